@@ -1,0 +1,192 @@
+//! The load generator. It runs on CPU 1, never sleeps, and checks every reply.
+
+use std::io::IoSliceMut;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
+use nix::unistd::Pid;
+
+use crate::workload::{NAME, query};
+
+/// Queries in flight at full load: enough that the server never runs dry, and few enough for
+/// any server's receive buffer.
+const WINDOW: u64 = 160;
+/// Queries that one system call sends, through `UDP_SEGMENT`. Sent one by one they would cost
+/// the generator as much as they cost the server.
+const BURST: u64 = 32;
+/// Polling harder would fight the server for the socket's cache lines.
+const REST: Duration = Duration::from_micros(10);
+/// After this long without a reply, the queries in flight count as lost.
+const LOST_AFTER: Duration = Duration::from_millis(500);
+
+pub fn pin() {
+    let mut set = CpuSet::new();
+    set.set(1).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).expect("CPUs 0 and 1");
+}
+
+#[derive(Default)]
+pub struct Run {
+    pub sent: u64,
+    pub answered: u64,
+    pub elapsed: Duration,
+    /// Time in which the generator had nothing to do but wait for the server.
+    pub waiting: Duration,
+    /// Answers by the last byte of their address, less one.
+    pub spread: [u64; 8],
+    /// In microseconds, for a paced run.
+    pub latencies: Vec<f64>,
+}
+
+impl Run {
+    pub fn rate(&self) -> f64 {
+        self.answered as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn lost(&self) -> u64 {
+        self.sent - self.answered
+    }
+}
+
+pub struct Generator {
+    socket: UdpSocket,
+    template: Vec<u8>,
+    random: fastrand::Rng,
+    outgoing: Vec<u8>,
+    incoming: Box<[[u8; 256]; 64]>,
+    headers: MultiHeaders<()>,
+    /// When each query in flight was due, by its id.
+    due: Vec<Option<Instant>>,
+    run: Run,
+}
+
+impl Generator {
+    pub fn new(server: SocketAddr) -> Self {
+        assert!(server.ip().is_loopback());
+        let mut random = fastrand::Rng::with_seed(1);
+        let template = query(NAME, &mut random);
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.connect(server).unwrap();
+        setsockopt(&socket, sockopt::RcvBuf, &(4 << 20)).unwrap();
+        setsockopt(&socket, sockopt::UdpGsoSegment, &(template.len() as i32)).unwrap();
+        let (incoming, headers) = (Box::new([[0; 256]; 64]), MultiHeaders::preallocate(64, None));
+        let (outgoing, run) = Default::default();
+        Self {
+            socket,
+            template,
+            random,
+            outgoing,
+            incoming,
+            headers,
+            due: vec![None; 1 << 16],
+            run,
+        }
+    }
+
+    /// Keeps the window full until `done`, given the time so far, says otherwise.
+    pub fn saturate(mut self, mut done: impl FnMut(Duration) -> bool) -> Run {
+        let started = Instant::now();
+        let (mut heard, mut written_off) = (started, 0);
+        while !done(started.elapsed()) {
+            let now = Instant::now();
+            if self.run.lost().saturating_sub(written_off) + BURST <= WINDOW {
+                self.send((0..BURST).map(|_| now));
+            } else if self.receive(false) > 0 {
+                heard = now;
+            } else {
+                while now.elapsed() < REST {}
+                self.run.waiting += now.elapsed();
+                if now - heard > LOST_AFTER {
+                    (heard, written_off) = (now, self.run.lost());
+                }
+            }
+        }
+        self.finish(started, false)
+    }
+
+    /// Sends at an even rate. Latency counts from when a query was due, so a stall of the
+    /// generator cannot hide one of the server.
+    pub fn pace(mut self, rate: f64, duration: Duration) -> Run {
+        self.run.latencies = vec![1.0; (rate * duration.as_secs_f64()) as usize + 1];
+        self.run.latencies.clear();
+        let started = Instant::now();
+        while let elapsed = started.elapsed()
+            && elapsed < duration
+        {
+            let due = ((elapsed.as_secs_f64() * rate) as u64 + 1).min(self.run.sent + BURST);
+            self.send(
+                (self.run.sent..due)
+                    .map(|count| started + Duration::from_secs_f64(count as f64 / rate)),
+            );
+            self.receive(true);
+        }
+        self.finish(started, true)
+    }
+
+    fn finish(mut self, started: Instant, timed: bool) -> Run {
+        let stopped = Instant::now();
+        self.run.elapsed = stopped - started;
+        while self.run.lost() > 0 && stopped.elapsed() < LOST_AFTER {
+            if self.receive(timed) > 0 {
+                self.run.elapsed = started.elapsed();
+            }
+        }
+        self.run
+    }
+
+    fn send(&mut self, due_times: impl Iterator<Item = Instant>) {
+        self.outgoing.clear();
+        for due in due_times {
+            let id = self.run.sent as u16;
+            self.outgoing.extend(id.to_be_bytes());
+            self.outgoing.extend(&self.template[2..self.template.len() - 3]);
+            self.outgoing.extend(&self.random.u32(..).to_be_bytes()[..3]);
+            self.due[usize::from(id)] = Some(due);
+            self.run.sent += 1;
+        }
+        if !self.outgoing.is_empty() {
+            self.socket.send(&self.outgoing).unwrap();
+        }
+    }
+
+    fn receive(&mut self, timed: bool) -> usize {
+        let mut slices = self.incoming.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
+        let socket = self.socket.as_raw_fd();
+        let Ok(replies) =
+            recvmmsg(socket, &mut self.headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
+        else {
+            return 0;
+        };
+        let (now, mut count) = (Instant::now(), 0);
+        let question = &self.template[12..12 + NAME.len() + 6];
+        for reply in replies {
+            let reply = reply.iovs().next().unwrap_or_default();
+            let (id, endpoint) =
+                check(reply, question).unwrap_or_else(|| panic!("a wrong reply: {reply:02x?}"));
+            let due = self.due[usize::from(id)].take().expect("a reply to a query in flight");
+            if timed {
+                self.run.latencies.push((now - due).as_secs_f64() * 1e6);
+            }
+            self.run.spread[usize::from(endpoint)] += 1;
+            count += 1;
+        }
+        self.run.answered += count as u64;
+        count
+    }
+}
+
+/// Returns the id and the endpoint of an authoritative NOERROR reply that has our question and
+/// one A record of the service.
+fn check(reply: &[u8], question: &[u8]) -> Option<(u16, u8)> {
+    let (&[id0, id1, 0x84, 0, 0, 1, 0, 1, ..], body) = reply.split_first_chunk::<12>()? else {
+        return None;
+    };
+    match *body.strip_prefix(question)? {
+        [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 30, 0, 4, 192, 0, 2, host @ 1..=8, ..] => {
+            Some((u16::from_be_bytes([id0, id1]), host - 1))
+        }
+        _ => None,
+    }
+}

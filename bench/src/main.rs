@@ -1,0 +1,30 @@
+//! Windrose's benchmarks. `bench/README.md` gives the method and the current figures.
+
+mod generator;
+mod path;
+mod peers;
+mod report;
+mod scale;
+mod servers;
+mod workload;
+
+const PARTS: [(&str, fn()); 6] = [
+    ("path", path::run),
+    ("steered", peers::steered),
+    ("static", peers::fixed),
+    ("services", scale::services),
+    ("records", scale::records),
+    ("swaps", scale::swaps),
+];
+
+fn main() {
+    let asked: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let names = PARTS.map(|(name, _)| name);
+    assert!(asked.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
+    generator::pin();
+    for (_, run) in
+        PARTS.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|it| it == name))
+    {
+        run();
+    }
+}

@@ -1,0 +1,107 @@
+//! Answers a second and latency, beside other servers.
+
+use std::time::Duration;
+
+use crate::generator::Generator;
+use crate::report::{heading, median, quantile, target};
+use crate::servers::{Content, Program};
+use crate::workload::endpoints;
+
+const ROUNDS: usize = 7;
+const WARM_UP: Duration = Duration::from_millis(500);
+const FULL_LOAD: Duration = Duration::from_secs(3);
+const HALF_LOAD: Duration = Duration::from_secs(2);
+
+struct Round {
+    rate: f64,
+    /// The share of CPU 0 that the server used.
+    busy: f64,
+    /// The share of its time that the generator spent waiting for the server.
+    waiting: f64,
+    lost: u64,
+    p50: f64,
+    p99: f64,
+}
+
+pub fn steered() {
+    let programs = [
+        Program::Windrose,
+        Program::WindroseOnThreads,
+        Program::Gdnsd,
+        Program::Knot,
+        Program::PowerDns,
+    ];
+    let ratios = compare(
+        "An 8-way weighted name",
+        &programs,
+        Content { steered: true, ..Content::default() },
+    );
+    target("Windrose ÷ gdnsd", ratios[2], 0.9..);
+    target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
+}
+
+pub fn fixed() {
+    let content = Content { records: "www 30 A 192.0.2.1\n", ..Content::default() };
+    let ratios =
+        compare("A static name", &[Program::Windrose, Program::Nsd, Program::Knot], content);
+    target("Windrose ÷ NSD", ratios[1], 0.95..);
+}
+
+/// Returns the first program's rate over each one's: the median of the ratios within a round.
+fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
+    let round = |_| programs.iter().map(|&program| measure(program, content)).collect();
+    let rounds: Vec<Vec<Round>> = (0..ROUNDS).map(round).collect();
+    let columns = [
+        "Server",
+        "Answers a second (range)",
+        "Windrose ÷ it",
+        "Server busy",
+        "Generator waiting",
+        "Lost",
+        "p50 µs",
+        "p99 µs",
+    ];
+    heading(title, &columns);
+    let row = |(index, program): (usize, &Program)| {
+        let of = |figure: fn(&Round) -> f64| median(&rounds, |round| figure(&round[index]));
+        let [low, rate, high] =
+            [0.0, 0.5, 1.0].map(|at| quantile(rounds.iter().map(|it| it[index].rate / 1e3), at));
+        let ratio = median(&rounds, |round| round[0].rate / round[index].rate);
+        let (busy, waiting) = (100.0 * of(|it| it.busy), 100.0 * of(|it| it.waiting));
+        let (p50, p99) = (of(|it| it.p50), of(|it| it.p99));
+        let lost: u64 = rounds.iter().map(|round| round[index].lost).sum();
+        let label = program.label();
+        println!(
+            "| {label} | {rate:.0} k ({low:.0}–{high:.0}) | {ratio:.2} | {busy:.0}% | {waiting:.0}% | {lost} | {p50:.0} | {p99:.0} |"
+        );
+        assert!(busy > 90.0 && waiting > 10.0, "{label} was not the busy side, so the run is void");
+        ratio
+    };
+    let ratios = programs.iter().enumerate().map(row).collect();
+    println!();
+    ratios
+}
+
+fn measure(program: Program, content: Content) -> Round {
+    let server = program.start(content);
+    Generator::new(server.address).saturate(|elapsed| elapsed > WARM_UP);
+    let before = server.process.cpu_time();
+    let full = Generator::new(server.address).saturate(|elapsed| elapsed > FULL_LOAD);
+    let busy = (server.process.cpu_time() - before).div_duration_f64(full.elapsed);
+    if content.steered {
+        let total: usize = endpoints(8).map(|(_, weight)| weight).sum();
+        for ((address, weight), answers) in endpoints(8).zip(full.spread) {
+            let (share, expected) =
+                (answers as f64 / full.answered as f64, weight as f64 / total as f64);
+            assert!(
+                (share - expected).abs() < 0.01,
+                "{} gave {address} a share of {share}",
+                program.label()
+            );
+        }
+    }
+    let half = Generator::new(server.address).pace(full.rate() / 2.0, HALF_LOAD);
+    let [p50, p99] = [0.5, 0.99].map(|share| quantile(half.latencies.iter().copied(), share));
+    let waiting = full.waiting.div_duration_f64(full.elapsed);
+    Round { rate: full.rate(), busy, waiting, lost: full.lost() + half.lost(), p50, p99 }
+}

@@ -1,0 +1,160 @@
+//! Starts Windrose and its peers on CPU 0, each with one thread for queries.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use hickory_proto::op::Message;
+use hickory_proto::rr::RecordType;
+use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
+
+use crate::workload::{NAME, endpoints, service};
+
+pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Program {
+    Windrose,
+    WindroseOnThreads,
+    Gdnsd,
+    Knot,
+    PowerDns,
+    Nsd,
+}
+
+/// What is served besides the zone's SOA and name server.
+#[derive(Clone, Copy, Default)]
+pub struct Content<'a> {
+    /// Whether the benchmark's name is an 8-way weighted choice.
+    pub steered: bool,
+    pub records: &'a str,
+    /// For Windrose alone.
+    pub services: &'a str,
+}
+
+pub struct Server {
+    pub process: Process,
+    pub address: SocketAddr,
+    /// From starting the program to its first answer.
+    pub ready_after: Duration,
+    pub folder: Folder,
+}
+
+impl Program {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Windrose => "Windrose",
+            Self::WindroseOnThreads => "Windrose, plain threads",
+            Self::Gdnsd => "gdnsd",
+            Self::Knot => "Knot",
+            Self::PowerDns => "PowerDNS",
+            Self::Nsd => "NSD",
+        }
+    }
+
+    pub fn start(self, content: Content) -> Server {
+        let (folder, port) = (Folder::default(), free_port());
+        let (arguments, record) = match self {
+            Self::Windrose => windrose(&folder, port, content, "io-uring"),
+            Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
+            Self::Gdnsd => gdnsd(&folder, port),
+            Self::Knot => knot(&folder, port, content.steered),
+            Self::PowerDns => powerdns(&folder, port),
+            Self::Nsd => nsd(&folder, port),
+        };
+        let record = if content.steered { &record } else { "" };
+        folder.write("zones/example.com", format!("{ZONE_HEAD}{}{record}\n", content.records));
+
+        let mut command = Command::new("taskset");
+        command.args(["-c", "0"]).args(arguments).current_dir(folder.path());
+        let started = Instant::now();
+        let mut process = Process::spawn(&mut command, &folder.path().join("log"));
+        let address = (Ipv4Addr::LOCALHOST, port).into();
+        let query = Question::new(NAME, RecordType::A).bytes();
+        wait_until("the server answers", || {
+            assert!(process.is_running(), "{} has ended", self.label());
+            let reply = exchange(address, &query, Duration::from_millis(100));
+            reply.is_some_and(|bytes| {
+                Message::from_vec(&bytes).is_ok_and(|it| !it.answers.is_empty())
+            })
+        });
+        Server { process, address, ready_after: started.elapsed(), folder }
+    }
+}
+
+/// The command, and the zone's line for the steered name.
+type Setup = (Vec<String>, String);
+
+fn words(command: &str) -> Vec<String> {
+    command.split(' ').map(String::from).collect()
+}
+
+fn windrose(folder: &Folder, port: u16, content: Content, io: &str) -> Setup {
+    let steered = if content.steered { service(NAME, 8, "ttl = 30") } else { String::new() };
+    let config = format!(
+        "[server]\nlisten = [\"127.0.0.1:{port}\"]\nthreads = 1\nio = \"{io}\"\nadmin = \"127.0.0.1:0\"\n\
+         [[zone]]\nname = \"example.com\"\nfile = \"zones/example.com\"\n{}{steered}",
+        content.services
+    );
+    folder.write("windrose.toml", config);
+    (vec![WINDROSE.into(), "serve".into()], String::new())
+}
+
+fn gdnsd(folder: &Folder, port: u16) -> Setup {
+    let home = folder.path().display();
+    let entries: String =
+        endpoints(8).map(|(ip, weight)| format!("e{weight} => [ {ip}, {weight} ]\n")).collect();
+    let config = format!(
+        "options => {{\nlisten => 127.0.0.1:{port}\nudp_threads => 1\ntcp_threads => 1\n\
+         run_dir => {home}/run\nstate_dir => {home}/state\n}}\n\
+         plugins => {{ weighted => {{ www => {{\nservice_types => up\n{entries}}} }} }}\n"
+    );
+    folder.write("config", config);
+    (words(&format!("gdnsd -c {home} start")), "www 30 DYNA weighted!www".into())
+}
+
+fn knot(folder: &Folder, port: u16, steered: bool) -> Setup {
+    let home = folder.path().display();
+    let entries: String =
+        endpoints(8).map(|(ip, weight)| format!("  - weight: {weight}\n    A: {ip}\n")).collect();
+    folder.write("weights.conf", format!("{NAME}:\n{entries}"));
+    let config = format!(
+        "server:\n  listen: 127.0.0.1@{port}\n  rundir: {home}\n  udp-workers: 1\n  tcp-workers: 1\n  \
+         background-workers: 1\n  edns-client-subnet: on\ndatabase:\n  storage: {home}\n\
+         mod-geoip:\n  - id: weights\n    config-file: {home}/weights.conf\n    ttl: 30\n    mode: weighted\n\
+         zone:\n  - domain: example.com\n    file: {home}/zones/example.com\n{}",
+        if steered { "    module: mod-geoip/weights\n" } else { "" }
+    );
+    folder.write("knot.conf", config);
+    (words("knotd -c knot.conf"), String::new())
+}
+
+/// A shared Lua state is its fastest setting. The empty suffix turns off its call home.
+fn powerdns(folder: &Folder, port: u16) -> Setup {
+    let home = folder.path().display();
+    folder.write(
+        "named.conf",
+        format!("zone \"example.com\" {{ type master; file \"{home}/zones/example.com\"; }};\n"),
+    );
+    let config = format!(
+        "local-address=127.0.0.1\nlocal-port={port}\nsocket-dir={home}\nlaunch=bind\n\
+         bind-config={home}/named.conf\nenable-lua-records=shared\nedns-subnet-processing=yes\n\
+         receiver-threads=1\ndistributor-threads=1\nsecurity-poll-suffix=\n"
+    );
+    folder.write("pdns.conf", config);
+    let entries: Vec<_> = endpoints(8).map(|(ip, weight)| format!("{{{weight},'{ip}'}}")).collect();
+    let record = format!("www 30 LUA A \"pickwrandom({{{}}})\"", entries.join(","));
+    (words(&format!("pdns_server --config-dir={home}")), record)
+}
+
+fn nsd(folder: &Folder, port: u16) -> Setup {
+    let home = folder.path().display();
+    let config = format!(
+        "server:\n ip-address: 127.0.0.1@{port}\n server-count: 1\n username: \"\"\n database: \"\"\n \
+         zonesdir: {home}\n pidfile: nsd.pid\n xfrdfile: xfrd.state\n xfrdir: {home}\n \
+         zonelistfile: zone.list\n rrl-ratelimit: 0\n minimal-responses: yes\n\
+         remote-control:\n control-enable: no\nzone:\n name: example.com\n zonefile: zones/example.com\n"
+    );
+    folder.write("nsd.conf", config);
+    (words(&format!("nsd -d -c {home}/nsd.conf")), String::new())
+}

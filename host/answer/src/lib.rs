@@ -1,0 +1,13 @@
+//! Turns query bytes into reply bytes. There is no I/O here, and no allocation.
+
+#![forbid(unsafe_code)]
+
+mod additional;
+mod counters;
+mod lookup;
+mod responder;
+mod snapshot;
+
+pub use counters::{Counters, Outcome};
+pub use responder::{Request, Responder, Transport};
+pub use snapshot::{Board, Snapshot};

@@ -1,0 +1,250 @@
+//! Answers a question from its zone (RFC 1034 §4.3.2).
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+use windrose_config::Address;
+use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section};
+use windrose_policy::Family;
+use windrose_steer::{Choice, Client, Service, Steerer, Verdict};
+use windrose_zone::{Found, Node, RecordSet, Zone};
+
+use crate::{Outcome, Request, Snapshot};
+
+/// A resolver follows whatever is left of a longer chain by itself.
+const LONGEST_CHAIN: usize = 16;
+
+pub(crate) struct Lookup<'a, 'r> {
+    pub(crate) snapshot: &'a Snapshot,
+    pub(crate) zone: &'a Zone,
+    pub(crate) query: &'a Query<'a>,
+    pub(crate) request: &'a Request<'a>,
+    pub(crate) steerer: &'a mut Steerer,
+    pub(crate) choice: &'a mut Choice,
+    pub(crate) reply: &'a mut Reply<'r>,
+}
+
+/// What came of looking up one name.
+enum Step<'a> {
+    Done(Outcome),
+    /// A CNAME to this name is in the reply. The outcome holds if the chain ends here.
+    Alias(&'a [u8], Outcome),
+    Dname(Node<'a>),
+}
+
+impl<'a> Lookup<'a, '_> {
+    #[inline]
+    pub(crate) fn run(&mut self) -> Result<Outcome, Full> {
+        self.reply.authoritative = true;
+        match self.step(self.query.name)? {
+            Step::Done(Outcome::Referral) => {
+                self.reply.authoritative = false;
+                Ok(Outcome::Referral)
+            }
+            Step::Done(outcome) => Ok(outcome),
+            step => self.follow(step),
+        }
+    }
+
+    /// Follows aliases while they stay in the zone: a resolver would not trust more. The last
+    /// name decides the response code (RFC 6604 §3).
+    fn follow(&mut self, mut step: Step<'a>) -> Result<Outcome, Full> {
+        let mut chain = ArrayVec::<NameBuf, LONGEST_CHAIN>::new();
+        let mut dnames = ArrayVec::<&[u8], { LONGEST_CHAIN + 1 }>::new();
+        let mut so_far = Outcome::Static;
+        loop {
+            let name = chain.last().map_or(self.query.name, |name| name);
+            let target: NameBuf = match step {
+                Step::Done(Outcome::Static) => return Ok(so_far),
+                Step::Done(outcome) => return Ok(outcome),
+                Step::Alias(target, outcome) => {
+                    so_far = if outcome == Outcome::Steered { outcome } else { so_far };
+                    target.iter().copied().collect()
+                }
+                Step::Dname(node) => {
+                    let is_new =
+                        !dnames.contains(&node.name()) && dnames.try_push(node.name()).is_ok();
+                    match self.substitute(name, node, is_new)? {
+                        Some(target) => target,
+                        None => return Ok(Outcome::NameTooLong),
+                    }
+                }
+            };
+            let alias_was_asked_for =
+                matches!(self.query.record_type, RecordType::CNAME | RecordType::ANY);
+            let loops = *target == *self.query.name || chain.contains(&target);
+            let zone = self.snapshot.catalog.zone_of(&target);
+            let stays = zone.is_some_and(|zone| std::ptr::eq(zone, self.zone));
+            if alias_was_asked_for || loops || !stays || chain.is_full() {
+                return Ok(so_far);
+            }
+            step = self.step(&target)?;
+            chain.push(target);
+        }
+    }
+
+    /// Adds a DNAME and the CNAME that it implies (RFC 6672 §3.1), and returns the new name
+    /// unless that would be too long.
+    fn substitute(
+        &mut self,
+        name: &[u8],
+        node: Node,
+        is_new: bool,
+    ) -> Result<Option<NameBuf>, Full> {
+        let Some(dname) = node.set(RecordType::DNAME) else { return Ok(None) };
+        if is_new {
+            self.add_set(Section::Answer, node.name(), dname)?;
+        }
+        let mut target: NameBuf = name[..name.len() - node.name().len()].iter().copied().collect();
+        if target.try_extend_from_slice(dname.first()).is_err() {
+            return Ok(None);
+        }
+        self.reply.add(Section::Answer, name, RecordType::CNAME, dname.ttl, &target)?;
+        Ok(Some(target))
+    }
+
+    #[inline]
+    fn step(&mut self, name: &[u8]) -> Result<Step<'a>, Full> {
+        match self.zone.find(name) {
+            Found::Node(node) => match self.service(node) {
+                Some(service) => self.steer(name, node, service),
+                None => self.read(name, node),
+            },
+            // RFC 4035 §3.1.4.1: the DS at a delegation is ours to answer for.
+            Found::Delegation(cut)
+                if self.query.record_type == RecordType::DS && cut.name() == name =>
+            {
+                self.read(name, cut)
+            }
+            Found::Delegation(cut) => self.refer(cut).map(|()| Step::Done(Outcome::Referral)),
+            Found::Dname(node) => Ok(Step::Dname(node)),
+            Found::Missing => self.deny(Outcome::NoName, u32::MAX),
+        }
+    }
+
+    /// Answers from a node's records.
+    fn read(&mut self, name: &[u8], node: Node<'a>) -> Result<Step<'a>, Full> {
+        let asked = match self.query.record_type {
+            // RFC 8482 §4.1: one set is enough.
+            RecordType::ANY => node.sets().next(),
+            record_type => node.set(record_type),
+        };
+        if let Some(set) = asked {
+            self.add_set(Section::Answer, name, set)?;
+            self.add_addresses_for(name, set);
+            Ok(Step::Done(Outcome::Static))
+        } else if let Some(alias) = node.set(RecordType::CNAME) {
+            self.add_set(Section::Answer, name, alias)?;
+            Ok(Step::Alias(alias.first(), Outcome::Static))
+        } else {
+            self.deny(Outcome::NoData, u32::MAX)
+        }
+    }
+
+    #[inline]
+    fn steer(
+        &mut self,
+        name: &[u8],
+        node: Node<'a>,
+        service: &'a Service,
+    ) -> Result<Step<'a>, Full> {
+        let asked = match self.query.record_type {
+            RecordType::A => Some(Family::Ipv4),
+            RecordType::AAAA => Some(Family::Ipv6),
+            RecordType::ANY => Some(service.main_family()),
+            _ => None,
+        };
+        let steered = asked.filter(|&family| service.has(family));
+        // A CNAME answers for every type, so a service that may pick one decides every query.
+        if steered.is_none() && !service.has_aliases() {
+            return self.read(name, node);
+        }
+        match self.decide(service, steered.unwrap_or(service.main_family())) {
+            Verdict::Answer => {}
+            Verdict::Nothing => return self.deny(Outcome::NoData, self.choice.ttl),
+            Verdict::Failure => {
+                self.reply.clear();
+                self.reply.authoritative = false;
+                return Ok(Step::Done(Outcome::NoEndpoint));
+            }
+        }
+        let alias = self.chosen_alias(service);
+        if alias.is_none() && steered.is_none() {
+            return self.deny(Outcome::NoData, self.choice.ttl);
+        }
+        self.add_choice(Section::Answer, name, service)?;
+        Ok(alias.map_or(Step::Done(Outcome::Steered), |host| Step::Alias(host, Outcome::Steered)))
+    }
+
+    /// Adds the SOA that says for how long a negative answer holds (RFC 2308 §3). One that
+    /// a decision led to must not outlast that decision, hence `longest`.
+    fn deny(&mut self, outcome: Outcome, longest: u32) -> Result<Step<'a>, Full> {
+        let apex = self.zone.apex();
+        if let Some(soa) = apex.set(RecordType::SOA) {
+            let minimum = soa.first().last_chunk().map_or(0, |&bytes| u32::from_be_bytes(bytes));
+            let ttl = soa.ttl.min(minimum).min(longest);
+            self.reply.add(Section::Authority, apex.name(), RecordType::SOA, ttl, soa.first())?;
+        }
+        Ok(Step::Done(outcome))
+    }
+
+    #[inline]
+    pub(crate) fn service(&self, node: Node) -> Option<&'a Service> {
+        self.snapshot.services.get(node.service()? as usize).map(|service| &**service)
+    }
+
+    /// Leaves the result in `self.choice`. The reply's scope covers every decision in it.
+    #[inline]
+    pub(crate) fn decide(&mut self, service: &Service, family: Family) -> Verdict {
+        let subnet = self.query.edns.as_ref().and_then(|edns| edns.subnet.as_ref());
+        let client = Client::new(self.request.source, subnet);
+        let verdict = self.steerer.decide(service, family, client, self.request.now, self.choice);
+        if verdict == Verdict::Answer {
+            self.reply.scope = self.reply.scope.max(self.choice.scope);
+        }
+        verdict
+    }
+
+    #[inline]
+    pub(crate) fn chosen_alias(&self, service: &'a Service) -> Option<&'a [u8]> {
+        let first = *self.choice.endpoints.first().filter(|_| service.has_aliases())?;
+        match &service.config.endpoints[usize::from(first)].address {
+            Address::Host(host) => Some(host),
+            Address::Ip(_) => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn add_choice(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        service: &Service,
+    ) -> Result<(), Full> {
+        let (reply, ttl) = (&mut *self.reply, self.choice.ttl);
+        for &endpoint in &self.choice.endpoints {
+            match &service.config.endpoints[usize::from(endpoint)].address {
+                Address::Ip(IpAddr::V4(ip)) => {
+                    reply.add(section, owner, RecordType::A, ttl, &ip.octets())
+                }
+                Address::Ip(IpAddr::V6(ip)) => {
+                    reply.add(section, owner, RecordType::AAAA, ttl, &ip.octets())
+                }
+                Address::Host(host) => reply.add(section, owner, RecordType::CNAME, ttl, host),
+            }?;
+        }
+        self.steerer.count(service, self.choice);
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn add_set(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        set: RecordSet,
+    ) -> Result<(), Full> {
+        set.records()
+            .try_for_each(|data| self.reply.add(section, owner, set.record_type, set.ttl, data))
+    }
+}

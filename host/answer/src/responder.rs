@@ -1,0 +1,109 @@
+//! From a query's bytes to its reply's.
+
+use std::net::IpAddr;
+
+use windrose_dns::edns::MIN_PAYLOAD;
+use windrose_dns::{
+    CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply,
+};
+use windrose_steer::{Choice, Steerer};
+use windrose_zone::{Catalog, Found, Zone};
+
+use crate::lookup::Lookup;
+use crate::{Outcome, Snapshot};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub message: &'a [u8],
+    pub source: IpAddr,
+    pub transport: Transport,
+    /// From [`crate::Board::now`].
+    pub now: u64,
+}
+
+/// One core's means of answering.
+pub struct Responder {
+    pub steerer: Steerer,
+    choice: Choice,
+}
+
+impl Responder {
+    pub fn new(steerer: Steerer) -> Self {
+        Self { steerer, choice: Choice::default() }
+    }
+
+    /// Writes the reply to `out` and returns its length, which is 0 if there is none. `out`
+    /// should hold the largest reply that the transport allows.
+    pub fn respond(
+        &mut self,
+        snapshot: &Snapshot,
+        request: Request,
+        out: &mut [u8],
+    ) -> (Outcome, usize) {
+        const IGNORED: (Outcome, usize) = (Outcome::Ignored, 0);
+        let mut name = NameBuf::new();
+        let Some(query) = Query::decode(request.message, &mut name) else { return IGNORED };
+        let room = match (request.transport, &query.edns) {
+            (Transport::Tcp, _) => MAX_MESSAGE,
+            (Transport::Udp, Some(edns)) => edns.payload.min(snapshot.udp_payload).into(),
+            (Transport::Udp, None) => MIN_PAYLOAD.into(),
+        };
+        let room = room.min(out.len());
+        let Some(mut reply) = Reply::new(&query, &mut out[..room], &snapshot.nsid) else {
+            return IGNORED;
+        };
+
+        let outcome = match admit(&query, &snapshot.catalog) {
+            Err(outcome) => outcome,
+            Ok(zone) => {
+                let mut lookup = Lookup {
+                    snapshot,
+                    zone,
+                    query: &query,
+                    request: &request,
+                    steerer: &mut self.steerer,
+                    choice: &mut self.choice,
+                    reply: &mut reply,
+                };
+                lookup.run().unwrap_or_else(|Full| {
+                    reply.truncate();
+                    Outcome::Truncated
+                })
+            }
+        };
+        let Some(rcode) = outcome.rcode() else { return IGNORED };
+        (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
+    }
+}
+
+/// Finds the zone that answers a query, or else why none does.
+#[inline]
+fn admit<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
+    match query.defect {
+        None => {}
+        Some(Defect::Malformed) => return Err(Outcome::Malformed),
+        Some(Defect::BadSubnet) => return Err(Outcome::BadSubnet),
+        Some(Defect::UnknownOpcode) => return Err(Outcome::Unsupported),
+        Some(Defect::UnknownEdnsVersion) => return Err(Outcome::BadVersion),
+    }
+    let served = query.class == CLASS_IN || query.class == CLASS_ANY;
+    let zone = catalog.zone_of(query.name).filter(|_| served).ok_or(Outcome::OutsideZones);
+    match query.record_type {
+        // RFC 4035 §3.1.4.1: a DS record is the parent's, if we serve the parent too.
+        RecordType::DS => {
+            let parent = windrose_dns::name::parent(query.name).and_then(|it| catalog.zone_of(it));
+            let delegates = |parent: &&Zone| matches!(parent.find(query.name), Found::Delegation(cut) if cut.name() == query.name);
+            zone.map(|zone| parent.filter(delegates).unwrap_or(zone))
+        }
+        RecordType::OPT | RecordType::TSIG => Err(Outcome::Malformed),
+        RecordType::AXFR | RecordType::IXFR => zone.and(Err(Outcome::Transfer)),
+        RecordType::TKEY | RecordType::MAILA | RecordType::MAILB => Err(Outcome::Unsupported),
+        _ => zone,
+    }
+}

@@ -1,0 +1,49 @@
+//! What the control plane and the cores share.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use windrose_steer::Service;
+use windrose_zone::Catalog;
+
+use crate::Counters;
+
+/// One version of the configuration. Health, drains and policies change inside its services.
+pub struct Snapshot {
+    pub catalog: Catalog,
+    /// By the numbers that the zones' nodes hold.
+    pub services: Vec<Arc<Service>>,
+    /// The largest UDP reply.
+    pub udp_payload: u16,
+    pub nsid: Box<[u8]>,
+}
+
+/// The control plane posts snapshots here, and reads the cores' counters.
+pub struct Board {
+    pub snapshot: ArcSwap<Snapshot>,
+    /// By core.
+    pub counters: Box<[Counters]>,
+    started: Instant,
+}
+
+impl Board {
+    /// Starts with no zones.
+    pub fn new(cores: usize) -> Self {
+        let (services, nsid) = Default::default();
+        let empty = Snapshot { catalog: Catalog::new([]), services, udp_payload: 512, nsid };
+        let counters = (0..cores).map(|_| Counters::default()).collect();
+        Self { snapshot: ArcSwap::from_pointee(empty), counters, started: Instant::now() }
+    }
+
+    /// Milliseconds on the clock that all threads share.
+    #[inline]
+    pub fn now(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
+    }
+
+    /// A counter's sum over all cores.
+    pub fn total(&self, counter: impl Fn(&Counters) -> u64) -> u64 {
+        self.counters.iter().map(counter).sum()
+    }
+}

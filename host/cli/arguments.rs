@@ -1,0 +1,129 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use tracing::Level;
+
+/// An authoritative DNS server that steers each client to the best live server.
+#[derive(Parser)]
+#[command(name = "windrose", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub server: ServerArguments,
+    /// Report as JSON
+    #[arg(long, global = true, help_heading = "Common options")]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+pub struct ServerArguments {
+    /// The configuration
+    #[arg(long, short, global = true, value_name = "FILE", default_value = "windrose.toml")]
+    pub config: PathBuf,
+    /// The running server's admin address [default: from the configuration]
+    #[arg(long, global = true, value_name = "ADDRESS")]
+    pub admin: Option<String>,
+    /// The file that holds the admin token [default: from the configuration]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a working deployment on loopback, and show a failover and a policy swap
+    Demo(DemoArguments),
+    /// Write a configuration and a zone file to start from
+    Init {
+        /// The zone's name
+        #[arg(long, default_value = "example.com")]
+        zone: String,
+    },
+    /// Report every problem in the configuration, its zones and its policies
+    Check,
+    /// Serve DNS; SIGHUP reloads, SIGTERM stops
+    Serve {
+        /// error, warn, info or debug
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log_level: Level,
+    },
+    /// Have the running server read its files again
+    Reload,
+    /// Show services, endpoints and policies
+    Status {
+        /// Show this service only
+        service: Option<String>,
+    },
+    /// Take an endpoint or a site out of the answers
+    Drain(DrainArguments),
+    /// Put an endpoint or a site back
+    Undrain(DrainArguments),
+    /// List, build and load policies
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+}
+
+#[derive(Args)]
+pub struct DemoArguments {
+    /// Stop after the tour instead of serving on
+    #[arg(long)]
+    pub once: bool,
+    /// The DNS port [default: 5300, or a free one if that is taken]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: Option<u16>,
+}
+
+#[derive(Args)]
+pub struct DrainArguments {
+    /// The service's name
+    #[arg(required_unless_present = "site")]
+    pub service: Option<String>,
+    /// The endpoint's address
+    #[arg(required_unless_present = "site")]
+    pub endpoint: Option<String>,
+    /// Every endpoint at this site, in all services
+    #[arg(long, conflicts_with_all = ["service", "endpoint"])]
+    pub site: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// List the bundled policies, and what each service runs
+    List,
+    /// Build a policy's Cargo project into a component
+    Build {
+        /// The folder that holds its Cargo.toml
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+        /// Where to write it [default: FOLDER/NAME.wasm]
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+    /// Swap a service's policy in the running server
+    Load(LoadArguments),
+}
+
+#[derive(Args)]
+pub struct LoadArguments {
+    /// The service's name
+    pub service: String,
+    /// A bundled policy's name, or a .wasm file
+    pub policy: String,
+    /// Load it as the TTL policy, not the selection policy
+    #[arg(long)]
+    pub ttl: bool,
+    /// A parameter; V is read as TOML, or else as text
+    #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
+    pub parameters: Vec<(String, serde_json::Value)>,
+}
+
+fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {
+    let (key, value) = text
+        .split_once('=')
+        .filter(|(key, _)| !key.trim().is_empty())
+        .ok_or("write it as KEY=VALUE")?;
+    Ok((key.trim().into(), windrose_config::parse_parameter(value.trim())))
+}

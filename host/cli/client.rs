@@ -1,0 +1,138 @@
+//! Talks to a running server's admin API.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Bytes;
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
+use hyper::http::request::Builder;
+use hyper::{Request, client::conn::http1};
+use hyper_util::rt::TokioIo;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use windrose_config::{DEFAULT_ADMIN, Server};
+use windrose_control::api::Done;
+use windrose_control::{ADMIN_ADDRESS_FILE, TOKEN_FILE};
+use windrose_source::read_text;
+
+use crate::arguments::ServerArguments;
+use crate::output::Reported;
+
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// A reload reads every zone, and waits for the first round of new checks.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub struct Client {
+    pub address: SocketAddr,
+    pub token_file: Option<PathBuf>,
+}
+
+impl Client {
+    /// Takes what the arguments lack from the configuration.
+    pub fn find(arguments: &ServerArguments) -> Result<Self> {
+        let needs_file = arguments.admin.is_none() || arguments.token_file.is_none();
+        let server = needs_file.then(|| Server::load_leniently(&arguments.config));
+        let mut address = match (&arguments.admin, &server) {
+            (Some(text), _) => parse_address(text)?,
+            (None, Some(Ok(server))) => {
+                let running = read_line(&server.state_dir.join(ADMIN_ADDRESS_FILE)).ok();
+                match running.and_then(|text| text.parse().ok()).or(server.admin) {
+                    Some(address) => address,
+                    // Whoever has the default address is another server.
+                    None => bail!(
+                        "no server is running with {}; start one with `windrose serve`, or pass --admin",
+                        arguments.config.display()
+                    ),
+                }
+            }
+            (None, Some(Err(problems))) => {
+                bail!("{}", problems.to_string().replacen(": error:", ":", 1))
+            }
+            (None, None) => DEFAULT_ADMIN,
+        };
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                IpAddr::from(Ipv4Addr::LOCALHOST)
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let from_file = || Some(server?.ok()?.state_dir.join(TOKEN_FILE));
+        Ok(Self { address, token_file: arguments.token_file.clone().or_else(from_file) })
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
+        self.send(Request::get(format!("/api/v1/{route}")), Vec::new(), READ_TIMEOUT).await
+    }
+
+    pub async fn post(&self, route: &str, body: &impl Serialize) -> Result<Done> {
+        if !self.address.ip().is_loopback() {
+            bail!(
+                "the token is sent only over loopback, and {} is not; use an SSH tunnel",
+                self.address
+            );
+        }
+        let path = self
+            .token_file
+            .as_ref()
+            .context("a change needs the admin token; pass --token-file or --config")?;
+        let token = read_line(path).map_err(|error| {
+            let fix = "run this as the server's user once it has started, or pass --token-file";
+            anyhow!("cannot read the admin token in {}: {error}; {fix}", path.display())
+        })?;
+        let request = Request::post(format!("/api/v1/{route}"))
+            .header(AUTHORIZATION, format!("Bearer {token}"))
+            .header(CONTENT_TYPE, "application/json");
+        self.send(request, serde_json::to_vec(body)?, CHANGE_TIMEOUT).await
+    }
+
+    async fn send<T: DeserializeOwned>(
+        &self,
+        request: Builder,
+        body: Vec<u8>,
+        limit: Duration,
+    ) -> Result<T> {
+        let address = self.address;
+        let request = request.header(HOST, address.to_string()).body(Full::new(Bytes::from(body)));
+        let request = request.context("the token file holds no token")?;
+        let exchange = async {
+            let stream = TcpStream::connect(address).await.map_err(|error| {
+                anyhow!("cannot reach the server at {address}: {error}; start it with `windrose serve`, or pass --admin")
+            })?;
+            let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let response = sender
+                .send_request(request)
+                .await
+                .with_context(|| format!("{address} did not answer"))?;
+            anyhow::Ok((response.status(), response.collect().await?.to_bytes()))
+        };
+        let (status, body) = timeout(limit, exchange)
+            .await
+            .map_err(|_| anyhow!("{address} did not answer within {limit:?}"))??;
+        let foreign =
+            || format!("{address} answered {status}, but not as Windrose does; pass --admin");
+        if !status.is_success() {
+            return Err(Reported(serde_json::from_slice(&body).with_context(foreign)?).into());
+        }
+        serde_json::from_slice(&body).with_context(foreign)
+    }
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr> {
+    let bare =
+        text.trim_start_matches("http://").trim_end_matches('/').replace("localhost", "127.0.0.1");
+    let with_port = || bare.parse().map(|ip| SocketAddr::new(ip, DEFAULT_ADMIN.port()));
+    let address = bare.parse().or_else(|_| with_port());
+    address
+        .map_err(|_| anyhow!("{text:?} is not an admin address; write one such as {DEFAULT_ADMIN}"))
+}
+
+fn read_line(path: &Path) -> std::io::Result<String> {
+    read_text(path, 1 << 20).map(|text| String::from_utf8_lossy(&text).trim().into())
+}

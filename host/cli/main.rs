@@ -1,0 +1,55 @@
+//! The `windrose` command.
+
+#![forbid(unsafe_code)]
+
+mod arguments;
+mod check;
+mod client;
+mod demo;
+mod init;
+mod logging;
+mod output;
+mod policy;
+mod serve;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use windrose_control::api::Drain;
+
+use arguments::{Arguments, Command, DrainArguments};
+use client::Client;
+use output::Output;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let output = Output { json: arguments.json };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let result = runtime.map_err(Into::into).and_then(|runtime| {
+        let result = runtime.block_on(run(arguments, output));
+        // A reload may still be reading a large zone.
+        runtime.shutdown_background();
+        result
+    });
+    result.map_or_else(|error| output.fail(error), |()| ExitCode::SUCCESS)
+}
+
+async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
+    let client = || Client::find(&arguments.server);
+    let config = &arguments.server.config;
+    let drain = async |route, DrainArguments { service, endpoint, site }| {
+        output.done(&client()?.post(route, &Drain { service, endpoint, site }).await?)
+    };
+    match arguments.command {
+        Command::Demo(options) => demo::run(options).await,
+        Command::Init { zone } => output.done(&init::run(config, &zone)?),
+        Command::Check => check::run(config, output),
+        Command::Serve { log_level } => serve::run(config, log_level).await,
+        Command::Reload => output.done(&client()?.post("reload", &()).await?),
+        Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
+        Command::Drain(target) => drain("drain", target).await,
+        Command::Undrain(target) => drain("undrain", target).await,
+        Command::Policy(command) => policy::run(command, &arguments.server, output).await,
+    }
+}

@@ -1,0 +1,117 @@
+//! `windrose serve`
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::Level;
+use windrose_config::Config;
+use windrose_control::{Control, Refusal, admin};
+use windrose_server::{Cores, Options, Sockets};
+use windrose_source::Problems;
+
+use crate::{check, logging};
+
+/// The most checks under way at once. With a time-out of 2 s that is 2,000 a second even if no
+/// endpoint answers.
+const PROBE_SOCKETS: u64 = 4096;
+const WATCH_CORES_EVERY: Duration = Duration::from_millis(500);
+
+pub struct Server {
+    pub admin: SocketAddr,
+    control: Arc<Control>,
+    cores: Cores,
+}
+
+/// SIGTERM and SIGINT.
+pub struct StopSignals([Signal; 2]);
+
+pub async fn run(config: &Path, log_level: Level) -> Result<()> {
+    // Until a handler is in place, these signals would kill a server that is still starting.
+    let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+    let _log = logging::start(log_level);
+    let server = tokio::select! {
+        server = Server::start(config) => server?,
+        () = stop.wait() => return Ok(()),
+    };
+    let control = Arc::clone(&server.control);
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            // The outcome is in the log and in `status`.
+            drop(control.reload().await);
+        }
+    });
+    server.serve_until(stop.wait()).await
+}
+
+impl Server {
+    /// Returns once queries are being answered.
+    pub async fn start(path: &Path) -> Result<Self> {
+        let mut problems = Problems::default();
+        let Some(config) = Config::load(path, &mut problems).filter(|_| problems.errors == 0)
+        else {
+            // Report the zones' problems in the same run.
+            let (_, all) = windrose_control::check(path)?;
+            return Err(check::failed(if all.errors > 0 { all } else { problems }));
+        };
+        let settings = config.server.clone();
+        // Checks and TCP clients get a share of the file descriptors each, so neither starves.
+        let files = rlimit::increase_nofile_limit(1 << 20).unwrap_or(1024);
+        let tcp_connections = settings.tcp_connections.min(files as usize / 2);
+        if tcp_connections < settings.tcp_connections {
+            tracing::warn!(
+                "only {tcp_connections} TCP connections fit the limit of {files} open files; raise it"
+            );
+        }
+
+        let sockets = Sockets::bind(&settings.listen, settings.threads)?;
+        let control = Control::new(&config, PROBE_SOCKETS.min(files / 4) as usize)?;
+        let admin = admin::start(&control).await?;
+        let summary = control.start(config, problems).await.map_err(|refusal| match refusal {
+            Refusal::Files(problems) => check::failed(problems),
+            refusal => refusal.into(),
+        })?;
+        let options = Options {
+            io: settings.io,
+            tcp_connections,
+            tcp_idle_timeout: settings.tcp_idle_timeout,
+        };
+        let cores = Cores::start(sockets, &control.board, options, |core| control.responder(core))?;
+        control.set_ready(cores.io());
+
+        let listen: Vec<_> = settings.listen.iter().map(SocketAddr::to_string).collect();
+        tracing::info!(listen = %listen.join(","), %admin, threads = settings.threads, io = %cores.io(), "serving {summary}");
+        Ok(Self { admin, control, cores })
+    }
+
+    /// Then finishes the queries in flight.
+    pub async fn serve_until(self, stop: impl Future<Output = ()>) -> Result<()> {
+        let failure = async {
+            while !self.cores.has_failed() {
+                tokio::time::sleep(WATCH_CORES_EVERY).await;
+            }
+        };
+        let failed = tokio::select! { () = stop => false, () = failure => true };
+        tracing::info!("stopping");
+        self.control.close();
+        tokio::task::spawn_blocking(|| self.cores.stop()).await??;
+        if failed {
+            bail!("a core ended unasked");
+        }
+        Ok(())
+    }
+}
+
+impl StopSignals {
+    pub fn new() -> Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    pub async fn wait(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
+}

@@ -1,0 +1,89 @@
+//! The text of the file, and the problems found in it so far.
+
+use std::cell::RefCell;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use toml::de::DeTable;
+use windrose_source::{Place, Problems, read_text};
+
+use crate::limits;
+
+pub(crate) struct Document {
+    path: PathBuf,
+    text: String,
+    line_starts: Vec<u32>,
+    problems: RefCell<Problems>,
+}
+
+impl Document {
+    pub(crate) fn read(path: &Path, problems: &mut Problems) -> Option<Self> {
+        let bytes = read_text(path, limits::FILE_BYTES).map_err(|error| {
+            let fix = match error.kind() {
+                std::io::ErrorKind::NotFound => {
+                    "pass --config FILE, or make one with `windrose init`"
+                }
+                _ => "pass a readable TOML file as --config",
+            };
+            let message = format!("cannot read the configuration: {error}");
+            problems.error(Place { file: path, line: 0 }, message, fix);
+        });
+        // Bytes of a legacy code page become U+FFFD, which is refused later if it is in a value.
+        let text = String::from_utf8(bytes.ok()?)
+            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
+        let later_starts = text.match_indices('\n').map(|(at, _)| at as u32 + 1);
+        let line_starts = std::iter::once(0).chain(later_starts).collect();
+        Some(Self { path: path.into(), text, line_starts, problems: RefCell::default() })
+    }
+
+    /// Reports only the first syntax error, since the others mostly follow from it.
+    pub(crate) fn parse(&self, problems: &mut Problems) -> Option<DeTable<'_>> {
+        let parsed = DeTable::parse(&self.text).map_err(|error| {
+            let line = error.span().map_or(0, |span| self.line(span.start));
+            let text = self.text.lines().nth(line.saturating_sub(1) as usize).unwrap_or("").trim();
+            let fix = if text.contains(['“', '”', '‘', '’']) {
+                "replace the curly quotes with straight ones".into()
+            } else if text.contains('\u{a0}') {
+                "replace the no-break space with a plain one".into()
+            } else if text.contains('\\') {
+                "write a backslash twice, or put the text in single quotes".into()
+            } else {
+                format!("correct the TOML at `{text}`")
+            };
+            problems.error(Place { file: &self.path, line }, error.message(), fix);
+        });
+        parsed.ok().map(toml::Spanned::into_inner)
+    }
+
+    pub(crate) fn parse_leniently(&self) -> DeTable<'_> {
+        DeTable::parse_recoverable(&self.text).0.into_inner()
+    }
+
+    pub(crate) fn line(&self, offset: usize) -> u32 {
+        self.line_starts.partition_point(|&start| start as usize <= offset) as u32
+    }
+
+    /// Where a path written in the file leads.
+    pub(crate) fn resolve(&self, path: &str) -> PathBuf {
+        crate::resolve(&self.path, path)
+    }
+
+    pub(crate) fn error(&self, line: u32, message: impl Display, fix: impl Display) {
+        self.problems.borrow_mut().error(Place { file: &self.path, line }, message, fix);
+    }
+
+    pub(crate) fn warn(&self, line: u32, message: impl Display, fix: impl Display) {
+        self.problems.borrow_mut().warn(Place { file: &self.path, line }, message, fix);
+    }
+
+    pub(crate) fn errors(&self) -> usize {
+        self.problems.borrow().errors
+    }
+
+    pub(crate) fn report(&self, problems: &mut Problems) {
+        let found = self.problems.take();
+        problems.errors += found.errors;
+        problems.warnings += found.warnings;
+        problems.problems.extend(found.problems);
+    }
+}

@@ -1,0 +1,88 @@
+//! The configuration file. One run reports every problem, each with its line and its fix.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod check;
+mod document;
+pub mod limits;
+mod policy;
+mod server;
+mod service;
+mod site;
+mod table;
+mod value;
+mod zone;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use windrose_source::Problems;
+
+pub use address::{Address, parse_name};
+pub use check::{Check, Http, Method, Tls};
+pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter};
+pub use server::{DEFAULT_ADMIN, Io, Server};
+pub use service::{AllDown, Endpoint, Service};
+pub use site::Site;
+pub use zone::Zone;
+
+use document::Document;
+use table::Table;
+
+/// Sections that are part of the configuration's design but not of this release.
+const UNSUPPORTED: [&str; 5] = ["client", "geo", "latency", "fleet", "forward"];
+
+#[derive(Debug)]
+pub struct Config {
+    pub path: PathBuf,
+    pub server: Server,
+    pub zones: Vec<Zone>,
+    pub checks: Vec<Arc<Check>>,
+    pub sites: Vec<Arc<Site>>,
+    pub services: Vec<Arc<Service>>,
+}
+
+impl Config {
+    /// Returns as much as could be read, so that the files it names can be checked in the same
+    /// run. The result is fit to serve only if no error was added to `problems`.
+    pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
+        let document = Document::read(path, problems)?;
+        let root = document.parse(problems)?;
+        let mut root = Table::root(&document, &root);
+
+        let mut sites = site::read_all(&mut root);
+        let server = server::read(&mut root, Some(&mut sites));
+        let zones = zone::read_all(&mut root);
+        let checks = check::read_all(&mut root);
+        let services = service::read_all(&mut root, &zones, &checks, &mut sites);
+        root.refuse(&UNSUPPORTED);
+        drop(root);
+        document.report(problems);
+        Some(Self {
+            path: path.into(),
+            server,
+            zones: zones.read,
+            checks: checks.into_values().flatten().collect(),
+            sites: sites.into_list(),
+            services,
+        })
+    }
+}
+
+/// Where a path written in the configuration file at `config` leads.
+pub fn resolve(config: &Path, path: &str) -> PathBuf {
+    let path = Path::new(path);
+    config.with_file_name("").join(path.strip_prefix(".").unwrap_or(path))
+}
+
+impl Server {
+    /// Reads `[server]` alone and overlooks all that it can, so that a half-edited file does
+    /// not come between an operator and the running server.
+    pub fn load_leniently(path: &Path) -> Result<Self, Problems> {
+        let mut problems = Problems::default();
+        let document = Document::read(path, &mut problems).ok_or(problems)?;
+        let root = document.parse_leniently();
+        Ok(server::read(&mut Table::root(&document, &root), None))
+    }
+}

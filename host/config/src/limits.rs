@@ -1,0 +1,14 @@
+//! The most that a configuration may hold.
+
+pub const FILE_BYTES: usize = 64 << 20;
+pub const ZONES: usize = 250_000;
+pub const SERVICES: usize = 100_000;
+/// In one service, its fallback included.
+pub const ENDPOINTS: usize = 1_000;
+pub const ANSWERS: u32 = 64;
+pub const THREADS: u32 = 1_024;
+pub const WEIGHT: u32 = 1_000_000;
+/// One policy's parameters, as JSON.
+pub const PARAMETER_BYTES: usize = 256 << 10;
+/// A bundle of certificates.
+pub const CA_FILE_BYTES: usize = 4 << 20;

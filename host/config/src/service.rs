@@ -1,0 +1,200 @@
+//! `[[service]]`
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use windrose_dns::Name;
+
+use crate::check::Checks;
+use crate::site::Sites;
+use crate::table::Table;
+use crate::value::Value;
+use crate::zone::Zones;
+use crate::{Address, Check, DEFAULT_TTL, PolicyChoice, Rule, Site, limits, policy};
+
+#[derive(Debug)]
+pub struct Service {
+    pub name: Name,
+    pub line: u32,
+    /// `select` and `ttl`.
+    pub rules: [Rule; 2],
+    /// Their lines, or else the service's.
+    pub rule_lines: [u32; 2],
+    pub checks: Vec<Arc<Check>>,
+    pub answers: u32,
+    pub all_down: AllDown,
+    /// The endpoints in the order of the file, followed by those of the fallback.
+    pub endpoints: Vec<Endpoint>,
+}
+
+/// What to answer when no endpoint is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AllDown {
+    All,
+    Servfail,
+    Fallback,
+}
+
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub address: Address,
+    pub site: Option<Arc<Site>>,
+    pub weight: u32,
+    pub tier: u32,
+    pub capacity: Option<f64>,
+    pub cost: f64,
+    /// From `all_down`: never checked, and answered only when nothing else is up.
+    pub fallback: bool,
+}
+
+impl Endpoint {
+    pub fn new(address: Address) -> Self {
+        Self { address, site: None, weight: 1, tier: 0, capacity: None, cost: 0.0, fallback: false }
+    }
+}
+
+pub(crate) fn read_all(
+    root: &mut Table,
+    zones: &Zones,
+    checks: &Checks,
+    sites: &mut Sites,
+) -> Vec<Arc<Service>> {
+    let entries: Vec<_> = root.get("service").into_iter().flat_map(Value::items).collect();
+    if let Some(surplus) = entries.get(limits::SERVICES) {
+        let message = format!("there are more than {} services", limits::SERVICES);
+        surplus.error(message, "use wildcard services, or split them among servers");
+        return Vec::new();
+    }
+    let mut lines = HashMap::new();
+    let mut services = Vec::new();
+    for entry in entries {
+        let table = entry.table("it as a [[service]] section");
+        let Some(service) = table.and_then(|table| read(table, checks, sites)) else { continue };
+        let name = &service.name;
+        if let Some(first) = lines.insert(name.clone(), service.line) {
+            entry.error(format!("service {name} is also on line {first}"), "join their endpoints");
+        } else if !zones.cover(name) {
+            let fix = "write its full name, or add a [[zone]] that holds it";
+            entry.error(format!("service {name} is in none of the zones"), fix);
+        } else {
+            services.push(Arc::new(service));
+        }
+    }
+    services
+}
+
+fn read(mut table: Table, checks: &Checks, sites: &mut Sites) -> Option<Service> {
+    let errors_before = table.document.errors();
+    let name = table.require("name", "\"www.example.com\"").and_then(Value::name);
+    let (select, ttl) = (table.get("select"), table.get("ttl"));
+    let rule_lines = [select, ttl].map(|value| value.map_or(table.line, Value::line));
+    let rules = [
+        select
+            .and_then(policy::read_select)
+            .unwrap_or(Rule::Policy(PolicyChoice::named("weighted"))),
+        ttl.and_then(policy::read_ttl).unwrap_or(Rule::Constant(DEFAULT_TTL)),
+    ];
+    let named_checks = table.get("check").into_iter().flat_map(Value::items);
+    let checks = named_checks.filter_map(|value| find_check(value, checks)).collect();
+    let answers = table.get("answers").and_then(|it| it.whole(1..=limits::ANSWERS)).unwrap_or(1);
+    let list = table.require("endpoints", "[{ address = \"192.0.2.1\" }]");
+    let mut endpoints = list.map(|list| read_endpoints(list, sites)).unwrap_or_default();
+    let all_down = table.get("all_down").and_then(|it| read_all_down(it, &mut endpoints, sites));
+    table.refuse(&["persist"]);
+    if endpoints.len() > limits::ENDPOINTS {
+        let message = format!("the service has more than {} endpoints", limits::ENDPOINTS);
+        table.error(message, "split it into several services");
+    }
+    endpoints.shrink_to_fit();
+    (table.document.errors() == errors_before).then_some(Service {
+        name: name?,
+        line: table.line,
+        rules,
+        rule_lines,
+        checks,
+        answers,
+        all_down: all_down.unwrap_or(AllDown::All),
+        endpoints,
+    })
+}
+
+fn find_check(value: Value, checks: &Checks) -> Option<Arc<Check>> {
+    let name = value.text()?.to_lowercase();
+    if !checks.contains_key(&name) {
+        value.undefined("check", &name, checks.keys().map(String::as_str));
+    }
+    checks.get(&name)?.clone()
+}
+
+fn read_endpoints(list: Value, sites: &mut Sites) -> Vec<Endpoint> {
+    if list.items().next().is_none() {
+        list.error(format!("`{}` is empty", list.key), "add an address");
+    }
+    let mut seen = HashSet::new();
+    let read_new = |item: Value| {
+        let endpoint = read_endpoint(item, sites)?;
+        if !seen.insert(endpoint.address.clone()) {
+            let message = format!("{} is listed twice", endpoint.address);
+            item.error(message, "list it once, with a higher weight if it should get more");
+        }
+        Some(endpoint)
+    };
+    list.items().filter_map(read_new).collect()
+}
+
+fn read_endpoint(item: Value, sites: &mut Sites) -> Option<Endpoint> {
+    if item.toml.is_str() {
+        return read_address(item).map(Endpoint::new);
+    }
+    let mut table = item.table("each endpoint as { address = \"192.0.2.1\" }")?;
+    let address = table.require("address", "\"192.0.2.1\"").and_then(read_address);
+    let site = table.get("site").and_then(|it| sites.find(it));
+    let weight = table.get("weight").and_then(|it| it.whole(0..=limits::WEIGHT)).unwrap_or(1);
+    let tier = table.get("tier").and_then(|it| it.whole(0..=1000)).unwrap_or(0);
+    let capacity = table.get("capacity").and_then(|it| it.number(1e-9..=1e15, "a number above 0"));
+    let cost = table.get("cost").and_then(|it| it.number(0.0..=1e15, "a number, 0 or more"));
+    let cost = cost.unwrap_or(0.0);
+    Some(Endpoint { site, weight, tier, capacity, cost, ..Endpoint::new(address?) })
+}
+
+fn read_address(value: Value) -> Option<Address> {
+    let text = value.text()?;
+    let report = |cause| {
+        let fix = "write an address such as \"192.0.2.1\", or a host name";
+        value.error(format!("\"{text}\" cannot be an endpoint: {cause}"), fix);
+    };
+    text.parse().map_err(report).ok()
+}
+
+fn read_all_down(
+    value: Value,
+    endpoints: &mut Vec<Endpoint>,
+    sites: &mut Sites,
+) -> Option<AllDown> {
+    const FORMS: &str = "\"all\", \"servfail\" or { fallback = [\"192.0.2.9\"] }";
+    match value.toml.as_str().map(|text| text.trim().to_ascii_lowercase()).as_deref() {
+        Some("all") => return Some(AllDown::All),
+        Some("servfail") => return Some(AllDown::Servfail),
+        _ => {}
+    }
+    let list = value.table(FORMS)?.require("fallback", "[\"192.0.2.9\"]")?;
+    let fallback = read_endpoints(list, sites);
+    let has_host = |list: &[Endpoint]| list.iter().any(|it| matches!(it.address, Address::Host(_)));
+    for (family, is_v4) in [("IPv4", true), ("IPv6", false)] {
+        let has_family = |list: &[Endpoint]| {
+            list.iter()
+                .any(|it| matches!(&it.address, Address::Ip(ip) if IpAddr::is_ipv4(ip) == is_v4))
+        };
+        if has_family(endpoints) && !has_family(&fallback) && !has_host(&fallback) {
+            let message =
+                format!("the fallback has no {family} address, so {family} acts as \"all\"");
+            list.warn(message, format!("add an {family} address to it"));
+        } else if has_family(&fallback) && !has_family(endpoints) && !has_host(endpoints) {
+            let message = format!("the service has no {family} endpoint to fall back from");
+            list.warn(message, format!("remove the fallback's {family} addresses"));
+        }
+    }
+    endpoints.extend(fallback.into_iter().map(|it| Endpoint { fallback: true, ..it }));
+    Some(AllDown::Fallback)
+}

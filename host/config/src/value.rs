@@ -1,0 +1,189 @@
+//! Reads one TOML value as a given type. A reader that returns none has reported why.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::DeValue;
+use windrose_dns::{MAX_TTL, Name};
+use windrose_source::nearest;
+
+use crate::document::Document;
+use crate::parse_name;
+use crate::table::Table;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Value<'a> {
+    pub(crate) key: &'a str,
+    pub(crate) toml: &'a DeValue<'a>,
+    document: &'a Document,
+    offset: usize,
+}
+
+impl<'a> Value<'a> {
+    pub(crate) fn new(
+        document: &'a Document,
+        key: &'a str,
+        toml: &'a Spanned<DeValue<'a>>,
+    ) -> Self {
+        Self { key, toml: toml.get_ref(), document, offset: toml.span().start }
+    }
+
+    pub(crate) fn line(self) -> u32 {
+        self.document.line(self.offset)
+    }
+
+    pub(crate) fn error(self, message: impl Display, fix: impl Display) {
+        self.document.error(self.line(), message, fix);
+    }
+
+    pub(crate) fn warn(self, message: impl Display, fix: impl Display) {
+        self.document.warn(self.line(), message, fix);
+    }
+
+    /// Reports that the value is not what it should be.
+    pub(crate) fn expected<T>(self, what: impl Display) -> Option<T> {
+        let found = match self.toml {
+            DeValue::String(text) => format!("the text \"{text}\""),
+            DeValue::Integer(number) => number.to_string(),
+            DeValue::Float(number) => number.to_string(),
+            DeValue::Boolean(flag) => flag.to_string(),
+            DeValue::Datetime(_) => "a date or time".into(),
+            DeValue::Array(_) => "a list".into(),
+            DeValue::Table(_) => "a table".into(),
+        };
+        self.error(format!("`{}` cannot be {found}", self.key), format!("write {what}"));
+        None
+    }
+
+    /// The text exactly as written.
+    pub(crate) fn exact_text(self) -> Option<&'a str> {
+        let text = self.toml.as_str().or_else(|| self.expected("text in quotes"))?;
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            self.error(
+                format!("`{}` holds bytes that are not UTF-8", self.key),
+                "save the file as UTF-8",
+            );
+            return None;
+        }
+        Some(text)
+    }
+
+    pub(crate) fn text(self) -> Option<&'a str> {
+        let text = Some(self.exact_text()?.trim()).filter(|text| !text.is_empty());
+        text.or_else(|| self.expected("something between the quotes"))
+    }
+
+    pub(crate) fn path(self) -> Option<PathBuf> {
+        self.text().map(|path| self.document.resolve(path))
+    }
+
+    pub(crate) fn name(self) -> Option<Name> {
+        let text = self.text()?;
+        let report = |cause| {
+            let message = format!("\"{text}\" is not a domain name: {cause}");
+            self.error(message, "write a name such as \"www.example.com\"");
+        };
+        parse_name(text).map_err(report).ok()
+    }
+
+    pub(crate) fn flag(self) -> Option<bool> {
+        self.toml.as_bool().or_else(|| self.expected("true or false, without quotes"))
+    }
+
+    pub(crate) fn whole(self, range: RangeInclusive<u32>) -> Option<u32> {
+        let whole = self.as_number().filter(|number| number.fract() == 0.0);
+        let (low, high) = range.into_inner();
+        let fitting = whole.filter(|number| (low.into()..=high.into()).contains(number));
+        fitting.map(|number| number as u32).or_else(|| {
+            self.expected(format!("a whole number from {low} to {high}, without quotes"))
+        })
+    }
+
+    pub(crate) fn number(self, range: RangeInclusive<f64>, what: &str) -> Option<f64> {
+        self.as_number().filter(|number| range.contains(number)).or_else(|| self.expected(what))
+    }
+
+    pub(crate) fn duration(self, range: RangeInclusive<Duration>) -> Option<Duration> {
+        self.as_duration().filter(|duration| range.contains(duration)).or_else(|| {
+            let [low, high] = [*range.start(), *range.end()].map(humantime::format_duration);
+            self.expected(format!("a duration from {low} to {high}, such as \"250ms\" or \"30s\""))
+        })
+    }
+
+    pub(crate) fn ttl(self) -> Option<u32> {
+        self.as_duration()
+            .and_then(to_ttl)
+            .or_else(|| self.expected("a whole number of seconds, such as 30, \"30s\" or \"5m\""))
+    }
+
+    /// One of a few words, in any letter case.
+    pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+        let text = self.toml.as_str().unwrap_or_default().trim();
+        let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+        found.map(|&(_, choice)| choice).or_else(|| {
+            let words: Vec<_> = choices.iter().map(|(word, _)| format!("\"{word}\"")).collect();
+            self.expected(format!("one of {}", words.join(", ")))
+        })
+    }
+
+    /// Reports that the value names a `[section.NAME]` which is not there.
+    pub(crate) fn undefined<'b>(
+        self,
+        section: &str,
+        name: &str,
+        defined: impl Iterator<Item = &'b str>,
+    ) {
+        let fix = match nearest(name, defined) {
+            Some(near) => format!("did you mean \"{near}\"?"),
+            None => format!("add a [{section}.{name}] section"),
+        };
+        self.error(format!("there is no {section} named \"{name}\""), fix);
+    }
+
+    /// The items of a list. Any other value counts as a list of one.
+    pub(crate) fn items(self) -> impl Iterator<Item = Self> {
+        let list = self.toml.as_array();
+        let items =
+            list.into_iter().flatten().map(move |it| Self::new(self.document, self.key, it));
+        items.chain(list.is_none().then_some(self))
+    }
+
+    /// `example` shows how the table is written.
+    pub(crate) fn table(self, example: &str) -> Option<Table<'a>> {
+        let entries = self.toml.as_table().or_else(|| self.expected(example))?;
+        Some(Table::new(self.document, entries, self.line()))
+    }
+
+    fn as_number(self) -> Option<f64> {
+        match self.toml {
+            DeValue::Integer(it) => {
+                i64::from_str_radix(it.as_str(), it.radix()).ok().map(|it| it as f64)
+            }
+            DeValue::Float(it) => it.as_str().parse().ok().filter(|it: &f64| it.is_finite()),
+            _ => None,
+        }
+    }
+
+    fn as_duration(self) -> Option<Duration> {
+        match self.as_number() {
+            Some(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+            None => parse_duration(self.toml.as_str()?),
+        }
+    }
+}
+
+pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
+    match text.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        // In lower case "5M" is five minutes, as in a zone file, and not five months.
+        Err(_) => humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok(),
+    }
+}
+
+pub(crate) fn to_ttl(duration: Duration) -> Option<u32> {
+    let seconds = u32::try_from(duration.as_secs()).ok()?;
+    (duration.subsec_nanos() == 0 && seconds <= MAX_TTL).then_some(seconds)
+}

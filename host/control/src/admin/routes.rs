@@ -1,0 +1,138 @@
+//! The routes of the admin address.
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
+use windrose_policy::limits::MODULE_BYTES;
+
+use super::access;
+use crate::api::{Done, Failure};
+use crate::{Control, Refusal};
+
+/// The largest module in base64, and its parameters.
+const BODY_BYTES: usize = MODULE_BYTES / 2 * 3;
+
+type Shared = State<Arc<Control>>;
+type Body = Result<Bytes, BytesRejection>;
+
+pub(super) fn router(control: &Arc<Control>) -> Router {
+    Router::new()
+        .route("/api/v1/status", get(async |State(it): Shared| it.status().await.map(Json)))
+        .route(
+            "/api/v1/policies",
+            get(async |State(it): Shared| it.policy_list().await.map(Json)).post(load_policy),
+        )
+        .route(
+            "/api/v1/reload",
+            post(async |State(it): Shared| change(async move { it.reload().await }).await),
+        )
+        .route(
+            "/api/v1/drain",
+            post(async |it: Shared, body: Body| set_drained(it, body, true).await),
+        )
+        .route(
+            "/api/v1/undrain",
+            post(async |it: Shared, body: Body| set_drained(it, body, false).await),
+        )
+        .method_not_allowed_fallback(async || {
+            failure(StatusCode::METHOD_NOT_ALLOWED, "read with GET, and change with POST")
+        })
+        .route_layer(middleware::from_fn_with_state(Arc::clone(control), access::guard))
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .fallback(async || {
+            failure(
+                StatusCode::NOT_FOUND,
+                "no such route; try /api/v1/status, /metrics, /healthz or /readyz",
+            )
+        })
+        .layer(DefaultBodyLimit::max(BODY_BYTES))
+        .with_state(Arc::clone(control))
+}
+
+async fn ready(State(control): Shared) -> (StatusCode, &'static str) {
+    match control.io.get() {
+        Some(_) => (StatusCode::OK, "ready\n"),
+        None => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
+    }
+}
+
+async fn metrics(State(control): Shared) -> Result<impl IntoResponse, Refusal> {
+    // Anyone may ask, so pages are made one at a time, even for clients that hang up.
+    static TURN: Mutex<()> = Mutex::const_new(());
+    let turn = TURN.lock().await;
+    let current = control.current().await.ok();
+    let reload_ok = control.reload_error.lock().await.is_none();
+    let page = control.blocking(move |control| {
+        let _turn = turn;
+        control.render_metrics(current.as_ref(), reload_ok)
+    });
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.await?))
+}
+
+async fn load_policy(State(control): Shared, body: Body) -> Response {
+    with_request(body, |request| async move { control.load_policy(request).await }).await
+}
+
+async fn set_drained(State(control): Shared, body: Body, drained: bool) -> Response {
+    with_request(body, |request| async move { control.set_drained(request, drained).await }).await
+}
+
+async fn with_request<T: DeserializeOwned, F>(
+    body: Body,
+    operation: impl FnOnce(T) -> F,
+) -> Response
+where
+    F: Future<Output = Result<Done, Refusal>> + Send + 'static,
+{
+    match body.map(|bytes| serde_json::from_slice(&bytes)) {
+        Ok(Ok(request)) => change(operation(request)).await,
+        Ok(Err(error)) => {
+            failure(StatusCode::BAD_REQUEST, format!("the body is not the JSON expected: {error}"))
+        }
+        Err(error) if error.status() == StatusCode::PAYLOAD_TOO_LARGE => failure(
+            error.status(),
+            format!("the body is larger than the limit of {} MiB", BODY_BYTES >> 20),
+        ),
+        Err(error) => failure(error.status(), error.body_text()),
+    }
+}
+
+/// Runs in a task of its own, so that a client which hangs up cannot leave a change half made.
+async fn change(
+    operation: impl Future<Output = Result<Done, Refusal>> + Send + 'static,
+) -> Response {
+    let ended = tokio::spawn(operation).await;
+    ended.unwrap_or_else(|panic| Err(Refusal::Internal(panic.into()))).map(Json).into_response()
+}
+
+pub(super) fn failure(status: StatusCode, message: impl Into<String>) -> Response {
+    (status, Json(Failure { error: message.into(), problems: None })).into_response()
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::Files(problems) => {
+                let error = "the files have errors, so the last good state keeps serving".into();
+                let body = Json(Failure { error, problems: Some(problems) });
+                return (StatusCode::UNPROCESSABLE_ENTITY, body).into_response();
+            }
+            Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::NotFound(_) => StatusCode::NOT_FOUND,
+            Self::Starting => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        failure(status, self.to_string())
+    }
+}

@@ -1,0 +1,176 @@
+//! The state of the control plane, and the steps that its operations share.
+
+use std::any::Any;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock, PoisonError};
+
+use tokio::sync::Mutex;
+use windrose_answer::{Board, Responder};
+use windrose_config::{Config, Server, parse_name};
+use windrose_probe::Prober;
+use windrose_source::{Problems, nearest};
+use windrose_steer::{Policies, Steerer};
+
+use crate::deployment::{Deployment, Watched};
+use crate::modules::Modules;
+use crate::probes::News;
+use crate::saved::Saved;
+use crate::state_dir::StateDir;
+
+/// Why an operation changed nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Files(Problems),
+    #[error("the server is still starting; try again in a moment")]
+    Starting,
+    #[error("{0:#}")]
+    Internal(#[from] anyhow::Error),
+}
+
+/// What is being served.
+#[derive(Clone)]
+pub(crate) struct Current {
+    pub(crate) deployment: Arc<Deployment>,
+    pub(crate) saved: Arc<Saved>,
+}
+
+pub struct Control {
+    pub board: Arc<Board>,
+    pub(crate) config_path: PathBuf,
+    /// As it was at the start.
+    pub(crate) server: Server,
+    pub(crate) store: StateDir,
+    pub(crate) token: String,
+    pub(crate) modules: Modules,
+    pub(crate) prober: Prober,
+    pub(crate) news: Arc<News>,
+    /// Held for the whole of a reload or a swap, so that they take turns. A drain does not
+    /// wait for it: it may be urgent, and they may be slow.
+    pub(crate) slow_change: Mutex<()>,
+    /// Held while publishing or saving. None until the first configuration is in place.
+    pub(crate) current: Mutex<Option<Current>>,
+    /// How the cores wait, once they run.
+    pub(crate) io: OnceLock<&'static str>,
+    /// Reloads that succeeded, and that failed.
+    pub(crate) reloads: [AtomicU64; 2],
+    pub(crate) reload_error: Mutex<Option<String>>,
+    retired: std::sync::Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
+}
+
+impl Control {
+    /// Takes the state folder. `probe_sockets` is how many checks may be under way at once.
+    pub fn new(config: &Config, probe_sockets: usize) -> anyhow::Result<Arc<Self>> {
+        let store = StateDir::open(&config.server.state_dir)?;
+        Ok(Arc::new(Self {
+            board: Arc::new(Board::new(config.server.threads)),
+            config_path: config.path.clone(),
+            server: config.server.clone(),
+            token: store.token()?,
+            store,
+            modules: Modules::new(config.server.threads)?,
+            prober: Prober::new(probe_sockets),
+            news: Arc::default(),
+            slow_change: Mutex::default(),
+            current: Mutex::default(),
+            io: OnceLock::new(),
+            reloads: Default::default(),
+            reload_error: Mutex::default(),
+            retired: Default::default(),
+        }))
+    }
+
+    /// Makes the responder for one core.
+    pub fn responder(&self, core: usize) -> Responder {
+        Responder::new(Steerer::new(core, self.modules.runtime.runner(), fastrand::u64(..)))
+    }
+
+    /// Says that the cores are serving, and how they wait.
+    pub fn set_ready(&self, io: &'static str) {
+        let _ = self.io.set(io);
+    }
+
+    /// Says that the server is going away.
+    pub fn close(&self) {
+        self.store.remove_admin_address();
+    }
+
+    pub(crate) async fn current(&self) -> Result<Current, Refusal> {
+        self.current.lock().await.clone().ok_or(Refusal::Starting)
+    }
+
+    /// Brings the cores' view of a service up to date. The caller holds `current`.
+    pub(crate) fn publish(&self, watched: &Watched, saved: &Saved, policies: Option<Policies>) {
+        let policies = policies.unwrap_or_else(|| watched.service.policies());
+        self.retire(watched.service.publish(&watched.states(saved), policies));
+    }
+
+    /// Puts a change on disk, and only then in force. The caller holds `current`.
+    pub(crate) async fn save(
+        self: &Arc<Self>,
+        current: &mut Current,
+        saved: Saved,
+    ) -> Result<(), Refusal> {
+        if saved != *current.saved {
+            let before = Arc::clone(&current.saved);
+            let written = self.blocking(move |control| {
+                control.store.write_saved(&saved, &before).map(|()| saved)
+            });
+            current.saved = Arc::new(written.await??);
+        }
+        Ok(())
+    }
+
+    /// Runs slow work on another thread, so that checks keep their time.
+    pub(crate) async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let control = Arc::clone(self);
+        Ok(tokio::task::spawn_blocking(move || work(&control))
+            .await
+            .map_err(anyhow::Error::from)?)
+    }
+
+    /// Keeps something that a core may still be reading, so that no core has to free it.
+    pub(crate) fn retire(&self, value: Arc<dyn Any + Send + Sync>) {
+        self.retired.lock().unwrap_or_else(PoisonError::into_inner).push(value);
+    }
+
+    /// Frees what was retired and is read no more.
+    pub(crate) fn free_retired(&self) {
+        let mut retired = self.retired.lock().unwrap_or_else(PoisonError::into_inner);
+        let unused: Vec<_> =
+            retired.extract_if(.., |value| Arc::strong_count(value) == 1).collect();
+        drop(retired);
+        drop(unused);
+    }
+}
+
+impl Current {
+    /// Finds a service by its name as an operator typed it.
+    pub(crate) fn service(&self, text: &str) -> Result<&Watched, Refusal> {
+        let found = parse_name(text).ok().and_then(|name| self.deployment.get(&name));
+        found.ok_or_else(|| {
+            let names = self.deployment.services.iter().map(|watched| &watched.name);
+            not_found("service", text, names)
+        })
+    }
+}
+
+pub(crate) fn not_found<S: AsRef<str>>(
+    what: &str,
+    text: &str,
+    known: impl Iterator<Item = S>,
+) -> Refusal {
+    let fix = match nearest(text, known) {
+        Some(near) => format!("did you mean {}?", near.as_ref()),
+        None => "`windrose status` lists them".into(),
+    };
+    Refusal::NotFound(format!("there is no {what} {text:?}; {fix}"))
+}

@@ -1,0 +1,25 @@
+//! The control plane: it loads the files, runs the checks, takes operators' orders, and
+//! publishes the results to the cores. No query ever waits for it.
+
+#![forbid(unsafe_code)]
+
+pub mod admin;
+pub mod api;
+mod binder;
+mod control;
+mod deployment;
+mod drain;
+mod metrics;
+mod modules;
+mod plan;
+mod probes;
+mod reload;
+mod saved;
+mod state_dir;
+mod status;
+mod swap;
+mod upkeep;
+
+pub use control::{Control, Refusal};
+pub use plan::check;
+pub use state_dir::{ADMIN_ADDRESS_FILE, TOKEN_FILE};

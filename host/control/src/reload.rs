@@ -1,0 +1,132 @@
+//! Puts a configuration in force, whole or not at all.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use windrose_config::{Config, Server};
+use windrose_source::{Place, Problems};
+
+use crate::api::{Done, Summary};
+use crate::control::Current;
+use crate::deployment::Deployment;
+use crate::plan::{Plan, Running};
+use crate::probes::Probes;
+use crate::{Control, Refusal};
+
+impl Control {
+    /// Puts the first configuration in force, once its first round of checks has ended.
+    /// `problems` holds what was found in reading it.
+    pub async fn start(
+        self: &Arc<Self>,
+        config: Config,
+        problems: Problems,
+    ) -> Result<Summary, Refusal> {
+        let _turn = self.slow_change.lock().await;
+        let (summary, _) = self.apply(config, problems).await?;
+        tokio::spawn(Arc::clone(self).publish_health());
+        tokio::spawn(Arc::clone(self).tend());
+        Ok(summary)
+    }
+
+    /// Reads the files again. If they have an error, the last good state keeps serving.
+    pub async fn reload(self: &Arc<Self>) -> Result<Done, Refusal> {
+        let _turn = self.slow_change.lock().await;
+        self.current().await?;
+        let result = self.read_and_apply().await;
+        self.reloads[usize::from(result.is_err())].fetch_add(1, Ordering::Relaxed);
+        let error = result.as_ref().err().map(Refusal::to_string);
+        for line in error.iter().flat_map(|text| text.lines()) {
+            tracing::error!("reload refused, still serving the last good state: {line}");
+        }
+        *self.reload_error.lock().await = error;
+        let (summary, warnings) = result?;
+        let message = format!("reloaded: {summary}");
+        tracing::info!("{message}");
+        Ok(Done { message, warnings })
+    }
+
+    async fn read_and_apply(self: &Arc<Self>) -> Result<(Summary, Vec<String>), Refusal> {
+        let read = self.blocking(|control| {
+            let mut problems = Problems::default();
+            (Config::load(&control.config_path, &mut problems), problems)
+        });
+        let (config, mut problems) = read.await?;
+        let Some(config) = config else { return Err(Refusal::Files(problems)) };
+        for key in needing_restart(&self.server, &config.server) {
+            let place = Place { file: &config.path, line: 0 };
+            problems.warn(
+                place,
+                format!("`{key}` cannot change while running"),
+                "restart to apply it",
+            );
+        }
+        self.apply(config, problems).await
+    }
+
+    async fn apply(
+        self: &Arc<Self>,
+        config: Config,
+        mut problems: Problems,
+    ) -> Result<(Summary, Vec<String>), Refusal> {
+        let before = self.current().await.ok();
+        let earlier = before.as_ref().map(|it| Arc::clone(&it.deployment));
+        let prepared = self.blocking(move |control| {
+            let stored = match &before {
+                Some(before) => Arc::clone(&before.saved),
+                None => Arc::new(control.store.read_saved()?),
+            };
+            let mut saved = (*stored).clone();
+            let notes = saved.yield_to(&config);
+            let deployment = before.as_ref().map(|it| &*it.deployment);
+            let running = Running { deployment, saved: &saved, store: &control.store };
+            match Plan::prepare(config, &control.modules, Some(running), &mut problems) {
+                Some(plan) => Ok((plan, stored, saved.policies, notes, problems)),
+                None => Err(Refusal::Files(problems)),
+            }
+        });
+        let (plan, stored, policies, notes, problems) = prepared.await??;
+        let summary = plan.summary();
+        let old_probes = earlier.as_ref().map(|it| &it.probes);
+        let probes =
+            Probes::start(&plan.config, old_probes, &self.prober, &plan.trust, &self.news).await;
+
+        // From here on no health change or drain is published, so none can be missed.
+        let mut current = self.current.lock().await;
+        let stored = current.as_ref().map_or(stored, |it| Arc::clone(&it.saved));
+        let built = self.blocking(move |control| {
+            let mut saved = (*stored).clone();
+            saved.policies = policies;
+            if saved != *stored {
+                // The same entries would be dropped at the next start, so a full disk need not stop us.
+                let written = control.store.write_saved(&saved, &stored);
+                written.unwrap_or_else(|error| tracing::warn!("{error:#}"));
+            }
+            let deployment =
+                Deployment::new(plan, probes, &saved, earlier.as_deref(), control.server.threads);
+            Current { deployment: Arc::new(deployment), saved: Arc::new(saved) }
+        });
+        let next = built.await?;
+        self.retire(self.board.snapshot.swap(Arc::clone(&next.deployment.snapshot)));
+        if let Some(replaced) = current.replace(next) {
+            self.retire(replaced.deployment);
+        }
+
+        let mut warnings: Vec<_> = problems.to_string().lines().map(String::from).collect();
+        warnings.extend(notes);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok((summary, warnings))
+    }
+}
+
+fn needing_restart(running: &Server, read: &Server) -> impl Iterator<Item = &'static str> + use<> {
+    let keys = [
+        ("listen", running.listen != read.listen),
+        ("threads", running.threads != read.threads),
+        ("admin", running.admin != read.admin),
+        ("state_dir", running.state_dir != read.state_dir),
+        ("io", running.io != read.io),
+        ("tcp_connections", running.tcp_connections != read.tcp_connections),
+        ("tcp_idle_timeout", running.tcp_idle_timeout != read.tcp_idle_timeout),
+    ];
+    keys.into_iter().filter_map(|(key, differs)| differs.then_some(key))
+}

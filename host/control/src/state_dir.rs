@@ -1,0 +1,160 @@
+//! The folder that the server writes to. Every file in it is replaced whole or not at all.
+
+use std::collections::HashSet;
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use anyhow::{Context, Result, bail};
+use data_encoding::HEXLOWER;
+use windrose_policy::{Digest, limits::MODULE_BYTES};
+use windrose_source::{read_bytes, read_text};
+
+use crate::saved::{Saved, Unreadable};
+
+pub const TOKEN_FILE: &str = "admin.token";
+/// Where the running server's admin API is, whatever the configuration says by now.
+pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
+const SAVED_FILE: &str = "operator.msgpack";
+const SAVED_BYTES: usize = 1 << 30;
+const MODULES: &str = "policies";
+const SHORTEST_TOKEN: usize = 16;
+
+pub(crate) struct StateDir {
+    path: PathBuf,
+    /// Locked for as long as the process lives.
+    _lock: File,
+}
+
+impl StateDir {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let lock =
+            fs::create_dir_all(path.join(MODULES)).and_then(|()| File::create(path.join("lock")));
+        let shown = path.display();
+        let lock = lock.with_context(|| {
+            format!("cannot write to the state folder {shown}; change `state_dir`")
+        })?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another server is using the state folder {shown}; give each its own `state_dir`"
+                )
+            }
+            Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {shown}")),
+        }
+    }
+
+    /// Makes the token on the first start.
+    pub(crate) fn token(&self) -> Result<String> {
+        let path = self.path.join(TOKEN_FILE);
+        let context =
+            || format!("cannot use the token in {}; delete it to get a new one", path.display());
+        let text = match read_text(&path, 1 << 20) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let mut secret = [0; 32];
+                getrandom::fill(&mut secret)
+                    .map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
+                let token = HEXLOWER.encode(&secret);
+                write(&path, format!("{token}\n").as_bytes())?;
+                return Ok(token);
+            }
+            text => text.with_context(context)?,
+        };
+        let token = String::from_utf8_lossy(&text).trim().to_owned();
+        if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            bail!("{}: it needs {SHORTEST_TOKEN} or more visible ASCII characters", context());
+        }
+        if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
+            fs::set_permissions(&path, Permissions::from_mode(0o600)).with_context(context)?;
+            tracing::warn!(
+                "others could read {}, which is now for its owner alone",
+                path.display()
+            );
+        }
+        Ok(token)
+    }
+
+    /// Being down is worse than forgetting a drain, so a damaged file is set aside.
+    pub(crate) fn read_saved(&self) -> Result<Saved> {
+        let path = self.path.join(SAVED_FILE);
+        let bytes = match read_bytes(&path, SAVED_BYTES) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Saved::default()),
+            bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        match Saved::decode(&bytes) {
+            Ok(saved) => Ok(saved),
+            Err(Unreadable::Newer(version)) => bail!(
+                "{} has format {version}, from a newer release; run that release, or move the \
+                 file away to forget its drains and loaded policies",
+                path.display()
+            ),
+            Err(Unreadable::Damaged(cause)) => {
+                let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+                let aside = path.with_extension(format!("damaged-{now}"));
+                fs::rename(&path, &aside)
+                    .with_context(|| format!("cannot move {}", path.display()))?;
+                tracing::warn!(
+                    "{} is damaged ({cause}) and is now {}; its drains and loaded policies are not in force",
+                    path.display(),
+                    aside.display()
+                );
+                Ok(Saved::default())
+            }
+        }
+    }
+
+    /// Then removes the modules that `before` named and `saved` does not.
+    pub(crate) fn write_saved(&self, saved: &Saved, before: &Saved) -> Result<()> {
+        write(&self.path.join(SAVED_FILE), &saved.encode()?)?;
+        let kept: HashSet<_> = saved.modules().collect();
+        for digest in before.modules().filter(|digest| !kept.contains(digest)) {
+            // One that stays behind costs only its space.
+            drop(fs::remove_file(self.module_path(digest)));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_module(&self, wasm: &[u8]) -> Result<()> {
+        write(&self.module_path(Digest::of(wasm)), wasm)
+    }
+
+    pub(crate) fn read_module(&self, digest: Digest) -> Result<Vec<u8>, String> {
+        let path = self.module_path(digest);
+        match read_bytes(&path, MODULE_BYTES) {
+            Ok(wasm) if Digest::of(&wasm) == digest => Ok(wasm),
+            Ok(_) => Err(format!("{} is damaged", path.display())),
+            Err(error) => Err(format!("cannot read {}: {error}", path.display())),
+        }
+    }
+
+    pub(crate) fn write_admin_address(&self, address: SocketAddr) -> Result<()> {
+        let path = self.path.join(ADMIN_ADDRESS_FILE);
+        write(&path, format!("{address}\n").as_bytes())?;
+        Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
+    }
+
+    pub(crate) fn remove_admin_address(&self) {
+        drop(fs::remove_file(self.path.join(ADMIN_ADDRESS_FILE)));
+    }
+
+    fn module_path(&self, digest: Digest) -> PathBuf {
+        self.path.join(MODULES).join(format!("{digest}.wasm"))
+    }
+}
+
+/// The file is readable by its owner alone, and on disk when this returns.
+fn write(path: &Path, bytes: &[u8]) -> Result<()> {
+    let attempt = || -> io::Result<()> {
+        let folder = path.parent().unwrap_or(path);
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(folder)?.sync_all()
+    };
+    attempt().with_context(|| format!("cannot write {}", path.display()))
+}

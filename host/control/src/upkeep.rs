@@ -1,0 +1,74 @@
+//! The control plane's two standing tasks.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use windrose_policy::{Event, Level};
+
+use crate::Control;
+
+/// Changes of load are published together, at most this long after they are measured.
+const LOAD_DELAY: Duration = Duration::from_millis(250);
+/// A core that has used up its spare instance waits at most this long for another.
+const TEND_EVERY: Duration = Duration::from_millis(50);
+/// Services published before the checks get a turn.
+const SERVICES_A_TURN: usize = 64;
+
+impl Control {
+    /// Publishes the services that probes have news of, and no others.
+    pub(crate) async fn publish_health(self: Arc<Self>) {
+        loop {
+            drop(timeout(LOAD_DELAY, self.news.urgent.notified()).await);
+            let current = self.current.lock().await;
+            let Some(current) = current.as_ref() else { continue };
+            let deployment = &current.deployment;
+            let news = self.news.take();
+            let touched: BTreeSet<_> =
+                news.into_iter().flat_map(|id| deployment.users(id)).collect();
+            for (count, &index) in touched.into_iter().enumerate() {
+                self.publish(&deployment.services[index], &current.saved, None);
+                if (count + 1) % SERVICES_A_TURN == 0 {
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+    }
+
+    /// Does what the cores leave to others: logging, freeing, and building instances.
+    pub(crate) async fn tend(self: Arc<Self>) {
+        loop {
+            sleep(TEND_EVERY).await;
+            let tended = self.blocking(|control| {
+                std::iter::from_fn(|| control.modules.runtime.next_event()).for_each(log);
+                control.free_retired();
+                control.modules.tend();
+            });
+            drop(tended.await);
+        }
+    }
+}
+
+fn log(event: Event) {
+    match event {
+        Event::Fault { binding, fault, pause } => tracing::error!(
+            "{}: policy {} failed, so the host decides for {pause:?}: {fault}",
+            binding.settings().service,
+            binding.name()
+        ),
+        Event::Log { binding, level, message } => {
+            let line = format!(
+                "{}: policy {} says: {message}",
+                binding.settings().service,
+                binding.name()
+            );
+            match level {
+                Level::Debug => tracing::debug!("{line}"),
+                Level::Info => tracing::info!("{line}"),
+                Level::Warn => tracing::warn!("{line}"),
+                Level::Error => tracing::error!("{line}"),
+            }
+        }
+    }
+}

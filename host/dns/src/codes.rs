@@ -1,0 +1,76 @@
+//! Numbers from the IANA registries.
+
+use std::fmt;
+
+pub const CLASS_IN: u16 = 1;
+pub const CLASS_ANY: u16 = 255;
+
+/// The response codes that the server sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rcode {
+    NoError = 0,
+    FormErr = 1,
+    ServFail = 2,
+    NxDomain = 3,
+    NotImp = 4,
+    Refused = 5,
+    YxDomain = 6,
+    BadVers = 16,
+}
+
+impl fmt::Display for Rcode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_ascii_uppercase())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RecordType(pub u16);
+
+macro_rules! record_types {
+    ($($name:ident = $code:literal,)*) => {
+        impl RecordType {
+            $(pub const $name: Self = Self($code);)*
+
+            /// Every type that has a mnemonic.
+            pub const NAMED: &[(&str, Self)] = &[$((stringify!($name), Self::$name)),*];
+        }
+    };
+}
+
+record_types! {
+    A = 1, AAAA = 28, CNAME = 5, TXT = 16, MX = 15, PTR = 12, NS = 2, SRV = 33, SOA = 6,
+    MB = 7, MG = 8, MR = 9, NULL = 10, WKS = 11, HINFO = 13, MINFO = 14, RP = 17, AFSDB = 18,
+    X25 = 19, RT = 21, KEY = 25, PX = 26, LOC = 29, NAPTR = 35, KX = 36, CERT = 37, DNAME = 39,
+    OPT = 41, APL = 42, DS = 43, SSHFP = 44, IPSECKEY = 45, RRSIG = 46, NSEC = 47, DNSKEY = 48,
+    DHCID = 49, NSEC3 = 50, NSEC3PARAM = 51, TLSA = 52, SMIMEA = 53, HIP = 55, CDS = 59,
+    CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65, SPF = 99,
+    EUI48 = 108, EUI64 = 109, TKEY = 249, TSIG = 250, IXFR = 251, AXFR = 252, MAILB = 253,
+    MAILA = 254, ANY = 255, URI = 256, CAA = 257, DLV = 32769,
+}
+
+impl RecordType {
+    /// Reads a mnemonic in any case, or the `TYPE123` of RFC 3597.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let named = Self::NAMED.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
+        named.map(|&(_, code)| code).or_else(|| {
+            let (prefix, digits) = text.split_at_checked(4)?;
+            let numeric = prefix.eq_ignore_ascii_case(b"TYPE") && digits.first()?.is_ascii_digit();
+            str::from_utf8(digits).ok().filter(|_| numeric)?.parse().ok().map(Self)
+        })
+    }
+
+    /// Whether the type can be asked for or sent, but never stored in a zone (RFC 6895 §3.1).
+    pub fn is_meta(self) -> bool {
+        matches!(self.0, 0 | 41 | 128..=255)
+    }
+}
+
+impl fmt::Display for RecordType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::NAMED.iter().find(|(_, code)| code == self) {
+            Some((name, _)) => f.write_str(name),
+            None => write!(f, "TYPE{}", self.0),
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Tries bindings in instances of their own, before any query depends on them.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use crate::instance::Instance;
+use crate::module::unique_id;
+use crate::{Binding, Decision, Family, Fault, Level, Picks, Pool, Rejection, Role};
+
+/// Enough to meet a fault that depends on the client or on chance more often than not, and few
+/// enough to try ten thousand services in well under a second.
+const DECISIONS: u64 = 8;
+
+/// Keeps one instance of each module that it has tried, for as long as it lives.
+#[derive(Default)]
+pub struct Audition {
+    instances: HashMap<u64, Box<Instance>>,
+}
+
+impl Audition {
+    /// Configures `binding`, hands it `pool`, and checks a few decisions of `wanted` picks.
+    pub fn hear(
+        &mut self,
+        binding: &Binding,
+        family: Family,
+        pool: &Pool,
+        wanted: u32,
+    ) -> Result<(), Rejection> {
+        let instance = match self.instances.entry(binding.module.id) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(binding.module.instantiate()?),
+        };
+        instance.messages().clear();
+        let version = unique_id();
+        let outcome = (1..=DECISIONS).try_for_each(|round| {
+            let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let group = random.rotate_left(32);
+            let mut decision =
+                Decision { family, pool, version, now: round, group, read_group: false };
+            match binding.role {
+                Role::Select => {
+                    instance.select(binding, &mut decision, wanted, random, &mut Picks::new())
+                }
+                Role::Ttl => {
+                    let pick = (round as usize % pool.endpoints.len().max(1)) as u16;
+                    instance.ttl(binding, &mut decision, pick, random).map(drop)
+                }
+            }
+        });
+        let Err(fault) = outcome else { return Ok(()) };
+        let last_words = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
+        self.instances.remove(&binding.module.id);
+        Err(match (fault, last_words) {
+            (Fault::Refused(reason), _) => Rejection::Refused(reason),
+            (fault, Some((_, message))) => Rejection::Failed(format!("{fault}: {message}")),
+            (fault, None) => Rejection::Failed(fault.to_string()),
+        })
+    }
+}

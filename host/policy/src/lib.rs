@@ -1,0 +1,34 @@
+//! Runs WebAssembly policies within limits.
+//!
+//! A [`Runtime`] compiles a [`Module`]. A [`Binding`] is one service's use of a module, with its
+//! parameters. Each core owns a [`Runner`], which holds one instance of every module and makes
+//! decisions without locks or I/O. Whatever is slow, such as building or freeing an instance, is
+//! left to the thread that calls [`Module::restock`] and [`Runtime::next_event`].
+
+#![forbid(unsafe_code)]
+
+mod audition;
+mod binding;
+pub mod bundled;
+mod component;
+mod context;
+mod digest;
+mod fault;
+mod instance;
+pub mod limits;
+mod module;
+mod runner;
+mod runtime;
+mod slots;
+mod wit;
+
+pub use audition::Audition;
+pub use binding::{Binding, Role};
+pub use component::to_component;
+pub use digest::Digest;
+pub use fault::{Fault, FaultKind, Rejection};
+pub use instance::{Decision, Picks};
+pub use module::Module;
+pub use runner::Runner;
+pub use runtime::{Event, Runtime};
+pub use wit::{Endpoint, Family, Level, Location, Metric, Pool, Settings, Site};

@@ -1,0 +1,178 @@
+//! Repeats attempts, and keeps what they say.
+
+use std::pin::pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use windrose_config::Check;
+
+use crate::attempt::Failure;
+use crate::{Health, Target, Trust};
+
+/// A result this many intervals old counts as down.
+const STALE_INTERVALS: u32 = 3;
+/// Before trying again for a socket.
+const LOCAL_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Timing {
+    interval: Duration,
+    jitter: Duration,
+    rise: u32,
+    fall: u32,
+}
+
+impl From<&Check> for Timing {
+    fn from(check: &Check) -> Self {
+        Self { interval: check.interval, jitter: check.jitter, rise: check.rise, fall: check.fall }
+    }
+}
+
+/// Starts probes on the current tokio runtime.
+pub struct Prober {
+    sockets: Arc<Semaphore>,
+}
+
+/// A running probe. Dropping it stops it.
+pub struct Probe {
+    health: Arc<Mutex<Option<Health>>>,
+    task: AbortHandle,
+}
+
+struct Task<F> {
+    target: Target,
+    timing: Timing,
+    tls: Option<Arc<ClientConfig>>,
+    sockets: Arc<Semaphore>,
+    health: Arc<Mutex<Option<Health>>>,
+    changed: F,
+}
+
+impl Prober {
+    /// At most `sockets` attempts are under way at once.
+    pub fn new(sockets: usize) -> Self {
+        Self { sockets: Arc::new(Semaphore::new(sockets)) }
+    }
+
+    /// The first attempt starts at once. It decides alone unless there is an `inherited` state.
+    /// `changed` is called after each result, with the state before and after.
+    pub fn start(
+        &self,
+        target: Target,
+        timing: Timing,
+        trust: &Trust,
+        inherited: Option<Health>,
+        changed: impl Fn(Option<&Health>, &Health) + Send + Sync + 'static,
+    ) -> Probe {
+        let tls = target.method.tls.as_ref().and_then(|tls| trust.config(tls));
+        let (sockets, health) = (Arc::clone(&self.sockets), Arc::new(Mutex::new(inherited)));
+        let task = Task { target, timing, tls, sockets, health: Arc::clone(&health), changed };
+        Probe { health, task: tokio::spawn(task.run()).abort_handle() }
+    }
+}
+
+impl Probe {
+    /// None until the first result.
+    pub fn health(&self) -> Option<Health> {
+        self.health.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl<F: Fn(Option<&Health>, &Health)> Task<F> {
+    async fn run(self) {
+        let Timing { interval, jitter, rise, fall } = self.timing;
+        let shelf_life = STALE_INTERVALS * interval.max(self.target.method.timeout);
+        let (mut due, mut stale_at) = (Instant::now(), None);
+        loop {
+            let mut attempt = pin!(self.attempt());
+            let fresh = match stale_at {
+                Some(deadline) => timeout_at(deadline, &mut attempt).await.ok(),
+                None => Some((&mut attempt).await),
+            };
+            let result = match fresh {
+                Some(result) => result,
+                None => {
+                    self.change(|health| health.iter_mut().for_each(Health::expire));
+                    attempt.await
+                }
+            };
+            self.change(|health| match health {
+                Some(health) => health.record(result, rise, fall),
+                None => *health = Some(Health::first(result)),
+            });
+
+            // All probes start together. A random first gap spreads them over the interval.
+            let gap = match stale_at {
+                None if !jitter.is_zero() => interval.mul_f64(fastrand::f64()),
+                _ => interval - jitter + jitter.mul_f64(2.0 * fastrand::f64()),
+            };
+            stale_at = Some(Instant::now() + shelf_life);
+            due = (due + gap).max(Instant::now());
+            sleep_until(due).await;
+        }
+    }
+
+    /// Waits as long as it takes for a socket.
+    async fn attempt(&self) -> Result<Duration, String> {
+        let _permit = self.sockets.acquire().await;
+        loop {
+            match self.target.attempt(self.tls.as_ref()).await {
+                Ok(time) => return Ok(time),
+                Err(Failure::Endpoint(reason)) => return Err(reason),
+                Err(Failure::Local) => sleep(LOCAL_PAUSE).await,
+            }
+        }
+    }
+
+    fn change(&self, edit: impl FnOnce(&mut Option<Health>)) {
+        let mut health = self.health.lock().unwrap_or_else(PoisonError::into_inner);
+        let before = health.clone();
+        edit(&mut health);
+        let after = health.clone();
+        drop(health);
+        if let Some(after) = after {
+            (self.changed)(before.as_ref(), &after);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use windrose_config::{Address, Method};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_result_that_is_not_renewed_counts_as_down() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let (address, interval) = (listener.local_addr().unwrap(), Duration::from_millis(200));
+        let method = Method { port: address.port(), timeout: interval, http: None, tls: None };
+        let target = Target { address: Address::Ip(address.ip()), method: Arc::new(method) };
+        let timing = Timing { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
+        let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
+        let prober = Prober::new(1);
+        let _probe = prober.start(target, timing, &Trust::default(), None, move |_, now| {
+            drop(sender.send(now.clone()));
+        });
+        assert!(states.recv().await.unwrap().up);
+
+        let only_socket = prober.sockets.acquire().await.unwrap();
+        let stale = states.recv().await.unwrap();
+        assert_eq!(
+            (stale.up, stale.error.unwrap()),
+            (false, "no result for three intervals".into())
+        );
+        drop(only_socket);
+        assert!(states.recv().await.unwrap().up);
+    }
+}

@@ -1,0 +1,118 @@
+//! What one core's tasks share, and the loop that starts and ends them.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::sync::SetOnce;
+use windrose_answer::{Board, Counters, Request, Responder, Snapshot};
+
+use crate::connections::Connections;
+use crate::reactor::Reactor;
+use crate::socket::Listener;
+use crate::{tcp, udp};
+
+/// How often a core looks at its time-outs and at the order to stop.
+const TICK: Duration = Duration::from_millis(100);
+/// How long a stopping core goes on for clients that keep it busy.
+const GRACE_MS: u64 = 2_000;
+
+pub(crate) struct Core {
+    index: usize,
+    pub(crate) board: Arc<Board>,
+    responder: RefCell<Responder>,
+    pub(crate) connections: Connections,
+    pub(crate) stopping: SetOnce<()>,
+    tasks: Cell<usize>,
+}
+
+impl Core {
+    pub(crate) fn new(
+        index: usize,
+        board: Arc<Board>,
+        responder: Responder,
+        connections: Connections,
+    ) -> Rc<Self> {
+        let (responder, stopping) = (RefCell::new(responder), SetOnce::new());
+        Rc::new(Self { index, board, responder, connections, stopping, tasks: Cell::new(0) })
+    }
+
+    /// Serves until `stop` is set and the queries in flight are answered.
+    pub(crate) async fn serve<R: Reactor>(
+        self: Rc<Self>,
+        listeners: Vec<Listener>,
+        stop: &AtomicBool,
+    ) -> io::Result<()> {
+        let scratch = tcp::scratch();
+        for Listener { udp, tcp } in listeners {
+            let watched = R::datagrams(udp.try_clone()?)?;
+            self.spawn::<R>(udp::serve::<R>(Rc::clone(&self), udp, watched));
+            self.spawn::<R>(tcp::listen::<R>(
+                Rc::clone(&self),
+                R::listener(tcp)?,
+                Rc::clone(&scratch),
+            ));
+        }
+        let permanent = self.tasks.get();
+        while !stop.load(Ordering::Relaxed) {
+            R::sleep(TICK).await;
+            self.connections.close_idle(self.board.now(), false);
+            self.responder.borrow_mut().steerer.sweep();
+            if self.tasks.get() < permanent {
+                return Err(io::Error::other("a socket is no longer served"));
+            }
+        }
+
+        let _ = self.stopping.set(());
+        let deadline = self.board.now() + GRACE_MS;
+        while self.tasks.get() > 0 && self.board.now() < deadline {
+            R::sleep(TICK / 10).await;
+            self.connections.close_idle(self.board.now(), true);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn spawn<R: Reactor>(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
+        let running = Running(Rc::clone(self));
+        self.tasks.set(self.tasks.get() + 1);
+        R::spawn(async move {
+            task.await;
+            drop(running);
+        });
+    }
+
+    #[inline]
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.board.counters[self.index]
+    }
+
+    /// Answers and counts one message. Returns the reply's length, or 0 if there is none.
+    #[inline]
+    pub(crate) fn answer(&self, snapshot: &Snapshot, request: Request, out: &mut [u8]) -> usize {
+        let mut responder = self.responder.borrow_mut();
+        // Should a packet ever find a bug, it must cost one reply and not the server.
+        match catch_unwind(AssertUnwindSafe(|| responder.respond(snapshot, request, out))) {
+            Ok((outcome, length)) => {
+                self.counters().outcomes[outcome as usize].add(1);
+                length
+            }
+            Err(_) => {
+                self.counters().panics.add(1);
+                0
+            }
+        }
+    }
+}
+
+/// Counts a task until it ends, in whatever way.
+struct Running(Rc<Core>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.tasks.set(self.0.tasks.get() - 1);
+    }
+}

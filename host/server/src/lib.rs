@@ -1,0 +1,12 @@
+//! The sockets and threads that serve queries: one thread a core, each with sockets of its own.
+
+mod connections;
+mod core;
+mod cores;
+mod reactor;
+mod socket;
+mod tcp;
+mod udp;
+
+pub use cores::{Cores, Options};
+pub use socket::{BindError, Sockets};

@@ -1,0 +1,96 @@
+//! Takes the listening addresses, for all cores at once.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use socket2::{Domain, Socket, Type};
+
+use super::options;
+
+/// Holds the queries of a few tens of milliseconds at full rate. The kernel caps it at
+/// `net.core.rmem_max`.
+const UDP_BUFFER: usize = 4 << 20;
+const TCP_BACKLOG: i32 = 1024;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address} ({protocol}): {cause}; {}", self.fix())]
+pub struct BindError {
+    address: SocketAddr,
+    protocol: &'static str,
+    cause: io::Error,
+}
+
+impl BindError {
+    fn fix(&self) -> &'static str {
+        match self.cause.kind() {
+            ErrorKind::AddrInUse => "stop the server that is already there, or change `listen`",
+            ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE, or use a port above 1023",
+            ErrorKind::AddrNotAvailable => "list only this machine's addresses in `listen`",
+            _ => "change `listen`",
+        }
+    }
+}
+
+/// One core's sockets on one address.
+pub(crate) struct Listener {
+    pub(crate) udp: Socket,
+    pub(crate) tcp: Socket,
+}
+
+/// Queries wait in these until the cores start.
+pub struct Sockets {
+    pub(crate) by_core: Vec<Vec<Listener>>,
+}
+
+impl Sockets {
+    pub fn bind(addresses: &[SocketAddr], cores: usize) -> Result<Self, BindError> {
+        let mut by_core: Vec<Vec<Listener>> = (0..cores).map(|_| Vec::new()).collect();
+        for &address in addresses {
+            for (core, listeners) in by_core.iter_mut().enumerate() {
+                let open = |protocol, kind| {
+                    open(address, kind, core, cores).map_err(|cause| BindError {
+                        address,
+                        protocol,
+                        cause,
+                    })
+                };
+                listeners.push(Listener {
+                    udp: open("UDP", Type::DGRAM)?,
+                    tcp: open("TCP", Type::STREAM)?,
+                });
+            }
+        }
+        Ok(Self { by_core })
+    }
+}
+
+/// The cores share a port through `SO_REUSEPORT`, which would as gladly share it with another
+/// server. So the first socket binds without the option, which fails if anyone has the port,
+/// and sets it afterwards to let ours in.
+fn open(address: SocketAddr, kind: Type, core: usize, cores: usize) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    if kind == Type::STREAM {
+        // Connections that linger from the previous run must not block a restart.
+        socket.set_reuse_address(true)?;
+        // Accepted connections inherit it.
+        socket.set_tcp_nodelay(true)?;
+    } else {
+        socket.set_recv_buffer_size(UDP_BUFFER)?;
+        socket.set_send_buffer_size(UDP_BUFFER)?;
+        // Sandboxed kernels lack this option, and are better served without it than not at all.
+        drop(options::ignore_path_mtu(&socket, address.is_ipv6()));
+        if address.ip().is_unspecified() {
+            options::report_destination(&socket, address.is_ipv6())?;
+        }
+    }
+    socket.set_reuse_port(core > 0)?;
+    socket.bind(&address.into())?;
+    socket.set_reuse_port(cores > 1)?;
+    if kind == Type::STREAM {
+        socket.listen(TCP_BACKLOG)?;
+    }
+    Ok(socket)
+}

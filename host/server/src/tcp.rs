@@ -1,0 +1,129 @@
+//! Serves DNS over TCP (RFC 7766).
+
+use std::cell::RefCell;
+use std::io;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+use windrose_answer::{Request, Transport};
+
+use crate::connections::Connection;
+use crate::core::Core;
+use crate::reactor::Reactor;
+
+const READ_BYTES: usize = 4096;
+/// Replies are written once they reach this size, and nothing more is answered until the client
+/// has taken them. That bounds what a client which does not read can make us hold.
+const WRITE_BYTES: usize = 16 << 10;
+/// After running out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
+
+/// Room for the largest reply, which a core's connections use in turn.
+pub(crate) type Scratch = Rc<RefCell<Vec<u8>>>;
+
+pub(crate) fn scratch() -> Scratch {
+    Rc::new(RefCell::new(vec![0; u16::MAX.into()]))
+}
+
+pub(crate) async fn listen<R: Reactor>(core: Rc<Core>, listener: R::Listener, scratch: Scratch) {
+    loop {
+        // Accepting comes first, so connections that are already waiting are served before a stop.
+        let stopping = async {
+            core.stopping.wait().await;
+            None
+        };
+        let Some(accepted) = async { Some(R::accept(&listener).await) }.or(stopping).await else {
+            return;
+        };
+        let starved = accepted.as_ref().is_err_and(|error| {
+            matches!(
+                error.raw_os_error(),
+                Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
+            )
+        });
+        if (starved || accepted.is_ok() && core.connections.is_full())
+            && core.connections.close_idlest()
+        {
+            core.counters().tcp_evicted.add(1);
+        }
+        if let Ok((stream, peer)) = accepted {
+            core.counters().tcp_accepted.add(1);
+            let connection = core.connections.add(core.board.now());
+            let (input, output) = Default::default();
+            let (scratch, shared) = (Rc::clone(&scratch), Rc::clone(&core));
+            let session = Session { core: shared, connection, peer, scratch, input, output };
+            core.spawn::<R>(session.run::<R>(stream));
+        }
+        if starved { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
+    }
+}
+
+struct Session {
+    core: Rc<Core>,
+    connection: Rc<Connection>,
+    peer: IpAddr,
+    scratch: Scratch,
+    /// What has arrived and is not answered yet. It grows with the bytes that arrive, never
+    /// with the length that a client announces.
+    input: Vec<u8>,
+    output: Vec<u8>,
+}
+
+impl Session {
+    async fn run<R: Reactor>(mut self, mut stream: R::Stream) {
+        let connection = Rc::clone(&self.connection);
+        let closed = async { _ = connection.closed.wait().await };
+        // An error ends this connection and concerns no one else.
+        async { _ = self.converse::<R>(&mut stream).await }.or(closed).await;
+        self.core.connections.close(&connection);
+        self.core.counters().tcp_closed.add(1);
+    }
+
+    async fn converse<R: Reactor>(&mut self, stream: &mut R::Stream) -> io::Result<()> {
+        loop {
+            let filled = self.input.len();
+            self.connection.busy.set(filled > 0);
+            self.input.resize(filled + READ_BYTES, 0);
+            let read = R::read(stream, &mut self.input[filled..]).await?;
+            if read == 0 {
+                return Ok(());
+            }
+            self.input.truncate(filled + read);
+            self.connection.busy.set(true);
+            loop {
+                self.answer_whole_queries();
+                let answered = !self.output.is_empty();
+                R::write_all(stream, &self.output).await?;
+                self.output.clear();
+                R::take_turns().await;
+                if !answered {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn answer_whole_queries(&mut self) {
+        let (snapshot, now) = (self.core.board.snapshot.load(), self.core.board.now());
+        let mut scratch = self.scratch.borrow_mut();
+        let mut rest = &self.input[..];
+        while self.output.len() < WRITE_BYTES
+            && let Some((&length, body)) = rest.split_first_chunk()
+            && let Some((message, after)) = body.split_at_checked(u16::from_be_bytes(length).into())
+        {
+            rest = after;
+            self.core.counters().tcp_queries.add(1);
+            let request = Request { message, source: self.peer, transport: Transport::Tcp, now };
+            let length = self.core.answer(&snapshot, request, &mut scratch);
+            if length > 0 {
+                self.connection.active_at.set(now);
+                self.output.extend((length as u16).to_be_bytes());
+                self.output.extend_from_slice(&scratch[..length]);
+            }
+        }
+        let used = self.input.len() - rest.len();
+        self.input.drain(..used);
+    }
+}

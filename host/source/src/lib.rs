@@ -1,0 +1,9 @@
+//! Reads the files that operators write, and reports what is wrong in them.
+
+#![forbid(unsafe_code)]
+
+mod file;
+mod problem;
+
+pub use file::{read_bytes, read_text};
+pub use problem::{Place, Problem, Problems, Severity, nearest};

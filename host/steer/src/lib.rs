@@ -1,0 +1,22 @@
+//! Decides which endpoints answer for a service. There is no I/O here: time and the seed of
+//! all randomness are passed in.
+//!
+//! The control plane calls [`Service::publish`] when health, drains or policies change. Each
+//! core's [`Steerer`] decides from whatever was published last.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod counter;
+mod eligibility;
+mod pool;
+mod service;
+mod steerer;
+mod tally;
+
+pub use client::Client;
+pub use counter::Counter;
+pub use eligibility::{EndpointState, Standing, families, has_aliases, standings};
+pub use service::{Live, Policies, Service, TtlRule, audition};
+pub use steerer::{Choice, Steerer, Verdict};
+pub use tally::Tally;

@@ -1,0 +1,87 @@
+//! One family of a service, made ready for decisions.
+
+use windrose_config::{Endpoint, Service};
+use windrose_policy::{self as policy, Digest, Family, Location, Picks};
+
+use crate::EndpointState;
+use crate::eligibility::{eligible, serves};
+
+pub(crate) struct Pool {
+    /// What policies are given.
+    pub(crate) view: policy::Pool,
+    /// For each position in the view, the endpoint's index in the service.
+    pub(crate) members: Box<[u16]>,
+    /// How many picks a reply has room for.
+    pub(crate) wanted: u32,
+}
+
+impl Pool {
+    /// None if no endpoint is eligible.
+    pub(crate) fn new(service: &Service, states: &[EndpointState], family: Family) -> Option<Self> {
+        let (members, all_down) = eligible(service, states, family);
+        if members.is_empty() {
+            return None;
+        }
+        let count = |test: fn(&EndpointState) -> bool| {
+            let all = service.endpoints.iter().zip(states);
+            all.filter(|(it, state)| serves(it, family) && !it.fallback && test(state)).count()
+                as u32
+        };
+        let view = policy::Pool {
+            endpoints: members
+                .iter()
+                .map(|&at| view(&service.endpoints[at], &states[at]))
+                .collect(),
+            down: count(|state| !state.drained && !state.up),
+            changing: count(|state| !state.drained && state.changing),
+            drained: count(|state| state.drained),
+            all_down,
+            metrics: Vec::new(),
+        };
+        let wanted = service.answers.min(members.len() as u32);
+        Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
+    }
+
+    /// The host's own choice, for when the policy has none: by weight, without repeats.
+    #[cold]
+    pub(crate) fn pick_by_weight(&self, random: &mut fastrand::Rng, picks: &mut Picks) {
+        let weight = |position: u16| u64::from(self.view.endpoints[usize::from(position)].weight);
+        let positions = 0..self.members.len() as u16;
+        let mut left: u64 = positions.clone().map(weight).sum();
+        picks.clear();
+        while picks.len() < self.wanted as usize && !picks.is_full() && left > 0 {
+            let (point, mut passed) = (random.u64(..left), 0);
+            let mut unpicked = positions.clone().filter(|position| !picks.contains(position));
+            let hit = unpicked.find(|&position| {
+                passed += weight(position);
+                passed > point
+            });
+            let Some(position) = hit else { break };
+            left -= weight(position);
+            picks.push(position);
+        }
+    }
+}
+
+fn view(endpoint: &Endpoint, state: &EndpointState) -> policy::Endpoint {
+    let address = endpoint.address.to_string();
+    let site = endpoint.site.as_ref().map(|site| policy::Site {
+        id: site.id,
+        name: site.name.clone(),
+        location: site.location.map(|[latitude, longitude]| Location { latitude, longitude }),
+    });
+    policy::Endpoint {
+        key: Digest::of(address.as_bytes()).prefix(),
+        address,
+        site,
+        weight: endpoint.weight.max(1),
+        capacity: endpoint.capacity,
+        load: state.load,
+        loss: None,
+        cost: endpoint.cost,
+        utilisation: None,
+        alarm: false,
+        assigned_demand: None,
+        metrics: Vec::new(),
+    }
+}

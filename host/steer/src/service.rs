@@ -1,0 +1,155 @@
+//! A service as the cores see it.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arc_swap::ArcSwap;
+use windrose_config::{self as config, AllDown, DEFAULT_TTL};
+use windrose_policy::{Audition, Binding, Family, Rejection, Role};
+
+use crate::eligibility::{FAMILIES, families, has_aliases};
+use crate::pool::Pool;
+use crate::{EndpointState, Tally};
+
+/// The bounds on a TTL policy whose service sets none.
+const WIDEST_TTL: RangeInclusive<u32> = 1..=86_400;
+
+#[derive(Clone)]
+pub enum TtlRule {
+    Constant(u32),
+    Policy(Arc<Binding>),
+}
+
+impl TtlRule {
+    /// Holds a policy's TTL within the bounds. Without one it gives a short TTL, so that the
+    /// host's stand-in answers do not outlast the fault.
+    #[inline]
+    pub(crate) fn settle(&self, proposed: Option<u32>) -> u32 {
+        let settings = match self {
+            Self::Constant(ttl) => return *ttl,
+            Self::Policy(binding) => binding.settings(),
+        };
+        let ttl = proposed
+            .unwrap_or(DEFAULT_TTL)
+            .min(*WIDEST_TTL.end().max(&settings.max_ttl.unwrap_or(0)));
+        ttl.max(settings.min_ttl.unwrap_or(*WIDEST_TTL.start()))
+            .min(settings.max_ttl.unwrap_or(u32::MAX))
+    }
+}
+
+#[derive(Clone)]
+pub struct Policies {
+    pub select: Arc<Binding>,
+    pub ttl: TtlRule,
+}
+
+impl Policies {
+    pub fn binding(&self, role: Role) -> Option<&Arc<Binding>> {
+        match (role, &self.ttl) {
+            (Role::Select, _) => Some(&self.select),
+            (Role::Ttl, TtlRule::Policy(binding)) => Some(binding),
+            (Role::Ttl, TtlRule::Constant(_)) => None,
+        }
+    }
+}
+
+/// What a family can answer with.
+pub(crate) enum Offer {
+    Pool(Pool),
+    /// The operator has drained the whole family, and clients can use the other one.
+    Nothing,
+    Failure,
+}
+
+/// The part of a service that changes while it runs. It is replaced whole.
+pub struct Live {
+    pub(crate) version: u64,
+    pub(crate) offers: [Offer; 2],
+    pub(crate) policies: Policies,
+}
+
+impl Live {
+    fn new(config: &config::Service, states: &[EndpointState], policies: Policies) -> Arc<Self> {
+        static NEXT_VERSION: AtomicU64 = AtomicU64::new(1);
+        let exists = families(config);
+        let pools = FAMILIES.map(|family| {
+            exists[family as usize].then(|| Pool::new(config, states, family)).flatten()
+        });
+        let any_pool = pools.iter().any(Option::is_some);
+        let mut offers = pools.map(|pool| pool.map_or(Offer::Failure, Offer::Pool));
+        for (offer, family) in offers.iter_mut().zip(FAMILIES) {
+            let mut members = config.endpoints.iter().zip(states);
+            let any_undrained =
+                members.any(|(it, state)| crate::eligibility::serves(it, family) && !state.drained);
+            let must_fail = any_undrained && config.all_down == AllDown::Servfail;
+            if matches!(offer, Offer::Failure) && any_pool && !must_fail {
+                *offer = Offer::Nothing;
+            }
+        }
+        Arc::new(Self { version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed), offers, policies })
+    }
+}
+
+pub struct Service {
+    pub config: Arc<config::Service>,
+    pub tally: Arc<Tally>,
+    pub(crate) live: ArcSwap<Live>,
+    families: [bool; 2],
+    has_aliases: bool,
+}
+
+impl Service {
+    /// `states` has an entry for each of the configuration's endpoints.
+    pub fn new(
+        config: Arc<config::Service>,
+        states: &[EndpointState],
+        policies: Policies,
+        tally: Arc<Tally>,
+    ) -> Self {
+        let live = ArcSwap::new(Live::new(&config, states, policies));
+        Self { families: families(&config), has_aliases: has_aliases(&config), config, tally, live }
+    }
+
+    /// Takes effect on every core with its next query. A core may still be reading the returned
+    /// state: keep it until it has no other owner, so that no core has to free it.
+    pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<Live> {
+        self.live.swap(Live::new(&self.config, states, policies))
+    }
+
+    pub fn policies(&self) -> Policies {
+        self.live.load().policies.clone()
+    }
+
+    /// Whether queries for this family's addresses are steered.
+    #[inline]
+    pub fn has(&self, family: Family) -> bool {
+        self.families[family as usize]
+    }
+
+    /// The family that decides queries which name none that the service has.
+    pub fn main_family(&self) -> Family {
+        if self.has(Family::Ipv4) { Family::Ipv4 } else { Family::Ipv6 }
+    }
+
+    /// Whether any endpoint is a host name.
+    #[inline]
+    pub fn has_aliases(&self) -> bool {
+        self.has_aliases
+    }
+}
+
+/// Tries a policy on a service whose endpoints are all up.
+pub fn audition(
+    audition: &mut Audition,
+    config: &config::Service,
+    binding: &Binding,
+) -> Result<(), Rejection> {
+    let states = vec![EndpointState::UNCHECKED; config.endpoints.len()];
+    for (family, _) in FAMILIES.into_iter().zip(families(config)).filter(|(_, exists)| *exists) {
+        if let Some(pool) = Pool::new(config, &states, family) {
+            audition.hear(binding, family, &pool.view, pool.wanted)?;
+        }
+    }
+    Ok(())
+}

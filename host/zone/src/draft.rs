@@ -1,0 +1,141 @@
+//! A zone's records as they were read, each with the line that it came from.
+
+use std::path::{Path, PathBuf};
+
+use windrose_dns::RecordType;
+use windrose_source::{Place, Problems};
+
+use crate::reader::Reader;
+use crate::slip::{Result, slip};
+use crate::tree::{APEX, Tree};
+use crate::{Zone, advice, limits, packing};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Source {
+    /// An index into the draft's files.
+    pub(crate) file: u16,
+    pub(crate) line: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Record {
+    pub(crate) node: u32,
+    pub(crate) record_type: RecordType,
+    pub(crate) ttl: u32,
+    pub(crate) source: Source,
+    start: u32,
+    length: u16,
+}
+
+/// A service, to be laid over the records at its name.
+pub struct Overlay<'a> {
+    /// At or under the zone's name.
+    pub name: &'a [u8],
+    /// What [`crate::Node::service`] will return.
+    pub service: u32,
+    /// Whether it answers with A records, and whether with AAAA.
+    pub addresses: [bool; 2],
+    /// Whether it may answer with a CNAME.
+    pub aliases: bool,
+    /// Where it is configured.
+    pub place: Place<'a>,
+}
+
+pub struct Draft {
+    pub(crate) tree: Tree,
+    pub(crate) records: Vec<Record>,
+    data: Vec<u8>,
+    files: Vec<PathBuf>,
+    /// Whether every entry could be read. If not, whatever seems to be missing may be in those.
+    pub(crate) whole: bool,
+}
+
+impl Draft {
+    /// Reads the zone `origin` from `path`. If the file itself cannot be read, that is reported
+    /// at `named_at`.
+    pub fn read(
+        origin: &[u8],
+        path: &Path,
+        named_at: Place,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let (records, data, files) = Default::default();
+        let mut draft = Self { tree: Tree::new(origin), records, data, files, whole: true };
+        let errors_before = problems.errors;
+        if let Err(slip) = Reader::read(&mut draft, path, problems) {
+            problems.error(named_at, slip.message, slip.fix);
+            return None;
+        }
+        draft.whole = problems.errors == errors_before;
+        Some(draft)
+    }
+
+    /// Checks the zone as a whole. It is fit to serve only if no error has been reported.
+    pub fn finish(mut self, overlays: &[Overlay], problems: &mut Problems) -> Zone {
+        for overlay in overlays {
+            self.tree.insert(overlay.name);
+        }
+        // The sort keeps the order of the file within a set, since `start` only grows.
+        self.records.sort_unstable_by_key(|it| (it.node, it.record_type, it.start));
+        let tree = std::mem::replace(&mut self.tree, Tree::new(windrose_dns::name::ROOT));
+        let zone = packing::pack(&self, tree, overlays, problems);
+        if self.whole {
+            advice::on_zone(&self, &zone, problems);
+        }
+        zone
+    }
+
+    pub(crate) fn origin(&self) -> &[u8] {
+        self.tree.name(APEX)
+    }
+
+    pub(crate) fn main_file(&self) -> &Path {
+        self.place(Source { file: 0, line: 0 }).file
+    }
+
+    pub(crate) fn place(&self, source: Source) -> Place<'_> {
+        Place { file: &self.files[usize::from(source.file)], line: source.line }
+    }
+
+    pub(crate) fn data(&self, record: &Record) -> &[u8] {
+        &self.data[record.start as usize..][..record.length.into()]
+    }
+
+    pub(crate) fn add_file(&mut self, path: &Path) -> Result<u16> {
+        if self.files.len() >= limits::FILES {
+            let message = format!("the zone includes more than {} files", limits::FILES);
+            return Err(slip(message, "join some of them"));
+        }
+        self.files.push(path.into());
+        Ok(self.files.len() as u16 - 1)
+    }
+
+    /// `owner` is within the zone, and `data` is at most [`limits::SET_BYTES`] long.
+    pub(crate) fn add(
+        &mut self,
+        owner: &[u8],
+        record_type: RecordType,
+        ttl: u32,
+        data: &[u8],
+        source: Source,
+    ) -> Result {
+        if self.tree.len() > limits::NAMES
+            || self.tree.size() + self.data.len() > limits::DATA_BYTES
+        {
+            let (names, size) = (limits::NAMES, limits::DATA_BYTES >> 20);
+            let message = format!("the zone has more than {names} names or {size} MiB of data");
+            return Err(slip(message, "split the zone"));
+        }
+        let (node, start) = (self.tree.insert(owner), self.data.len() as u32);
+        self.records.push(Record {
+            node,
+            record_type,
+            ttl,
+            source,
+            start,
+            length: data.len() as u16,
+        });
+        self.data.extend_from_slice(data);
+        Ok(())
+    }
+}

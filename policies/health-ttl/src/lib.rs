@@ -1,0 +1,32 @@
+//! Gives the service's `max` TTL while all is well, and its `min` while an endpoint is down or
+//! about to change state, so that resolvers come back soon when the answer is likely to change.
+
+use serde::Deserialize;
+use windrose_sdk::{Query, Settings, Ttl, policy};
+
+const DEFAULT_MIN: u32 = 10;
+const DEFAULT_MAX: u32 = 60;
+
+#[derive(Deserialize)]
+struct HealthTtl {
+    #[serde(skip)]
+    short: u32,
+    #[serde(skip)]
+    long: u32,
+}
+
+impl Ttl for HealthTtl {
+    fn configure(&mut self, settings: &Settings) -> Result<(), String> {
+        let min = settings.min_ttl.unwrap_or(DEFAULT_MIN);
+        self.long = settings.max_ttl.unwrap_or(DEFAULT_MAX.max(min));
+        self.short = min.min(self.long);
+        Ok(())
+    }
+
+    fn ttl(&mut self, query: &mut Query, _pick: usize) -> u32 {
+        let pool = query.pool();
+        if pool.down > 0 || pool.changing > 0 { self.short } else { self.long }
+    }
+}
+
+policy!(ttl = HealthTtl);
