@@ -37,10 +37,6 @@ impl<'a> Lookup<'a, '_> {
     pub(crate) fn run(&mut self) -> Result<Outcome, Full> {
         self.reply.authoritative = true;
         match self.step(self.query.name)? {
-            Step::Done(Outcome::Referral) => {
-                self.reply.authoritative = false;
-                Ok(Outcome::Referral)
-            }
             Step::Done(outcome) => Ok(outcome),
             step => self.follow(step),
         }
@@ -116,7 +112,11 @@ impl<'a> Lookup<'a, '_> {
             {
                 self.read(name, cut)
             }
-            Found::Delegation(cut) => self.refer(cut).map(|()| Step::Done(Outcome::Referral)),
+            Found::Delegation(cut) => {
+                // RFC 1035 §4.1.1: AA speaks of the first name, so it stays after an alias.
+                self.reply.authoritative = name != self.query.name;
+                self.refer(cut).map(|()| Step::Done(Outcome::Referral))
+            }
             Found::Dname(node) => Ok(Step::Dname(node)),
             Found::Missing => self.deny(Outcome::NoName, u32::MAX),
         }

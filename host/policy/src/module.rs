@@ -42,12 +42,13 @@ impl Module {
             id: unique_id(),
             slot,
             seats: Slots::default(),
-            spares: ArrayQueue::new(cores),
+            spares: ArrayQueue::new(2 * cores),
             digest,
             linked,
             roles: Role::ALL.map(|role| first.has(role)),
         };
-        module.restock()?;
+        // Each core takes one at its first query, and the spares must be there after that too.
+        module.stock(2 * cores)?;
         Ok(module)
     }
 
@@ -62,7 +63,11 @@ impl Module {
 
     /// Replaces the spare instances that cores have taken.
     pub fn restock(&self) -> Result<(), Rejection> {
-        while !self.spares.is_full() {
+        self.stock(self.spares.capacity() / 2)
+    }
+
+    fn stock(&self, count: usize) -> Result<(), Rejection> {
+        while self.spares.len() < count {
             drop(self.spares.push(self.instantiate()?));
         }
         Ok(())

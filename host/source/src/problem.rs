@@ -115,7 +115,15 @@ fn one_line(text: &str) -> String {
 /// The candidate that `word` is most likely a slip for.
 pub fn nearest<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
     let word = word.get(..word.floor_char_boundary(256))?.to_lowercase();
-    let likeness = |candidate: &S| strsim::jaro_winkler(&word, &candidate.as_ref().to_lowercase());
+    let likeness = |candidate: &S| {
+        let candidate = candidate.as_ref().to_lowercase();
+        // The second measure misses one slip in a very short word.
+        if word.len() > 2 && strsim::osa_distance(&word, &candidate) == 1 {
+            1.0
+        } else {
+            strsim::jaro_winkler(&word, &candidate)
+        }
+    };
     let scored = candidates.into_iter().map(|candidate| (likeness(&candidate), candidate));
     let best = scored.filter(|(score, _)| *score > 0.75).min_by(|a, b| b.0.total_cmp(&a.0));
     best.map(|(_, candidate)| candidate)

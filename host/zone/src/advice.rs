@@ -68,8 +68,10 @@ pub(crate) fn on_zone(draft: &Draft, zone: &Zone, problems: &mut Problems) {
             RecordType::SOA if data[..data.len().saturating_sub(20)].contains(&b'@') => {
                 Some(slip("the SOA's mailbox holds `@`", "write a dot in its place"))
             }
-            RecordType::CNAME if node.service().is_none() => on_target(zone, kind, data),
-            _ => target(kind, data).and_then(|host| on_target(zone, kind, host)),
+            RecordType::CNAME if node.service().is_none() => {
+                on_target(zone, draft.whole, kind, data)
+            }
+            _ => target(kind, data).and_then(|host| on_target(zone, draft.whole, kind, host)),
         };
         let hidden = || {
             let (what, barrier) = match zone.hidden_by(record.node)? {
@@ -97,7 +99,7 @@ pub(crate) fn on_zone(draft: &Draft, zone: &Zone, problems: &mut Problems) {
     }
 }
 
-fn on_target(zone: &Zone, kind: RecordType, host: &[u8]) -> Option<Box<Slip>> {
+fn on_target(zone: &Zone, whole: bool, kind: RecordType, host: &[u8]) -> Option<Box<Slip>> {
     let origin = zone.apex().name();
     if host == name::ROOT || !name::is_within(host, origin) {
         return None;
@@ -114,7 +116,8 @@ fn on_target(zone: &Zone, kind: RecordType, host: &[u8]) -> Option<Box<Slip>> {
             let fix = match written() {
                 text if text.parse::<Ipv4Addr>().is_ok() => "name a host, not an address".into(),
                 text if text.contains('.') => format!("if you meant {text}, add the final dot"),
-                _ => "add it, or correct the name".into(),
+                _ if whole => "add it, or correct the name".into(),
+                _ => return None,
             };
             (format!("the {kind} target {} is not in the zone", full()), fix)
         }
@@ -128,7 +131,7 @@ fn on_target(zone: &Zone, kind: RecordType, host: &[u8]) -> Option<Box<Slip>> {
                 "name the host that it points to".into(),
             )
         }
-        Found::Delegation(_) if kind == RecordType::NS && zone.get(host).is_none() => {
+        Found::Delegation(_) if whole && kind == RecordType::NS && zone.get(host).is_none() => {
             (format!("the name server {} has no glue", full()), "add its A or AAAA record".into())
         }
         _ => return None,

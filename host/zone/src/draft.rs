@@ -79,9 +79,7 @@ impl Draft {
         self.records.sort_unstable_by_key(|it| (it.node, it.record_type, it.start));
         let tree = std::mem::replace(&mut self.tree, Tree::new(windrose_dns::name::ROOT));
         let zone = packing::pack(&self, tree, overlays, problems);
-        if self.whole {
-            advice::on_zone(&self, &zone, problems);
-        }
+        advice::on_zone(&self, &zone, problems);
         zone
     }
 

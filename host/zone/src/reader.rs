@@ -125,13 +125,11 @@ impl<'a> Reader<'a> {
         place: Place,
         source: Source,
     ) -> Result {
-        let mut tokens = &entry.tokens[..];
+        let (mut tokens, mut advice) = (&entry.tokens[..], None);
         if let (false, [first, rest @ ..]) = (entry.indented, tokens) {
             let owner = rdata::read_name(first.text, &scope.origin);
             scope.owner = Some(owner.as_ref().map(NameBuf::clone).map_err(drop));
-            if let Some(advice) = advice::on_owner(first.text, &owner?, self.draft.origin(), rest) {
-                self.problems.warn(place, advice.message, advice.fix);
-            }
+            advice = advice::on_owner(first.text, &owner?, self.draft.origin(), rest);
             tokens = rest;
         }
         let owner = scope.owner.as_ref().ok_or_else(|| {
@@ -140,6 +138,9 @@ impl<'a> Reader<'a> {
         let head = read_head(&mut tokens, entry.indented)?;
         self.data.clear();
         rdata::encode(head.record_type, tokens, &scope.origin, &mut self.data)?;
+        if let Some(advice) = advice {
+            self.problems.warn(place, advice.message, advice.fix);
+        }
         owner.as_ref().map_or(Ok(()), |owner| self.keep(owner, head, place, source))
     }
 

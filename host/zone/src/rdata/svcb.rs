@@ -46,10 +46,7 @@ pub(super) fn encode(tokens: &[Token], out: &mut Vec<u8>) -> Result {
         // §2.1: the value of a key given by number is its wire form.
         let value = if is_named { read_value(key, value) } else { Some(value) };
         if parameters.insert(key, value.ok_or_else(|| bad_value(key))?).is_some() {
-            return Err(slip(
-                format!("{} is given twice", quote(name)),
-                "join the values with a comma",
-            ));
+            return Err(slip(format!("{} is given twice", quote(name)), "give it once"));
         }
     }
     for (key, value) in parameters {

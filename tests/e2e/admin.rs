@@ -1,0 +1,92 @@
+//! The admin address.
+
+use std::process::Command;
+use std::time::Duration;
+
+use windrose_harness::{free_port, wait_until};
+
+use crate::assert_holds;
+use crate::rig::{Backend, Lab, WINDROSE, service, uring_is_blocked, web_check};
+
+#[test]
+fn reading_is_open_on_loopback_and_changing_needs_the_token() {
+    let lab = Lab::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
+    let token = format!("Authorization: Bearer {}", lab.folder.read("state/admin.token").trim());
+    let drain = r#"{"service": "www.example.com", "endpoint": "192.0.2.1"}"#;
+    assert_eq!(lab.curl("/api/v1/status", &[]).0, 200);
+    assert_eq!(lab.curl("/api/v1/status", &["-H", "Host: rebound.example.net"]).0, 401);
+    for route in ["drain", "undrain", "reload", "policies"].map(|it| format!("/api/v1/{it}")) {
+        for header in ["X: y", "Authorization: Bearer", &token[..token.len() - 1]] {
+            assert_eq!(lab.curl(&route, &["-d", drain, "-H", header]).0, 401);
+        }
+    }
+    assert_eq!(lab.answered().len(), 2);
+
+    let post = |route: &str, body: &str| {
+        lab.curl(&format!("/api/v1/{route}"), &["-H", &token, "--data-binary", body])
+    };
+    let oversized = format!("@{}", lab.folder.write("oversized", vec![b' '; 13 << 20]).display());
+    let by_path = r#"{"service": "www.example.com", "role": "select", "policy": "./x.wasm"}"#;
+    let cases = [
+        ("drain", "{", 400, "not the JSON expected"),
+        ("drain", "{}", 422, "name a service and an endpoint"),
+        ("drain", &oversized, 413, "limit of 12 MiB"),
+        ("policies", by_path, 422, "send its content"),
+        ("nothing", "{}", 404, "no such route"),
+        ("drain", drain, 200, "is drained"),
+    ];
+    for (route, body, status, text) in cases {
+        let response = post(route, body);
+        assert_eq!(response.0, status, "{response:?}");
+        assert_holds!(response.1, text);
+    }
+    assert_eq!(lab.answered(), ["192.0.2.2"]);
+    let direct = format!("--config none.toml --admin {} --token-file state/admin.token", lab.admin);
+    assert_holds!(lab.run(&format!("undrain www.example.com 192.0.2.1 {direct}")), "is undrained");
+}
+
+/// The server gets a network namespace of its own, with a second address on its loopback device.
+#[test]
+fn off_loopback_only_metrics_and_health_are_served() {
+    let lab = Lab::new("", "");
+    lab.edit(&lab.admin.to_string(), "0.0.0.0:8053");
+    let script = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo || exit
+        "$0" serve & trap "kill $!" EXIT
+        get() { curl -s --noproxy '*' -m 10 -o /dev/null -w '%{http_code} ' "$@"; }
+        for _ in $(seq 600); do [ "$(get 127.0.0.1:8053/readyz)" = "200 " ] && break; sleep 0.1; done
+        for route in metrics healthz readyz api/v1/status; do get 192.0.2.1:8053/$route; done
+        get -X POST -H "Authorization: Bearer $(cat state/admin.token)" 192.0.2.1:8053/api/v1/reload
+        "$0" reload"#;
+    let unshare = |arguments: &[&str]| {
+        Command::new("unshare")
+            .arg("-rn")
+            .args(arguments)
+            .current_dir(lab.folder.path())
+            .output()
+            .unwrap()
+    };
+    if !unshare(&["true"]).status.success() && std::env::var_os("CI").is_none() {
+        return eprintln!("skipped: this machine allows no network namespaces");
+    }
+    let output = unshare(&["bash", "-c", script, WINDROSE]);
+    assert_holds!(String::from_utf8_lossy(&output.stdout), "200 200 200 403 403 reloaded");
+}
+
+#[test]
+fn it_is_alive_before_it_is_ready_and_stops_while_starting() {
+    let port = free_port();
+    let backend = Backend::start("127.0.0.2", port);
+    backend.set(|it| it.delay = Duration::from_secs(120));
+    let check = web_check(port, "").replace("10s", "2m");
+    let mut lab = Lab::new("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
+    lab.spawn(uring_is_blocked());
+    wait_until("the first check is under way", || backend.requests("/") > 0);
+    assert_eq!([lab.curl("/healthz", &[]).0, lab.curl("/readyz", &[]).0], [200, 503]);
+    assert_holds!(lab.fail("status"), "still starting");
+    lab.process().signal(nix::sys::signal::Signal::SIGTERM);
+    assert!(lab.process().wait().success());
+
+    backend.set(|it| it.delay = Duration::ZERO);
+    lab.start();
+    assert_eq!(lab.curl("/readyz", &[]), (200, "ready\n".into()));
+}

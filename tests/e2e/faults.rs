@@ -1,0 +1,113 @@
+//! Policies that pass their trial and then misbehave.
+
+use hickory_proto::rr::RecordType::A;
+use windrose_harness::wait_until;
+
+use crate::assert_holds;
+use crate::rig::wasm::{FIRST, Policy, once_live};
+use crate::rig::{Lab, WWW, named_service, service};
+
+const ENDPOINTS: [&str; 4] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4 tier = 1"];
+
+fn load(lab: &Lab, policy: Policy, flags: &str) {
+    lab.folder.write("mine.wasm", policy.build());
+    lab.run(format!("policy load {WWW} mine.wasm {flags}").trim());
+}
+
+#[test]
+fn every_kind_of_fault_is_counted_and_costs_no_answer() {
+    let mut lab = Lab::serve("", &service("answers = 2", &ENDPOINTS));
+    let memory = lab.process().memory();
+    let faults = [
+        ("(unreachable)", "trap"),
+        ("(call $recurse)", "trap"),
+        ("(drop (i32.load (i32.const -8)))", "trap"),
+        ("(loop (br 0))", "fuel"),
+        ("(loop (memory.fill (i32.const 0) (i32.const 1) (i32.const 2000000)) (br 0))", "fuel"),
+        ("(loop (drop (memory.grow (i32.const 100))) (br 0))", "memory"),
+        ("(loop (drop (table.grow $table (ref.null func) (i32.const 5000))) (br 0))", "memory"),
+        ("(return (i32.const 3))", "bad_pick"),
+        ("(return (i32.const 65536))", "bad_pick"),
+        ("(call $add_pick (i32.const 0))", "bad_pick"),
+        ("(call $add_pick (i32.const 3))", "bad_pick"),
+        ("(call $add_pick (i32.const 1)) (call $add_pick (i32.const 2))", "bad_pick"),
+    ];
+    for (body, kind) in faults {
+        load(&lab, Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
+        lab.assert_spread(A, 300, &[0, 1, 2].map(|at| (ENDPOINTS[at], 2.0 / 3.0)));
+        let series = format!(
+            "windrose_service_faults_total{{service=\"{WWW}\",role=\"select\",kind=\"{kind}\"}}"
+        );
+        // Back-off keeps a policy that always fails from being called for every query.
+        assert!((1.0..20.0).contains(&lab.metric(&series)), "{body}");
+    }
+    assert!(lab.metric("windrose_policy_faults_total") >= faults.len() as f64);
+    assert_eq!(lab.service_status()["fallback_answers"], 300 * faults.len());
+    lab.wait_for_log(
+        "policy mine.wasm failed, so the host decides for 1s: `select` ran out of fuel",
+    );
+    assert!(lab.process().memory() < memory + 30.0);
+}
+
+#[test]
+fn a_fault_spares_the_modules_other_services_and_the_policy_is_tried_again() {
+    let keys = "select = \"mine.wasm\"";
+    let mut lab = Lab::new(
+        "",
+        &(named_service("api.example.com", keys, &ENDPOINTS) + &service(keys, &ENDPOINTS)),
+    );
+    lab.folder.write(
+        "mine.wasm",
+        Policy { update: "(if (local.get $drained) (then (unreachable)))", ..FIRST }.build(),
+    );
+    lab.start();
+    lab.run("drain api.example.com 192.0.2.1");
+    for group in 0..100 {
+        assert_ne!(lab.ask("api.example.com", A, group).answers[0].data.to_string(), "192.0.2.1");
+        assert_eq!(lab.addresses(A, group), ["192.0.2.1"]);
+    }
+    assert_holds!(lab.run("status api.example.com"), "(faults: ");
+    lab.run("undrain api.example.com 192.0.2.1");
+    let is_first =
+        |group| lab.ask("api.example.com", A, group).answers[0].data.to_string() == "192.0.2.1";
+    wait_until("the policy decides again", || (0..50).all(is_first));
+}
+
+#[test]
+fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
+    let lab = Lab::serve("", &service("", &ENDPOINTS));
+    let cases = [
+        ("(i32.const -1)", "--ttl", 86_400),
+        ("(i32.const -1)", "--ttl --param max=2d", 172_800),
+        ("(i32.const 0)", "--ttl", 1),
+        ("(i32.const 3)", "--ttl --param min=20", 20),
+        ("(unreachable)", "--ttl", 30),
+        ("(unreachable)", "--ttl --param max=10", 10),
+    ];
+    for (body, flags, ttl) in cases {
+        load(&lab, Policy { ttl: &once_live(body), ..FIRST }, flags);
+        assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
+    }
+}
+
+#[test]
+fn a_selection_policy_learns_the_ttl_of_its_previous_pick() {
+    let mut lab = Lab::new("", &service("ttl = 2", &ENDPOINTS));
+    lab.edit("threads = 2", "threads = 1");
+    lab.start();
+    load(&lab, Policy { select: "(call $previous_ttl)", ..FIRST }, "");
+    assert_eq!([lab.addresses(A, 0), lab.addresses(A, 0)], [["192.0.2.1"], ["192.0.2.3"]]);
+}
+
+#[test]
+fn a_flood_of_log_messages_is_cut_short() {
+    let lab = Lab::serve("", &service("", &ENDPOINTS));
+    let flood =
+        "(call $log (i32.const 2) (i32.const 64) (i32.const 11)) ".repeat(100) + "(i32.const 0)";
+    load(&lab, Policy { select: &flood, ..FIRST }, "");
+    let started = std::time::Instant::now();
+    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    let allowed = 2 * (21 + started.elapsed().as_millis() as usize / 200);
+    lab.wait_for_log("www.example.com: policy mine.wasm says: hello world");
+    assert!(lab.log().matches("hello world").count() <= allowed);
+}

@@ -1,0 +1,219 @@
+//! A server with its files, and the ways to ask it things.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Command;
+
+use hickory_proto::op::Message;
+use hickory_proto::rr::RecordType;
+use nix::libc;
+use nix::sys::signal::Signal;
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+use serde_json::Value;
+use windrose_harness::{Folder, Process, Question, ZONE_HEAD, free_port, wait_until};
+
+pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+pub const WWW: &str = "www.example.com";
+
+pub fn uring_is_blocked() -> bool {
+    std::env::var("IO_URING").is_ok_and(|value| value == "blocked")
+}
+
+pub struct Lab {
+    process: Option<Process>,
+    pub folder: Folder,
+    pub dns: SocketAddr,
+    pub admin: SocketAddr,
+}
+
+impl Lab {
+    /// Writes the zone example.com with these records, and a configuration that goes on with
+    /// `rest`. Keys at the start of `rest` belong to `[server]`.
+    pub fn new(records: &str, rest: &str) -> Self {
+        let [dns, admin] = [(); 2].map(|()| SocketAddr::from((Ipv4Addr::LOCALHOST, free_port())));
+        let folder = Folder::default();
+        folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
+        let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
+        let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
+        folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
+        Self { process: None, folder, dns, admin }
+    }
+
+    pub fn serve(records: &str, rest: &str) -> Self {
+        let mut lab = Self::new(records, rest);
+        lab.start();
+        lab
+    }
+
+    pub fn start(&mut self) {
+        self.spawn(uring_is_blocked());
+        self.wait_until_ready();
+    }
+
+    pub fn spawn(&mut self, block_uring: bool) {
+        let (mut command, log) = (self.command("serve"), self.folder.path().join("log"));
+        // A filter stays with its thread and that thread's children.
+        let spawn = move || {
+            if block_uring {
+                let calls = [
+                    libc::SYS_io_uring_setup,
+                    libc::SYS_io_uring_enter,
+                    libc::SYS_io_uring_register,
+                ];
+                let (rules, refusal) = (
+                    calls.map(|call| (call, Vec::new())),
+                    SeccompAction::Errno(libc::EPERM as u32),
+                );
+                let arch = std::env::consts::ARCH.try_into().unwrap();
+                let filter =
+                    SeccompFilter::new(rules.into(), SeccompAction::Allow, refusal, arch).unwrap();
+                seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+            }
+            Process::spawn(&mut command, &log)
+        };
+        self.process = Some(std::thread::spawn(spawn).join().unwrap());
+    }
+
+    pub fn wait_until_ready(&mut self) {
+        wait_until("the server is ready", || {
+            assert!(self.process().is_running(), "the server has ended");
+            self.log().contains(" serving ")
+        });
+    }
+
+    /// Ends it as a crash would, and starts it again.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    pub fn kill(&mut self) {
+        self.process().signal(Signal::SIGKILL);
+        self.process().wait();
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        self.process.as_mut().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.folder.read("log")
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log has {text:?}"), || self.log().contains(text));
+    }
+
+    #[track_caller]
+    pub fn edit(&self, from: &str, to: &str) {
+        self.folder.edit("windrose.toml", from, to);
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(WINDROSE);
+        command.args(arguments.split(' ')).current_dir(self.folder.path());
+        command
+    }
+
+    /// Runs `windrose`, which must succeed, and returns both its outputs.
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        outputs(&mut self.command(arguments), true)
+    }
+
+    /// Runs `windrose`, which must fail.
+    #[track_caller]
+    pub fn fail(&self, arguments: &str) -> String {
+        outputs(&mut self.command(arguments), false)
+    }
+
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_slice(&self.command(arguments).arg("--json").output().unwrap().stdout)
+            .unwrap()
+    }
+
+    /// The status of the first service.
+    pub fn service_status(&self) -> Value {
+        self.json("status")["services"][0].take()
+    }
+
+    /// dig's output, with white space folded.
+    #[track_caller]
+    pub fn dig(&self, arguments: &str) -> String {
+        let mut dig = Command::new("dig");
+        dig.args(["-r", "-p", &self.dns.port().to_string(), "+tries=1", "+time=30", "+norecurse"]);
+        dig.args((!arguments.contains('@')).then_some("@127.0.0.1")).args(arguments.split(' '));
+        let fold = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        outputs(&mut dig, true).lines().map(fold).collect::<Vec<_>>().join("\n")
+    }
+
+    /// The status code and the body.
+    pub fn curl(&self, path: &str, arguments: &[&str]) -> (u16, String) {
+        let mut curl = Command::new("curl");
+        curl.args(["-sS", "--noproxy", "*", "-m", "60", "-w", "%{http_code}"]).args(arguments);
+        let mut body = outputs(curl.arg(format!("http://{}{path}", self.admin)), true);
+        (body.split_off(body.len() - 3).parse().unwrap(), body)
+    }
+
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> f64 {
+        let (_, page) = self.curl("/metrics", &[]);
+        let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value.unwrap_or_else(|| panic!("{series} is not in:\n{page}")).parse().unwrap()
+    }
+
+    /// Asks from the /24 with this number. Each query has a port of its own, so they reach all cores.
+    pub fn ask(&self, name: &str, record_type: RecordType, group: u32) -> Message {
+        let subnet = Ipv4Addr::from_bits(0x0a00_0000 + (group << 8));
+        Question::new(name, record_type).subnet(subnet.into(), 24).ask(self.dns)
+    }
+
+    /// The addresses of one reply for www, in order.
+    pub fn addresses(&self, record_type: RecordType, group: u32) -> Vec<String> {
+        self.ask(WWW, record_type, group).answers.iter().map(|it| it.data.to_string()).collect()
+    }
+
+    /// The share of `count` replies for www that held each address. None may be empty.
+    pub fn spread(&self, record_type: RecordType, count: u32) -> BTreeMap<String, f64> {
+        let mut shares = BTreeMap::new();
+        for addresses in (0..count).map(|group| self.addresses(record_type, group)) {
+            assert!(!addresses.is_empty(), "an empty answer");
+            addresses
+                .into_iter()
+                .for_each(|it| *shares.entry(it).or_default() += 1.0 / f64::from(count));
+        }
+        shares
+    }
+
+    /// Every IPv4 address that www is answered with now.
+    pub fn answered(&self) -> Vec<String> {
+        self.spread(RecordType::A, 300).into_keys().collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_answers(&self, expected: &[&str]) {
+        wait_until(&format!("the answers are {expected:?}"), || self.answered() == expected);
+    }
+
+    /// Each share must be within five standard deviations.
+    #[track_caller]
+    pub fn assert_spread(&self, record_type: RecordType, count: u32, expected: &[(&str, f64)]) {
+        let spread = self.spread(record_type, count);
+        let is_near = |&(address, share): &(&str, f64)| {
+            let tolerance = 5.0 * (share * (1.0 - share) / f64::from(count)).sqrt() + 1e-9;
+            spread.get(address).is_some_and(|found| (found - share).abs() <= tolerance)
+        };
+        assert!(spread.len() == expected.len() && expected.iter().all(is_near), "{spread:?}");
+    }
+}
+
+#[track_caller]
+fn outputs(command: &mut Command, succeeds: bool) -> String {
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("{command:?}: {error}; tests/run installs it"));
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into();
+    assert_eq!(output.status.code().map(|code| code == 0), Some(succeeds), "{command:?}:\n{text}");
+    text
+}

@@ -1,0 +1,42 @@
+//! What the tests are set up with.
+
+mod backend;
+mod lab;
+mod nginx;
+mod traffic;
+pub mod wasm;
+
+pub use backend::Backend;
+pub use lab::{Lab, WINDROSE, WWW, uring_is_blocked};
+pub use nginx::Nginx;
+pub use traffic::under_load;
+
+/// The service www.example.com. Each endpoint is an address, then optionally its further keys.
+pub fn service(keys: &str, endpoints: &[&str]) -> String {
+    named_service(WWW, keys, endpoints)
+}
+
+pub fn named_service(name: &str, keys: &str, endpoints: &[&str]) -> String {
+    let entry = |endpoint: &&str| match endpoint.split_once(' ') {
+        Some((address, keys)) => format!("{{ address = \"{address}\", {keys} }}"),
+        None => format!("{{ address = \"{endpoint}\" }}"),
+    };
+    let entries: Vec<_> = endpoints.iter().map(entry).collect();
+    format!("[[service]]\nname = \"{name}\"\n{keys}\nendpoints = [{}]\n", entries.join(", "))
+}
+
+/// A quick HTTP check named `web`, with a time-out that a busy machine will not reach.
+pub fn web_check(port: u16, keys: &str) -> String {
+    format!(
+        "[check.web]\ntype = \"http\"\nport = {port}\ninterval = \"100ms\"\ntimeout = \"10s\"\n{keys}\n"
+    )
+}
+
+/// Asserts that a text holds each of some others.
+#[macro_export]
+macro_rules! assert_holds {
+    ($text:expr, $($part:expr),+ $(,)?) => {{
+        let text = &$text;
+        $(assert!(text.contains($part), "{:?} is not in:\n{text}", $part);)+
+    }};
+}

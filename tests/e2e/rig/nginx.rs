@@ -1,0 +1,63 @@
+//! nginx as a back end.
+
+use std::net::TcpStream;
+use std::process::Command;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use windrose_harness::{Folder, Process, wait_until};
+
+pub struct Nginx {
+    _process: Process,
+    _folder: Folder,
+}
+
+impl Nginx {
+    /// Answers `ok` on every path.
+    pub fn http(ip: &str, port: u16) -> Self {
+        Self::start(
+            Folder::default(),
+            ip,
+            port,
+            &format!("server {{ listen {ip}:{port}; return 200 ok; }}"),
+        )
+    }
+
+    /// Answers only when both SNI and Host are `name`. Also returns its private CA's PEM.
+    pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
+        let mut authority = CertificateParams::default();
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        authority.distinguished_name.push(DnType::CommonName, "Test CA");
+        let authority =
+            CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+        let key = KeyPair::generate().unwrap();
+        let certificate =
+            CertificateParams::new([name.into()]).unwrap().signed_by(&key, &authority).unwrap();
+        let folder = Folder::default();
+        folder.write("site.pem", certificate.pem() + &key.serialize_pem());
+        let servers = format!(
+            "server {{ listen {ip}:{port} ssl default_server; ssl_reject_handshake on; return 404; }}\n\
+             server {{ listen {ip}:{port} ssl; server_name {name}; ssl_certificate site.pem; \
+             ssl_certificate_key site.pem; return 200 ok; }}"
+        );
+        (Self::start(folder, ip, port, &servers), authority.pem())
+    }
+
+    fn start(folder: Folder, ip: &str, port: u16, servers: &str) -> Self {
+        let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|it| format!("{it}_temp_path .;"));
+        let config = format!(
+            "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}\n\
+             http {{ access_log off; {} {servers} }}",
+            scratch.join(" ")
+        );
+        let mut command = Command::new("nginx");
+        command
+            .args(["-e", "stderr", "-p"])
+            .arg(folder.path())
+            .arg("-c")
+            .arg(folder.write("nginx.conf", config));
+        let process = Process::spawn(&mut command, &folder.path().join("log"));
+        wait_until("nginx listens", || TcpStream::connect((ip, port)).is_ok());
+        Self { _process: process, _folder: folder }
+    }
+}

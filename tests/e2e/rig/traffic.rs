@@ -1,0 +1,45 @@
+//! Steady queries while something else is done.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use hickory_proto::rr::RecordType;
+
+use super::Lab;
+
+const CLIENTS: usize = 3;
+const LONGEST: Duration = Duration::from_secs(300);
+
+/// Returns every address that www was answered with meanwhile. No query is sent twice, so one
+/// that is lost fails the test, and so does an empty answer.
+pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::Relaxed);
+        }
+    }
+
+    let (stopped, started) = (AtomicBool::new(false), Instant::now());
+    let client = || {
+        let mut seen = BTreeSet::new();
+        for group in (0..1 << 16).cycle() {
+            let addresses = lab.addresses(RecordType::A, group);
+            assert!(!addresses.is_empty(), "an empty answer");
+            seen.extend(addresses);
+            if stopped.load(Ordering::Relaxed) || started.elapsed() > LONGEST {
+                break;
+            }
+        }
+        seen
+    };
+    std::thread::scope(|scope| {
+        let clients = [(); CLIENTS].map(|()| scope.spawn(client));
+        let stop = Stop(&stopped);
+        action();
+        drop(stop);
+        let seen: BTreeSet<_> = clients.into_iter().flat_map(|it| it.join().unwrap()).collect();
+        seen.into_iter().collect()
+    })
+}

@@ -1,0 +1,63 @@
+//! Policies in WebAssembly text, written against the WIT alone and without the SDK.
+
+use wit_component::{StringEncoding, embed_component_metadata};
+
+/// The bodies of a module's functions. It exports both roles.
+#[derive(Clone, Copy)]
+pub struct Policy<'a> {
+    pub configure: &'a str,
+    pub update: &'a str,
+    pub select: &'a str,
+    pub ttl: &'a str,
+}
+
+/// Always picks the first endpoint, with a TTL of 77.
+pub const FIRST: Policy =
+    Policy { configure: "", update: "", select: "(i32.const 0)", ttl: "(i32.const 77)" };
+
+/// A decision that returns 0 while it is being tried, when the clock is near its start, and
+/// runs `body` once it serves.
+pub fn once_live(body: &str) -> String {
+    format!("(if (i64.lt_u (local.get $now) (i64.const 10)) (then (return (i32.const 0)))) {body}")
+}
+
+impl Policy<'_> {
+    pub fn build(self) -> Vec<u8> {
+        let Self { configure, update, select, ttl } = self;
+        let role = |interface: &str, export: &str, body: &str| {
+            let name = format!("windrose:policy/{interface}@1.0.0");
+            format!(
+                r#"(func (export "{name}#configure") (param i32 i32 i32 i32 i32 i32 i32 i32 i32 i32) (result i32)
+                     {configure} (i32.const 16))
+                   (func (export "{name}#update") (param i32 i32 i32 i32 i32 i32) (param $drained i32) (param i32 i32 i32)
+                     (global.set $heap (i32.const 1024)) {update})
+                   (func (export "{name}#{export}") (param i32 i32 i32) (param $now i64) (param i64) (result i32)
+                     {body})"#
+            )
+        };
+        let text = format!(
+            r#"(module
+                 (import "windrose:policy/reply@1.0.0" "add-pick" (func $add_pick (param i32)))
+                 (import "windrose:policy/reply@1.0.0" "previous-ttl" (func $previous_ttl (result i32)))
+                 (import "windrose:policy/log@1.0.0" "write" (func $log (param i32 i32 i32)))
+                 (memory (export "memory") 32)
+                 (table $table 1 funcref)
+                 (data (i32.const 64) "hello\nworld")
+                 (global $heap (mut i32) (i32.const 1024))
+                 (func $recurse (call $recurse) (call $recurse))
+                 (func (export "cabi_realloc") (param i32 i32 i32) (param $size i32) (result i32)
+                   (global.get $heap)
+                   (global.set $heap (i32.and (i32.const -8)
+                     (i32.add (global.get $heap) (i32.add (local.get $size) (i32.const 7))))))
+                 {} {})"#,
+            role("selection", "select", select),
+            role("ttl", "ttl", ttl),
+        );
+        let mut module = wat::parse_str(text).unwrap();
+        let mut resolve = wit_parser::Resolve::new();
+        let (package, _) = resolve.push_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/wit")).unwrap();
+        let world = resolve.select_world(&[package], Some("policy")).unwrap();
+        embed_component_metadata(&mut module, &resolve, world, StringEncoding::UTF8).unwrap();
+        module
+    }
+}

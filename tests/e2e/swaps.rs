@@ -1,0 +1,149 @@
+//! `policy load`, and changes under load.
+
+use hickory_proto::rr::RecordType::A;
+
+use crate::assert_holds;
+use crate::rig::wasm::{FIRST, Policy};
+use crate::rig::{Lab, WWW, service, under_load};
+
+const TWO: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
+const SECOND: Policy = Policy { select: "(i32.const 1)", ..FIRST };
+
+#[test]
+fn swaps_and_reloads_under_load_lose_nothing() {
+    let lab = Lab::serve("", &service("ttl = 30", &TWO));
+    lab.folder.write("first.wasm", FIRST.build());
+    lab.folder.write("second.wasm", SECOND.build());
+    let changes = || {
+        for round in 0..10 {
+            for (policy, answer) in
+                [("first.wasm", TWO[0]), ("second.wasm", TWO[1]), ("failover", TWO[0])]
+            {
+                lab.run(&format!("policy load {WWW} {policy}"));
+                assert!((0..20).all(|group| lab.addresses(A, group) == [answer]));
+            }
+            lab.edit(&format!("ttl = {}", 30 + round), &format!("ttl = {}", 31 + round));
+            lab.run("reload");
+            assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 31 + round);
+        }
+    };
+    assert_eq!(under_load(&lab, changes), TWO);
+    assert_eq!(lab.service_status()["fallback_answers"], 0);
+    let answers = TWO.map(|ip| {
+        lab.metric(&format!("windrose_answers_total{{service=\"{WWW}\",endpoint=\"{ip}\"}}"))
+    });
+    assert_eq!(answers[0] + answers[1], lab.metric("windrose_queries_total"));
+}
+
+#[test]
+fn an_unfit_module_is_rejected_with_the_reason_and_the_old_one_serves() {
+    let lab = Lab::serve("", &service("select = \"failover\"", &TWO));
+    let component = |text| wat::parse_str(text).unwrap();
+    let mistyped = r#"(component
+        (core module $m (func (export "f"))) (core instance $i (instantiate $m))
+        (func $f (canon lift (core func $i "f")))
+        (instance $e (export "configure" (func $f)) (export "update" (func $f)) (export "select" (func $f)))
+        (export "windrose:policy/selection@1.0.0" (instance $e)))"#;
+    let wasi =
+        r#"(component (import "wasi:random/random@0.2.0" (instance (export "get" (func)))))"#;
+    let huge_refusal =
+        "(i32.store (i32.const 16) (i32.const 1)) (i32.store (i32.const 24) (i32.const 2000000))";
+    let modules = [
+        (b"#!/bin/sh".to_vec(), "not a WebAssembly file"),
+        (FIRST.build()[..200].to_vec(), "not a valid WebAssembly component"),
+        (vec![0; 9 << 20], "larger than the limit of 8 MiB"),
+        (component("(module)"), "exports neither `selection` nor `ttl`"),
+        (component(wasi), "wasi:random/random"),
+        (component(mistyped), "`selection.configure` has another type"),
+        (Policy { configure: "(loop (br 0))", ..FIRST }.build(), "`configure` ran out of fuel"),
+        (Policy { configure: huge_refusal, ..FIRST }.build(), "`configure` trapped"),
+        (Policy { update: "(unreachable)", ..FIRST }.build(), "`update` trapped"),
+        (Policy { select: "(i32.const 2)", ..FIRST }.build(), "picked position 2 in a pool of 2"),
+    ];
+    for (wasm, reason) in modules {
+        lab.folder.write("bad.wasm", wasm);
+        assert_holds!(lab.fail("policy load www.example.com bad.wasm"), reason);
+    }
+    let commands = [
+        (
+            "least-load --param tolerance=-1",
+            "refused its parameters: `tolerance` must be 0 or more",
+        ),
+        ("least-load --param tolerance=high", "parameter `tolerance`: invalid type"),
+        ("weighted --param tolerance=1", "unknown parameter `tolerance`"),
+        ("health-ttl", "load it with --ttl"),
+        ("health-ttl --ttl --param min=1m --param max=5", "`min` (60 s) is above `max` (5 s)"),
+        ("wieghted", "did you mean \"weighted\"?"),
+        ("missing.wasm", "cannot read missing.wasm"),
+    ];
+    for (arguments, reason) in commands {
+        assert_holds!(lab.fail(&format!("policy load {WWW} {arguments}")), reason);
+    }
+    assert_holds!(lab.fail("policy load ww.example.com hash"), "did you mean www.example.com?");
+    assert_eq!(lab.answered(), [TWO[0]]);
+    assert_eq!(lab.service_status()["select"]["running"], "failover");
+}
+
+#[test]
+fn a_loaded_policy_lasts_until_the_file_says_otherwise() {
+    let mut lab = Lab::serve("", &service("select = \"failover\"\nttl = 30", &TWO));
+    let file = lab.folder.write("mine.wasm", SECOND.build());
+    lab.run("policy load www.example.com mine.wasm");
+    lab.run("policy load www.example.com mine.wasm --ttl --param max=50");
+    std::fs::remove_file(file).unwrap();
+    let answer = |lab: &Lab| lab.dig("+noall +answer www.example.com");
+
+    lab.edit("\"192.0.2.1\"", "\"192.0.2.1\", weight = 9");
+    lab.run("reload");
+    lab.restart();
+    assert_eq!(answer(&lab), "www.example.com. 50 IN A 192.0.2.2");
+    assert_holds!(
+        lab.run("status"),
+        "mine.wasm (loaded; differs from the file, which has failover)"
+    );
+    assert_holds!(
+        lab.run("policy list"),
+        "round-robin",
+        "mine.wasm max=50s (loaded; differs from the file, which has 30s)"
+    );
+
+    lab.edit("ttl = 30", "ttl = 40");
+    assert_holds!(lab.run("reload"), "now has 40s from the file, in place of the loaded mine.wasm");
+    assert_eq!(answer(&lab), "www.example.com. 40 IN A 192.0.2.2");
+    // An edit counts as well when the server is down for it, and undoing it revives nothing.
+    lab.edit("\"failover\"", "\"hash\"");
+    lab.restart();
+    lab.edit("\"hash\"", "\"failover\"");
+    lab.restart();
+    assert_eq!(answer(&lab), "www.example.com. 40 IN A 192.0.2.1");
+    assert!(lab.service_status()["select"]["file"].is_null());
+    assert_eq!(std::fs::read_dir(lab.folder.path().join("state/policies")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_stored_module_that_is_damaged_gives_way_to_the_file() {
+    let mut lab = Lab::serve("", &service("select = \"failover\"", &TWO));
+    lab.folder.write("mine.wasm", SECOND.build());
+    lab.run("policy load www.example.com mine.wasm");
+    let hash = lab.service_status()["select"]["sha256"].take();
+    lab.folder.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
+    lab.restart();
+    assert_holds!(lab.log(), "is damaged, so the file's policy runs in place of the loaded one");
+    assert_eq!(lab.service_status()["select"]["running"], "failover");
+    lab.run("policy load www.example.com mine.wasm");
+    assert_eq!(lab.answered(), [TWO[1]]);
+}
+
+#[test]
+fn a_module_that_the_file_names_is_read_again_on_reload() {
+    let mut lab = Lab::new("", &service("select = \"./mine.wasm\"", &TWO));
+    lab.folder.write("mine.wasm", FIRST.build());
+    lab.start();
+    assert_eq!(lab.answered(), [TWO[0]]);
+    lab.folder.write("mine.wasm", SECOND.build());
+    lab.run("reload");
+    assert_eq!(lab.answered(), [TWO[1]]);
+    lab.folder.write("mine.wasm", "");
+    assert_holds!(lab.fail("reload"), "windrose.toml:10: error", "not a WebAssembly file");
+    assert_eq!(lab.answered(), [TWO[1]]);
+}

@@ -1,0 +1,129 @@
+//! DNS over TCP (RFC 7766).
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream, UdpSocket};
+use std::time::Duration;
+
+use hickory_proto::op::Message;
+use hickory_proto::rr::RecordType;
+use nix::sys::signal::Signal;
+use windrose_harness::{PATIENCE, Question, wait_until};
+
+use crate::rig::Lab;
+
+fn question(id: u16) -> Question {
+    Question { id, ..Question::new("ns1.example.com", RecordType::A) }
+}
+
+fn connect(lab: &Lab) -> TcpStream {
+    let stream = TcpStream::connect(lab.dns).unwrap();
+    stream.set_nodelay(true).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream
+}
+
+/// The id of the next reply; none once the server has closed the connection.
+fn read_reply(stream: &mut TcpStream) -> Option<u16> {
+    let mut length = [0; 2];
+    if let Err(error) = stream.read_exact(&mut length) {
+        assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "neither a reply nor a close");
+        return None;
+    }
+    let mut reply = vec![0; u16::from_be_bytes(length).into()];
+    stream.read_exact(&mut reply).unwrap();
+    let reply = Message::from_vec(&reply).unwrap();
+    assert_eq!(reply.answers.len(), 1);
+    Some(reply.metadata.id)
+}
+
+fn is_served(stream: &mut TcpStream) -> bool {
+    stream.write_all(&question(7).framed()).is_ok() && read_reply(stream) == Some(7)
+}
+
+#[test]
+fn queries_may_be_pipelined_and_split_anywhere() {
+    let lab = Lab::serve("", "");
+    let mut stream = connect(&lab);
+    let two = [question(1).framed(), question(2).framed()].concat();
+    for cut in 1..two.len() {
+        stream.write_all(&two[..cut]).unwrap();
+        std::thread::sleep(Duration::from_millis(2));
+        stream.write_all(&two[cut..]).unwrap();
+        assert_eq!([read_reply(&mut stream), read_reply(&mut stream)], [Some(1), Some(2)]);
+    }
+
+    // An empty message is passed over, and a half-close loses no reply.
+    let largest = question(0).option(12, &vec![0; 65_487]).framed();
+    let burst = [vec![0, 0], largest].into_iter().chain((1..5000).map(|id| question(id).framed()));
+    let mut writer = stream.try_clone().unwrap();
+    std::thread::spawn(move || {
+        writer.write_all(&burst.flatten().collect::<Vec<_>>()).unwrap();
+        writer.shutdown(Shutdown::Write).unwrap();
+    });
+    assert!(std::iter::from_fn(|| read_reply(&mut stream)).eq(0..5000));
+}
+
+#[test]
+fn idle_and_trickling_connections_are_closed() {
+    let lab = Lab::serve("", "tcp_idle_timeout = \"500ms\"");
+    let (mut idle, mut trickling) = (connect(&lab), connect(&lab));
+    wait_until("the trickle is cut off", || trickling.write_all(&[0xff]).is_err());
+    assert_eq!(read_reply(&mut idle), None);
+}
+
+#[test]
+fn slow_clients_cannot_shut_out_good_ones() {
+    let records = format!("big TXT {}", format!("{} ", "x".repeat(250)).repeat(200));
+    let mut lab = Lab::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
+    let (files, memory) = (lab.process().open_files(), lab.process().memory());
+    let (mut regular, mut slow) = (connect(&lab), Vec::new());
+    // Some stop inside a query, and some ask for 50 MB and read none of it.
+    let stalls = [
+        vec![0xff, 0xff, 0],
+        Question::new("big.example.com", RecordType::TXT).framed().repeat(1000),
+    ];
+    for stall in stalls.iter().cycle().take(100) {
+        let mut stream = connect(&lab);
+        stream.write_all(stall).unwrap();
+        slow.push(stream);
+        assert!(is_served(&mut connect(&lab)) && is_served(&mut regular));
+    }
+    assert!(lab.metric("windrose_tcp_evicted_total") >= 80.0);
+    wait_until("the cap holds", || lab.process().open_files() <= files + 20);
+    assert!(lab.process().memory() < memory + 20.0);
+}
+
+#[test]
+fn connections_that_come_and_go_leave_nothing_behind() {
+    let mut lab = Lab::serve("", "");
+    let files = lab.process().open_files();
+    let mut churn = |count| {
+        (0..count).for_each(|_| assert!(is_served(&mut connect(&lab))));
+        wait_until("all are closed", || lab.process().open_files() == files);
+        lab.process().peak_memory()
+    };
+    let (before, after) = (churn(500), churn(8000));
+    assert!(after < before + 2.0, "from {before} MB to {after} MB");
+}
+
+#[test]
+fn sigterm_finishes_what_is_in_flight() {
+    let mut lab = Lab::serve("", "");
+    let (mut stream, query) = (connect(&lab), question(9).framed());
+    stream.write_all(&[&question(8).framed(), &query[..10]].concat()).unwrap();
+    assert_eq!(read_reply(&mut stream), Some(8));
+
+    // While the server is frozen, the queries can only wait in its sockets.
+    lab.process().signal(Signal::SIGSTOP);
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    (0..100).for_each(|id| assert!(socket.send_to(&question(id).bytes(), lab.dns).is_ok()));
+    lab.process().signal(Signal::SIGTERM);
+    lab.process().signal(Signal::SIGCONT);
+    lab.wait_for_log("stopping");
+    std::thread::sleep(Duration::from_millis(300));
+    stream.write_all(&query[10..]).unwrap();
+    assert_eq!([read_reply(&mut stream), read_reply(&mut stream)], [Some(9), None]);
+    (0..100).for_each(|_| assert!(socket.recv(&mut [0; 512]).is_ok()));
+    assert!(lab.process().wait().success());
+}
