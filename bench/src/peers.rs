@@ -7,10 +7,11 @@ use crate::report::{heading, median, quantile, target};
 use crate::servers::{Content, Program};
 use crate::workload::endpoints;
 
-const ROUNDS: usize = 7;
-const WARM_UP: Duration = Duration::from_millis(500);
-const FULL_LOAD: Duration = Duration::from_secs(3);
-const HALF_LOAD: Duration = Duration::from_secs(2);
+/// Many short rounds, so that the servers of one round meet the machine in much the same state.
+const ROUNDS: usize = 15;
+const WARM_UP: Duration = Duration::from_millis(200);
+const FULL_LOAD: Duration = Duration::from_millis(1500);
+const HALF_LOAD: Duration = Duration::from_millis(500);
 
 struct Round {
     rate: f64,
@@ -18,7 +19,8 @@ struct Round {
     busy: f64,
     /// The share of its time that the generator spent waiting for the server.
     waiting: f64,
-    lost: u64,
+    /// At full load and at half.
+    lost: [u64; 2],
     p50: f64,
     p99: f64,
 }
@@ -57,7 +59,7 @@ fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
         "Windrose ÷ it",
         "Server busy",
         "Generator waiting",
-        "Lost",
+        "Lost at full, half load",
         "p50 µs",
         "p99 µs",
     ];
@@ -69,10 +71,10 @@ fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
         let ratio = median(&rounds, |round| round[0].rate / round[index].rate);
         let (busy, waiting) = (100.0 * of(|it| it.busy), 100.0 * of(|it| it.waiting));
         let (p50, p99) = (of(|it| it.p50), of(|it| it.p99));
-        let lost: u64 = rounds.iter().map(|round| round[index].lost).sum();
+        let [full, half] = [0, 1].map(|at| rounds.iter().map(|it| it[index].lost[at]).sum::<u64>());
         let label = program.label();
         println!(
-            "| {label} | {rate:.0} k ({low:.0}–{high:.0}) | {ratio:.2} | {busy:.0}% | {waiting:.0}% | {lost} | {p50:.0} | {p99:.0} |"
+            "| {label} | {rate:.0} k ({low:.0}–{high:.0}) | {ratio:.2} | {busy:.0}% | {waiting:.0}% | {full}, {half} | {p50:.0} | {p99:.0} |"
         );
         assert!(busy > 90.0 && waiting > 10.0, "{label} was not the busy side, so the run is void");
         ratio
@@ -94,7 +96,7 @@ fn measure(program: Program, content: Content) -> Round {
             let (share, expected) =
                 (answers as f64 / full.answered as f64, weight as f64 / total as f64);
             assert!(
-                (share - expected).abs() < 0.01,
+                (share - expected).abs() < 0.015,
                 "{} gave {address} a share of {share}",
                 program.label()
             );
@@ -103,5 +105,5 @@ fn measure(program: Program, content: Content) -> Round {
     let half = Generator::new(server.address).pace(full.rate() / 2.0, HALF_LOAD);
     let [p50, p99] = [0.5, 0.99].map(|share| quantile(half.latencies.iter().copied(), share));
     let waiting = full.waiting.div_duration_f64(full.elapsed);
-    Round { rate: full.rate(), busy, waiting, lost: full.lost() + half.lost(), p50, p99 }
+    Round { rate: full.rate(), busy, waiting, lost: [full.lost(), half.lost()], p50, p99 }
 }

@@ -49,11 +49,11 @@ fn reading_is_open_on_loopback_and_changing_needs_the_token() {
 #[test]
 fn off_loopback_only_metrics_and_health_are_served() {
     let lab = Lab::new("", "");
-    lab.edit(&lab.admin.to_string(), "0.0.0.0:8053");
+    lab.edit(&lab.admin.to_string(), "192.0.2.1:8053");
     let script = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo || exit
         "$0" serve & trap "kill $!" EXIT
         get() { curl -s --noproxy '*' -m 10 -o /dev/null -w '%{http_code} ' "$@"; }
-        for _ in $(seq 600); do [ "$(get 127.0.0.1:8053/readyz)" = "200 " ] && break; sleep 0.1; done
+        for _ in $(seq 600); do [ "$(get 192.0.2.1:8053/readyz)" = "200 " ] && break; sleep 0.1; done
         for route in metrics healthz readyz api/v1/status; do get 192.0.2.1:8053/$route; done
         get -X POST -H "Authorization: Bearer $(cat state/admin.token)" 192.0.2.1:8053/api/v1/reload
         "$0" reload"#;

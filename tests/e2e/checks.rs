@@ -136,3 +136,18 @@ fn fifty_services_share_one_probe() {
     let (probes, intervals) = (backend.requests("/") - before, started.elapsed().as_millis() / 100);
     assert!(probes as u128 <= intervals + 3, "{probes} probes in {intervals} intervals");
 }
+
+#[test]
+fn an_edited_check_still_needs_its_rise() {
+    let port = free_port();
+    let lab = Lab::serve(
+        "",
+        &(web_check(port, "rise = 1000") + &service("check = \"web\"", &["127.0.0.2"])),
+    );
+    let backend = Backend::start("127.0.0.2", port);
+    lab.edit("rise = 1000", "rise = 1000\npath = \"/new\"");
+    lab.run("reload");
+    wait_until("the edited check has passed twice", || backend.requests("/new") > 2);
+    let endpoint = &lab.service_status()["endpoints"][0];
+    assert!(endpoint["up"] == false && endpoint["changing"] == true, "{endpoint}");
+}

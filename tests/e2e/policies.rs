@@ -29,10 +29,16 @@ fn weighted_is_the_default_and_never_repeats_an_address() {
 
 #[test]
 fn round_robin_takes_turns_and_failover_keeps_the_order() {
-    let mut lab = Lab::new("", &service("select = \"round-robin\"\nanswers = 2", &THREE));
+    let mut lab =
+        Lab::new("www HTTPS 1 .", &service("select = \"round-robin\"\nanswers = 2", &THREE));
     lab.edit("threads = 2", "threads = 1");
     lab.start();
-    let replies: Vec<_> = (0..7).map(|_| lab.addresses(A, 0)).collect();
+    // As a browser asks. The first query must not use up a turn.
+    let visit = |_| {
+        lab.dig("www.example.com HTTPS");
+        lab.addresses(A, 0)
+    };
+    let replies: Vec<_> = (0..7).map(visit).collect();
     for pair in replies.windows(2) {
         let host = |address: &String| address[8..].parse::<u8>().unwrap();
         assert_eq!((&pair[0][1], host(&pair[0][0]) % 3 + 1), (&pair[1][0], host(&pair[1][0])));
@@ -64,7 +70,7 @@ fn hash_is_weighted_and_moves_only_the_groups_of_an_endpoint_that_leaves() {
 
 #[test]
 fn hash_narrows_the_scope_to_the_client_group() {
-    let lab = Lab::serve("", &service("select = \"hash\"", &THREE));
+    let lab = Lab::serve("@ MX 1 www\nalias CNAME www", &service("select = \"hash\"", &THREE));
     let scopes = [
         ("10.1.2.0/24", 24),
         ("10.1.2.77/32", 24),
@@ -78,6 +84,12 @@ fn hash_narrows_the_scope_to_the_client_group() {
             &format!("CLIENT-SUBNET: {subnet}/{scope}\n")
         );
     }
+    assert_holds!(lab.dig("alias.example.com +subnet=10.1.2.0/24"), "10.1.2.0/24/24\n");
+    assert_holds!(
+        lab.dig("example.com MX +subnet=10.1.2.0/24"),
+        "10.1.2.0/24/0\n",
+        "ADDITIONAL: 1\n"
+    );
     let from = |host: u8| lab.dig(&format!("+short {WWW} +subnet=10.1.2.{host}/32"));
     assert!((1..10).all(|host| from(host) == from(0)));
     assert_holds!(lab.dig(&format!("{WWW} AAAA +subnet=10.1.2.0/24")), "10.1.2.0/24/0\n");

@@ -156,7 +156,12 @@ fn all_down_can_fail_or_fall_back() {
 
 #[test]
 fn a_host_name_is_answered_as_a_cname_for_every_type() {
-    let lab = Lab::serve("", &service("answers = 2", &["192.0.2.1", "cdn.example.net tier = 1"]));
+    let lab = Lab::serve(
+        "",
+        &service("answers = 2", &["192.0.2.1", "2001:db8::1", "cdn.example.net tier = 1"]),
+    );
+    // A CNAME for IPv6 alone would take IPv4 clients away too.
+    lab.run("drain www.example.com 2001:db8::1");
     assert_eq!(lab.dig("+short www.example.com"), "192.0.2.1");
     assert_holds!(lab.dig("www.example.com AAAA"), "ANSWER: 0", "example.com. 30 IN SOA");
     lab.run("drain www.example.com 192.0.2.1");

@@ -94,7 +94,10 @@ fn a_loaded_policy_lasts_until_the_file_says_otherwise() {
     let answer = |lab: &Lab| lab.dig("+noall +answer www.example.com");
 
     lab.edit("\"192.0.2.1\"", "\"192.0.2.1\", weight = 9");
-    lab.run("reload");
+    for (from, to) in [("www.", "wwww."), ("wwww.", "www.")] {
+        lab.edit(from, to);
+        lab.run("reload");
+    }
     lab.restart();
     assert_eq!(answer(&lab), "www.example.com. 50 IN A 192.0.2.2");
     assert_holds!(
@@ -125,11 +128,13 @@ fn a_stored_module_that_is_damaged_gives_way_to_the_file() {
     let mut lab = Lab::serve("", &service("select = \"failover\"", &TWO));
     lab.folder.write("mine.wasm", SECOND.build());
     lab.run("policy load www.example.com mine.wasm");
+    lab.run("policy load www.example.com health-ttl --ttl");
     let hash = lab.service_status()["select"]["sha256"].take();
     lab.folder.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
     lab.restart();
     assert_holds!(lab.log(), "is damaged, so the file's policy runs in place of the loaded one");
     assert_eq!(lab.service_status()["select"]["running"], "failover");
+    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 60);
     lab.run("policy load www.example.com mine.wasm");
     assert_eq!(lab.answered(), [TWO[1]]);
 }
@@ -140,6 +145,9 @@ fn a_module_that_the_file_names_is_read_again_on_reload() {
     lab.folder.write("mine.wasm", FIRST.build());
     lab.start();
     assert_eq!(lab.answered(), [TWO[0]]);
+    // Loading the file's own module ends a swap, and pins nothing.
+    lab.run("policy load www.example.com hash");
+    lab.run("policy load www.example.com mine.wasm");
     lab.folder.write("mine.wasm", SECOND.build());
     lab.run("reload");
     assert_eq!(lab.answered(), [TWO[1]]);

@@ -7,9 +7,9 @@ use std::time::Duration;
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_harness::{PATIENCE, Question, wait_until};
+use windrose_harness::{PATIENCE, Question, free_port, wait_until};
 
-use crate::rig::Lab;
+use crate::rig::{Backend, Lab, service, uring_is_blocked, web_check};
 
 fn question(id: u16) -> Question {
     Question { id, ..Question::new("ns1.example.com", RecordType::A) }
@@ -61,6 +61,21 @@ fn queries_may_be_pipelined_and_split_anywhere() {
         writer.shutdown(Shutdown::Write).unwrap();
     });
     assert!(std::iter::from_fn(|| read_reply(&mut stream)).eq(0..5000));
+}
+
+#[test]
+fn connections_made_while_it_starts_are_served_and_end_nothing() {
+    let port = free_port();
+    let backend = Backend::start("127.0.0.2", port);
+    backend.set(|it| it.delay = Duration::from_secs(1));
+    let mut lab =
+        Lab::new("", &(web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"])));
+    lab.spawn(uring_is_blocked());
+    wait_until("the first check is under way", || backend.requests("/") > 0);
+    let early: Vec<_> = (0..10).map(|_| connect(&lab)).collect();
+    assert!(early.into_iter().all(|mut stream| is_served(&mut stream)));
+    wait_until("two more checks have begun", || backend.requests("/") > 2);
+    assert!(is_served(&mut connect(&lab)));
 }
 
 #[test]

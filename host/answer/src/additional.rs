@@ -68,8 +68,14 @@ impl<'a> Lookup<'a, '_> {
             [(Family::Ipv4, RecordType::A), (Family::Ipv6, RecordType::AAAA)]
         {
             if let Some(service) = self.service(node).filter(|service| service.has(family)) {
+                // A browser asks for a name's addresses along with its HTTPS record. Deciding for
+                // both would use up every second turn of a round robin.
+                if host == self.query.name && self.query.record_type == RecordType::HTTPS {
+                    continue;
+                }
                 let decided = self.decide(service, family) == Verdict::Answer;
-                if decided && self.chosen_alias(service).is_none() {
+                // RFC 7871 §7.3.1: a resolver would hand these to all clients, whatever the scope.
+                if decided && self.choice.scope == 0 && self.chosen_alias(service).is_none() {
                     self.add_choice(Section::Additional, host, service)?;
                 }
             } else if let Some(set) = node.set(record_type) {

@@ -160,7 +160,7 @@ impl<'a> Lookup<'a, '_> {
             return self.read(name, node);
         }
         match self.decide(service, steered.unwrap_or(service.main_family())) {
-            Verdict::Answer => {}
+            Verdict::Answer => self.reply.scope = self.reply.scope.max(self.choice.scope),
             Verdict::Nothing => return self.deny(Outcome::NoData, self.choice.ttl),
             Verdict::Failure => {
                 self.reply.clear();
@@ -193,16 +193,12 @@ impl<'a> Lookup<'a, '_> {
         self.snapshot.services.get(node.service()? as usize).map(|service| &**service)
     }
 
-    /// Leaves the result in `self.choice`. The reply's scope covers every decision in it.
+    /// Leaves the result in `self.choice`.
     #[inline]
     pub(crate) fn decide(&mut self, service: &Service, family: Family) -> Verdict {
         let subnet = self.query.edns.as_ref().and_then(|edns| edns.subnet.as_ref());
         let client = Client::new(self.request.source, subnet);
-        let verdict = self.steerer.decide(service, family, client, self.request.now, self.choice);
-        if verdict == Verdict::Answer {
-            self.reply.scope = self.reply.scope.max(self.choice.scope);
-        }
-        verdict
+        self.steerer.decide(service, family, client, self.request.now, self.choice)
     }
 
     #[inline]

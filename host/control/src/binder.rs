@@ -54,10 +54,8 @@ impl<'a> Binder<'a> {
     /// Keeps the module of a running policy, so that its file is not read again.
     pub(crate) fn keep(&mut self, binding: &Binding, saved: &Saved) {
         let loaded = saved.loaded(&binding.settings().service, binding.role());
-        if loaded.is_none() || loaded.and_then(|it| it.module) == Some(binding.module().digest()) {
-            let source = self.source(binding.name(), loaded.and_then(|it| it.module));
-            self.found.insert(source, Ok(Arc::clone(binding.module())));
-        }
+        let source = self.source(binding.name(), loaded.and_then(|it| it.module));
+        self.found.insert(source, Ok(Arc::clone(binding.module())));
     }
 
     /// Binds the policies in `saved`, and for other roles those of the file. One in `running`

@@ -53,7 +53,10 @@ pub struct Control {
     /// Held for the whole of a reload or a swap, so that they take turns. A drain does not
     /// wait for it: it may be urgent, and they may be slow.
     pub(crate) slow_change: Mutex<()>,
-    /// Held while publishing or saving. None until the first configuration is in place.
+    /// Held from reading the saved state to putting its successor in force.
+    pub(crate) saving: Mutex<()>,
+    /// Held while publishing, and never while writing: failover must not wait for a disk.
+    /// None until the first configuration is in place.
     pub(crate) current: Mutex<Option<Current>>,
     /// How the cores wait, once they run.
     pub(crate) io: OnceLock<&'static str>,
@@ -77,6 +80,7 @@ impl Control {
             prober: Prober::new(probe_sockets),
             news: Arc::default(),
             slow_change: Mutex::default(),
+            saving: Mutex::default(),
             current: Mutex::default(),
             io: OnceLock::new(),
             reloads: Default::default(),
@@ -110,19 +114,21 @@ impl Control {
         self.retire(watched.service.publish(&watched.states(saved), policies));
     }
 
-    /// Puts a change on disk, and only then in force. The caller holds `current`.
-    pub(crate) async fn save(
+    /// Puts a change on disk, and only then in force through `publish`. The caller holds `saving`.
+    pub(crate) async fn commit(
         self: &Arc<Self>,
-        current: &mut Current,
+        before: &Current,
         saved: Saved,
+        publish: impl FnOnce(&Saved),
     ) -> Result<(), Refusal> {
-        if saved != *current.saved {
-            let before = Arc::clone(&current.saved);
-            let written = self.blocking(move |control| {
-                control.store.write_saved(&saved, &before).map(|()| saved)
-            });
-            current.saved = Arc::new(written.await??);
+        let (saved, earlier) = (Arc::new(saved), Arc::clone(&before.saved));
+        if saved != earlier {
+            let saved = Arc::clone(&saved);
+            self.blocking(move |control| control.store.write_saved(&saved, &earlier)).await??;
         }
+        let mut current = self.current.lock().await;
+        publish(&saved);
+        *current = Some(Current { saved, ..before.clone() });
         Ok(())
     }
 

@@ -24,9 +24,8 @@ impl Control {
         request: Drain,
         drained: bool,
     ) -> Result<Done, Refusal> {
-        let mut current = self.current.lock().await;
-        let current = current.as_mut().ok_or(Refusal::Starting)?;
-        let before = current.clone();
+        let _saving = self.saving.lock().await;
+        let before = self.current().await?;
         let mut saved = (*before.saved).clone();
         let Change { subject, services, warning } = match request {
             Drain { service: Some(service), endpoint: Some(endpoint), site: None } => {
@@ -47,17 +46,20 @@ impl Control {
             (false, false) => "is undrained",
             (false, true) => "was not drained",
         };
-        self.save(current, saved).await?;
-
         let mut warnings = Vec::from_iter(warning);
-        for watched in services {
-            self.publish(watched, &current.saved, None);
-            let standings = standings(&watched.service.config, &watched.states(&current.saved));
-            if drained && !standings.contains(&Standing::Eligible) {
-                warnings
-                    .push(format!("{} has no endpoint left, and answers SERVFAIL", watched.name));
+        let publish = |saved: &Saved| {
+            for watched in services {
+                self.publish(watched, saved, None);
+                let standings = standings(&watched.service.config, &watched.states(saved));
+                if drained && !standings.contains(&Standing::Eligible) {
+                    warnings.push(format!(
+                        "{} has no endpoint left, and answers SERVFAIL",
+                        watched.name
+                    ));
+                }
             }
-        }
+        };
+        self.commit(&before, saved, publish).await?;
         let message = format!("{subject} {state}");
         tracing::info!("{message}");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

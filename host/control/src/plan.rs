@@ -6,6 +6,7 @@ use std::path::Path;
 
 use windrose_config::Config;
 use windrose_dns::name;
+use windrose_policy::Role;
 use windrose_probe::Trust;
 use windrose_source::{Place, Problems};
 use windrose_steer::{Policies, families, has_aliases};
@@ -27,10 +28,9 @@ pub(crate) struct Plan {
 }
 
 /// What a running server brings to a plan.
-#[derive(Clone, Copy)]
 pub(crate) struct Running<'a> {
     pub(crate) deployment: Option<&'a Deployment>,
-    pub(crate) saved: &'a Saved,
+    pub(crate) saved: &'a mut Saved,
     pub(crate) store: &'a StateDir,
 }
 
@@ -104,25 +104,31 @@ fn bind_policies(
     running: Option<Running>,
     problems: &mut Problems,
 ) -> Vec<Policies> {
-    let mut binder = Binder::new(modules, &config.path, running.map(|it| it.store));
-    let file_only = Saved::default();
-    let saved = running.map_or(&file_only, |it| it.saved);
+    let mut binder = Binder::new(modules, &config.path, running.as_ref().map(|it| it.store));
+    let deployment = running.as_ref().and_then(|it| it.deployment);
+    let (file_only, mut nothing_saved) = (Saved::default(), Saved::default());
+    let saved = running.map_or(&mut nothing_saved, |it| it.saved);
     let bind = |service: &std::sync::Arc<windrose_config::Service>| {
         let place = |role| Place { file: &config.path, line: service.rule_lines[role as usize] };
-        let watched = running.and_then(|it| it.deployment?.get(&service.name));
-        let before = watched.map(|watched| watched.service.policies());
+        let before = deployment.and_then(|it| Some(it.get(&service.name)?.service.policies()));
         let from_file = binder.bind(service, &file_only, before.as_ref());
         let from_file =
             from_file.map_err(|it| problems.error(place(it.role), it.message, it.fix)).ok()?;
-        if !saved.policies.contains_key(&service.name.to_string()) {
-            return Some(from_file);
-        }
-        Some(binder.bind(service, saved, before.as_ref()).unwrap_or_else(|unfit| {
+        let name = service.name.to_string();
+        while Role::ALL.iter().any(|&role| saved.loaded(&name, role).is_some()) {
+            let unfit = match binder.bind(service, saved, before.as_ref()) {
+                Ok(policies) => return Some(policies),
+                Err(unfit) => unfit,
+            };
+            // The file's selection policy may be refusing the bounds of a loaded TTL policy.
+            if !saved.mark_unfit(&name, unfit.role) {
+                Role::ALL.into_iter().for_each(|role| _ = saved.mark_unfit(&name, role));
+            }
             let message =
                 format!("{}, so the file's policy runs in place of the loaded one", unfit.message);
             problems.warn(place(unfit.role), message, "load it again");
-            from_file
-        }))
+        }
+        Some(from_file)
     };
     config.services.iter().filter_map(bind).collect()
 }

@@ -8,11 +8,15 @@ use tokio::sync::Notify;
 use windrose_config::{Address, Check, Config};
 use windrose_probe::{Health, Probe, Prober, Target, Timing, Trust};
 
+/// Publishing costs every core an `update`, which a smaller change of load is not worth.
+const LOAD_NOISE: f64 = 0.05;
+
 pub(crate) type ProbeId = u64;
 
 pub(crate) struct Running {
     pub(crate) id: ProbeId,
     pub(crate) probe: Probe,
+    check: Arc<Check>,
 }
 
 /// The probes that have had a result which is not published yet.
@@ -31,14 +35,21 @@ impl News {
         std::mem::take(&mut self.probes.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn add(&self, id: ProbeId, before: Option<&Health>, after: &Health) {
+    /// `announced` holds the bits of the probe's load when it was last in the news.
+    fn add(&self, id: ProbeId, announced: &AtomicU64, before: Option<&Health>, after: &Health) {
         let count = if after.error.is_none() { &self.passes } else { &self.failures };
         count.fetch_add(1, Ordering::Relaxed);
-        self.probes.lock().unwrap_or_else(PoisonError::into_inner).insert(id);
         let state = |health: &Health| (health.up, health.streak > 0);
+        let changed = before.map(state) != Some(state(after));
+        let (old, new) =
+            (f64::from_bits(announced.load(Ordering::Relaxed)), after.load.unwrap_or(0.0));
+        if changed || (new - old).abs() > LOAD_NOISE * old {
+            announced.store(new.to_bits(), Ordering::Relaxed);
+            self.probes.lock().unwrap_or_else(PoisonError::into_inner).insert(id);
+        }
         match before {
             None => self.first_result.notify_one(),
-            Some(before) if state(before) != state(after) => self.urgent.notify_one(),
+            Some(_) if changed => self.urgent.notify_one(),
             Some(_) => {}
         }
     }
@@ -59,16 +70,18 @@ impl Probes {
     ) -> Self {
         let earlier = || earlier.into_iter().flat_map(|probes| &probes.0);
         let same: HashMap<_, _> = earlier().collect();
-        // A check whose timing alone is edited still knows what it knew.
-        let retimed: HashMap<_, _> =
-            earlier().map(|((target, _), running)| (target, running)).collect();
+        // An edited check goes on from the state that it had, so that `rise` and `fall` still hold.
+        let by_name: HashMap<_, _> =
+            earlier().map(|((target, _), it)| ((&target.address, &it.check.name), it)).collect();
         let mut probes = Self::default();
         for service in &config.services {
             for endpoint in service.endpoints.iter().filter(|it| !it.fallback) {
                 for check in &service.checks {
                     probes.0.entry(key(&endpoint.address, check)).or_insert_with_key(|key| {
                         same.get(key).map(|&running| Arc::clone(running)).unwrap_or_else(|| {
-                            let inherited = retimed.get(&key.0).and_then(|it| it.probe.health());
+                            let inherited = by_name
+                                .get(&(&endpoint.address, &check.name))
+                                .and_then(|it| it.probe.health());
                             launch(
                                 key.clone(),
                                 Arc::clone(check),
@@ -109,16 +122,17 @@ fn launch(
 ) -> Arc<Running> {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let (id, endpoint) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), target.address.clone());
+    let (name, announced) = (check.name.clone(), AtomicU64::new(0));
     let probe = prober.start(target, timing, trust, inherited, move |before, after| {
         match (before.is_none_or(|health| health.up), after.up) {
             (true, false) => {
                 let cause = after.error.as_deref().unwrap_or_default();
-                tracing::warn!("{endpoint} is down by check {}: {cause}", check.name);
+                tracing::warn!("{endpoint} is down by check {name}: {cause}");
             }
-            (false, true) => tracing::info!("{endpoint} is up by check {}", check.name),
+            (false, true) => tracing::info!("{endpoint} is up by check {name}"),
             _ => {}
         }
-        news.add(id, before, after);
+        news.add(id, &announced, before, after);
     });
-    Arc::new(Running { id, probe })
+    Arc::new(Running { id, probe, check })
 }

@@ -78,7 +78,7 @@ impl Control {
             let mut saved = (*stored).clone();
             let notes = saved.yield_to(&config);
             let deployment = before.as_ref().map(|it| &*it.deployment);
-            let running = Running { deployment, saved: &saved, store: &control.store };
+            let running = Running { deployment, saved: &mut saved, store: &control.store };
             match Plan::prepare(config, &control.modules, Some(running), &mut problems) {
                 Some(plan) => Ok((plan, stored, saved.policies, notes, problems)),
                 None => Err(Refusal::Files(problems)),
@@ -90,17 +90,24 @@ impl Control {
         let probes =
             Probes::start(&plan.config, old_probes, &self.prober, &plan.trust, &self.news).await;
 
-        // From here on no health change or drain is published, so none can be missed.
-        let mut current = self.current.lock().await;
-        let stored = current.as_ref().map_or(stored, |it| Arc::clone(&it.saved));
-        let built = self.blocking(move |control| {
+        let _saving = self.saving.lock().await;
+        // Drains may have changed meanwhile.
+        let stored = self.current().await.map_or(stored, |it| it.saved);
+        let written = self.blocking(move |control| {
             let mut saved = (*stored).clone();
             saved.policies = policies;
             if saved != *stored {
-                // The same entries would be dropped at the next start, so a full disk need not stop us.
+                // The next start would drop the same entries, so a full disk need not stop us.
                 let written = control.store.write_saved(&saved, &stored);
                 written.unwrap_or_else(|error| tracing::warn!("{error:#}"));
             }
+            saved
+        });
+        let saved = written.await?;
+
+        // From here on no health change is published, so none can be missed.
+        let mut current = self.current.lock().await;
+        let built = self.blocking(move |control| {
             let deployment =
                 Deployment::new(plan, probes, &saved, earlier.as_deref(), control.server.threads);
             Current { deployment: Arc::new(deployment), saved: Arc::new(saved) }

@@ -28,6 +28,9 @@ pub(crate) struct Loaded {
     pub(crate) module: Option<Digest>,
     /// What the file said at the time. Once it says something else, the file wins.
     pub(crate) replaces: Rule,
+    /// It failed when the files were last read, so the file's policy runs until the next time.
+    #[serde(skip)]
+    pub(crate) unfit: bool,
 }
 
 pub(crate) enum Unreadable {
@@ -64,22 +67,28 @@ impl Saved {
             || self.drains.get(service).is_some_and(|it| it.contains(&endpoint.address.to_string()))
     }
 
+    /// The loaded policy that is in force.
     pub(crate) fn loaded(&self, service: &str, role: Role) -> Option<&Loaded> {
-        self.policies.get(service)?.get(&role)
+        self.policies.get(service)?.get(&role).filter(|loaded| !loaded.unfit)
+    }
+
+    /// Returns whether there was such a policy in force.
+    pub(crate) fn mark_unfit(&mut self, service: &str, role: Role) -> bool {
+        let loaded = self.policies.get_mut(service).and_then(|roles| roles.get_mut(&role));
+        loaded.is_some_and(|loaded| !std::mem::replace(&mut loaded.unfit, true))
     }
 
     pub(crate) fn modules(&self) -> impl Iterator<Item = Digest> {
         self.policies.values().flat_map(BTreeMap::values).filter_map(|loaded| loaded.module)
     }
 
-    /// Forgets the loaded policies whose services have been edited or removed, and says which.
+    /// Forgets the loaded policies whose rules have been edited, and says which. Like a drain, one
+    /// whose service has left the file stays.
     pub(crate) fn yield_to(&mut self, config: &Config) -> Vec<String> {
-        let mut earlier = std::mem::take(&mut self.policies);
         let mut notes = Vec::new();
         for service in &config.services {
-            let Some((name, mut roles)) = earlier.remove_entry(&service.name.to_string()) else {
-                continue;
-            };
+            let name = service.name.to_string();
+            let Some(roles) = self.policies.get_mut(&name) else { continue };
             roles.retain(|&role, loaded| {
                 let (rule, policy) = (&service.rules[role as usize], &loaded.choice.name);
                 if *rule != loaded.replaces {
@@ -87,12 +96,11 @@ impl Saved {
                         "{name} now has {rule} from the file, in place of the loaded {policy}"
                     ));
                 }
+                loaded.unfit = false;
                 *rule == loaded.replaces
             });
-            if !roles.is_empty() {
-                self.policies.insert(name, roles);
-            }
         }
+        self.policies.retain(|_, roles| !roles.is_empty());
         notes
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use windrose_answer::Counters;
 use windrose_config::Rule;
 use windrose_dns::name;
-use windrose_policy::{Binding, FaultKind, Role};
+use windrose_policy::{FaultKind, Role};
 use windrose_steer::{Standing, standings};
 
 use crate::api::{
@@ -13,7 +13,7 @@ use crate::api::{
 };
 use crate::control::Current;
 use crate::deployment::Watched;
-use crate::saved::{Loaded, Saved};
+use crate::saved::Saved;
 use crate::{Control, Refusal};
 
 impl Control {
@@ -87,9 +87,7 @@ fn policies(watched: &Watched, saved: &Saved, now: u64) -> ServicePolicies {
     let running = watched.service.policies();
     let [select, ttl] = Role::ALL.map(|role| {
         let (binding, file) = (running.binding(role), &watched.service.config.rules[role as usize]);
-        let loaded = saved
-            .loaded(&watched.name, role)
-            .filter(|it| binding.is_some_and(|binding| runs(it, binding)));
+        let loaded = saved.loaded(&watched.name, role);
         RuleStatus {
             running: loaded.map_or(file.clone(), |it| Rule::Policy(it.choice.clone())).to_string(),
             file: loaded.map(|_| file.to_string()),
@@ -100,10 +98,4 @@ fn policies(watched: &Watched, saved: &Saved, now: u64) -> ServicePolicies {
         }
     });
     ServicePolicies { name: watched.name.clone(), select, ttl }
-}
-
-/// A loaded policy stays on record even while it is unfit, and the file's runs instead.
-fn runs(loaded: &Loaded, binding: &Binding) -> bool {
-    loaded.choice.name == binding.name()
-        && loaded.module.is_none_or(|digest| digest == binding.module().digest())
 }

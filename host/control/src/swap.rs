@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use data_encoding::BASE64;
-use windrose_config::{PolicyChoice, Rule, limits};
+use windrose_config::{PolicyChoice, Rule, limits, resolve};
 use windrose_policy::{Digest, Role};
+use windrose_source::read_bytes;
 use windrose_steer::Policies;
 
 use crate::api::{Done, LoadPolicy};
@@ -26,14 +27,13 @@ impl Control {
         let (policies, tried, rule) =
             self.blocking(move |control| control.try_policy(&before, request)).await??;
 
-        let mut current = self.current.lock().await;
-        let current = current.as_mut().ok_or(Refusal::Starting)?;
+        let _saving = self.saving.lock().await;
+        let before = self.current().await?;
         // Drains may have changed meanwhile, but no policy can have.
-        let mut saved = (*current.saved).clone();
+        let mut saved = (*before.saved).clone();
         saved.policies = tried.policies;
-        self.save(current, saved).await?;
-        let watched = current.service(&service)?;
-        self.publish(watched, &current.saved, Some(policies));
+        let watched = before.service(&service)?;
+        self.commit(&before, saved, |saved| self.publish(watched, saved, Some(policies))).await?;
 
         let message = format!("{} now has {rule} as its {role} policy", watched.name);
         tracing::info!("{message}");
@@ -53,11 +53,14 @@ impl Control {
 
         let mut saved = (*current.saved).clone();
         let roles = saved.policies.entry(watched.name.clone()).or_default();
-        if wasm.is_none() && rule == replaces {
+        let is_files_own = self.is_same(&replaces, &choice, wasm.as_deref());
+        if is_files_own {
             roles.remove(&role);
         } else {
-            roles
-                .insert(role, Loaded { choice, module: wasm.as_deref().map(Digest::of), replaces });
+            roles.insert(
+                role,
+                Loaded { choice, module: wasm.as_deref().map(Digest::of), replaces, unfit: false },
+            );
         }
         saved.policies.retain(|_, roles| !roles.is_empty());
 
@@ -65,6 +68,7 @@ impl Control {
         let mut binder = Binder::new(&self.modules, &self.config_path, Some(&self.store));
         let others = Role::ALL.into_iter().filter(|&other| other != role);
         others.filter_map(|other| running.binding(other)).for_each(|it| binder.keep(it, &saved));
+        let wasm = wasm.filter(|_| !is_files_own);
         wasm.iter().for_each(|wasm| binder.offer(wasm));
         let policies = binder.bind(config, &saved, Some(&running)).map_err(|unfit| {
             tracing::warn!("policy rejected, the old one keeps serving: {}", unfit.message);
@@ -72,6 +76,21 @@ impl Control {
         })?;
         wasm.iter().try_for_each(|wasm| self.store.write_module(wasm))?;
         Ok((policies, saved, rule))
+    }
+
+    /// Whether a request is for what the file has: a module counts by its content, not its name.
+    fn is_same(&self, rule: &Rule, choice: &PolicyChoice, wasm: Option<&[u8]>) -> bool {
+        let Rule::Policy(own) = rule else { return false };
+        let same_module = match wasm {
+            None => own.name == choice.name,
+            Some(wasm) => {
+                PolicyChoice::is_path(&own.name)
+                    && read_bytes(&resolve(&self.config_path, &own.name), wasm.len())
+                        .is_ok_and(|it| it == wasm)
+            }
+        };
+        same_module
+            && (&own.parameters, own.min, own.max) == (&choice.parameters, choice.min, choice.max)
     }
 }
 

@@ -1,12 +1,13 @@
 //! One attempt to reach an endpoint.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
 use windrose_config::{Address, Method};
 
@@ -49,7 +50,9 @@ impl Target {
         let method = &self.method;
         let stream = match &self.address {
             Address::Ip(ip) => TcpStream::connect((*ip, method.port)).await,
-            Address::Host(host) => TcpStream::connect((host.to_string(), method.port)).await,
+            Address::Host(host) => {
+                TcpStream::connect(&resolve(host.to_string(), method.port).await?[..]).await
+            }
         };
         let stream = stream.map_err(|error| match error.raw_os_error() {
             Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Failure::Local,
@@ -83,4 +86,17 @@ impl Target {
             (port, _) => format!("{host}:{port}"),
         }
     }
+}
+
+/// The system's resolver takes a thread and cannot be interrupted. While it is not answering,
+/// look-ups must not take the threads that drains and reloads need.
+async fn resolve(host: String, port: u16) -> Result<Vec<SocketAddr>, String> {
+    static LOOKUPS: Semaphore = Semaphore::const_new(64);
+    let permit = LOOKUPS.acquire().await;
+    let lookup = tokio::task::spawn_blocking(move || {
+        let _permit = permit;
+        let found = (&*host, port).to_socket_addrs();
+        found.map(Vec::from_iter).map_err(|error| format!("cannot resolve {host}: {error}"))
+    });
+    lookup.await.map_err(|error| error.to_string())?
 }

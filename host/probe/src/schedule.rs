@@ -34,7 +34,9 @@ impl From<&Check> for Timing {
 
 /// Starts probes on the current tokio runtime.
 pub struct Prober {
-    sockets: Arc<Semaphore>,
+    /// For endpoints that failed their last attempt or have had none, and for those that passed.
+    /// Dead endpoints hold a socket for their whole time-out, and must not starve the living.
+    sockets: Arc<[Semaphore; 2]>,
 }
 
 /// A running probe. Dropping it stops it.
@@ -47,7 +49,7 @@ struct Task<F> {
     target: Target,
     timing: Timing,
     tls: Option<Arc<ClientConfig>>,
-    sockets: Arc<Semaphore>,
+    sockets: Arc<[Semaphore; 2]>,
     health: Arc<Mutex<Option<Health>>>,
     changed: F,
 }
@@ -55,7 +57,7 @@ struct Task<F> {
 impl Prober {
     /// At most `sockets` attempts are under way at once.
     pub fn new(sockets: usize) -> Self {
-        Self { sockets: Arc::new(Semaphore::new(sockets)) }
+        Self { sockets: Arc::new([(); 2].map(|()| Semaphore::new(sockets.div_ceil(2)))) }
     }
 
     /// The first attempt starts at once. It decides alone unless there is an `inherited` state.
@@ -93,8 +95,9 @@ impl<F: Fn(Option<&Health>, &Health)> Task<F> {
         let Timing { interval, jitter, rise, fall } = self.timing;
         let shelf_life = STALE_INTERVALS * interval.max(self.target.method.timeout);
         let (mut due, mut stale_at) = (Instant::now(), None);
+        let mut passed = false;
         loop {
-            let mut attempt = pin!(self.attempt());
+            let mut attempt = pin!(self.attempt(passed));
             let fresh = match stale_at {
                 Some(deadline) => timeout_at(deadline, &mut attempt).await.ok(),
                 None => Some((&mut attempt).await),
@@ -106,6 +109,7 @@ impl<F: Fn(Option<&Health>, &Health)> Task<F> {
                     attempt.await
                 }
             };
+            passed = result.is_ok();
             self.change(|health| match health {
                 Some(health) => health.record(result, rise, fall),
                 None => *health = Some(Health::first(result)),
@@ -123,8 +127,8 @@ impl<F: Fn(Option<&Health>, &Health)> Task<F> {
     }
 
     /// Waits as long as it takes for a socket.
-    async fn attempt(&self) -> Result<Duration, String> {
-        let _permit = self.sockets.acquire().await;
+    async fn attempt(&self, passed: bool) -> Result<Duration, String> {
+        let _permit = self.sockets[usize::from(passed)].acquire().await;
         loop {
             match self.target.attempt(self.tls.as_ref()).await {
                 Ok(time) => return Ok(time),
@@ -166,7 +170,10 @@ mod tests {
         });
         assert!(states.recv().await.unwrap().up);
 
-        let only_socket = prober.sockets.acquire().await.unwrap();
+        let _held_by_the_dead = prober.sockets[0].acquire().await.unwrap();
+        assert!(states.recv().await.unwrap().up);
+
+        let only_socket = prober.sockets[1].acquire().await.unwrap();
         let stale = states.recv().await.unwrap();
         assert_eq!(
             (stale.up, stale.error.unwrap()),

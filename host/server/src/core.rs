@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::sync::SetOnce;
+use tokio::sync::{Semaphore, SetOnce};
 use windrose_answer::{Board, Counters, Request, Responder, Snapshot};
 
 use crate::connections::Connections;
@@ -20,12 +20,16 @@ use crate::{tcp, udp};
 const TICK: Duration = Duration::from_millis(100);
 /// How long a stopping core goes on for clients that keep it busy.
 const GRACE_MS: u64 = 2_000;
+/// Connections that may answer between two turns of UDP. However many keep the core busy, each
+/// transport then gets about half of it.
+const TCP_TURNS: usize = 16;
 
 pub(crate) struct Core {
     index: usize,
     pub(crate) board: Arc<Board>,
     responder: RefCell<Responder>,
     pub(crate) connections: Connections,
+    pub(crate) tcp_turns: Semaphore,
     pub(crate) stopping: SetOnce<()>,
     tasks: Cell<usize>,
 }
@@ -38,7 +42,8 @@ impl Core {
         connections: Connections,
     ) -> Rc<Self> {
         let (responder, stopping) = (RefCell::new(responder), SetOnce::new());
-        Rc::new(Self { index, board, responder, connections, stopping, tasks: Cell::new(0) })
+        let (tcp_turns, tasks) = (Semaphore::new(TCP_TURNS), Cell::new(0));
+        Rc::new(Self { index, board, responder, connections, tcp_turns, stopping, tasks })
     }
 
     /// Serves until `stop` is set and the queries in flight are answered.
@@ -47,22 +52,21 @@ impl Core {
         listeners: Vec<Listener>,
         stop: &AtomicBool,
     ) -> io::Result<()> {
-        let scratch = tcp::scratch();
+        let (scratch, sockets) = (tcp::scratch(), 2 * listeners.len());
+        // Each socket's task holds this for as long as it runs.
+        let served = Rc::new(());
         for Listener { udp, tcp } in listeners {
             let watched = R::datagrams(udp.try_clone()?)?;
-            self.spawn::<R>(udp::serve::<R>(Rc::clone(&self), udp, watched));
-            self.spawn::<R>(tcp::listen::<R>(
-                Rc::clone(&self),
-                R::listener(tcp)?,
-                Rc::clone(&scratch),
-            ));
+            let udp = udp::serve::<R>(Rc::clone(&self), udp, watched);
+            let tcp = tcp::listen::<R>(Rc::clone(&self), R::listener(tcp)?, Rc::clone(&scratch));
+            self.spawn::<R>(holding(Rc::clone(&served), udp));
+            self.spawn::<R>(holding(Rc::clone(&served), tcp));
         }
-        let permanent = self.tasks.get();
         while !stop.load(Ordering::Relaxed) {
             R::sleep(TICK).await;
             self.connections.close_idle(self.board.now(), false);
             self.responder.borrow_mut().steerer.sweep();
-            if self.tasks.get() < permanent {
+            if Rc::strong_count(&served) <= sockets {
                 return Err(io::Error::other("a socket is no longer served"));
             }
         }
@@ -79,10 +83,7 @@ impl Core {
     pub(crate) fn spawn<R: Reactor>(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
         let running = Running(Rc::clone(self));
         self.tasks.set(self.tasks.get() + 1);
-        R::spawn(async move {
-            task.await;
-            drop(running);
-        });
+        R::spawn(holding(running, task));
     }
 
     #[inline]
@@ -106,6 +107,10 @@ impl Core {
             }
         }
     }
+}
+
+async fn holding<T>(_held: T, task: impl Future<Output = ()>) {
+    task.await;
 }
 
 /// Counts a task until it ends, in whatever way.

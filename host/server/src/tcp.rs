@@ -82,6 +82,7 @@ impl Session {
     }
 
     async fn converse<R: Reactor>(&mut self, stream: &mut R::Stream) -> io::Result<()> {
+        let core = Rc::clone(&self.core);
         loop {
             let filled = self.input.len();
             self.connection.busy.set(filled > 0);
@@ -93,19 +94,21 @@ impl Session {
             self.input.truncate(filled + read);
             self.connection.busy.set(true);
             loop {
-                self.answer_whole_queries();
-                let answered = !self.output.is_empty();
+                let turn = core.tcp_turns.acquire().await;
+                let more = self.answer_whole_queries();
+                R::take_turns().await;
+                drop(turn);
                 R::write_all(stream, &self.output).await?;
                 self.output.clear();
-                R::take_turns().await;
-                if !answered {
+                if !more {
                     break;
                 }
             }
         }
     }
 
-    fn answer_whole_queries(&mut self) {
+    /// Returns whether it stopped for want of room, with queries perhaps left.
+    fn answer_whole_queries(&mut self) -> bool {
         let (snapshot, now) = (self.core.board.snapshot.load(), self.core.board.now());
         let mut scratch = self.scratch.borrow_mut();
         let mut rest = &self.input[..];
@@ -125,5 +128,6 @@ impl Session {
         }
         let used = self.input.len() - rest.len();
         self.input.drain(..used);
+        self.output.len() >= WRITE_BYTES
     }
 }

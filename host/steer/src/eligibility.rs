@@ -1,7 +1,5 @@
 //! Which endpoints a policy gets to choose from. These are the host's guarantees.
 
-use std::net::IpAddr;
-
 use windrose_config::{Address, AllDown, Endpoint, Service};
 use windrose_policy::Family;
 
@@ -33,27 +31,30 @@ pub enum Standing {
 
 pub(crate) const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 
+pub(crate) fn is_host(endpoint: &Endpoint) -> bool {
+    matches!(endpoint.address, Address::Host(_))
+}
+
+pub(crate) fn is_address_of(endpoint: &Endpoint, family: Family) -> bool {
+    matches!(endpoint.address, Address::Ip(ip) if ip.is_ipv4() == (family == Family::Ipv4))
+}
+
 /// A host name answers for both families.
 pub(crate) fn serves(endpoint: &Endpoint, family: Family) -> bool {
-    match endpoint.address {
-        Address::Ip(ip) => IpAddr::is_ipv4(&ip) == (family == Family::Ipv4),
-        Address::Host(_) => true,
-    }
+    is_host(endpoint) || is_address_of(endpoint, family)
 }
 
 /// Whether any endpoint is a host name.
 pub fn has_aliases(service: &Service) -> bool {
-    service.endpoints.iter().any(|it| matches!(it.address, Address::Host(_)))
+    service.endpoints.iter().any(is_host)
 }
 
 /// Which families have a pool. It follows from the configuration alone, so that a name's record
 /// types depend neither on health nor on the client.
 pub fn families(service: &Service) -> [bool; 2] {
-    let is_host = |it: &Endpoint| matches!(it.address, Address::Host(_));
     let regular_hosts = service.endpoints.iter().any(|it| is_host(it) && !it.fallback);
     let [v4, v6] = FAMILIES.map(|family| {
-        let mut addresses =
-            service.endpoints.iter().filter(|it| !is_host(it) && serves(it, family));
+        let mut addresses = service.endpoints.iter().filter(|it| is_address_of(it, family));
         addresses.any(|it| regular_hosts || !it.fallback)
     });
     [v4 || !v6, v6]
@@ -67,10 +68,21 @@ pub(crate) fn eligible(
     family: Family,
 ) -> (Vec<usize>, bool) {
     let endpoints = &service.endpoints;
+    let rank = |it: &Endpoint| (it.tier, it.weight == 0);
+    // A resolver uses a CNAME for both families, so a host name waits for the addresses of both.
+    let live = endpoints
+        .iter()
+        .zip(states)
+        .filter(|(it, state)| !it.fallback && state.up && !state.drained);
+    let best_of_all = live.map(|(it, _)| rank(it)).min();
+    let is_due = |it: &Endpoint, state: &EndpointState| match (&it.address, best_of_all) {
+        (Address::Host(_), Some(best)) => !it.fallback && state.up && rank(it) == best,
+        _ => serves(it, family),
+    };
     let undrained = |keep: &dyn Fn(&Endpoint, &EndpointState) -> bool| -> Vec<usize> {
         let all = endpoints.iter().zip(states).enumerate();
         let kept =
-            all.filter(|(_, (it, state))| serves(it, family) && !state.drained && keep(it, state));
+            all.filter(|(_, (it, state))| is_due(it, state) && !state.drained && keep(it, state));
         kept.map(|(index, _)| index).collect()
     };
     let mut chosen = undrained(&|it, state| !it.fallback && state.up);
@@ -81,9 +93,8 @@ pub(crate) fn eligible(
     if chosen.is_empty() && service.all_down != AllDown::Servfail {
         chosen = undrained(&|it, _| !it.fallback);
     }
-    let rank = |&index: &usize| (endpoints[index].tier, endpoints[index].weight == 0);
-    let best = chosen.iter().map(rank).min();
-    chosen.retain(|index| Some(rank(index)) == best);
+    let best = chosen.iter().map(|&index| rank(&endpoints[index])).min();
+    chosen.retain(|&index| Some(rank(&endpoints[index])) == best);
     (chosen, all_down)
 }
 

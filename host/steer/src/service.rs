@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use windrose_config::{self as config, AllDown, DEFAULT_TTL};
 use windrose_policy::{Audition, Binding, Family, Rejection, Role};
 
-use crate::eligibility::{FAMILIES, families, has_aliases};
+use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
 use crate::{EndpointState, Tally};
 
@@ -30,11 +30,9 @@ impl TtlRule {
             Self::Constant(ttl) => return *ttl,
             Self::Policy(binding) => binding.settings(),
         };
-        let ttl = proposed
-            .unwrap_or(DEFAULT_TTL)
-            .min(*WIDEST_TTL.end().max(&settings.max_ttl.unwrap_or(0)));
-        ttl.max(settings.min_ttl.unwrap_or(*WIDEST_TTL.start()))
-            .min(settings.max_ttl.unwrap_or(u32::MAX))
+        let min = settings.min_ttl.unwrap_or(*WIDEST_TTL.start());
+        let max = settings.max_ttl.unwrap_or(min.max(*WIDEST_TTL.end()));
+        proposed.unwrap_or(DEFAULT_TTL).max(min).min(max)
     }
 }
 
@@ -81,7 +79,7 @@ impl Live {
         for (offer, family) in offers.iter_mut().zip(FAMILIES) {
             let mut members = config.endpoints.iter().zip(states);
             let any_undrained =
-                members.any(|(it, state)| crate::eligibility::serves(it, family) && !state.drained);
+                members.any(|(it, state)| is_address_of(it, family) && !state.drained);
             let must_fail = any_undrained && config.all_down == AllDown::Servfail;
             if matches!(offer, Offer::Failure) && any_pool && !must_fail {
                 *offer = Offer::Nothing;

@@ -1,10 +1,9 @@
 //! Makes one core's decisions.
 
-use windrose_config::Address;
 use windrose_policy::{Decision, Family, Picks, Runner};
 
 use crate::service::Offer;
-use crate::{Client, Service, TtlRule};
+use crate::{Client, Service, TtlRule, eligibility};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -111,9 +110,7 @@ impl Steerer {
 
 /// A CNAME stands alone (RFC 1034 §3.6.2), so the first pick decides what a reply can hold.
 fn keep_one_kind(service: &Service, endpoints: &mut Picks) {
-    let is_host = |index: u16| {
-        matches!(service.config.endpoints[usize::from(index)].address, Address::Host(_))
-    };
+    let is_host = |index: u16| eligibility::is_host(&service.config.endpoints[usize::from(index)]);
     if endpoints.first().is_some_and(|&first| is_host(first)) {
         endpoints.truncate(1);
     } else {

@@ -11,13 +11,16 @@ use axum::http::{HeaderName, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
+use tokio::sync::Semaphore;
 
 use super::routes::failure;
 use crate::{Control, TOKEN_FILE};
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Peer {
     pub(super) is_local: bool,
+    /// Shared by all peers on the same side of loopback.
+    pub(super) pages: Arc<Semaphore>,
 }
 
 /// Runs before the body is read.

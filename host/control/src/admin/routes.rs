@@ -9,9 +9,9 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router, middleware};
 use serde::de::DeserializeOwned;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use windrose_policy::limits::MODULE_BYTES;
 
 use super::access;
@@ -67,17 +67,34 @@ async fn ready(State(control): Shared) -> (StatusCode, &'static str) {
     }
 }
 
-async fn metrics(State(control): Shared) -> Result<impl IntoResponse, Refusal> {
-    // Anyone may ask, so pages are made one at a time, even for clients that hang up.
+/// Anyone may ask, so a page holds its permit from before it is made until it has been sent.
+struct Page {
+    text: String,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Page {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}
+
+async fn metrics(
+    State(control): Shared,
+    Extension(peer): Extension<access::Peer>,
+) -> Result<impl IntoResponse, Refusal> {
+    // One page at a time is made, so that scrapes cannot take more than one CPU.
     static TURN: Mutex<()> = Mutex::const_new(());
+    let permit = peer.pages.acquire_owned().await.map_err(anyhow::Error::from)?;
     let turn = TURN.lock().await;
     let current = control.current().await.ok();
     let reload_ok = control.reload_error.lock().await.is_none();
     let page = control.blocking(move |control| {
         let _turn = turn;
-        control.render_metrics(current.as_ref(), reload_ok)
+        Page { text: control.render_metrics(current.as_ref(), reload_ok), _permit: permit }
     });
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.await?))
+    let page = Bytes::from_owner(page.await?);
+    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page))
 }
 
 async fn load_policy(State(control): Shared, body: Body) -> Response {
