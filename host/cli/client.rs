@@ -40,8 +40,7 @@ impl Client {
         let mut address = match (&arguments.admin, &server) {
             (Some(text), _) => parse_address(text)?,
             (None, Some(Ok(server))) => {
-                let running = read_line(&server.state_dir.join(ADMIN_ADDRESS_FILE)).ok();
-                match running.and_then(|text| text.parse().ok()).or(server.admin) {
+                match running_address(server, &arguments.config).or(server.admin) {
                     Some(address) => address,
                     // Whoever has the default address is another server.
                     None => bail!(
@@ -122,6 +121,15 @@ impl Client {
         }
         serde_json::from_slice(&body).with_context(foreign)
     }
+}
+
+/// Where the server that was started with `config` is, whatever that file says by now. Another
+/// configuration may share the state folder, so one that names its own address keeps it.
+fn running_address(server: &Server, config: &Path) -> Option<SocketAddr> {
+    let text = read_line(&server.state_dir.join(ADMIN_ADDRESS_FILE)).ok()?;
+    let (address, started_with) = text.split_once('\n')?;
+    let is_ours = config.canonicalize().is_ok_and(|it| it == Path::new(started_with));
+    address.parse().ok().filter(|_| is_ours || server.admin.is_none_or(|it| it.port() == 0))
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr> {

@@ -70,10 +70,13 @@ impl Server {
         let sockets = Sockets::bind(&settings.listen, settings.threads)?;
         let control = Control::new(&config, PROBE_SOCKETS.min(files / 4) as usize)?;
         let admin = admin::start(&control).await?;
-        let summary = control.start(config, problems).await.map_err(|refusal| match refusal {
-            Refusal::Files(problems) => check::failed(problems),
-            refusal => refusal.into(),
-        })?;
+        let summary =
+            control.start(config, problems).await.inspect_err(|_| control.close()).map_err(
+                |refusal| match refusal {
+                    Refusal::Files(problems) => check::failed(problems),
+                    refusal => refusal.into(),
+                },
+            )?;
         let options = Options {
             io: settings.io,
             tcp_connections,

@@ -11,6 +11,7 @@ mod metrics;
 mod operating;
 mod policies;
 mod protocol;
+mod resolver;
 mod steering;
 mod swaps;
 mod tcp;

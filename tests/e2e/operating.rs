@@ -36,6 +36,7 @@ fn a_second_server_on_the_same_port_or_state_is_an_error() {
     let state = lab.folder.path().join("state");
     other.edit(&format!("{wildcard}\"]"), &format!("{own}\"]\nstate_dir = {state:?}"));
     assert_holds!(other.fail("serve"), "another server is using the state folder");
+    assert_holds!(other.fail("status"), "cannot reach the server");
     assert_holds!(lab.run("status"), &taken);
 }
 

@@ -42,6 +42,8 @@ fn down_and_drained_endpoints_stay_out_through_reloads_and_restarts() {
     lab.restart();
     assert_eq!(lab.answered(), ["127.0.0.2"]);
 
+    assert_holds!(lab.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
+    lab.run("undrain www.example.com 127.0.0.2");
     lab.run("undrain www.example.com 127.0.0.3");
     assert_holds!(
         lab.run("undrain www.example.com 127.0.0.4"),

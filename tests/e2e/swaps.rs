@@ -135,6 +135,9 @@ fn a_stored_module_that_is_damaged_gives_way_to_the_file() {
     assert_holds!(lab.log(), "is damaged, so the file's policy runs in place of the loaded one");
     assert_eq!(lab.service_status()["select"]["running"], "failover");
     assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 60);
+    assert_holds!(lab.fail("policy load www.example.com 5m --ttl"), "the file, which has 30s");
+    lab.run("policy load www.example.com 30 --ttl");
+    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 30);
     lab.run("policy load www.example.com mine.wasm");
     assert_eq!(lab.answered(), [TWO[1]]);
 }

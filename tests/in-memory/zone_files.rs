@@ -146,7 +146,7 @@ fn includes_cannot_nest_or_multiply_without_end() {
 
 #[test]
 fn a_flood_of_errors_or_fields_is_cut_short() {
-    let (_, problems) = load_text("x A x\n".repeat(5000));
-    assert_eq!((problems.lines().count(), problems.lines().last()), (1001, Some("and 4000 more")));
+    let (_, problems) = load_text("x A x\n".repeat(50_000));
+    assert_eq!((problems.lines().count(), problems.lines().last()), (1001, Some("and 9000 more")));
     assert!(load_text(format!("x TXT {}", "a ".repeat(200_000))).1.contains("too many fields"));
 }

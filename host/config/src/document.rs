@@ -47,6 +47,8 @@ impl Document {
                 "replace the no-break space with a plain one".into()
             } else if text.contains('\\') {
                 "write a backslash twice, or put the text in single quotes".into()
+            } else if error.message().starts_with("invalid float") {
+                "put addresses and other text in quotes".into()
             } else {
                 format!("correct the TOML at `{text}`")
             };

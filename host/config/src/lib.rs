@@ -21,7 +21,7 @@ use windrose_source::Problems;
 
 pub use address::{Address, parse_name};
 pub use check::{Check, Http, Method, Tls};
-pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter};
+pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
 pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Service};
 pub use site::Site;

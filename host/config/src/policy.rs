@@ -65,7 +65,7 @@ impl PolicyChoice {
             let given = self.parameters.keys().find(|it| it.eq_ignore_ascii_case(key)).cloned();
             let Some(value) = given.and_then(|key| self.parameters.remove(&key)) else { continue };
             let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
-            let seconds = crate::value::parse_duration(&text).and_then(crate::value::to_ttl);
+            let seconds = parse_ttl(&text);
             *bound =
                 Some(seconds.ok_or(format!("`{key}` is {value}, not a whole number of seconds"))?);
         }
@@ -76,6 +76,11 @@ impl PolicyChoice {
             _ => Ok(()),
         }
     }
+}
+
+/// Reads a duration that is a whole number of seconds.
+pub fn parse_ttl(text: &str) -> Option<u32> {
+    crate::value::parse_duration(text).and_then(crate::value::to_ttl)
 }
 
 /// Reads the V of `--param K=V` as TOML, or else as plain text.

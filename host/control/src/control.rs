@@ -30,7 +30,13 @@ pub enum Refusal {
     #[error("the server is still starting; try again in a moment")]
     Starting,
     #[error("{0:#}")]
-    Internal(#[from] anyhow::Error),
+    Internal(anyhow::Error),
+}
+
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Internal(error)
+    }
 }
 
 /// What is being served.

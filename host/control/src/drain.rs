@@ -50,13 +50,8 @@ impl Control {
         let publish = |saved: &Saved| {
             for watched in services {
                 self.publish(watched, saved, None);
-                let standings = standings(&watched.service.config, &watched.states(saved));
-                if drained && !standings.contains(&Standing::Eligible) {
-                    warnings.push(format!(
-                        "{} has no endpoint left, and answers SERVFAIL",
-                        watched.name
-                    ));
-                }
+                let warning = drained.then(|| what_is_left(watched, saved)).flatten();
+                warnings.extend(warning.map(|what| format!("{} {what}", watched.name)));
             }
         };
         self.commit(&before, saved, publish).await?;
@@ -64,6 +59,18 @@ impl Control {
         tracing::info!("{message}");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(Done { message, warnings })
+    }
+}
+
+/// Says so if a service can answer with nothing that is up.
+fn what_is_left(watched: &Watched, saved: &Saved) -> Option<&'static str> {
+    let states = watched.states(saved);
+    let standings = standings(&watched.service.config, &states);
+    let eligible = || states.iter().zip(&standings).filter(|(_, it)| **it == Standing::Eligible);
+    match eligible().next() {
+        None => Some("has no endpoint left, and answers SERVFAIL"),
+        Some(_) if eligible().any(|(state, _)| state.up) => None,
+        Some(_) => Some("has no live endpoint left, and answers with ones that are down"),
     }
 }
 

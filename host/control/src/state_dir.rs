@@ -16,7 +16,7 @@ use windrose_source::{read_bytes, read_text};
 use crate::saved::{Saved, Unreadable};
 
 pub const TOKEN_FILE: &str = "admin.token";
-/// Where the running server's admin API is, whatever the configuration says by now.
+/// Two lines: where the running server's admin API is, and the path of its configuration.
 pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
 const SAVED_FILE: &str = "operator.msgpack";
 const SAVED_BYTES: usize = 1 << 30;
@@ -34,9 +34,7 @@ impl StateDir {
         let lock =
             fs::create_dir_all(path.join(MODULES)).and_then(|()| File::create(path.join("lock")));
         let shown = path.display();
-        let lock = lock.with_context(|| {
-            format!("cannot write to the state folder {shown}; change `state_dir`")
-        })?;
+        let lock = lock.map_err(|error| unusable(path, error))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
@@ -51,8 +49,6 @@ impl StateDir {
     /// Makes the token on the first start.
     pub(crate) fn token(&self) -> Result<String> {
         let path = self.path.join(TOKEN_FILE);
-        let context =
-            || format!("cannot use the token in {}; delete it to get a new one", path.display());
         let text = match read_text(&path, 1 << 20) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 let mut secret = [0; 32];
@@ -62,14 +58,18 @@ impl StateDir {
                 write(&path, format!("{token}\n").as_bytes())?;
                 return Ok(token);
             }
-            text => text.with_context(context)?,
+            text => text.map_err(|error| unusable(&path, error))?,
         };
         let token = String::from_utf8_lossy(&text).trim().to_owned();
         if token.len() < SHORTEST_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            bail!("{}: it needs {SHORTEST_TOKEN} or more visible ASCII characters", context());
+            bail!(
+                "the token in {} is not {SHORTEST_TOKEN} or more visible ASCII characters; delete it to get a new one",
+                path.display()
+            );
         }
         if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
-            fs::set_permissions(&path, Permissions::from_mode(0o600)).with_context(context)?;
+            fs::set_permissions(&path, Permissions::from_mode(0o600))
+                .map_err(|error| unusable(&path, error))?;
             tracing::warn!(
                 "others could read {}, which is now for its owner alone",
                 path.display()
@@ -83,7 +83,7 @@ impl StateDir {
         let path = self.path.join(SAVED_FILE);
         let bytes = match read_bytes(&path, SAVED_BYTES) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Saved::default()),
-            bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
+            bytes => bytes.map_err(|error| unusable(&path, error))?,
         };
         match Saved::decode(&bytes) {
             Ok(saved) => Ok(saved),
@@ -131,9 +131,10 @@ impl StateDir {
         }
     }
 
-    pub(crate) fn write_admin_address(&self, address: SocketAddr) -> Result<()> {
+    pub(crate) fn write_admin_address(&self, address: SocketAddr, config: &Path) -> Result<()> {
+        let config = config.canonicalize().unwrap_or_default();
         let path = self.path.join(ADMIN_ADDRESS_FILE);
-        write(&path, format!("{address}\n").as_bytes())?;
+        write(&path, format!("{address}\n{}\n", config.display()).as_bytes())?;
         Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
     }
 
@@ -144,6 +145,16 @@ impl StateDir {
     fn module_path(&self, digest: Digest) -> PathBuf {
         self.path.join(MODULES).join(format!("{digest}.wasm"))
     }
+}
+
+fn unusable(path: &Path, error: io::Error) -> anyhow::Error {
+    let fix = match error.kind() {
+        ErrorKind::PermissionDenied => {
+            "make the server's user the owner of the state folder and all in it"
+        }
+        _ => "repair the state folder, or change `state_dir`",
+    };
+    anyhow::anyhow!("cannot use {}: {error}; {fix}", path.display())
 }
 
 /// The file is readable by its owner alone, and on disk when this returns.

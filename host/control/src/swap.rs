@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use data_encoding::BASE64;
-use windrose_config::{PolicyChoice, Rule, limits, resolve};
+use windrose_config::{PolicyChoice, Rule, limits, parse_ttl, resolve};
 use windrose_policy::{Digest, Role};
 use windrose_source::read_bytes;
 use windrose_steer::Policies;
@@ -35,7 +35,7 @@ impl Control {
         let watched = before.service(&service)?;
         self.commit(&before, saved, |saved| self.publish(watched, saved, Some(policies))).await?;
 
-        let message = format!("{} now has {rule} as its {role} policy", watched.name);
+        let message = format!("{} now has {} = {rule}", watched.name, role.key());
         tracing::info!("{message}");
         Ok(Done { message, warnings: Vec::new() })
     }
@@ -49,11 +49,19 @@ impl Control {
         let watched = current.service(&request.service)?;
         let (config, role) = (&watched.service.config, request.role);
         let (choice, wasm) = read_request(request).map_err(Refusal::Invalid)?;
-        let (rule, replaces) = (Rule::Policy(choice.clone()), config.rules[role as usize].clone());
+        let replaces = config.rules[role as usize].clone();
+        let constant = parse_ttl(&choice.name).filter(|_| role == Role::Ttl && wasm.is_none());
+        let rule = constant.map_or(Rule::Policy(choice.clone()), Rule::Constant);
+        if constant.is_some() && rule != replaces {
+            let message = format!(
+                "a constant TTL is set in the file, which has {replaces}; load that, or edit it"
+            );
+            return Err(Refusal::Invalid(message));
+        }
 
         let mut saved = (*current.saved).clone();
         let roles = saved.policies.entry(watched.name.clone()).or_default();
-        let is_files_own = self.is_same(&replaces, &choice, wasm.as_deref());
+        let is_files_own = constant.is_some() || self.is_same(&replaces, &choice, wasm.as_deref());
         if is_files_own {
             roles.remove(&role);
         } else {

@@ -20,8 +20,8 @@ use crate::{tcp, udp};
 const TICK: Duration = Duration::from_millis(100);
 /// How long a stopping core goes on for clients that keep it busy.
 const GRACE_MS: u64 = 2_000;
-/// Connections that may answer between two turns of UDP. However many keep the core busy, each
-/// transport then gets about half of it.
+/// Connections that may answer between two turns of UDP. Without a bound, enough pipelining
+/// clients would leave UDP next to nothing.
 const TCP_TURNS: usize = 16;
 
 pub(crate) struct Core {

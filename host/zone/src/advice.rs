@@ -12,9 +12,13 @@ use crate::{Found, Zone, target};
 
 /// Looks at an owner or an origin, written as `text` and followed by `rest`.
 pub(crate) fn on_owner(text: &[u8], full: &[u8], zone: &[u8], rest: &[Token]) -> Option<Box<Slip>> {
-    let own = &full[..full.len().checked_sub(zone.len())?];
-    let stem = &zone[..zone.len() - 1];
-    if !text.ends_with(b".") && text != b"@" && !stem.is_empty() && own.ends_with(stem) {
+    let looks_whole = || name::parse(text, name::ROOT).is_ok_and(|it| name::is_within(&it, zone));
+    if !text.ends_with(b".")
+        && text.len() + 2 >= zone.len()
+        && zone != name::ROOT
+        && text != b"@"
+        && looks_whole()
+    {
         let message =
             format!("{} has no final dot, so it means {}", quote(text), name::to_text(full));
         return Some(slip(message, "add the dot"));
@@ -29,6 +33,21 @@ pub(crate) fn on_owner(text: &[u8], full: &[u8], zone: &[u8], rest: &[Token]) ->
         slip(
             format!("this record is served, as {}", name::to_text(full)),
             "start a comment with `;`",
+        )
+    })
+}
+
+/// Outside quotes a space splits a mail policy into strings that are joined without one, and a
+/// semicolon ends it.
+pub(crate) fn on_data(record_type: RecordType, tokens: &[Token]) -> Option<Box<Slip>> {
+    let first = tokens.first().filter(|it| record_type == RecordType::TXT && !it.quoted)?;
+    first.text.starts_with(b"v=").then(|| {
+        slip(
+            format!(
+                "the text that starts with {} loses its spaces, and all after a `;`",
+                quote(first.text)
+            ),
+            "put it in quotes",
         )
     })
 }
@@ -68,6 +87,7 @@ pub(crate) fn on_zone(draft: &Draft, zone: &Zone, problems: &mut Problems) {
             RecordType::SOA if data[..data.len().saturating_sub(20)].contains(&b'@') => {
                 Some(slip("the SOA's mailbox holds `@`", "write a dot in its place"))
             }
+            RecordType::PTR => on_target(zone, draft.whole, kind, data),
             RecordType::CNAME if node.service().is_none() => {
                 on_target(zone, draft.whole, kind, data)
             }
@@ -115,11 +135,12 @@ fn on_target(zone: &Zone, whole: bool, kind: RecordType, host: &[u8]) -> Option<
         Found::Missing => {
             let fix = match written() {
                 text if text.parse::<Ipv4Addr>().is_ok() => "name a host, not an address".into(),
+                text if text.contains("://") => "name a host, not a URL".into(),
                 text if text.contains('.') => format!("if you meant {text}, add the final dot"),
                 _ if whole => "add it, or correct the name".into(),
                 _ => return None,
             };
-            (format!("the {kind} target {} is not in the zone", full()), fix)
+            (format!("the {kind} target {} does not exist", full()), fix)
         }
         Found::Node(node) if node.set(RecordType::CNAME).is_some() => {
             // RFC 2181 §10.3 and RFC 2782.

@@ -83,6 +83,10 @@ impl Draft {
         zone
     }
 
+    pub(crate) fn clear(&mut self) {
+        (self.tree, self.records, self.data) = (Tree::new(self.origin()), Vec::new(), Vec::new());
+    }
+
     pub(crate) fn origin(&self) -> &[u8] {
         self.tree.name(APEX)
     }

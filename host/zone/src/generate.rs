@@ -93,3 +93,14 @@ fn split(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     let at = text.iter().position(|&byte| byte == separator)?;
     Some((&text[..at], &text[at + 1..]))
 }
+
+/// Turns `\"` into `"`, and leaves other escapes for the record's own reading.
+pub(crate) fn unescape_quotes(mut text: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
+    while !text.is_empty() {
+        let (piece, rest) = text.split_at(if text.len() > 1 && text[0] == b'\\' { 2 } else { 1 });
+        plain.extend_from_slice(if piece == b"\\\"" { b"\"" } else { piece });
+        text = rest;
+    }
+    plain
+}

@@ -9,6 +9,7 @@ mod advice;
 mod catalog;
 mod draft;
 mod generate;
+mod head;
 mod lexer;
 pub mod limits;
 mod packing;

@@ -17,3 +17,5 @@ pub const DATA_BYTES: usize = 1 << 30;
 pub const SET_BYTES: usize = 65_000;
 /// The fields of one record.
 pub(crate) const TOKENS: usize = 1 << 17;
+/// With this many, the file is no zone file, and the rest of it is not read.
+pub(crate) const ERRORS: usize = 10_000;

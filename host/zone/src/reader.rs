@@ -1,15 +1,16 @@
 //! Reads the directives and records of a zone file into a draft.
 
 use std::ffi::OsStr;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use windrose_dns::{MAX_TTL, NameBuf, RecordType, name};
-use windrose_source::{Place, Problems, nearest, read_text};
+use windrose_source::{Place, Problems, read_text};
 
 use crate::draft::{Draft, Source};
+use crate::head::{Head, read_head, read_ttl};
 use crate::lexer::{Entry, Lexer, Token};
-use crate::period::{decimal, seconds};
 use crate::slip::{Result, quote, slip};
 use crate::{advice, generate, limits, rdata};
 
@@ -22,13 +23,6 @@ struct Scope {
     owner: Option<std::result::Result<NameBuf, ()>>,
 }
 
-/// The fields between a record's owner and its data.
-#[derive(Clone, Copy)]
-struct Head {
-    ttl: Option<u32>,
-    record_type: RecordType,
-}
-
 pub(crate) struct Reader<'a> {
     draft: &'a mut Draft,
     problems: &'a mut Problems,
@@ -39,6 +33,8 @@ pub(crate) struct Reader<'a> {
     open: Vec<PathBuf>,
     bytes_left: usize,
     records_left: usize,
+    /// The count of errors at which to stop.
+    give_up_at: usize,
     /// Set at a limit, past which nothing more is read.
     stopped: bool,
     data: Vec<u8>,
@@ -49,6 +45,7 @@ impl<'a> Reader<'a> {
     pub(crate) fn read(draft: &'a mut Draft, path: &Path, problems: &'a mut Problems) -> Result {
         let scope = Scope { origin: draft.origin().iter().copied().collect(), owner: None };
         let mut reader = Self {
+            give_up_at: problems.errors + limits::ERRORS,
             draft,
             problems,
             default_ttl: None,
@@ -59,12 +56,22 @@ impl<'a> Reader<'a> {
             stopped: false,
             data: Vec::new(),
         };
-        reader.read_file(path, scope)
+        reader.read_file(path, scope)?;
+        if reader.stopped {
+            // Checking the part before a limit would only delay the refusal.
+            reader.draft.clear();
+        }
+        Ok(())
     }
 
     fn read_file(&mut self, path: &Path, mut scope: Scope) -> Result {
-        let unreadable = |error| {
-            let fix = "name a zone file, by a path that starts from the file which names it";
+        let unreadable = |error: std::io::Error| {
+            let fix = match error.kind() {
+                ErrorKind::NotFound => "correct the path, which starts from the file that names it",
+                ErrorKind::PermissionDenied => "let the server's user read it",
+                ErrorKind::FileTooLarge => "split the zone",
+                _ => "name a zone file",
+            };
             slip(format!("cannot read {}: {error}", path.display()), fix)
         };
         let identity = path.canonicalize().map_err(unreadable)?;
@@ -95,6 +102,7 @@ impl<'a> Reader<'a> {
                 (Ok(()), Some(odd)) => self.problems.warn(place, odd.message, odd.fix),
                 (Ok(()), None) => {}
             }
+            self.stopped |= self.problems.errors >= self.give_up_at;
         }
         self.open.pop();
         Ok(())
@@ -138,7 +146,7 @@ impl<'a> Reader<'a> {
         let head = read_head(&mut tokens, entry.indented)?;
         self.data.clear();
         rdata::encode(head.record_type, tokens, &scope.origin, &mut self.data)?;
-        if let Some(advice) = advice {
+        if let Some(advice) = advice.or_else(|| advice::on_data(head.record_type, tokens)) {
             self.problems.warn(place, advice.message, advice.fix);
         }
         owner.as_ref().map_or(Ok(()), |owner| self.keep(owner, head, place, source))
@@ -252,7 +260,7 @@ impl<'a> Reader<'a> {
         let head = read_head(&mut tokens, false)?;
         let template = match tokens {
             // Data of several fields is quoted as a whole, with its own quotes escaped.
-            [only] => unescape_quotes(only.text),
+            [only] => generate::unescape_quotes(only.text),
             _ => return Err(slip("$GENERATE takes one field of data", "put the data in quotes")),
         };
         let (mut owner_text, mut data_text) = (Vec::new(), Vec::new());
@@ -267,64 +275,4 @@ impl<'a> Reader<'a> {
         }
         Ok(())
     }
-}
-
-fn unescape_quotes(mut text: &[u8]) -> Vec<u8> {
-    let mut plain = Vec::new();
-    while !text.is_empty() {
-        let (piece, rest) = text.split_at(if text.len() > 1 && text[0] == b'\\' { 2 } else { 1 });
-        plain.extend_from_slice(if piece == b"\\\"" { b"\"" } else { piece });
-        text = rest;
-    }
-    plain
-}
-
-/// Takes the TTL and the class, which are optional and come in either order, and the type.
-fn read_head(tokens: &mut &[Token], indented: bool) -> Result<Head> {
-    let (mut ttl, mut has_class) = (None, false);
-    loop {
-        let Some((Token { text, .. }, rest)) = tokens.split_first() else {
-            return Err(slip("the record has no type", "add a type and data, such as A 192.0.2.1"));
-        };
-        *tokens = rest;
-        let is_address = || text.contains(&b'.') || text.contains(&b':');
-        if ttl.is_none() && text.first().is_some_and(u8::is_ascii_digit) && !is_address() {
-            ttl = Some(read_ttl(text)?);
-        } else if !has_class && let Some(is_internet) = read_class(text) {
-            if !is_internet {
-                return Err(slip(format!("class {} is not served", quote(text)), "use class IN"));
-            }
-            has_class = true;
-        } else if let Some(record_type) = RecordType::parse(text) {
-            return Ok(Head { ttl, record_type });
-        } else {
-            let names = RecordType::NAMED.iter().map(|(name, _)| *name);
-            let fix = match nearest(&String::from_utf8_lossy(text), names) {
-                _ if indented && ttl.is_none() && !has_class => {
-                    "if it is a name, remove the white space before it".into()
-                }
-                _ if is_address() => "put a type before it, such as A or CNAME".into(),
-                Some(near) => format!("did you mean {near}?"),
-                None => "write a type that has no name here as TYPE123 \\# LENGTH HEX".into(),
-            };
-            return Err(slip(format!("{} is not a record type", quote(text)), fix));
-        }
-    }
-}
-
-/// Whether the class is IN; none if `text` is no class.
-fn read_class(text: &[u8]) -> Option<bool> {
-    let is = |word: &[u8]| text.eq_ignore_ascii_case(word);
-    if is(b"IN") || is(b"CH") || is(b"HS") || is(b"CHAOS") {
-        return Some(is(b"IN"));
-    }
-    let (prefix, number) = text.split_at_checked(5)?;
-    decimal::<u16>(number).filter(|_| prefix.eq_ignore_ascii_case(b"CLASS")).map(|class| class == 1)
-}
-
-fn read_ttl(text: &[u8]) -> Result<u32> {
-    seconds(text).filter(|&ttl| ttl <= MAX_TTL).ok_or_else(|| {
-        let fix = format!("write seconds up to {MAX_TTL}, or units as in 1h30m");
-        slip(format!("{} is not a TTL", quote(text)), fix)
-    })
 }

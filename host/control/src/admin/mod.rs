@@ -56,7 +56,7 @@ pub async fn start(control: &Arc<Control>) -> anyhow::Result<SocketAddr> {
         address = listener.local_addr()?;
         tokio::spawn(accept(listener, routes::router(control)));
     }
-    control.store.write_admin_address(address)?;
+    control.store.write_admin_address(address, &control.config_path)?;
     Ok(address)
 }
 
