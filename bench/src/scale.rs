@@ -1,6 +1,5 @@
 //! Time and memory for large inputs, and for many changes.
 
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use windrose_harness::Question;
 
 use crate::generator::Generator;
 use crate::report::{heading, median, target};
-use crate::servers::{Content, Program, WINDROSE};
+use crate::servers::{Content, Program};
 use crate::workload::{NAME, service};
 
 const ROUNDS: usize = 3;
@@ -31,15 +30,32 @@ pub fn services() {
                 1
             );
         }
-        [server.ready_after.as_secs_f64(), server.process.memory(), server.process.peak_memory()]
+        let (memory, peak) = (server.process.memory(), server.process.peak_memory());
+        (0..10).for_each(|_| server.command(&["reload"]));
+        // The last old state is freed a moment after its reload.
+        std::thread::sleep(Duration::from_secs(1));
+        [
+            server.ready_after.as_secs_f64(),
+            memory,
+            peak,
+            server.process.memory(),
+            server.process.peak_memory(),
+        ]
     };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-    let [ready, memory, peak] = [0, 1, 2].map(|figure| median(&rounds, |round| round[figure]));
-    heading(
-        "10,000 services of 8 endpoints",
-        &["Ready after", "Memory, every service asked", "Peak"],
+    let [ready, memory, peak, later, later_peak] =
+        [0, 1, 2, 3, 4].map(|figure| median(&rounds, |round| round[figure]));
+    let columns = [
+        "Ready after",
+        "Memory, every service asked",
+        "Peak",
+        "After ten reloads",
+        "Peak during them",
+    ];
+    heading("10,000 services of 8 endpoints", &columns);
+    println!(
+        "| {ready:.2} s | {memory:.0} MB | {peak:.0} MB | {later:.0} MB | {later_peak:.0} MB |\n"
     );
-    println!("| {ready:.2} s | {memory:.0} MB | {peak:.0} MB |\n");
     target("seconds until ready", ready, ..=3.0);
     target("peak MB", peak, ..200.0);
 }
@@ -94,12 +110,7 @@ pub fn swaps() {
     let server = Program::Windrose.start(Content { steered: true, ..Content::default() });
     let swap = |count: usize| {
         let policy = ["round-robin", "hash", "least-load", "weighted"][count % 4];
-        let mut command = Command::new(WINDROSE);
-        let output = command
-            .args(["policy", "load", NAME, policy])
-            .current_dir(server.folder.path())
-            .output();
-        assert!(output.unwrap().status.success());
+        server.command(&["policy", "load", NAME, policy]);
     };
     let done = AtomicBool::new(false);
     let (run, memory) = std::thread::scope(|scope| {

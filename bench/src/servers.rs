@@ -10,7 +10,7 @@ use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port
 
 use crate::workload::{NAME, endpoints, service};
 
-pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Program {
@@ -38,6 +38,15 @@ pub struct Server {
     /// From starting the program to its first answer.
     pub ready_after: Duration,
     pub folder: Folder,
+}
+
+impl Server {
+    /// Runs a `windrose` command against it.
+    pub fn command(&self, arguments: &[&str]) {
+        let output =
+            Command::new(WINDROSE).args(arguments).current_dir(self.folder.path()).output();
+        assert!(output.unwrap().status.success());
+    }
 }
 
 impl Program {

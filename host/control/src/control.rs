@@ -6,13 +6,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, PoisonError};
 
 use tokio::sync::Mutex;
-use windrose_answer::{Board, Responder};
+use windrose_answer::{Board, Responder, Snapshot};
 use windrose_config::{Config, Server, parse_name};
 use windrose_probe::Prober;
 use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
 use crate::deployment::{Deployment, Watched};
+use crate::heap;
 use crate::modules::Modules;
 use crate::probes::News;
 use crate::saved::Saved;
@@ -160,7 +161,11 @@ impl Control {
         let unused: Vec<_> =
             retired.extract_if(.., |value| Arc::strong_count(value) == 1).collect();
         drop(retired);
+        let ends_a_reload = unused.iter().any(|value| value.is::<Snapshot>());
         drop(unused);
+        if ends_a_reload {
+            heap::trim();
+        }
     }
 }
 

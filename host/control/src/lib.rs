@@ -1,14 +1,14 @@
 //! The control plane: it loads the files, runs the checks, takes operators' orders, and
 //! publishes the results to the cores. No query ever waits for it.
 
-#![forbid(unsafe_code)]
-
 pub mod admin;
 pub mod api;
 mod binder;
 mod control;
 mod deployment;
 mod drain;
+#[allow(unsafe_code)]
+mod heap;
 mod metrics;
 mod modules;
 mod plan;
