@@ -118,7 +118,8 @@ pub fn nearest<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Item = S
     let likeness = |candidate: &S| {
         let candidate = candidate.as_ref().to_lowercase();
         // The second measure misses one slip in a very short word.
-        if word.len() > 2 && strsim::osa_distance(&word, &candidate) == 1 {
+        let may_be_one_off = word.len() > 2 && word.len().abs_diff(candidate.len()) <= 1;
+        if may_be_one_off && strsim::osa_distance(&word, &candidate) == 1 {
             1.0
         } else {
             strsim::jaro_winkler(&word, &candidate)

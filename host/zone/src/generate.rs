@@ -11,8 +11,11 @@ const WIDEST: usize = 255;
 /// Bounds the work of one step.
 const LONGEST: usize = 4096;
 
-/// Reads `start-stop` or `start-stop/step`.
-pub(crate) fn range(text: &[u8]) -> Result<impl Iterator<Item = i64> + use<>> {
+/// Reads `start-stop` or `start-stop/step`, and takes its steps from `steps_left`.
+pub(crate) fn range(
+    text: &[u8],
+    steps_left: &mut u64,
+) -> Result<impl Iterator<Item = i64> + use<>> {
     let parse = || {
         let (bounds, step) = split(text, b'/').unwrap_or((text, b"1"));
         let (start, stop) = split(bounds, b'-')?;
@@ -22,10 +25,10 @@ pub(crate) fn range(text: &[u8]) -> Result<impl Iterator<Item = i64> + use<>> {
     let (start, stop, step) = parse().ok_or_else(|| {
         slip(format!("{} is not a range", quote(text)), "write it as 1-100, or 1-100/2 with a step")
     })?;
-    if ((stop - start) / step) as u64 >= limits::GENERATE_RANGE {
-        let message = format!("the range has more than {} steps", limits::GENERATE_RANGE);
-        return Err(slip(message, "use a wildcard, or split the range"));
-    }
+    *steps_left = steps_left.checked_sub(((stop - start) / step) as u64 + 1).ok_or_else(|| {
+        let message = format!("the zone's ranges have more than {} steps", limits::GENERATED);
+        slip(message, "use a wildcard, or split the zone")
+    })?;
     Ok((start..=stop).step_by(step as usize).map(i64::from))
 }
 

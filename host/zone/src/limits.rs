@@ -5,8 +5,8 @@ pub const FILE_BYTES: usize = 1 << 30;
 pub const INCLUDE_DEPTH: usize = 16;
 /// Bounds the work when files include each other many times over.
 pub const FILES: usize = 10_000;
-/// The records of one `$GENERATE`.
-pub const GENERATE_RANGE: u64 = 1 << 20;
+/// The records of all its `$GENERATE` lines, so that a small file is never much work.
+pub const GENERATED: u64 = 1 << 21;
 pub const RECORDS: usize = 10_000_000;
 /// Names, those that only stand between others included.
 pub const NAMES: usize = 20_000_000;

@@ -33,6 +33,7 @@ pub(crate) struct Reader<'a> {
     open: Vec<PathBuf>,
     bytes_left: usize,
     records_left: usize,
+    steps_left: u64,
     /// The count of errors at which to stop.
     give_up_at: usize,
     /// Set at a limit, past which nothing more is read.
@@ -53,6 +54,7 @@ impl<'a> Reader<'a> {
             open: Vec::new(),
             bytes_left: limits::FILE_BYTES,
             records_left: limits::RECORDS,
+            steps_left: limits::GENERATED,
             stopped: false,
             data: Vec::new(),
         };
@@ -155,7 +157,7 @@ impl<'a> Reader<'a> {
     /// Adds the record whose data has just been encoded.
     fn keep(&mut self, owner: &[u8], head: Head, place: Place, source: Source) -> Result {
         let ttl = self.settle_ttl(head)?;
-        // Records that are left out count too, or `$GENERATE` could make them without end.
+        // Records that are left out count too, since they take as long to read.
         self.records_left = self.records_left.checked_sub(1).ok_or_else(|| {
             self.stopped = true;
             slip(format!("the zone has more than {} records", limits::RECORDS), "split the zone")
@@ -264,7 +266,7 @@ impl<'a> Reader<'a> {
             _ => return Err(slip("$GENERATE takes one field of data", "put the data in quotes")),
         };
         let (mut owner_text, mut data_text) = (Vec::new(), Vec::new());
-        for value in generate::range(range)? {
+        for value in generate::range(range, &mut self.steps_left)? {
             generate::expand(owner, value, &mut owner_text)?;
             generate::expand(&template, value, &mut data_text)?;
             let mut data = Entry::default();
