@@ -1,7 +1,6 @@
 //! `[[service]]`
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use windrose_dns::Name;
@@ -51,6 +50,16 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn new(address: Address) -> Self {
         Self { address, site: None, weight: 1, tier: 0, capacity: None, cost: 0.0, fallback: false }
+    }
+
+    #[inline]
+    pub fn is_host(&self) -> bool {
+        matches!(self.address, Address::Host(_))
+    }
+
+    /// Whether it is an IPv4 address, or with `is_v4` false an IPv6 one.
+    pub fn is_ip(&self, is_v4: bool) -> bool {
+        matches!(self.address, Address::Ip(ip) if ip.is_ipv4() == is_v4)
     }
 }
 
@@ -180,12 +189,9 @@ fn read_all_down(
     }
     let list = value.table(FORMS)?.require("fallback", "[\"192.0.2.9\"]")?;
     let fallback = read_endpoints(list, sites);
-    let has_host = |list: &[Endpoint]| list.iter().any(|it| matches!(it.address, Address::Host(_)));
+    let has_host = |list: &[Endpoint]| list.iter().any(Endpoint::is_host);
     for (family, is_v4) in [("IPv4", true), ("IPv6", false)] {
-        let has_family = |list: &[Endpoint]| {
-            list.iter()
-                .any(|it| matches!(&it.address, Address::Ip(ip) if IpAddr::is_ipv4(ip) == is_v4))
-        };
+        let has_family = |list: &[Endpoint]| list.iter().any(|it| it.is_ip(is_v4));
         if has_family(endpoints) && !has_family(&fallback) && !has_host(&fallback) {
             let message =
                 format!("the fallback has no {family} address, so {family} acts as \"all\"");

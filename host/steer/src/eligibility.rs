@@ -31,28 +31,24 @@ pub enum Standing {
 
 pub(crate) const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 
-pub(crate) fn is_host(endpoint: &Endpoint) -> bool {
-    matches!(endpoint.address, Address::Host(_))
-}
-
 pub(crate) fn is_address_of(endpoint: &Endpoint, family: Family) -> bool {
-    matches!(endpoint.address, Address::Ip(ip) if ip.is_ipv4() == (family == Family::Ipv4))
+    endpoint.is_ip(family == Family::Ipv4)
 }
 
 /// A host name answers for both families.
 pub(crate) fn serves(endpoint: &Endpoint, family: Family) -> bool {
-    is_host(endpoint) || is_address_of(endpoint, family)
+    endpoint.is_host() || is_address_of(endpoint, family)
 }
 
 /// Whether any endpoint is a host name.
 pub fn has_aliases(service: &Service) -> bool {
-    service.endpoints.iter().any(is_host)
+    service.endpoints.iter().any(Endpoint::is_host)
 }
 
 /// Which families have a pool. It follows from the configuration alone, so that a name's record
 /// types depend neither on health nor on the client.
 pub fn families(service: &Service) -> [bool; 2] {
-    let regular_hosts = service.endpoints.iter().any(|it| is_host(it) && !it.fallback);
+    let regular_hosts = service.endpoints.iter().any(|it| it.is_host() && !it.fallback);
     let [v4, v6] = FAMILIES.map(|family| {
         let mut addresses = service.endpoints.iter().filter(|it| is_address_of(it, family));
         addresses.any(|it| regular_hosts || !it.fallback)

@@ -3,7 +3,7 @@
 use windrose_policy::{Decision, Family, Picks, Runner};
 
 use crate::service::Offer;
-use crate::{Client, Service, TtlRule, eligibility};
+use crate::{Client, Service, TtlRule};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -110,7 +110,7 @@ impl Steerer {
 
 /// A CNAME stands alone (RFC 1034 §3.6.2), so the first pick decides what a reply can hold.
 fn keep_one_kind(service: &Service, endpoints: &mut Picks) {
-    let is_host = |index: u16| eligibility::is_host(&service.config.endpoints[usize::from(index)]);
+    let is_host = |index: u16| service.config.endpoints[usize::from(index)].is_host();
     if endpoints.first().is_some_and(|&first| is_host(first)) {
         endpoints.truncate(1);
     } else {

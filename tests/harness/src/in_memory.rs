@@ -12,7 +12,6 @@ use crate::Folder;
 
 pub struct InMemory {
     pub snapshot: Arc<Snapshot>,
-    pub control: Arc<Control>,
     responder: Responder,
     reply: Vec<u8>,
     _folder: Folder,
@@ -32,7 +31,7 @@ impl InMemory {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(control.start(config, problems)).map_err(|refusal| refusal.to_string())?;
         let (snapshot, responder) = (control.board.snapshot.load_full(), control.responder(0));
-        Ok(Self { snapshot, control, responder, reply: vec![0; u16::MAX.into()], _folder: folder })
+        Ok(Self { snapshot, responder, reply: vec![0; u16::MAX.into()], _folder: folder })
     }
 
     /// Empty if there is no reply.
