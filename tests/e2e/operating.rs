@@ -124,6 +124,20 @@ fn the_token_is_private_and_lasts() {
 }
 
 #[test]
+fn a_start_waits_for_a_port_that_is_about_to_be_released() {
+    let mut lab = Lab::new("", &service("", &["192.0.2.1"]));
+    let holder = std::net::UdpSocket::bind(lab.dns).unwrap();
+    lab.spawn(uring_is_blocked());
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    drop(holder);
+    lab.wait_until_ready();
+    for _ in 0..5 {
+        assert_eq!(lab.answered(), ["192.0.2.1"]);
+        lab.restart();
+    }
+}
+
+#[test]
 fn saved_state_is_read_in_its_first_format_and_set_aside_when_damaged() {
     let mut lab = Lab::new(
         "",

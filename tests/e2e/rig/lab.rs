@@ -10,10 +10,17 @@ use nix::libc;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use serde_json::Value;
-use windrose_harness::{Folder, Process, Question, ZONE_HEAD, free_port, wait_until};
+use windrose_harness::{Folder, Process, Question, Sent, ZONE_HEAD, free_port, wait_until};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 pub const WWW: &str = "www.example.com";
+
+/// Queries that a survey sends before it reads a reply.
+const IN_FLIGHT: u32 = 25;
+
+pub fn addresses(reply: &Message) -> Vec<String> {
+    reply.answers.iter().map(|it| it.data.to_string()).collect()
+}
 
 pub fn uring_is_blocked() -> bool {
     std::env::var("IO_URING").is_ok_and(|value| value == "blocked")
@@ -165,23 +172,36 @@ impl Lab {
 
     /// Asks from the /24 with this number. Each query has a port of its own, so they reach all cores.
     pub fn ask(&self, name: &str, record_type: RecordType, group: u32) -> Message {
+        self.send(name, record_type, group).reply()
+    }
+
+    fn send(&self, name: &str, record_type: RecordType, group: u32) -> Sent {
         let subnet = Ipv4Addr::from_bits(0x0a00_0000 + (group << 8));
-        Question::new(name, record_type).subnet(subnet.into(), 24).ask(self.dns)
+        Question::new(name, record_type).subnet(subnet.into(), 24).send(self.dns)
     }
 
     /// The addresses of one reply for www, in order.
     pub fn addresses(&self, record_type: RecordType, group: u32) -> Vec<String> {
-        self.ask(WWW, record_type, group).answers.iter().map(|it| it.data.to_string()).collect()
+        addresses(&self.ask(WWW, record_type, group))
+    }
+
+    /// The replies for www to the first `count` groups.
+    pub fn survey(&self, record_type: RecordType, count: u32) -> impl Iterator<Item = Message> {
+        let batch = move |first| {
+            let groups = first..count.min(first + IN_FLIGHT);
+            groups.map(|group| self.send(WWW, record_type, group)).collect::<Vec<_>>()
+        };
+        (0..count).step_by(IN_FLIGHT as usize).flat_map(batch).map(Sent::reply)
     }
 
     /// The share of `count` replies for www that held each address. None may be empty.
     pub fn spread(&self, record_type: RecordType, count: u32) -> BTreeMap<String, f64> {
         let mut shares = BTreeMap::new();
-        for addresses in (0..count).map(|group| self.addresses(record_type, group)) {
-            assert!(!addresses.is_empty(), "an empty answer");
-            addresses
-                .into_iter()
-                .for_each(|it| *shares.entry(it).or_default() += 1.0 / f64::from(count));
+        for reply in self.survey(record_type, count) {
+            assert!(!reply.answers.is_empty(), "an empty answer");
+            for address in addresses(&reply) {
+                *shares.entry(address).or_default() += 1.0 / f64::from(count);
+            }
         }
         shares
     }

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod datagram;
 mod folder;
 mod in_memory;
 mod process;
@@ -10,10 +11,11 @@ mod question;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+pub use datagram::{Sent, exchange};
 pub use folder::{Folder, ZONE_HEAD};
 pub use in_memory::InMemory;
 pub use process::Process;
-pub use question::{Question, exchange};
+pub use question::Question;
 
 /// Far longer than anything takes, so that a busy machine fails no test.
 pub const PATIENCE: Duration = Duration::from_secs(60);

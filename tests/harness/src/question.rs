@@ -1,12 +1,11 @@
 //! Builds queries byte by byte, so that they can be as odd as a test needs.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 
-use crate::PATIENCE;
+use crate::Sent;
 
 #[derive(Clone, Debug)]
 pub struct Question {
@@ -79,23 +78,12 @@ impl Question {
     }
 
     /// Sends it once over UDP.
+    pub fn send(&self, server: SocketAddr) -> Sent {
+        Sent::new(server, &self.bytes())
+    }
+
     #[track_caller]
     pub fn ask(&self, server: SocketAddr) -> Message {
-        Message::from_vec(&exchange(server, &self.bytes(), PATIENCE).expect("a reply")).unwrap()
+        self.send(server).reply()
     }
-}
-
-/// Sends a datagram, and takes a reply only from the address that it went to.
-pub fn exchange(server: SocketAddr, bytes: &[u8], timeout: Duration) -> Option<Vec<u8>> {
-    assert!(server.ip().is_loopback());
-    let local: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
-    let socket = UdpSocket::bind((local, 0)).unwrap();
-    socket.connect(server).unwrap();
-    socket.set_read_timeout(Some(timeout)).unwrap();
-    socket.send(bytes).unwrap();
-    let mut reply = vec![0; 8192];
-    let length = socket.recv(&mut reply).ok()?;
-    reply.truncate(length);
-    Some(reply)
 }

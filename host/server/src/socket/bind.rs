@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
@@ -11,6 +12,9 @@ use super::options;
 /// `net.core.rmem_max`.
 const UDP_BUFFER: usize = 4 << 20;
 const TCP_BACKLOG: i32 = 1024;
+/// The kernel takes a dead process's io_uring apart in the background, and its sockets stay bound
+/// until then. A supervisor may well start us sooner.
+const RELEASE_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address} ({protocol}): {cause}; {}", self.fix())]
@@ -43,7 +47,23 @@ pub struct Sockets {
 }
 
 impl Sockets {
+    /// Blocks for a moment if an address is in use.
     pub fn bind(addresses: &[SocketAddr], cores: usize) -> Result<Self, BindError> {
+        let started = Instant::now();
+        loop {
+            match Self::bind_once(addresses, cores) {
+                Err(error)
+                    if error.cause.kind() == ErrorKind::AddrInUse
+                        && started.elapsed() < RELEASE_WAIT =>
+                {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn bind_once(addresses: &[SocketAddr], cores: usize) -> Result<Self, BindError> {
         let mut by_core: Vec<Vec<Listener>> = (0..cores).map(|_| Vec::new()).collect();
         for &address in addresses {
             for (core, listeners) in by_core.iter_mut().enumerate() {
