@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{Notify, Semaphore, SetOnce};
+use tokio::sync::{Semaphore, SetOnce};
 use windrose_answer::{Board, Counters, Request, Responder, Snapshot};
 
 use crate::connections::Connections;
@@ -31,8 +31,6 @@ pub(crate) struct Core {
     pub(crate) connections: Connections,
     pub(crate) tcp_turns: Semaphore,
     pub(crate) stopping: SetOnce<()>,
-    /// Told on every tick, and when the core begins to stop.
-    pub(crate) ticks: Notify,
     tasks: Cell<usize>,
 }
 
@@ -44,8 +42,8 @@ impl Core {
         connections: Connections,
     ) -> Rc<Self> {
         let (responder, stopping) = (RefCell::new(responder), SetOnce::new());
-        let (tcp_turns, ticks, tasks) = (Semaphore::new(TCP_TURNS), Notify::new(), Cell::new(0));
-        Rc::new(Self { index, board, responder, connections, tcp_turns, stopping, ticks, tasks })
+        let (tcp_turns, tasks) = (Semaphore::new(TCP_TURNS), Cell::new(0));
+        Rc::new(Self { index, board, responder, connections, tcp_turns, stopping, tasks })
     }
 
     /// Serves until `stop` is set and the queries in flight are answered.
@@ -66,7 +64,6 @@ impl Core {
         }
         while !stop.load(Ordering::Relaxed) {
             R::sleep(TICK).await;
-            self.ticks.notify_waiters();
             self.connections.close_idle(self.board.now(), false);
             self.responder.borrow_mut().steerer.sweep();
             if Rc::strong_count(&served) <= sockets {
@@ -75,7 +72,6 @@ impl Core {
         }
 
         let _ = self.stopping.set(());
-        self.ticks.notify_waiters();
         let deadline = self.board.now() + GRACE_MS;
         while self.tasks.get() > 0 && self.board.now() < deadline {
             R::sleep(TICK / 10).await;

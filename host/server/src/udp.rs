@@ -23,8 +23,8 @@ pub(crate) async fn serve<R: Reactor>(core: Rc<Core>, socket: Socket, watched: R
         } else if core.stopping.initialized() {
             return;
         } else {
-            // Looking again on every tick also means that no missed wake-up can leave us deaf.
-            R::readable(&watched).or(core.ticks.notified()).await;
+            let stopping = async { _ = core.stopping.wait().await };
+            R::readable(&watched).or(stopping).await;
         }
     }
 }

@@ -1,15 +1,23 @@
 //! A glommio executor on io_uring. No other module names glommio.
 //!
 //! glommio neither batches datagrams nor reports their destination, so for UDP it only waits.
+//!
+//! glommio 0.9 can go to sleep with tasks ready to run. If a completion reaches its latency ring
+//! just before it looks at its task queue, it skips the queue; if that completion wakes no task,
+//! it then takes itself to be idle. A core whose UDP task and clock are both skipped never wakes
+//! again. The usual such completion is the preemption timer, after the kernel has descheduled the
+//! thread. So that timer is kept from firing, and alarms end a sleep that has any other cause.
 
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::panic::catch_unwind;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
 use glommio::net::{TcpListener, TcpStream, UdpSocket};
+use glommio::timer::Timer;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use socket2::Socket;
 
@@ -17,8 +25,11 @@ use super::Reactor;
 
 /// glommio's smallest. Its default of 10 MiB is locked memory that we would never use.
 const IO_MEMORY: usize = 64 << 10;
-/// While UDP keeps a core busy, TCP and timers wait at most this long.
-const TURN: Duration = Duration::from_millis(2);
+const NEVER: Duration = Duration::from_secs(86_400);
+/// Alarms take turns, one to a gap. Each is set long before it is due, so a core stays asleep only
+/// if it skips its queue for all of them in a row.
+const ALARMS: u32 = 20;
+const ALARM_GAP: Duration = Duration::from_millis(50);
 
 pub(crate) struct Uring(LocalExecutor);
 
@@ -30,7 +41,7 @@ impl Reactor for Uring {
     fn new() -> io::Result<Self> {
         check_allowed()?;
         let builder = || {
-            LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY).preempt_timer(TURN)
+            LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY).preempt_timer(NEVER)
         };
         // glommio panics on a kernel that lacks an operation which it needs.
         let made = catch_unwind(|| builder().make())
@@ -39,7 +50,17 @@ impl Reactor for Uring {
     }
 
     fn run<T>(&self, main: impl Future<Output = T>) -> T {
-        self.0.run(main)
+        self.0.run(async {
+            for number in 0..ALARMS {
+                Self::spawn(async move {
+                    Self::sleep(ALARM_GAP * number).await;
+                    loop {
+                        Self::sleep(ALARM_GAP * ALARMS).await;
+                    }
+                });
+            }
+            main.await
+        })
     }
 
     fn spawn(task: impl Future<Output = ()> + 'static) {
@@ -50,8 +71,18 @@ impl Reactor for Uring {
         glommio::timer::sleep(duration).await;
     }
 
+    /// Without its preemption timer, glommio looks for I/O only when no task is ready. A plain
+    /// yield would leave this one ready, so it waits on a timer that is already due.
     async fn take_turns() {
-        futures_lite::future::yield_now().await;
+        let mut timer = Timer::new(NEVER);
+        futures_lite::future::poll_once(&mut timer).await;
+        timer.reset(Duration::ZERO);
+        let mut has_waited = false;
+        let wait = |_: &mut std::task::Context| match std::mem::replace(&mut has_waited, true) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        };
+        futures_lite::future::poll_fn(wait).await;
     }
 
     fn datagrams(socket: Socket) -> io::Result<Self::Datagrams> {
