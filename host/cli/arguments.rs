@@ -1,9 +1,12 @@
 //! The command line.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use tracing::Level;
+
+use crate::policy::PolicyCommand;
 
 /// An authoritative DNS server that steers each client to the best live server.
 #[derive(Parser)]
@@ -61,7 +64,9 @@ pub enum Command {
     Drain(DrainArguments),
     /// Put an endpoint or a site back
     Undrain(DrainArguments),
-    /// List, build and load policies
+    /// Show why a client gets the answer that it does
+    Explain(ExplainArguments),
+    /// Write, test, try and swap policies
     #[command(subcommand)]
     Policy(PolicyCommand),
 }
@@ -89,41 +94,17 @@ pub struct DrainArguments {
     pub site: Option<String>,
 }
 
-#[derive(Subcommand)]
-pub enum PolicyCommand {
-    /// List the bundled policies, and what each service runs
-    List,
-    /// Build a policy's Cargo project into a component
-    Build {
-        /// The folder that holds its Cargo.toml
-        #[arg(default_value = ".")]
-        folder: PathBuf,
-        /// Where to write it [default: FOLDER/NAME.wasm]
-        #[arg(long, value_name = "FILE")]
-        out: Option<PathBuf>,
-    },
-    /// Swap a service's policy in the running server
-    Load(LoadArguments),
-}
-
 #[derive(Args)]
-pub struct LoadArguments {
-    /// The service's name
-    pub service: String,
-    /// A bundled policy's name, or a .wasm file
-    pub policy: String,
-    /// Load it as the TTL policy, not the selection policy
-    #[arg(long)]
-    pub ttl: bool,
-    /// A parameter; V is read as TOML, or else as text
-    #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
-    pub parameters: Vec<(String, serde_json::Value)>,
-}
-
-fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {
-    let (key, value) = text
-        .split_once('=')
-        .filter(|(key, _)| !key.trim().is_empty())
-        .ok_or("write it as KEY=VALUE")?;
-    Ok((key.trim().into(), windrose_config::parse_parameter(value.trim())))
+pub struct ExplainArguments {
+    /// The name that is asked for
+    pub name: String,
+    /// The client's address or network, sent as the client subnet
+    #[arg(long, value_name = "IP")]
+    pub client: Option<String>,
+    /// The address that the query comes from [default: 127.0.0.1]
+    #[arg(long, value_name = "IP")]
+    pub resolver: Option<IpAddr>,
+    /// The record type [default: A, or AAAA if only that has an answer]
+    #[arg(long = "type", value_name = "TYPE")]
+    pub record_type: Option<String>,
 }

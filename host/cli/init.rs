@@ -41,5 +41,5 @@ pub fn run(config: &Path, zone: &str) -> Result<Done> {
         "wrote {config}{} {zone_file}\nstart it:  windrose serve --config {config}\nthen ask:  dig @127.0.0.1 -p 5300 www.{name}",
         if kept { " for your" } else { " and" }
     );
-    Ok(Done { message, warnings: Vec::new() })
+    Ok(Done::new(message))
 }

@@ -6,12 +6,14 @@ mod arguments;
 mod check;
 mod client;
 mod demo;
+mod explain;
 mod init;
 mod logging;
 mod output;
 mod policy;
 mod serve;
 mod status;
+mod trial;
 
 use std::process::ExitCode;
 
@@ -50,6 +52,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,
+        Command::Explain(asked) => explain::run(&client()?, asked, output).await,
         Command::Policy(command) => policy::run(command, &arguments.server, output).await,
     }
 }

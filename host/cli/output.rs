@@ -13,16 +13,14 @@ pub struct Output {
 }
 
 /// A failure that comes with the problems found in files, or from the admin API.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.error)]
 pub struct Reported(pub Failure);
 
-impl Display for Reported {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0.error)
-    }
-}
-
-impl std::error::Error for Reported {}
+/// A failure that the command's own report has made plain.
+#[derive(Debug, thiserror::Error)]
+#[error("see the report")]
+pub struct Printed;
 
 impl Output {
     pub fn report(
@@ -47,6 +45,9 @@ impl Output {
 
     /// The text goes to standard error in either case.
     pub fn fail(self, error: anyhow::Error) -> ExitCode {
+        if error.is::<Printed>() {
+            return ExitCode::FAILURE;
+        }
         let failure = error.downcast().map_or_else(
             |error| Failure { error: format!("{error:#}"), problems: None },
             |Reported(failure)| failure,
@@ -69,6 +70,14 @@ pub fn say(line: impl Display) {
 
 pub fn complain(line: impl Display) {
     drop(writeln!(std::io::stderr(), "{line}"));
+}
+
+pub fn percent(share: Option<f64>) -> String {
+    share.map_or("-".into(), |share| format!("{:.1}%", share * 100.0))
+}
+
+pub fn heading(words: &[&str]) -> Vec<String> {
+    words.iter().map(|&word| word.into()).collect()
 }
 
 /// Lines up rows in columns, each row after `indent`.

@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, Status};
 
 use crate::client::Client;
-use crate::output::{Output, table};
+use crate::output::{Output, heading, table};
+use crate::trial;
 
 /// `status --json` has them all.
 const ZONES_SHOWN: usize = 20;
@@ -12,14 +13,19 @@ const ZONES_SHOWN: usize = 20;
 pub async fn run(client: &Client, only: Option<&str>, output: Output) -> Result<()> {
     let mut status: Status = client.get("status").await?;
     if let Some(text) = only {
-        let name = windrose_config::parse_name(text).map(|name| name.to_string()).ok();
-        status.services.retain(|service| Some(&service.policies.name) == name.as_ref());
+        let name = service_name(text);
+        status.services.retain(|service| service.policies.name == name);
         ensure!(
             !status.services.is_empty(),
             "there is no service {text:?}; `windrose status` lists them"
         );
     }
     output.report(&status, || describe(&status))
+}
+
+/// A name as the server writes it; empty if it is none.
+pub fn service_name(text: &str) -> String {
+    windrose_config::parse_name(text).map(|name| name.to_string()).unwrap_or_default()
 }
 
 fn describe(status: &Status) -> String {
@@ -46,21 +52,36 @@ fn describe(status: &Status) -> String {
 }
 
 fn describe_service(service: &ServiceStatus) -> String {
-    let heading =
-        ["ENDPOINT", "SITE", "TIER", "WEIGHT", "STATE", "LOAD", "ANSWERS"].map(String::from).into();
-    let rows: Vec<_> = [heading].into_iter().chain(service.endpoints.iter().map(row)).collect();
-    let policies = &service.policies;
-    let (select, ttl) = (describe_rule(&policies.select), describe_rule(&policies.ttl));
-    format!("\n{}\n  select  {select}\n  ttl     {ttl}\n{}", policies.name, table("  ", &rows))
+    let mut rows =
+        vec![heading(&["ENDPOINT", "SITE", "TIER", "WEIGHT", "STATE", "LOAD", "ANSWERS"])];
+    rows.extend(service.endpoints.iter().map(row));
+    let rules = [("select", &service.policies.select), ("ttl", &service.policies.ttl)];
+    let mut lines = vec![format!("\n{}", service.policies.name)];
+    for (role, rule) in rules {
+        lines.push(format!("  {role:8}{}", describe_rule(rule)));
+        lines.extend(
+            rule.live.last_fault.iter().map(|it| format!("          its last fault: {it}")),
+        );
+        lines.extend(rule.rolled_back.iter().map(|it| {
+            let cause = it.note.as_deref().unwrap_or_default();
+            format!("          the candidate {} was rolled back at {}: {cause}", it.policy, it.time)
+        }));
+    }
+    lines.push(table("  ", &rows));
+    let trials =
+        rules.iter().filter_map(|(role, rule)| Some((role, &rule.live, rule.trial.as_ref()?)));
+    lines.extend(trials.map(|(role, live, it)| trial::describe(role, live, it)));
+    lines.join("\n")
 }
 
-pub fn describe_rule(rule: &RuleStatus) -> String {
+pub fn describe_rule(RuleStatus { live, file, trial, .. }: &RuleStatus) -> String {
     let notes = [
-        rule.file.as_ref().map(|file| format!("loaded; differs from the file, which has {file}")),
-        (rule.faults > 0).then(|| format!("faults: {}", rule.faults)),
-        rule.resting.then(|| "the host is deciding in its place".into()),
+        file.as_ref().map(|file| format!("loaded; differs from the file, which has {file}")),
+        (live.faults > 0).then(|| format!("faults: {}", live.faults)),
+        live.resting.then(|| "the host is deciding in its place".into()),
+        trial.as_ref().map(|it| format!("{}: {}", trial::mode(it), it.candidate.running)),
     ];
-    notes.into_iter().flatten().fold(rule.running.clone(), |text, note| format!("{text} ({note})"))
+    notes.into_iter().flatten().fold(live.running.clone(), |text, note| format!("{text} ({note})"))
 }
 
 fn row(endpoint: &EndpointStatus) -> Vec<String> {

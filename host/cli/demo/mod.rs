@@ -13,10 +13,10 @@ use windrose_control::TOKEN_FILE;
 
 use self::asker::Asker;
 use self::backend::Backend;
-use crate::arguments::{DemoArguments, LoadArguments};
+use crate::arguments::DemoArguments;
 use crate::client::Client;
 use crate::output::say;
-use crate::policy;
+use crate::policy::{self, LoadArguments};
 use crate::serve::{Server, StopSignals};
 
 const SERVICE: &str = "www.example.com";
@@ -73,7 +73,7 @@ pub async fn run(DemoArguments { once, port }: DemoArguments) -> Result<()> {
     let windrose = format!("{} --config {}", program.display(), config.display());
     say(format!(
         "\nIt keeps serving until you press Ctrl-C. Meanwhile:\n\n    {dig}\n    {windrose} status\n    \
-         {windrose} drain --site fra\n    {windrose} policy load {SERVICE} hash\n    curl http://{}/metrics",
+         {windrose} drain --site fra\n    {windrose} policy load {SERVICE} hash --canary 50\n    {windrose} explain {SERVICE} --client 198.51.100.7\n    curl http://{}/metrics",
         server.admin
     ));
     server.serve_until(stop.wait()).await
@@ -133,8 +133,7 @@ impl Tour {
         let arguments = LoadArguments {
             service: SERVICE.into(),
             policy: policy.into(),
-            ttl: false,
-            parameters: Vec::new(),
+            ..LoadArguments::default()
         };
         let swapped = std::cell::Cell::new(false);
         let swap = async { policy::load(&self.client, arguments).await.map(|_| swapped.set(true)) };

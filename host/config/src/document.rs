@@ -17,16 +17,21 @@ pub(crate) struct Document {
 }
 
 impl Document {
-    pub(crate) fn read(path: &Path, problems: &mut Problems) -> Option<Self> {
+    /// `if_missing` is the fix for a file that is not there.
+    pub(crate) fn read(
+        path: &Path,
+        what: &str,
+        if_missing: &str,
+        problems: &mut Problems,
+    ) -> Option<Self> {
         let bytes = read_text(path, limits::FILE_BYTES).map_err(|error| {
-            let fix = match error.kind() {
-                std::io::ErrorKind::NotFound => {
-                    "pass --config FILE, or make one with `windrose init`"
-                }
-                _ => "pass a readable TOML file as --config",
-            };
-            let message = format!("cannot read the configuration: {error}");
-            problems.error(Place { file: path, line: 0 }, message, fix);
+            let is_missing = error.kind() == std::io::ErrorKind::NotFound;
+            let fix = if is_missing { if_missing } else { "name a readable TOML file" };
+            problems.error(
+                Place { file: path, line: 0 },
+                format!("cannot read {what}: {error}"),
+                fix,
+            );
         });
         // Bytes of a legacy code page become U+FFFD, which is refused later if it is in a value.
         let text = String::from_utf8(bytes.ok()?)

@@ -6,7 +6,9 @@ mod address;
 mod check;
 mod document;
 pub mod limits;
+mod network;
 mod policy;
+pub mod scenario;
 mod server;
 mod service;
 mod site;
@@ -21,6 +23,7 @@ use windrose_source::Problems;
 
 pub use address::{Address, parse_name};
 pub use check::{Check, Http, Method, Tls};
+pub use network::Network;
 pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
 pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Service};
@@ -47,7 +50,7 @@ impl Config {
     /// Returns as much as could be read, so that the files it names can be checked in the same
     /// run. The result is fit to serve only if no error was added to `problems`.
     pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
-        let document = Document::read(path, problems)?;
+        let document = read_document(path, problems)?;
         let root = document.parse(problems)?;
         let mut root = Table::root(&document, &root);
 
@@ -70,6 +73,11 @@ impl Config {
     }
 }
 
+fn read_document(path: &Path, problems: &mut Problems) -> Option<Document> {
+    let fix = "pass --config FILE, or make one with `windrose init`";
+    Document::read(path, "the configuration", fix, problems)
+}
+
 /// Where a path written in the configuration file at `config` leads.
 pub fn resolve(config: &Path, path: &str) -> PathBuf {
     let path = Path::new(path);
@@ -81,7 +89,7 @@ impl Server {
     /// not come between an operator and the running server.
     pub fn load_leniently(path: &Path) -> Result<Self, Problems> {
         let mut problems = Problems::default();
-        let document = Document::read(path, &mut problems).ok_or(problems)?;
+        let document = read_document(path, &mut problems).ok_or(problems)?;
         let root = document.parse_leniently();
         Ok(server::read(&mut Table::root(&document, &root), None))
     }

@@ -48,10 +48,30 @@ impl fmt::Display for Rule {
     }
 }
 
+impl Rule {
+    /// The policy's name; empty for a constant.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Constant(_) => "",
+            Self::Policy(choice) => &choice.name,
+        }
+    }
+
+    /// The file that it names, as that was written.
+    pub fn path(&self) -> Option<&str> {
+        Some(self.name()).filter(|name| PolicyChoice::is_path(name))
+    }
+}
+
 impl PolicyChoice {
     pub fn named(name: &str) -> Self {
         let name = if Self::is_path(name) { name.into() } else { name.to_ascii_lowercase() };
         Self { name, parameters: Parameters::new(), min: None, max: None }
+    }
+
+    /// The parameters as a policy gets them.
+    pub fn parameters_json(&self) -> String {
+        Json::from(self.parameters.clone()).to_string()
     }
 
     /// Whether a policy's name stands for a file, and not for a bundled policy.
@@ -89,31 +109,35 @@ pub fn parse_parameter(text: &str) -> Json {
     value.unwrap_or_else(|| text.into())
 }
 
-pub(crate) fn read_select(value: Value) -> Option<Rule> {
-    read(value).map(Rule::Policy)
+/// `implied` is the policy of a table that names none, where that is allowed.
+pub(crate) fn read_select(value: Value, implied: Option<&str>) -> Option<Rule> {
+    read(value, implied).map(Rule::Policy)
 }
 
-pub(crate) fn read_ttl(value: Value) -> Option<Rule> {
+pub(crate) fn read_ttl(value: Value, implied: Option<&str>) -> Option<Rule> {
     let names_policy = |text: &str| {
         PolicyChoice::is_path(text) || text.trim_start().starts_with(char::is_alphabetic)
     };
     if !value.toml.is_table() && !value.toml.as_str().is_some_and(names_policy) {
         return value.ttl().map(Rule::Constant);
     }
-    let mut choice = read(value)?;
+    let mut choice = read(value, implied)?;
     let fix = "write bounds such as min = \"10s\", max = \"5m\"";
     choice.take_bounds().map_err(|message| value.error(message, fix)).ok()?;
     Some(Rule::Policy(choice))
 }
 
-fn read(value: Value) -> Option<PolicyChoice> {
+fn read(value: Value, implied: Option<&str>) -> Option<PolicyChoice> {
     if value.toml.is_str() {
         return value.text().map(PolicyChoice::named);
     }
     let mut table = value.table("a policy's name, or { policy = \"NAME\", KEY = VALUE }")?;
-    let name = table.require("policy", "\"NAME\"");
+    let name = match implied {
+        Some(implied) => table.get("policy").map_or(Some(implied), Value::text),
+        None => table.require("policy", "\"NAME\"").and_then(Value::text),
+    };
     let parameters = read_parameters(table);
-    Some(PolicyChoice { parameters, ..PolicyChoice::named(name?.text()?) })
+    Some(PolicyChoice { parameters, ..PolicyChoice::named(name?) })
 }
 
 fn read_parameters(table: Table) -> Parameters {

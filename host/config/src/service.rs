@@ -6,6 +6,7 @@ use std::sync::Arc;
 use windrose_dns::Name;
 
 use crate::check::Checks;
+use crate::scenario::SUBJECT;
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
@@ -25,6 +26,14 @@ pub struct Service {
     pub all_down: AllDown,
     /// The endpoints in the order of the file, followed by those of the fallback.
     pub endpoints: Vec<Endpoint>,
+}
+
+impl Service {
+    /// Whether each index means the same endpoint in both.
+    pub fn has_endpoints_of(&self, other: &Self) -> bool {
+        self.endpoints.len() == other.endpoints.len()
+            && self.endpoints.iter().zip(&other.endpoints).all(|(a, b)| a.is(b))
+    }
 }
 
 /// What to answer when no endpoint is up.
@@ -50,6 +59,11 @@ pub struct Endpoint {
 impl Endpoint {
     pub fn new(address: Address) -> Self {
         Self { address, site: None, weight: 1, tier: 0, capacity: None, cost: 0.0, fallback: false }
+    }
+
+    /// Whether both are the same endpoint, whatever their settings.
+    pub fn is(&self, other: &Self) -> bool {
+        (&self.address, self.fallback) == (&other.address, other.fallback)
     }
 
     #[inline]
@@ -96,32 +110,48 @@ pub(crate) fn read_all(
 fn read(mut table: Table, checks: &Checks, sites: &mut Sites) -> Option<Service> {
     let errors_before = table.document.errors();
     let name = table.require("name", "\"www.example.com\"").and_then(Value::name);
-    let (select, ttl) = (table.get("select"), table.get("ttl"));
-    let rule_lines = [select, ttl].map(|value| value.map_or(table.line, Value::line));
-    let rules = [
-        select
-            .and_then(policy::read_select)
-            .unwrap_or(Rule::Policy(PolicyChoice::named("weighted"))),
-        ttl.and_then(policy::read_ttl).unwrap_or(Rule::Constant(DEFAULT_TTL)),
-    ];
     let named_checks = table.get("check").into_iter().flat_map(Value::items);
     let checks = named_checks.filter_map(|value| find_check(value, checks)).collect();
+    let service = read_steering(&mut table, name, None, sites);
+    table.refuse(&["persist"]);
+    (table.document.errors() == errors_before).then_some(Service { checks, ..service? })
+}
+
+/// The keys that a scenario shares with a service. There, `tested` gives the roles that the policy
+/// under test has.
+pub(crate) fn read_steering(
+    table: &mut Table,
+    name: Option<Name>,
+    tested: Option<[bool; 2]>,
+    sites: &mut Sites,
+) -> Option<Service> {
+    let (select, ttl) = (table.get("select"), table.get("ttl"));
+    let rule_lines = [select, ttl].map(|value| value.map_or(table.line, Value::line));
+    let named = |name| Rule::Policy(PolicyChoice::named(name));
+    let (implied, [tests_select, tests_ttl]) =
+        (tested.map(|_| SUBJECT), tested.unwrap_or_default());
+    let rules = [
+        (select.and_then(|it| policy::read_select(it, implied)))
+            .unwrap_or_else(|| named(if tests_select { SUBJECT } else { "weighted" })),
+        (ttl.and_then(|it| policy::read_ttl(it, implied))).unwrap_or_else(|| {
+            if tests_ttl { named(SUBJECT) } else { Rule::Constant(DEFAULT_TTL) }
+        }),
+    ];
     let answers = table.get("answers").and_then(|it| it.whole(1..=limits::ANSWERS)).unwrap_or(1);
     let list = table.require("endpoints", "[{ address = \"192.0.2.1\" }]");
     let mut endpoints = list.map(|list| read_endpoints(list, sites)).unwrap_or_default();
     let all_down = table.get("all_down").and_then(|it| read_all_down(it, &mut endpoints, sites));
-    table.refuse(&["persist"]);
     if endpoints.len() > limits::ENDPOINTS {
         let message = format!("the service has more than {} endpoints", limits::ENDPOINTS);
         table.error(message, "split it into several services");
     }
     endpoints.shrink_to_fit();
-    (table.document.errors() == errors_before).then_some(Service {
+    Some(Service {
         name: name?,
         line: table.line,
         rules,
         rule_lines,
-        checks,
+        checks: Vec::new(),
         answers,
         all_down: all_down.unwrap_or(AllDown::All),
         endpoints,

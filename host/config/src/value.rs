@@ -11,8 +11,8 @@ use windrose_dns::{MAX_TTL, Name};
 use windrose_source::nearest;
 
 use crate::document::Document;
-use crate::parse_name;
 use crate::table::Table;
+use crate::{Network, parse_name};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Value<'a> {
@@ -87,6 +87,12 @@ impl<'a> Value<'a> {
             self.error(message, "write a name such as \"www.example.com\"");
         };
         parse_name(text).map_err(report).ok()
+    }
+
+    pub(crate) fn network(self) -> Option<Network> {
+        let text = self.text()?;
+        let report = |cause| self.error(format!("\"{text}\" {cause}"), "correct it");
+        text.parse().map_err(report).ok()
     }
 
     pub(crate) fn flag(self) -> Option<bool> {

@@ -1,30 +1,58 @@
 //! Turns the rules of a service into policies that have been tried and are ready to run.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use windrose_config::{PolicyChoice, Rule, Service};
-use windrose_policy::{Audition, Binding, Digest, Module, Role, Settings, bundled, limits};
+use windrose_policy::{Audition, Binding, Digest, Module, Role, bundled, limits};
 use windrose_source::{nearest, read_bytes};
-use windrose_steer::{Policies, TtlRule};
+use windrose_steer::{self as steer, Decider, Policies, Trial};
 
 use crate::modules::Modules;
-use crate::saved::Saved;
+use crate::rollout::{Candidate, Rollout, Version};
 use crate::state_dir::StateDir;
 
 /// Why a service cannot have a policy.
 pub(crate) struct Unfit {
     pub(crate) role: Role,
+    pub(crate) is_candidate: bool,
     pub(crate) message: String,
     pub(crate) fix: String,
 }
 
+impl Unfit {
+    fn new(service: &Service, role: Role, name: &str, cause: impl Display, fix: &str) -> Self {
+        let message = format!("{} cannot use {name}: {cause}", service.name);
+        Self { role, is_candidate: false, message, fix: fix.into() }
+    }
+
+    pub(crate) fn module(service: &Service, role: Role, name: &str, cause: impl Display) -> Self {
+        Self::new(service, role, name, cause, "name a module from `windrose policy build`")
+    }
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Source {
-    Bundled(String),
+    Bundled(&'static str),
     File(PathBuf),
     Stored(Digest),
+}
+
+/// What one role of a service is to run.
+#[derive(Clone, Copy)]
+pub(crate) struct Wish<'a> {
+    live: &'a Version,
+    candidate: Option<&'a Candidate>,
+}
+
+impl<'a> Wish<'a> {
+    /// `file` counts only where there is no rollout.
+    pub(crate) fn new(file: &'a Version, rollout: Option<&'a Rollout>) -> Self {
+        let candidate = rollout.and_then(|it| it.candidate.as_ref());
+        Self { live: rollout.map_or(file, Rollout::live), candidate }
+    }
 }
 
 /// Serves one reload or one swap, during which it reads and compiles each module once.
@@ -45,116 +73,107 @@ impl<'a> Binder<'a> {
         Self { modules, config_path, store, found: HashMap::new(), audition: Audition::default() }
     }
 
-    /// Lets a module be used before it is stored.
-    pub(crate) fn offer(&mut self, wasm: &[u8]) {
-        let module = self.modules.get(wasm).map_err(|rejection| rejection.to_string());
-        self.found.insert(Source::Stored(Digest::of(wasm)), module);
+    /// What the configuration has for a role. This reads the module that it names.
+    pub(crate) fn file_version(&mut self, service: &Service, role: Role) -> Result<Version, Unfit> {
+        let rule = service.rules[role as usize].clone();
+        let module = rule.path().map(|name| {
+            let source = Source::File(windrose_config::resolve(self.config_path, name));
+            self.module(source).map_err(|cause| Unfit::module(service, role, name, cause))
+        });
+        Ok(Version { module: module.transpose()?.map(|it| it.digest()), rule })
     }
 
-    /// Keeps the module of a running policy, so that its file is not read again.
-    pub(crate) fn keep(&mut self, binding: &Binding, saved: &Saved) {
-        let loaded = saved.loaded(&binding.settings().service, binding.role());
-        let source = self.source(binding.name(), loaded.and_then(|it| it.module));
-        self.found.insert(source, Ok(Arc::clone(binding.module())));
-    }
-
-    /// Binds the policies in `saved`, and for other roles those of the file. One in `running`
-    /// that would come out the same is kept, with its state.
+    /// Whatever in `running` would come out the same is kept, with its state and its counts.
     pub(crate) fn bind(
         &mut self,
         service: &Service,
-        saved: &Saved,
-        running: Option<&Policies>,
+        wishes: [Wish; 2],
+        running: Option<&steer::Service>,
     ) -> Result<Policies, Unfit> {
-        let name = service.name.to_string();
+        let before = running.map(steer::Service::policies);
+        let same_endpoints = running.is_some_and(|it| it.config.has_endpoints_of(service));
+        let live_ttl = &wishes[Role::Ttl as usize].live.rule;
         let [select, ttl] = Role::ALL.map(|role| {
-            match (saved.loaded(&name, role), &service.rules[role as usize]) {
-                (Some(loaded), _) => Ok((&loaded.choice, loaded.module)),
-                (None, Rule::Policy(choice)) => Ok((choice, None)),
-                (None, Rule::Constant(ttl)) => Err(*ttl),
-            }
+            let wish = wishes[role as usize];
+            let was_live = before.as_ref().map(|it| it.live(role));
+            let live = self.bind_one(service, role, wish.live, live_ttl, was_live, was_live)?;
+            let Some(&Candidate { ref version, terms }) = wish.candidate else {
+                return Ok((live, None));
+            };
+            let trial = before.as_ref().and_then(|it| it.trial(role));
+            let was_tried = trial.map(|it| &it.candidate);
+            let candidate =
+                (self.bind_one(service, role, version, live_ttl, was_tried, Some(&live)))
+                    .and_then(|candidate| isolate(service, candidate))
+                    .map_err(|unfit| Unfit { is_candidate: true, ..unfit })?;
+            let goes_on = |it: &&Arc<Trial>| {
+                (&it.candidate, it.terms, was_live) == (&candidate, terms, Some(&live))
+                    && same_endpoints
+            };
+            let trial = trial.filter(goes_on).cloned().unwrap_or_else(|| {
+                Arc::new(Trial::new(service, candidate, terms, self.modules.runtime.cores()))
+            });
+            Ok((live, Some(trial)))
         });
-        let (min_ttl, max_ttl) = match ttl {
-            Ok((choice, _)) => (choice.min, choice.max),
-            Err(constant) => (Some(constant), Some(constant)),
-        };
-        let cores = self.modules.runtime.cores() as u32;
-        let mut bind = |role, (choice, stored): (&PolicyChoice, _)| {
-            let parameters = serde_json::Value::from(choice.parameters.clone()).to_string();
-            let settings = Settings { service: name.clone(), parameters, min_ttl, max_ttl, cores };
-            let running = running.and_then(|policies| policies.binding(role));
-            self.bind_one(service, role, &choice.name, stored, settings, running)
-        };
-        let no_policy = |_| Unfit {
-            role: Role::Select,
-            message: "`select` is no policy".into(),
-            fix: "name one".into(),
-        };
-        Ok(Policies {
-            select: bind(Role::Select, select.map_err(no_policy)?)?,
-            ttl: match ttl {
-                Ok(policy) => TtlRule::Policy(bind(Role::Ttl, policy)?),
-                Err(constant) => TtlRule::Constant(constant),
-            },
-        })
+        let (select, ttl) = (select?, ttl?);
+        Ok(Policies { live: [select.0, ttl.0], trials: [select.1, ttl.1] })
     }
 
     fn bind_one(
         &mut self,
         service: &Service,
         role: Role,
-        name: &str,
-        stored: Option<Digest>,
-        settings: Settings,
-        running: Option<&Arc<Binding>>,
-    ) -> Result<Arc<Binding>, Unfit> {
-        let source = self.source(name, stored);
-        if matches!(source, Source::Bundled(_)) && bundled::find(name).is_none() {
-            return Err(unknown(role, name));
-        }
-        let unfit = |cause: &dyn std::fmt::Display, fix: &str| Unfit {
-            role,
-            message: format!("{} cannot use {name}: {cause}", service.name),
-            fix: fix.into(),
+        version: &Version,
+        live_ttl: &Rule,
+        running: Option<&Decider>,
+        predecessor: Option<&Decider>,
+    ) -> Result<Decider, Unfit> {
+        let choice = match &version.rule {
+            Rule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+            Rule::Policy(choice) => choice,
         };
-        let module = self
-            .module(source)
-            .map_err(|cause| unfit(&cause, "name a module from `windrose policy build`"))?;
+        let name = &choice.name;
+        let source = match (version.module, bundled::find(name)) {
+            (Some(digest), _) => Source::Stored(digest),
+            (None, Some(bundled)) => Source::Bundled(bundled.name),
+            (None, None) => return Err(unknown(role, choice)),
+        };
+        let module = self.module(source).map_err(|it| Unfit::module(service, role, name, it))?;
+        let ttl = if role == Role::Ttl { &version.rule } else { live_ttl };
+        let settings = steer::settings(service, choice, ttl, self.modules.runtime.cores());
         let same = |it: &&Arc<Binding>| {
             Arc::ptr_eq(it.module(), &module) && it.name() == name && *it.settings() == settings
         };
-        if let Some(binding) = running.filter(same) {
-            return Ok(Arc::clone(binding));
+        if let Some(binding) = running.and_then(Decider::binding).filter(same) {
+            return Ok(Decider::Policy(Arc::clone(binding)));
         }
-        let binding =
-            Binding::new(module, role, name.into(), settings).map_err(|cause| match role {
-                Role::Select => unfit(&cause, "use it as `ttl`, or load it with --ttl"),
-                Role::Ttl => unfit(&cause, "use it as `select`, or load it without --ttl"),
-            })?;
-        windrose_steer::audition(&mut self.audition, service, &binding)
-            .map_err(|cause| unfit(&cause, "correct the policy or its parameters"))?;
-        Ok(binding)
-    }
 
-    fn source(&self, name: &str, stored: Option<Digest>) -> Source {
-        match stored {
-            Some(digest) => Source::Stored(digest),
-            None if PolicyChoice::is_path(name) => {
-                Source::File(windrose_config::resolve(self.config_path, name))
-            }
-            None => Source::Bundled(name.into()),
-        }
+        let predecessor = predecessor.and_then(Decider::binding);
+        let other_role = match role {
+            Role::Select => "use it as `ttl`, or load it with --ttl",
+            Role::Ttl => "use it as `select`, or load it without --ttl",
+        };
+        let binding = Binding::new(module, role, name.clone(), settings, predecessor)
+            .map_err(|cause| Unfit::new(service, role, name, cause, other_role))?;
+        steer::audition(&mut self.audition, service, &binding).map_err(|cause| {
+            Unfit::new(service, role, name, cause, "correct the policy or its parameters")
+        })?;
+        predecessor.into_iter().for_each(|it| self.modules.keep_for_heir(it));
+        Ok(Decider::Policy(binding))
     }
 
     fn module(&mut self, source: Source) -> Result<Arc<Module>, String> {
         let (modules, store) = (self.modules, self.store);
         let compile = |source: &Source| {
-            let wasm = match source {
+            let wasm = match *source {
                 Source::Bundled(name) => {
                     bundled::find(name).ok_or("it is not bundled")?.wasm.into()
                 }
-                Source::Stored(digest) => store.ok_or("it is not stored")?.read_module(*digest)?,
-                Source::File(path) => read_bytes(path, limits::MODULE_BYTES)
+                Source::Stored(digest) => match modules.find(digest) {
+                    Some(module) => return Ok(module),
+                    None => store.ok_or("it is not stored")?.read_module(digest)?,
+                },
+                Source::File(ref path) => read_bytes(path, limits::MODULE_BYTES)
                     .map_err(|error| format!("cannot read {}: {error}", path.display()))?,
             };
             modules.get(&wasm).map_err(|rejection| rejection.to_string())
@@ -163,11 +182,21 @@ impl<'a> Binder<'a> {
     }
 }
 
-fn unknown(role: Role, name: &str) -> Unfit {
+/// A candidate may be the live module with other parameters, and must not be able to poison the
+/// instances that serve.
+fn isolate(service: &Service, candidate: Decider) -> Result<Decider, Unfit> {
+    if let Some(it) = candidate.binding() {
+        it.isolate().map_err(|cause| Unfit::module(service, it.role(), it.name(), cause))?;
+    }
+    Ok(candidate)
+}
+
+fn unknown(role: Role, PolicyChoice { name, .. }: &PolicyChoice) -> Unfit {
     let names = || bundled::ALL.iter().filter(|it| it.role == role).map(|it| it.name);
     let fix = match nearest(name, names()) {
         Some(near) => format!("did you mean \"{near}\"?"),
         None => format!("name one of {}, or a .wasm file", names().collect::<Vec<_>>().join(", ")),
     };
-    Unfit { role, message: format!("there is no bundled {role} policy named \"{name}\""), fix }
+    let message = format!("there is no bundled {role} policy named \"{name}\"");
+    Unfit { role, is_candidate: false, message, fix }
 }

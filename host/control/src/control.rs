@@ -13,10 +13,11 @@ use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
 use crate::deployment::{Deployment, Watched};
+use crate::drains::Drains;
 use crate::heap;
 use crate::modules::Modules;
 use crate::probes::News;
-use crate::saved::Saved;
+use crate::rollout::Rollouts;
 use crate::state_dir::StateDir;
 
 /// Why an operation changed nothing.
@@ -44,7 +45,8 @@ impl From<anyhow::Error> for Refusal {
 #[derive(Clone)]
 pub(crate) struct Current {
     pub(crate) deployment: Arc<Deployment>,
-    pub(crate) saved: Arc<Saved>,
+    pub(crate) drains: Arc<Drains>,
+    pub(crate) rollouts: Arc<Rollouts>,
 }
 
 pub struct Control {
@@ -60,8 +62,8 @@ pub struct Control {
     /// Held for the whole of a reload or a swap, so that they take turns. A drain does not
     /// wait for it: it may be urgent, and they may be slow.
     pub(crate) slow_change: Mutex<()>,
-    /// Held from reading the saved state to putting its successor in force.
-    pub(crate) saving: Mutex<()>,
+    /// Held for the whole of a drain, and while a reload puts its services in force.
+    pub(crate) draining: Mutex<()>,
     /// Held while publishing, and never while writing: failover must not wait for a disk.
     /// None until the first configuration is in place.
     pub(crate) current: Mutex<Option<Current>>,
@@ -70,6 +72,7 @@ pub struct Control {
     /// Reloads that succeeded, and that failed.
     pub(crate) reloads: [AtomicU64; 2],
     pub(crate) reload_error: Mutex<Option<String>>,
+    pub(crate) automatic_rollbacks: AtomicU64,
     retired: std::sync::Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -87,11 +90,12 @@ impl Control {
             prober: Prober::new(probe_sockets),
             news: Arc::default(),
             slow_change: Mutex::default(),
-            saving: Mutex::default(),
+            draining: Mutex::default(),
             current: Mutex::default(),
             io: OnceLock::new(),
             reloads: Default::default(),
             reload_error: Mutex::default(),
+            automatic_rollbacks: AtomicU64::new(0),
             retired: Default::default(),
         }))
     }
@@ -116,27 +120,9 @@ impl Control {
     }
 
     /// Brings the cores' view of a service up to date. The caller holds `current`.
-    pub(crate) fn publish(&self, watched: &Watched, saved: &Saved, policies: Option<Policies>) {
+    pub(crate) fn publish(&self, watched: &Watched, drains: &Drains, policies: Option<Policies>) {
         let policies = policies.unwrap_or_else(|| watched.service.policies());
-        self.retire(watched.service.publish(&watched.states(saved), policies));
-    }
-
-    /// Puts a change on disk, and only then in force through `publish`. The caller holds `saving`.
-    pub(crate) async fn commit(
-        self: &Arc<Self>,
-        before: &Current,
-        saved: Saved,
-        publish: impl FnOnce(&Saved),
-    ) -> Result<(), Refusal> {
-        let (saved, earlier) = (Arc::new(saved), Arc::clone(&before.saved));
-        if saved != earlier {
-            let saved = Arc::clone(&saved);
-            self.blocking(move |control| control.store.write_saved(&saved, &earlier)).await??;
-        }
-        let mut current = self.current.lock().await;
-        publish(&saved);
-        *current = Some(Current { saved, ..before.clone() });
-        Ok(())
+        self.retire(watched.service.publish(&watched.states(drains), policies));
     }
 
     /// Runs slow work on another thread, so that checks keep their time.

@@ -9,9 +9,10 @@ use windrose_dns::Name;
 use windrose_probe::Health;
 use windrose_steer::{EndpointState, Service, Tally};
 
+use crate::drains::Drains;
 use crate::plan::Plan;
 use crate::probes::{ProbeId, Probes, Running};
-use crate::saved::Saved;
+use crate::rollout::Version;
 
 pub(crate) struct Deployment {
     pub(crate) config: Config,
@@ -27,6 +28,8 @@ pub(crate) struct Deployment {
 pub(crate) struct Watched {
     pub(crate) name: String,
     pub(crate) service: Arc<Service>,
+    /// What the configuration has, by role.
+    pub(crate) file: [Version; 2],
     /// For each endpoint that is not a fallback, one for each check.
     probes: Vec<Arc<Running>>,
 }
@@ -35,14 +38,15 @@ impl Deployment {
     pub(crate) fn new(
         plan: Plan,
         probes: Probes,
-        saved: &Saved,
+        drains: &Drains,
         earlier: Option<&Self>,
         cores: usize,
     ) -> Self {
         let Plan { config, catalog, policies, .. } = plan;
         let (mut services, mut by_name) = (Vec::new(), HashMap::new());
         let mut users = HashMap::<_, Vec<_>>::new();
-        for (index, (config, policies)) in config.services.iter().zip(policies).enumerate() {
+        for (index, (config, (file, policies))) in config.services.iter().zip(policies).enumerate()
+        {
             let checked = config.endpoints.iter().filter(|it| !it.fallback);
             let pairs =
                 checked.flat_map(|it| config.checks.iter().map(move |check| (&it.address, check)));
@@ -53,9 +57,9 @@ impl Deployment {
             let name = config.name.to_string();
             let before = earlier.and_then(|deployment| deployment.get(&config.name));
             let tally = tally(config, before.map(|watched| &*watched.service), cores);
-            let states = states(&name, config, &probes, saved);
+            let states = states(&name, config, &probes, drains);
             let service = Arc::new(Service::new(Arc::clone(config), &states, policies, tally));
-            services.push(Watched { name, service, probes });
+            services.push(Watched { name, service, file, probes });
             by_name.insert(config.name.clone(), index);
         }
         let snapshot = Arc::new(Snapshot {
@@ -78,8 +82,8 @@ impl Deployment {
 }
 
 impl Watched {
-    pub(crate) fn states(&self, saved: &Saved) -> Vec<EndpointState> {
-        states(&self.name, &self.service.config, &self.probes, saved)
+    pub(crate) fn states(&self, drains: &Drains) -> Vec<EndpointState> {
+        states(&self.name, &self.service.config, &self.probes, drains)
     }
 
     /// Why the endpoint's last check failed.
@@ -102,11 +106,11 @@ fn states(
     name: &str,
     config: &config::Service,
     probes: &[Arc<Running>],
-    saved: &Saved,
+    drains: &Drains,
 ) -> Vec<EndpointState> {
     let state = |(index, endpoint)| {
         let mut state =
-            EndpointState { drained: saved.is_drained(name, endpoint), ..EndpointState::UNCHECKED };
+            EndpointState { drained: drains.has(name, endpoint), ..EndpointState::UNCHECKED };
         let mut load: Option<f64> = None;
         for (health, check) in healths(config, probes, index).zip(&config.checks) {
             state.up &= health.up;
@@ -122,16 +126,15 @@ fn states(
 
 /// Counters go on through a reload.
 fn tally(config: &config::Service, earlier: Option<&Service>, cores: usize) -> Arc<Tally> {
-    let keys = |config: &config::Service| -> Vec<_> {
-        config.endpoints.iter().map(|it| (it.address.clone(), it.fallback)).collect()
-    };
     let mut tally = Tally::new(config.endpoints.len(), cores);
     if let Some(earlier) = earlier {
-        let (before, after) = (keys(&earlier.config), keys(config));
-        if before == after {
+        if earlier.config.has_endpoints_of(config) {
             return Arc::clone(&earlier.tally);
         }
-        tally.inherit(&earlier.tally, |index| before.iter().position(|key| *key == after[index]));
+        let before = &earlier.config.endpoints;
+        tally.inherit(&earlier.tally, |at| {
+            before.iter().position(|it| it.is(&config.endpoints[at]))
+        });
     }
     Arc::new(tally)
 }

@@ -8,7 +8,7 @@ use windrose_steer::{Standing, standings};
 use crate::api::{Done, Drain};
 use crate::control::{Current, not_found};
 use crate::deployment::Watched;
-use crate::saved::Saved;
+use crate::drains::Drains;
 use crate::{Control, Refusal};
 
 /// What a request changes.
@@ -24,15 +24,15 @@ impl Control {
         request: Drain,
         drained: bool,
     ) -> Result<Done, Refusal> {
-        let _saving = self.saving.lock().await;
+        let _draining = self.draining.lock().await;
         let before = self.current().await?;
-        let mut saved = (*before.saved).clone();
+        let mut drains = (*before.drains).clone();
         let Change { subject, services, warning } = match request {
             Drain { service: Some(service), endpoint: Some(endpoint), site: None } => {
-                change_endpoint(&before, &mut saved, &service, &endpoint, drained)?
+                change_endpoint(&before, &mut drains, &service, &endpoint, drained)?
             }
             Drain { service: None, endpoint: None, site: Some(site) } => {
-                change_site(&before, &mut saved, &site, drained)?
+                change_site(&before, &mut drains, &site, drained)?
             }
             _ => {
                 return Err(Refusal::Invalid(
@@ -40,21 +40,26 @@ impl Control {
                 ));
             }
         };
-        let state = match (drained, saved == *before.saved) {
+        let state = match (drained, drains == *before.drains) {
             (true, false) => "is drained",
             (true, true) => "was already drained",
             (false, false) => "is undrained",
             (false, true) => "was not drained",
         };
         let mut warnings = Vec::from_iter(warning);
-        let publish = |saved: &Saved| {
-            for watched in services {
-                self.publish(watched, saved, None);
-                let warning = drained.then(|| what_is_left(watched, saved)).flatten();
-                warnings.extend(warning.map(|what| format!("{} {what}", watched.name)));
-            }
-        };
-        self.commit(&before, saved, publish).await?;
+        // It goes on disk first, and only then in force.
+        let drains = Arc::new(drains);
+        if drains != before.drains {
+            let drains = Arc::clone(&drains);
+            self.blocking(move |control| control.store.write(&*drains)).await??;
+        }
+        let mut current = self.current.lock().await;
+        for watched in services {
+            self.publish(watched, &drains, None);
+            let warning = drained.then(|| what_is_left(watched, &drains)).flatten();
+            warnings.extend(warning.map(|what| format!("{} {what}", watched.name)));
+        }
+        current.as_mut().ok_or(Refusal::Starting)?.drains = drains;
         let message = format!("{subject} {state}");
         tracing::info!("{message}");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -63,8 +68,8 @@ impl Control {
 }
 
 /// Says so if a service can answer with nothing that is up.
-fn what_is_left(watched: &Watched, saved: &Saved) -> Option<&'static str> {
-    let states = watched.states(saved);
+fn what_is_left(watched: &Watched, drains: &Drains) -> Option<&'static str> {
+    let states = watched.states(drains);
     let standings = standings(&watched.service.config, &states);
     let eligible = || states.iter().zip(&standings).filter(|(_, it)| **it == Standing::Eligible);
     match eligible().next() {
@@ -76,7 +81,7 @@ fn what_is_left(watched: &Watched, saved: &Saved) -> Option<&'static str> {
 
 fn change_endpoint<'a>(
     current: &'a Current,
-    saved: &mut Saved,
+    drains: &mut Drains,
     service: &str,
     endpoint: &str,
     drained: bool,
@@ -86,9 +91,9 @@ fn change_endpoint<'a>(
     let address = endpoint.parse::<Address>().ok();
     let found = endpoints.iter().find(|it| Some(&it.address) == address.as_ref());
     let address = address.map_or(endpoint.into(), |address| address.to_string());
-    let drains = saved.drains.entry(name.clone()).or_default();
+    let addresses = drains.endpoints.entry(name.clone()).or_default();
     // An endpoint that has left the file can still be undrained.
-    if found.is_none() && (drained || !drains.contains(&address)) {
+    if found.is_none() && (drained || !addresses.contains(&address)) {
         let known: Vec<_> = endpoints.iter().take(20).map(|it| it.address.to_string()).collect();
         let known = known.join(", ") + if endpoints.len() > known.len() { ", …" } else { "" };
         return Err(Refusal::NotFound(format!(
@@ -96,24 +101,24 @@ fn change_endpoint<'a>(
         )));
     }
     let subject = format!("{address} of {name}");
-    _ = if drained { drains.insert(address) } else { drains.remove(&address) };
-    saved.drains.retain(|_, drains| !drains.is_empty());
+    _ = if drained { addresses.insert(address) } else { addresses.remove(&address) };
+    drains.endpoints.retain(|_, addresses| !addresses.is_empty());
     let site = found.and_then(|it| it.site.as_ref()).map(|site| &site.name);
     let warning = site
-        .filter(|&site| !drained && saved.drained_sites.contains(site))
+        .filter(|&site| !drained && drains.sites.contains(site))
         .map(|site| format!("its site is still drained; run `windrose undrain --site {site}`"));
     Ok(Change { subject, services: vec![watched], warning })
 }
 
 fn change_site<'a>(
     current: &'a Current,
-    saved: &mut Saved,
+    drains: &mut Drains,
     site: &str,
     drained: bool,
 ) -> Result<Change<'a>, Refusal> {
     let (name, deployment) = (site.trim().to_lowercase(), &current.deployment);
     let known = || deployment.config.sites.iter().map(|site| &site.name);
-    if !known().any(|it| *it == name) && (drained || !saved.drained_sites.contains(&name)) {
+    if !known().any(|it| *it == name) && (drained || !drains.sites.contains(&name)) {
         return Err(not_found("site", site, known()));
     }
     let is_there = |watched: &&Watched| {
@@ -122,6 +127,6 @@ fn change_site<'a>(
     };
     let services = deployment.services.iter().filter(is_there).collect();
     let subject = format!("site {name}");
-    _ = if drained { saved.drained_sites.insert(name) } else { saved.drained_sites.remove(&name) };
+    _ = if drained { drains.sites.insert(name) } else { drains.sites.remove(&name) };
     Ok(Change { subject, services, warning: None })
 }

@@ -7,16 +7,22 @@ mod binder;
 mod control;
 mod deployment;
 mod drain;
+mod drains;
+mod explain;
 #[allow(unsafe_code)]
 mod heap;
+mod lineup;
 mod metrics;
 mod modules;
 mod plan;
+mod policy_request;
+mod policy_status;
 mod probes;
 mod reload;
-mod saved;
+mod rollout;
 mod state_dir;
 mod status;
+mod stored;
 mod swap;
 mod upkeep;
 

@@ -10,11 +10,12 @@ use metrics::{Label, SharedString, counter, describe_counter, describe_gauge, ga
 use metrics_exporter_prometheus::PrometheusBuilder;
 use windrose_answer::{Counters, Outcome};
 use windrose_policy::{FaultKind, Role};
+use windrose_steer::{Decider, Mode};
 
 use crate::Control;
 use crate::control::Current;
 use crate::deployment::Watched;
-use crate::saved::Saved;
+use crate::drains::Drains;
 
 type Labels<'a> = &'a [(&'static str, &'a SharedString)];
 
@@ -23,13 +24,13 @@ type Labels<'a> = &'a [(&'static str, &'a SharedString)];
 const SERVICES_A_PART: usize = 256;
 
 /// Each metric of a service, with the function that records it.
-type Family = fn(&Watched, &SharedString, &Saved);
-const FAMILIES: [Family; 6] = [answers, up, drained, load, fallbacks, faults];
+type Family = fn(&Watched, &SharedString, &Drains);
+const FAMILIES: [Family; 7] = [answers, up, drained, load, fallbacks, faults, trials];
 
 impl Control {
     pub(crate) fn render_metrics(&self, current: Option<&Current>, reload_ok: bool) -> String {
         let mut page = render(|| self.record_server(reload_ok));
-        let Some(Current { deployment, saved }) = current else { return page };
+        let Some(Current { deployment, drains, .. }) = current else { return page };
         for family in FAMILIES {
             let start = page.len();
             for services in deployment.services.chunks(SERVICES_A_PART) {
@@ -38,7 +39,7 @@ impl Control {
                         family(
                             watched,
                             &SharedString::from_shared(watched.name.as_str().into()),
-                            saved,
+                            drains,
                         );
                     }
                 });
@@ -86,6 +87,11 @@ impl Control {
                 "windrose_policy_faults_total",
                 "Calls into policies that failed.",
                 self.modules.runtime.faults(),
+            ),
+            (
+                "windrose_automatic_rollbacks_total",
+                "Trials that ended because the candidate kept failing.",
+                self.automatic_rollbacks.load(Relaxed),
             ),
         ];
         totals.into_iter().for_each(|(name, help, value)| count(name, help, &[], value));
@@ -145,7 +151,7 @@ impl Control {
     }
 }
 
-fn answers(watched: &Watched, service: &SharedString, _: &Saved) {
+fn answers(watched: &Watched, service: &SharedString, _: &Drains) {
     // An address may be an endpoint and a fallback too; its counts then add up.
     for (index, endpoint) in watched.service.config.endpoints.iter().enumerate() {
         let labels = [("service", service), ("endpoint", &endpoint.address.to_string().into())];
@@ -158,30 +164,30 @@ fn answers(watched: &Watched, service: &SharedString, _: &Saved) {
     }
 }
 
-fn up(watched: &Watched, service: &SharedString, saved: &Saved) {
+fn up(watched: &Watched, service: &SharedString, drains: &Drains) {
     let help = "Whether an endpoint passes its checks.";
-    measure_endpoints("windrose_endpoint_up", help, watched, service, saved, |state| {
+    measure_endpoints("windrose_endpoint_up", help, watched, service, drains, |state| {
         state.up.into()
     });
 }
 
-fn drained(watched: &Watched, service: &SharedString, saved: &Saved) {
+fn drained(watched: &Watched, service: &SharedString, drains: &Drains) {
     let help = "Whether an endpoint is drained.";
-    measure_endpoints("windrose_endpoint_drained", help, watched, service, saved, |state| {
+    measure_endpoints("windrose_endpoint_drained", help, watched, service, drains, |state| {
         state.drained.into()
     });
 }
 
-fn load(watched: &Watched, service: &SharedString, saved: &Saved) {
+fn load(watched: &Watched, service: &SharedString, drains: &Drains) {
     if !watched.service.config.checks.is_empty() {
         let help = "The load figure that policies get.";
-        measure_endpoints("windrose_endpoint_load", help, watched, service, saved, |state| {
+        measure_endpoints("windrose_endpoint_load", help, watched, service, drains, |state| {
             state.load
         });
     }
 }
 
-fn fallbacks(watched: &Watched, service: &SharedString, _: &Saved) {
+fn fallbacks(watched: &Watched, service: &SharedString, _: &Drains) {
     let help = "Answers that the host made because a policy could not.";
     count(
         "windrose_fallback_answers_total",
@@ -191,9 +197,9 @@ fn fallbacks(watched: &Watched, service: &SharedString, _: &Saved) {
     );
 }
 
-fn faults(watched: &Watched, service: &SharedString, _: &Saved) {
+fn faults(watched: &Watched, service: &SharedString, _: &Drains) {
     let policies = watched.service.policies();
-    for binding in Role::ALL.into_iter().filter_map(|role| policies.binding(role)) {
+    for binding in policies.live.iter().filter_map(Decider::binding) {
         for kind in FaultKind::ALL.into_iter().filter(|&kind| binding.faults(kind) > 0) {
             let labels = [
                 ("service", service),
@@ -206,15 +212,29 @@ fn faults(watched: &Watched, service: &SharedString, _: &Saved) {
     }
 }
 
+fn trials(watched: &Watched, service: &SharedString, _: &Drains) {
+    let policies = watched.service.policies();
+    for role in Role::ALL {
+        let Some(trial) = policies.trial(role) else { continue };
+        let (mode, share) = match trial.terms.mode {
+            Mode::Shadow => ("shadow", 0.0),
+            Mode::Canary(percent) => ("canary", percent / 100.0),
+        };
+        let labels = [("service", service), ("role", &role.key().into()), ("mode", &mode.into())];
+        let help = "The share of client groups that a candidate answers.";
+        measure("windrose_trial_share", help, &labels, share);
+    }
+}
+
 fn measure_endpoints(
     name: &'static str,
     help: &'static str,
     watched: &Watched,
     service: &SharedString,
-    saved: &Saved,
+    drains: &Drains,
     value: fn(&windrose_steer::EndpointState) -> f64,
 ) {
-    let endpoints = watched.service.config.endpoints.iter().zip(watched.states(saved));
+    let endpoints = watched.service.config.endpoints.iter().zip(watched.states(drains));
     for (endpoint, state) in endpoints.filter(|(endpoint, _)| !endpoint.fallback) {
         measure(
             name,

@@ -2,37 +2,62 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
-use windrose_policy::{Digest, Module, Rejection, Runtime, bundled};
+use windrose_policy::{Binding, Digest, Module, Rejection, Role, Runtime, bundled};
+
+/// How long cores have to pass a replaced policy's state on. The WIT promises this figure.
+const HANDOVER: Duration = Duration::from_secs(600);
 
 pub(crate) struct Modules {
     pub(crate) runtime: Runtime,
     compiled: Mutex<HashMap<Digest, Arc<Module>>>,
     /// These stay compiled, so that going back to one is instant.
     bundled: Vec<Digest>,
+    /// The last binding that was given an heir, by service and role.
+    predecessors: Mutex<HashMap<(String, Role), Predecessor>>,
+}
+
+struct Predecessor {
+    _binding: Arc<Binding>,
+    since: Instant,
 }
 
 impl Modules {
     pub(crate) fn new(cores: usize) -> std::io::Result<Self> {
         let bundled = bundled::ALL.iter().map(|policy| Digest::of(policy.wasm)).collect();
-        Ok(Self { runtime: Runtime::new(cores)?, compiled: Mutex::default(), bundled })
+        let (compiled, predecessors) = Default::default();
+        Ok(Self { runtime: Runtime::new(cores)?, compiled, bundled, predecessors })
+    }
+
+    /// One that is compiled already.
+    pub(crate) fn find(&self, digest: Digest) -> Option<Arc<Module>> {
+        lock(&self.compiled).get(&digest).cloned()
     }
 
     /// Blocks while it compiles.
     pub(crate) fn get(&self, wasm: &[u8]) -> Result<Arc<Module>, Rejection> {
-        let digest = Digest::of(wasm);
-        if let Some(module) = self.lock().get(&digest) {
-            return Ok(Arc::clone(module));
+        if let Some(module) = self.find(Digest::of(wasm)) {
+            return Ok(module);
         }
         let module = self.runtime.compile(wasm)?;
-        self.lock().insert(digest, Arc::clone(&module));
+        lock(&self.compiled).insert(module.digest(), Arc::clone(&module));
         Ok(module)
+    }
+
+    /// Keeps a binding, and with it its state, until its heir has had time to ask for that.
+    pub(crate) fn keep_for_heir(&self, binding: &Arc<Binding>) {
+        let key = (binding.settings().service.clone(), binding.role());
+        let predecessor = Predecessor { _binding: Arc::clone(binding), since: Instant::now() };
+        lock(&self.predecessors).insert(key, predecessor);
     }
 
     /// Frees the modules that nothing uses, and replaces the instances that cores have taken
     /// from the others.
     pub(crate) fn tend(&self) {
-        let mut compiled = self.lock();
+        let now = Instant::now();
+        lock(&self.predecessors).retain(|_, it| now - it.since < HANDOVER);
+        let mut compiled = lock(&self.compiled);
         compiled.retain(|digest, module| {
             Arc::strong_count(module) > 1 || self.bundled.contains(digest)
         });
@@ -45,8 +70,8 @@ impl Modules {
             }
         }
     }
+}
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<Digest, Arc<Module>>> {
-        self.compiled.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -6,32 +6,22 @@ use std::path::Path;
 
 use windrose_config::Config;
 use windrose_dns::name;
-use windrose_policy::Role;
 use windrose_probe::Trust;
 use windrose_source::{Place, Problems};
 use windrose_steer::{Policies, families, has_aliases};
 use windrose_zone::{Catalog, Draft, Overlay};
 
 use crate::api::Summary;
-use crate::binder::Binder;
-use crate::deployment::Deployment;
+use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
-use crate::saved::Saved;
-use crate::state_dir::StateDir;
+use crate::rollout::Version;
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
     pub(crate) catalog: Catalog,
     pub(crate) trust: Trust,
-    /// By service.
-    pub(crate) policies: Vec<Policies>,
-}
-
-/// What a running server brings to a plan.
-pub(crate) struct Running<'a> {
-    pub(crate) deployment: Option<&'a Deployment>,
-    pub(crate) saved: &'a mut Saved,
-    pub(crate) store: &'a StateDir,
+    /// By service: what the file has, and what is to run.
+    pub(crate) policies: Vec<([Version; 2], Policies)>,
 }
 
 /// Does all that a start would do with the files, and reports every problem in them.
@@ -58,7 +48,7 @@ impl Plan {
                 problems.error(place, cause, "set `ca_file` to the PEM file of the endpoints' CA");
             }
         }
-        let policies = bind_policies(&config, modules, running, problems);
+        let policies = bind_all(&config, modules, running, problems);
         problems.sort();
         (problems.errors == 0).then_some(Self { config, catalog, trust, policies })
     }
@@ -94,41 +84,4 @@ fn load_zones(config: &Config, problems: &mut Problems) -> Catalog {
         let draft = Draft::read(&zone.name, &zone.file, place(zone.line), problems)?;
         Some(draft.finish(&overlays[&*zone.name], problems))
     }))
-}
-
-/// The file's policies must be fit even where a loaded one runs instead. A loaded one that is
-/// no longer fit gives way to the file's, since it must not keep the server from starting.
-fn bind_policies(
-    config: &Config,
-    modules: &Modules,
-    running: Option<Running>,
-    problems: &mut Problems,
-) -> Vec<Policies> {
-    let mut binder = Binder::new(modules, &config.path, running.as_ref().map(|it| it.store));
-    let deployment = running.as_ref().and_then(|it| it.deployment);
-    let (file_only, mut nothing_saved) = (Saved::default(), Saved::default());
-    let saved = running.map_or(&mut nothing_saved, |it| it.saved);
-    let bind = |service: &std::sync::Arc<windrose_config::Service>| {
-        let place = |role| Place { file: &config.path, line: service.rule_lines[role as usize] };
-        let before = deployment.and_then(|it| Some(it.get(&service.name)?.service.policies()));
-        let from_file = binder.bind(service, &file_only, before.as_ref());
-        let from_file =
-            from_file.map_err(|it| problems.error(place(it.role), it.message, it.fix)).ok()?;
-        let name = service.name.to_string();
-        while Role::ALL.iter().any(|&role| saved.loaded(&name, role).is_some()) {
-            let unfit = match binder.bind(service, saved, before.as_ref()) {
-                Ok(policies) => return Some(policies),
-                Err(unfit) => unfit,
-            };
-            // The file's selection policy may be refusing the bounds of a loaded TTL policy.
-            if !saved.mark_unfit(&name, unfit.role) {
-                Role::ALL.into_iter().for_each(|role| _ = saved.mark_unfit(&name, role));
-            }
-            let message =
-                format!("{}, so the file's policy runs in place of the loaded one", unfit.message);
-            problems.warn(place(unfit.role), message, "load it again");
-        }
-        Some(from_file)
-    };
-    config.services.iter().filter_map(bind).collect()
 }

@@ -9,7 +9,8 @@ use windrose_source::{Place, Problems};
 use crate::api::{Done, Summary};
 use crate::control::Current;
 use crate::deployment::Deployment;
-use crate::plan::{Plan, Running};
+use crate::lineup::Running;
+use crate::plan::Plan;
 use crate::probes::Probes;
 use crate::{Control, Refusal};
 
@@ -71,46 +72,40 @@ impl Control {
         let before = self.current().await.ok();
         let earlier = before.as_ref().map(|it| Arc::clone(&it.deployment));
         let prepared = self.blocking(move |control| {
-            let stored = match &before {
-                Some(before) => Arc::clone(&before.saved),
-                None => Arc::new(control.store.read_saved()?),
+            let (drains, stored) = match &before {
+                Some(it) => (Arc::clone(&it.drains), Arc::clone(&it.rollouts)),
+                None => (Arc::new(control.store.read()?), Arc::new(control.store.read()?)),
             };
-            let mut saved = (*stored).clone();
-            let notes = saved.yield_to(&config);
+            let mut rollouts = (*stored).clone();
             let deployment = before.as_ref().map(|it| &*it.deployment);
-            let running = Running { deployment, saved: &mut saved, store: &control.store };
-            match Plan::prepare(config, &control.modules, Some(running), &mut problems) {
-                Some(plan) => Ok((plan, stored, saved.policies, notes, problems)),
-                None => Err(Refusal::Files(problems)),
+            let running = Running { deployment, rollouts: &mut rollouts, store: &control.store };
+            let Some(plan) = Plan::prepare(config, &control.modules, Some(running), &mut problems)
+            else {
+                return Err(Refusal::Files(problems));
+            };
+            // The next start would see the same edits, so a full disk need not stop us.
+            if rollouts != *stored
+                && let Err(error) = control.store_rollouts(&rollouts, &stored)
+            {
+                tracing::warn!("{error:#}");
             }
+            Ok((plan, drains, Arc::new(rollouts), problems))
         });
-        let (plan, stored, policies, notes, problems) = prepared.await??;
+        let (plan, drains, rollouts, problems) = prepared.await??;
         let summary = plan.summary();
         let old_probes = earlier.as_ref().map(|it| &it.probes);
         let probes =
             Probes::start(&plan.config, old_probes, &self.prober, &plan.trust, &self.news).await;
 
-        let _saving = self.saving.lock().await;
-        // Drains may have changed meanwhile.
-        let stored = self.current().await.map_or(stored, |it| it.saved);
-        let written = self.blocking(move |control| {
-            let mut saved = (*stored).clone();
-            saved.policies = policies;
-            if saved != *stored {
-                // The next start would drop the same entries, so a full disk need not stop us.
-                let written = control.store.write_saved(&saved, &stored);
-                written.unwrap_or_else(|error| tracing::warn!("{error:#}"));
-            }
-            saved
-        });
-        let saved = written.await?;
-
+        let _draining = self.draining.lock().await;
         // From here on no health change is published, so none can be missed.
         let mut current = self.current.lock().await;
+        // Drains may have changed meanwhile.
+        let drains = current.as_ref().map_or(drains, |it| Arc::clone(&it.drains));
         let built = self.blocking(move |control| {
             let deployment =
-                Deployment::new(plan, probes, &saved, earlier.as_deref(), control.server.threads);
-            Current { deployment: Arc::new(deployment), saved: Arc::new(saved) }
+                Deployment::new(plan, probes, &drains, earlier.as_deref(), control.server.threads);
+            Current { deployment: Arc::new(deployment), drains, rollouts }
         });
         let next = built.await?;
         self.retire(self.board.snapshot.swap(Arc::clone(&next.deployment.snapshot)));
@@ -118,8 +113,7 @@ impl Control {
             self.retire(replaced.deployment);
         }
 
-        let mut warnings: Vec<_> = problems.to_string().lines().map(String::from).collect();
-        warnings.extend(notes);
+        let warnings: Vec<_> = problems.to_string().lines().map(String::from).collect();
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok((summary, warnings))
     }

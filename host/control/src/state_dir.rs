@@ -1,6 +1,5 @@
 //! The folder that the server writes to. Every file in it is replaced whole or not at all.
 
-use std::collections::HashSet;
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::net::SocketAddr;
@@ -10,15 +9,14 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, bail};
 use data_encoding::HEXLOWER;
-use windrose_policy::{Digest, limits::MODULE_BYTES};
+use windrose_policy::{Digest, Module, limits::MODULE_BYTES};
 use windrose_source::{read_bytes, read_text};
 
-use crate::saved::{Saved, Unreadable};
+use crate::stored::{Stored, Unreadable};
 
 pub const TOKEN_FILE: &str = "admin.token";
 /// Two lines: where the running server's admin API is, and the path of its configuration.
 pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
-const SAVED_FILE: &str = "operator.msgpack";
 const SAVED_BYTES: usize = 1 << 30;
 const MODULES: &str = "policies";
 const SHORTEST_TOKEN: usize = 16;
@@ -79,18 +77,19 @@ impl StateDir {
     }
 
     /// Being down is worse than forgetting a drain, so a damaged file is set aside.
-    pub(crate) fn read_saved(&self) -> Result<Saved> {
-        let path = self.path.join(SAVED_FILE);
+    pub(crate) fn read<T: Stored>(&self) -> Result<T> {
+        let path = self.path.join(T::FILE);
         let bytes = match read_bytes(&path, SAVED_BYTES) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Saved::default()),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(T::default()),
             bytes => bytes.map_err(|error| unusable(&path, error))?,
         };
-        match Saved::decode(&bytes) {
+        match T::decode(&bytes) {
             Ok(saved) => Ok(saved),
             Err(Unreadable::Newer(version)) => bail!(
                 "{} has format {version}, from a newer release; run that release, or move the \
-                 file away to forget its drains and loaded policies",
-                path.display()
+                 file away to forget its {}",
+                path.display(),
+                T::HOLDS
             ),
             Err(Unreadable::Damaged(cause)) => {
                 let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
@@ -98,28 +97,31 @@ impl StateDir {
                 fs::rename(&path, &aside)
                     .with_context(|| format!("cannot move {}", path.display()))?;
                 tracing::warn!(
-                    "{} is damaged ({cause}) and is now {}; its drains and loaded policies are not in force",
+                    "{} is damaged ({cause}) and is now {}; its {} are not in force",
                     path.display(),
-                    aside.display()
+                    aside.display(),
+                    T::HOLDS
                 );
-                Ok(Saved::default())
+                Ok(T::default())
             }
         }
     }
 
-    /// Then removes the modules that `before` named and `saved` does not.
-    pub(crate) fn write_saved(&self, saved: &Saved, before: &Saved) -> Result<()> {
-        write(&self.path.join(SAVED_FILE), &saved.encode()?)?;
-        let kept: HashSet<_> = saved.modules().collect();
-        for digest in before.modules().filter(|digest| !kept.contains(digest)) {
-            // One that stays behind costs only its space.
-            drop(fs::remove_file(self.module_path(digest)));
-        }
-        Ok(())
+    pub(crate) fn write<T: Stored>(&self, content: &T) -> Result<()> {
+        write(&self.path.join(T::FILE), &content.encode()?)
     }
 
-    pub(crate) fn write_module(&self, wasm: &[u8]) -> Result<()> {
-        write(&self.module_path(Digest::of(wasm)), wasm)
+    /// Does nothing if a sound copy is there.
+    pub(crate) fn write_module(&self, module: &Module) -> Result<()> {
+        match self.read_module(module.digest()) {
+            Ok(_) => Ok(()),
+            Err(_) => write(&self.module_path(module.digest()), module.wasm()),
+        }
+    }
+
+    /// One that stays behind costs only its space.
+    pub(crate) fn remove_module(&self, digest: Digest) {
+        drop(fs::remove_file(self.module_path(digest)));
     }
 
     pub(crate) fn read_module(&self, digest: Digest) -> Result<Vec<u8>, String> {

@@ -3,25 +3,20 @@
 use std::sync::Arc;
 
 use windrose_answer::Counters;
-use windrose_config::Rule;
 use windrose_dns::name;
-use windrose_policy::{FaultKind, Role};
 use windrose_steer::{Standing, standings};
 
-use crate::api::{
-    EndpointStatus, PolicyList, RuleStatus, ServicePolicies, ServiceStatus, Status, ZoneStatus,
-};
+use crate::api::{EndpointStatus, ServiceStatus, Status, ZoneStatus};
 use crate::control::Current;
 use crate::deployment::Watched;
-use crate::saved::Saved;
-use crate::{Control, Refusal};
+use crate::{Control, Refusal, policy_status};
 
 impl Control {
     pub(crate) async fn status(self: &Arc<Self>) -> Result<Status, Refusal> {
-        let Current { deployment, saved } = self.current().await?;
+        let current = self.current().await?;
         let reload_error = self.reload_error.lock().await.clone();
         self.blocking(move |control| {
-            let now = control.board.now();
+            let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
             let zones = deployment.snapshot.catalog.zones().map(|zone| ZoneStatus {
                 name: name::to_text(zone.apex().name()),
                 serial: zone.serial(),
@@ -38,29 +33,18 @@ impl Control {
                 uptime_seconds: now / 1000,
                 queries: control.board.total(Counters::queries),
                 reload_error,
-                drained_sites: saved.drained_sites.iter().cloned().collect(),
+                drained_sites: drains.sites.iter().cloned().collect(),
                 zones,
-                services: deployment.services.iter().map(|it| service(it, &saved, now)).collect(),
+                services: deployment.services.iter().map(|it| service(it, &current, now)).collect(),
             }
-        })
-        .await
-    }
-
-    pub(crate) async fn policy_list(self: &Arc<Self>) -> Result<PolicyList, Refusal> {
-        let Current { deployment, saved } = self.current().await?;
-        self.blocking(move |control| {
-            let now = control.board.now();
-            PolicyList::new(
-                deployment.services.iter().map(|it| policies(it, &saved, now)).collect(),
-            )
         })
         .await
     }
 }
 
-fn service(watched: &Watched, saved: &Saved, now: u64) -> ServiceStatus {
+fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
     let (config, tally) = (&watched.service.config, &watched.service.tally);
-    let states = watched.states(saved);
+    let states = watched.states(&current.drains);
     let standings = standings(config, &states);
     let endpoints =
         config.endpoints.iter().zip(states).enumerate().map(|(index, (endpoint, state))| {
@@ -79,23 +63,6 @@ fn service(watched: &Watched, saved: &Saved, now: u64) -> ServiceStatus {
                 answers: tally.answers(index),
             }
         });
-    let policies = policies(watched, saved, now);
+    let policies = policy_status::describe(watched, &current.rollouts, now);
     ServiceStatus { policies, fallback_answers: tally.fallbacks(), endpoints: endpoints.collect() }
-}
-
-fn policies(watched: &Watched, saved: &Saved, now: u64) -> ServicePolicies {
-    let running = watched.service.policies();
-    let [select, ttl] = Role::ALL.map(|role| {
-        let (binding, file) = (running.binding(role), &watched.service.config.rules[role as usize]);
-        let loaded = saved.loaded(&watched.name, role);
-        RuleStatus {
-            running: loaded.map_or(file.clone(), |it| Rule::Policy(it.choice.clone())).to_string(),
-            file: loaded.map(|_| file.to_string()),
-            policy: binding.map(|it| it.name().into()),
-            sha256: binding.map(|it| it.module().digest()),
-            faults: binding.map_or(0, |it| FaultKind::ALL.map(|kind| it.faults(kind)).iter().sum()),
-            resting: binding.is_some_and(|it| it.is_resting(now)),
-        }
-    });
-    ServicePolicies { name: watched.name.clone(), select, ttl }
 }

@@ -1,123 +1,223 @@
-//! Replaces a service's policy in the running server.
+//! Loads, tries, promotes and rolls back a service's policies in the running server.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use data_encoding::BASE64;
-use windrose_config::{PolicyChoice, Rule, limits, parse_ttl, resolve};
-use windrose_policy::{Digest, Role};
-use windrose_source::read_bytes;
+use windrose_policy::{Module, Role};
 use windrose_steer::Policies;
 
-use crate::api::{Done, LoadPolicy};
-use crate::binder::Binder;
-use crate::control::Current;
-use crate::saved::{Loaded, Saved};
+use crate::api::{Done, LoadPolicy, Step};
+use crate::binder::{Binder, Unfit, Wish};
+use crate::deployment::Watched;
+use crate::policy_request::{read_author, read_rule, read_terms};
+use crate::rollout::{BY_SERVER, Candidate, Rollout, Rollouts, Version};
 use crate::{Control, Refusal};
 
-const NAME_BYTES: usize = 255;
+/// A change in the making. Nothing of it is in force.
+struct Change<'a> {
+    control: &'a Control,
+    watched: &'a Watched,
+    rollouts: Rollouts,
+    /// Keeps an uploaded module compiled until it is bound and stored.
+    upload: Option<Arc<Module>>,
+}
 
 impl Control {
     pub(crate) async fn load_policy(
         self: &Arc<Self>,
         request: LoadPolicy,
     ) -> Result<Done, Refusal> {
-        let _turn = self.slow_change.lock().await;
-        let (before, service, role) =
-            (self.current().await?, request.service.clone(), request.role);
-        let (policies, tried, rule) =
-            self.blocking(move |control| control.try_policy(&before, request)).await??;
-
-        let _saving = self.saving.lock().await;
-        let before = self.current().await?;
-        // Drains may have changed meanwhile, but no policy can have.
-        let mut saved = (*before.saved).clone();
-        saved.policies = tried.policies;
-        let watched = before.service(&service)?;
-        self.commit(&before, saved, |saved| self.publish(watched, saved, Some(policies))).await?;
-
-        let message = format!("{} now has {} = {rule}", watched.name, role.key());
-        tracing::info!("{message}");
-        Ok(Done { message, warnings: Vec::new() })
+        self.change(request.service.clone(), |change| change.load(request)).await
     }
 
-    /// Compiles and tries the policy, and stores its module if it is fit.
-    fn try_policy(
-        &self,
-        current: &Current,
-        request: LoadPolicy,
-    ) -> Result<(Policies, Saved, Rule), Refusal> {
-        let watched = current.service(&request.service)?;
-        let (config, role) = (&watched.service.config, request.role);
-        let (choice, wasm) = read_request(request).map_err(Refusal::Invalid)?;
-        let replaces = config.rules[role as usize].clone();
-        let constant = parse_ttl(&choice.name).filter(|_| role == Role::Ttl && wasm.is_none());
-        let rule = constant.map_or(Rule::Policy(choice.clone()), Rule::Constant);
-        if constant.is_some() && rule != replaces {
-            let message = format!(
-                "a constant TTL is set in the file, which has {replaces}; load that, or edit it"
-            );
-            return Err(Refusal::Invalid(message));
-        }
-
-        let mut saved = (*current.saved).clone();
-        let roles = saved.policies.entry(watched.name.clone()).or_default();
-        let is_files_own = constant.is_some() || self.is_same(&replaces, &choice, wasm.as_deref());
-        if is_files_own {
-            roles.remove(&role);
-        } else {
-            roles.insert(
-                role,
-                Loaded { choice, module: wasm.as_deref().map(Digest::of), replaces, unfit: false },
-            );
-        }
-        saved.policies.retain(|_, roles| !roles.is_empty());
-
-        let running = watched.service.policies();
-        let mut binder = Binder::new(&self.modules, &self.config_path, Some(&self.store));
-        let others = Role::ALL.into_iter().filter(|&other| other != role);
-        others.filter_map(|other| running.binding(other)).for_each(|it| binder.keep(it, &saved));
-        let wasm = wasm.filter(|_| !is_files_own);
-        wasm.iter().for_each(|wasm| binder.offer(wasm));
-        let policies = binder.bind(config, &saved, Some(&running)).map_err(|unfit| {
-            tracing::warn!("policy rejected, the old one keeps serving: {}", unfit.message);
-            Refusal::Invalid(format!("{}; {}", unfit.message, unfit.fix))
-        })?;
-        wasm.iter().try_for_each(|wasm| self.store.write_module(wasm))?;
-        Ok((policies, saved, rule))
+    pub(crate) async fn promote(self: &Arc<Self>, step: Step) -> Result<Done, Refusal> {
+        self.change(step.service.clone(), |change| change.promote(step)).await
     }
 
-    /// Whether a request is for what the file has: a module counts by its content, not its name.
-    fn is_same(&self, rule: &Rule, choice: &PolicyChoice, wasm: Option<&[u8]>) -> bool {
-        let Rule::Policy(own) = rule else { return false };
-        let same_module = match wasm {
-            None => own.name == choice.name,
-            Some(wasm) => {
-                PolicyChoice::is_path(&own.name)
-                    && read_bytes(&resolve(&self.config_path, &own.name), wasm.len())
-                        .is_ok_and(|it| it == wasm)
+    pub(crate) async fn rollback(self: &Arc<Self>, step: Step) -> Result<Done, Refusal> {
+        self.change(step.service.clone(), |change| change.rollback(step)).await
+    }
+
+    /// The cores have stopped calling such candidates already. This makes it last, and says so.
+    pub(crate) async fn end_failed_trials(self: &Arc<Self>) {
+        let Ok(current) = self.current().await else { return };
+        for (service, role, _) in current.rollouts.iter().filter(|it| it.2.candidate.is_some()) {
+            if current.service(service).is_ok_and(|it| failure(it, role).is_some()) {
+                match self.change(service.into(), move |it| it.end_failed_trial(role)).await {
+                    Ok(_) => _ = self.automatic_rollbacks.fetch_add(1, Ordering::Relaxed),
+                    Err(Refusal::NotFound(_)) => {}
+                    Err(refusal) => tracing::error!("cannot end the trial on {service}: {refusal}"),
+                }
             }
-        };
-        same_module
-            && (&own.parameters, own.min, own.max) == (&choice.parameters, choice.min, choice.max)
+        }
+    }
+
+    /// Edits a service's rollouts, tries the result, stores it, and only then puts it in force.
+    async fn change(
+        self: &Arc<Self>,
+        service: String,
+        edit: impl FnOnce(&mut Change) -> Result<Done, Refusal> + Send + 'static,
+    ) -> Result<Done, Refusal> {
+        let _turn = self.slow_change.lock().await;
+        let (before, name) = (self.current().await?, service.clone());
+        let prepared = self.blocking(move |control| {
+            let (watched, rollouts) = (before.service(&name)?, (*before.rollouts).clone());
+            let mut change = Change { control, watched, rollouts, upload: None };
+            let done = edit(&mut change)?;
+            let policies = change.bind().map_err(rejected)?;
+            change.upload.iter().try_for_each(|module| control.store.write_module(module))?;
+            control.store_rollouts(&change.rollouts, &before.rollouts)?;
+            Ok::<_, Refusal>((done, policies, change.rollouts))
+        });
+        let (done, policies, rollouts) = prepared.await??;
+
+        let mut current = self.current.lock().await;
+        let current = current.as_mut().ok_or(Refusal::Starting)?;
+        self.publish(current.service(&service)?, &current.drains, Some(policies));
+        current.rollouts = Arc::new(rollouts);
+        tracing::info!("{}", done.message);
+        done.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(done)
+    }
+
+    /// Writes the modules that `rollouts` has come to name, then `rollouts` itself, and then
+    /// removes the modules that it no longer names.
+    pub(crate) fn store_rollouts(
+        &self,
+        rollouts: &Rollouts,
+        before: &Rollouts,
+    ) -> anyhow::Result<()> {
+        let (kept, had) = (rollouts.modules(), before.modules());
+        let mut added = kept.difference(&had).filter_map(|&digest| self.modules.find(digest));
+        added.try_for_each(|module| self.store.write_module(&module))?;
+        self.store.write(rollouts)?;
+        had.difference(&kept).for_each(|&digest| self.store.remove_module(digest));
+        Ok(())
     }
 }
 
-fn read_request(request: LoadPolicy) -> Result<(PolicyChoice, Option<Vec<u8>>), String> {
-    let LoadPolicy { role, policy, parameters, wasm, .. } = request;
-    if policy.is_empty() || policy.len() > NAME_BYTES || policy.contains(char::is_control) {
-        return Err(format!("a policy's name has 1 to {NAME_BYTES} printable characters"));
+impl Change<'_> {
+    fn load(&mut self, request: LoadPolicy) -> Result<Done, Refusal> {
+        let (role, by) = (request.role, read_author(request.by.as_deref())?);
+        let terms = read_terms(&request)?;
+        let (rule, wasm) = read_rule(request)?;
+        let (name, config) = (&self.watched.name, &self.watched.service.config);
+        let compiled = wasm.map(|wasm| self.control.modules.get(&wasm)).transpose();
+        self.upload =
+            compiled.map_err(|cause| rejected(Unfit::module(config, role, rule.name(), cause)))?;
+        let version = Version { rule, module: self.upload.as_ref().map(|it| it.digest()) };
+
+        let Some(terms) = terms else {
+            let ended = self.rollout(role).load(version, &by);
+            let warnings = ended.map(|it| format!("this ends the trial of {}", it.rule));
+            return Ok(Done { warnings: warnings.into_iter().collect(), ..self.now_live(role) });
+        };
+        let message = format!(
+            "{name} is trying {} = {version} as a {}; it is rolled back at fault {}",
+            role.key(),
+            terms.mode,
+            terms.max_faults
+        );
+        let named =
+            config.rules[role as usize].path().filter(|it| it.ends_with(version.rule.name()));
+        let warnings = named.map(|path| {
+            format!("the configuration names {path}; if you have changed it, a reload puts it live")
+        });
+        self.rollout(role).begin_trial(Candidate { version, terms }, &by);
+        Ok(Done { message, warnings: warnings.into_iter().collect() })
     }
-    // The server reads no file on a client's word.
-    if wasm.is_none() && PolicyChoice::is_path(&policy) {
-        return Err(format!("{policy} is not bundled; send its content as `wasm`"));
+
+    fn promote(&mut self, step: Step) -> Result<Done, Refusal> {
+        let by = read_author(step.by.as_deref())?;
+        let role = self.role_on_trial(step.role)?.unwrap_or(Role::Select);
+        if let Some(failure) = failure(self.watched, role) {
+            return Err(Refusal::Invalid(format!("the candidate is being rolled back: {failure}")));
+        }
+        match self.rollout(role).promote(&by) {
+            Some(()) => Ok(self.now_live(role)),
+            None => Err(self.lacks(step.role, "candidate", "load one with --shadow or --canary")),
+        }
     }
-    if serde_json::Value::from(parameters.clone()).to_string().len() > limits::PARAMETER_BYTES {
-        return Err(format!("the parameters take more than {} KiB", limits::PARAMETER_BYTES >> 10));
+
+    fn rollback(&mut self, step: Step) -> Result<Done, Refusal> {
+        let by = read_author(step.by.as_deref())?;
+        let changed_last = Role::ALL.into_iter().max_by_key(|&role| {
+            self.rollouts.get(&self.watched.name, role).and_then(Rollout::last_replaced)
+        });
+        let role = self.role_on_trial(step.role)?.or(changed_last).unwrap_or(Role::Select);
+        if let Some(candidate) = self.rollout(role).end_trial(&by, None) {
+            let (name, live) = (&self.watched.name, self.rollout(role).live());
+            let message = format!(
+                "{name} has ended the trial of {candidate}, and keeps {} = {live}",
+                role.key()
+            );
+            return Ok(Done::new(message));
+        }
+        match self.rollout(role).step_back(&by) {
+            Some(()) => Ok(self.now_live(role)),
+            None => Err(self.lacks(step.role, "trial or earlier version", "use `policy load`")),
+        }
     }
-    let mut choice = PolicyChoice { parameters, ..PolicyChoice::named(&policy) };
-    if role == Role::Ttl {
-        choice.take_bounds()?;
+
+    fn end_failed_trial(&mut self, role: Role) -> Result<Done, Refusal> {
+        // An operator may have ended it meanwhile.
+        let ended = failure(self.watched, role).and_then(|failure| {
+            Some((self.rollout(role).end_trial(BY_SERVER, Some(failure.clone()))?, failure))
+        });
+        let (candidate, failure) = ended.ok_or_else(|| self.lacks(None, "failed trial", ""))?;
+        let (name, live) = (&self.watched.name, self.rollout(role).live());
+        Ok(Done {
+            message: format!("{name} keeps {} = {live}", role.key()),
+            warnings: vec![format!("{name}: the candidate {candidate} was rolled back: {failure}")],
+        })
     }
-    let wasm = wasm.map(|text| BASE64.decode(text.as_bytes())).transpose();
-    Ok((choice, wasm.map_err(|error| format!("`wasm` is not base64: {error}"))?))
+
+    /// The role that was asked for, or else the only one with a trial.
+    fn role_on_trial(&self, asked: Option<Role>) -> Result<Option<Role>, Refusal> {
+        let policies = self.watched.service.policies();
+        let mut tried = Role::ALL.into_iter().filter(|&role| policies.trial(role).is_some());
+        match (asked, tried.next(), tried.next()) {
+            (None, Some(_), Some(_)) => Err(Refusal::Invalid(format!(
+                "{} has two trials; say which with --select or --ttl",
+                self.watched.name
+            ))),
+            (asked, only, _) => Ok(asked.or(only)),
+        }
+    }
+
+    fn rollout(&mut self, role: Role) -> &mut Rollout {
+        let Watched { name, file, .. } = self.watched;
+        self.rollouts.open(name, role, file[role as usize].clone())
+    }
+
+    fn now_live(&mut self, role: Role) -> Done {
+        let (name, live) = (&self.watched.name, self.rollout(role).live());
+        Done::new(format!("{name} now has {} = {live}", role.key()))
+    }
+
+    fn lacks(&self, role: Option<Role>, what: &str, fix: &str) -> Refusal {
+        let role = role.map(|role| format!(" for `{}`", role.key())).unwrap_or_default();
+        Refusal::NotFound(format!("{} has no {what}{role}; {fix}", self.watched.name))
+    }
+
+    fn bind(&self) -> Result<Policies, Unfit> {
+        let (control, Watched { name, file, service, .. }) = (self.control, self.watched);
+        let wishes =
+            Role::ALL.map(|role| Wish::new(&file[role as usize], self.rollouts.get(name, role)));
+        let mut binder = Binder::new(&control.modules, &control.config_path, Some(&control.store));
+        binder.bind(&service.config, wishes, Some(service))
+    }
+}
+
+/// Why the role's trial has failed, if it has.
+fn failure(watched: &Watched, role: Role) -> Option<String> {
+    let policies = watched.service.policies();
+    let candidate = policies.trial(role).filter(|it| it.has_failed())?.candidate.binding()?;
+    let last = candidate.last_fault().map(|it| format!(", and the last was: {it}"));
+    Some(format!("it reached fault {}{}", candidate.total_faults(), last.unwrap_or_default()))
+}
+
+fn rejected(unfit: Unfit) -> Refusal {
+    tracing::warn!("policy rejected, the old one keeps serving: {}", unfit.message);
+    Refusal::Invalid(format!("{}; {}", unfit.message, unfit.fix))
 }

@@ -28,7 +28,7 @@ impl Control {
             let touched: BTreeSet<_> =
                 news.into_iter().flat_map(|id| deployment.users(id)).collect();
             for (count, &index) in touched.into_iter().enumerate() {
-                self.publish(&deployment.services[index], &current.saved, None);
+                self.publish(&deployment.services[index], &current.drains, None);
                 if (count + 1) % SERVICES_A_TURN == 0 {
                     tokio::task::yield_now().await;
                 }
@@ -38,25 +38,38 @@ impl Control {
 
     /// Does what the cores leave to others: logging, freeing, and building instances.
     pub(crate) async fn tend(self: Arc<Self>) {
+        let (mut faults, mut ending_trials) = (0, tokio::spawn(async {}));
         loop {
             sleep(TEND_EVERY).await;
+            let faults_now = self.modules.runtime.faults();
             let tended = self.blocking(|control| {
-                std::iter::from_fn(|| control.modules.runtime.next_event()).for_each(log);
+                std::iter::from_fn(|| control.modules.runtime.next_event()).for_each(handle);
                 control.free_retired();
                 control.modules.tend();
             });
             drop(tended.await);
+            // That waits its turn behind a reload, which must not hold up the rest.
+            if faults_now != faults && ending_trials.is_finished() {
+                let control = Arc::clone(&self);
+                ending_trials = tokio::spawn(async move { control.end_failed_trials().await });
+                faults = faults_now;
+            }
         }
     }
 }
 
-fn log(event: Event) {
+fn handle(event: Event) {
     match event {
-        Event::Fault { binding, fault, pause } => tracing::error!(
-            "{}: policy {} failed, so the host decides for {pause:?}: {fault}",
-            binding.settings().service,
-            binding.name()
-        ),
+        Event::Fault { binding, fault, pause } => {
+            let (service, name) = (&binding.settings().service, binding.name());
+            tracing::error!("{service}: policy {name} failed, and rests for {pause:?}: {fault}");
+            binding.set_last_fault(&fault);
+            if let Err(cause) = binding.isolate() {
+                tracing::warn!(
+                    "{service}: policy {name} cannot have instances of its own: {cause}"
+                );
+            }
+        }
         Event::Log { binding, level, message } => {
             let line = format!(
                 "{}: policy {} says: {message}",

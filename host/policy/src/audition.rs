@@ -26,7 +26,7 @@ impl Audition {
         pool: &Pool,
         wanted: u32,
     ) -> Result<(), Rejection> {
-        let instance = match self.instances.entry(binding.module.id) {
+        let instance = match self.instances.entry(binding.module.shared.id) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(binding.module.instantiate()?),
         };
@@ -35,21 +35,23 @@ impl Audition {
         let outcome = (1..=DECISIONS).try_for_each(|round| {
             let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
             let group = random.rotate_left(32);
-            let mut decision =
-                Decision { family, pool, version, now: round, group, read_group: false };
+            let decision = Decision { family, pool, version, now: round, group };
+            if round == 1 {
+                instance.catch_up(binding, &decision, None)?;
+            }
             match binding.role {
                 Role::Select => {
-                    instance.select(binding, &mut decision, wanted, random, &mut Picks::new())
+                    instance.select(binding, &decision, wanted, random, &mut Picks::new())
                 }
                 Role::Ttl => {
                     let pick = (round as usize % pool.endpoints.len().max(1)) as u16;
-                    instance.ttl(binding, &mut decision, pick, random).map(drop)
+                    instance.ttl(binding, &decision, pick, random).map(drop)
                 }
             }
         });
         let Err(fault) = outcome else { return Ok(()) };
         let last_words = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
-        self.instances.remove(&binding.module.id);
+        self.instances.remove(&binding.module.shared.id);
         Err(match (fault, last_words) {
             (Fault::Refused(reason), _) => Rejection::Refused(reason),
             (fault, Some((_, message))) => Rejection::Failed(format!("{fault}: {message}")),

@@ -1,15 +1,16 @@
 //! One service's use of a policy, and its record of faults.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::module::unique_id;
 use crate::slots::Slot;
-use crate::{FaultKind, Module, Rejection, Settings, limits};
+use crate::stock::Stock;
+use crate::{Fault, FaultKind, Module, Rejection, Settings, limits};
 
 /// Which decision a policy makes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -26,6 +27,14 @@ impl Role {
     pub fn key(self) -> &'static str {
         match self {
             Self::Select => "select",
+            Self::Ttl => "ttl",
+        }
+    }
+
+    /// The interface that a policy exports for it.
+    pub(crate) fn interface(self) -> &'static str {
+        match self {
+            Self::Select => "selection",
             Self::Ttl => "ttl",
         }
     }
@@ -54,12 +63,17 @@ pub struct Binding {
     pub(crate) module: Arc<Module>,
     pub(crate) role: Role,
     pub(crate) settings: Settings,
+    /// Whose state each core passes on, for as long as someone keeps that binding.
+    pub(crate) predecessor: Weak<Binding>,
+    ward: OnceLock<Arc<Stock>>,
     name: String,
     /// The time until which the policy is not called. A fault on one core rests it on all.
     resting_until: AtomicU64,
     /// Faults since it last ran well for a while.
     strikes: AtomicU32,
     faults: [AtomicU64; FaultKind::ALL.len()],
+    /// Cores leave this alone.
+    last_fault: Mutex<Option<String>>,
 }
 
 impl Binding {
@@ -69,6 +83,7 @@ impl Binding {
         role: Role,
         name: String,
         settings: Settings,
+        predecessor: Option<&Arc<Self>>,
     ) -> Result<Arc<Self>, Rejection> {
         if !module.has(role) {
             return Err(Rejection::WrongRole(role));
@@ -79,10 +94,13 @@ impl Binding {
             module,
             role,
             settings,
+            predecessor: predecessor.map(Arc::downgrade).unwrap_or_default(),
+            ward: OnceLock::new(),
             name,
             resting_until: AtomicU64::new(0),
             strikes: AtomicU32::new(0),
             faults: Default::default(),
+            last_fault: Mutex::default(),
         }))
     }
 
@@ -104,6 +122,34 @@ impl Binding {
 
     pub fn faults(&self, kind: FaultKind) -> u64 {
         self.faults[kind as usize].load(Relaxed)
+    }
+
+    pub fn total_faults(&self) -> u64 {
+        FaultKind::ALL.into_iter().map(|kind| self.faults(kind)).sum()
+    }
+
+    pub fn last_fault(&self) -> Option<String> {
+        self.last_fault.lock().ok()?.clone()
+    }
+
+    pub fn set_last_fault(&self, fault: &Fault) {
+        if let Ok(mut last) = self.last_fault.lock() {
+            *last = Some(fault.to_string());
+        }
+    }
+
+    /// Moves it out of the instances that the module's other bindings use, for good, so that its
+    /// faults and leaks no longer cost them their state. This is slow.
+    pub fn isolate(&self) -> Result<(), Rejection> {
+        if self.ward.get().is_none() {
+            drop(self.ward.set(self.module.ward()?));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn stock(&self) -> &Arc<Stock> {
+        self.ward.get().unwrap_or(&self.module.shared)
     }
 
     /// Whether the policy is being left out after a fault.

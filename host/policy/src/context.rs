@@ -1,25 +1,28 @@
-//! The host's side of an instance: its imports and its memory limit.
+//! The host's side of an instance: what its imports work on, and its memory limit.
 
 use arrayvec::ArrayVec;
-use wasmtime::component::{HasSelf, Linker, WasmStr};
-use wasmtime::{ResourceLimiter, Result, StoreContextMut};
+use wasmtime::component::WasmStr;
+use wasmtime::{ResourceLimiter, Result};
 
-use crate::fault::{Violation, printable};
-use crate::limits;
-use crate::wit::client::{GroupDemand, RoundTrip};
-use crate::wit::{self, Level, Location};
+use crate::fault::Violation;
+use crate::{Facts, Level, limits};
 
 /// What the imports read and write during a call.
 pub(crate) struct Context {
-    /// The client group's key; none outside a decision.
-    pub(crate) group: Option<u64>,
-    pub(crate) read_group: bool,
+    /// The client group's key.
+    pub(crate) group: u64,
+    pub(crate) read: Facts,
+    /// What the running call began with.
+    pub(crate) fuel: u64,
     pub(crate) previous_ttl: u32,
     pub(crate) added_picks: ArrayVec<u32, { limits::PICKS }>,
     /// How many picks the running call may add.
     pub(crate) room: usize,
     pub(crate) now: u64,
     pub(crate) messages: Vec<(Level, String)>,
+    /// The running call's last error that was beyond the log's rate. If the call fails, this may
+    /// be the panic's message.
+    pub(crate) last_words: Option<WasmStr>,
     /// When the log's allowance will be whole again.
     log_debt_until: u64,
     pub(crate) memory_limit: usize,
@@ -30,13 +33,15 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn new() -> Self {
         Self {
-            group: None,
-            read_group: false,
+            group: 0,
+            read: Facts::default(),
+            fuel: 0,
             previous_ttl: 0,
             added_picks: ArrayVec::new(),
             room: 0,
             now: 0,
             messages: Vec::new(),
+            last_words: None,
             log_debt_until: 0,
             memory_limit: limits::BASE_MEMORY,
             memory: 0,
@@ -44,74 +49,18 @@ impl Context {
         }
     }
 
-    pub(crate) fn link(linker: &mut Linker<Self>) -> Result<()> {
-        wit::client::add_to_linker::<_, HasSelf<_>>(linker, |context| context)?;
-        wit::reply::add_to_linker::<_, HasSelf<_>>(linker, |context| context)?;
-        // Linked by hand, because generated code would copy every message before we could drop it.
-        let write = |mut store: StoreContextMut<Self>, (level, message): (Level, WasmStr)| {
-            if store.data_mut().may_log() {
-                let message = printable(&message.to_str(&store)?);
-                store.data_mut().messages.push((level, message));
-            }
-            Ok(())
-        };
-        let log = format!("{}/log@{}", wit::PACKAGE, wit::VERSION);
-        linker.instance(&log)?.func_wrap("write", write)
+    /// Prepares for a call that is no decision, in which the facts are 0 or none.
+    pub(crate) fn leave_decision(&mut self, now: u64) {
+        (self.group, self.previous_ttl, self.room, self.now) = (0, 0, 0, now);
     }
 
-    fn may_log(&mut self) -> bool {
+    pub(crate) fn may_log(&mut self) -> bool {
         let debt_until = self.log_debt_until.max(self.now) + limits::LOG_INTERVAL_MS;
         let allowed = debt_until <= self.now + limits::LOG_BURST * limits::LOG_INTERVAL_MS;
         if allowed {
             self.log_debt_until = debt_until;
         }
         allowed
-    }
-}
-
-/// The server has no source of location, latency or demand, so those facts are unknown for
-/// every client alike, and reading them leaves the scope as it is.
-impl wit::client::Host for Context {
-    fn group(&mut self) -> Result<u64> {
-        self.read_group = true;
-        Ok(self.group.unwrap_or(0))
-    }
-
-    fn location(&mut self) -> Result<Option<Location>> {
-        Ok(None)
-    }
-
-    fn country(&mut self) -> Result<Option<u16>> {
-        Ok(None)
-    }
-
-    fn continent(&mut self) -> Result<Option<u16>> {
-        Ok(None)
-    }
-
-    fn asn(&mut self) -> Result<Option<u32>> {
-        Ok(None)
-    }
-
-    fn latency(&mut self, _site: u32) -> Result<Option<RoundTrip>> {
-        Ok(None)
-    }
-
-    fn demand(&mut self) -> Result<Option<GroupDemand>> {
-        Ok(None)
-    }
-}
-
-impl wit::reply::Host for Context {
-    fn add_pick(&mut self, position: u32) -> Result<()> {
-        if self.added_picks.len() >= self.room || self.added_picks.try_push(position).is_err() {
-            return Err(Violation::SurplusPick.into());
-        }
-        Ok(())
-    }
-
-    fn previous_ttl(&mut self) -> Result<u32> {
-        Ok(self.previous_ttl)
     }
 }
 

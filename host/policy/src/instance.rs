@@ -1,49 +1,26 @@
 //! One running copy of a module. Every call into a policy, and every check of what it returns,
 //! is made here.
 
-use arrayvec::ArrayVec;
 use wasmtime::Store;
-use wasmtime::component::{ComponentNamedList, Func, InstancePre, Lift, Lower, TypedFunc};
+use wasmtime::component::{ComponentNamedList, InstancePre, Lift, Lower, TypedFunc};
 
 use crate::context::Context;
+use crate::exports::Exports;
 use crate::fault::printable;
-use crate::{Binding, Family, Fault, Level, Pool, Rejection, Role, Settings, limits, wit};
-
-/// Distinct positions in a pool.
-pub type Picks = ArrayVec<u16, { limits::PICKS }>;
-
-/// The inputs of a decision, and what the policies read while making it.
-pub struct Decision<'a> {
-    pub family: Family,
-    /// Holds from 1 to 65,535 endpoints.
-    pub pool: &'a Pool,
-    /// Differs from every earlier version of the service's pools, and from 0.
-    pub version: u64,
-    /// Milliseconds; never goes back.
-    pub now: u64,
-    /// The client group's key.
-    pub group: u64,
-    /// Set once a policy has read `group`.
-    pub read_group: bool,
-}
-
-/// `select` and `ttl` have one signature: service, family, wanted or pick, now, random.
-type Decide = TypedFunc<(u32, Family, u32, u64, u64), (u32,)>;
-
-/// The exports of one role. `configure` and `update` borrow their arguments, so their types
-/// carry a lifetime and are looked up again for each call.
-struct Exports {
-    configure: Func,
-    update: Func,
-    decide: Decide,
-}
+use crate::wit::State;
+use crate::{
+    Binding, Decision, Facts, Family, Fault, Level, Picks, Rejection, Role, Usage, limits,
+};
 
 /// What this instance has been told about a service.
 #[derive(Clone, Copy, Default)]
 struct Seat {
     binding: u64,
+    /// By family; 0 before the first update.
     versions: [u64; 2],
     previous_ttls: [u32; 2],
+    /// The last binding that was given each family's state.
+    heirs: [u64; 2],
     /// The largest pool that memory has been granted for.
     endpoints: u32,
 }
@@ -62,11 +39,9 @@ impl Instance {
         let instance = store
             .set_fuel(limits::SETUP_FUEL)
             .and_then(|()| linked.instantiate(&mut store))
-            .map_err(|error| {
-                Rejection::Failed(Fault::Trap { export: "start", error }.to_string())
-            })?;
-        let select = Exports::find(&mut store, instance, "selection", "select")?;
-        let ttl = Exports::find(&mut store, instance, "ttl", "ttl")?;
+            .map_err(|error| Rejection::Failed(trap("start")(error).to_string()))?;
+        let select = Exports::find(&mut store, instance, Role::Select)?;
+        let ttl = Exports::find(&mut store, instance, Role::Ttl)?;
         if select.is_none() && ttl.is_none() {
             return Err(Rejection::Interface("it exports neither `selection` nor `ttl`".into()));
         }
@@ -77,12 +52,20 @@ impl Instance {
         self.exports[role as usize].is_some()
     }
 
+    /// The version of the family's pool that it was last given, or 0. Unless that is the
+    /// decision's, [`Self::catch_up`] must come before the decision.
+    #[inline]
+    pub(crate) fn version(&self, binding: &Binding, family: Family) -> u64 {
+        let seat = self.seats.get(binding.seat.number as usize);
+        seat.filter(|it| it.binding == binding.id).map_or(0, |it| it.versions[family as usize])
+    }
+
     /// Fills `picks` with one to `wanted` distinct positions in the pool.
     #[inline]
     pub(crate) fn select(
         &mut self,
         binding: &Binding,
-        decision: &mut Decision,
+        decision: &Decision,
         wanted: u32,
         random: u64,
         picks: &mut Picks,
@@ -103,17 +86,25 @@ impl Instance {
     pub(crate) fn ttl(
         &mut self,
         binding: &Binding,
-        decision: &mut Decision,
+        decision: &Decision,
         pick: u16,
         random: u64,
     ) -> Result<u32, Fault> {
         self.decide(binding, decision, pick.into(), 1, random)
     }
 
+    /// What the last call has used.
+    #[inline]
+    pub(crate) fn usage(&self) -> Usage {
+        let context = self.store.data();
+        let fuel = context.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
+        Usage { read: context.read, fuel }
+    }
+
     /// Keeps the TTL of a reply for `reply.previous-ttl`.
     #[inline]
-    pub(crate) fn note_ttl(&mut self, binding: &Binding, family: Family, ttl: u32) {
-        if let Some(seat) = self.seats.get_mut(binding.seat.number as usize) {
+    pub(crate) fn note_ttl(&mut self, seat: u32, family: Family, ttl: u32) {
+        if let Some(seat) = self.seats.get_mut(seat as usize) {
             seat.previous_ttls[family as usize] = ttl;
         }
     }
@@ -128,43 +119,37 @@ impl Instance {
     fn decide(
         &mut self,
         binding: &Binding,
-        decision: &mut Decision,
+        decision: &Decision,
         argument: u32,
         wanted: u32,
         random: u64,
     ) -> Result<u32, Fault> {
         let (service, family) = (binding.seat.number, decision.family);
-        let previous_ttl = match self.seats.get(service as usize) {
-            Some(seat)
-                if seat.binding == binding.id
-                    && seat.versions[family as usize] == decision.version =>
-            {
-                seat.previous_ttls[family as usize]
-            }
-            _ => self.catch_up(binding, decision)?,
-        };
+        let seat = self.seats.get(service as usize);
         let context = self.store.data_mut();
-        context.group = Some(decision.group);
-        context.read_group = false;
-        context.previous_ttl = previous_ttl;
+        context.group = decision.group;
+        context.previous_ttl = seat.map_or(0, |seat| seat.previous_ttls[family as usize]);
         context.added_picks.clear();
         context.room = wanted.saturating_sub(1) as usize;
         context.now = decision.now;
         let fuel = limits::decision_fuel(decision.pool.endpoints.len(), wanted);
         let arguments = (service, family, argument, decision.now, random);
         let decide = &exports(&self.exports, binding)?.decide;
-        let (result,) = call(&mut self.store, decide, arguments, fuel)
-            .map_err(|error| Fault::Trap { export: binding.role.key(), error })?;
-        decision.read_group |= self.store.data().read_group;
-        Ok(result)
+        let result = call(&mut self.store, decide, arguments, fuel);
+        Ok(result.map_err(trap(binding.role.key()))?.0)
     }
 
-    /// Tells the instance what it has missed about a service, and returns the previous TTL.
-    /// Doing so at the first query after a change means that a change costs a core nothing
-    /// for services that are not asked for, and that no queue of changes can overflow.
+    /// Tells the instance what it has missed about a service. Doing so at the first query after a
+    /// change means that a change costs a core nothing for services that are not asked for, and
+    /// that no queue of changes can overflow.
     #[cold]
-    fn catch_up(&mut self, binding: &Binding, decision: &Decision) -> Result<u32, Fault> {
-        let service = binding.seat.number;
+    pub(crate) fn catch_up(
+        &mut self,
+        binding: &Binding,
+        decision: &Decision,
+        inherited: Option<State>,
+    ) -> Result<(), Fault> {
+        let (service, family) = (binding.seat.number, decision.family);
         if self.seats.len() <= service as usize {
             self.seats.resize(binding.module.seats.bound(), Seat::default());
         }
@@ -172,8 +157,7 @@ impl Instance {
         let exports = exports(&self.exports, binding)?;
         let store = &mut self.store;
         let context = store.data_mut();
-        (context.group, context.previous_ttl, context.room) = (None, 0, 0);
-        context.now = decision.now;
+        context.leave_decision(decision.now);
 
         let endpoints = decision.pool.endpoints.len();
         if seat.binding == 0 {
@@ -188,16 +172,43 @@ impl Instance {
             let arguments = (service, &binding.settings);
             let (verdict,): (Result<(), String>,) = (exports.configure.typed(&*store))
                 .and_then(|configure| call(store, &configure, arguments, limits::SETUP_FUEL))
-                .map_err(|error| Fault::Trap { export: "configure", error })?;
+                .map_err(trap("configure"))?;
             verdict.map_err(|reason| Fault::Refused(printable(&reason)))?;
             seat.binding = binding.id;
         }
-        let arguments = (service, decision.family, decision.pool);
+        if let Some((handover, state)) = exports.handover.as_ref().zip(inherited) {
+            call(store, &handover.restore, (service, family, state), limits::SETUP_FUEL)
+                .map_err(trap("restore"))?;
+        }
+        let arguments = (service, family, decision.pool);
         (exports.update.typed::<_, ()>(&*store))
             .and_then(|update| call(store, &update, arguments, limits::update_fuel(endpoints)))
-            .map_err(|error| Fault::Trap { export: "update", error })?;
-        seat.versions[decision.family as usize] = decision.version;
-        Ok(seat.previous_ttls[decision.family as usize])
+            .map_err(trap("update"))?;
+        seat.versions[family as usize] = decision.version;
+        Ok(())
+    }
+
+    /// Asks for the state that `binding` leaves to `heir`. An heir gets it once: after a fault it
+    /// starts afresh, since the state is old by then and may be what it failed on.
+    #[cold]
+    pub(crate) fn save(
+        &mut self,
+        binding: &Binding,
+        heir: &Binding,
+        decision: &Decision,
+    ) -> Result<Option<State>, Fault> {
+        let (service, family) = (binding.seat.number, decision.family);
+        let handover = exports(&self.exports, binding)?.handover.as_ref();
+        let Some(handover) = handover.filter(|_| self.version(binding, family) != 0) else {
+            return Ok(None);
+        };
+        let last_heir = &mut self.seats[service as usize].heirs[family as usize];
+        if std::mem::replace(last_heir, heir.id) == heir.id {
+            return Ok(None);
+        }
+        self.store.data_mut().leave_decision(decision.now);
+        let saved = call(&mut self.store, &handover.save, (service, family), limits::SETUP_FUEL);
+        Ok(saved.map_err(trap("save"))?.0)
     }
 }
 
@@ -207,6 +218,10 @@ fn exports<'a>(all: &'a [Option<Exports>; 2], binding: &Binding) -> Result<&'a E
     all[binding.role as usize].as_ref().ok_or_else(missing)
 }
 
+fn trap(export: &'static str) -> impl Fn(wasmtime::Error) -> Fault {
+    move |error| Fault::Trap { export, error }
+}
+
 #[inline]
 fn call<A: ComponentNamedList + Lower, R: ComponentNamedList + Lift>(
     store: &mut Store<Context>,
@@ -214,39 +229,15 @@ fn call<A: ComponentNamedList + Lower, R: ComponentNamedList + Lift>(
     arguments: A,
     fuel: u64,
 ) -> wasmtime::Result<R> {
+    let context = store.data_mut();
+    (context.fuel, context.read, context.last_words) = (fuel, Facts::default(), None);
     store.set_fuel(fuel)?;
-    function.call(store, arguments)
+    function.call(&mut *store, arguments).inspect_err(|_| keep_last_words(store))
 }
 
-impl Exports {
-    fn find(
-        store: &mut Store<Context>,
-        instance: wasmtime::component::Instance,
-        interface: &str,
-        decide: &str,
-    ) -> Result<Option<Self>, Rejection> {
-        let full_name = format!("{}/{interface}@{}", wit::PACKAGE, wit::VERSION);
-        let Some(parent) = instance.get_export_index(&mut *store, None, &full_name) else {
-            return Ok(None);
-        };
-        let mut function = |name: &str| {
-            let index = instance.get_export_index(&mut *store, Some(&parent), name);
-            let function = index.and_then(|index| instance.get_func(&mut *store, index));
-            function.ok_or_else(|| Rejection::Interface(format!("`{interface}` lacks `{name}`")))
-        };
-        let (configure, update) = (function("configure")?, function("update")?);
-        let decider = function(decide)?;
-        let mistyped = |name: &str, error: wasmtime::Error| {
-            let cause = printable(&format!("{error:#}"));
-            Rejection::Interface(format!("`{interface}.{name}` has another type: {cause}"))
-        };
-        configure
-            .typed::<(u32, &Settings), (Result<(), String>,)>(&*store)
-            .map_err(|error| mistyped("configure", error))?;
-        update
-            .typed::<(u32, Family, &Pool), ()>(&*store)
-            .map_err(|error| mistyped("update", error))?;
-        let decide = decider.typed(&*store).map_err(|error| mistyped(decide, error))?;
-        Ok(Some(Self { configure, update, decide }))
-    }
+#[cold]
+fn keep_last_words(store: &mut Store<Context>) {
+    let words = store.data_mut().last_words.take();
+    let text = words.and_then(|it| Some(printable(&it.to_str(&*store).ok()?)));
+    store.data_mut().messages.extend(text.map(|text| (Level::Error, text)));
 }

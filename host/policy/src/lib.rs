@@ -10,24 +10,30 @@
 mod audition;
 mod binding;
 pub mod bundled;
+#[cfg(test)]
+mod compatibility;
 mod component;
 mod context;
+mod decision;
 mod digest;
+mod exports;
 mod fault;
+mod imports;
 mod instance;
 pub mod limits;
 mod module;
 mod runner;
 mod runtime;
 mod slots;
+mod stock;
 mod wit;
 
 pub use audition::Audition;
 pub use binding::{Binding, Role};
 pub use component::to_component;
+pub use decision::{Decision, Fact, Facts, Picks, Usage};
 pub use digest::Digest;
 pub use fault::{Fault, FaultKind, Rejection};
-pub use instance::{Decision, Picks};
 pub use module::Module;
 pub use runner::Runner;
 pub use runtime::{Event, Runtime};

@@ -9,7 +9,7 @@ pub const MODULE_BYTES: usize = 8 << 20;
 /// The most picks that a reply can hold.
 pub const PICKS: usize = 64;
 
-/// For a module's start function, and for `configure`.
+/// For a module's start function, and for `configure`, `save` and `restore`.
 pub(crate) const SETUP_FUEL: u64 = 20_000_000;
 
 pub(crate) fn update_fuel(endpoints: usize) -> u64 {
@@ -24,6 +24,10 @@ pub(crate) fn decision_fuel(endpoints: usize, wanted: u32) -> u64 {
 pub(crate) const BASE_MEMORY: usize = 32 << 20;
 pub(crate) const SERVICE_MEMORY: usize = 16 << 10;
 pub(crate) const ENDPOINT_MEMORY: usize = 1 << 10;
+
+/// How many of a module's bindings can each be isolated by itself. Further ones share with the
+/// last, since ten thousand services that fail alike must not mean ten thousand instances.
+pub(crate) const WARDS: usize = 16;
 
 /// Across all of an instance's tables.
 pub(crate) const TABLE_ELEMENTS: usize = 20_000;

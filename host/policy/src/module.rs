@@ -1,14 +1,15 @@
 //! A compiled policy, with instances kept ready for the cores.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use crossbeam_queue::ArrayQueue;
 use wasmtime::component::InstancePre;
 
 use crate::context::Context;
 use crate::instance::Instance;
-use crate::slots::{Slot, Slots};
-use crate::{Digest, Rejection, Role};
+use crate::slots::Slots;
+use crate::stock::Stock;
+use crate::{Digest, Rejection, Role, limits};
 
 /// A number that is never given out twice, and is never 0.
 pub(crate) fn unique_id() -> u64 {
@@ -17,14 +18,15 @@ pub(crate) fn unique_id() -> u64 {
 }
 
 pub struct Module {
-    pub(crate) id: u64,
-    /// Where runners keep their instance of this module.
-    pub(crate) slot: Slot,
+    /// For all bindings that are not isolated.
+    pub(crate) shared: Arc<Stock>,
     /// The service ids of its bindings.
     pub(crate) seats: Slots,
-    /// One for each core, so that a core whose instance has trapped goes on serving the
-    /// module's other services with its very next query.
-    pub(crate) spares: ArrayQueue<Box<Instance>>,
+    /// For those that are.
+    wards: Mutex<Vec<Weak<Stock>>>,
+    stocks: Arc<Slots>,
+    cores: usize,
+    wasm: Box<[u8]>,
     digest: Digest,
     linked: InstancePre<Context>,
     roles: [bool; 2],
@@ -32,27 +34,33 @@ pub struct Module {
 
 impl Module {
     pub(crate) fn new(
-        digest: Digest,
+        wasm: &[u8],
         linked: InstancePre<Context>,
-        slot: Slot,
+        stocks: Arc<Slots>,
         cores: usize,
     ) -> Result<Self, Rejection> {
         let first = Instance::new(&linked, 0)?;
         let module = Self {
-            id: unique_id(),
-            slot,
+            shared: Arc::new(Stock::new(stocks.take(), cores)),
             seats: Slots::default(),
-            spares: ArrayQueue::new(2 * cores),
-            digest,
+            wards: Mutex::default(),
+            stocks,
+            cores,
+            wasm: wasm.into(),
+            digest: Digest::of(wasm),
             linked,
             roles: Role::ALL.map(|role| first.has(role)),
         };
-        // Each core takes one at its first query, and the spares must be there after that too.
-        module.stock(2 * cores)?;
+        module.shared.fill(&module)?;
         Ok(module)
     }
 
-    /// The hash of the file that it was compiled from.
+    /// The file that it was compiled from.
+    pub fn wasm(&self) -> &[u8] {
+        &self.wasm
+    }
+
+    /// The hash of that file.
     pub fn digest(&self) -> Digest {
         self.digest
     }
@@ -63,17 +71,28 @@ impl Module {
 
     /// Replaces the spare instances that cores have taken.
     pub fn restock(&self) -> Result<(), Rejection> {
-        self.stock(self.spares.capacity() / 2)
+        self.shared.refill(self)?;
+        self.wards().iter().filter_map(Weak::upgrade).try_for_each(|ward| ward.refill(self))
     }
 
-    fn stock(&self, count: usize) -> Result<(), Rejection> {
-        while self.spares.len() < count {
-            drop(self.spares.push(self.instantiate()?));
+    /// Instances apart from the shared ones. Once there are too many, the last are shared again.
+    pub(crate) fn ward(&self) -> Result<Arc<Stock>, Rejection> {
+        let mut wards = self.wards();
+        wards.retain(|ward| ward.strong_count() > 0);
+        if let Some(last) = wards.get(limits::WARDS - 1).and_then(Weak::upgrade) {
+            return Ok(last);
         }
-        Ok(())
+        let ward = Arc::new(Stock::new(self.stocks.take(), self.cores));
+        ward.fill(self)?;
+        wards.push(Arc::downgrade(&ward));
+        Ok(ward)
     }
 
     pub(crate) fn instantiate(&self) -> Result<Box<Instance>, Rejection> {
         Instance::new(&self.linked, self.seats.bound()).map(Box::new)
+    }
+
+    fn wards(&self) -> MutexGuard<'_, Vec<Weak<Stock>>> {
+        self.wards.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

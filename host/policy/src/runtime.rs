@@ -13,7 +13,7 @@ use crate::context::Context;
 use crate::fault::printable;
 use crate::instance::Instance;
 use crate::slots::Slots;
-use crate::{Binding, Digest, Fault, Level, Module, Rejection, Runner, limits, to_component};
+use crate::{Binding, Fault, Level, Module, Rejection, Runner, imports, limits, to_component, wit};
 
 /// Events beyond this are dropped. Faults are counted on their binding all the same.
 const QUEUE: usize = 4096;
@@ -33,16 +33,37 @@ pub(crate) struct Outbox {
     pub(crate) faults: AtomicU64,
 }
 
+impl Default for Outbox {
+    fn default() -> Self {
+        let (events, spent) = (ArrayQueue::new(QUEUE), ArrayQueue::new(QUEUE));
+        Self { events, spent, faults: AtomicU64::new(0) }
+    }
+}
+
+impl Outbox {
+    pub(crate) fn next_event(&self) -> Option<Event> {
+        while self.spent.pop().is_some() {}
+        self.events.pop()
+    }
+}
+
 /// Compiles modules for a fixed number of cores.
 pub struct Runtime {
     linker: Linker<Context>,
     cores: usize,
-    modules: Slots,
+    stocks: Arc<Slots>,
     outbox: Arc<Outbox>,
 }
 
 impl Runtime {
     pub fn new(cores: usize) -> std::io::Result<Self> {
+        Self::with_imports(cores, |linker| imports::link(linker, wit::VERSION))
+    }
+
+    pub(crate) fn with_imports(
+        cores: usize,
+        link: impl FnOnce(&mut Linker<Context>) -> wasmtime::Result<()>,
+    ) -> std::io::Result<Self> {
         let mut config = Config::new();
         config
             .consume_fuel(true)
@@ -52,19 +73,12 @@ impl Runtime {
             .relaxed_simd_deterministic(true);
         let linker = Engine::new(&config).and_then(|engine| {
             let mut linker = Linker::new(&engine);
-            Context::link(&mut linker).map(|()| linker)
+            link(&mut linker).map(|()| linker)
         });
         let linker = linker.map_err(|error| {
             std::io::Error::other(format!("cannot start the WebAssembly runtime: {error:#}"))
         })?;
-        let (events, spent) = (ArrayQueue::new(QUEUE), ArrayQueue::new(QUEUE));
-        let outbox = Outbox { events, spent, faults: AtomicU64::new(0) };
-        Ok(Self {
-            linker,
-            cores: cores.max(1),
-            modules: Slots::default(),
-            outbox: Arc::new(outbox),
-        })
+        Ok(Self { linker, cores: cores.max(1), stocks: Arc::default(), outbox: Arc::default() })
     }
 
     pub fn cores(&self) -> usize {
@@ -85,12 +99,12 @@ impl Runtime {
                 printable(&format!("{error:#}"))
             ))
         })?;
-        Module::new(Digest::of(wasm), linked, self.modules.take(), self.cores).map(Arc::new)
+        Module::new(wasm, linked, Arc::clone(&self.stocks), self.cores).map(Arc::new)
     }
 
     /// Makes the runner for one core.
     pub fn runner(&self) -> Runner {
-        Runner::new(Arc::clone(&self.outbox), self.modules.bound())
+        Runner::new(Arc::clone(&self.outbox), self.stocks.bound())
     }
 
     /// How many calls have failed, in all policies ever run.
@@ -100,7 +114,6 @@ impl Runtime {
 
     /// Frees the instances that cores are done with, and returns the oldest unread event.
     pub fn next_event(&self) -> Option<Event> {
-        while self.outbox.spent.pop().is_some() {}
-        self.outbox.events.pop()
+        self.outbox.next_event()
     }
 }

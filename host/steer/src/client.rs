@@ -19,23 +19,38 @@ impl Client {
     /// groups (RFC 7871 §7.3.1).
     #[inline]
     pub fn new(resolver: IpAddr, subnet: Option<&ClientSubnet>) -> Self {
-        let subnet = subnet.filter(|subnet| subnet.prefix() > 0);
-        let (bits, length) = match subnet.map_or(resolver.to_canonical(), ClientSubnet::address) {
+        match subnet.filter(|subnet| subnet.prefix() > 0) {
+            Some(subnet) => Self::in_subnet(subnet.address()),
+            None => Self { scope: 0, ..Self::cut(resolver.to_canonical(), 48) },
+        }
+    }
+
+    /// A client whose resolver sends a subnet with this address.
+    #[inline]
+    pub fn in_subnet(address: IpAddr) -> Self {
+        Self::cut(address, 56)
+    }
+
+    #[inline]
+    fn cut(address: IpAddr, ipv6_length: u8) -> Self {
+        let (bits, length) = match address {
             IpAddr::V4(address) => (u64::from(address.to_bits()) << 32, 24),
-            IpAddr::V6(address) => {
-                ((address.to_bits() >> 64) as u64, if subnet.is_some() { 56 } else { 48 })
-            }
+            IpAddr::V6(address) => ((address.to_bits() >> 64) as u64, ipv6_length),
         };
-        let group = bits & !(u64::MAX >> length) | u64::from(length);
-        Self { group, scope: if subnet.is_some() { length } else { 0 } }
+        Self { group: bits & !(u64::MAX >> length) | u64::from(length), scope: length }
     }
 
     /// What policies know the group by. Changing this would move every client of `hash`.
     #[inline]
     pub(crate) fn key(self) -> u64 {
-        // The finaliser of MurmurHash3, which maps distinct groups to distinct keys.
-        let key = (self.group ^ (self.group >> 33)).wrapping_mul(0xff51_afd7_ed55_8ccd);
-        let key = (key ^ (key >> 33)).wrapping_mul(0xc4ce_b9fe_1a85_ec53);
-        key ^ (key >> 33)
+        scramble(self.group)
     }
+}
+
+/// The finaliser of MurmurHash3, which maps distinct values to distinct results.
+#[inline]
+pub(crate) fn scramble(bits: u64) -> u64 {
+    let bits = (bits ^ (bits >> 33)).wrapping_mul(0xff51_afd7_ed55_8ccd);
+    let bits = (bits ^ (bits >> 33)).wrapping_mul(0xc4ce_b9fe_1a85_ec53);
+    bits ^ (bits >> 33)
 }

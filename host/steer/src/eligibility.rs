@@ -109,3 +109,31 @@ pub fn standings(service: &Service, states: &[EndpointState]) -> Vec<Standing> {
     }
     standings
 }
+
+/// For each endpoint, whether a query for `family` may be answered with it, and why, in words.
+pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> Vec<(bool, String)> {
+    let (chosen, all_down) = eligible(service, states, family);
+    let tier = chosen.first().map(|&index| service.endpoints[index].tier);
+    let reason = |(index, (endpoint, state)): (usize, (&Endpoint, &EndpointState))| {
+        let is_chosen = chosen.contains(&index);
+        let reason = match () {
+            _ if is_chosen && endpoint.fallback => "a fallback, and all others are out",
+            _ if is_chosen && all_down => "down, but so are all others",
+            _ if is_chosen && service.checks.is_empty() => "not checked, so taken to be up",
+            _ if is_chosen => "up",
+            _ if !serves(endpoint, family) => "of the other address family",
+            _ if state.drained => "drained",
+            _ if endpoint.fallback => "a fallback, which is not needed",
+            _ if !state.up => "down",
+            _ => match tier.filter(|&tier| tier < endpoint.tier) {
+                Some(tier) => {
+                    return (false, format!("in tier {}, behind tier {tier}", endpoint.tier));
+                }
+                None if endpoint.weight == 0 => "of weight 0, behind those with weight",
+                None => "a host name, behind addresses of the other family",
+            },
+        };
+        (is_chosen, reason.into())
+    };
+    service.endpoints.iter().zip(states).enumerate().map(reason).collect()
+}

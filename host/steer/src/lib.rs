@@ -9,14 +9,21 @@
 mod client;
 mod counter;
 mod eligibility;
+mod grid;
+mod policies;
 mod pool;
 mod service;
 mod steerer;
 mod tally;
+mod trace;
+mod trial;
 
 pub use client::Client;
 pub use counter::Counter;
-pub use eligibility::{EndpointState, Standing, families, has_aliases, standings};
-pub use service::{Live, Policies, Service, TtlRule, audition};
+pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, standings};
+pub use policies::{Decider, Policies, settings};
+pub use service::{Live, Service, audition};
 pub use steerer::{Choice, Steerer, Verdict};
 pub use tally::Tally;
+pub use trace::{Call, Part, Trace};
+pub use trial::{Mode, Score, Terms, Trial};

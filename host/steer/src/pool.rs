@@ -42,6 +42,14 @@ impl Pool {
         Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
     }
 
+    /// Turns positions in the pool into indices into the service.
+    #[inline]
+    pub(crate) fn to_indices(&self, picks: &mut Picks) {
+        for pick in picks {
+            *pick = self.members[usize::from(*pick)];
+        }
+    }
+
     /// The host's own choice, for when the policy has none: by weight, without repeats.
     #[cold]
     pub(crate) fn pick_by_weight(&self, random: &mut fastrand::Rng, picks: &mut Picks) {

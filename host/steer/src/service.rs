@@ -1,56 +1,15 @@
 //! A service as the cores see it.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use windrose_config::{self as config, AllDown, DEFAULT_TTL};
-use windrose_policy::{Audition, Binding, Family, Rejection, Role};
+use windrose_config::{self as config, AllDown};
+use windrose_policy::{Audition, Binding, Family, Rejection};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
-use crate::{EndpointState, Tally};
-
-/// The bounds on a TTL policy whose service sets none.
-const WIDEST_TTL: RangeInclusive<u32> = 1..=86_400;
-
-#[derive(Clone)]
-pub enum TtlRule {
-    Constant(u32),
-    Policy(Arc<Binding>),
-}
-
-impl TtlRule {
-    /// Holds a policy's TTL within the bounds. Without one it gives a short TTL, so that the
-    /// host's stand-in answers do not outlast the fault.
-    #[inline]
-    pub(crate) fn settle(&self, proposed: Option<u32>) -> u32 {
-        let settings = match self {
-            Self::Constant(ttl) => return *ttl,
-            Self::Policy(binding) => binding.settings(),
-        };
-        let min = settings.min_ttl.unwrap_or(*WIDEST_TTL.start());
-        let max = settings.max_ttl.unwrap_or(min.max(*WIDEST_TTL.end()));
-        proposed.unwrap_or(DEFAULT_TTL).max(min).min(max)
-    }
-}
-
-#[derive(Clone)]
-pub struct Policies {
-    pub select: Arc<Binding>,
-    pub ttl: TtlRule,
-}
-
-impl Policies {
-    pub fn binding(&self, role: Role) -> Option<&Arc<Binding>> {
-        match (role, &self.ttl) {
-            (Role::Select, _) => Some(&self.select),
-            (Role::Ttl, TtlRule::Policy(binding)) => Some(binding),
-            (Role::Ttl, TtlRule::Constant(_)) => None,
-        }
-    }
-}
+use crate::{EndpointState, Policies, Tally};
 
 /// What a family can answer with.
 pub(crate) enum Offer {

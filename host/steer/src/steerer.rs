@@ -1,9 +1,12 @@
 //! Makes one core's decisions.
 
-use windrose_policy::{Decision, Family, Picks, Runner};
+use std::sync::Arc;
 
+use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
+
+use crate::pool::Pool;
 use crate::service::Offer;
-use crate::{Client, Service, TtlRule};
+use crate::{Call, Client, Decider, Mode, Part, Policies, Score, Service, Trace, Trial};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -16,7 +19,7 @@ pub enum Verdict {
 }
 
 /// The result of a decision.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Choice {
     /// Indices into the service's endpoints: one host name, or addresses of one family.
     pub endpoints: Picks,
@@ -26,14 +29,43 @@ pub struct Choice {
 }
 
 pub struct Steerer {
-    core: usize,
+    /// None in a rehearsal.
+    core: Option<usize>,
     runner: Runner,
     random: fastrand::Rng,
+    traces: Vec<Trace>,
+}
+
+/// One role's part of a decision. Until both are over, a choice holds positions in the pool.
+#[derive(Clone, Copy)]
+struct Turn<'a> {
+    role: Role,
+    pool: &'a Pool,
+    decision: &'a Decision<'a>,
+    /// A candidate gets the same bits as the live policy, so that equal policies agree.
+    random: u64,
+    /// The scope of an answer that depends on the client group.
+    group_scope: u8,
 }
 
 impl Steerer {
     pub fn new(core: usize, runner: Runner, seed: u64) -> Self {
-        Self { core, runner, random: fastrand::Rng::with_seed(seed) }
+        Self {
+            core: Some(core),
+            runner,
+            random: fastrand::Rng::with_seed(seed),
+            traces: Vec::new(),
+        }
+    }
+
+    /// Decides as a core would, but in instances of its own. It counts nothing, and leaves traces.
+    pub fn rehearsal(seed: u64) -> Self {
+        Self { core: None, ..Self::new(0, Runner::rehearsal(), seed) }
+    }
+
+    /// A rehearsal's decisions since this was last called.
+    pub fn take_traces(&mut self) -> Vec<Trace> {
+        std::mem::take(&mut self.traces)
     }
 
     /// Runs the service's policies. `now` is in milliseconds, on the clock that all cores share.
@@ -46,50 +78,39 @@ impl Steerer {
         now: u64,
         choice: &mut Choice,
     ) -> Verdict {
+        if self.core.is_none() {
+            let service = Arc::clone(&service.config);
+            self.traces.push(Trace { service, family, calls: Vec::new() });
+        }
         let live = service.live.load();
         let policies = &live.policies;
+        (choice.ttl, choice.scope) = (0, 0);
         let pool = match &live.offers[family as usize] {
             Offer::Pool(pool) => pool,
             Offer::Failure => return Verdict::Failure,
             Offer::Nothing => {
-                (choice.ttl, choice.scope) = (policies.ttl.settle(None), 0);
+                choice.ttl = policies.live(Role::Ttl).settle(None);
                 return Verdict::Nothing;
             }
         };
         let (version, group) = (live.version, client.key());
-        let mut decision =
-            Decision { family, pool: &pool.view, version, now, group, read_group: false };
+        let decision = &Decision { family, pool: &pool.view, version, now, group };
+        let turn = |role, random| Turn { role, pool, decision, random, group_scope: client.scope };
+        let randoms = [self.random.u64(..), self.random.u64(..)];
 
-        let picks = &mut choice.endpoints;
-        let random = self.random.u64(..);
-        let selected =
-            self.runner.select(&policies.select, &mut decision, pool.wanted, random, picks);
-        if selected.is_none() {
-            pool.pick_by_weight(&mut self.random, picks);
+        let selected = self.take(turn(Role::Select, randoms[0]), policies, choice);
+        if !selected {
+            pool.pick_by_weight(&mut self.random, &mut choice.endpoints);
         }
-        let Some(&first) = picks.first() else { return Verdict::Failure };
-
-        let proposed = match &policies.ttl {
-            TtlRule::Constant(ttl) => Some(*ttl),
-            TtlRule::Policy(binding) => {
-                self.runner.ttl(binding, &mut decision, first, self.random.u64(..))
-            }
-        };
-        choice.ttl = policies.ttl.settle(proposed);
-        choice.scope = if decision.read_group { client.scope } else { 0 };
-        self.runner.note_ttl(&policies.select, family, choice.ttl);
-        if let TtlRule::Policy(binding) = &policies.ttl {
-            self.runner.note_ttl(binding, family, choice.ttl);
-        }
-        if selected.is_none() || proposed.is_none() {
+        let timed = self.take(turn(Role::Ttl, randoms[1]), policies, choice);
+        self.runner.finish(family, choice.ttl);
+        if !(selected && timed) {
             service.tally.add_fallback(self.core);
         }
 
-        for pick in picks.iter_mut() {
-            *pick = pool.members[usize::from(*pick)];
-        }
+        pool.to_indices(&mut choice.endpoints);
         if service.has_aliases() {
-            keep_one_kind(service, picks);
+            keep_one_kind(service, &mut choice.endpoints);
         }
         Verdict::Answer
     }
@@ -98,13 +119,114 @@ impl Steerer {
     #[inline]
     pub fn count(&self, service: &Service, choice: &Choice) {
         for &endpoint in &choice.endpoints {
-            service.tally.add(self.core, endpoint.into(), 1);
+            service.tally.add_answer(self.core, endpoint);
         }
     }
 
     /// Lets go of policies that are no longer in use. Call it now and then.
     pub fn sweep(&mut self) {
         self.runner.sweep();
+    }
+
+    /// Returns whether a rule, and not the host, has made this part of the choice.
+    #[inline(always)]
+    fn take(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
+        let live = policies.live(turn.role);
+        match policies.trial(turn.role) {
+            None => self.ask(turn, Part::Live, live, choice),
+            Some(trial) => self.take_on_trial(turn, live, trial, choice),
+        }
+    }
+
+    #[inline(never)]
+    fn take_on_trial(
+        &mut self,
+        turn: Turn,
+        live: &Decider,
+        trial: &Trial,
+        choice: &mut Choice,
+    ) -> bool {
+        let Decision { now, group, .. } = *turn.decision;
+        let (candidate, has_failed) = (&trial.candidate, trial.has_failed());
+        let scores = [&trial.live_score, &trial.candidate_score];
+        if let Mode::Canary(percent) = trial.terms.mode {
+            // The answers outside the canary depend on the group just as much as those inside.
+            choice.scope = choice.scope.max(turn.group_scope);
+            let sides = [(Part::Canary, candidate, scores[1]), (Part::Live, live, scores[0])];
+            let is_held = !has_failed && trial.holds(percent, group);
+            return sides[usize::from(!is_held)..].iter().any(|&(part, decider, score)| {
+                let decided = self.ask(turn, part, decider, choice);
+                decided.then(|| self.score(turn, score, choice, self.fuel(decider))).is_some()
+            });
+        }
+
+        let decided = self.ask(turn, Part::Live, live, choice);
+        if !has_failed && trial.may_shadow(self.core, now) {
+            let (live_fuel, mut shadow) = (self.fuel(live), choice.clone());
+            let shadowed = self.ask(turn, Part::Shadow, candidate, &mut shadow);
+            let fuel = self.fuel(candidate);
+            trial.charge_shadow(self.core, now, fuel);
+            if shadowed {
+                self.score(turn, scores[1], &shadow, fuel);
+            }
+            if shadowed && decided {
+                self.score(turn, scores[0], choice, live_fuel);
+                trial.compare(self.core, choice, &shadow);
+            }
+        }
+        decided
+    }
+
+    /// Writes the decider's part of the choice. A TTL is written even if it fails.
+    #[inline(always)]
+    fn ask(&mut self, turn: Turn, part: Part, decider: &Decider, choice: &mut Choice) -> bool {
+        let Turn { role, pool, decision, random, group_scope } = turn;
+        let decided = match (role, decider) {
+            (Role::Select, Decider::Constant(_)) => false,
+            (Role::Select, Decider::Policy(binding)) => {
+                let picks = &mut choice.endpoints;
+                self.runner.select(binding, decision, pool.wanted, random, picks).is_some()
+            }
+            (Role::Ttl, Decider::Constant(ttl)) => {
+                choice.ttl = *ttl;
+                true
+            }
+            (Role::Ttl, Decider::Policy(binding)) => {
+                let first = choice.endpoints.first().copied().unwrap_or(0);
+                let proposed = self.runner.ttl(binding, decision, first, random);
+                choice.ttl = decider.settle(proposed);
+                proposed.is_some()
+            }
+        };
+        let is_policy = decided && decider.binding().is_some();
+        if is_policy && self.runner.usage().read.contains(Fact::Group) {
+            choice.scope = choice.scope.max(group_scope);
+        }
+        if self.core.is_none() {
+            self.trace(turn, part, decider, decided.then(|| choice.clone()));
+        }
+        decided
+    }
+
+    /// What `decider`, which has just been asked, has used.
+    fn fuel(&self, decider: &Decider) -> u64 {
+        decider.binding().map_or(0, |_| self.runner.usage().fuel)
+    }
+
+    fn score(&self, turn: Turn, score: &Score, choice: &Choice, fuel: u64) {
+        let endpoints = choice.endpoints.iter().map(|&pick| turn.pool.members[usize::from(pick)]);
+        score.add(self.core, endpoints, choice.ttl, fuel);
+    }
+
+    #[cold]
+    fn trace(&mut self, turn: Turn, part: Part, decider: &Decider, mut result: Option<Choice>) {
+        result.iter_mut().for_each(|choice| turn.pool.to_indices(&mut choice.endpoints));
+        let usage = decider.binding().map(|_| self.runner.usage()).unwrap_or_default();
+        let events = std::iter::from_fn(|| self.runner.next_event()).collect();
+        let call = Call { role: turn.role, part, decider: decider.clone(), result, usage, events };
+        if let Some(trace) = self.traces.last_mut() {
+            trace.calls.push(call);
+        }
     }
 }
 

@@ -1,8 +1,9 @@
-//! Builds a policy's Cargo project into a WebAssembly module.
+//! Makes a policy's Cargo project, and builds it into a WebAssembly module.
 
 #![forbid(unsafe_code)]
 
 mod route;
+mod scaffold;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -12,6 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
 use route::Route;
+pub use scaffold::scaffold;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 

@@ -44,10 +44,7 @@ impl Route {
             {
                 Ok(Self::FromSource { linker })
             }
-            _ => bail!(
-                "no Rust compiler here can build for WebAssembly; run `rustup target add {TARGET}`, \
-                 or on Debian `apt-get install rustc-web cargo-web rust-web-src lld`"
-            ),
+            _ => bail!("no Rust compiler here can build for WebAssembly; {}", fix(folder)),
         }
     }
 
@@ -74,4 +71,13 @@ impl Route {
             Self::FromSource { .. } => &["-Zbuild-std=std,panic_abort"],
         }
     }
+}
+
+fn fix(folder: &Path) -> String {
+    let has_rustup = Command::new("rustup").current_dir(folder).arg("--version").output().is_ok();
+    let first = if has_rustup { "run" } else { "install Rust with rustup and run" };
+    format!(
+        "{first} `rustup target add {TARGET}`, \
+         or on Debian `apt-get install build-essential rustc-web cargo-web rust-web-src lld`"
+    )
 }

@@ -1,7 +1,9 @@
 //! Takes the endpoints in turn, whatever their weights.
 
 use serde::Deserialize;
-use windrose_sdk::{Query, Select, policy};
+use windrose_sdk::{Query, Select, State, policy};
+
+const FORMAT: &str = "round-robin/1";
 
 #[derive(Deserialize)]
 struct RoundRobin {
@@ -23,6 +25,14 @@ impl Select for RoundRobin {
             None => *self.start.insert(query.random().below(count)),
         };
         self.last
+    }
+
+    fn save(&self) -> Option<State> {
+        State::new(FORMAT, &self.start)
+    }
+
+    fn restore(&mut self, state: &State) {
+        self.start = state.read(FORMAT);
     }
 }
 

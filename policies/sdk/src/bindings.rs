@@ -1,11 +1,11 @@
 //! Code generated from the WIT package. The two worlds share one set of types and imports.
 
-wit_bindgen::generate!({ path: "../../wit", world: "host", generate_unused_types: true });
+wit_bindgen::generate!({ path: "wit", world: "host", generate_unused_types: true });
 
 pub mod selection {
     wit_bindgen::generate!({
-        path: "../../wit",
-        world: "selection-policy",
+        path: "wit",
+        world: "stateful-selection-policy",
         pub_export_macro: true,
         export_macro_name: "export_selection",
         with: {
@@ -19,8 +19,8 @@ pub mod selection {
 
 pub mod ttl {
     wit_bindgen::generate!({
-        path: "../../wit",
-        world: "ttl-policy",
+        path: "wit",
+        world: "stateful-ttl-policy",
         pub_export_macro: true,
         export_macro_name: "export_ttl",
         with: {

@@ -23,6 +23,8 @@
 //!
 //! policy!(select = Spill);
 //! ```
+//!
+//! [`testing`] runs a policy under plain `cargo test`.
 
 #![deny(missing_docs, unsafe_code)]
 
@@ -37,10 +39,24 @@ pub mod log;
 mod parameters;
 mod query;
 mod random;
+mod seat;
+mod state;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod testing;
 mod weighted;
 
+/// The policy's imports.
+mod host {
+    #[cfg(target_arch = "wasm32")]
+    pub(crate) use crate::bindings::windrose::policy::{client::*, log::write, reply::*};
+    #[cfg(not(target_arch = "wasm32"))]
+    pub(crate) use crate::testing::host::*;
+}
+
 pub use bindings::windrose::policy::client::{GroupDemand, RoundTrip};
-pub use bindings::windrose::policy::types::{Endpoint, Location, Metric, Pool, Settings, Site};
+pub use bindings::windrose::policy::types::{
+    Endpoint, Location, Metric, Pool, Settings, Site, State,
+};
 pub use client::Client;
 pub use hashing::ConsistentHash;
 pub use query::Query;
@@ -62,6 +78,14 @@ pub trait Select: DeserializeOwned {
     /// Returns a position in the pool. It is called once for each address that the reply has
     /// room for; returning a position that is already picked ends the reply early.
     fn select(&mut self, query: &mut Query) -> usize;
+
+    /// Offers state to the policy that takes over from this one, or is tried beside it.
+    fn save(&self) -> Option<State> {
+        None
+    }
+
+    /// Takes the state of the policy that was live before, ahead of the first `update`.
+    fn restore(&mut self, _state: &State) {}
 }
 
 /// Chooses how long a reply may be cached.
@@ -77,6 +101,14 @@ pub trait Ttl: DeserializeOwned {
     /// Returns seconds for a reply whose first pick is at position `pick`. The host holds the
     /// result within the service's `min` and `max`.
     fn ttl(&mut self, query: &mut Query, pick: usize) -> u32;
+
+    /// Offers state to the policy that takes over from this one, or is tried beside it.
+    fn save(&self) -> Option<State> {
+        None
+    }
+
+    /// Takes the state of the policy that was live before, ahead of the first `update`.
+    fn restore(&mut self, _state: &State) {}
 }
 
 impl Endpoint {

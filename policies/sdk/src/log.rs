@@ -2,7 +2,8 @@
 
 use std::sync::Once;
 
-use crate::bindings::windrose::policy::log::{Level, write};
+pub use crate::bindings::windrose::policy::log::Level;
+use crate::host::write;
 
 /// Logs detail that is hidden by default.
 pub fn debug(message: &str) {
@@ -27,5 +28,6 @@ pub fn error(message: &str) {
 /// Without this a panic would reach the host as a bare `unreachable` trap.
 pub(crate) fn report_panics() {
     static ONCE: Once = Once::new();
-    ONCE.call_once(|| std::panic::set_hook(Box::new(|panic| error(&panic.to_string()))));
+    // The host may read the message only after the trap, so it is never freed.
+    ONCE.call_once(|| std::panic::set_hook(Box::new(|panic| error(panic.to_string().leak()))));
 }

@@ -1,7 +1,6 @@
 //! What a policy sees of one decision.
 
-use crate::bindings::windrose::policy::reply;
-use crate::{Client, Endpoint, Pool, Random};
+use crate::{Client, Endpoint, Pool, Random, host};
 
 /// One decision.
 pub struct Query<'a> {
@@ -69,6 +68,6 @@ impl<'a> Query<'a> {
 
     /// The TTL that went out with the previous reply from this policy value, if there was one.
     pub fn previous_ttl(&self) -> Option<u32> {
-        Some(reply::previous_ttl()).filter(|&ttl| ttl > 0)
+        Some(host::previous_ttl()).filter(|&ttl| ttl > 0)
     }
 }

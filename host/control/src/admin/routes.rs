@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::body::Bytes;
 use axum::extract::rejection::BytesRejection;
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{DefaultBodyLimit, RawQuery, State};
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
@@ -31,6 +31,9 @@ pub(super) fn router(control: &Arc<Control>) -> Router {
             "/api/v1/policies",
             get(async |State(it): Shared| it.policy_list().await.map(Json)).post(load_policy),
         )
+        .route("/api/v1/policies/promote", post(promote))
+        .route("/api/v1/policies/rollback", post(rollback))
+        .route("/api/v1/explain", get(explain))
         .route(
             "/api/v1/reload",
             post(async |State(it): Shared| change(async move { it.reload().await }).await),
@@ -99,6 +102,23 @@ async fn metrics(
 
 async fn load_policy(State(control): Shared, body: Body) -> Response {
     with_request(body, |request| async move { control.load_policy(request).await }).await
+}
+
+async fn promote(State(control): Shared, body: Body) -> Response {
+    with_request(body, |step| async move { control.promote(step).await }).await
+}
+
+async fn rollback(State(control): Shared, body: Body) -> Response {
+    with_request(body, |step| async move { control.rollback(step).await }).await
+}
+
+async fn explain(State(control): Shared, RawQuery(query): RawQuery) -> Response {
+    match serde_urlencoded::from_str(&query.unwrap_or_default()) {
+        Ok(asked) => control.explain(asked).await.map(Json).into_response(),
+        Err(error) => {
+            failure(StatusCode::BAD_REQUEST, format!("the query is not the one expected: {error}"))
+        }
+    }
 }
 
 async fn set_drained(State(control): Shared, body: Body, drained: bool) -> Response {

@@ -1,8 +1,11 @@
 //! The bodies of the admin API's requests and responses.
 
+mod explain;
+mod policies;
+
+pub use explain::*;
+pub use policies::*;
 use serde::{Deserialize, Serialize};
-use windrose_config::Parameters;
-use windrose_policy::{Digest, Role};
 use windrose_source::Problems;
 
 /// The body of every response whose status is not 200.
@@ -20,6 +23,12 @@ pub struct Done {
     pub warnings: Vec<String>,
 }
 
+impl Done {
+    pub fn new(message: String) -> Self {
+        Self { message, warnings: Vec::new() }
+    }
+}
+
 /// Names a service and one of its endpoints, or else a site.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,19 +36,6 @@ pub struct Drain {
     pub service: Option<String>,
     pub endpoint: Option<String>,
     pub site: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct LoadPolicy {
-    pub service: String,
-    pub role: Role,
-    /// A bundled policy, or what to call `wasm`.
-    pub policy: String,
-    #[serde(default)]
-    pub parameters: Parameters,
-    /// The module, in base64.
-    pub wasm: Option<String>,
 }
 
 /// What a set of files holds.
@@ -85,27 +81,6 @@ pub struct ServiceStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct ServicePolicies {
-    pub name: String,
-    pub select: RuleStatus,
-    pub ttl: RuleStatus,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct RuleStatus {
-    /// What is running, with its parameters.
-    pub running: String,
-    /// What the configuration file says, if `policy load` has replaced it.
-    pub file: Option<String>,
-    /// The policy's name and its module's hash; none for a constant TTL.
-    pub policy: Option<String>,
-    pub sha256: Option<Digest>,
-    pub faults: u64,
-    /// Whether it is being left out after a fault.
-    pub resting: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
 pub struct EndpointStatus {
     pub address: String,
     pub site: Option<String>,
@@ -122,30 +97,6 @@ pub struct EndpointStatus {
     /// Why its last check failed.
     pub error: Option<String>,
     pub answers: u64,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct PolicyList {
-    pub bundled: Vec<BundledPolicy>,
-    pub services: Vec<ServicePolicies>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct BundledPolicy {
-    pub name: String,
-    pub role: Role,
-    pub summary: String,
-}
-
-impl PolicyList {
-    pub fn new(services: Vec<ServicePolicies>) -> Self {
-        let bundled = windrose_policy::bundled::ALL.iter().map(|policy| BundledPolicy {
-            name: policy.name.into(),
-            role: policy.role,
-            summary: policy.summary.into(),
-        });
-        Self { bundled: bundled.collect(), services }
-    }
 }
 
 impl std::fmt::Display for Summary {

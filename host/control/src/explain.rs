@@ -1,0 +1,172 @@
+//! Answers a made-up query with the cores' own code, and says how the answer came about.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use hickory_proto::op::{Edns, Message, Query};
+use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
+use hickory_proto::rr::{Name, RecordType};
+use tokio::sync::Mutex;
+use windrose_answer::{Request, Responder, Transport};
+use windrose_config::{Network, parse_name};
+use windrose_dns::{MAX_MESSAGE, name};
+use windrose_policy::{Event, Family, Role};
+use windrose_steer::{Call, Decider, Steerer, Trace, reasons};
+
+use crate::api::{CallReport, DecisionReport, EndpointReport, Explain, Explanation};
+use crate::control::Current;
+use crate::{Control, Refusal};
+
+impl Control {
+    pub(crate) async fn explain(self: &Arc<Self>, asked: Explain) -> Result<Explanation, Refusal> {
+        // Each one builds instances, and needs no token.
+        static TURN: Mutex<()> = Mutex::const_new(());
+        let (turn, current) = (TURN.lock().await, self.current().await?);
+        let explained = self.blocking(move |control| {
+            let _turn = turn;
+            let question = Question::read(&asked).map_err(Refusal::Invalid)?;
+            let explain = |kind| question.explain(kind, &current, control.board.now());
+            let first = explain(question.record_type.unwrap_or(RecordType::A))?;
+            if question.record_type.is_some() || first.has_content() {
+                return Ok(first);
+            }
+            Ok(Some(explain(RecordType::AAAA)?).filter(Explanation::has_content).unwrap_or(first))
+        });
+        explained.await?
+    }
+}
+
+impl Explanation {
+    fn has_content(&self) -> bool {
+        !self.answers.is_empty() || !self.decisions.is_empty()
+    }
+}
+
+struct Question {
+    name: Name,
+    record_type: Option<RecordType>,
+    subnet: Option<Network>,
+    resolver: IpAddr,
+}
+
+impl Question {
+    fn read(asked: &Explain) -> Result<Self, String> {
+        let name = parse_name(&asked.name)
+            .and_then(|it| Name::from_labels(name::labels(&it)).map_err(|it| it.to_string()))
+            .map_err(|cause| format!("{:?} is not a domain name: {cause}", asked.name))?;
+        let record_type = asked.record_type.as_ref().map(|text| {
+            let unknown = |_| format!("{text:?} is no record type; write one such as A or AAAA");
+            text.to_ascii_uppercase().parse().map_err(unknown)
+        });
+        let subnet = asked.client.as_ref().map(|text| {
+            let network =
+                text.parse::<Network>().map_err(|it| format!("the client {text:?} {it}"))?;
+            // A resolver cuts an address to this before it sends it (RFC 7871 §11.1).
+            let usual = if network.address().is_ipv4() { 24 } else { 56 };
+            Ok::<_, String>(if text.contains('/') { network } else { network.cut(usual) })
+        });
+        Ok(Self {
+            name,
+            record_type: record_type.transpose()?,
+            subnet: subnet.transpose()?,
+            resolver: asked.resolver.unwrap_or(Ipv4Addr::LOCALHOST.into()),
+        })
+    }
+
+    fn explain(
+        &self,
+        kind: RecordType,
+        current: &Current,
+        now: u64,
+    ) -> anyhow::Result<Explanation> {
+        let (mut query, mut edns) = (Message::query(), Edns::new());
+        let subnet = self.subnet.map(|it| ClientSubnet::new(it.address(), it.prefix(), 0));
+        subnet.into_iter().for_each(|it| edns.options_mut().insert(EdnsOption::Subnet(it)));
+        query.add_query(Query::query(self.name.clone(), kind)).set_edns(edns);
+        let (message, transport) = (&query.to_vec()?, Transport::Tcp);
+        let request = Request { message, source: self.resolver, transport, now };
+
+        let mut responder = Responder::new(Steerer::rehearsal(fastrand::u64(..)));
+        let mut reply = vec![0; MAX_MESSAGE];
+        let (outcome, length) =
+            responder.respond(&current.deployment.snapshot, request, &mut reply);
+        let reply = Message::from_vec(&reply[..length])?;
+        let scope = match reply.edns.as_ref().and_then(|it| it.option(EdnsCode::Subnet)) {
+            Some(EdnsOption::Subnet(subnet)) => Some(subnet.scope_prefix()),
+            _ => None,
+        };
+        let traces = responder.steerer.take_traces();
+        Ok(Explanation {
+            name: self.name.to_ascii().trim_end_matches('.').into(),
+            record_type: kind.to_string(),
+            client: self.subnet.map(|it| it.to_string()),
+            resolver: self.resolver,
+            decisions: traces.iter().filter_map(|trace| decision(trace, current, now)).collect(),
+            outcome: outcome.label().into(),
+            rcode: outcome.rcode().map(|it| it.to_string()).unwrap_or_default(),
+            answers: reply.answers.iter().map(ToString::to_string).collect(),
+            ttl: reply.answers.iter().map(|record| record.ttl).min(),
+            scope,
+        })
+    }
+}
+
+fn decision(trace: &Trace, current: &Current, now: u64) -> Option<DecisionReport> {
+    let (config, watched) = (&trace.service, current.deployment.get(&trace.service.name)?);
+    let states = watched.states(&current.drains);
+    let report = |(index, (eligible, reason)): (usize, _)| {
+        let endpoint = &config.endpoints[index];
+        EndpointReport {
+            address: endpoint.address.to_string(),
+            site: endpoint.site.as_ref().map(|site| site.name.clone()),
+            weight: endpoint.weight,
+            load: states[index].load,
+            eligible,
+            reason,
+            error: watched.error(index),
+        }
+    };
+    let policies = watched.service.policies();
+    let trial = |role: Role| Some(format!("{}: {}", role.key(), policies.trial(role)?.terms.mode));
+    Some(DecisionReport {
+        service: watched.name.clone(),
+        family: if trace.family == Family::Ipv4 { "ipv4" } else { "ipv6" }.into(),
+        endpoints: reasons(config, &states, trace.family)
+            .into_iter()
+            .enumerate()
+            .map(report)
+            .collect(),
+        trials: Role::ALL.into_iter().filter_map(trial).collect(),
+        calls: trace.calls.iter().map(|it| call(it, trace, now)).collect(),
+    })
+}
+
+fn call(call: &Call, trace: &Trace, now: u64) -> CallReport {
+    let (mut log, mut fault) = (Vec::new(), None);
+    for event in &call.events {
+        match event {
+            Event::Log { message, .. } => log.push(message.clone()),
+            Event::Fault { fault: it, .. } => fault = Some(it.to_string()),
+        }
+    }
+    if let Some(binding) = call.decider.binding().filter(|it| it.is_resting(now)) {
+        let cause = binding.last_fault().map(|it| format!(": {it}")).unwrap_or_default();
+        fault = call.result.is_none().then(|| format!("it is resting after a fault{cause}"));
+    }
+    let address = |&index: &u16| trace.service.endpoints[usize::from(index)].address.to_string();
+    let of_role = |role| call.result.as_ref().filter(|_| call.role == role);
+    CallReport {
+        role: call.role,
+        part: call.part,
+        policy: match &call.decider {
+            Decider::Constant(_) => None,
+            Decider::Policy(binding) => Some(binding.name().into()),
+        },
+        facts: call.usage.read.iter().map(|fact| fact.name().into()).collect(),
+        picks: of_role(Role::Select).iter().flat_map(|it| &it.endpoints).map(address).collect(),
+        ttl: of_role(Role::Ttl).map(|choice| choice.ttl),
+        fuel: call.usage.fuel,
+        log,
+        fault,
+    }
+}

@@ -1,0 +1,72 @@
+//! What goes into a decision, and what is learnt while making it.
+
+use arrayvec::ArrayVec;
+
+use crate::{Family, Pool, limits};
+
+/// Distinct positions in a pool.
+pub type Picks = ArrayVec<u16, { limits::PICKS }>;
+
+#[derive(Clone)]
+pub struct Decision<'a> {
+    pub family: Family,
+    /// Holds from 1 to 65,535 endpoints.
+    pub pool: &'a Pool,
+    /// Differs from every earlier version of the service's pools, and from 0.
+    pub version: u64,
+    /// Milliseconds; never goes back.
+    pub now: u64,
+    /// The client group's key.
+    pub group: u64,
+}
+
+/// What a call has used.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub read: Facts,
+    pub fuel: u64,
+}
+
+/// Something that a policy can ask about the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fact {
+    Group,
+    Location,
+    Country,
+    Continent,
+    Asn,
+    Latency,
+    Demand,
+}
+
+impl Fact {
+    const ALL: [Self; 7] = {
+        use Fact::*;
+        [Group, Location, Country, Continent, Asn, Latency, Demand]
+    };
+
+    /// The name of its import.
+    pub fn name(self) -> &'static str {
+        ["group", "location", "country", "continent", "asn", "latency", "demand"][self as usize]
+    }
+}
+
+/// A set of them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts(u8);
+
+impl Facts {
+    #[inline]
+    pub(crate) fn insert(&mut self, fact: Fact) {
+        self.0 |= 1 << fact as u8;
+    }
+
+    #[inline]
+    pub fn contains(self, fact: Fact) -> bool {
+        self.0 & 1 << fact as u8 != 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Fact> {
+        Fact::ALL.into_iter().filter(move |&fact| self.contains(fact))
+    }
+}

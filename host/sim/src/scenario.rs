@@ -1,0 +1,148 @@
+//! Plays a scenario against a policy.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use windrose_config::scenario::{Change, SUBJECT, Scenario, Step};
+use windrose_config::{self as config, Rule};
+use windrose_policy::{Audition, Binding, Family, Module, Role, Runtime, bundled, limits};
+use windrose_source::{Place, Problems, read_bytes};
+use windrose_steer::{
+    Choice, Client, Decider, EndpointState, Policies, Service, Steerer, Tally, Verdict, audition,
+    settings,
+};
+
+use crate::{ScenarioReport, StepReport};
+
+/// The policy that is being tested.
+pub struct Subject<'a> {
+    pub runtime: &'a Runtime,
+    pub module: Arc<Module>,
+    pub name: &'a str,
+}
+
+/// None if the file, or a policy's view of it, has put an error in `problems`.
+pub fn run_scenario(
+    subject: &Subject,
+    path: &Path,
+    problems: &mut Problems,
+) -> Option<ScenarioReport> {
+    let roles = Role::ALL.map(|role| subject.module.has(role));
+    let Scenario { service, seed, steps } = Scenario::load(path, roles, problems)?;
+    let [select, ttl] = Role::ALL.map(|role| {
+        let place = Place { file: path, line: service.rule_lines[role as usize] };
+        let report = |cause| problems.error(place, cause, "correct the policy or its parameters");
+        bind(subject, path, &service, role).map_err(report).ok()
+    });
+    let policies = Policies { live: [select?, ttl?], trials: [None, None] };
+    let states = vec![EndpointState::UNCHECKED; service.endpoints.len()];
+    let tally = Arc::new(Tally::new(states.len(), 1));
+    let mut stage = Stage {
+        service: Service::new(Arc::new(service), &states, policies, tally),
+        states,
+        observed: Steerer::rehearsal(seed.into()),
+        timed: Steerer::new(0, subject.runtime.runner(), seed.into()),
+        random: fastrand::Rng::with_seed(!u64::from(seed)),
+        now: 0,
+    };
+    let mut reports: Vec<StepReport> = Vec::new();
+    for step in &steps {
+        if reports.last().is_none_or(|last| !last.faulted) {
+            reports.push(stage.play(step));
+        }
+    }
+    Some(ScenarioReport { file: path.display().to_string(), steps: reports })
+}
+
+/// Tries it as the server would before loading it.
+fn bind(
+    subject: &Subject,
+    path: &Path,
+    service: &config::Service,
+    role: Role,
+) -> Result<Decider, String> {
+    let choice = match &service.rules[role as usize] {
+        Rule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+        Rule::Policy(choice) => choice,
+    };
+    let name = if choice.name == SUBJECT { subject.name } else { &choice.name };
+    let unfit = |cause: &dyn std::fmt::Display| format!("{name} cannot be used: {cause}");
+    let compile = |wasm: &[u8]| subject.runtime.compile(wasm).map_err(|it| unfit(&it));
+    let module = match bundled::find(&choice.name) {
+        _ if choice.name == SUBJECT => Arc::clone(&subject.module),
+        Some(bundled) => compile(bundled.wasm)?,
+        None => {
+            let wasm = read_bytes(&config::resolve(path, name), limits::MODULE_BYTES);
+            compile(&wasm.map_err(|it| unfit(&format!("it is not bundled, nor a file: {it}")))?)?
+        }
+    };
+    // An earlier scenario's runner has taken one of the spare instances.
+    module.restock().map_err(|it| unfit(&it))?;
+    let settings = settings(service, choice, &service.rules[Role::Ttl as usize], 1);
+    let binding =
+        Binding::new(module, role, name.into(), settings, None).map_err(|it| unfit(&it))?;
+    audition(&mut Audition::default(), service, &binding).map_err(|it| unfit(&it))?;
+    Ok(Decider::Policy(binding))
+}
+
+struct Stage {
+    service: Service,
+    states: Vec<EndpointState>,
+    /// Taking notes costs more than deciding, so a second steerer makes the same decisions again
+    /// under the clock.
+    observed: Steerer,
+    timed: Steerer,
+    random: fastrand::Rng,
+    now: u64,
+}
+
+impl Stage {
+    fn play(&mut self, step: &Step) -> StepReport {
+        for &(index, change) in &step.changes {
+            let state = &mut self.states[index];
+            match change {
+                Change::Up(up) => state.up = up,
+                Change::Drained(drained) => state.drained = drained,
+                Change::Load(load) => state.load = load,
+            }
+        }
+        let service = &self.service;
+        if !step.changes.is_empty() {
+            service.publish(&self.states, service.policies());
+        }
+        let family = match step.is_ipv4 {
+            None => service.main_family(),
+            Some(true) => Family::Ipv4,
+            Some(false) => Family::Ipv6,
+        };
+        let (start, lasts) = (self.now, step.lasts.as_millis() as u64);
+        self.now += lasts;
+        let query = |(number, network): (u64, &config::Network)| {
+            let client = Client::in_subnet(network.host(self.random.u128(..)));
+            (client, start + lasts * number / u64::from(step.queries))
+        };
+        let queries: Vec<_> =
+            (0..step.queries.into()).zip(step.clients.iter().cycle()).map(query).collect();
+
+        let (mut report, mut choice) = (StepReport::new(step, &service.config), Choice::default());
+        for &(client, now) in &queries {
+            let verdict = self.observed.decide(service, family, client, now, &mut choice);
+            report.add_reply(Some(&choice).filter(|_| verdict == Verdict::Answer));
+            let calls = self.observed.take_traces().into_iter().flat_map(|trace| trace.calls);
+            calls.for_each(|call| report.add_call(call));
+            if report.faulted {
+                break;
+            }
+        }
+        report.judge(&step.expect);
+        if !report.faulted {
+            let started = Instant::now();
+            for &(client, now) in &queries {
+                self.timed.decide(service, family, client, now, &mut choice);
+            }
+            report.nanoseconds = Some(started.elapsed().as_nanos() as f64 / queries.len() as f64);
+        }
+        report
+    }
+}

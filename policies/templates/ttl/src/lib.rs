@@ -1,0 +1,22 @@
+use serde::Deserialize;
+use windrose_sdk::{Query, Ttl, policy};
+
+/// Sends resolvers back sooner when their endpoint is overloaded.
+#[derive(Deserialize)]
+struct Policy {
+    /// A parameter: `--param max_load=200`. Without it, no load is too high.
+    max_load: Option<f64>,
+}
+
+impl Ttl for Policy {
+    /// Runs for every query, and returns seconds. `pick` is a position in the pool.
+    fn ttl(&mut self, query: &mut Query, pick: usize) -> u32 {
+        let load = query.endpoints()[pick].load;
+        if self.max_load.is_some_and(|max_load| load > max_load) { 10 } else { 120 }
+    }
+}
+
+policy!(ttl = Policy);
+
+#[cfg(test)]
+mod tests;
