@@ -2,17 +2,12 @@
 
 use hickory_proto::rr::RecordType::A;
 use windrose_harness::wait_until;
+use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
 
 use crate::assert_holds;
-use crate::rig::wasm::{FIRST, Policy, once_live};
 use crate::rig::{Lab, WWW, named_service, service};
 
 const ENDPOINTS: [&str; 4] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4 tier = 1"];
-
-fn load(lab: &Lab, policy: Policy, flags: &str) {
-    lab.folder.write("mine.wasm", policy.build());
-    lab.run(format!("policy load {WWW} mine.wasm {flags}").trim());
-}
 
 #[test]
 fn every_kind_of_fault_is_counted_and_costs_no_answer() {
@@ -33,7 +28,7 @@ fn every_kind_of_fault_is_counted_and_costs_no_answer() {
         ("(call $add_pick (i32.const 1)) (call $add_pick (i32.const 2))", "bad_pick"),
     ];
     for (body, kind) in faults {
-        load(&lab, Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
+        lab.load(Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
         lab.assert_spread(A, 300, &[0, 1, 2].map(|at| (ENDPOINTS[at], 2.0 / 3.0)));
         let series = format!(
             "windrose_service_faults_total{{service=\"{WWW}\",role=\"select\",kind=\"{kind}\"}}"
@@ -43,9 +38,7 @@ fn every_kind_of_fault_is_counted_and_costs_no_answer() {
     }
     assert!(lab.metric("windrose_policy_faults_total") >= faults.len() as f64);
     assert_eq!(lab.service_status()["fallback_answers"], 300 * faults.len());
-    lab.wait_for_log(
-        "policy mine.wasm failed, so the host decides for 1s: `select` ran out of fuel",
-    );
+    lab.wait_for_log("policy mine.wasm failed, and rests for 1s: `select` ran out of fuel");
     assert!(lab.process().memory() < memory + 30.0);
 }
 
@@ -74,6 +67,84 @@ fn a_fault_spares_the_modules_other_services_and_the_policy_is_tried_again() {
 }
 
 #[test]
+fn a_service_that_keeps_failing_stops_costing_its_neighbours_their_state() {
+    // Each counts its calls in the TTL. A service that wants two answers misbehaves.
+    for misdeed in ["(unreachable)", "(drop (memory.grow (i32.const 40)))"] {
+        let select = &once_live(&format!(
+            "(if (i32.eq (local.get 2) (i32.const 2)) (then {misdeed})) (i32.const 0)"
+        ));
+        let file = Lab::new("", "").folder;
+        let module =
+            file.write("mine.wasm", Policy { select, ttl: "(call $count)", ..FIRST }.build());
+        let offender = named_service(
+            "api.example.com",
+            &format!("select = {module:?}\nanswers = 2"),
+            &ENDPOINTS,
+        );
+        let lab = Lab::serve_on_one_core(
+            &(service(&format!("ttl = {module:?}"), &ENDPOINTS) + &offender),
+        );
+        let faults = || lab.metric("windrose_policy_faults_total");
+        let fail_until = |count| {
+            wait_until("it fails again", || {
+                (0..20).for_each(|_| assert!(!lab.ask("api.example.com", A, 0).answers.is_empty()));
+                faults() >= count
+            });
+        };
+        fail_until(1.0);
+        wait_until("it has been moved", || {
+            lab.json("status")["services"][1]["select"]["last_fault"].is_string()
+        });
+        let calls = lab.ask(WWW, A, 0).answers[0].ttl;
+        fail_until(faults() + 1.0);
+        assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, calls + 1, "{misdeed}");
+        assert_eq!(lab.service_status()["fallback_answers"], 0);
+    }
+}
+
+#[test]
+fn a_thousand_services_that_fail_alike_take_bounded_memory() {
+    let name = |number| format!("s{number}.example.com");
+    let services: String = (0..1000)
+        .map(|it| named_service(&name(it), "select = \"mine.wasm\"", &ENDPOINTS))
+        .collect();
+    let mut lab = Lab::new("", &services);
+    let trap = &once_live("(unreachable)");
+    let start = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 200000))";
+    lab.folder.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
+    lab.start();
+    let memory = lab.process().memory();
+    wait_until("many have failed", || {
+        for number in 0..1000 {
+            assert_ne!(lab.ask(&name(number), A, 0).answers[0].data.to_string(), "192.0.2.4");
+        }
+        lab.metric("windrose_policy_faults_total") >= 300.0
+    });
+    assert!(lab.process().memory() < memory + 60.0);
+}
+
+#[test]
+fn a_fault_in_handing_over_state_costs_no_answer_and_only_the_state() {
+    let huge = "(i32.store (i32.const 48) (i32.const 1900000))";
+    let cases = [
+        ("(unreachable)", "", "`save` trapped"),
+        ("(loop (br 0))", "", "`save` ran out of fuel"),
+        (huge, "", "`save` trapped"),
+        ("", "(unreachable)", "`restore` trapped"),
+    ];
+    for (save, restore, fault) in cases {
+        let lab = Lab::serve_on_one_core(&service("", &ENDPOINTS));
+        lab.load(Policy { save, ..FIRST }, "");
+        assert_eq!(lab.addresses(A, 0), [ENDPOINTS[0]]);
+        lab.load(Policy { restore, ..SECOND }, "");
+        assert_ne!(lab.addresses(A, 0), ["192.0.2.4"]);
+        lab.wait_for_log(fault);
+        lab.wait_for_answers(&[ENDPOINTS[1]]);
+        assert_eq!(lab.metric("windrose_policy_faults_total"), 1.0);
+    }
+}
+
+#[test]
 fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
     let lab = Lab::serve("", &service("", &ENDPOINTS));
     let cases = [
@@ -85,17 +156,15 @@ fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
         ("(unreachable)", "--ttl --param max=10", 10),
     ];
     for (body, flags, ttl) in cases {
-        load(&lab, Policy { ttl: &once_live(body), ..FIRST }, flags);
+        lab.load(Policy { ttl: &once_live(body), ..FIRST }, flags);
         assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
     }
 }
 
 #[test]
 fn a_selection_policy_learns_the_ttl_of_its_previous_pick() {
-    let mut lab = Lab::new("", &service("ttl = 2", &ENDPOINTS));
-    lab.edit("threads = 2", "threads = 1");
-    lab.start();
-    load(&lab, Policy { select: "(call $previous_ttl)", ..FIRST }, "");
+    let lab = Lab::serve_on_one_core(&service("ttl = 2", &ENDPOINTS));
+    lab.load(Policy { select: "(call $previous_ttl)", ..FIRST }, "");
     assert_eq!([lab.addresses(A, 0), lab.addresses(A, 0)], [["192.0.2.1"], ["192.0.2.3"]]);
 }
 
@@ -104,7 +173,7 @@ fn a_flood_of_log_messages_is_cut_short() {
     let lab = Lab::serve("", &service("", &ENDPOINTS));
     let flood =
         "(call $log (i32.const 2) (i32.const 64) (i32.const 11)) ".repeat(100) + "(i32.const 0)";
-    load(&lab, Policy { select: &flood, ..FIRST }, "");
+    lab.load(Policy { select: &flood, ..FIRST }, "");
     let started = std::time::Instant::now();
     assert_eq!(lab.answered(), ["192.0.2.1"]);
     let allowed = 2 * (21 + started.elapsed().as_millis() as usize / 200);

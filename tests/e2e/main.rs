@@ -4,8 +4,11 @@
 mod rig;
 
 mod admin;
+mod authoring;
 mod checks;
+mod explain;
 mod faults;
+mod history;
 mod journey;
 mod metrics;
 mod operating;
@@ -15,3 +18,4 @@ mod resolver;
 mod steering;
 mod swaps;
 mod tcp;
+mod trials;

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use nix::sys::signal::Signal;
 
 use crate::assert_holds;
-use crate::rig::{Lab, service, uring_is_blocked};
+use crate::rig::{FIXTURE, Lab, service, uring_is_blocked};
 
 #[test]
 fn init_writes_files_that_serve_and_overwrites_nothing() {
@@ -143,15 +143,27 @@ fn saved_state_is_read_in_its_first_format_and_set_aside_when_damaged() {
         "",
         &service("", &["192.0.2.1", "192.0.2.2 site = \"fra\"", "192.0.2.3", "192.0.2.4"]),
     );
-    lab.folder.write("state/operator.msgpack", include_bytes!("../fixtures/operator-1.msgpack"));
+    lab.folder.write("state/drains.msgpack", include_bytes!("../fixtures/drains-1.msgpack"));
+    lab.folder.write("state/policies.msgpack", include_bytes!("../fixtures/policies-1.msgpack"));
+    let hash = "58b5edfc9f6b3960f6005c76c441512ec2870a3ae00ec0370c5a91816f8eb1d7";
+    lab.folder.write(&format!("state/policies/{hash}.wasm"), FIXTURE);
     lab.start();
     assert_eq!(lab.dig("+noall +answer www.example.com"), "www.example.com. 90 IN A 192.0.2.3");
     assert_eq!(lab.answered(), ["192.0.2.3"]);
+    assert_holds!(
+        lab.run("status"),
+        "ttl is on trial: a 12.5% canary; it is rolled back at fault 5"
+    );
+    assert_holds!(lab.run("policy list"), "operator", "least-load tolerance=0.5");
+    lab.run("policy rollback www.example.com --select");
+    assert_eq!(lab.answered(), ["192.0.2.3", "192.0.2.4"]);
 
     lab.kill();
-    lab.folder.write("state/operator.msgpack", b"\x81\xa7version\x63");
-    assert_holds!(lab.fail("serve"), "has format 99, from a newer release");
-    lab.folder.write("state/operator.msgpack", "damaged");
+    for file in ["state/policies.msgpack", "state/drains.msgpack"] {
+        lab.folder.write(file, b"\x81\xa7version\x63");
+        assert_holds!(lab.fail("serve"), &format!("{file} has format 99, from a newer release"));
+        lab.folder.write(file, "damaged");
+    }
     lab.start();
     let log = lab.log();
     let aside = log.split_once("and is now ").unwrap().1.split_once(';').unwrap().0;
@@ -162,11 +174,8 @@ fn saved_state_is_read_in_its_first_format_and_set_aside_when_damaged() {
 #[test]
 fn a_drain_that_cannot_be_saved_is_refused() {
     let lab = Lab::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
-    lab.folder.write("state/operator.msgpack/in-the-way", "");
-    assert_holds!(
-        lab.fail("drain www.example.com 192.0.2.1"),
-        "cannot write state/operator.msgpack"
-    );
+    lab.folder.write("state/drains.msgpack/in-the-way", "");
+    assert_holds!(lab.fail("drain www.example.com 192.0.2.1"), "cannot write state/drains.msgpack");
     assert_holds!(lab.fail("drain www.example.com 192.0.2.9"), "it has 192.0.2.1, 192.0.2.2");
     assert_holds!(lab.fail("drain --site fra"), "there is no site \"fra\"");
     assert_eq!(lab.answered().len(), 2);

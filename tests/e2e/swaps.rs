@@ -1,13 +1,12 @@
 //! `policy load`, and changes under load.
 
 use hickory_proto::rr::RecordType::A;
+use windrose_harness::wasm::{FIRST, Policy, SECOND};
 
 use crate::assert_holds;
-use crate::rig::wasm::{FIRST, Policy};
 use crate::rig::{Lab, WWW, service, under_load};
 
 const TWO: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
-const SECOND: Policy = Policy { select: "(i32.const 1)", ..FIRST };
 
 #[test]
 fn swaps_and_reloads_under_load_lose_nothing() {
@@ -55,6 +54,10 @@ fn an_unfit_module_is_rejected_with_the_reason_and_the_old_one_serves() {
         (component("(module)"), "exports neither `selection` nor `ttl`"),
         (component(wasi), "wasi:random/random"),
         (component(mistyped), "`selection.configure` has another type"),
+        (component(r#"(module (import "env" "clock" (func)))"#), "env"),
+        (Policy { start: "(unreachable)", ..FIRST }.build(), "`start` trapped"),
+        (Policy { start: "(loop (br 0))", ..FIRST }.build(), "`start` ran out of fuel"),
+        (Policy { configure: "(unreachable)", ..FIRST }.build(), "`configure` trapped"),
         (Policy { configure: "(loop (br 0))", ..FIRST }.build(), "`configure` ran out of fuel"),
         (Policy { configure: huge_refusal, ..FIRST }.build(), "`configure` trapped"),
         (Policy { update: "(unreachable)", ..FIRST }.build(), "`update` trapped"),
@@ -120,7 +123,6 @@ fn a_loaded_policy_lasts_until_the_file_says_otherwise() {
     lab.restart();
     assert_eq!(answer(&lab), "www.example.com. 40 IN A 192.0.2.1");
     assert!(lab.service_status()["select"]["file"].is_null());
-    assert_eq!(std::fs::read_dir(lab.folder.path().join("state/policies")).unwrap().count(), 0);
 }
 
 #[test]
@@ -135,7 +137,6 @@ fn a_stored_module_that_is_damaged_gives_way_to_the_file() {
     assert_holds!(lab.log(), "is damaged, so the file's policy runs in place of the loaded one");
     assert_eq!(lab.service_status()["select"]["running"], "failover");
     assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 60);
-    assert_holds!(lab.fail("policy load www.example.com 5m --ttl"), "the file, which has 30s");
     lab.run("policy load www.example.com 30 --ttl");
     assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 30);
     lab.run("policy load www.example.com mine.wasm");

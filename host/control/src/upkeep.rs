@@ -63,12 +63,12 @@ fn handle(event: Event) {
         Event::Fault { binding, fault, pause } => {
             let (service, name) = (&binding.settings().service, binding.name());
             tracing::error!("{service}: policy {name} failed, and rests for {pause:?}: {fault}");
-            binding.set_last_fault(&fault);
             if let Err(cause) = binding.isolate() {
                 tracing::warn!(
                     "{service}: policy {name} cannot have instances of its own: {cause}"
                 );
             }
+            binding.set_last_fault(&fault);
         }
         Event::Log { binding, level, message } => {
             let line = format!(

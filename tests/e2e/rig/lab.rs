@@ -6,10 +6,12 @@ use std::process::Command;
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
+use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use nix::libc;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use serde_json::Value;
+use windrose_harness::wasm::Policy;
 use windrose_harness::{Folder, Process, Question, Sent, ZONE_HEAD, free_port, wait_until};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
@@ -20,6 +22,13 @@ const IN_FLIGHT: u32 = 25;
 
 pub fn addresses(reply: &Message) -> Vec<String> {
     reply.answers.iter().map(|it| it.data.to_string()).collect()
+}
+
+pub fn scope(reply: &Message) -> u8 {
+    match reply.edns.as_ref().and_then(|it| it.option(EdnsCode::Subnet)) {
+        Some(EdnsOption::Subnet(subnet)) => subnet.scope_prefix(),
+        _ => panic!("no client subnet in {reply}"),
+    }
 }
 
 pub fn uring_is_blocked() -> bool {
@@ -48,6 +57,14 @@ impl Lab {
 
     pub fn serve(records: &str, rest: &str) -> Self {
         let mut lab = Self::new(records, rest);
+        lab.start();
+        lab
+    }
+
+    /// For what depends on a policy's state, of which each core has its own.
+    pub fn serve_on_one_core(rest: &str) -> Self {
+        let mut lab = Self::new("", rest);
+        lab.edit("threads = 2", "threads = 1");
         lab.start();
         lab
     }
@@ -120,6 +137,7 @@ impl Lab {
     fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(WINDROSE);
         command.args(arguments.split(' ')).current_dir(self.folder.path());
+        command.env("USER", "tester").env_remove("SUDO_USER");
         command
     }
 
@@ -127,6 +145,13 @@ impl Lab {
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
         outputs(&mut self.command(arguments), true)
+    }
+
+    /// Loads a module for www, as mine.wasm.
+    #[track_caller]
+    pub fn load(&self, policy: Policy, flags: &str) {
+        self.folder.write("mine.wasm", policy.build());
+        self.run(format!("policy load {WWW} mine.wasm {flags}").trim());
     }
 
     /// Runs `windrose`, which must fail.
@@ -229,7 +254,7 @@ impl Lab {
 }
 
 #[track_caller]
-fn outputs(command: &mut Command, succeeds: bool) -> String {
+pub fn outputs(command: &mut Command, succeeds: bool) -> String {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("{command:?}: {error}; tests/run installs it"));

@@ -4,12 +4,15 @@ mod backend;
 mod lab;
 mod nginx;
 mod traffic;
-pub mod wasm;
 
 pub use backend::Backend;
-pub use lab::{Lab, WINDROSE, WWW, uring_is_blocked};
+pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use nginx::Nginx;
 pub use traffic::under_load;
+
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+/// The policy `policies/examples/every-call`, as built for the first interface.
+pub const FIXTURE: &[u8] = include_bytes!("../../fixtures/interface-1.0.0.wasm");
 
 /// The service www.example.com. Each endpoint is an address, then optionally its further keys.
 pub fn service(keys: &str, endpoints: &[&str]) -> String {

@@ -7,6 +7,7 @@ mod folder;
 mod in_memory;
 mod process;
 mod question;
+pub mod wasm;
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};

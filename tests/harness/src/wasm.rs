@@ -1,19 +1,30 @@
 //! Policies in WebAssembly text, written against the WIT alone and without the SDK.
 
-use wit_component::{StringEncoding, embed_component_metadata};
-
-/// The bodies of a module's functions. It exports both roles.
+/// The bodies of a module's functions. It exports both roles, with their state. `$count` returns
+/// how often it has been called in the instance.
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
+    pub start: &'a str,
     pub configure: &'a str,
     pub update: &'a str,
     pub select: &'a str,
     pub ttl: &'a str,
+    /// May change the option at address 32, which is a state of five bytes.
+    pub save: &'a str,
+    pub restore: &'a str,
 }
 
 /// Always picks the first endpoint, with a TTL of 77.
-pub const FIRST: Policy =
-    Policy { configure: "", update: "", select: "(i32.const 0)", ttl: "(i32.const 77)" };
+pub const FIRST: Policy = Policy {
+    start: "",
+    configure: "",
+    update: "",
+    select: "(i32.const 0)",
+    ttl: "(i32.const 77)",
+    save: "",
+    restore: "",
+};
+pub const SECOND: Policy = Policy { select: "(i32.const 1)", ..FIRST };
 
 /// A decision that returns 0 while it is being tried, when the clock is near its start, and
 /// runs `body` once it serves.
@@ -23,16 +34,19 @@ pub fn once_live(body: &str) -> String {
 
 impl Policy<'_> {
     pub fn build(self) -> Vec<u8> {
-        let Self { configure, update, select, ttl } = self;
+        let Self { start, configure, update, select, ttl, save, restore } = self;
         let role = |interface: &str, export: &str, body: &str| {
-            let name = format!("windrose:policy/{interface}@1.0.0");
+            let [name, state] =
+                ["", "-state"].map(|it| format!("windrose:policy/{interface}{it}@1.0.0"));
             format!(
                 r#"(func (export "{name}#configure") (param i32 i32 i32 i32 i32 i32 i32 i32 i32 i32) (result i32)
                      {configure} (i32.const 16))
                    (func (export "{name}#update") (param i32 i32 i32 i32 i32 i32) (param $drained i32) (param i32 i32 i32)
                      (global.set $heap (i32.const 1024)) {update})
                    (func (export "{name}#{export}") (param i32 i32 i32) (param $now i64) (param i64) (result i32)
-                     {body})"#
+                     {body})
+                   (func (export "{state}#save") (param i32 i32) (result i32) {save} (i32.const 32))
+                   (func (export "{state}#restore") (param i32 i32 i32 i32 i32 i32) {restore})"#
             )
         };
         let text = format!(
@@ -43,6 +57,11 @@ impl Policy<'_> {
                  (memory (export "memory") 32)
                  (table $table 1 funcref)
                  (data (i32.const 64) "hello\nworld")
+                 (data (i32.const 32) "\01\00\00\00" "\40\00\00\00\05\00\00\00" "\40\00\00\00\05\00\00\00")
+                 (global $calls (mut i32) (i32.const 0))
+                 (func $count (result i32)
+                   (global.set $calls (i32.add (global.get $calls) (i32.const 1))) (global.get $calls))
+                 (func $start {start}) (start $start)
                  (global $heap (mut i32) (i32.const 1024))
                  (func $recurse (call $recurse) (call $recurse))
                  (func (export "cabi_realloc") (param i32 i32 i32) (param $size i32) (result i32)
@@ -53,11 +72,6 @@ impl Policy<'_> {
             role("selection", "select", select),
             role("ttl", "ttl", ttl),
         );
-        let mut module = wat::parse_str(text).unwrap();
-        let mut resolve = wit_parser::Resolve::new();
-        let (package, _) = resolve.push_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/wit")).unwrap();
-        let world = resolve.select_world(&[package], Some("policy")).unwrap();
-        embed_component_metadata(&mut module, &resolve, world, StringEncoding::UTF8).unwrap();
-        module
+        wat::parse_str(text).unwrap()
     }
 }

@@ -1,0 +1,215 @@
+//! `policy new`, `policy build` and `policy test`.
+
+use std::path::Path;
+use std::process::Command;
+
+use hickory_proto::rr::RecordType::A;
+use windrose_harness::wasm::{FIRST, Policy, once_live};
+
+use crate::assert_holds;
+use crate::rig::{Lab, ROOT, WINDROSE, WWW, outputs, service};
+
+/// Runs a line of shell in the lab's folder. The bundled policies' build folders spare a second
+/// build of the SDK's dependencies.
+fn shell(lab: &Lab, line: &str) -> String {
+    let target =
+        if line.contains("cargo test") { "policies/target/native" } else { "policies/target" };
+    let bin = Path::new(WINDROSE).parent().unwrap().display();
+    let mut bash = Command::new("bash");
+    bash.args(["-ec", line]).current_dir(lab.folder.path());
+    bash.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap()));
+    outputs(bash.env("CARGO_TARGET_DIR", Path::new(ROOT).join(target)), true)
+}
+
+#[test]
+fn the_tutorial_works_as_written() {
+    let page = std::fs::read_to_string(Path::new(ROOT).join("docs/tutorial.md")).unwrap();
+    let mut lab = Lab::new("", "");
+    for file in ["windrose.toml", "example.com.zone"] {
+        std::fs::remove_file(lab.folder.path().join(file)).unwrap();
+    }
+    let (port, mut output, mut shown) = (lab.dns.port().to_string(), String::new(), 0);
+    let parts: Vec<_> = page.split("```").collect();
+    for (prose, block) in parts.chunks_exact(2).map(|it| (it[0], it[1])) {
+        match block.split_once('\n').unwrap() {
+            ("sh", lines) => {
+                output.clear();
+                for line in lines.lines() {
+                    if line == "windrose serve &" {
+                        lab.edit("5300", &port);
+                        lab.edit("8053", &lab.admin.port().to_string());
+                        lab.start();
+                    } else {
+                        output += &shell(&lab, &line.replace("5300", &port));
+                    }
+                }
+            }
+            ("text", lines) => {
+                lines.lines().for_each(|line| assert_holds!(output, line));
+                shown += 1;
+            }
+            (_, content) => {
+                let file = prose.rsplit_once("Replace `").unwrap().1.split_once('`').unwrap().0;
+                assert!(lab.folder.read(file) != content && content.lines().count() < 30);
+                lab.folder.write(file, content);
+            }
+        }
+    }
+    assert_eq!(shown, 4);
+    assert_holds!(output, "began a trial of", "promoted", "rolled back to");
+    assert!(!lab.folder.read("cheapest/Cargo.toml").contains(ROOT));
+    assert_holds!(
+        lab.fail("policy load www.example.com cheapest/cheapest.wasm"),
+        "missing parameter `max_load`"
+    );
+
+    // A panic's message gets through, even from a policy that has used up its share of the log.
+    let panic = "-> usize {
+        (0..50).for_each(|_| windrose_sdk::log::error(\"noise\"));
+        assert!(query.pool().drained == 0, \"no luck\");";
+    lab.folder.edit("cheapest/src/lib.rs", "-> usize {", panic);
+    shell(&lab, "windrose policy build cheapest");
+    lab.run("policy load www.example.com cheapest/cheapest.wasm --param max_load=1");
+    lab.run("drain www.example.com 192.0.2.1");
+    assert_eq!(lab.addresses(A, 0), ["192.0.2.2"]);
+    lab.wait_for_log("cheapest.wasm says: panicked at src/lib.rs");
+    assert_holds!(lab.log(), "no luck");
+}
+
+#[test]
+fn both_templates_pass_their_scenarios_wherever_they_are_moved() {
+    let lab = Lab::new("", "");
+    lab.folder.write("Cargo.toml", "[workspace]\n");
+    for (name, flags, steps) in [("by_load", "", 3), ("Short-ttl2", "--ttl", 2)] {
+        let script = format!(
+            "windrose policy new new/{name} {flags}; mv new/{name} 'a {name}'; cd 'a {name}'; windrose policy test"
+        );
+        assert_holds!(
+            shell(&lab, &script),
+            &format!("{name}.wasm: {steps} of {steps} steps passed")
+        );
+    }
+    for (name, reason) in
+        [("1st", "cannot name a policy"), ("test", "is taken"), ("windrose.toml", "cannot name")]
+    {
+        assert_holds!(lab.fail(&format!("policy new {name}")), reason);
+    }
+    lab.folder.write("mine/notes", "");
+    assert_holds!(lab.fail("policy new mine"), "exists already");
+}
+
+#[test]
+fn without_a_toolchain_the_build_says_what_to_install() {
+    let lab = Lab::new("", "");
+    lab.run("policy new mine");
+    let mut build = Command::new(WINDROSE);
+    build.args(["policy", "build", "mine"]).current_dir(lab.folder.path()).env("PATH", "");
+    assert_holds!(
+        outputs(&mut build, false),
+        "install Rust with rustup and run `rustup target add wasm32-unknown-unknown`"
+    );
+}
+
+#[test]
+fn the_example_in_c_passes_its_scenario_and_serves() {
+    let lab = Lab::serve("", &service("answers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
+    let example = format!("{ROOT}/policies/examples/two-choices");
+    let script =
+        format!("'{example}/build' c.wasm; windrose policy test c.wasm '{example}/scenarios'");
+    assert_holds!(shell(&lab, &script), "3 of 3 steps passed");
+    assert_holds!(
+        lab.fail("policy load www.example.com c.wasm --param a=1"),
+        "it takes no parameters"
+    );
+    lab.run(&format!("policy load {WWW} c.wasm"));
+    lab.assert_spread(A, 1000, &["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|it| (it, 2.0 / 3.0)));
+    assert_eq!(lab.service_status()["fallback_answers"], 0);
+}
+
+#[test]
+fn a_scenario_reports_each_expectation_that_is_not_met() {
+    let lab = Lab::new("", "");
+    let scenario = r#"ttl = { policy = "health-ttl", min = 5 }
+        endpoints = ["192.0.2.1", "192.0.2.2", "192.0.2.3 ", "2001:db8::1"]
+        [[step]]
+        drain = "192.0.2.3"
+        expect = { shares = { "192.0.2.1" = 0.5, "192.0.2.2" = 0.5 }, ttl = [50, "1m"], scope = 24 }
+        [[step]]
+        type = "AAAA"
+        clients = ["2001:db8::/32"]
+        expect = { shares = { "2001:db8::1" = 1 }, scope = 56 }
+        [[step]]
+        down = ["192.0.2.1"]
+        undrain = ["192.0.2.3"]
+        expect = { shares = { "192.0.2.2" = 1 }, ttl = { "192.0.2.1" = 5, "192.0.2.2" = 60 }, scope = 0 }"#;
+    lab.folder.write("scenarios/a.toml", scenario);
+    assert_holds!(
+        lab.fail("policy test hash"),
+        "FAILED: step 3 (scenarios/a.toml:10)",
+        "%, not 100.00%",
+        "%, not 0.00%",
+        "192.0.2.1 led no reply, so there was no TTL of 5s",
+        "192.0.2.2 had a TTL of 5s, not 60s",
+        "the scopes were [24], not 0",
+        "hash: 2 of 3 steps passed",
+    );
+    let [mut first, mut second] =
+        [(); 2].map(|()| lab.json("policy test hash")["scenarios"][0]["steps"][0].take());
+    assert!(
+        first["nanoseconds"].take().as_f64().unwrap() > 0.0
+            && second["nanoseconds"].take().is_f64()
+    );
+    assert_eq!(first, second);
+    assert!(
+        first["costs"][0]["mean_fuel"].as_f64().unwrap()
+            > first["costs"][1]["mean_fuel"].as_f64().unwrap()
+    );
+}
+
+#[test]
+fn a_scenario_runs_on_a_virtual_clock_and_stops_at_a_fault() {
+    let lab = Lab::new("", "");
+    let after_a_day = once_live(
+        "(if (i64.gt_u (local.get $now) (i64.const 86400000)) (then (loop (br 0)))) (i32.const 0)",
+    );
+    lab.folder.write("mine.wasm", Policy { select: &after_a_day, ..FIRST }.build());
+    let step = "[[step]]\nlasts = \"23h\"\nqueries = 100\nexpect.ttl = 77\n";
+    lab.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{}", step.repeat(3)));
+    assert_holds!(
+        lab.fail("policy test mine.wasm a.toml"),
+        "`select` ran out of fuel",
+        "1 of 2 steps passed"
+    );
+}
+
+#[test]
+fn a_mistake_in_a_scenario_is_reported_with_its_line() {
+    let lab = Lab::new("", "");
+    let cases = [
+        ("", "a.toml: error: there are no steps"),
+        (
+            "select = { limit = 1 }\n[[step]]",
+            "a.toml:2: error: weighted cannot be used: it refused its parameters",
+        ),
+        ("select = \"hash\"\n[[step]]", "the policy that is being tested has no role here"),
+        ("ttl = { min = 1 }\n[[step]]", "it is not a TTL policy"),
+        (
+            "[[step]]\ndown = [\"192.0.2.7\"]",
+            "a.toml:3: error: \"192.0.2.7\" is not among the endpoints",
+        ),
+        (
+            "[[step]]\nexpect.share = 1",
+            "a.toml:3: error: unknown key `share`; did you mean `shares`?",
+        ),
+        ("[[step]]\nexpect.shares = { \"192.0.2.1\" = 100 }", "write a share from 0 to 1"),
+        ("[[step]]\nexpect.ttl = [9, 1]", "one TTL, or [lowest, highest]"),
+        ("[[step]]\nclients = \"10/8\"", "is neither an address nor a network"),
+        ("[[step]]\nqueries = 0", "write a whole number from 1"),
+    ];
+    for (text, expected) in cases {
+        lab.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{text}"));
+        assert_holds!(lab.fail("policy test weighted a.toml"), expected);
+    }
+    assert_holds!(lab.fail("policy test weighted"), "there is no folder scenarios");
+    assert_holds!(lab.fail("policy test a.toml"), "name the policy first");
+}

@@ -1,0 +1,132 @@
+//! `windrose explain`
+
+use hickory_proto::rr::RecordType::A;
+use serde_json::json;
+use windrose_harness::free_port;
+use windrose_harness::wasm::{FIRST, Policy, once_live};
+
+use crate::assert_holds;
+use crate::rig::{Backend, Lab, WWW, addresses, named_service, scope, service, web_check};
+
+#[test]
+fn it_gives_the_reason_for_each_endpoint() {
+    let port = free_port();
+    let _up = [2, 4, 5, 6].map(|host| Backend::start(&format!("127.0.0.{host}"), port));
+    let endpoints = [
+        "127.0.0.2",
+        "127.0.0.3",
+        "127.0.0.4",
+        "127.0.0.5 tier = 2",
+        "127.0.0.6 weight = 0",
+        "::1",
+    ];
+    let keys = "check = \"web\"\nttl = \"health-ttl\"\nall_down = { fallback = [\"192.0.2.9\", \"2001:db8::9\"] }";
+    let lab = Lab::serve("", &(web_check(port, "") + &service(keys, &endpoints)));
+    lab.run("drain www.example.com 127.0.0.4");
+    let explained = lab.json("explain WWW.example.com. --client 203.0.113.7");
+    let reports = explained["decisions"][0]["endpoints"].as_array().unwrap();
+    let reasons: Vec<_> = reports.iter().map(|it| it["reason"].as_str().unwrap()).collect();
+    let other = "of the other address family";
+    let expected = [
+        "up",
+        "down",
+        "drained",
+        "in tier 2, behind tier 0",
+        "of weight 0, behind those with weight",
+        other,
+        "a fallback, which is not needed",
+        other,
+    ];
+    assert_eq!(reasons, expected);
+    assert_eq!(reports.iter().filter(|it| it["eligible"] == true).count(), 1);
+    assert_eq!([&explained["ttl"], &explained["scope"]], [10, 0]);
+    assert_holds!(
+        lab.run("explain www.example.com --client 203.0.113.7"),
+        "down (last check: ",
+        "weighted read nothing about the client and chose 127.0.0.2",
+        "www.example.com. 10 IN A 127.0.0.2",
+    );
+    assert_holds!(
+        lab.run("explain www.example.com --type aaaa"),
+        "a fallback, and all others are out"
+    );
+}
+
+#[test]
+fn it_agrees_with_the_answers_on_the_wire() {
+    let lab =
+        Lab::serve("", &service("select = \"hash\"", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
+    lab.run("policy load www.example.com failover --canary 40");
+    let mut facts = Vec::new();
+    for (group, reply) in lab.survey(A, 20).enumerate() {
+        let explained = lab.json(&format!("explain {WWW} --client 10.0.{group}.99"));
+        let call = &explained["decisions"][0]["calls"][0];
+        assert_eq!(call["picks"], json!(addresses(&reply)));
+        assert_eq!(explained["scope"], scope(&reply));
+        facts.push(format!("{} {}", call["part"], call["facts"]));
+    }
+    facts.sort();
+    facts.dedup();
+    assert_eq!(facts, [r#""canary" []"#, r#""live" ["group"]"#]);
+    let from_resolver = lab.json("explain www.example.com --resolver 127.0.0.1");
+    assert_eq!(
+        from_resolver["decisions"][0]["calls"][0]["picks"][0],
+        lab.dig("+short www.example.com")
+    );
+}
+
+#[test]
+fn it_disturbs_no_state_and_counts_nothing() {
+    let lab = Lab::serve_on_one_core(&service("", &["192.0.2.1", "192.0.2.2"]));
+    lab.load(Policy { ttl: "(call $count)", ..FIRST }, "--ttl");
+    let last_words = "(call $log (i32.const 3) (i32.const 64) (i32.const 5)) (unreachable)";
+    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 1);
+    lab.load(Policy { select: &once_live(last_words), ..FIRST }, "--shadow --max-faults 1");
+    let before = lab.service_status();
+    for _ in 0..3 {
+        assert_holds!(
+            lab.run("explain www.example.com"),
+            "(shadow) gave nothing: `select` trapped",
+            "log: hello"
+        );
+    }
+    assert_eq!(lab.service_status(), before);
+    assert_eq!(
+        lab.metric("windrose_queries_total") + lab.metric("windrose_policy_faults_total"),
+        1.0
+    );
+    assert!(!lab.log().contains("hello"));
+    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 2);
+}
+
+#[test]
+fn it_follows_the_zone_and_refuses_nonsense() {
+    let services =
+        named_service("*.w.example.com", "", &["2001:db8::1"]) + &service("", &["192.0.2.1"]);
+    let lab = Lab::serve("alias CNAME www", &services);
+    lab.run("drain www.example.com 192.0.2.1");
+    let cases = [
+        ("alias.example.com", "no endpoint is eligible"),
+        (
+            "a.w.example.com --client 2001:db8:1:2ff::1",
+            "AAAA for the client subnet 2001:db8:1:200::/56\n\nservice *.w.example.com",
+        ),
+        ("ns1.example.com --client 10.1.0.0/16", "IN A 198.51.100.53"),
+        ("none.example.com", "reply: NXDOMAIN"),
+        ("example.org", "reply: REFUSED"),
+    ];
+    for (arguments, expected) in cases {
+        assert_holds!(lab.run(&format!("explain {arguments}")), expected);
+    }
+    let cases = [
+        ("a..b", "is not a domain name"),
+        ("www.example.com --client here", "is neither an address nor a network"),
+        ("www.example.com --client 10.0.0.0/33", "has an impossible prefix length"),
+        ("www.example.com --type AA", "is no record type"),
+        ("www.example.com --type A&B", "is no record type"),
+    ];
+    for (arguments, expected) in cases {
+        assert_holds!(lab.fail(&format!("explain {arguments}")), expected);
+    }
+    assert_eq!(lab.curl("/api/v1/explain?nam=x", &[]).0, 400);
+}
