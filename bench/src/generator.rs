@@ -9,7 +9,7 @@ use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use nix::unistd::Pid;
 
-use crate::workload::{NAME, query};
+use crate::workload::{NAME, NEIGHBOUR, query};
 
 /// Queries in flight at full load: enough that the server never runs dry, and few enough for
 /// any server's receive buffer.
@@ -34,7 +34,7 @@ pub struct Run {
     pub elapsed: Duration,
     /// Time in which the generator had nothing to do but wait for the server.
     pub waiting: Duration,
-    /// Answers by the last byte of their address, less one.
+    /// Answers for the main name, by the last byte of their address, less one.
     pub spread: [u64; 8],
     /// In microseconds, for a paced run.
     pub latencies: Vec<f64>,
@@ -52,7 +52,8 @@ impl Run {
 
 pub struct Generator {
     socket: UdpSocket,
-    template: Vec<u8>,
+    /// For queries with even ids, and with odd ones.
+    templates: [Vec<u8>; 2],
     random: fastrand::Rng,
     outgoing: Vec<u8>,
     incoming: Box<[[u8; 256]; 64]>,
@@ -75,7 +76,7 @@ impl Generator {
         let (outgoing, run) = Default::default();
         Self {
             socket,
-            template,
+            templates: [template.clone(), template],
             random,
             outgoing,
             incoming,
@@ -83,6 +84,12 @@ impl Generator {
             due: vec![None; 1 << 16],
             run,
         }
+    }
+
+    /// Sends every second query for the neighbour.
+    pub fn with_neighbour(mut self) -> Self {
+        self.templates[1] = query(NEIGHBOUR, &mut self.random);
+        self
     }
 
     /// Keeps the window full until `done`, given the time so far, says otherwise.
@@ -141,7 +148,8 @@ impl Generator {
         for due in due_times {
             let id = self.run.sent as u16;
             self.outgoing.extend(id.to_be_bytes());
-            self.outgoing.extend(&self.template[2..self.template.len() - 3]);
+            let template = &self.templates[usize::from(id % 2)];
+            self.outgoing.extend(&template[2..template.len() - 3]);
             self.outgoing.extend(&self.random.u32(..).to_be_bytes()[..3]);
             self.due[usize::from(id)] = Some(due);
             self.run.sent += 1;
@@ -160,16 +168,17 @@ impl Generator {
             return 0;
         };
         let (now, mut count) = (Instant::now(), 0);
-        let question = &self.template[12..12 + NAME.len() + 6];
+        let questions = self.templates.each_ref().map(|it| &it[12..12 + NAME.len() + 6]);
+        let has_neighbour = questions[0] != questions[1];
         for reply in replies {
             let reply = reply.iovs().next().unwrap_or_default();
             let (id, endpoint) =
-                check(reply, question).unwrap_or_else(|| panic!("a wrong reply: {reply:02x?}"));
+                check(reply, questions).unwrap_or_else(|| panic!("a wrong reply: {reply:02x?}"));
             let due = self.due[usize::from(id)].take().expect("a reply to a query in flight");
             if timed {
                 self.run.latencies.push((now - due).as_secs_f64() * 1e6);
             }
-            self.run.spread[usize::from(endpoint)] += 1;
+            self.run.spread[usize::from(endpoint)] += u64::from(!has_neighbour || id % 2 == 0);
             count += 1;
         }
         self.run.answered += count as u64;
@@ -179,11 +188,11 @@ impl Generator {
 
 /// Returns the id and the endpoint of an authoritative NOERROR reply that has our question and
 /// one A record of the service.
-fn check(reply: &[u8], question: &[u8]) -> Option<(u16, u8)> {
+fn check(reply: &[u8], questions: [&[u8]; 2]) -> Option<(u16, u8)> {
     let (&[id0, id1, 0x84, 0, 0, 1, 0, 1, ..], body) = reply.split_first_chunk::<12>()? else {
         return None;
     };
-    match *body.strip_prefix(question)? {
+    match *body.strip_prefix(questions[usize::from(id1 % 2)])? {
         [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 30, 0, 4, 192, 0, 2, host @ 1..=8, ..] => {
             Some((u16::from_be_bytes([id0, id1]), host - 1))
         }

@@ -3,18 +3,20 @@
 mod generator;
 mod path;
 mod peers;
+mod policies;
 mod report;
 mod scale;
 mod servers;
 mod workload;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("static", peers::fixed),
     ("services", scale::services),
     ("records", scale::records),
-    ("swaps", scale::swaps),
+    ("swaps", policies::swaps),
+    ("neighbours", policies::neighbours),
 ];
 
 fn main() {

@@ -1,15 +1,13 @@
-//! Time and memory for large inputs, and for many changes.
+//! Time and memory for large inputs.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 use windrose_harness::Question;
 
-use crate::generator::Generator;
 use crate::report::{heading, median, target};
 use crate::servers::{Content, Program};
-use crate::workload::{NAME, service};
+use crate::workload::service;
 
 const ROUNDS: usize = 3;
 
@@ -103,33 +101,4 @@ fn mixed_records(count: usize) -> String {
         _ => format!("host{n} TXT \"v=spf1 a:host{n}.example.com -all\"\n"),
     };
     (0..count).map(line).chain(["www 30 A 192.0.2.1\n".into()]).collect()
-}
-
-pub fn swaps() {
-    const SWAPS: usize = 1000;
-    let server = Program::Windrose.start(Content { steered: true, ..Content::default() });
-    let swap = |count: usize| {
-        let policy = ["round-robin", "hash", "least-load", "weighted"][count % 4];
-        server.command(&["policy", "load", NAME, policy]);
-    };
-    let done = AtomicBool::new(false);
-    let (run, memory) = std::thread::scope(|scope| {
-        let load = scope.spawn(|| {
-            Generator::new(server.address)
-                .saturate(|time| done.load(Ordering::Relaxed) || time > Duration::from_secs(600))
-        });
-        let tenth = |_| {
-            (0..SWAPS / 10).for_each(swap);
-            server.process.memory()
-        };
-        let memory: Vec<_> = (0..10).map(tenth).collect();
-        done.store(true, Ordering::Relaxed);
-        (load.join().unwrap(), memory)
-    });
-    heading(
-        "1,000 policy swaps under full load",
-        &["Queries", "Lost", "Memory after 100", "After 1,000"],
-    );
-    println!("| {} | {} | {:.1} MB | {:.1} MB |\n", run.sent, run.lost(), memory[0], memory[9]);
-    target("queries lost", run.lost() as f64, ..=0.0);
 }

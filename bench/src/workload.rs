@@ -6,6 +6,8 @@ use hickory_proto::rr::RecordType;
 use windrose_harness::Question;
 
 pub const NAME: &str = "www.example.com";
+/// Another service, whose queries are as long.
+pub const NEIGHBOUR: &str = "api.example.com";
 
 /// Endpoint `index` has this address, and weight `index % 8 + 1`.
 pub fn endpoints(count: usize) -> impl Iterator<Item = (Ipv4Addr, usize)> {

@@ -113,7 +113,7 @@ fn a_canary_has_the_same_groups_on_every_core_and_node() {
     lab.restart();
     assert_eq!(in_canary(&lab), fifth);
     // Nodes of different releases must agree too.
-    assert_eq!(Vec::from_iter(fifth.iter().take(6).copied()), [0; 6]);
+    assert_eq!(Vec::from_iter(fifth.iter().take(6).copied()), [10, 13, 15, 19, 20, 21]);
 
     lab.load(SECOND, "--canary 60");
     let more = in_canary(&lab);

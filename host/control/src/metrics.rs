@@ -206,7 +206,7 @@ fn faults(watched: &Watched, service: &SharedString, _: &Drains) {
                 ("role", &binding.role().key().into()),
                 ("kind", &kind.label().into()),
             ];
-            let help = "Failed calls into a service's present policy.";
+            let help = "Failed calls into a service's live policy.";
             count("windrose_service_faults_total", help, &labels, binding.faults(kind));
         }
     }
