@@ -41,10 +41,10 @@ pub fn swaps() {
             (tenth * SWAPS / 10..).take(SWAPS / 10).for_each(swap);
             server.process.memory()
         };
-        let memory: Vec<_> = (0..10).map(tenth).collect();
+        let memory = scope.spawn(move || (0..10).map(tenth).collect::<Vec<_>>()).join();
         assert!(!load.is_finished(), "the load ended before the swaps");
         done.store(true, Ordering::Relaxed);
-        (load.join().unwrap(), memory)
+        (load.join().unwrap(), memory.unwrap())
     });
     let columns = ["Queries", "Lost", "Memory after 100", "After 500", "After 1,000"];
     heading("1,000 policy swaps under full load", &columns);

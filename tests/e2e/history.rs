@@ -83,6 +83,21 @@ fn the_history_and_its_modules_are_bounded() {
 }
 
 #[test]
+fn a_rollback_passes_over_a_version_whose_module_is_lost() {
+    let mut lab = Lab::serve("", &service("select = \"failover\"", &THREE));
+    lab.load(SECOND, "");
+    lab.run("policy load www.example.com hash");
+    lab.kill();
+    std::fs::remove_dir_all(lab.folder.path().join("state/policies")).unwrap();
+    lab.start();
+    assert_holds!(
+        lab.run("policy rollback www.example.com"),
+        "passed over a version",
+        "now has select = failover"
+    );
+}
+
+#[test]
 fn a_change_that_cannot_be_saved_is_refused() {
     let lab = Lab::serve("", &service("select = \"failover\"", &THREE));
     lab.folder.write("state/policies.msgpack/in-the-way", "");
@@ -95,7 +110,7 @@ fn a_change_that_cannot_be_saved_is_refused() {
 }
 
 #[test]
-fn state_passes_to_a_successor_a_candidate_and_a_version_rolled_back_to() {
+fn state_passes_to_whichever_version_replaces_another() {
     let lab = Lab::serve_on_one_core(&service("", &THREE));
     lab.folder.write("counting.wasm", FIXTURE);
     let load = |flags| lab.run(&format!("policy load {WWW} counting.wasm --ttl --param {flags}"));
@@ -103,9 +118,12 @@ fn state_passes_to_a_successor_a_candidate_and_a_version_rolled_back_to() {
     load("base=100");
     assert_eq!(ttls(), [100, 101]);
     load("base=200");
+    lab.run("reload");
     assert_eq!(ttls(), [202, 203]);
     load("base=300 --canary 100");
-    assert_eq!(ttls(), [304, 305]);
+    assert_eq!(ttls(), [300, 301]);
+    load("base=300 --canary 100 --max-faults 9");
+    assert_eq!(ttls(), [302, 303]);
     lab.run("policy rollback www.example.com");
     assert_eq!(ttls(), [204, 205]);
     lab.run("policy rollback www.example.com");

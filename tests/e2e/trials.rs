@@ -165,6 +165,32 @@ fn a_candidate_that_keeps_failing_is_rolled_back_and_costs_no_answer() {
 }
 
 #[test]
+fn a_rollback_that_the_server_has_beaten_to_it_leaves_the_live_policy() {
+    let lab = serve();
+    lab.load(Policy { save: "(unreachable)", ..SECOND }, "");
+    assert_eq!(lab.answered(), [TWO[1]]);
+    lab.load(Policy { select: &once_live("(unreachable)"), ..FIRST }, "--shadow --max-faults 1");
+    assert_eq!(lab.answered(), [TWO[1]]);
+    lab.wait_for_log("was rolled back");
+    assert_holds!(lab.run("policy rollback www.example.com"), "had already rolled back");
+    assert_eq!(lab.answered(), [TWO[1]]);
+    // The live policy was not asked for its state.
+    assert_eq!(lab.service_status()["select"]["faults"], 0);
+    assert_holds!(lab.run("policy rollback www.example.com"), "now has select = failover");
+}
+
+#[test]
+fn new_terms_begin_a_new_count_of_faults() {
+    let lab = serve();
+    let failing = Policy { select: &once_live("(unreachable)"), ..FIRST };
+    lab.load(failing, "--shadow --max-faults 9");
+    lab.addresses(A, 0);
+    wait_until("it has failed", || trial(&lab, "select")["candidate"]["faults"] == 1);
+    lab.load(failing, "--canary 10 --max-faults 1");
+    assert_eq!(trial(&lab, "select")["candidate"]["faults"], 0);
+}
+
+#[test]
 fn a_failing_shadow_of_the_live_module_leaves_its_state_alone() {
     let lab = Lab::serve_on_one_core(&service("", &TWO));
     // It counts its calls in the TTL, and traps if it has parameters.

@@ -100,15 +100,17 @@ impl<'a> Binder<'a> {
             let Some(&Candidate { ref version, terms }) = wish.candidate else {
                 return Ok((live, None));
             };
+            // New terms begin a new count of faults. A candidate inherits only from the one before
+            // it, since asking the live policy for its state could make that fail.
             let trial = before.as_ref().and_then(|it| it.trial(role));
-            let was_tried = trial.map(|it| &it.candidate);
-            let candidate =
-                (self.bind_one(service, role, version, live_ttl, was_tried, Some(&live)))
-                    .and_then(|candidate| isolate(service, candidate))
-                    .map_err(|unfit| Unfit { is_candidate: true, ..unfit })?;
+            let (was_tried, trial) =
+                (trial.map(|it| &it.candidate), trial.filter(|it| it.terms == terms));
+            let running = trial.map(|it| &it.candidate);
+            let candidate = (self.bind_one(service, role, version, live_ttl, running, was_tried))
+                .and_then(|candidate| isolate(service, candidate))
+                .map_err(|unfit| Unfit { is_candidate: true, ..unfit })?;
             let goes_on = |it: &&Arc<Trial>| {
-                (&it.candidate, it.terms, was_live) == (&candidate, terms, Some(&live))
-                    && same_endpoints
+                it.candidate == candidate && was_live == Some(&live) && same_endpoints
             };
             let trial = trial.filter(goes_on).cloned().unwrap_or_else(|| {
                 Arc::new(Trial::new(service, candidate, terms, self.modules.runtime.cores()))
@@ -158,7 +160,6 @@ impl<'a> Binder<'a> {
         steer::audition(&mut self.audition, service, &binding).map_err(|cause| {
             Unfit::new(service, role, name, cause, "correct the policy or its parameters")
         })?;
-        predecessor.into_iter().for_each(|it| self.modules.keep_for_heir(it));
         Ok(Decider::Policy(binding))
     }
 

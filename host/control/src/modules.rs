@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use windrose_policy::{Binding, Digest, Module, Rejection, Role, Runtime, bundled};
+use windrose_steer::{Decider, Policies};
 
 /// How long cores have to pass a replaced policy's state on. The WIT promises this figure.
 const HANDOVER: Duration = Duration::from_secs(600);
@@ -14,8 +15,8 @@ pub(crate) struct Modules {
     compiled: Mutex<HashMap<Digest, Arc<Module>>>,
     /// These stay compiled, so that going back to one is instant.
     bundled: Vec<Digest>,
-    /// The last binding that was given an heir, by service and role.
-    predecessors: Mutex<HashMap<(String, Role), Predecessor>>,
+    /// The last binding that was replaced, by service, role and whether it was a candidate.
+    predecessors: Mutex<HashMap<(String, Role, bool), Predecessor>>,
 }
 
 struct Predecessor {
@@ -45,11 +46,25 @@ impl Modules {
         Ok(module)
     }
 
-    /// Keeps a binding, and with it its state, until its heir has had time to ask for that.
-    pub(crate) fn keep_for_heir(&self, binding: &Arc<Binding>) {
-        let key = (binding.settings().service.clone(), binding.role());
-        let predecessor = Predecessor { _binding: Arc::clone(binding), since: Instant::now() };
-        lock(&self.predecessors).insert(key, predecessor);
+    /// Keeps the bindings that `after` replaces, and with them their state, until their heirs have
+    /// had time to ask for that.
+    pub(crate) fn keep_replaced(&self, before: &Policies, after: &Policies) {
+        for role in Role::ALL {
+            let candidate = |it: &Policies| it.trial(role).map(|trial| trial.candidate.clone());
+            let live = |it: &Policies| Some(it.live(role).clone());
+            for (is_candidate, [old, new]) in
+                [(false, [before, after].map(live)), (true, [before, after].map(candidate))]
+            {
+                if let Some(binding) =
+                    old.as_ref().filter(|_| new.is_some() && new != old).and_then(Decider::binding)
+                {
+                    let key = (binding.settings().service.clone(), role, is_candidate);
+                    let predecessor =
+                        Predecessor { _binding: Arc::clone(binding), since: Instant::now() };
+                    lock(&self.predecessors).insert(key, predecessor);
+                }
+            }
+        }
     }
 
     /// Frees the modules that nothing uses, and replaces the instances that cores have taken

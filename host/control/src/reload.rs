@@ -83,6 +83,11 @@ impl Control {
             else {
                 return Err(Refusal::Files(problems));
             };
+            for (service, (_, policies)) in plan.config.services.iter().zip(&plan.policies) {
+                if let Some(watched) = deployment.and_then(|it| it.get(&service.name)) {
+                    control.modules.keep_replaced(&watched.service.policies(), policies);
+                }
+            }
             // The next start would see the same edits, so a full disk need not stop us.
             if rollouts != *stored
                 && let Err(error) = control.store_rollouts(&rollouts, &stored)

@@ -14,6 +14,8 @@ use crate::stored::Stored;
 
 /// How many steps back `rollback` can go, and how many entries the history keeps.
 const KEPT: usize = 20;
+/// An operator who asks for a rollback this soon after the server's own most likely means that one.
+const JUST_NOW_MS: u64 = 300_000;
 /// Who a change is by when no operator has made it.
 pub(crate) const BY_FILE: &str = "(the file)";
 pub(crate) const BY_SERVER: &str = "(the server)";
@@ -117,6 +119,19 @@ impl Rollout {
         Some(version)
     }
 
+    /// Whether the last change was the server's ending a trial, a moment ago.
+    pub(crate) fn has_just_failed(&self) -> bool {
+        let is_recent = |it: &Entry| unix_ms().abs_diff(it.unix_ms) < JUST_NOW_MS;
+        self.history.last().is_some_and(|it| it.by == BY_SERVER && is_recent(it))
+    }
+
+    /// Returns the candidate that has just failed, if one has.
+    pub(crate) fn acknowledge_failure(&mut self, by: &str) -> Option<Version> {
+        let version = self.history.last().filter(|_| self.has_just_failed())?.version.clone();
+        self.record(Action::EndTrial, version.clone(), by, Some("it had ended already".into()));
+        Some(version)
+    }
+
     /// None if there is no candidate.
     pub(crate) fn promote(&mut self, by: &str) -> Option<()> {
         self.candidate.take().map(|it| self.replace(it.version, Action::Promote, by))
@@ -125,6 +140,11 @@ impl Rollout {
     /// None if there is no earlier version. Each call goes one step further back.
     pub(crate) fn step_back(&mut self, by: &str) -> Option<()> {
         self.earlier.pop().map(|(version, _)| self.make_live(version, Action::Rollback, by))
+    }
+
+    /// Drops the version that [`Self::step_back`] would return to.
+    pub(crate) fn forget_last(&mut self) {
+        self.earlier.pop();
     }
 
     /// Takes in what the file has now. If that has been edited, it returns what had to give way.

@@ -111,6 +111,10 @@ impl StateDir {
         write(&self.path.join(T::FILE), &content.encode()?)
     }
 
+    pub(crate) fn has_module(&self, digest: Digest) -> bool {
+        self.module_path(digest).exists()
+    }
+
     /// Does nothing if a sound copy is there.
     pub(crate) fn write_module(&self, module: &Module) -> Result<()> {
         match self.read_module(module.digest()) {

@@ -67,6 +67,7 @@ impl Control {
             let policies = change.bind().map_err(rejected)?;
             change.upload.iter().try_for_each(|module| control.store.write_module(module))?;
             control.store_rollouts(&change.rollouts, &before.rollouts)?;
+            control.modules.keep_replaced(&watched.service.policies(), &policies);
             Ok::<_, Refusal>((done, policies, change.rollouts))
         });
         let (done, policies, rollouts) = prepared.await??;
@@ -80,7 +81,7 @@ impl Control {
         Ok(done)
     }
 
-    /// Writes the modules that `rollouts` has come to name, then `rollouts` itself, and then
+    /// Writes the modules that `rollouts` names and the store lacks, then `rollouts` itself, and then
     /// removes the modules that it no longer names.
     pub(crate) fn store_rollouts(
         &self,
@@ -88,8 +89,10 @@ impl Control {
         before: &Rollouts,
     ) -> anyhow::Result<()> {
         let (kept, had) = (rollouts.modules(), before.modules());
-        let mut added = kept.difference(&had).filter_map(|&digest| self.modules.find(digest));
-        added.try_for_each(|module| self.store.write_module(&module))?;
+        let compiled = kept.iter().filter_map(|&digest| self.modules.find(digest));
+        compiled
+            .filter(|it| !self.store.has_module(it.digest()))
+            .try_for_each(|module| self.store.write_module(&module))?;
         self.store.write(rollouts)?;
         had.difference(&kept).for_each(|&digest| self.store.remove_module(digest));
         Ok(())
@@ -118,8 +121,9 @@ impl Change<'_> {
             terms.mode,
             terms.max_faults
         );
-        let named =
-            config.rules[role as usize].path().filter(|it| it.ends_with(version.rule.name()));
+        let named = config.rules[role as usize]
+            .path()
+            .filter(|it| self.upload.is_some() && it.ends_with(version.rule.name()));
         let warnings = named.map(|path| {
             format!("the configuration names {path}; if you have changed it, a reload puts it live")
         });
@@ -141,21 +145,48 @@ impl Change<'_> {
 
     fn rollback(&mut self, step: Step) -> Result<Done, Refusal> {
         let by = read_author(step.by.as_deref())?;
-        let changed_last = Role::ALL.into_iter().max_by_key(|&role| {
-            self.rollouts.get(&self.watched.name, role).and_then(Rollout::last_replaced)
-        });
-        let role = self.role_on_trial(step.role)?.or(changed_last).unwrap_or(Role::Select);
-        if let Some(candidate) = self.rollout(role).end_trial(&by, None) {
-            let (name, live) = (&self.watched.name, self.rollout(role).live());
-            let message = format!(
-                "{name} has ended the trial of {candidate}, and keeps {} = {live}",
-                role.key()
-            );
-            return Ok(Done::new(message));
-        }
-        match self.rollout(role).step_back(&by) {
-            Some(()) => Ok(self.now_live(role)),
-            None => Err(self.lacks(step.role, "trial or earlier version", "use `policy load`")),
+        let Watched { name, .. } = self.watched;
+        let rollouts = || {
+            Role::ALL.into_iter().filter_map(|role| Some((role, self.rollouts.get(name, role)?)))
+        };
+        let just_ended = rollouts().find(|(_, it)| it.has_just_failed()).map(|(role, _)| role);
+        let changed_last =
+            rollouts().max_by_key(|(_, it)| it.last_replaced()).map(|(role, _)| role);
+        let role =
+            self.role_on_trial(step.role)?.or(just_ended).or(changed_last).unwrap_or(Role::Select);
+        let (rollout, key) = (self.rollout(role), role.key());
+        let message = if let Some(candidate) = rollout.end_trial(&by, None) {
+            format!(
+                "{name} has ended the trial of {candidate}, and keeps {key} = {}",
+                rollout.live()
+            )
+        } else if let Some(candidate) = rollout.acknowledge_failure(&by) {
+            let live = rollout.live();
+            format!(
+                "{name} had already rolled back {candidate}, and keeps {key} = {live}; run this again to go further back"
+            )
+        } else {
+            let none = self.lacks(step.role, "trial or earlier version", "use `policy load`");
+            return self.step_back(role, &by, none);
+        };
+        Ok(Done::new(message))
+    }
+
+    /// A version that no longer works is passed over, or it would bar the way to those before it.
+    fn step_back(&mut self, role: Role, by: &str, mut refusal: Refusal) -> Result<Done, Refusal> {
+        let mut warnings = Vec::new();
+        loop {
+            let before = self.rollout(role).clone();
+            if self.rollout(role).step_back(by).is_none() {
+                return Err(refusal);
+            }
+            let Err(unfit) = self.bind() else {
+                return Ok(Done { warnings, ..self.now_live(role) });
+            };
+            warnings.push(format!("passed over a version: {}", unfit.message));
+            refusal = rejected(unfit);
+            *self.rollout(role) = before;
+            self.rollout(role).forget_last();
         }
     }
 

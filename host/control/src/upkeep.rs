@@ -13,6 +13,8 @@ use crate::Control;
 const LOAD_DELAY: Duration = Duration::from_millis(250);
 /// A core that has used up its spare instance waits at most this long for another.
 const TEND_EVERY: Duration = Duration::from_millis(50);
+/// A failed trial that could not be ended, as on a full disk, is tried again after this many.
+const RETRY_ROUNDS: u64 = 200;
 /// Services published before the checks get a turn.
 const SERVICES_A_TURN: usize = 64;
 
@@ -39,7 +41,7 @@ impl Control {
     /// Does what the cores leave to others: logging, freeing, and building instances.
     pub(crate) async fn tend(self: Arc<Self>) {
         let (mut faults, mut ending_trials) = (0, tokio::spawn(async {}));
-        loop {
+        for round in 0u64.. {
             sleep(TEND_EVERY).await;
             let faults_now = self.modules.runtime.faults();
             let tended = self.blocking(|control| {
@@ -49,7 +51,7 @@ impl Control {
             });
             drop(tended.await);
             // That waits its turn behind a reload, which must not hold up the rest.
-            if faults_now != faults && ending_trials.is_finished() {
+            if (faults_now != faults || round % RETRY_ROUNDS == 0) && ending_trials.is_finished() {
                 let control = Arc::clone(&self);
                 ending_trials = tokio::spawn(async move { control.end_failed_trials().await });
                 faults = faults_now;

@@ -88,6 +88,7 @@ impl Binding {
         if !module.has(role) {
             return Err(Rejection::WrongRole(role));
         }
+        let predecessor = predecessor.filter(|_| module.takes_state[role as usize]);
         Ok(Arc::new(Self {
             id: unique_id(),
             seat: module.seats.take(),

@@ -52,6 +52,10 @@ impl Instance {
         self.exports[role as usize].is_some()
     }
 
+    pub(crate) fn takes_state(&self, role: Role) -> bool {
+        self.exports[role as usize].as_ref().is_some_and(|it| it.handover.is_some())
+    }
+
     /// The version of the family's pool that it was last given, or 0. Unless that is the
     /// decision's, [`Self::catch_up`] must come before the decision.
     #[inline]

@@ -30,6 +30,8 @@ pub struct Module {
     digest: Digest,
     linked: InstancePre<Context>,
     roles: [bool; 2],
+    /// By role.
+    pub(crate) takes_state: [bool; 2],
 }
 
 impl Module {
@@ -50,6 +52,7 @@ impl Module {
             digest: Digest::of(wasm),
             linked,
             roles: Role::ALL.map(|role| first.has(role)),
+            takes_state: Role::ALL.map(|role| first.takes_state(role)),
         };
         module.shared.fill(&module)?;
         Ok(module)

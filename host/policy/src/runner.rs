@@ -186,10 +186,11 @@ impl Runner {
     #[cold]
     fn handle(&mut self, fault: Fault, binding: &Arc<Binding>, stock: &Stock, now: u64) {
         self.discard(stock);
-        self.outbox.faults.fetch_add(1, Ordering::Relaxed);
         let pause =
             if self.is_rehearsal { Duration::ZERO } else { binding.strike(fault.kind(), now) };
         drop(self.outbox.events.push(Event::Fault { binding: Arc::clone(binding), fault, pause }));
+        // Last, so that whoever sees the count move finds the rest.
+        self.outbox.faults.fetch_add(1, Ordering::Release);
     }
 
     fn discard(&mut self, stock: &Stock) {

@@ -109,7 +109,7 @@ impl Runtime {
 
     /// How many calls have failed, in all policies ever run.
     pub fn faults(&self) -> u64 {
-        self.outbox.faults.load(Ordering::Relaxed)
+        self.outbox.faults.load(Ordering::Acquire)
     }
 
     /// Frees the instances that cores are done with, and returns the oldest unread event.

@@ -79,12 +79,12 @@ pub trait Select: DeserializeOwned {
     /// room for; returning a position that is already picked ends the reply early.
     fn select(&mut self, query: &mut Query) -> usize;
 
-    /// Offers state to the policy that takes over from this one, or is tried beside it.
+    /// Offers state to the policy that replaces this one.
     fn save(&self) -> Option<State> {
         None
     }
 
-    /// Takes the state of the policy that was live before, ahead of the first `update`.
+    /// Takes the state of the policy that this one replaces, ahead of the first `update`.
     fn restore(&mut self, _state: &State) {}
 }
 
@@ -102,12 +102,12 @@ pub trait Ttl: DeserializeOwned {
     /// result within the service's `min` and `max`.
     fn ttl(&mut self, query: &mut Query, pick: usize) -> u32;
 
-    /// Offers state to the policy that takes over from this one, or is tried beside it.
+    /// Offers state to the policy that replaces this one.
     fn save(&self) -> Option<State> {
         None
     }
 
-    /// Takes the state of the policy that was live before, ahead of the first `update`.
+    /// Takes the state of the policy that this one replaces, ahead of the first `update`.
     fn restore(&mut self, _state: &State) {}
 }
 

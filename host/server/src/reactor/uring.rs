@@ -13,7 +13,7 @@ use std::net::IpAddr;
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::panic::catch_unwind;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_lite::{AsyncReadExt, AsyncWriteExt};
 use glommio::net::{TcpListener, TcpStream, UdpSocket};
@@ -51,11 +51,14 @@ impl Reactor for Uring {
 
     fn run<T>(&self, main: impl Future<Output = T>) -> T {
         self.0.run(async {
+            let start = Instant::now();
             for number in 0..ALARMS {
                 Self::spawn(async move {
-                    Self::sleep(ALARM_GAP * number).await;
+                    // Each keeps its own phase, or a stall would bunch them for good.
+                    let (round, phase) = (ALARM_GAP * ALARMS, ALARM_GAP * number);
                     loop {
-                        Self::sleep(ALARM_GAP * ALARMS).await;
+                        let passed = (start.elapsed() + phase).as_nanos() % round.as_nanos();
+                        Self::sleep(round - Duration::from_nanos(passed as u64)).await;
                     }
                 });
             }
