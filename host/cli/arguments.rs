@@ -53,6 +53,14 @@ pub enum Command {
         #[arg(long, value_name = "LEVEL", default_value = "info")]
         log_level: Level,
     },
+    /// Run a site's checks and probes for name servers
+    Agent {
+        /// error, warn, info or debug
+        #[arg(long, value_name = "LEVEL", default_value = "info")]
+        log_level: Level,
+    },
+    /// Print the public key that links this machine to agents or name servers, making it if need be
+    Key,
     /// Have the running server read its files again
     Reload,
     /// Show services, endpoints and policies

@@ -1,7 +1,7 @@
 //! `windrose explain`
 
 use anyhow::Result;
-use windrose_control::api::{CallReport, DecisionReport, Explain, Explanation, Part};
+use windrose_control::api::{CallReport, DecisionReport, Explain, Explanation, Hold, Part};
 
 use crate::arguments::ExplainArguments;
 use crate::client::Client;
@@ -52,6 +52,10 @@ fn describe_decision(decision: &DecisionReport) -> String {
     }));
     let mut lines = vec![format!("\nservice {}", decision.service), table("  ", &rows)];
     lines.extend(decision.trials.iter().map(|trial| format!("  on trial: {trial}")));
+    lines.extend(decision.hold.map(|hold| match hold {
+        Hold::Pinned => "  select  a [[client]] rule pins the client to a site, where the host chose by weight".into(),
+        Hold::Persistent => "  select  the client group keeps the endpoint that it was given before".into(),
+    }));
     lines.extend(decision.calls.iter().map(describe_call));
     if decision.calls.is_empty() {
         lines.push("  no endpoint is eligible, so no policy is asked".into());
@@ -80,6 +84,7 @@ fn describe_call(call: &CallReport) -> String {
             )
         }
     };
-    let log = call.log.iter().map(|message| format!("\n          log: {message}"));
-    format!("  {:8}{text}{}", call.role.key(), String::from_iter(log))
+    let log = call.log.iter().map(|message| format!("log: {message}"));
+    let details = call.values.iter().cloned().chain(log).map(|line| format!("\n          {line}"));
+    format!("  {:8}{text}{}", call.role.key(), String::from_iter(details))
 }

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod agent;
 mod arguments;
 mod check;
 mod client;
@@ -18,6 +19,7 @@ mod trial;
 use std::process::ExitCode;
 
 use clap::Parser;
+use windrose_config::AgentConfig;
 use windrose_control::api::Drain;
 
 use arguments::{Arguments, Command, DrainArguments};
@@ -46,8 +48,11 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
     match arguments.command {
         Command::Demo(options) => demo::run(options).await,
         Command::Init { zone } => output.done(&init::run(config, &zone)?),
+        Command::Check if AgentConfig::is_in(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
         Command::Serve { log_level } => serve::run(config, log_level).await,
+        Command::Agent { log_level } => agent::run(config, log_level).await,
+        Command::Key => agent::print_key(config, output),
         Command::Reload => output.done(&client()?.post("reload", &()).await?),
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
         Command::Drain(target) => drain("drain", target).await,

@@ -9,7 +9,7 @@ use anyhow::{Result, bail};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::Level;
 use windrose_config::Config;
-use windrose_control::{Control, Refusal, admin};
+use windrose_control::{Control, Refusal, admin, listen_for_agents};
 use windrose_server::{Cores, Options, Sockets};
 use windrose_source::Problems;
 
@@ -17,7 +17,7 @@ use crate::{check, logging};
 
 /// The most checks under way at once. With a time-out of 2 s that is 2,000 a second even if no
 /// endpoint answers.
-const PROBE_SOCKETS: u64 = 4096;
+pub const PROBE_SOCKETS: u64 = 4096;
 const WATCH_CORES_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Server {
@@ -47,6 +47,11 @@ pub async fn run(config: &Path, log_level: Level) -> Result<()> {
     server.serve_until(stop.wait()).await
 }
 
+/// Raises the limit as far as it goes, and returns it.
+pub fn open_files() -> u64 {
+    rlimit::increase_nofile_limit(1 << 20).unwrap_or(1024)
+}
+
 impl Server {
     /// Returns once queries are being answered.
     pub async fn start(path: &Path) -> Result<Self> {
@@ -59,7 +64,7 @@ impl Server {
         };
         let settings = config.server.clone();
         // Checks and TCP clients get a share of the file descriptors each, so neither starves.
-        let files = rlimit::increase_nofile_limit(1 << 20).unwrap_or(1024);
+        let files = open_files();
         let tcp_connections = settings.tcp_connections.min(files as usize / 2);
         if tcp_connections < settings.tcp_connections {
             tracing::warn!(
@@ -69,6 +74,7 @@ impl Server {
 
         let sockets = Sockets::bind(&settings.listen, settings.threads)?;
         let control = Control::new(&config, PROBE_SOCKETS.min(files / 4) as usize)?;
+        listen_for_agents(&control, &config).await?;
         let admin = admin::start(&control).await?;
         let summary =
             control.start(config, problems).await.inspect_err(|_| control.close()).map_err(
@@ -101,6 +107,7 @@ impl Server {
         tracing::info!("stopping");
         self.control.close();
         tokio::task::spawn_blocking(|| self.cores.stop()).await??;
+        self.control.save_tables().await;
         if failed {
             bail!("a core ended unasked");
         }

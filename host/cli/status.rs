@@ -1,10 +1,10 @@
 //! `windrose status`
 
 use anyhow::{Result, ensure};
-use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, Status};
+use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status};
 
 use crate::client::Client;
-use crate::output::{Output, heading, table};
+use crate::output::{Output, heading, percent, table};
 use crate::trial;
 
 /// `status --json` has them all.
@@ -46,14 +46,31 @@ fn describe(status: &Status) -> String {
     if status.zones.len() > ZONES_SHOWN {
         lines.push(format!("and {} more zones", status.zones.len() - ZONES_SHOWN));
     }
+    lines.extend(status.sites.iter().map(describe_site));
     lines.extend(status.drained_sites.iter().map(|site| format!("site {site} is drained")));
     lines.extend(status.services.iter().map(describe_service));
     lines.join("\n")
 }
 
+fn describe_site(site: &SiteStatus) -> String {
+    let agents = site.agents.iter().map(|agent| match agent.linked_from {
+        Some(address) => format!("agent {:.8} linked from {address}", agent.key),
+        None => format!("agent {:.8} NOT LINKED", agent.key),
+    });
+    let loss = site.loss.map(|it| format!("loss {}", percent(Some(it))));
+    let limit = site.max_bandwidth.map(|it| format!(" of {it:.0}")).unwrap_or_default();
+    let bandwidth = site.bandwidth.map(|it| format!("bandwidth {it:.0}{limit}"));
+    let parts: Vec<_> = agents.chain(loss).chain(bandwidth).collect();
+    format!(
+        "site {}: {}",
+        site.name,
+        if parts.is_empty() { "no figures".into() } else { parts.join(", ") }
+    )
+}
+
 fn describe_service(service: &ServiceStatus) -> String {
     let mut rows =
-        vec![heading(&["ENDPOINT", "SITE", "TIER", "WEIGHT", "STATE", "LOAD", "ANSWERS"])];
+        vec![heading(&["ENDPOINT", "SITE", "TIER", "WEIGHT", "STATE", "LOAD", "AGE", "ANSWERS"])];
     rows.extend(service.endpoints.iter().map(row));
     let rules = [("select", &service.policies.select), ("ttl", &service.policies.ttl)];
     let mut lines = vec![format!("\n{}", service.policies.name)];
@@ -97,6 +114,8 @@ fn row(endpoint: &EndpointStatus) -> Vec<String> {
         (_, false, true) => ", answered anyway",
         _ => "",
     };
+    let oldest = endpoint.checks.iter().map(|it| it.age_seconds).reduce(f64::max);
+    let metrics = endpoint.metrics.iter().map(|(name, value)| format!("{name}={value:.2}"));
     vec![
         endpoint.address.clone(),
         endpoint.site.clone().unwrap_or("-".into()),
@@ -104,7 +123,8 @@ fn row(endpoint: &EndpointStatus) -> Vec<String> {
         endpoint.weight.to_string(),
         format!("{health}{standing}"),
         if endpoint.up { format!("{:.1}", endpoint.load) } else { "-".into() },
+        oldest.map_or("-".into(), |age| format!("{age:.0}s")),
         endpoint.answers.to_string(),
-        endpoint.error.clone().unwrap_or_default(),
+        metrics.chain(endpoint.error.clone()).collect::<Vec<_>>().join(" "),
     ]
 }

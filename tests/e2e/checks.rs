@@ -7,19 +7,6 @@ use windrose_harness::{free_port, wait_until};
 use crate::assert_holds;
 use crate::rig::{Backend, Lab, Nginx, named_service, service, web_check};
 
-/// Waits until the first endpoint is down for a reason that holds `text`.
-#[track_caller]
-fn wait_for_error(lab: &Lab, text: &str) {
-    wait_until(&format!("the error has {text:?}"), || {
-        let endpoint = &lab.service_status()["endpoints"][0];
-        endpoint["up"] == false && endpoint["error"].as_str().is_some_and(|it| it.contains(text))
-    });
-}
-
-fn wait_until_up(lab: &Lab) {
-    wait_until("the endpoint is up", || lab.service_status()["endpoints"][0]["up"] == true);
-}
-
 #[test]
 fn https_connects_by_address_with_the_configured_name_and_authority() {
     let port = free_port();
@@ -41,15 +28,15 @@ fn https_connects_by_address_with_the_configured_name_and_authority() {
         "sni = \"app.example.com\"\nhost = \"other.example.com\"",
     );
     lab.run("reload");
-    wait_for_error(&lab, "the status is 404");
+    lab.wait_for_error("the status is 404");
     lab.edit("sni = \"app.example.com\"\n", "");
     lab.run("reload");
-    wait_for_error(&lab, "TLS");
+    lab.wait_for_error("TLS");
 
     lab.edit("other.example.com", "app.example.com");
     lab.folder.write("ca.pem", Nginx::https("127.0.0.3", port, "app.example.com").1);
     lab.run("reload");
-    wait_for_error(&lab, "invalid peer certificate");
+    lab.wait_for_error("invalid peer certificate");
 }
 
 #[test]
@@ -57,9 +44,9 @@ fn tcp_follows_whether_the_port_is_open_over_ipv6_too() {
     let port = free_port();
     let check = web_check(port, "").replace("http", "tcp");
     let lab = Lab::serve("", &(check + &service("check = \"web\"", &["::1"])));
-    wait_for_error(&lab, "Connection refused");
+    lab.wait_for_error("Connection refused");
     let _backend = Backend::start("::1", port);
-    wait_until_up(&lab);
+    lab.wait_until_up();
     lab.wait_for_log("::1 is up by check web");
 }
 
@@ -70,15 +57,15 @@ fn http_holds_the_reply_to_its_status_text_and_time() {
     let check = web_check(port, "status = [200, 302]\nexpect = \"ok\"");
     let lab = Lab::serve("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
     backend.set(|it| it.status = 201);
-    wait_for_error(&lab, "the status is 201");
+    lab.wait_for_error("the status is 201");
     backend.set(|it| (it.status, it.body) = (302, "all ok here"));
-    wait_until_up(&lab);
+    lab.wait_until_up();
     backend.set(|it| (it.body, it.endless) = ("failing", true));
-    wait_for_error(&lab, "the body does not contain \"ok\"");
+    lab.wait_for_error("the body does not contain \"ok\"");
     backend.set(|it| (it.body, it.endless, it.delay) = ("ok", false, Duration::from_secs(2)));
     lab.edit("timeout = \"10s\"", "timeout = \"100ms\"");
     lab.run("reload");
-    wait_for_error(&lab, "no answer within 100ms");
+    lab.wait_for_error("no answer within 100ms");
 }
 
 #[test]

@@ -4,14 +4,20 @@
 mod rig;
 
 mod admin;
+mod agents;
 mod authoring;
+mod check_types;
 mod checks;
 mod explain;
 mod faults;
+mod geography;
 mod history;
 mod journey;
+mod latency;
 mod metrics;
+mod network;
 mod operating;
+mod persistence;
 mod policies;
 mod protocol;
 mod resolver;

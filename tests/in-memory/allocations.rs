@@ -9,13 +9,20 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
     let records = "@ MX 10 www\nalias CNAME www\nold DNAME example.com.\nsub NS ns.sub\nns.sub A 192.0.2.9\n*.w TXT x";
     let service = |name, keys| {
         format!(
-            "[[service]]\nname = \"{name}.example.com\"\n{keys}\nendpoints = [\"192.0.2.1\", \"192.0.2.2\"]\n"
+            "[[service]]\nname = \"{name}.example.com\"\n{keys}\nendpoints = [\"192.0.2.1\", {{ address = \"192.0.2.2\", site = \"fra\" }}]\n"
         )
     };
     let services = service("www", "")
-        + &service("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2");
+        + &service("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2")
+        + &service("kept", "select = \"fastest\"\npersist = { idle = 60 }")
+        + "[[client]]\nnetwork = \"10.1.0.0/16\"\nlocation = [1, 2]\nlatency.fra = \"5ms\"\n"
+        + &service("near", "select = \"nearest\"")
+        + &service("best", "select = \"score\"");
     let mut server = InMemory::load(format!("{ZONE_HEAD}{records}"), &services).unwrap();
-    let names = ["www.", "api.", "alias.", "www.old.", "a.sub.", "a.w.", "none.", "", "not"];
+    let names = [
+        "www.", "api.", "kept.", "near.", "best.", "alias.", "www.old.", "a.sub.", "a.w.", "none.",
+        "", "not",
+    ];
     let questions = names.into_iter().flat_map(|name| {
         [RecordType::A, RecordType::MX, RecordType::TXT]
             .map(|it| Question::new(&format!("{name}example.com"), it))

@@ -73,8 +73,22 @@ fn past_a_limit_the_refusal_names_it() {
         format!("{HEAD}[[service]]\n{keys}\nendpoints = [{}]", endpoints.join(","))
     };
     // The largest service is within every bundled policy's fuel.
-    for policy in ["hash", "weighted", "least-load", "failover", "round-robin"] {
+    for policy in ["hash", "weighted", "least-load", "failover", "round-robin", "fastest", "score"]
+    {
         assert_eq!(check(service(1000).replace("hash", policy)), "");
+    }
+    let sites: String =
+        (0..1000).map(|it| format!("\nsite.s{it}.location = [1, {}]", it % 180)).collect();
+    let spread = (0..1000).fold(sites + "\n" + &service(1000), |text, it| {
+        text.replace(
+            &format!("\"2001:db8::{it:x}\""),
+            &format!("{{ address = \"2001:db8::{it:x}\", site = \"s{it}\" }}"),
+        )
+    });
+    for policy in
+        ["\"nearest\"", "\"fastest\"", "\"score\"", "{ policy = \"geo-map\", default = \"s9\" }"]
+    {
+        assert_eq!(check(spread.replace("\"hash\"", policy).replace("answers = 64", "")), "");
     }
     assert!(check(service(1001)).contains("more than 1000 endpoints"));
     assert!(

@@ -2,7 +2,9 @@
 
 mod allocations;
 mod bind;
+mod client_facts;
 mod configuration;
 mod lookup;
 mod packets;
+mod probing;
 mod zone_files;

@@ -3,13 +3,14 @@
 use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
+use windrose_clients::Client;
 use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section};
 use windrose_policy::Family;
-use windrose_steer::{Choice, Client, Service, Steerer, Verdict};
+use windrose_steer::{Choice, Service, Steerer, Verdict};
 use windrose_zone::{Found, Node, RecordSet, Zone};
 
-use crate::{Outcome, Request, Snapshot};
+use crate::{Outcome, Request, Snapshot, Transport};
 
 /// A resolver follows whatever is left of a longer chain by itself.
 const LONGEST_CHAIN: usize = 16;
@@ -197,7 +198,8 @@ impl<'a> Lookup<'a, '_> {
     #[inline]
     pub(crate) fn decide(&mut self, service: &Service, family: Family) -> Verdict {
         let subnet = self.query.edns.as_ref().and_then(|edns| edns.subnet.as_ref());
-        let client = Client::new(self.request.source, subnet);
+        let client =
+            Client::new(self.request.source, self.request.transport == Transport::Tcp, subnet);
         self.steerer.decide(service, family, client, self.request.now, self.choice)
     }
 

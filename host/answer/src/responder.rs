@@ -49,6 +49,9 @@ impl Responder {
         const IGNORED: (Outcome, usize) = (Outcome::Ignored, 0);
         let mut name = NameBuf::new();
         let Some(query) = Query::decode(request.message, &mut name) else { return IGNORED };
+        if request.transport == Transport::Tcp {
+            self.steerer.note_connection(&snapshot.world, request.source, request.now);
+        }
         let room = match (request.transport, &query.edns) {
             (Transport::Tcp, _) => MAX_MESSAGE,
             (Transport::Udp, Some(edns)) => edns.payload.min(snapshot.udp_payload).into(),

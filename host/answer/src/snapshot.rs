@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use windrose_clients::World;
 use windrose_steer::Service;
 use windrose_zone::Catalog;
 
@@ -14,6 +15,7 @@ pub struct Snapshot {
     pub catalog: Catalog,
     /// By the numbers that the zones' nodes hold.
     pub services: Vec<Arc<Service>>,
+    pub world: Arc<World>,
     /// The largest UDP reply.
     pub udp_payload: u16,
     pub nsid: Box<[u8]>,
@@ -30,8 +32,8 @@ pub struct Board {
 impl Board {
     /// Starts with no zones.
     pub fn new(cores: usize) -> Self {
-        let (services, nsid) = Default::default();
-        let empty = Snapshot { catalog: Catalog::new([]), services, udp_payload: 512, nsid };
+        let (services, world, nsid) = Default::default();
+        let empty = Snapshot { catalog: Catalog::new([]), services, world, udp_payload: 512, nsid };
         let counters = (0..cores).map(|_| Counters::default()).collect();
         Self { snapshot: ArcSwap::from_pointee(empty), counters, started: Instant::now() }
     }

@@ -3,9 +3,13 @@
 #![forbid(unsafe_code)]
 
 mod address;
+mod agent;
 mod check;
+mod client;
 mod document;
+mod key;
 pub mod limits;
+mod measuring;
 mod network;
 mod policy;
 pub mod scenario;
@@ -22,19 +26,26 @@ use std::sync::Arc;
 use windrose_source::Problems;
 
 pub use address::{Address, parse_name};
-pub use check::{Check, Http, Method, Tls};
+pub use agent::{AgentConfig, state_dir_of};
+pub use check::{
+    Check, Dns, Ftp, Http, Method, Observers, Protocol, Series, Snmp, SnmpAccess, SnmpAuth,
+    SnmpPrivacy, Timing, Tls,
+};
+pub use client::{ClientRule, Probing, code};
+pub use key::PublicKey;
+pub use measuring::{Gauge, Latency, LatencyMethod};
 pub use network::Network;
 pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
 pub use server::{DEFAULT_ADMIN, Io, Server};
-pub use service::{AllDown, Endpoint, Service};
-pub use site::Site;
+pub use service::{AllDown, Endpoint, Persist, Service};
+pub use site::{Agent, Site};
 pub use zone::Zone;
 
 use document::Document;
 use table::Table;
 
 /// Sections that are part of the configuration's design but not of this release.
-const UNSUPPORTED: [&str; 5] = ["client", "geo", "latency", "fleet", "forward"];
+const UNSUPPORTED: [&str; 2] = ["fleet", "forward"];
 
 #[derive(Debug)]
 pub struct Config {
@@ -44,6 +55,13 @@ pub struct Config {
     pub checks: Vec<Arc<Check>>,
     pub sites: Vec<Arc<Site>>,
     pub services: Vec<Arc<Service>>,
+    pub clients: Vec<ClientRule>,
+    /// MaxMind databases, each with its line.
+    pub geo: Vec<(PathBuf, u32)>,
+    pub latency: Latency,
+    /// Their figures add up to their site's bandwidth.
+    pub meters: Vec<Gauge>,
+    pub losses: Vec<Gauge>,
 }
 
 impl Config {
@@ -57,8 +75,14 @@ impl Config {
         let mut sites = site::read_all(&mut root);
         let server = server::read(&mut root, Some(&mut sites));
         let zones = zone::read_all(&mut root);
-        let checks = check::read_all(&mut root);
+        let home = server.site.as_deref();
+        let checks = check::read_all(&mut root, &mut sites, home);
         let services = service::read_all(&mut root, &zones, &checks, &mut sites);
+        let latency = measuring::read_latency(&mut root, &sites, home);
+        let clients = client::read_all(&mut root, &mut sites, latency.active);
+        let geo = measuring::read_geo(&mut root);
+        let meters = measuring::read_meters(&mut root, &checks, &mut sites);
+        let losses = measuring::read_loss(&mut root, &mut sites, &services, home);
         root.refuse(&UNSUPPORTED);
         drop(root);
         document.report(problems);
@@ -69,6 +93,11 @@ impl Config {
             checks: checks.into_values().flatten().collect(),
             sites: sites.into_list(),
             services,
+            clients,
+            geo,
+            latency,
+            meters,
+            losses,
         })
     }
 }

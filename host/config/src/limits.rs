@@ -12,3 +12,6 @@ pub const WEIGHT: u32 = 1_000_000;
 pub const PARAMETER_BYTES: usize = 256 << 10;
 /// A bundle of certificates.
 pub const CA_FILE_BYTES: usize = 4 << 20;
+/// Client groups in the table of latency, or of persistence.
+pub const GROUPS: u32 = 50_000_000;
+pub(crate) const LATENCY_FIGURES: usize = 1_000_000_000;

@@ -12,6 +12,15 @@ pub struct Network {
 }
 
 impl Network {
+    /// The network of this length around an address.
+    pub fn new(address: IpAddr, prefix: u8) -> Self {
+        Self { address, prefix: if address.is_ipv4() { 32 } else { 128 } }.cut(prefix)
+    }
+
+    pub fn contains(self, address: IpAddr) -> bool {
+        Self::new(address, self.prefix) == self
+    }
+
     pub fn address(self) -> IpAddr {
         self.address
     }
@@ -53,7 +62,7 @@ impl FromStr for Network {
             .map_err(|_| "is neither an address nor a network such as 192.0.2.0/24")?;
         let longest = if address.is_ipv4() { 32 } else { 128 };
         let prefix = prefix.map_or(Some(longest), |it| it.parse().ok().filter(|&it| it <= longest));
-        Ok(Self { address, prefix: longest }.cut(prefix.ok_or("has an impossible prefix length")?))
+        Ok(Self::new(address, prefix.ok_or("has an impossible prefix length")?))
     }
 }
 

@@ -9,7 +9,9 @@ use windrose_source::Problems;
 use crate::document::Document;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, Endpoint, Network, Rule, Service, parse_name, service, site};
+use crate::{
+    Address, ClientRule, Endpoint, Network, Rule, Service, client, parse_name, service, site,
+};
 
 /// In a scenario's rules, the name of the policy that is being tested.
 pub const SUBJECT: &str = "(tested)";
@@ -20,6 +22,7 @@ const LASTS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(365
 #[derive(Debug)]
 pub struct Scenario {
     pub service: Service,
+    pub clients: Vec<ClientRule>,
     pub seed: u32,
     pub steps: Vec<Step>,
 }
@@ -40,11 +43,14 @@ pub struct Step {
     pub expect: Expect,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Change {
     Up(bool),
     Drained(bool),
     Load(f64),
+    Loss(f64),
+    Utilisation(f64),
+    Metric(String, f64),
 }
 
 #[derive(Debug, Default)]
@@ -74,7 +80,8 @@ fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
     let name = root.get("name").map_or(parse_name("www.example.com").ok(), Value::name);
     let seed = root.get("seed").and_then(|it| it.whole(0..=u32::MAX)).unwrap_or(0);
     let steps = root.get("step").into_iter().flat_map(Value::items).collect::<Vec<_>>();
-    let service = service::read_steering(&mut root, name, Some(roles), &mut sites)?;
+    let service = service::read_steering(&mut root, name, Some(roles), &mut sites);
+    let (clients, service) = (client::read_all(&mut root, &mut sites, false), service?);
     if !service.rules.iter().any(|rule| matches!(rule, Rule::Policy(it) if it.name == SUBJECT)) {
         let fix = "leave `policy` out of its `select` or `ttl`, and give only parameters";
         root.error("the policy that is being tested has no role here", fix);
@@ -86,7 +93,7 @@ fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
         Some(read_step(value.table("each step as a [[step]] section")?, index, &service.endpoints))
     };
     let steps = steps.iter().enumerate().filter_map(read).collect();
-    Some(Scenario { service, seed, steps })
+    Some(Scenario { service, clients, seed, steps })
 }
 
 fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
@@ -100,10 +107,28 @@ fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
     ];
     for (key, change) in lists {
         let listed = table.get(key).into_iter().flat_map(Value::items);
-        changes.extend(listed.filter_map(|it| Some((find(it, it.text()?, endpoints)?, change))));
+        changes.extend(
+            listed.filter_map(|it| Some((find(it, it.text()?, endpoints)?, change.clone()))),
+        );
     }
-    let load = |it: Value| it.number(0.0..=1e15, "a number, 0 or more").map(Change::Load);
-    changes.extend(table.get("load").into_iter().flat_map(|it| by_endpoint(it, endpoints, load)));
+    let figures = [
+        ("load", Change::Load as fn(f64) -> Change, 1e15),
+        ("loss", Change::Loss, 1.0),
+        ("utilisation", Change::Utilisation, 1e3),
+    ];
+    for (key, change, most) in figures {
+        let read =
+            |it: Value| it.number(0.0..=most, &format!("a number from 0 to {most}")).map(change);
+        changes.extend(table.get(key).into_iter().flat_map(|it| by_endpoint(it, endpoints, read)));
+    }
+    let metrics =
+        table.get("metrics").and_then(|it| it.table("metrics.NAME = { \"192.0.2.1\" = VALUE }"));
+    for metric in metrics.into_iter().flat_map(Table::rest) {
+        let read = |it: Value| {
+            Some(Change::Metric(metric.key.into(), it.number(-1e18..=1e18, "a number")?))
+        };
+        changes.extend(by_endpoint(metric, endpoints, read));
+    }
 
     let clients = table.get("clients").into_iter().flat_map(Value::items);
     let mut clients: Vec<_> = clients.filter_map(Value::network).collect();

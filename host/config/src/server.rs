@@ -11,6 +11,7 @@ use crate::table::Table;
 use crate::value::Value;
 
 pub const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8053);
+pub(crate) const AGENTS_PORT: u16 = 8054;
 /// Fits an IPv6 packet of 1280 bytes, which no path fragments.
 const DEFAULT_PAYLOAD: u32 = 1232;
 /// With the longest question and a client subnet, a reply of 512 bytes still has room for it.
@@ -31,6 +32,8 @@ pub struct Server {
     pub threads: usize,
     /// None stands for [`DEFAULT_ADMIN`], or any free port if that is taken.
     pub admin: Option<SocketAddr>,
+    /// Where agents connect.
+    pub agents: Option<SocketAddr>,
     pub state_dir: PathBuf,
     pub site: Option<String>,
     pub io: Io,
@@ -38,6 +41,8 @@ pub struct Server {
     pub nsid: String,
     pub tcp_connections: usize,
     pub tcp_idle_timeout: Duration,
+    /// The size of the table that all persistent services share.
+    pub persist_entries: usize,
 }
 
 pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Server {
@@ -45,6 +50,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         listen: Vec::new(),
         threads: std::thread::available_parallelism().map_or(1, NonZero::get),
         admin: None,
+        agents: None,
         state_dir: root.document.resolve("state"),
         site: None,
         io: Io::Auto,
@@ -52,6 +58,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         nsid: String::new(),
         tcp_connections: 4096,
         tcp_idle_timeout: Duration::from_secs(10),
+        persist_entries: 1_000_000,
     };
     let Some(section) = root.get("server") else {
         root.error("there is no [server] section", "add [server] with listen = [\"0.0.0.0:53\"]");
@@ -66,6 +73,14 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         server.threads = threads as usize;
     }
     server.admin = table.get("admin").and_then(|it| socket_address(it, DEFAULT_ADMIN.port()));
+    let agents = match sites
+        .as_ref()
+        .is_some_and(|it| it.iter().any(|site| !site.agents.is_empty()))
+    {
+        true => table.require("agents", "\"0.0.0.0:8054\", where the sites' agents are to connect"),
+        false => table.get("agents"),
+    };
+    server.agents = agents.and_then(|it| socket_address(it, AGENTS_PORT));
     if let Some(path) = table.get("state_dir").and_then(Value::path) {
         server.state_dir = path;
     }
@@ -86,6 +101,10 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
     let idle = Duration::from_millis(500)..=Duration::from_secs(3600);
     if let Some(timeout) = table.get("tcp_idle_timeout").and_then(|it| it.duration(idle)) {
         server.tcp_idle_timeout = timeout;
+    }
+    if let Some(entries) = table.get("persist_entries").and_then(|it| it.whole(1..=limits::GROUPS))
+    {
+        server.persist_entries = entries as usize;
     }
     server
 }
@@ -113,7 +132,7 @@ fn read_listen(listen: Value) -> Vec<SocketAddr> {
     addresses
 }
 
-fn socket_address(value: Value, default_port: u16) -> Option<SocketAddr> {
+pub(crate) fn socket_address(value: Value, default_port: u16) -> Option<SocketAddr> {
     let text = value.toml.as_str().unwrap_or_default().trim();
     let bare = || text.trim_matches(['[', ']']).parse().map(|ip| SocketAddr::new(ip, default_port));
     text.parse().or_else(|_| bare()).ok().or_else(|| {

@@ -2,16 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use windrose_dns::Name;
 
-use crate::check::Checks;
+use crate::check::{self, Checks};
 use crate::scenario::SUBJECT;
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 use crate::zone::Zones;
-use crate::{Address, Check, DEFAULT_TTL, PolicyChoice, Rule, Site, limits, policy};
+use crate::{Address, Check, DEFAULT_TTL, PolicyChoice, Protocol, Rule, Site, limits, policy};
 
 #[derive(Debug)]
 pub struct Service {
@@ -24,6 +25,7 @@ pub struct Service {
     pub checks: Vec<Arc<Check>>,
     pub answers: u32,
     pub all_down: AllDown,
+    pub persist: Option<Persist>,
     /// The endpoints in the order of the file, followed by those of the fallback.
     pub endpoints: Vec<Endpoint>,
 }
@@ -34,6 +36,15 @@ impl Service {
         self.endpoints.len() == other.endpoints.len()
             && self.endpoints.iter().zip(&other.endpoints).all(|(a, b)| a.is(b))
     }
+}
+
+/// How long a client group keeps its endpoint, in seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Persist {
+    /// After its last query.
+    pub idle: u32,
+    /// After its first.
+    pub max: u32,
 }
 
 /// What to answer when no endpoint is up.
@@ -111,10 +122,20 @@ fn read(mut table: Table, checks: &Checks, sites: &mut Sites) -> Option<Service>
     let errors_before = table.document.errors();
     let name = table.require("name", "\"www.example.com\"").and_then(Value::name);
     let named_checks = table.get("check").into_iter().flat_map(Value::items);
-    let checks = named_checks.filter_map(|value| find_check(value, checks)).collect();
-    let service = read_steering(&mut table, name, None, sites);
-    table.refuse(&["persist"]);
-    (table.document.errors() == errors_before).then_some(Service { checks, ..service? })
+    let checks: Vec<_> = named_checks.filter_map(|value| check::find(value, checks)).collect();
+    let service = read_steering(&mut table, name, None, sites)?;
+    for check in checks.iter().filter(|it| it.method.protocol == Protocol::Agent) {
+        let has_none = |it: &&Endpoint| {
+            !it.fallback && check.observers(&it.address, it.site.as_deref()).is_empty()
+        };
+        for Endpoint { address, .. } in service.endpoints.iter().filter(has_none) {
+            let fix = format!(
+                "add {{ key = \"KEY\", machine = \"{address}\" }} to the `agents` of its site"
+            );
+            table.error(format!("check {} needs an agent on {address}", check.name), fix);
+        }
+    }
+    (table.document.errors() == errors_before).then_some(Service { checks, ..service })
 }
 
 /// The keys that a scenario shares with a service. There, `tested` gives the roles that the policy
@@ -141,6 +162,13 @@ pub(crate) fn read_steering(
     let list = table.require("endpoints", "[{ address = \"192.0.2.1\" }]");
     let mut endpoints = list.map(|list| read_endpoints(list, sites)).unwrap_or_default();
     let all_down = table.get("all_down").and_then(|it| read_all_down(it, &mut endpoints, sites));
+    let persist = table.get("persist").and_then(read_persist);
+    if persist.is_some() && answers > 1 {
+        table.error(
+            "a client cannot be kept on one endpoint while it is given several",
+            "remove `answers` or `persist`",
+        );
+    }
     if endpoints.len() > limits::ENDPOINTS {
         let message = format!("the service has more than {} endpoints", limits::ENDPOINTS);
         table.error(message, "split it into several services");
@@ -154,16 +182,17 @@ pub(crate) fn read_steering(
         checks: Vec::new(),
         answers,
         all_down: all_down.unwrap_or(AllDown::All),
+        persist,
         endpoints,
     })
 }
 
-fn find_check(value: Value, checks: &Checks) -> Option<Arc<Check>> {
-    let name = value.text()?.to_lowercase();
-    if !checks.contains_key(&name) {
-        value.undefined("check", &name, checks.keys().map(String::as_str));
-    }
-    checks.get(&name)?.clone()
+fn read_persist(value: Value) -> Option<Persist> {
+    let (shortest, longest) = (Duration::from_secs(1), Duration::from_secs(365 * 86_400));
+    let mut table = value.table("{ idle = \"10m\", max = \"12h\" }")?;
+    let idle = table.require("idle", "\"10m\"").and_then(|it| it.duration(shortest..=longest));
+    let max = table.get("max").and_then(|it| it.duration(idle.unwrap_or(shortest)..=longest));
+    Some(Persist { idle: idle?.as_secs() as u32, max: max.unwrap_or(longest).as_secs() as u32 })
 }
 
 fn read_endpoints(list: Value, sites: &mut Sites) -> Vec<Endpoint> {
@@ -197,7 +226,7 @@ fn read_endpoint(item: Value, sites: &mut Sites) -> Option<Endpoint> {
     Some(Endpoint { site, weight, tier, capacity, cost, ..Endpoint::new(address?) })
 }
 
-fn read_address(value: Value) -> Option<Address> {
+pub(crate) fn read_address(value: Value) -> Option<Address> {
     let text = value.text()?;
     let report = |cause| {
         let fix = "write an address such as \"192.0.2.1\", or a host name";

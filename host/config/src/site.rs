@@ -1,18 +1,36 @@
 //! `[site.NAME]`
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::service::read_address;
 use crate::table::Table;
 use crate::value::Value;
+use crate::{Address, Observers, PublicKey, key};
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Site {
+    /// Sites are numbered from 0 without gaps.
     pub id: u32,
     /// In lower case.
     pub name: String,
     /// Latitude and longitude in degrees.
     pub location: Option<[f64; 2]>,
+    /// What other sites ping to measure loss.
+    pub address: Option<IpAddr>,
+    /// The bandwidth at which it is full, in its meters' unit.
+    pub max_bandwidth: Option<f64>,
+    pub agents: Vec<Agent>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Agent {
+    pub key: PublicKey,
+    /// The endpoints that are on its machine.
+    pub machine: Vec<Address>,
+    /// Whether it runs checks and probes, or only reports its machine's load.
+    pub probes: bool,
 }
 
 #[derive(Default)]
@@ -24,9 +42,14 @@ pub(crate) struct Sites {
 
 impl Sites {
     pub(crate) fn find(&mut self, value: Value) -> Option<Arc<Site>> {
-        let name = value.text()?.to_lowercase();
+        self.find_named(value, value.text()?)
+    }
+
+    /// For a name that is the key of `value`.
+    pub(crate) fn find_named(&mut self, value: Value, name: &str) -> Option<Arc<Site>> {
+        let name = name.to_lowercase();
         if !self.declared && !self.by_name.contains_key(&name) {
-            self.add(name.clone(), None);
+            self.add(Site { name: name.clone(), ..Site::default() });
         }
         let site = self.by_name.get(&name).cloned();
         if site.is_none() {
@@ -35,36 +58,91 @@ impl Sites {
         site
     }
 
+    /// A site that has someone to probe from it.
+    pub(crate) fn find_observer(
+        &mut self,
+        value: Value,
+        home: Option<&str>,
+    ) -> Option<(Arc<Site>, Observers)> {
+        let site = self.find(value)?;
+        let observers = Observers::of_site(&site, home);
+        if observers.is_empty() {
+            let fix = "give it `agents`, or make it the `site` of [server]";
+            value.error(format!("site {} has nobody to probe from it", site.name), fix);
+        }
+        Some((site, observers))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Site>> {
+        self.by_name.values()
+    }
+
     pub(crate) fn into_list(self) -> Vec<Arc<Site>> {
         self.by_name.into_values().collect()
     }
 
     /// Returns whether the name is new.
-    fn add(&mut self, name: String, location: Option<[f64; 2]>) -> bool {
-        let site = Site { id: self.by_name.len() as u32, name: name.clone(), location };
-        self.by_name.insert(name, Arc::new(site)).is_none()
+    fn add(&mut self, site: Site) -> bool {
+        let site = Site { id: self.by_name.len() as u32, ..site };
+        self.by_name.insert(site.name.clone(), Arc::new(site)).is_none()
     }
 }
 
 pub(crate) fn read_all(root: &mut Table) -> Sites {
-    let mut sites = Sites::default();
+    let (mut sites, mut keys) = (Sites::default(), HashSet::new());
     let sections = root.get("site").and_then(|it| it.table("each site as a [site.NAME] section"));
     for section in sections.into_iter().flat_map(Table::rest) {
         let Some(mut table) = section.table("each site as a [site.NAME] section") else { continue };
-        let location = table.get("location").and_then(read_location);
+        let agent = |item: Value| {
+            let agent = read_agent(item)?;
+            if !keys.insert(agent.key) {
+                item.error("this key is listed twice", "give each agent a state folder of its own");
+            }
+            Some(agent)
+        };
+        let site = Site {
+            id: 0,
+            name: section.key.to_lowercase(),
+            location: table.get("location").and_then(read_location),
+            agents: table
+                .get("agents")
+                .into_iter()
+                .flat_map(Value::items)
+                .filter_map(agent)
+                .collect(),
+            address: table
+                .get("address")
+                .and_then(|it| it.text()?.parse().ok().or_else(|| it.expected("an IP address"))),
+            max_bandwidth: table
+                .get("max_bandwidth")
+                .and_then(|it| it.number(1e-9..=1e18, "a number above 0")),
+        };
         if let Some(reflector) = table.get("reflector") {
             reflector
                 .warn("`reflector` has no effect, as this release does not reflect", "remove it");
         }
         sites.declared = true;
-        if !sites.add(section.key.to_lowercase(), location) {
+        if !sites.add(site) {
             table.error(format!("site \"{}\" is given twice", section.key), "remove one of them");
         }
     }
     sites
 }
 
-fn read_location(value: Value) -> Option<[f64; 2]> {
+fn read_agent(item: Value) -> Option<Agent> {
+    if item.toml.is_str() {
+        return Some(Agent { key: key::read(item)?, machine: Vec::new(), probes: true });
+    }
+    let mut table =
+        item.table("each agent as \"KEY\", or { key = \"KEY\", machine = \"192.0.2.1\" }")?;
+    let key = table.require("key", "\"KEY\"").and_then(key::read);
+    let machine =
+        table.get("machine").into_iter().flat_map(Value::items).filter_map(read_address).collect();
+    let probes = table.get("probes").and_then(Value::flag).unwrap_or(true);
+    Some(Agent { key: key?, machine, probes })
+}
+
+pub(crate) fn read_location(value: Value) -> Option<[f64; 2]> {
     let [latitude, longitude] = value.items().collect::<Vec<_>>()[..] else {
         return value.expected("[latitude, longitude], such as [50.11, 8.68]");
     };

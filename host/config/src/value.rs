@@ -92,7 +92,15 @@ impl<'a> Value<'a> {
     pub(crate) fn network(self) -> Option<Network> {
         let text = self.text()?;
         let report = |cause| self.error(format!("\"{text}\" {cause}"), "correct it");
-        text.parse().map_err(report).ok()
+        let network: Network = text.parse().map_err(report).ok()?;
+        if text.split_once('/').is_some_and(|(address, _)| address.parse() != Ok(network.address()))
+        {
+            self.warn(
+                format!("{text} has bits set beyond its prefix"),
+                format!("write {network} if that is meant"),
+            );
+        }
+        Some(network)
     }
 
     pub(crate) fn flag(self) -> Option<bool> {
@@ -155,6 +163,14 @@ impl<'a> Value<'a> {
         let items =
             list.into_iter().flatten().map(move |it| Self::new(self.document, self.key, it));
         items.chain(list.is_none().then_some(self))
+    }
+
+    /// As `items`, for a list that makes no sense empty.
+    pub(crate) fn non_empty_items(self) -> impl Iterator<Item = Self> {
+        if self.items().next().is_none() {
+            self.error(format!("`{}` is empty", self.key), "add to it, or remove it");
+        }
+        self.items()
     }
 
     /// `example` shows how the table is written.

@@ -62,6 +62,8 @@ pub(crate) struct Binder<'a> {
     store: Option<&'a StateDir>,
     found: HashMap<Source, Result<Arc<Module>, String>>,
     audition: Audition,
+    /// What policies have warned of while they were tried.
+    pub(crate) warnings: Vec<(Role, String)>,
 }
 
 impl<'a> Binder<'a> {
@@ -70,7 +72,8 @@ impl<'a> Binder<'a> {
         config_path: &'a Path,
         store: Option<&'a StateDir>,
     ) -> Self {
-        Self { modules, config_path, store, found: HashMap::new(), audition: Audition::default() }
+        let (found, audition, warnings) = Default::default();
+        Self { modules, config_path, store, found, audition, warnings }
     }
 
     /// What the configuration has for a role. This reads the module that it names.
@@ -157,9 +160,14 @@ impl<'a> Binder<'a> {
         };
         let binding = Binding::new(module, role, name.clone(), settings, predecessor)
             .map_err(|cause| Unfit::new(service, role, name, cause, other_role))?;
-        steer::audition(&mut self.audition, service, &binding).map_err(|cause| {
+        let heard = steer::audition(&mut self.audition, service, &binding);
+        let warning = self.audition.warning.take();
+        heard.map_err(|cause| {
             Unfit::new(service, role, name, cause, "correct the policy or its parameters")
         })?;
+        self.warnings.extend(
+            warning.map(|it| (role, format!("{}: policy {name} says: {it}", service.name))),
+        );
         Ok(Decider::Policy(binding))
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock, PoisonError};
 
 use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
+use windrose_clients::{Geo, World};
 use windrose_config::{Config, Server, parse_name};
 use windrose_probe::Prober;
 use windrose_source::{Problems, nearest};
@@ -15,10 +16,12 @@ use windrose_steer::{Policies, Steerer};
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
 use crate::heap;
+use crate::hub::Hub;
 use crate::modules::Modules;
-use crate::probes::News;
-use crate::rollout::Rollouts;
+use crate::news::News;
+use crate::rollout::{Rollouts, unix_ms};
 use crate::state_dir::StateDir;
+use crate::tables::Saved;
 
 /// Why an operation changed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +62,10 @@ pub struct Control {
     pub(crate) modules: Modules,
     pub(crate) prober: Prober,
     pub(crate) news: Arc<News>,
+    pub(crate) hub: Arc<Hub>,
+    /// The time since 1970 at which the board's clock stood at 0.
+    pub(crate) epoch_ms: u64,
+    pub(crate) saved: Arc<Mutex<Saved>>,
     /// Held for the whole of a reload or a swap, so that they take turns. A drain does not
     /// wait for it: it may be urgent, and they may be slow.
     pub(crate) slow_change: Mutex<()>,
@@ -73,6 +80,9 @@ pub struct Control {
     pub(crate) reloads: [AtomicU64; 2],
     pub(crate) reload_error: Mutex<Option<String>>,
     pub(crate) automatic_rollbacks: AtomicU64,
+    pub(crate) surveys_ordered: AtomicU64,
+    /// By method.
+    pub(crate) latency_samples: [AtomicU64; 4],
     retired: std::sync::Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
 
@@ -89,6 +99,9 @@ impl Control {
             modules: Modules::new(config.server.threads)?,
             prober: Prober::new(probe_sockets),
             news: Arc::default(),
+            hub: Arc::default(),
+            epoch_ms: unix_ms(),
+            saved: Arc::default(),
             slow_change: Mutex::default(),
             draining: Mutex::default(),
             current: Mutex::default(),
@@ -96,6 +109,8 @@ impl Control {
             reloads: Default::default(),
             reload_error: Mutex::default(),
             automatic_rollbacks: AtomicU64::new(0),
+            surveys_ordered: AtomicU64::new(0),
+            latency_samples: Default::default(),
             retired: Default::default(),
         }))
     }
@@ -147,7 +162,9 @@ impl Control {
         let unused: Vec<_> =
             retired.extract_if(.., |value| Arc::strong_count(value) == 1).collect();
         drop(retired);
-        let ends_a_reload = unused.iter().any(|value| value.is::<Snapshot>());
+        let ends_a_reload = unused
+            .iter()
+            .any(|value| value.is::<Snapshot>() || value.is::<World>() || value.is::<Geo>());
         drop(unused);
         if ends_a_reload {
             heap::trim();

@@ -1,5 +1,6 @@
 //! Answers a made-up query with the cores' own code, and says how the answer came about.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
@@ -8,9 +9,10 @@ use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
 use windrose_answer::{Request, Responder, Transport};
+use windrose_clients::{Inquiry, RoundTrip, World};
 use windrose_config::{Network, parse_name};
 use windrose_dns::{MAX_MESSAGE, name};
-use windrose_policy::{Event, Family, Role};
+use windrose_policy::{Event, Fact, Family, Role};
 use windrose_steer::{Call, Decider, Steerer, Trace, reasons};
 
 use crate::api::{CallReport, DecisionReport, EndpointReport, Explain, Explanation};
@@ -137,11 +139,16 @@ fn decision(trace: &Trace, current: &Current, now: u64) -> Option<DecisionReport
             .map(report)
             .collect(),
         trials: Role::ALL.into_iter().filter_map(trial).collect(),
-        calls: trace.calls.iter().map(|it| call(it, trace, now)).collect(),
+        hold: trace.hold,
+        calls: trace
+            .calls
+            .iter()
+            .map(|it| call(it, trace, &current.deployment.snapshot.world, now))
+            .collect(),
     })
 }
 
-fn call(call: &Call, trace: &Trace, now: u64) -> CallReport {
+fn call(call: &Call, trace: &Trace, world: &Arc<World>, now: u64) -> CallReport {
     let (mut log, mut fault) = (Vec::new(), None);
     for event in &call.events {
         match event {
@@ -163,10 +170,44 @@ fn call(call: &Call, trace: &Trace, now: u64) -> CallReport {
             Decider::Policy(binding) => Some(binding.name().into()),
         },
         facts: call.usage.read.iter().map(|fact| fact.name().into()).collect(),
+        values: call.usage.read.iter().flat_map(|fact| values(fact, trace, world, now)).collect(),
         picks: of_role(Role::Select).iter().flat_map(|it| &it.endpoints).map(address).collect(),
         ttl: of_role(Role::Ttl).map(|choice| choice.ttl),
         fuel: call.usage.fuel,
         log,
         fault,
     }
+}
+
+/// Reads a fact again, to show it. Latency is shown for all the service's sites.
+fn values(fact: Fact, trace: &Trace, world: &Arc<World>, now: u64) -> Vec<String> {
+    let mut inquiry = Inquiry::default();
+    inquiry.begin(world, trace.client, now, false, false);
+    let letters = |code: [u8; 2]| code.escape_ascii().to_string();
+    let show = |what: &str, value: Option<String>| {
+        format!("{what}: {}", value.as_deref().unwrap_or("unknown"))
+    };
+    let value = match fact {
+        Fact::Group => return Vec::new(),
+        Fact::Location => {
+            inquiry.location().map(|[latitude, longitude]| format!("{latitude:.2}, {longitude:.2}"))
+        }
+        Fact::Country => inquiry.country().map(letters),
+        Fact::Continent => inquiry.continent().map(letters),
+        Fact::Asn => inquiry.asn().map(|it| it.to_string()),
+        Fact::Demand => None,
+        Fact::Latency => {
+            let describe = |RoundTrip { milliseconds, age, partial }| match (age, partial) {
+                (0, _) => format!("{milliseconds:.1} ms, by a rule"),
+                (_, false) => format!("{milliseconds:.1} ms, {age} s old"),
+                (_, true) => format!("{milliseconds:.1} ms to a router on the way, {age} s old"),
+            };
+            let sites = trace.service.endpoints.iter().filter_map(|it| it.site.as_ref());
+            let sites: BTreeMap<_, _> = sites.map(|site| (&site.name, site.id)).collect();
+            let line =
+                |(name, id)| show(&format!("latency to {name}"), inquiry.latency(id).map(describe));
+            return sites.into_iter().map(line).collect();
+        }
+    };
+    vec![show(fact.name(), value)]
 }

@@ -33,6 +33,9 @@ pub(crate) fn bind_all(
     let mut lineup = Lineup { config, binder, rollouts, problems };
     let bound = config.services.iter().filter_map(|service| {
         let bound = lineup.bind(service, deployment.and_then(|it| it.get(&service.name)));
+        for (role, message) in lineup.binder.warnings.drain(..) {
+            lineup.problems.warn(place(config, service, role), message, "it serves all the same");
+        }
         let report = |Unfit { role, message, fix, .. }| {
             lineup.problems.error(place(config, service, role), message, fix);
         };

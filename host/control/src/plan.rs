@@ -3,7 +3,9 @@
 
 use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 
+use windrose_clients::Geo;
 use windrose_config::Config;
 use windrose_dns::name;
 use windrose_probe::Trust;
@@ -12,6 +14,7 @@ use windrose_steer::{Policies, families, has_aliases};
 use windrose_zone::{Catalog, Draft, Overlay};
 
 use crate::api::Summary;
+use crate::geography;
 use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
 use crate::rollout::Version;
@@ -20,6 +23,7 @@ pub(crate) struct Plan {
     pub(crate) config: Config,
     pub(crate) catalog: Catalog,
     pub(crate) trust: Trust,
+    pub(crate) geo: Arc<Geo>,
     /// By service: what the file has, and what is to run.
     pub(crate) policies: Vec<([Version; 2], Policies)>,
 }
@@ -48,9 +52,20 @@ impl Plan {
                 problems.error(place, cause, "set `ca_file` to the PEM file of the endpoints' CA");
             }
         }
+        let deployment = running.as_ref().and_then(|it| it.deployment);
+        let geo =
+            geography::load(&config.geo, deployment.map(|it| it.snapshot.world.geo.load_full()));
+        let geo = geo.unwrap_or_else(|(line, message)| {
+            problems.error(
+                Place { file: &config.path, line },
+                message,
+                "name a MaxMind .mmdb file",
+            );
+            Arc::default()
+        });
         let policies = bind_all(&config, modules, running, problems);
         problems.sort();
-        (problems.errors == 0).then_some(Self { config, catalog, trust, policies })
+        (problems.errors == 0).then_some(Self { config, catalog, trust, geo, policies })
     }
 
     pub(crate) fn summary(&self) -> Summary {

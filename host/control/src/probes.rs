@@ -1,138 +1,124 @@
 //! The running probes: one for each endpoint and check, however many services share them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
-use tokio::sync::Notify;
-use windrose_config::{Address, Check, Config};
-use windrose_probe::{Health, Probe, Prober, Target, Timing, Trust};
+use tokio::time::{Instant, timeout_at};
+use windrose_config::{Address, Check, Config, Endpoint, Gauge, Observers};
+use windrose_probe::{Probe, Target, Trust};
 
-/// Publishing costs every core an `update`, which a smaller change of load is not worth.
-const LOAD_NOISE: f64 = 0.05;
+use crate::Control;
+use crate::hub::Posting;
+use crate::panel::{Brief, Opinion, Panel};
 
-pub(crate) type ProbeId = u64;
+/// The first round waits this long for agents to link, and then for one attempt. An endpoint that
+/// none has reported on by then is down.
+const LINKING: Duration = Duration::from_secs(3);
 
+/// Dropping it stops the probe, here and at the agents.
 pub(crate) struct Running {
-    pub(crate) id: ProbeId,
-    pub(crate) probe: Probe,
-    check: Arc<Check>,
-}
-
-/// The probes that have had a result which is not published yet.
-#[derive(Default)]
-pub(crate) struct News {
-    probes: Mutex<HashSet<ProbeId>>,
-    /// Raised for a change of state. A change of load alone can wait for others to join it.
-    pub(crate) urgent: Notify,
-    first_result: Notify,
-    pub(crate) passes: AtomicU64,
-    pub(crate) failures: AtomicU64,
-}
-
-impl News {
-    pub(crate) fn take(&self) -> HashSet<ProbeId> {
-        std::mem::take(&mut self.probes.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    /// `announced` holds the bits of the probe's load when it was last in the news.
-    fn add(&self, id: ProbeId, announced: &AtomicU64, before: Option<&Health>, after: &Health) {
-        let count = if after.error.is_none() { &self.passes } else { &self.failures };
-        count.fetch_add(1, Ordering::Relaxed);
-        let state = |health: &Health| (health.up, health.streak > 0);
-        let changed = before.map(state) != Some(state(after));
-        let (old, new) =
-            (f64::from_bits(announced.load(Ordering::Relaxed)), after.load.unwrap_or(0.0));
-        if changed || (new - old).abs() > LOAD_NOISE * old {
-            announced.store(new.to_bits(), Ordering::Relaxed);
-            self.probes.lock().unwrap_or_else(PoisonError::into_inner).insert(id);
-        }
-        match before {
-            None => self.first_result.notify_one(),
-            Some(_) if changed => self.urgent.notify_one(),
-            Some(_) => {}
-        }
-    }
+    pub(crate) panel: Arc<Panel>,
+    _own: Option<Probe>,
+    _posting: Option<Posting>,
 }
 
 #[derive(Default)]
-pub(crate) struct Probes(HashMap<(Target, Timing), Arc<Running>>);
+pub(crate) struct Probes(HashMap<Brief, Arc<Running>>);
 
 impl Probes {
     /// Keeps those of `earlier` that `config` still calls for, starts the others, and waits
     /// until each has a result.
     pub(crate) async fn start(
+        control: &Control,
         config: &Config,
         earlier: Option<&Self>,
-        prober: &Prober,
         trust: &Trust,
-        news: &Arc<News>,
     ) -> Self {
-        let earlier = || earlier.into_iter().flat_map(|probes| &probes.0);
-        let same: HashMap<_, _> = earlier().collect();
+        let none = Self::default();
+        let earlier = &earlier.unwrap_or(&none).0;
         // An edited check goes on from the state that it had, so that `rise` and `fall` still hold.
-        let by_name: HashMap<_, _> =
-            earlier().map(|((target, _), it)| ((&target.address, &it.check.name), it)).collect();
-        let mut probes = Self::default();
-        for service in &config.services {
-            for endpoint in service.endpoints.iter().filter(|it| !it.fallback) {
-                for check in &service.checks {
-                    probes.0.entry(key(&endpoint.address, check)).or_insert_with_key(|key| {
-                        same.get(key).map(|&running| Arc::clone(running)).unwrap_or_else(|| {
-                            let inherited = by_name
-                                .get(&(&endpoint.address, &check.name))
-                                .and_then(|it| it.probe.health());
-                            launch(
-                                key.clone(),
-                                Arc::clone(check),
-                                inherited,
-                                prober,
-                                trust,
-                                Arc::clone(news),
-                            )
-                        })
-                    });
-                }
-            }
+        let by_name: HashMap<_, _> = earlier
+            .iter()
+            .map(|(brief, it)| ((&brief.target.address, &it.panel.name), &it.panel))
+            .collect();
+        let of_endpoints = config.services.iter().flat_map(|service| {
+            let endpoints = service.endpoints.iter().filter(|it| !it.fallback);
+            endpoints.flat_map(|it| {
+                service.checks.iter().map(move |check| (of_endpoint(it, check), check))
+            })
+        });
+        let of_sites =
+            config.meters.iter().chain(&config.losses).map(|it| (of_gauge(it), &it.check));
+
+        let (mut probes, mut started) = (Self::default(), Vec::new());
+        for (brief, check) in of_endpoints.chain(of_sites) {
+            probes.0.entry(brief).or_insert_with_key(|brief| {
+                earlier.get(brief).cloned().unwrap_or_else(|| {
+                    let opinions =
+                        by_name.get(&(&brief.target.address, &check.name)).map(|it| it.opinions());
+                    let running =
+                        launch(control, brief.clone(), check, opinions.unwrap_or_default(), trust);
+                    started.push(Arc::clone(&running.panel));
+                    running
+                })
+            });
         }
-        for running in probes.0.values() {
-            while running.probe.health().is_none() {
-                news.first_result.notified().await;
+        let start = Instant::now();
+        for panel in started {
+            let deadline = start + LINKING + panel.brief.target.method.timeout;
+            loop {
+                let heard = control.news.first_result.notified();
+                match panel.has_heard() {
+                    (false, _) => heard.await,
+                    (true, false) if timeout_at(deadline, heard).await.is_ok() => {}
+                    _ => break,
+                }
             }
         }
         probes
     }
 
-    pub(crate) fn get(&self, address: &Address, check: &Check) -> Option<&Arc<Running>> {
-        self.0.get(&key(address, check))
+    pub(crate) fn of_endpoint(&self, endpoint: &Endpoint, check: &Check) -> Option<Arc<Panel>> {
+        self.0.get(&of_endpoint(endpoint, check)).map(|it| Arc::clone(&it.panel))
+    }
+
+    pub(crate) fn of_gauge(&self, gauge: &Gauge) -> Option<Arc<Panel>> {
+        self.0.get(&of_gauge(gauge)).map(|it| Arc::clone(&it.panel))
     }
 }
 
-fn key(address: &Address, check: &Check) -> (Target, Timing) {
-    (Target { address: address.clone(), method: Arc::clone(&check.method) }, check.into())
+fn of_endpoint(Endpoint { address, site, .. }: &Endpoint, check: &Check) -> Brief {
+    brief(address, check, check.observers(address, site.as_deref()))
+}
+
+fn of_gauge(gauge: &Gauge) -> Brief {
+    brief(&gauge.address, &gauge.check, gauge.observers.clone())
+}
+
+fn brief(address: &Address, check: &Check, observers: Observers) -> Brief {
+    let target = Target { address: address.clone(), method: Arc::clone(&check.method) };
+    Brief { target, timing: check.timing, observers, quorum: check.quorum }
 }
 
 fn launch(
-    (target, timing): (Target, Timing),
-    check: Arc<Check>,
-    inherited: Option<Health>,
-    prober: &Prober,
+    control: &Control,
+    brief: Brief,
+    check: &Check,
+    opinions: Vec<Opinion>,
     trust: &Trust,
-    news: Arc<News>,
 ) -> Arc<Running> {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-    let (id, endpoint) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), target.address.clone());
-    let (name, announced) = (check.name.clone(), AtomicU64::new(0));
-    let probe = prober.start(target, timing, trust, inherited, move |before, after| {
-        match (before.is_none_or(|health| health.up), after.up) {
-            (true, false) => {
-                let cause = after.error.as_deref().unwrap_or_default();
-                tracing::warn!("{endpoint} is down by check {name}: {cause}");
-            }
-            (false, true) => tracing::info!("{endpoint} is up by check {name}"),
-            _ => {}
-        }
-        news.add(id, &announced, before, after);
+    let (id, news) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::clone(&control.news));
+    let inherited = opinions.iter().find(|it| it.agent.is_none()).map(|it| it.health.clone());
+    let panel = Arc::new(Panel::new(id, brief, check.name.clone(), opinions, news));
+    let (Brief { target, timing, observers, .. }, listener) = (&panel.brief, Arc::clone(&panel));
+    let own = observers.server.then(|| {
+        control.prober.start(target.clone(), *timing, trust, inherited, move |health| {
+            listener.hear(None, health.clone(), Duration::ZERO);
+        })
     });
-    Arc::new(Running { id, probe, check })
+    let posting = (!observers.agents.is_empty()).then(|| control.hub.post(&panel));
+    Arc::new(Running { panel, _own: own, _posting: posting })
 }

@@ -26,6 +26,9 @@ impl Control {
         let (summary, _) = self.apply(config, problems).await?;
         tokio::spawn(Arc::clone(self).publish_health());
         tokio::spawn(Arc::clone(self).tend());
+        tokio::spawn(Arc::clone(self).order_surveys());
+        tokio::spawn(Arc::clone(self).watch_geography());
+        tokio::spawn(Arc::clone(self).keep_saving());
         Ok(summary)
     }
 
@@ -53,6 +56,11 @@ impl Control {
         });
         let (config, mut problems) = read.await?;
         let Some(config) = config else { return Err(Refusal::Files(problems)) };
+        // Their endpoints would all go down.
+        if self.server.agents.is_none() && config.sites.iter().any(|site| !site.agents.is_empty()) {
+            let message = "the server was started without `agents`, so no agent can link";
+            problems.error(Place { file: &config.path, line: 0 }, message, "restart it");
+        }
         for key in needing_restart(&self.server, &config.server) {
             let place = Place { file: &config.path, line: 0 };
             problems.warn(
@@ -83,6 +91,8 @@ impl Control {
             else {
                 return Err(Refusal::Files(problems));
             };
+            let earlier = deployment.map(|it| &*it.snapshot.world);
+            let world = control.build_world(&plan.config, Arc::clone(&plan.geo), earlier)?;
             for (service, (_, policies)) in plan.config.services.iter().zip(&plan.policies) {
                 if let Some(watched) = deployment.and_then(|it| it.get(&service.name)) {
                     control.modules.keep_replaced(&watched.service.policies(), policies);
@@ -94,13 +104,13 @@ impl Control {
             {
                 tracing::warn!("{error:#}");
             }
-            Ok((plan, drains, Arc::new(rollouts), problems))
+            Ok((plan, world, drains, Arc::new(rollouts), problems))
         });
-        let (plan, drains, rollouts, problems) = prepared.await??;
+        let (plan, world, drains, rollouts, problems) = prepared.await??;
         let summary = plan.summary();
+        self.hub.admit(&plan.config);
         let old_probes = earlier.as_ref().map(|it| &it.probes);
-        let probes =
-            Probes::start(&plan.config, old_probes, &self.prober, &plan.trust, &self.news).await;
+        let probes = Probes::start(self, &plan.config, old_probes, &plan.trust).await;
 
         let _draining = self.draining.lock().await;
         // From here on no health change is published, so none can be missed.
@@ -108,13 +118,20 @@ impl Control {
         // Drains may have changed meanwhile.
         let drains = current.as_ref().map_or(drains, |it| Arc::clone(&it.drains));
         let built = self.blocking(move |control| {
-            let deployment =
-                Deployment::new(plan, probes, &drains, earlier.as_deref(), control.server.threads);
+            let deployment = Deployment::new(
+                plan,
+                probes,
+                world,
+                &drains,
+                earlier.as_deref(),
+                control.server.threads,
+            );
             Current { deployment: Arc::new(deployment), drains, rollouts }
         });
         let next = built.await?;
         self.retire(self.board.snapshot.swap(Arc::clone(&next.deployment.snapshot)));
         if let Some(replaced) = current.replace(next) {
+            self.retire(Arc::clone(&replaced.deployment.snapshot.world) as _);
             self.retire(replaced.deployment);
         }
 
@@ -129,6 +146,8 @@ fn needing_restart(running: &Server, read: &Server) -> impl Iterator<Item = &'st
         ("listen", running.listen != read.listen),
         ("threads", running.threads != read.threads),
         ("admin", running.admin != read.admin),
+        ("agents", running.agents != read.agents),
+        ("persist_entries", running.persist_entries != read.persist_entries),
         ("state_dir", running.state_dir != read.state_dir),
         ("io", running.io != read.io),
         ("tcp_connections", running.tcp_connections != read.tcp_connections),

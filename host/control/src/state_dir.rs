@@ -19,6 +19,7 @@ pub const TOKEN_FILE: &str = "admin.token";
 pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
 const SAVED_BYTES: usize = 1 << 30;
 const MODULES: &str = "policies";
+const DRAFT: &str = ".draft-";
 const SHORTEST_TOKEN: usize = 16;
 
 pub(crate) struct StateDir {
@@ -34,7 +35,10 @@ impl StateDir {
         let shown = path.display();
         let lock = lock.map_err(|error| unusable(path, error))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Ok(()) => {
+                [path, &path.join(MODULES)].into_iter().for_each(remove_drafts);
+                Ok(Self { path: path.into(), _lock: lock })
+            }
             Err(TryLockError::WouldBlock) => {
                 bail!(
                     "another server is using the state folder {shown}; give each its own `state_dir`"
@@ -76,20 +80,29 @@ impl StateDir {
         Ok(token)
     }
 
-    /// Being down is worse than forgetting a drain, so a damaged file is set aside.
     pub(crate) fn read<T: Stored>(&self) -> Result<T> {
-        let path = self.path.join(T::FILE);
-        let bytes = match read_bytes(&path, SAVED_BYTES) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(T::default()),
-            bytes => bytes.map_err(|error| unusable(&path, error))?,
-        };
-        match T::decode(&bytes) {
-            Ok(saved) => Ok(saved),
+        let read = |_| T::decode(&read_bytes(&self.path.join(T::FILE), SAVED_BYTES)?);
+        Ok(self.read_with(T::FILE, T::HOLDS, read)?.unwrap_or_default())
+    }
+
+    /// None if there is no such file. Being down is worse than forgetting what it `holds`, so a
+    /// damaged one is set aside.
+    pub(crate) fn read_with<T>(
+        &self,
+        name: &str,
+        holds: &str,
+        read: impl FnOnce(File) -> Result<T, Unreadable>,
+    ) -> Result<Option<T>> {
+        let path = self.path.join(name);
+        match File::open(&path).map_err(Unreadable::Io).and_then(read) {
+            Ok(content) => Ok(Some(content)),
+            Err(Unreadable::Io(error)) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(Unreadable::Io(error)) => Err(unusable(&path, error)),
             Err(Unreadable::Newer(version)) => bail!(
                 "{} has format {version}, from a newer release; run that release, or move the \
                  file away to forget its {}",
                 path.display(),
-                T::HOLDS
+                holds
             ),
             Err(Unreadable::Damaged(cause)) => {
                 let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
@@ -100,15 +113,23 @@ impl StateDir {
                     "{} is damaged ({cause}) and is now {}; its {} are not in force",
                     path.display(),
                     aside.display(),
-                    T::HOLDS
+                    holds
                 );
-                Ok(T::default())
+                Ok(None)
             }
         }
     }
 
     pub(crate) fn write<T: Stored>(&self, content: &T) -> Result<()> {
         write(&self.path.join(T::FILE), &content.encode()?)
+    }
+
+    pub(crate) fn write_with(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&mut File) -> io::Result<()>,
+    ) -> Result<()> {
+        write_with(&self.path.join(name), fill)
     }
 
     pub(crate) fn has_module(&self, digest: Digest) -> bool {
@@ -163,12 +184,24 @@ fn unusable(path: &Path, error: io::Error) -> anyhow::Error {
     anyhow::anyhow!("cannot use {}: {error}; {fix}", path.display())
 }
 
-/// The file is readable by its owner alone, and on disk when this returns.
+/// Removes what a crash has left half written.
+fn remove_drafts(folder: &Path) {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    for draft in entries.filter(|it| it.file_name().to_string_lossy().starts_with(DRAFT)) {
+        drop(fs::remove_file(draft.path()));
+    }
+}
+
 fn write(path: &Path, bytes: &[u8]) -> Result<()> {
+    write_with(path, |file| file.write_all(bytes))
+}
+
+/// The file is readable by its owner alone, and on disk when this returns.
+fn write_with(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
     let attempt = || -> io::Result<()> {
         let folder = path.parent().unwrap_or(path);
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        file.write_all(bytes)?;
+        let mut file = tempfile::NamedTempFile::with_prefix_in(DRAFT, folder)?;
+        fill(file.as_file_mut())?;
         file.as_file().sync_all()?;
         file.persist(path)?;
         File::open(folder)?.sync_all()

@@ -3,12 +3,17 @@
 use std::sync::Arc;
 
 use windrose_answer::Counters;
+use windrose_config::{Agent, Check, Site};
 use windrose_dns::name;
 use windrose_steer::{Standing, standings};
 
-use crate::api::{EndpointStatus, ServiceStatus, Status, ZoneStatus};
+use crate::api::{
+    AgentStatus, CheckStatus, EndpointStatus, ServiceStatus, SiteStatus, Status, ZoneStatus,
+};
 use crate::control::Current;
-use crate::deployment::Watched;
+use crate::deployment::{Deployment, Watched};
+use crate::panel::Opinion;
+use crate::sites::Gauges;
 use crate::{Control, Refusal, policy_status};
 
 impl Control {
@@ -35,11 +40,49 @@ impl Control {
                 reload_error,
                 drained_sites: drains.sites.iter().cloned().collect(),
                 zones,
+                sites: control.sites(deployment),
                 services: deployment.services.iter().map(|it| service(it, &current, now)).collect(),
             }
         })
         .await
     }
+
+    pub(crate) fn sites(&self, deployment: &Deployment) -> Vec<SiteStatus> {
+        let sites =
+            deployment.config.sites.iter().map(|site| (site, deployment.gauges.get(&site.id)));
+        let describe = |(site, gauges): (&Arc<Site>, Option<&Gauges>)| {
+            let agent = |it: &Agent| AgentStatus {
+                key: it.key.to_string(),
+                linked_from: self.hub.peer(it.key).map(|it| it.ip()),
+            };
+            SiteStatus {
+                name: site.name.clone(),
+                agents: site.agents.iter().map(agent).collect(),
+                loss: gauges.and_then(Gauges::loss),
+                bandwidth: gauges.and_then(Gauges::bandwidth),
+                max_bandwidth: site.max_bandwidth,
+            }
+        };
+        sites
+            .filter(|(site, gauges)| !site.agents.is_empty() || gauges.is_some())
+            .map(describe)
+            .collect()
+    }
+}
+
+fn checks(watched: &Watched, endpoint: usize) -> Vec<CheckStatus> {
+    let panels = watched.figures.panels(endpoint).zip(&watched.service.config.checks);
+    let opinions =
+        panels.flat_map(|(panel, check)| panel.opinions().into_iter().map(move |it| (it, check)));
+    let describe = |(opinion, check): (Opinion, &Arc<Check>)| CheckStatus {
+        check: check.name.clone(),
+        from: opinion.agent.map(|(_, site)| site.to_string()),
+        up: opinion.health.up,
+        figure: opinion.health.figure,
+        age_seconds: opinion.at.elapsed().as_millis() as f64 / 1000.0,
+        stale: opinion.is_stale,
+    };
+    opinions.map(describe).collect()
 }
 
 fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
@@ -59,6 +102,9 @@ fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
                 drained: state.drained,
                 eligible: standings[index] == Standing::Eligible,
                 load: state.load,
+                utilisation: state.utilisation,
+                metrics: state.metrics.into_iter().collect(),
+                checks: checks(watched, index),
                 error: watched.error(index),
                 answers: tally.answers(index),
             }

@@ -35,4 +35,11 @@ struct Envelope<T> {
 pub(crate) enum Unreadable {
     Damaged(String),
     Newer(u32),
+    Io(std::io::Error),
+}
+
+impl From<std::io::Error> for Unreadable {
+    fn from(error: std::io::Error) -> Self {
+        Self::Io(error)
+    }
 }

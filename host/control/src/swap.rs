@@ -63,8 +63,9 @@ impl Control {
         let prepared = self.blocking(move |control| {
             let (watched, rollouts) = (before.service(&name)?, (*before.rollouts).clone());
             let mut change = Change { control, watched, rollouts, upload: None };
-            let done = edit(&mut change)?;
-            let policies = change.bind().map_err(rejected)?;
+            let mut done = edit(&mut change)?;
+            let (policies, warnings) = change.bind().map_err(rejected)?;
+            done.warnings.extend(warnings);
             change.upload.iter().try_for_each(|module| control.store.write_module(module))?;
             control.store_rollouts(&change.rollouts, &before.rollouts)?;
             control.modules.keep_replaced(&watched.service.policies(), &policies);
@@ -231,12 +232,14 @@ impl Change<'_> {
         Refusal::NotFound(format!("{} has no {what}{role}; {fix}", self.watched.name))
     }
 
-    fn bind(&self) -> Result<Policies, Unfit> {
+    /// With what the policies warn of.
+    fn bind(&self) -> Result<(Policies, Vec<String>), Unfit> {
         let (control, Watched { name, file, service, .. }) = (self.control, self.watched);
         let wishes =
             Role::ALL.map(|role| Wish::new(&file[role as usize], self.rollouts.get(name, role)));
         let mut binder = Binder::new(&control.modules, &control.config_path, Some(&control.store));
-        binder.bind(&service.config, wishes, Some(service))
+        let policies = binder.bind(&service.config, wishes, Some(service))?;
+        Ok((policies, binder.warnings.into_iter().map(|(_, message)| message).collect()))
     }
 }
 

@@ -1,10 +1,10 @@
-//! The control plane's two standing tasks.
+//! The standing tasks that keep the cores supplied.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use windrose_policy::{Event, Level};
 
 use crate::Control;
@@ -21,8 +21,13 @@ const SERVICES_A_TURN: usize = 64;
 impl Control {
     /// Publishes the services that probes have news of, and no others.
     pub(crate) async fn publish_health(self: Arc<Self>) {
+        let mut swept = Instant::now();
         loop {
             drop(timeout(LOAD_DELAY, self.news.urgent.notified()).await);
+            if swept.elapsed() >= LOAD_DELAY {
+                self.hub.expire_reports();
+                swept = Instant::now();
+            }
             let current = self.current.lock().await;
             let Some(current) = current.as_ref() else { continue };
             let deployment = &current.deployment;

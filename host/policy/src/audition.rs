@@ -2,6 +2,10 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use windrose_clients::{Client, World};
 
 use crate::instance::Instance;
 use crate::module::unique_id;
@@ -15,6 +19,10 @@ const DECISIONS: u64 = 8;
 #[derive(Default)]
 pub struct Audition {
     instances: HashMap<u64, Box<Instance>>,
+    /// It knows nothing, which every policy must be ready for.
+    world: Arc<World>,
+    /// The first warning that the policy has logged in a hearing, until it is taken.
+    pub warning: Option<String>,
 }
 
 impl Audition {
@@ -34,8 +42,16 @@ impl Audition {
         let version = unique_id();
         let outcome = (1..=DECISIONS).try_for_each(|round| {
             let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let group = random.rotate_left(32);
-            let decision = Decision { family, pool, version, now: round, group };
+            let client = Client::in_subnet(Ipv4Addr::from_bits(random as u32).into());
+            let decision = Decision {
+                family,
+                pool,
+                version,
+                now: round,
+                client,
+                world: &self.world,
+                is_real: false,
+            };
             if round == 1 {
                 instance.catch_up(binding, &decision, None)?;
             }
@@ -49,7 +65,11 @@ impl Audition {
                 }
             }
         });
-        let Err(fault) = outcome else { return Ok(()) };
+        let Err(fault) = outcome else {
+            let mut warnings = instance.messages().drain(..).filter(|it| it.0 == Level::Warn);
+            self.warning = self.warning.take().or(warnings.next().map(|(_, message)| message));
+            return Ok(());
+        };
         let last_words = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
         self.instances.remove(&binding.module.shared.id);
         Err(match (fault, last_words) {

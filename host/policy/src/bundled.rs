@@ -26,6 +26,10 @@ pub const ALL: &[Bundled] = bundled! {
     "failover", Select, "the first listed endpoint that is up";
     "hash", Select, "one endpoint for each client group, consistent and weighted";
     "least-load", Select, "the endpoints with the lowest load";
+    "nearest", Select, "the site that is closest to the client";
+    "geo-map", Select, "the sites that you list for the client's network, country or continent";
+    "fastest", Select, "the site with the shortest round trip to the client";
+    "score", Select, "the lowest sum of latency, load, loss, bandwidth and cost";
     "health-ttl", Ttl, "a short TTL while an endpoint is down or about to change state";
 };
 

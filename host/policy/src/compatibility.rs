@@ -1,8 +1,11 @@
 //! A module of interface 1.0.0 runs on this host, and on one whose interface has grown.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use wasmtime::StoreContextMut;
+use windrose_clients::{Client, World};
+use windrose_config::ClientRule;
 
 use crate::*;
 
@@ -37,7 +40,26 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
     let endpoints = vec![endpoint("192.0.2.1", 1), endpoint("192.0.2.2", 9), endpoint("::1", 5)];
     let metrics = Vec::new();
     let pool = Pool { endpoints, down: 0, changing: 0, drained: 0, all_down: false, metrics };
-    let decision = Decision { family: Family::Ipv4, pool: &pool, version: 1, now: 1, group: 0xab };
+    let rule = ClientRule {
+        networks: vec!["10.0.0.0/8".parse().unwrap()],
+        latency: vec![(0, Duration::from_millis(12))],
+        location: Some([50.5, 8.25]),
+        country: Some(*b"DE"),
+        continent: Some(*b"EU"),
+        asn: Some(64_500),
+        ..ClientRule::default()
+    };
+    let (world, client) =
+        (&Arc::new(World::new(&[rule], 0)), Client::in_subnet([10, 1, 2, 0].into()));
+    let decision = Decision {
+        family: Family::Ipv4,
+        pool: &pool,
+        version: 1,
+        now: 1,
+        client,
+        world,
+        is_real: true,
+    };
     let mut runner = runtime.runner();
     let mut decide = |select: &Arc<Binding>, ttl: &Arc<Binding>| {
         let mut picks = Picks::new();
@@ -58,7 +80,9 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
     else {
         panic!("the second decision logged nothing");
     };
-    assert_eq!(message, "::1 for ab after Some(40); (None, None, None, None, None, None)");
+    let facts = "Some(Location { latitude: 50.5, longitude: 8.25 }), Some([68, 69]), Some([69, 85]), Some(64500), \
+                 Some(RoundTrip { milliseconds: 12.0, age: 0, partial: false, confidence: None }), None";
+    assert_eq!(message, format!("::1 for {:x} after Some(40); ({facts})", client.key()));
 }
 
 #[test]

@@ -3,14 +3,14 @@
 use arrayvec::ArrayVec;
 use wasmtime::component::WasmStr;
 use wasmtime::{ResourceLimiter, Result};
+use windrose_clients::Inquiry;
 
 use crate::fault::Violation;
 use crate::{Facts, Level, limits};
 
 /// What the imports read and write during a call.
 pub(crate) struct Context {
-    /// The client group's key.
-    pub(crate) group: u64,
+    pub(crate) inquiry: Inquiry,
     pub(crate) read: Facts,
     /// What the running call began with.
     pub(crate) fuel: u64,
@@ -33,7 +33,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn new() -> Self {
         Self {
-            group: 0,
+            inquiry: Inquiry::default(),
             read: Facts::default(),
             fuel: 0,
             previous_ttl: 0,
@@ -51,7 +51,8 @@ impl Context {
 
     /// Prepares for a call that is no decision, in which the facts are 0 or none.
     pub(crate) fn leave_decision(&mut self, now: u64) {
-        (self.group, self.previous_ttl, self.room, self.now) = (0, 0, 0, now);
+        self.inquiry = Inquiry::default();
+        (self.previous_ttl, self.room, self.now) = (0, 0, now);
     }
 
     pub(crate) fn may_log(&mut self) -> bool {

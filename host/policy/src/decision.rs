@@ -1,6 +1,9 @@
 //! What goes into a decision, and what is learnt while making it.
 
+use std::sync::Arc;
+
 use arrayvec::ArrayVec;
+use windrose_clients::{Client, World};
 
 use crate::{Family, Pool, limits};
 
@@ -16,14 +19,18 @@ pub struct Decision<'a> {
     pub version: u64,
     /// Milliseconds; never goes back.
     pub now: u64,
-    /// The client group's key.
-    pub group: u64,
+    pub client: Client,
+    pub world: &'a Arc<World>,
+    /// Whether a client is really asking, so that what its policies want to know is worth a probe.
+    pub is_real: bool,
 }
 
 /// What a call has used.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub read: Facts,
+    /// The client-subnet scope that follows from what was read.
+    pub scope: u8,
     pub fuel: u64,
 }
 

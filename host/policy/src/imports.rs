@@ -1,7 +1,8 @@
 //! The functions that a policy may import.
 
-use wasmtime::component::{ComponentType, Linker, Lower, WasmStr};
+use wasmtime::component::{Linker, WasmStr};
 use wasmtime::{Result, StoreContextMut};
+use windrose_clients::Inquiry;
 
 use crate::context::Context;
 use crate::fault::{Violation, printable};
@@ -14,17 +15,24 @@ type Caller<'a> = StoreContextMut<'a, Context>;
 /// major number links to them.
 pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
     let mut client = linker.instance(&full_name("client", version))?;
-    client.func_wrap("group", |mut caller: Caller, ()| {
-        let context = caller.data_mut();
-        context.read.insert(Fact::Group);
-        Ok((context.group,))
-    })?;
-    client.func_wrap("location", unknown::<(), Location>(Fact::Location))?;
-    client.func_wrap("country", unknown::<(), u16>(Fact::Country))?;
-    client.func_wrap("continent", unknown::<(), u16>(Fact::Continent))?;
-    client.func_wrap("asn", unknown::<(), u32>(Fact::Asn))?;
-    client.func_wrap("latency", unknown::<(u32,), RoundTrip>(Fact::Latency))?;
-    client.func_wrap("demand", unknown::<(), GroupDemand>(Fact::Demand))?;
+    client.func_wrap("group", fact(Fact::Group, |it, ()| it.group()))?;
+    let location = |[latitude, longitude]: [f64; 2]| Location { latitude, longitude };
+    client
+        .func_wrap("location", fact(Fact::Location, move |it, ()| it.location().map(location)))?;
+    client
+        .func_wrap("country", fact(Fact::Country, |it, ()| it.country().map(u16::from_be_bytes)))?;
+    client.func_wrap(
+        "continent",
+        fact(Fact::Continent, |it, ()| it.continent().map(u16::from_be_bytes)),
+    )?;
+    client.func_wrap("asn", fact(Fact::Asn, |it, ()| it.asn()))?;
+    let latency = |inquiry: &mut Inquiry, (site,): (u32,)| {
+        let windrose_clients::RoundTrip { milliseconds, age, partial } = inquiry.latency(site)?;
+        Some(RoundTrip { milliseconds, age, partial, confidence: None })
+    };
+    client.func_wrap("latency", fact(Fact::Latency, latency))?;
+    // The server has no source of demand, so it is unknown for every client alike.
+    client.func_wrap("demand", fact(Fact::Demand, |_, ()| None::<GroupDemand>))?;
 
     let mut reply = linker.instance(&full_name("reply", version))?;
     reply.func_wrap("add-pick", |mut caller: Caller, (position,): (u32,)| {
@@ -49,11 +57,13 @@ pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
     linker.instance(&full_name("log", version))?.func_wrap("write", write)
 }
 
-/// The server has no source of location, latency or demand, so those facts are unknown for
-/// every client alike, and reading them leaves the scope as it is.
-fn unknown<A, T: ComponentType + Lower>(fact: Fact) -> impl Fn(Caller, A) -> Result<(Option<T>,)> {
-    move |mut caller, _| {
-        caller.data_mut().read.insert(fact);
-        Ok((None,))
+fn fact<A, T>(
+    fact: Fact,
+    read: impl Fn(&mut Inquiry, A) -> T,
+) -> impl Fn(Caller, A) -> Result<(T,)> {
+    move |mut caller, arguments| {
+        let context = caller.data_mut();
+        context.read.insert(fact);
+        Ok((read(&mut context.inquiry, arguments),))
     }
 }

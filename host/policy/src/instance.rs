@@ -102,7 +102,7 @@ impl Instance {
     pub(crate) fn usage(&self) -> Usage {
         let context = self.store.data();
         let fuel = context.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
-        Usage { read: context.read, fuel }
+        Usage { read: context.read, scope: context.inquiry.scope(), fuel }
     }
 
     /// Keeps the TTL of a reply for `reply.previous-ttl`.
@@ -111,6 +111,11 @@ impl Instance {
         if let Some(seat) = self.seats.get_mut(seat as usize) {
             seat.previous_ttls[family as usize] = ttl;
         }
+    }
+
+    /// Lets go of the last decision's world, which may have been replaced.
+    pub(crate) fn rest(&mut self) {
+        self.store.data_mut().inquiry = Default::default();
     }
 
     /// What the policy has logged since this was last emptied.
@@ -131,7 +136,8 @@ impl Instance {
         let (service, family) = (binding.seat.number, decision.family);
         let seat = self.seats.get(service as usize);
         let context = self.store.data_mut();
-        context.group = decision.group;
+        let Decision { world, client, now, pool, is_real, .. } = *decision;
+        context.inquiry.begin(world, client, now, pool.down > 0, is_real);
         context.previous_ttl = seat.map_or(0, |seat| seat.previous_ttls[family as usize]);
         context.added_picks.clear();
         context.room = wanted.saturating_sub(1) as usize;

@@ -100,6 +100,7 @@ impl Runner {
             if let Some(held) = slot.take_if(|held| held.stock.strong_count() == 0) {
                 drop(self.outbox.spent.push(held.instance));
             }
+            slot.iter_mut().for_each(|held| held.instance.rest());
         }
     }
 

@@ -1,17 +1,22 @@
 //! One attempt to reach an endpoint.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_lite::FutureExt;
+use hyper::body::Incoming;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
-use windrose_config::{Address, Method};
+use windrose_config::{Address, Http, Method, Protocol};
 
-use crate::http;
+use crate::counter::Counter;
+use crate::{dns, http, icmp, machine, prometheus, snmp, text};
 
 /// What a probe does, and to whom.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,37 +38,123 @@ impl From<String> for Failure {
     }
 }
 
+impl Failure {
+    /// `doing` completes "cannot".
+    pub(crate) fn of_io(doing: impl std::fmt::Display, error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Self::Local,
+            _ => format!("cannot {doing}: {error}").into(),
+        }
+    }
+}
+
+pub(crate) enum Reading {
+    Time(Duration),
+    /// None while a rate has only one sample to go by.
+    Value(Option<f64>),
+}
+
+/// What a probe keeps from one attempt to the next.
+#[derive(Default)]
+pub(crate) struct Memory {
+    counter: Counter,
+    snmp: Option<Box<snmp::Session>>,
+    pings: icmp::Window,
+}
+
 impl Target {
-    /// Returns the response time.
     pub(crate) async fn attempt(
         &self,
         tls: Option<&Arc<ClientConfig>>,
-    ) -> Result<Duration, Failure> {
+        memory: &mut Memory,
+    ) -> Result<Reading, Failure> {
         let (started, timeout) = (Instant::now(), self.method.timeout);
-        // Boxed, so that a probe which is waiting for its turn holds none of this.
-        let result = tokio::time::timeout(timeout, Box::pin(self.exchange(tls))).await;
-        result.map_err(|_| format!("no answer within {timeout:?}"))??;
-        Ok(started.elapsed())
+        // Boxed, so that a probe which is waiting for its turn holds none of this. Libraries parse
+        // the replies, and their panic must not end the probe.
+        let exchange = AssertUnwindSafe(Box::pin(self.exchange(tls, memory))).catch_unwind();
+        let result = tokio::time::timeout(timeout, exchange).await;
+        let result = result.map_err(|_| format!("no answer within {timeout:?}"))?;
+        let value = result.map_err(|_| "the reply is malformed".to_owned())??;
+        Ok(if self.method.protocol.is_timed() {
+            Reading::Time(started.elapsed())
+        } else {
+            Reading::Value(value)
+        })
     }
 
-    async fn exchange(&self, tls: Option<&Arc<ClientConfig>>) -> Result<(), Failure> {
-        let method = &self.method;
-        let stream = match &self.address {
-            Address::Ip(ip) => TcpStream::connect((*ip, method.port)).await,
-            Address::Host(host) => {
-                TcpStream::connect(&resolve(host.to_string(), method.port).await?[..]).await
+    async fn exchange(
+        &self,
+        tls: Option<&Arc<ClientConfig>>,
+        memory: &mut Memory,
+    ) -> Result<Option<f64>, Failure> {
+        match &self.method.protocol {
+            Protocol::Tcp => drop(self.connect().await?),
+            Protocol::Http(request) => {
+                let expect = request.expect.as_deref().unwrap_or_default();
+                self.get(request, tls, |body| http::look_for(expect, body)).await?;
             }
-        };
-        let stream = stream.map_err(|error| match error.raw_os_error() {
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Failure::Local,
-            _ => format!("cannot connect to port {}: {error}", method.port).into(),
-        })?;
-        let Some(request) = &method.http else { return Ok(()) };
-        // The request follows the handshake at once, and must not wait for an acknowledgement.
+            Protocol::Ftp(check) => text::ftp(self.connect().await?, check).await?,
+            Protocol::Rtsp(path) => {
+                text::rtsp(self.connect().await?, &self.default_host(), path.as_deref()).await?
+            }
+            Protocol::Dns(check) => dns::check(self.first_address().await?, check).await?,
+            Protocol::Icmp => icmp::check(self.first_address().await?.ip()).await?,
+            Protocol::Snmp(check) => {
+                let address = self.first_address().await?;
+                return snmp::read(address, check, &mut memory.snmp, &mut memory.counter).await;
+            }
+            Protocol::Prometheus(request, series) => {
+                let sum = self.get(request, tls, |body| prometheus::sum(series, body)).await?;
+                return Ok(if series.rate {
+                    memory.counter.rate_of_sum(sum, Instant::now())
+                } else {
+                    Some(sum)
+                });
+            }
+            Protocol::Agent => return Ok(Some(machine::load())),
+            Protocol::Loss => {
+                let (address, patience) =
+                    (self.first_address().await?.ip(), self.method.timeout / 2);
+                return memory.pings.measure(address, patience).await.map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    async fn addresses(&self) -> Result<Vec<SocketAddr>, String> {
+        match &self.address {
+            Address::Ip(ip) => Ok(vec![(*ip, self.method.port).into()]),
+            Address::Host(host) => resolve(host.to_string(), self.method.port).await,
+        }
+    }
+
+    async fn first_address(&self) -> Result<SocketAddr, String> {
+        self.addresses()
+            .await?
+            .first()
+            .copied()
+            .ok_or_else(|| format!("{} has no address", self.address))
+    }
+
+    async fn connect(&self) -> Result<TcpStream, Failure> {
+        let stream = TcpStream::connect(&self.addresses().await?[..]).await;
+        let stream = stream
+            .map_err(|it| Failure::of_io(format!("connect to port {}", self.method.port), it))?;
+        // A request follows the handshake at once, and must not wait for an acknowledgement.
         drop(stream.set_nodelay(true));
+        Ok(stream)
+    }
+
+    async fn get<T, F: Future<Output = Result<T, String>>>(
+        &self,
+        request: &Http,
+        tls: Option<&Arc<ClientConfig>>,
+        read: impl FnOnce(Incoming) -> F,
+    ) -> Result<T, Failure> {
+        let stream = self.connect().await?;
         let host = request.host.clone().unwrap_or_else(|| self.default_host());
-        let Some(settings) = &method.tls else {
-            return Ok(http::get(stream, request, &host).await?);
+        let Some(settings) = &self.method.tls else {
+            return Ok(http::get(stream, request, &host, read).await?);
         };
 
         let name = settings.server_name.clone().unwrap_or_else(|| self.address.to_string());
@@ -71,7 +162,8 @@ impl Target {
             .map_err(|_| format!("{name} cannot be a TLS server name"))?;
         let config = tls.ok_or_else(|| "there is no certificate to trust".to_owned())?;
         let stream = TlsConnector::from(Arc::clone(config)).connect(name, stream).await;
-        Ok(http::get(stream.map_err(|error| format!("TLS: {error}"))?, request, &host).await?)
+        Ok(http::get(stream.map_err(|error| format!("TLS: {error}"))?, request, &host, read)
+            .await?)
     }
 
     /// The service's name would be the other choice, but then services could not share a probe.
@@ -86,6 +178,14 @@ impl Target {
             (port, _) => format!("{host}:{port}"),
         }
     }
+}
+
+/// A socket that takes datagrams, and errors, from this address only.
+pub(crate) async fn udp_to(address: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr =
+        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(address).await.map(|()| socket)
 }
 
 /// The system's resolver takes a thread and cannot be interrupted. While it is not answering,

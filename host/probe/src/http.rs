@@ -15,11 +15,13 @@ use windrose_config::Http;
 const BODY_BYTES: usize = 1 << 20;
 const HEADER_BYTES: usize = 64 << 10;
 
-pub(crate) async fn get(
+/// `read` judges the body of a response whose status passes.
+pub(crate) async fn get<T, F: Future<Output = Result<T, String>>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     check: &Http,
     host: &str,
-) -> Result<(), String> {
+    read: impl FnOnce(Incoming) -> F,
+) -> Result<T, String> {
     let request = Request::get(&check.path)
         .header(HOST, host)
         .header(USER_AGENT, concat!("windrose/", env!("CARGO_PKG_VERSION")))
@@ -38,7 +40,7 @@ pub(crate) async fn get(
         if !(listed || check.statuses.is_empty() && status.is_success()) {
             return Err(format!("the status is {status}"));
         }
-        look_for(check.expect.as_deref().unwrap_or_default(), response.into_body()).await
+        read(response.into_body()).await
     });
     // The connection may end first, and its errors reach the exchange too.
     tokio::select! {
@@ -48,7 +50,7 @@ pub(crate) async fn get(
 }
 
 /// Keeps only as much of the body as a match could span.
-async fn look_for(text: &str, mut body: Incoming) -> Result<(), String> {
+pub(crate) async fn look_for(text: &str, mut body: Incoming) -> Result<(), String> {
     if text.is_empty() {
         return Ok(());
     }
@@ -67,7 +69,7 @@ async fn look_for(text: &str, mut body: Incoming) -> Result<(), String> {
     Err(format!("the body does not contain {text:?}"))
 }
 
-fn describe(error: &dyn Error) -> String {
+pub(crate) fn describe(error: &dyn Error) -> String {
     let causes = std::iter::successors(error.source(), |&cause| cause.source());
     causes.fold(format!("HTTP: {error}"), |text, cause| format!("{text}: {cause}"))
 }

@@ -8,29 +8,16 @@ use rustls::ClientConfig;
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use windrose_config::Check;
+use windrose_config::Timing;
 
-use crate::attempt::Failure;
-use crate::{Health, Target, Trust};
+use crate::attempt::{Failure, Memory, Reading};
+use crate::{Health, Target, Trust, printable};
 
-/// A result this many intervals old counts as down.
-const STALE_INTERVALS: u32 = 3;
 /// Before trying again for a socket.
 const LOCAL_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Timing {
-    interval: Duration,
-    jitter: Duration,
-    rise: u32,
-    fall: u32,
-}
-
-impl From<&Check> for Timing {
-    fn from(check: &Check) -> Self {
-        Self { interval: check.interval, jitter: check.jitter, rise: check.rise, fall: check.fall }
-    }
-}
+/// A result, with when it came.
+type Latest = Arc<Mutex<Option<(Health, Instant)>>>;
 
 /// Starts probes on the current tokio runtime.
 pub struct Prober {
@@ -41,7 +28,7 @@ pub struct Prober {
 
 /// A running probe. Dropping it stops it.
 pub struct Probe {
-    health: Arc<Mutex<Option<Health>>>,
+    health: Latest,
     task: AbortHandle,
 }
 
@@ -50,7 +37,7 @@ struct Task<F> {
     timing: Timing,
     tls: Option<Arc<ClientConfig>>,
     sockets: Arc<[Semaphore; 2]>,
-    health: Arc<Mutex<Option<Health>>>,
+    health: Latest,
     changed: F,
 }
 
@@ -61,26 +48,30 @@ impl Prober {
     }
 
     /// The first attempt starts at once. It decides alone unless there is an `inherited` state.
-    /// `changed` is called after each result, with the state before and after.
+    /// `changed` is called after each result, with the new state.
     pub fn start(
         &self,
         target: Target,
         timing: Timing,
         trust: &Trust,
         inherited: Option<Health>,
-        changed: impl Fn(Option<&Health>, &Health) + Send + Sync + 'static,
+        changed: impl Fn(&Health) + Send + Sync + 'static,
     ) -> Probe {
         let tls = target.method.tls.as_ref().and_then(|tls| trust.config(tls));
-        let (sockets, health) = (Arc::clone(&self.sockets), Arc::new(Mutex::new(inherited)));
+        let (sockets, health) = (
+            Arc::clone(&self.sockets),
+            Arc::new(Mutex::new(inherited.map(|it| (it, Instant::now())))),
+        );
         let task = Task { target, timing, tls, sockets, health: Arc::clone(&health), changed };
         Probe { health, task: tokio::spawn(task.run()).abort_handle() }
     }
 }
 
 impl Probe {
-    /// None until the first result.
-    pub fn health(&self) -> Option<Health> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    /// With its age. None until the first result.
+    pub fn health(&self) -> Option<(Health, Duration)> {
+        let latest = self.health.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        latest.map(|(health, at)| (health, at.elapsed()))
     }
 }
 
@@ -90,14 +81,14 @@ impl Drop for Probe {
     }
 }
 
-impl<F: Fn(Option<&Health>, &Health)> Task<F> {
+impl<F: Fn(&Health)> Task<F> {
     async fn run(self) {
         let Timing { interval, jitter, rise, fall } = self.timing;
-        let shelf_life = STALE_INTERVALS * interval.max(self.target.method.timeout);
+        let shelf_life = self.timing.shelf_life(&self.target.method);
         let (mut due, mut stale_at) = (Instant::now(), None);
-        let mut passed = false;
+        let (mut passed, mut memory) = (false, Memory::default());
         loop {
-            let mut attempt = pin!(self.attempt(passed));
+            let mut attempt = pin!(self.attempt(passed, &mut memory));
             let fresh = match stale_at {
                 Some(deadline) => timeout_at(deadline, &mut attempt).await.ok(),
                 None => Some((&mut attempt).await),
@@ -127,32 +118,30 @@ impl<F: Fn(Option<&Health>, &Health)> Task<F> {
     }
 
     /// Waits as long as it takes for a socket.
-    async fn attempt(&self, passed: bool) -> Result<Duration, String> {
+    async fn attempt(&self, passed: bool, memory: &mut Memory) -> Result<Reading, String> {
         let _permit = self.sockets[usize::from(passed)].acquire().await;
         loop {
-            match self.target.attempt(self.tls.as_ref()).await {
-                Ok(time) => return Ok(time),
-                Err(Failure::Endpoint(reason)) => return Err(reason),
+            match self.target.attempt(self.tls.as_ref(), memory).await {
+                Ok(reading) => return Ok(reading),
+                Err(Failure::Endpoint(reason)) => return Err(printable(&reason)),
                 Err(Failure::Local) => sleep(LOCAL_PAUSE).await,
             }
         }
     }
 
     fn change(&self, edit: impl FnOnce(&mut Option<Health>)) {
-        let mut health = self.health.lock().unwrap_or_else(PoisonError::into_inner);
-        let before = health.clone();
+        let mut latest = self.health.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut health = latest.take().map(|(health, _)| health);
         edit(&mut health);
-        let after = health.clone();
-        drop(health);
-        if let Some(after) = after {
-            (self.changed)(before.as_ref(), &after);
-        }
+        *latest = health.clone().map(|health| (health, Instant::now()));
+        drop(latest);
+        health.iter().for_each(&self.changed);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use windrose_config::{Address, Method};
+    use windrose_config::{Address, Method, Protocol};
 
     use super::*;
 
@@ -160,12 +149,13 @@ mod tests {
     async fn a_result_that_is_not_renewed_counts_as_down() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, interval) = (listener.local_addr().unwrap(), Duration::from_millis(200));
-        let method = Method { port: address.port(), timeout: interval, http: None, tls: None };
+        let method =
+            Method { port: address.port(), timeout: interval, protocol: Protocol::Tcp, tls: None };
         let target = Target { address: Address::Ip(address.ip()), method: Arc::new(method) };
         let timing = Timing { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
         let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
         let prober = Prober::new(1);
-        let _probe = prober.start(target, timing, &Trust::default(), None, move |_, now| {
+        let _probe = prober.start(target, timing, &Trust::default(), None, move |now| {
             drop(sender.send(now.clone()));
         });
         assert!(states.recv().await.unwrap().up);

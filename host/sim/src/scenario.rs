@@ -4,16 +4,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use windrose_clients::{Client, Persistence, World};
 use windrose_config::scenario::{Change, SUBJECT, Scenario, Step};
 use windrose_config::{self as config, Rule};
 use windrose_policy::{Audition, Binding, Family, Module, Role, Runtime, bundled, limits};
 use windrose_source::{Place, Problems, read_bytes};
 use windrose_steer::{
-    Choice, Client, Decider, EndpointState, Policies, Service, Steerer, Tally, Verdict, audition,
-    settings,
+    Choice, Decider, EndpointState, Policies, Service, Steerer, Tally, Verdict, audition, settings,
 };
 
 use crate::{ScenarioReport, StepReport};
+
+/// As many as a server keeps by default.
+const TIES: usize = 1_000_000;
 
 /// The policy that is being tested.
 pub struct Subject<'a> {
@@ -29,7 +32,7 @@ pub fn run_scenario(
     problems: &mut Problems,
 ) -> Option<ScenarioReport> {
     let roles = Role::ALL.map(|role| subject.module.has(role));
-    let Scenario { service, seed, steps } = Scenario::load(path, roles, problems)?;
+    let Scenario { service, clients, seed, steps } = Scenario::load(path, roles, problems)?;
     let [select, ttl] = Role::ALL.map(|role| {
         let place = Place { file: path, line: service.rule_lines[role as usize] };
         let report = |cause| problems.error(place, cause, "correct the policy or its parameters");
@@ -37,12 +40,17 @@ pub fn run_scenario(
     });
     let policies = Policies { live: [select?, ttl?], trials: [None, None] };
     let states = vec![EndpointState::UNCHECKED; service.endpoints.len()];
-    let tally = Arc::new(Tally::new(states.len(), 1));
+    let service = Arc::new(service);
+    let copy = || {
+        let mut world = World::new(&clients, 0);
+        world.persistence = service.persist.map(|_| Arc::new(Persistence::new(TIES, 0)));
+        let tally = Arc::new(Tally::new(states.len(), 1));
+        Service::new(Arc::clone(&service), &states, policies.clone(), tally, Arc::new(world))
+    };
     let mut stage = Stage {
-        service: Service::new(Arc::new(service), &states, policies, tally),
+        observed: (Steerer::simulation(seed.into()), copy()),
+        timed: (Steerer::new(0, subject.runtime.runner(), seed.into()), copy()),
         states,
-        observed: Steerer::rehearsal(seed.into()),
-        timed: Steerer::new(0, subject.runtime.runner(), seed.into()),
         random: fastrand::Rng::with_seed(!u64::from(seed)),
         now: 0,
     };
@@ -87,29 +95,36 @@ fn bind(
 }
 
 struct Stage {
-    service: Service,
     states: Vec<EndpointState>,
     /// Taking notes costs more than deciding, so a second steerer makes the same decisions again
     /// under the clock.
-    observed: Steerer,
-    timed: Steerer,
+    observed: (Steerer, Service),
+    timed: (Steerer, Service),
     random: fastrand::Rng,
     now: u64,
 }
 
 impl Stage {
     fn play(&mut self, step: &Step) -> StepReport {
-        for &(index, change) in &step.changes {
-            let state = &mut self.states[index];
-            match change {
+        for (index, change) in &step.changes {
+            let state = &mut self.states[*index];
+            match change.clone() {
                 Change::Up(up) => state.up = up,
                 Change::Drained(drained) => state.drained = drained,
                 Change::Load(load) => state.load = load,
+                Change::Loss(loss) => state.loss = Some(loss),
+                Change::Utilisation(share) => state.utilisation = Some(share),
+                Change::Metric(name, value) => {
+                    state.metrics.retain(|(other, _)| *other != name);
+                    state.metrics.push((name, value));
+                }
             }
         }
-        let service = &self.service;
+        let ((observed, service), (timed, copy)) = (&mut self.observed, &mut self.timed);
         if !step.changes.is_empty() {
-            service.publish(&self.states, service.policies());
+            for service in [&service, &copy] {
+                service.publish(&self.states, service.policies());
+            }
         }
         let family = match step.is_ipv4 {
             None => service.main_family(),
@@ -127,9 +142,9 @@ impl Stage {
 
         let (mut report, mut choice) = (StepReport::new(step, &service.config), Choice::default());
         for &(client, now) in &queries {
-            let verdict = self.observed.decide(service, family, client, now, &mut choice);
+            let verdict = observed.decide(service, family, client, now, &mut choice);
             report.add_reply(Some(&choice).filter(|_| verdict == Verdict::Answer));
-            let calls = self.observed.take_traces().into_iter().flat_map(|trace| trace.calls);
+            let calls = observed.take_traces().into_iter().flat_map(|trace| trace.calls);
             calls.for_each(|call| report.add_call(call));
             if report.faulted {
                 break;
@@ -139,7 +154,7 @@ impl Stage {
         if !report.faulted {
             let started = Instant::now();
             for &(client, now) in &queries {
-                self.timed.decide(service, family, client, now, &mut choice);
+                timed.decide(copy, family, client, now, &mut choice);
             }
             report.nanoseconds = Some(started.elapsed().as_nanos() as f64 / queries.len() as f64);
         }

@@ -4,18 +4,32 @@ use windrose_config::{Address, AllDown, Endpoint, Service};
 use windrose_policy::Family;
 
 /// What the control plane knows about an endpoint.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct EndpointState {
     pub up: bool,
     /// Its last check disagrees with `up`.
     pub changing: bool,
     pub drained: bool,
+    /// It is down only because those who check it have fallen silent.
+    pub unheard: bool,
     pub load: f64,
+    pub loss: Option<f64>,
+    pub utilisation: Option<f64>,
+    pub metrics: Vec<(String, f64)>,
 }
 
 impl EndpointState {
     /// The state of an endpoint that has no check and is not drained.
-    pub const UNCHECKED: Self = Self { up: true, changing: false, drained: false, load: 1.0 };
+    pub const UNCHECKED: Self = Self {
+        up: true,
+        changing: false,
+        drained: false,
+        unheard: false,
+        load: 1.0,
+        loss: None,
+        utilisation: None,
+        metrics: Vec::new(),
+    };
 }
 
 /// Whether an endpoint may be answered, or else why not.
@@ -86,6 +100,10 @@ pub(crate) fn eligible(
     if all_down && service.all_down == AllDown::Fallback {
         chosen = undrained(&|it, _| it.fallback);
     }
+    // Silence may as well mean that we are cut off from the agents, which must not stop the answers.
+    if chosen.is_empty() {
+        chosen = undrained(&|it, state| !it.fallback && state.unheard);
+    }
     if chosen.is_empty() && service.all_down != AllDown::Servfail {
         chosen = undrained(&|it, _| !it.fallback);
     }
@@ -118,6 +136,7 @@ pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> V
         let is_chosen = chosen.contains(&index);
         let reason = match () {
             _ if is_chosen && endpoint.fallback => "a fallback, and all others are out",
+            _ if is_chosen && state.unheard => "not heard of, and no other is known to be up",
             _ if is_chosen && all_down => "down, but so are all others",
             _ if is_chosen && service.checks.is_empty() => "not checked, so taken to be up",
             _ if is_chosen => "up",

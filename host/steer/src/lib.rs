@@ -6,7 +6,6 @@
 
 #![forbid(unsafe_code)]
 
-mod client;
 mod counter;
 mod eligibility;
 mod grid;
@@ -18,12 +17,11 @@ mod tally;
 mod trace;
 mod trial;
 
-pub use client::Client;
 pub use counter::Counter;
 pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, standings};
 pub use policies::{Decider, Policies, settings};
 pub use service::{Live, Service, audition};
 pub use steerer::{Choice, Steerer, Verdict};
 pub use tally::Tally;
-pub use trace::{Call, Part, Trace};
+pub use trace::{Call, Hold, Part, Trace};
 pub use trial::{Mode, Score, Terms, Trial};

@@ -1,7 +1,9 @@
 //! One family of a service, made ready for decisions.
 
+use std::collections::BTreeMap;
+
 use windrose_config::{Endpoint, Service};
-use windrose_policy::{self as policy, Digest, Family, Location, Picks};
+use windrose_policy::{self as policy, Digest, Family, Location, Metric, Picks};
 
 use crate::EndpointState;
 use crate::eligibility::{eligible, serves};
@@ -36,10 +38,20 @@ impl Pool {
             changing: count(|state| !state.drained && state.changing),
             drained: count(|state| state.drained),
             all_down,
-            metrics: Vec::new(),
+            metrics: site_counts(service),
         };
         let wanted = service.answers.min(members.len() as u32);
         Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
+    }
+
+    /// The positions of the endpoints at the site with this id, or with none of all.
+    pub(crate) fn positions_at(&self, site: Option<u32>) -> impl Iterator<Item = u16> + Clone {
+        let is_there =
+            move |it: &policy::Endpoint| site.is_none() || it.site.as_ref().map(|it| it.id) == site;
+        (0..)
+            .zip(&self.view.endpoints)
+            .filter(move |(_, it)| is_there(it))
+            .map(|(position, _)| position)
     }
 
     /// Turns positions in the pool into indices into the service.
@@ -50,11 +62,16 @@ impl Pool {
         }
     }
 
-    /// The host's own choice, for when the policy has none: by weight, without repeats.
+    /// The host's own choice: by weight and without repeats, at one site or at any.
     #[cold]
-    pub(crate) fn pick_by_weight(&self, random: &mut fastrand::Rng, picks: &mut Picks) {
+    pub(crate) fn pick_by_weight(
+        &self,
+        site: Option<u32>,
+        random: &mut fastrand::Rng,
+        picks: &mut Picks,
+    ) {
         let weight = |position: u16| u64::from(self.view.endpoints[usize::from(position)].weight);
-        let positions = 0..self.members.len() as u16;
+        let positions = self.positions_at(site);
         let mut left: u64 = positions.clone().map(weight).sum();
         picks.clear();
         while picks.len() < self.wanted as usize && !picks.is_full() && left > 0 {
@@ -71,6 +88,15 @@ impl Pool {
     }
 }
 
+/// Lets a policy tell a site that is out from one that the service does not have.
+fn site_counts(service: &Service) -> Vec<Metric> {
+    let mut counts = BTreeMap::new();
+    for site in service.endpoints.iter().filter_map(|it| it.site.as_ref()) {
+        *counts.entry(&site.name).or_insert(0.0) += 1.0;
+    }
+    counts.into_iter().map(|(name, value)| Metric { name: format!("site.{name}"), value }).collect()
+}
+
 fn view(endpoint: &Endpoint, state: &EndpointState) -> policy::Endpoint {
     let address = endpoint.address.to_string();
     let site = endpoint.site.as_ref().map(|site| policy::Site {
@@ -85,11 +111,16 @@ fn view(endpoint: &Endpoint, state: &EndpointState) -> policy::Endpoint {
         weight: endpoint.weight.max(1),
         capacity: endpoint.capacity,
         load: state.load,
-        loss: None,
+        loss: state.loss,
         cost: endpoint.cost,
-        utilisation: None,
+        utilisation: state.utilisation,
         alarm: false,
         assigned_demand: None,
-        metrics: Vec::new(),
+        metrics: state
+            .metrics
+            .iter()
+            .cloned()
+            .map(|(name, value)| Metric { name, value })
+            .collect(),
     }
 }

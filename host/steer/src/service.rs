@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
+use windrose_clients::World;
 use windrose_config::{self as config, AllDown};
-use windrose_policy::{Audition, Binding, Family, Rejection};
+use windrose_policy::{Audition, Binding, Digest, Family, Rejection};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
@@ -51,7 +52,12 @@ impl Live {
 pub struct Service {
     pub config: Arc<config::Service>,
     pub tally: Arc<Tally>,
+    pub(crate) world: Arc<World>,
     pub(crate) live: ArcSwap<Live>,
+    /// Whether a `[[client]]` rule may choose the site for the policy.
+    pub(crate) heeds_pins: bool,
+    /// Sets its ties apart from other services'.
+    pub(crate) salt: u64,
     families: [bool; 2],
     has_aliases: bool,
 }
@@ -63,9 +69,19 @@ impl Service {
         states: &[EndpointState],
         policies: Policies,
         tally: Arc<Tally>,
+        world: Arc<World>,
     ) -> Self {
         let live = ArcSwap::new(Live::new(&config, states, policies));
-        Self { families: families(&config), has_aliases: has_aliases(&config), config, tally, live }
+        Self {
+            families: families(&config),
+            has_aliases: has_aliases(&config),
+            heeds_pins: world.has_pins() && config.endpoints.iter().any(|it| it.site.is_some()),
+            salt: Digest::of(&config.name).prefix(),
+            config,
+            tally,
+            world,
+            live,
+        }
     }
 
     /// Takes effect on every core with its next query. A core may still be reading the returned

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use windrose_clients::Client;
 use windrose_config::Service;
 use windrose_policy::{Event, Family, Role, Usage};
 
@@ -21,7 +22,19 @@ pub enum Part {
 pub struct Trace {
     pub service: Arc<Service>,
     pub family: Family,
+    pub client: Client,
+    /// Why the selection policy was not asked.
+    pub hold: Option<Hold>,
     pub calls: Vec<Call>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hold {
+    /// A `[[client]]` rule names the site.
+    Pinned,
+    /// The client group keeps the endpoint that it has.
+    Persistent,
 }
 
 pub struct Call {

@@ -3,10 +3,10 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use windrose_clients::scramble;
 use windrose_config::Service;
 use windrose_policy::Digest;
 
-use crate::client::scramble;
 use crate::grid::Grid;
 use crate::{Choice, Decider};
 

@@ -5,7 +5,7 @@
 //! as equal, and share by weight.
 
 use serde::Deserialize;
-use windrose_sdk::{Pool, Query, Select, Settings, WeightedChoice, policy};
+use windrose_sdk::{Pool, Query, Select, Settings, WeightedChoice, not_negative, policy};
 
 #[derive(Deserialize)]
 #[serde(default)]
@@ -24,10 +24,7 @@ impl Default for LeastLoad {
 
 impl Select for LeastLoad {
     fn configure(&mut self, _: &Settings) -> Result<(), String> {
-        if self.tolerance < 0.0 {
-            return Err(format!("`tolerance` must be 0 or more, not {}", self.tolerance));
-        }
-        Ok(())
+        not_negative(&[("tolerance", self.tolerance)])
     }
 
     fn update(&mut self, pool: &Pool) {

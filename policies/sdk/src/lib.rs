@@ -34,12 +34,14 @@ pub mod bindings;
 mod client;
 #[doc(hidden)]
 pub mod exports;
+mod globe;
 mod hashing;
 pub mod log;
 mod parameters;
 mod query;
 mod random;
 mod seat;
+mod sites;
 mod state;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod testing;
@@ -58,9 +60,12 @@ pub use bindings::windrose::policy::types::{
     Endpoint, Location, Metric, Pool, Settings, Site, State,
 };
 pub use client::Client;
+pub use globe::Point;
 pub use hashing::ConsistentHash;
+pub use parameters::not_negative;
 pub use query::Query;
 pub use random::Random;
+pub use sites::{Estimate, Place, Sites};
 pub use weighted::WeightedChoice;
 
 use serde::de::DeserializeOwned;

@@ -25,6 +25,12 @@ pub(crate) fn read<P: DeserializeOwned>(json: &str) -> Result<P, String> {
     })
 }
 
+/// For `configure`: refuses the first of these parameters, given by name, that is below 0.
+pub fn not_negative(parameters: &[(&str, f64)]) -> Result<(), String> {
+    let negative = parameters.iter().find(|(_, value)| *value < 0.0);
+    negative.map_or(Ok(()), |(name, value)| Err(format!("`{name}` must be 0 or more, not {value}")))
+}
+
 #[cfg(test)]
 mod tests {
     use super::read;

@@ -40,6 +40,25 @@ impl<'a> Query<'a> {
         self.picked.get(position) == Some(&true)
     }
 
+    /// Whether the reply holds no endpoint yet.
+    #[inline]
+    pub fn is_first(&self) -> bool {
+        self.picked.is_empty()
+    }
+
+    /// One of `positions` that the reply does not hold yet, at random by the configured weights.
+    pub fn pick_by_weight(&mut self, positions: impl Iterator<Item = usize>) -> Option<usize> {
+        let (mut chosen, mut total) = (None, 0.0);
+        for position in positions.filter(|&it| self.picked.get(it) != Some(&true)) {
+            let weight = f64::from(self.pool.endpoints[position].weight);
+            total += weight;
+            if self.random.fraction() * total < weight {
+                chosen = Some(position);
+            }
+        }
+        chosen
+    }
+
     /// The endpoints that the reply does not hold yet, with their positions.
     #[inline]
     pub fn unpicked(&self) -> impl Iterator<Item = (usize, &'a Endpoint)> + use<'a> {

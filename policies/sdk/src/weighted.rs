@@ -56,7 +56,7 @@ impl WeightedChoice {
     }
 
     #[inline]
-    fn draw(&self, random: &mut Random) -> usize {
+    pub(crate) fn draw(&self, random: &mut Random) -> usize {
         let bits = random.bits();
         let position = (((bits >> 32) * self.columns.len() as u64) >> 32) as usize;
         let column = &self.columns[position];

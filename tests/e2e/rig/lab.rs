@@ -1,7 +1,7 @@
 //! A server with its files, and the ways to ask it things.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::process::Command;
 
 use hickory_proto::op::Message;
@@ -168,6 +168,42 @@ impl Lab {
     /// The status of the first service.
     pub fn service_status(&self) -> Value {
         self.json("status")["services"][0].take()
+    }
+
+    /// The status of its first endpoint.
+    pub fn endpoint(&self) -> Value {
+        self.service_status()["endpoints"][0].take()
+    }
+
+    /// Waits until that is down for a reason that holds `text`.
+    #[track_caller]
+    pub fn wait_for_error(&self, text: &str) {
+        wait_until(&format!("the error has {text:?}"), || {
+            let endpoint = self.endpoint();
+            endpoint["up"] == false
+                && endpoint["error"].as_str().is_some_and(|it| it.contains(text))
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_until_up(&self) {
+        wait_until("the endpoint is up", || self.endpoint()["up"] == true);
+    }
+
+    /// Edits the configuration, and puts it in force.
+    #[track_caller]
+    pub fn change(&self, from: &str, to: &str) {
+        self.edit(from, to);
+        self.run("reload");
+    }
+
+    /// The address and the scope that www gives to a /24 or /56.
+    pub fn steer(&self, client: &str) -> (String, u8) {
+        let address: IpAddr = client.parse().unwrap();
+        let question = Question::new(WWW, RecordType::A)
+            .subnet(address, if address.is_ipv4() { 24 } else { 56 });
+        let reply = question.ask(self.dns);
+        (addresses(&reply).join(" "), scope(&reply))
     }
 
     /// dig's output, with white space folded.

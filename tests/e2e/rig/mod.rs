@@ -1,14 +1,22 @@
 //! What the tests are set up with.
 
+mod agent;
 mod backend;
+mod daemon;
 mod lab;
+mod network;
 mod nginx;
 mod traffic;
+mod unbound;
 
+pub use agent::Agent;
 pub use backend::Backend;
+pub use daemon::Daemon;
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
+pub use network::{Host, Network, skip};
 pub use nginx::Nginx;
 pub use traffic::under_load;
+pub use unbound::Unbound;
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The policy `policies/examples/every-call`, as built for the first interface.

@@ -5,6 +5,7 @@
 mod datagram;
 mod folder;
 mod in_memory;
+mod mmdb;
 mod process;
 mod question;
 pub mod wasm;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use datagram::{Sent, exchange};
 pub use folder::{Folder, ZONE_HEAD};
 pub use in_memory::InMemory;
+pub use mmdb::{city, mmdb};
 pub use process::Process;
 pub use question::Question;
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use windrose_policy::Role;
-pub use windrose_steer::Part;
+pub use windrose_steer::{Hold, Part};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,6 +47,8 @@ pub struct DecisionReport {
     pub endpoints: Vec<EndpointReport>,
     /// The trials under way, such as `select: 10% canary`.
     pub trials: Vec<String>,
+    /// Why the selection policy was not asked.
+    pub hold: Option<Hold>,
     pub calls: Vec<CallReport>,
 }
 
@@ -70,6 +72,8 @@ pub struct CallReport {
     pub policy: Option<String>,
     /// What it read about the client.
     pub facts: Vec<String>,
+    /// What it was told, in words.
+    pub values: Vec<String>,
     pub picks: Vec<String>,
     pub ttl: Option<u32>,
     pub fuel: u64,

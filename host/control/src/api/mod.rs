@@ -3,6 +3,8 @@
 mod explain;
 mod policies;
 
+use std::collections::BTreeMap;
+
 pub use explain::*;
 pub use policies::*;
 use serde::{Deserialize, Serialize};
@@ -61,6 +63,8 @@ pub struct Status {
     pub reload_error: Option<String>,
     pub drained_sites: Vec<String>,
     pub zones: Vec<ZoneStatus>,
+    /// Those that have agents or figures.
+    pub sites: Vec<SiteStatus>,
     pub services: Vec<ServiceStatus>,
 }
 
@@ -69,6 +73,36 @@ pub struct ZoneStatus {
     pub name: String,
     pub serial: Option<u32>,
     pub records: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SiteStatus {
+    pub name: String,
+    pub agents: Vec<AgentStatus>,
+    pub loss: Option<f64>,
+    pub bandwidth: Option<f64>,
+    pub max_bandwidth: Option<f64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct AgentStatus {
+    pub key: String,
+    /// None while it is not linked.
+    pub linked_from: Option<std::net::IpAddr>,
+}
+
+/// One observer's last result.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CheckStatus {
+    pub check: String,
+    /// The agent's site; none for this server.
+    pub from: Option<String>,
+    pub up: bool,
+    /// Before any `scale`.
+    pub figure: Option<f64>,
+    pub age_seconds: f64,
+    /// Whether it is too old to count.
+    pub stale: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,6 +128,9 @@ pub struct EndpointStatus {
     /// Whether policies may pick it now.
     pub eligible: bool,
     pub load: f64,
+    pub utilisation: Option<f64>,
+    pub metrics: BTreeMap<String, f64>,
+    pub checks: Vec<CheckStatus>,
     /// Why its last check failed.
     pub error: Option<String>,
     pub answers: u64,

@@ -3,6 +3,8 @@
 //! Each scrape fills a recorder of its own. Between scrapes the series then take no memory, and
 //! a service that has left the configuration leaves the page too.
 
+mod measuring;
+
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -31,6 +33,7 @@ impl Control {
     pub(crate) fn render_metrics(&self, current: Option<&Current>, reload_ok: bool) -> String {
         let mut page = render(|| self.record_server(reload_ok));
         let Some(Current { deployment, drains, .. }) = current else { return page };
+        page += &render(|| self.record_measuring(deployment));
         for family in FAMILIES {
             let start = page.len();
             for services in deployment.services.chunks(SERVICES_A_PART) {

@@ -1,12 +1,17 @@
 //! Makes one core's decisions.
 
+mod held;
+mod on_trial;
+
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
+use windrose_clients::{Client, World};
+use windrose_policy::{Decision, Family, Picks, Role, Runner};
 
 use crate::pool::Pool;
 use crate::service::Offer;
-use crate::{Call, Client, Decider, Mode, Part, Policies, Score, Service, Trace, Trial};
+use crate::{Call, Decider, Part, Policies, Service, Trace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -31,6 +36,8 @@ pub struct Choice {
 pub struct Steerer {
     /// None in a rehearsal.
     core: Option<usize>,
+    /// Whether its decisions tie clients to endpoints, and may have them probed.
+    leaves_marks: bool,
     runner: Runner,
     random: fastrand::Rng,
     traces: Vec<Trace>,
@@ -44,14 +51,13 @@ struct Turn<'a> {
     decision: &'a Decision<'a>,
     /// A candidate gets the same bits as the live policy, so that equal policies agree.
     random: u64,
-    /// The scope of an answer that depends on the client group.
-    group_scope: u8,
 }
 
 impl Steerer {
     pub fn new(core: usize, runner: Runner, seed: u64) -> Self {
         Self {
             core: Some(core),
+            leaves_marks: true,
             runner,
             random: fastrand::Rng::with_seed(seed),
             traces: Vec::new(),
@@ -60,7 +66,19 @@ impl Steerer {
 
     /// Decides as a core would, but in instances of its own. It counts nothing, and leaves traces.
     pub fn rehearsal(seed: u64) -> Self {
-        Self { core: None, ..Self::new(0, Runner::rehearsal(), seed) }
+        Self { core: None, leaves_marks: false, ..Self::new(0, Runner::rehearsal(), seed) }
+    }
+
+    /// A rehearsal in a world of its own, which it may change.
+    pub fn simulation(seed: u64) -> Self {
+        Self { leaves_marks: true, ..Self::rehearsal(seed) }
+    }
+
+    /// Says that a query has come over a connection from this address.
+    pub fn note_connection(&self, world: &World, source: IpAddr, now: u64) {
+        if self.leaves_marks {
+            world.note_proof(source, now);
+        }
     }
 
     /// A rehearsal's decisions since this was last called.
@@ -80,7 +98,7 @@ impl Steerer {
     ) -> Verdict {
         if self.core.is_none() {
             let service = Arc::clone(&service.config);
-            self.traces.push(Trace { service, family, calls: Vec::new() });
+            self.traces.push(Trace { service, family, client, hold: None, calls: Vec::new() });
         }
         let live = service.live.load();
         let policies = &live.policies;
@@ -93,15 +111,15 @@ impl Steerer {
                 return Verdict::Nothing;
             }
         };
-        let (version, group) = (live.version, client.key());
-        let decision = &Decision { family, pool: &pool.view, version, now, group };
-        let turn = |role, random| Turn { role, pool, decision, random, group_scope: client.scope };
+        let (version, world, is_real) = (live.version, &service.world, self.leaves_marks);
+        let decision = &Decision { family, pool: &pool.view, version, now, client, world, is_real };
+        let turn = |role, random| Turn { role, pool, decision, random };
         let randoms = [self.random.u64(..), self.random.u64(..)];
 
-        let selected = self.take(turn(Role::Select, randoms[0]), policies, choice);
-        if !selected {
-            pool.pick_by_weight(&mut self.random, &mut choice.endpoints);
-        }
+        let selected = match service.heeds_pins || service.config.persist.is_some() {
+            false => self.select(turn(Role::Select, randoms[0]), policies, choice),
+            true => self.select_held(turn(Role::Select, randoms[0]), service, policies, choice),
+        };
         let timed = self.take(turn(Role::Ttl, randoms[1]), policies, choice);
         self.runner.finish(family, choice.ttl);
         if !(selected && timed) {
@@ -128,6 +146,17 @@ impl Steerer {
         self.runner.sweep();
     }
 
+    /// Makes the picks, and returns whether a policy has.
+    #[inline(always)]
+    fn select(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
+        let selected = self.take(turn, policies, choice);
+        if !selected {
+            let mut random = fastrand::Rng::with_seed(turn.random);
+            turn.pool.pick_by_weight(None, &mut random, &mut choice.endpoints);
+        }
+        selected
+    }
+
     /// Returns whether a rule, and not the host, has made this part of the choice.
     #[inline(always)]
     fn take(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
@@ -138,49 +167,10 @@ impl Steerer {
         }
     }
 
-    #[inline(never)]
-    fn take_on_trial(
-        &mut self,
-        turn: Turn,
-        live: &Decider,
-        trial: &Trial,
-        choice: &mut Choice,
-    ) -> bool {
-        let Decision { now, group, .. } = *turn.decision;
-        let (candidate, has_failed) = (&trial.candidate, trial.has_failed());
-        let scores = [&trial.live_score, &trial.candidate_score];
-        if let Mode::Canary(percent) = trial.terms.mode {
-            // The answers outside the canary depend on the group just as much as those inside.
-            choice.scope = choice.scope.max(turn.group_scope);
-            let sides = [(Part::Canary, candidate, scores[1]), (Part::Live, live, scores[0])];
-            let is_held = !has_failed && trial.holds(percent, group);
-            return sides[usize::from(!is_held)..].iter().any(|&(part, decider, score)| {
-                let decided = self.ask(turn, part, decider, choice);
-                decided.then(|| self.score(turn, score, choice, self.fuel(decider))).is_some()
-            });
-        }
-
-        let decided = self.ask(turn, Part::Live, live, choice);
-        if !has_failed && trial.may_shadow(self.core, now) {
-            let (live_fuel, mut shadow) = (self.fuel(live), choice.clone());
-            let shadowed = self.ask(turn, Part::Shadow, candidate, &mut shadow);
-            let fuel = self.fuel(candidate);
-            trial.charge_shadow(self.core, now, fuel);
-            if shadowed {
-                self.score(turn, scores[1], &shadow, fuel);
-            }
-            if shadowed && decided {
-                self.score(turn, scores[0], choice, live_fuel);
-                trial.compare(self.core, choice, &shadow);
-            }
-        }
-        decided
-    }
-
     /// Writes the decider's part of the choice. A TTL is written even if it fails.
     #[inline(always)]
     fn ask(&mut self, turn: Turn, part: Part, decider: &Decider, choice: &mut Choice) -> bool {
-        let Turn { role, pool, decision, random, group_scope } = turn;
+        let Turn { role, pool, decision, random } = turn;
         let decided = match (role, decider) {
             (Role::Select, Decider::Constant(_)) => false,
             (Role::Select, Decider::Policy(binding)) => {
@@ -198,24 +188,13 @@ impl Steerer {
                 proposed.is_some()
             }
         };
-        let is_policy = decided && decider.binding().is_some();
-        if is_policy && self.runner.usage().read.contains(Fact::Group) {
-            choice.scope = choice.scope.max(group_scope);
+        if decided && decider.binding().is_some() {
+            choice.scope = choice.scope.max(self.runner.usage().scope);
         }
         if self.core.is_none() {
             self.trace(turn, part, decider, decided.then(|| choice.clone()));
         }
         decided
-    }
-
-    /// What `decider`, which has just been asked, has used.
-    fn fuel(&self, decider: &Decider) -> u64 {
-        decider.binding().map_or(0, |_| self.runner.usage().fuel)
-    }
-
-    fn score(&self, turn: Turn, score: &Score, choice: &Choice, fuel: u64) {
-        let endpoints = choice.endpoints.iter().map(|&pick| turn.pool.members[usize::from(pick)]);
-        score.add(self.core, endpoints, choice.ttl, fuel);
     }
 
     #[cold]

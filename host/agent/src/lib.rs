@@ -1,0 +1,61 @@
+//! An agent runs checks and latency probes from its site, as name servers ask it to, and reports to
+//! them in batches.
+
+#![forbid(unsafe_code)]
+
+mod checks;
+mod session;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+use windrose_config::AgentConfig;
+use windrose_link::{Connector, Identity, greet};
+use windrose_probe::Surveyor;
+
+use crate::checks::Checks;
+use crate::session::Session;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A name server that starts waits for its agents, so they must not stay away for long.
+const RETRY_MS: std::ops::Range<u64> = 300..1000;
+
+/// What all of an agent's links share, so that several name servers cause no more probes than one.
+struct Agent {
+    checks: Checks,
+    surveyor: Surveyor,
+}
+
+/// Starts a task for each name server, which runs for as long as the tokio runtime does.
+/// `sockets` is how many checks may be under way at once.
+pub fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> std::io::Result<()> {
+    let agent = Arc::new(Agent { checks: Checks::new(sockets), surveyor: Surveyor::default() });
+    for &(address, key) in &config.servers {
+        tokio::spawn(stay_linked(Arc::clone(&agent), Connector::new(identity, key)?, address));
+    }
+    Ok(())
+}
+
+async fn stay_linked(agent: Arc<Agent>, connector: Connector, address: SocketAddr) {
+    let (mut session, mut last_complaint) = (Session::new(agent, address), String::new());
+    loop {
+        let linked =
+            timeout(CONNECT_TIMEOUT, async { greet(connector.connect(address).await?).await });
+        match linked.await.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into())) {
+            Ok((sender, receiver)) => {
+                tracing::info!("linked to {address}");
+                let cause = session.run(sender, receiver).await;
+                tracing::warn!("the link to {address} is lost: {cause}");
+                last_complaint.clear();
+            }
+            Err(cause) if cause.to_string() != last_complaint => {
+                tracing::warn!("cannot link to {address}, and will keep trying: {cause}");
+                last_complaint = cause.to_string();
+            }
+            Err(_) => {}
+        }
+        sleep(Duration::from_millis(fastrand::u64(RETRY_MS))).await;
+    }
+}

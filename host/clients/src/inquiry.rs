@@ -1,0 +1,121 @@
+//! One policy call's questions about its client.
+
+use std::sync::Arc;
+
+use crate::latencies::figure;
+use crate::spans::Spans;
+use crate::{Client, Geo, Origin, Reach, World, latency_group};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RoundTrip {
+    pub milliseconds: f64,
+    /// Seconds; 0 for a configured figure, and at least 1 for a measured one.
+    pub age: u32,
+    pub partial: bool,
+}
+
+/// Outside a decision every fact is none.
+#[derive(Default)]
+pub struct Inquiry {
+    /// Kept between decisions, as counting its owners on each would have the cores fight over it.
+    world: Option<Arc<World>>,
+    client: Option<Client>,
+    now_ms: u64,
+    has_failure: bool,
+    /// Whether a missing figure is still to be asked for.
+    may_ask: bool,
+    scope: u8,
+}
+
+impl Inquiry {
+    /// `has_failure` says that an endpoint of the service is down. Unless `is_real`, no probe
+    /// comes of it.
+    #[inline]
+    pub fn begin(
+        &mut self,
+        world: &Arc<World>,
+        client: Client,
+        now_ms: u64,
+        has_failure: bool,
+        is_real: bool,
+    ) {
+        if !self.world.as_ref().is_some_and(|it| Arc::ptr_eq(it, world)) {
+            self.world = Some(Arc::clone(world));
+        }
+        (self.client, self.now_ms, self.has_failure, self.scope) =
+            (Some(client), now_ms, has_failure, 0);
+        self.may_ask = is_real && client.origin != Origin::Subnet;
+    }
+
+    /// The widest prefix around the client across which all that was read is the same.
+    #[inline]
+    pub fn scope(&self) -> u8 {
+        self.client.map_or(0, |client| client.scope(self.scope))
+    }
+
+    #[inline]
+    pub fn group(&mut self) -> u64 {
+        let Some(client) = self.client else { return 0 };
+        self.scope = self.scope.max(client.group_scope());
+        client.key()
+    }
+
+    /// Latitude and longitude.
+    #[inline]
+    pub fn location(&mut self) -> Option<[f64; 2]> {
+        self.place(|geo| &geo.location).map(|degrees| degrees.map(f64::from))
+    }
+
+    pub fn country(&mut self) -> Option<[u8; 2]> {
+        self.place(|geo| &geo.country)
+    }
+
+    pub fn continent(&mut self) -> Option<[u8; 2]> {
+        self.place(|geo| &geo.continent)
+    }
+
+    pub fn asn(&mut self) -> Option<u32> {
+        self.place(|geo| &geo.asn)
+    }
+
+    /// A rule's figure wins over a measured one.
+    pub fn latency(&mut self, site: u32) -> Option<RoundTrip> {
+        let (world, address) = (self.world.as_deref()?, self.client?.address);
+        let configured = world.rules.latency.get(&site);
+        if let Some(milliseconds) =
+            configured.and_then(|it| narrow(&mut self.scope, it.get(address)))
+        {
+            return Some(RoundTrip { milliseconds, age: 0, partial: false });
+        }
+        let (latencies, column) =
+            (world.latencies.as_ref()?, (*world.columns.get(site as usize)?)?);
+        let (group, now) = (latency_group(address), world.seconds(self.now_ms));
+        // Any other group may have a figure, or get one at any moment.
+        self.scope = self.scope.max(group as u8);
+        let row = latencies.table.find(group);
+        if self.may_ask && world.lacks(row, column, now) {
+            self.may_ask = false;
+            world.note_want(self.client?, row, self.has_failure, now);
+        }
+        let figure = figure(row?, column).filter(|it| it.reach != Reach::Nothing)?;
+        (u64::from(figure.age(now)) <= world.latency.max_age.as_secs()).then(|| RoundTrip {
+            milliseconds: f64::from(figure.microseconds) / 1000.0,
+            age: figure.age(now).max(1),
+            partial: figure.reach == Reach::Partial,
+        })
+    }
+
+    /// A rule wins over the database.
+    #[inline]
+    fn place<V: Copy + PartialEq>(&mut self, fact: impl Fn(&Geo) -> &Spans<V>) -> Option<V> {
+        let (world, address) = (self.world.as_deref()?, self.client?.address);
+        let from_rule = narrow(&mut self.scope, fact(&world.rules.geo).get(address));
+        from_rule.or_else(|| narrow(&mut self.scope, fact(&world.geo.load()).get(address)))
+    }
+}
+
+#[inline]
+fn narrow<V>(scope: &mut u8, (value, prefix): (Option<V>, u8)) -> Option<V> {
+    *scope = prefix.max(*scope);
+    value
+}

@@ -1,0 +1,129 @@
+//! Measured round trips between client groups and sites. Cores only read them.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use crate::table::{Row, Table, join, split};
+
+/// The words of a row. One for each site follows. Times are seconds since 1970.
+///
+/// A hash of the group's address that was proved last, and when.
+pub(crate) const PROOF: usize = 0;
+/// When the sites were last asked to probe the group.
+pub(crate) const ASKED: usize = 1;
+const FIGURES: usize = 2;
+
+const MICROSECONDS: u32 = (1 << 30) - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reach {
+    Full,
+    /// Only a router on the way replied.
+    Partial,
+    /// Nothing replied, which is kept so that the group is left alone for a while.
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Figure {
+    pub microseconds: u32,
+    pub reach: Reach,
+    pub measured: u32,
+}
+
+impl Figure {
+    /// The form in the table and on disk, in which 0 is no figure.
+    pub fn to_word(self) -> u64 {
+        join(self.measured, (self.reach as u32 + 1) << 30 | self.microseconds.min(MICROSECONDS))
+    }
+
+    #[inline]
+    pub fn from_word(word: u64) -> Option<Self> {
+        let (measured, low) = split(word);
+        let reach = [None, Some(Reach::Full), Some(Reach::Partial), Some(Reach::Nothing)];
+        Some(Self {
+            microseconds: low & MICROSECONDS,
+            reach: reach[(low >> 30) as usize]?,
+            measured,
+        })
+    }
+
+    /// One from the future, as after the clock was set back, is as old as it is early.
+    #[inline]
+    pub fn age(self, now: u32) -> u32 {
+        now.abs_diff(self.measured)
+    }
+}
+
+pub struct Latencies {
+    pub(crate) table: Table,
+    sites: Vec<String>,
+    groups: usize,
+    changes: AtomicU64,
+}
+
+impl Latencies {
+    /// `sites` are those that can probe.
+    pub fn new(sites: Vec<String>, groups: usize, secret: u64) -> Self {
+        let table = Table::new(groups, FIGURES + sites.len(), secret);
+        Self { table, sites, groups, changes: AtomicU64::new(0) }
+    }
+
+    pub fn sites(&self) -> &[String] {
+        &self.sites
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.groups
+    }
+
+    pub fn groups(&self) -> u64 {
+        self.table.len()
+    }
+
+    /// Moves whenever a figure does.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Relaxed)
+    }
+
+    /// Takes a figure only for a group that the sites were asked about, and returns whether it did.
+    /// An agent thus cannot fill the table.
+    pub fn record(&self, group: u64, site: &str, figure: Figure) -> bool {
+        let row = self.table.find(group).filter(|row| row[ASKED].load(Relaxed) != 0);
+        let Some((row, column)) = row.zip(self.sites.iter().position(|it| it == site)) else {
+            return false;
+        };
+        row[FIGURES + column].store(figure.to_word(), Relaxed);
+        self.changes.fetch_add(1, Relaxed);
+        true
+    }
+
+    /// Each group with its proof, and a word for each site.
+    pub fn export(&self) -> impl Iterator<Item = (u64, u64, Vec<u64>)> {
+        let words = |row: &Row| row[FIGURES..].iter().map(|it| it.load(Relaxed)).collect();
+        self.table.iter().map(move |(group, row)| (group, row[PROOF].load(Relaxed), words(row)))
+    }
+
+    /// Returns what takes in the rows that a table of these sites has exported.
+    pub fn importer(&self, sites: &[String]) -> impl Fn((u64, u64, Vec<u64>)) + use<'_> {
+        let columns: Vec<_> =
+            sites.iter().map(|site| self.sites.iter().position(|it| it == site)).collect();
+        move |(group, proof, words)| {
+            let Some(row) = self.table.claim(group, |_| None).filter(|_| group != 0) else {
+                return;
+            };
+            row[PROOF].store(proof, Relaxed);
+            for (word, column) in words.into_iter().zip(&columns) {
+                column.iter().for_each(|column| row[FIGURES + column].store(word, Relaxed));
+            }
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn figure(row: &Row, column: usize) -> Option<Figure> {
+    Figure::from_word(row.get(FIGURES + column)?.load(Relaxed))
+}

@@ -1,0 +1,74 @@
+//! An agent's own file, which holds only `[agent]`. The name servers tell it what to do.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use windrose_source::Problems;
+
+use crate::document::Document;
+use crate::server::{AGENTS_PORT, socket_address};
+use crate::table::Table;
+use crate::value::Value;
+use crate::{PublicKey, key};
+
+#[derive(Debug)]
+pub struct AgentConfig {
+    pub state_dir: PathBuf,
+    pub servers: Vec<(SocketAddr, PublicKey)>,
+}
+
+impl AgentConfig {
+    pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
+        let fix = "pass --config FILE, with an [agent] section in it";
+        let document = Document::read(path, "the configuration", fix, problems)?;
+        let root = document.parse(problems)?;
+        let config = read(Table::root(&document, &root)).filter(|_| document.errors() == 0);
+        document.report(problems);
+        config
+    }
+
+    /// Whether the file is an agent's, however many errors it has.
+    pub fn is_in(path: &Path) -> bool {
+        let document = Document::read(path, "", "", &mut Problems::default());
+        document.is_some_and(|it| Table::root(&it, &it.parse_leniently()).get("agent").is_some())
+    }
+}
+
+/// The state folder of a name server's or an agent's file, which may be unfinished or missing.
+pub fn state_dir_of(path: &Path) -> PathBuf {
+    let named = Document::read(path, "", "", &mut Problems::default()).and_then(|document| {
+        let root = document.parse_leniently();
+        let mut root = Table::root(&document, &root);
+        root.get("agent").or(root.get("server"))?.table("")?.get("state_dir")?.path()
+    });
+    named.unwrap_or_else(|| crate::resolve(path, "state"))
+}
+
+fn read(mut root: Table) -> Option<AgentConfig> {
+    let Some(section) = root.get("agent") else {
+        root.error(
+            "there is no [agent] section",
+            "give the agent a file of its own, with [agent] and `servers`",
+        );
+        drop(root.rest());
+        return None;
+    };
+    const FORM: &str = "{ address = \"192.0.2.53:8054\", key = \"KEY\" }";
+    let mut table = section.table("it as an [agent] section")?;
+    let state_dir = table.get("state_dir").and_then(Value::path);
+    let server = |item: Value| {
+        let mut table = item.table(&format!("each as {FORM}"))?;
+        let address = table.require("address", "\"192.0.2.53:8054\"");
+        let key = table.require("key", "\"KEY\"").and_then(key::read);
+        Some((socket_address(address?, AGENTS_PORT)?, key?))
+    };
+    let servers = table
+        .require("servers", &format!("[{FORM}]"))?
+        .non_empty_items()
+        .filter_map(server)
+        .collect();
+    Some(AgentConfig {
+        state_dir: state_dir.unwrap_or_else(|| root.document.resolve("state")),
+        servers,
+    })
+}

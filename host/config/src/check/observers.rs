@@ -1,0 +1,78 @@
+//! Who runs a check.
+
+use std::collections::BTreeSet;
+
+use super::{Check, Protocol};
+use crate::site::Sites;
+use crate::table::Table;
+use crate::value::Value;
+use crate::{Address, PublicKey, Site};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Observers {
+    /// The name server itself.
+    pub server: bool,
+    pub agents: BTreeSet<PublicKey>,
+}
+
+impl Observers {
+    /// The site's agents, or if it has none the name server when that is at the site.
+    pub fn of_site(site: &Site, home: Option<&str>) -> Self {
+        let agents: BTreeSet<_> =
+            site.agents.iter().filter(|it| it.probes).map(|it| it.key).collect();
+        Self { server: agents.is_empty() && home == Some(&site.name), agents }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.server && self.agents.is_empty()
+    }
+
+    pub fn join(&mut self, other: Self) {
+        self.server |= other.server;
+        self.agents.extend(other.agents);
+    }
+}
+
+/// A check's `from`.
+#[derive(Debug, Default)]
+pub struct Vantage {
+    own_site: bool,
+    others: Observers,
+}
+
+impl Check {
+    /// Empty only for an `agent` check of a machine that has no agent.
+    pub fn observers(&self, address: &Address, site: Option<&Site>) -> Observers {
+        if self.method.protocol == Protocol::Agent {
+            let on_machine =
+                site.iter().flat_map(|it| &it.agents).filter(|it| it.machine.contains(address));
+            return Observers { server: false, agents: on_machine.map(|it| it.key).collect() };
+        }
+        let mut observers = self.from.others.clone();
+        if self.from.own_site {
+            let own = site.map(|it| Observers::of_site(it, None)).unwrap_or_default();
+            observers.join(Observers { server: own.is_empty(), ..own });
+        }
+        observers
+    }
+}
+
+pub(super) fn read(table: &mut Table, sites: &mut Sites, home: Option<&str>) -> Vantage {
+    let list = table.get("from");
+    let mut from = Vantage { own_site: list.is_none(), ..Vantage::default() };
+    for item in list.into_iter().flat_map(Value::non_empty_items) {
+        match item.text().map(str::to_lowercase).as_deref() {
+            None => {}
+            Some("site") => from.own_site = true,
+            Some("server") => from.others.server = true,
+            Some("all") => {
+                from.others.server = true;
+                sites.iter().for_each(|site| from.others.join(Observers::of_site(site, None)));
+            }
+            Some(_) => {
+                from.others.join(sites.find_observer(item, home).map(|it| it.1).unwrap_or_default())
+            }
+        }
+    }
+    from
+}

@@ -1,0 +1,98 @@
+//! Joins what an endpoint's checks and its site's gauges say into what policies are told.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use windrose_config::{Endpoint, Service};
+use windrose_steer::EndpointState;
+
+use crate::drains::Drains;
+use crate::panel::{Panel, ProbeId};
+use crate::probes::Probes;
+use crate::sites::Gauges;
+
+/// The probes that bear on one service.
+pub(crate) struct Figures {
+    /// For each endpoint that is not a fallback, one for each check.
+    panels: Vec<Arc<Panel>>,
+    checks: usize,
+    sites: Arc<HashMap<u32, Gauges>>,
+}
+
+impl Figures {
+    pub(crate) fn new(
+        service: &Service,
+        probes: &Probes,
+        sites: &Arc<HashMap<u32, Gauges>>,
+    ) -> Self {
+        let checked = service.endpoints.iter().filter(|it| !it.fallback);
+        let panels = checked.flat_map(|it| {
+            service.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
+        });
+        Self { panels: panels.collect(), checks: service.checks.len(), sites: Arc::clone(sites) }
+    }
+
+    pub(crate) fn ids(&self, service: &Service) -> impl Iterator<Item = ProbeId> {
+        let gauges = service.endpoints.iter().filter_map(|it| self.gauges(it));
+        self.panels.iter().map(|panel| panel.id).chain(gauges.flat_map(Gauges::ids))
+    }
+
+    /// In the order of the service's checks.
+    pub(crate) fn panels(&self, endpoint: usize) -> impl Iterator<Item = &Arc<Panel>> {
+        self.panels.iter().skip(endpoint * self.checks).take(self.checks)
+    }
+
+    pub(crate) fn states(
+        &self,
+        name: &str,
+        service: &Service,
+        drains: &Drains,
+    ) -> Vec<EndpointState> {
+        let state = |(index, endpoint)| EndpointState {
+            drained: drains.has(name, endpoint),
+            ..self.state(service, index)
+        };
+        service.endpoints.iter().enumerate().map(state).collect()
+    }
+
+    /// An endpoint is up if all its checks say so. Its load is the highest value that they have
+    /// read, or without any the longest response time, since the two do not compare.
+    fn state(&self, service: &Service, index: usize) -> EndpointState {
+        let (endpoint, mut state) = (&service.endpoints[index], EndpointState::UNCHECKED);
+        let (mut loads, mut is_known_down) = ([None::<f64>; 2], false);
+        for (panel, check) in self.panels(index).zip(&service.checks) {
+            let (verdict, is_timed) = (panel.verdict(), check.method.protocol.is_timed());
+            state.up &= verdict.up;
+            state.changing |= verdict.changing;
+            is_known_down |= !verdict.up && !verdict.unheard;
+            // One that has never answered must not look the lightest when all are down.
+            let figure =
+                verdict.figure.or(is_timed.then(|| check.method.timeout.as_secs_f64() * 1000.0));
+            let Some(figure) = figure.map(|it| it * check.scale).filter(|it| it.is_finite()) else {
+                continue;
+            };
+            let load = &mut loads[usize::from(is_timed)];
+            match &check.metric {
+                Some(name) => state.metrics.push((name.clone(), figure)),
+                None => *load = Some(load.unwrap_or(0.0).max(figure)),
+            }
+        }
+        state.unheard = !state.up && !is_known_down;
+        state.load = loads[0].or(loads[1]).unwrap_or(state.load);
+
+        let gauges = self.gauges(endpoint);
+        let bandwidth = gauges.and_then(Gauges::bandwidth);
+        let limit = endpoint.site.as_ref().and_then(|site| site.max_bandwidth);
+        let own =
+            state.metrics.iter().filter(|(name, _)| name == "utilisation").map(|&(_, share)| share);
+        state.utilisation =
+            own.chain(bandwidth.zip(limit).map(|(used, limit)| used / limit)).reduce(f64::max);
+        state.metrics.extend(bandwidth.map(|it| ("bandwidth".into(), it)));
+        state.loss = gauges.and_then(Gauges::loss);
+        state
+    }
+
+    fn gauges(&self, endpoint: &Endpoint) -> Option<&Gauges> {
+        self.sites.get(&endpoint.site.as_ref()?.id)
+    }
+}

@@ -1,0 +1,70 @@
+//! Takes connections on the agents' address, which anyone may reach.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+use windrose_link::{Acceptor, Identity, greet};
+
+use super::session;
+use crate::Control;
+
+/// Beyond this many unfinished handshakes the oldest is dropped, so idle strangers can neither use
+/// up our descriptors nor keep an agent out.
+const HANDSHAKES: usize = 128;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Refusals are logged at most this often.
+const COMPLAINT_GAP_MS: u64 = 10_000;
+
+/// Does nothing unless `agents` is set.
+pub async fn listen_for_agents(
+    control: &Arc<Control>,
+    config: &windrose_config::Config,
+) -> Result<()> {
+    let Some(address) = control.server.agents else { return Ok(()) };
+    control.hub.admit(config);
+    let (identity, hub) = (Identity::open(&control.server.state_dir)?, Arc::clone(&control.hub));
+    let acceptor = Acceptor::new(&identity, move |key| hub.lock().admitted.contains_key(&key))?;
+    let listener = TcpListener::bind(address).await;
+    let listener = listener.map_err(|error| {
+        anyhow!("cannot listen on {address} for agents: {error}; change `agents`")
+    })?;
+    tracing::info!(key = %identity.public, "agents may link to {address}");
+    tokio::spawn(accept(Arc::clone(control), listener, Arc::new(acceptor)));
+    Ok(())
+}
+
+async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acceptor>) {
+    static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
+    let mut handshakes = VecDeque::<JoinHandle<()>>::new();
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        handshakes.retain(|it| !it.is_finished());
+        if handshakes.len() == HANDSHAKES {
+            handshakes.pop_front().into_iter().for_each(|oldest| oldest.abort());
+        }
+        let (control, acceptor) = (Arc::clone(&control), Arc::clone(&acceptor));
+        handshakes.push_back(tokio::spawn(async move {
+            let handshake = timeout(HANDSHAKE_TIMEOUT, async {
+                let (stream, key) = acceptor.accept(stream).await?;
+                greet(stream).await.map(|ends| (key, ends))
+            });
+            match handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+                Ok((key, ends)) => drop(tokio::spawn(session::run(control, key, peer, ends))),
+                Err(cause) if control.board.now() >= QUIET_UNTIL.load(Relaxed) => {
+                    QUIET_UNTIL.store(control.board.now() + COMPLAINT_GAP_MS, Relaxed);
+                    tracing::warn!("{} cannot link as an agent: {cause}", peer.ip());
+                }
+                Err(_) => {}
+            }
+        }));
+    }
+}

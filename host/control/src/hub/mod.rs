@@ -1,0 +1,97 @@
+//! The name server's side of its agents: who may link, who has, and what each is to check.
+
+mod listener;
+mod session;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+pub use listener::listen_for_agents;
+use tokio::sync::{mpsc, watch};
+use windrose_config::{Config, PublicKey};
+use windrose_probe::Survey;
+
+use crate::panel::{Panel, ProbeId};
+
+#[derive(Default)]
+pub(crate) struct Hub {
+    state: Mutex<State>,
+    /// Told when the admitted keys, the links or the postings change.
+    changes: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each key's site.
+    admitted: HashMap<PublicKey, Arc<str>>,
+    /// The agents of each site that may probe, in the order of the file.
+    probers: HashMap<String, Vec<PublicKey>>,
+    links: HashMap<PublicKey, Link>,
+    postings: HashMap<ProbeId, Arc<Panel>>,
+}
+
+struct Link {
+    peer: SocketAddr,
+    surveys: mpsc::Sender<Survey>,
+}
+
+/// Agents run a panel's check for as long as this lives.
+pub(crate) struct Posting {
+    hub: Arc<Hub>,
+    id: ProbeId,
+}
+
+impl Drop for Posting {
+    fn drop(&mut self) {
+        self.hub.change(|state| drop(state.postings.remove(&self.id)));
+    }
+}
+
+impl Hub {
+    /// An agent whose key has gone, or moved to another site, loses its link.
+    pub(crate) fn admit(&self, config: &Config) {
+        let (mut admitted, mut probers) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
+        for site in &config.sites {
+            for agent in &site.agents {
+                admitted.insert(agent.key, site.name.as_str().into());
+                probers
+                    .entry(site.name.clone())
+                    .or_default()
+                    .extend(agent.probes.then_some(agent.key));
+            }
+        }
+        self.change(|state| (state.admitted, state.probers) = (admitted, probers));
+    }
+
+    pub(crate) fn post(self: &Arc<Self>, panel: &Arc<Panel>) -> Posting {
+        self.change(|state| drop(state.postings.insert(panel.id, Arc::clone(panel))));
+        Posting { hub: Arc::clone(self), id: panel.id }
+    }
+
+    /// Where an agent is linked from, if it is.
+    pub(crate) fn peer(&self, key: PublicKey) -> Option<SocketAddr> {
+        self.lock().links.get(&key).map(|link| link.peer)
+    }
+
+    /// The way to the first of a site's agents that is linked and probes.
+    pub(crate) fn surveyor(&self, site: &str) -> Option<mpsc::Sender<Survey>> {
+        let state = self.lock();
+        state.probers.get(site)?.iter().find_map(|key| Some(state.links.get(key)?.surveys.clone()))
+    }
+
+    pub(crate) fn expire_reports(&self) {
+        let now = Instant::now();
+        self.lock().postings.values().for_each(|panel| panel.expire(now));
+    }
+
+    fn change(&self, edit: impl FnOnce(&mut State)) {
+        edit(&mut self.lock());
+        self.changes.send_replace(());
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

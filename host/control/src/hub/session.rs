@@ -1,0 +1,128 @@
+//! One agent's link.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::io::{Error, Result};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio::time::sleep;
+use windrose_config::PublicKey;
+use windrose_link::{HEARTBEAT, Observation, Order, Receiver, Report, Sender, Watch};
+use windrose_probe::{Survey, printable};
+
+use super::Link;
+use crate::Control;
+use crate::panel::ProbeId;
+
+/// Surveys that may wait for a slow link. Further ones are dropped, and will be asked for again.
+const SURVEYS: usize = 1024;
+/// A reload changes many postings in a row.
+const SETTLING: Duration = Duration::from_millis(20);
+
+struct Session {
+    control: Arc<Control>,
+    key: PublicKey,
+    site: Arc<str>,
+    /// Also tells this link from a later one of the same agent.
+    surveys: mpsc::Sender<Survey>,
+}
+
+pub(super) async fn run(
+    control: Arc<Control>,
+    key: PublicKey,
+    peer: SocketAddr,
+    (sender, receiver): (Sender, Receiver),
+) {
+    let Some(site) = control.hub.lock().admitted.get(&key).cloned() else { return };
+    let (surveys, queue) = mpsc::channel(SURVEYS);
+    control
+        .hub
+        .change(|state| drop(state.links.insert(key, Link { peer, surveys: surveys.clone() })));
+    tracing::info!("agent {key:.8} of site {site} has linked from {}", peer.ip());
+    let session = Session { control, key, site, surveys };
+    let Err(cause) = tokio::select! { end = session.read(receiver) => end, end = session.write(sender, queue) => end };
+    tracing::warn!("the link to agent {key:.8} of site {} is lost: {cause}", session.site);
+    let links = &mut session.control.hub.lock().links;
+    if links.get(&key).is_some_and(|it| it.surveys.same_channel(&session.surveys)) {
+        links.remove(&key);
+    }
+}
+
+impl Session {
+    async fn read(&self, mut receiver: Receiver) -> Result<Infallible> {
+        loop {
+            let report = receiver.next::<Report>().await?;
+            let report = report
+                .map_err(|cause| Error::other(format!("its report is not understood: {cause}")))?;
+            self.check_standing()?;
+            report.observations.into_iter().for_each(|it| self.hear(it));
+            report.findings.into_iter().for_each(|it| self.control.record_finding(&self.site, it));
+        }
+    }
+
+    /// The panel itself refuses an agent that is not among its observers.
+    fn hear(&self, Observation { id, mut health, age_ms }: Observation) {
+        let Some(panel) = self.control.hub.lock().postings.get(&id).cloned() else { return };
+        health.figure = health.figure.filter(|it| it.is_finite());
+        health.error = health.error.as_deref().map(printable);
+        panel.hear(
+            Some((self.key, Arc::clone(&self.site))),
+            health,
+            Duration::from_millis(age_ms.into()),
+        );
+    }
+
+    async fn write(
+        &self,
+        mut sender: Sender,
+        mut surveys: mpsc::Receiver<Survey>,
+    ) -> Result<Infallible> {
+        let (mut changes, mut watched) = (self.control.hub.changes.subscribe(), HashSet::new());
+        changes.mark_changed();
+        loop {
+            tokio::select! {
+                _ = changes.changed() => {
+                    sleep(SETTLING).await;
+                    changes.mark_unchanged();
+                    self.check_standing()?;
+                    for order in self.orders(&mut watched) {
+                        sender.send(&order).await?;
+                    }
+                }
+                Some(survey) = surveys.recv() => sender.send(&Order::Survey(survey)).await?,
+                () = sleep(HEARTBEAT) => sender.send(&Order::Heartbeat).await?,
+            }
+        }
+    }
+
+    fn check_standing(&self) -> Result<()> {
+        let state = self.control.hub.lock();
+        if state.admitted.get(&self.key) != Some(&self.site) {
+            return Err(Error::other("its key is no longer listed for the site"));
+        }
+        match state.links.get(&self.key) {
+            Some(link) if link.surveys.same_channel(&self.surveys) => Ok(()),
+            _ => Err(Error::other("another has linked with the same key")),
+        }
+    }
+
+    /// What brings the agent from `watched` to what it should watch.
+    fn orders(&self, watched: &mut HashSet<ProbeId>) -> Vec<Order> {
+        let postings = &self.control.hub.lock().postings;
+        let mut orders: Vec<_> =
+            watched.extract_if(|id| !postings.contains_key(id)).map(Order::Forget).collect();
+        for (&id, panel) in
+            postings.iter().filter(|(_, it)| it.brief.observers.agents.contains(&self.key))
+        {
+            if watched.insert(id) {
+                let (target, timing) = (&panel.brief.target, panel.brief.timing);
+                let (address, method) = (target.address.to_string(), (*target.method).clone());
+                orders.push(Order::Watch(Watch { id, address, method, timing }));
+            }
+        }
+        orders
+    }
+}

@@ -1,0 +1,49 @@
+//! What is measured of a site as a whole.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use windrose_config::Config;
+
+use crate::panel::{Panel, ProbeId};
+use crate::probes::Probes;
+
+#[derive(Default)]
+pub(crate) struct Gauges {
+    /// Each with its scale.
+    meters: Vec<(Arc<Panel>, f64)>,
+    loss: Option<Arc<Panel>>,
+}
+
+impl Gauges {
+    /// By the site's id, for the sites that have any.
+    pub(crate) fn of_sites(config: &Config, probes: &Probes) -> HashMap<u32, Self> {
+        let mut sites = HashMap::<_, Self>::new();
+        for meter in &config.meters {
+            let panel = probes.of_gauge(meter).map(|it| (it, meter.check.scale));
+            sites.entry(meter.site.id).or_default().meters.extend(panel);
+        }
+        for loss in &config.losses {
+            sites.entry(loss.site.id).or_default().loss = probes.of_gauge(loss);
+        }
+        sites
+    }
+
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ProbeId> {
+        self.meters.iter().map(|(panel, _)| panel).chain(&self.loss).map(|panel| panel.id)
+    }
+
+    /// The sum of the meters that are working.
+    pub(crate) fn bandwidth(&self) -> Option<f64> {
+        let figures = self.meters.iter().filter_map(|(panel, scale)| Some(working(panel)? * scale));
+        figures.reduce(|a, b| a + b).filter(|sum| sum.is_finite())
+    }
+
+    pub(crate) fn loss(&self) -> Option<f64> {
+        working(self.loss.as_ref()?).map(|loss| loss.clamp(0.0, 1.0))
+    }
+}
+
+fn working(panel: &Panel) -> Option<f64> {
+    Some(panel.verdict()).filter(|it| it.up)?.figure
+}

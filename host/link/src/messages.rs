@@ -1,0 +1,54 @@
+//! What the two ends say. Fields go by name, so either may gain some. A message that the other
+//! end does not know is passed over.
+
+use serde::{Deserialize, Serialize};
+use windrose_config::{Method, Timing};
+use windrose_probe::{Finding, Health, Survey};
+
+/// From the name server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Order {
+    Watch(Watch),
+    Forget(u64),
+    Survey(Survey),
+    Heartbeat,
+}
+
+/// A check to run until it is forgotten, or the link ends.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watch {
+    pub id: u64,
+    pub address: String,
+    pub method: Method,
+    pub timing: Timing,
+}
+
+/// From the agent. An empty one is its heartbeat. It names no site: that follows from its key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub observations: Vec<Observation>,
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Observation {
+    /// That of the watch.
+    pub id: u64,
+    pub health: Health,
+    pub age_ms: u32,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Agents and name servers are upgraded one at a time.
+    #[test]
+    fn every_message_of_the_first_version_is_read_and_written_as_it_was() {
+        let first = include_bytes!("../../../tests/fixtures/link-1.msgpack");
+        let messages: (Vec<Order>, Report) = rmp_serde::from_slice(first).unwrap();
+        assert_eq!(rmp_serde::to_vec_named(&messages).unwrap(), first);
+    }
+}

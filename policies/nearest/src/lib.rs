@@ -1,0 +1,40 @@
+//! Picks the site that is closest to the client.
+
+use serde::Deserialize;
+use windrose_sdk::{Point, Pool, Query, Select, Settings, Sites, log, not_negative, policy};
+
+#[derive(Deserialize)]
+struct Nearest {
+    max_load: Option<f64>,
+    #[serde(skip)]
+    sites: Sites,
+    #[serde(skip)]
+    has_warned: bool,
+}
+
+impl Select for Nearest {
+    fn configure(&mut self, _: &Settings) -> Result<(), String> {
+        not_negative(&[("max_load", self.max_load.unwrap_or(0.0))])
+    }
+
+    fn update(&mut self, pool: &Pool) {
+        self.sites = Sites::new(pool, self.max_load);
+        let lost = self.sites.places().iter().find(|place| place.point.is_none());
+        if let Some(place) = lost.filter(|_| !self.has_warned) {
+            let address = &pool.endpoints[place.positions[0]].address;
+            log::warn(&format!(
+                "{address} is nearest to nobody; give it a `site` that has a `location`"
+            ));
+            self.has_warned = true;
+        }
+    }
+
+    fn select(&mut self, query: &mut Query) -> usize {
+        self.sites.pick(query, |sites, query| {
+            let client = Point::from(query.client().location()?);
+            sites.cheapest(query.random(), |_, place| Some(place.point?.remoteness(client)))
+        })
+    }
+}
+
+policy!(select = Nearest);

@@ -1,0 +1,51 @@
+//! `windrose agent`, with its files.
+
+use std::net::SocketAddr;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use windrose_harness::{Folder, Process, wait_until};
+
+use super::{Lab, WINDROSE, outputs};
+
+pub struct Agent {
+    process: Option<Process>,
+    pub folder: Folder,
+    pub key: String,
+}
+
+impl Agent {
+    pub fn new() -> Self {
+        let folder = Folder::default();
+        let key = outputs(Command::new(WINDROSE).arg("key").current_dir(folder.path()), true);
+        Self { process: None, folder, key: key.trim().into() }
+    }
+
+    /// The section of a site that has this agent. `keys` are further ones of the agent.
+    pub fn site(&self, name: &str, keys: &str) -> String {
+        format!("[site.{name}]\nagents = [{{ key = \"{}\", {keys} }}]\n", self.key)
+    }
+
+    pub fn start(&mut self, server: &Lab, address: SocketAddr) {
+        self.start_with_key(server.run("key").trim(), address);
+    }
+
+    pub fn start_with_key(&mut self, key: &str, address: SocketAddr) {
+        let config = format!("[agent]\nservers = [{{ address = \"{address}\", key = \"{key}\" }}]");
+        self.folder.write("windrose.toml", config);
+        let mut command = Command::new(WINDROSE);
+        command.arg("agent").current_dir(self.folder.path());
+        self.process = Some(Process::spawn(&mut command, &self.folder.path().join("log")));
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        self.process.as_mut().unwrap().signal(signal);
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the agent's log has {text:?}"), || {
+            self.folder.read("log").contains(text)
+        });
+    }
+}
