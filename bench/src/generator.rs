@@ -86,6 +86,11 @@ impl Generator {
         }
     }
 
+    /// Asks for other subnets than a generator with another seed.
+    pub fn with_seed(self, seed: u64) -> Self {
+        Self { random: fastrand::Rng::with_seed(seed), ..self }
+    }
+
     /// Sends every second query for the neighbour.
     pub fn with_neighbour(mut self) -> Self {
         self.templates[1] = query(NEIGHBOUR, &mut self.random);

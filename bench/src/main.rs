@@ -1,6 +1,9 @@
 //! Windrose's benchmarks. `bench/README.md` gives the method and the current figures.
 
+mod checks;
 mod generator;
+mod geography;
+mod groups;
 mod path;
 mod peers;
 mod policies;
@@ -9,12 +12,16 @@ mod scale;
 mod servers;
 mod workload;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 11] = [
     ("path", path::run),
     ("steered", peers::steered),
+    ("nearest", peers::nearest),
     ("static", peers::fixed),
     ("services", scale::services),
     ("records", scale::records),
+    ("groups", groups::latency),
+    ("flood", groups::flood),
+    ("checks", checks::run),
     ("swaps", policies::swaps),
     ("neighbours", policies::neighbours),
 ];

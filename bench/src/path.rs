@@ -9,6 +9,7 @@ use hickory_proto::rr::{RData, Record};
 use windrose_answer::Transport;
 use windrose_harness::{InMemory, ZONE_HEAD};
 
+use crate::geography;
 use crate::report::{heading, median, target};
 use crate::workload::{NAME, query, service};
 
@@ -35,6 +36,17 @@ pub fn run() {
             cases.push((format!("`{policy}`, {count} endpoints"), windrose("", &service)));
         }
     }
+    for policy in ["nearest", "fastest", "score"] {
+        let rule = "[[client]]\nnetwork = \"0.0.0.0/0\"\nlocation = [48.9, 2.4]";
+        cases.push((
+            format!("`{policy}`, 8 sites"),
+            windrose("", &(geography::sections(NAME, policy) + rule)),
+        ));
+    }
+    cases.push((
+        "`weighted` with `persist`".into(),
+        windrose("", &service(NAME, 8, "persist.idle = 600")),
+    ));
     let mut random = fastrand::Rng::with_seed(1);
     let queries: Vec<_> = (0..QUERIES).map(|_| query(NAME, &mut random)).collect();
     // The cases take turns, so that a slow moment of the machine falls on all alike.

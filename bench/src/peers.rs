@@ -1,11 +1,15 @@
 //! Answers a second and latency, beside other servers.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
+
+use hickory_proto::rr::RecordType;
+use windrose_harness::Question;
 
 use crate::generator::Generator;
 use crate::report::{heading, median, quantile, target};
-use crate::servers::{Content, Program};
-use crate::workload::endpoints;
+use crate::servers::{Content, Program, Steering};
+use crate::workload::{NAME, endpoints};
 
 /// Many short rounds, so that the servers of one round meet the machine in much the same state.
 const ROUNDS: usize = 15;
@@ -36,10 +40,32 @@ pub fn steered() {
     let ratios = compare(
         "An 8-way weighted name",
         &programs,
-        Content { steered: true, ..Content::default() },
+        Content { steering: Steering::Weighted, ..Content::default() },
     );
     target("Windrose ÷ gdnsd", ratios[2], 0.9..);
     target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
+}
+
+pub fn nearest() {
+    let (programs, content) = (
+        [Program::Windrose, Program::Gdnsd],
+        Content { steering: Steering::Nearest, ..Content::default() },
+    );
+    let (servers, mut random) = (programs.map(|it| it.start(content)), fastrand::Rng::with_seed(2));
+    let agrees = |_: &u32| {
+        let question = Question::new(NAME, RecordType::A)
+            .subnet(Ipv4Addr::from_bits(random.u32(..) << 8).into(), 24);
+        let [ours, theirs] =
+            servers.each_ref().map(|it| question.ask(it.address).answers.remove(0).data);
+        ours == theirs
+    };
+    let agreed = (0..10_000).filter(agrees).count();
+    assert!(agreed > 9900, "they agree on only {agreed} of 10,000 clients");
+    let starts = servers
+        .map(|it| format!("{:.1} s, {:.0} MB", it.ready_after.as_secs_f64(), it.process.memory()));
+    let ratios = compare("The nearest of eight sites", &programs, content);
+    println!("- the same site for {agreed} of 10,000 clients; ready after, and memory: {starts:?}");
+    target("Windrose ÷ gdnsd", ratios[1], 0.95..);
 }
 
 pub fn fixed() {
@@ -90,7 +116,7 @@ fn measure(program: Program, content: Content) -> Round {
     let before = server.process.cpu_time();
     let full = Generator::new(server.address).saturate(|elapsed| elapsed > FULL_LOAD);
     let busy = (server.process.cpu_time() - before).div_duration_f64(full.elapsed);
-    if content.steered {
+    if content.steering == Steering::Weighted {
         let total: usize = endpoints(8).map(|(_, weight)| weight).sum();
         for ((address, weight), answers) in endpoints(8).zip(full.spread) {
             let (share, expected) =

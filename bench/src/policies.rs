@@ -7,12 +7,13 @@ use windrose_harness::wasm::{FIRST, Policy, once_live};
 
 use crate::generator::Generator;
 use crate::report::{heading, median, quantile, target};
-use crate::servers::{Content, Program};
+use crate::servers::{Content, Program, Steering};
 use crate::workload::{NAME, NEIGHBOUR, service};
 
 pub fn swaps() {
     const SWAPS: usize = 1000;
-    let server = Program::Windrose.start(Content { steered: true, ..Content::default() });
+    let server =
+        Program::Windrose.start(Content { steering: Steering::Weighted, ..Content::default() });
     let load = |policy, flags: &[&str]| {
         server.command(&[&["policy", "load", NAME, policy], flags].concat())
     };
@@ -60,7 +61,11 @@ pub fn neighbours() {
     // Long enough for the first two pauses after a fault, when faults come most often.
     const ROUND: Duration = Duration::from_millis(3200);
     let services = &service(NEIGHBOUR, 8, "ttl = 30");
-    let server = Program::Windrose.start(Content { steered: true, services, ..Content::default() });
+    let server = Program::Windrose.start(Content {
+        steering: Steering::Weighted,
+        services,
+        ..Content::default()
+    });
     let flag = "(i32.add (i32.const 128) (local.get 0))";
     let configure = &format!("(i32.store8 {flag} (i32.gt_u (local.get 4) (i32.const 2)))");
     let select = &once_live(&format!("(loop (br_if 0 (i32.load8_u {flag}))) (i32.const 0)"));

@@ -6,7 +6,7 @@ use hickory_proto::rr::RecordType;
 use windrose_harness::Question;
 
 use crate::report::{heading, median, target};
-use crate::servers::{Content, Program};
+use crate::servers::{Content, Program, Steering};
 use crate::workload::service;
 
 const ROUNDS: usize = 3;
@@ -17,7 +17,7 @@ pub fn services() {
         (1..10_000).map(|number| service(&name(number), 8, "ttl = 30")).collect();
     let round = |_| {
         let server = Program::Windrose.start(Content {
-            steered: true,
+            steering: Steering::Weighted,
             services: &services,
             ..Content::default()
         });

@@ -1,6 +1,7 @@
 //! Starts Windrose and its peers on CPU 0, each with one thread for queries.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -8,6 +9,7 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
 
+use crate::geography;
 use crate::workload::{NAME, endpoints, service};
 
 const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
@@ -22,14 +24,27 @@ pub enum Program {
     Nsd,
 }
 
+/// How the benchmark's name is answered.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Steering {
+    /// From `records` or `services`.
+    #[default]
+    None,
+    /// With one of eight addresses, by weight.
+    Weighted,
+    /// With the nearest of eight sites. Only Windrose and gdnsd are set up for it.
+    Nearest,
+}
+
 /// What is served besides the zone's SOA and name server.
 #[derive(Clone, Copy, Default)]
 pub struct Content<'a> {
-    /// Whether the benchmark's name is an 8-way weighted choice.
-    pub steered: bool,
+    pub steering: Steering,
     pub records: &'a str,
-    /// For Windrose alone.
+    /// For Windrose alone. Keys at its start belong to `[server]`.
     pub services: &'a str,
+    /// Further files, by name.
+    pub files: &'a [(&'a str, &'a [u8])],
 }
 
 pub struct Server {
@@ -43,9 +58,22 @@ pub struct Server {
 impl Server {
     /// Runs a `windrose` command against it.
     pub fn command(&self, arguments: &[&str]) {
-        let output =
-            Command::new(WINDROSE).args(arguments).current_dir(self.folder.path()).output();
-        assert!(output.unwrap().status.success());
+        let output = Command::new(WINDROSE)
+            .args(arguments)
+            .current_dir(self.folder.path())
+            .output()
+            .unwrap();
+        assert!(output.status.success());
+    }
+
+    pub fn metric(&self, series: &str) -> f64 {
+        let admin = self.folder.read("state/admin.address");
+        let mut stream = TcpStream::connect(admin.lines().next().unwrap()).unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        let page = std::io::read_to_string(stream).unwrap();
+        page.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+            .unwrap()
     }
 }
 
@@ -63,15 +91,20 @@ impl Program {
 
     pub fn start(self, content: Content) -> Server {
         let (folder, port) = (Folder::default(), free_port());
+        content.files.iter().for_each(|(name, bytes)| drop(folder.write(name, bytes)));
+        let is_steered = content.steering != Steering::None;
+        if content.steering == Steering::Nearest {
+            folder.write("geoip/city.mmdb", &*geography::DATABASE);
+        }
         let (arguments, record) = match self {
             Self::Windrose => windrose(&folder, port, content, "io-uring"),
             Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
-            Self::Gdnsd => gdnsd(&folder, port),
-            Self::Knot => knot(&folder, port, content.steered),
+            Self::Gdnsd => gdnsd(&folder, port, content.steering),
+            Self::Knot => knot(&folder, port, is_steered),
             Self::PowerDns => powerdns(&folder, port),
             Self::Nsd => nsd(&folder, port),
         };
-        let record = if content.steered { &record } else { "" };
+        let record = if is_steered { &record } else { "" };
         folder.write("zones/example.com", format!("{ZONE_HEAD}{}{record}\n", content.records));
 
         let mut command = Command::new("taskset");
@@ -99,27 +132,37 @@ fn words(command: &str) -> Vec<String> {
 }
 
 fn windrose(folder: &Folder, port: u16, content: Content, io: &str) -> Setup {
-    let steered = if content.steered { service(NAME, 8, "ttl = 30") } else { String::new() };
+    let steered = match content.steering {
+        Steering::None => String::new(),
+        Steering::Weighted => service(NAME, 8, "ttl = 30"),
+        Steering::Nearest => {
+            geography::sections(NAME, "nearest") + "[geo]\ndatabase = \"geoip/city.mmdb\""
+        }
+    };
     let config = format!(
-        "[server]\nlisten = [\"127.0.0.1:{port}\"]\nthreads = 1\nio = \"{io}\"\nadmin = \"127.0.0.1:0\"\n\
-         [[zone]]\nname = \"example.com\"\nfile = \"zones/example.com\"\n{}{steered}",
+        "[[zone]]\nname = \"example.com\"\nfile = \"zones/example.com\"\n[server]\nthreads = 1\n\
+         listen = [\"127.0.0.1:{port}\"]\nio = \"{io}\"\nadmin = \"127.0.0.1:0\"\n{}{steered}",
         content.services
     );
     folder.write("windrose.toml", config);
     (vec![WINDROSE.into(), "serve".into()], String::new())
 }
 
-fn gdnsd(folder: &Folder, port: u16) -> Setup {
+fn gdnsd(folder: &Folder, port: u16, steering: Steering) -> Setup {
     let home = folder.path().display();
     let entries: String =
         endpoints(8).map(|(ip, weight)| format!("e{weight} => [ {ip}, {weight} ]\n")).collect();
+    let (name, plugin) = match steering {
+        Steering::Nearest => ("geoip", geography::gdnsd_plugin()),
+        _ => ("weighted", format!("weighted => {{ www => {{\nservice_types => up\n{entries}}} }}")),
+    };
     let config = format!(
         "options => {{\nlisten => 127.0.0.1:{port}\nudp_threads => 1\ntcp_threads => 1\n\
          run_dir => {home}/run\nstate_dir => {home}/state\n}}\n\
-         plugins => {{ weighted => {{ www => {{\nservice_types => up\n{entries}}} }} }}\n"
+         plugins => {{ {plugin} }}\n"
     );
     folder.write("config", config);
-    (words(&format!("gdnsd -c {home} start")), "www 30 DYNA weighted!www".into())
+    (words(&format!("gdnsd -c {home} start")), format!("www 30 DYNA {name}!www"))
 }
 
 fn knot(folder: &Folder, port: u16, steered: bool) -> Setup {

@@ -103,6 +103,10 @@ fn each_site_is_checked_by_its_agent_and_silence_means_down() {
     assert_eq!(lab.answered(), ENDPOINTS);
     agents[1].start(&lab, hub);
     lab.wait_for_answers(&["127.0.0.3"]);
+    // A site that was gone before the others does not come back by their silence.
+    agents[1].signal(Signal::SIGKILL);
+    wait_until("iad is silent", || lab.service_status()["endpoints"][1]["up"] == false);
+    assert_eq!(lab.answered(), ["127.0.0.3"]);
 }
 
 #[test]
@@ -122,7 +126,7 @@ fn an_agent_reports_its_machines_load() {
         (lab.endpoint()["load"].as_f64().unwrap() - expected).abs() < 0.01
     });
     lab.edit("machine = \"127.0.0.3\"", "");
-    assert_holds!(lab.fail("reload"), "127.0.0.3", "`machine`");
+    assert_holds!(lab.fail("reload"), "needs an agent on 127.0.0.3");
 }
 
 #[test]
@@ -141,7 +145,7 @@ fn a_quorum_of_observers_decides() {
         sites.lab.endpoint()["up"] == false
     });
     // One that has fallen silent has no vote.
-    sites.lab.wait_for_answers(&ENDPOINTS);
+    sites.lab.wait_until_up();
 }
 
 #[test]

@@ -136,6 +136,7 @@ fn the_longest_rule_wins_and_no_scope_covers_a_rule_from_outside() {
     let lab = serve("\"fastest\"", rules);
     assert_steers(&lab, "10.1.2.0", 2, 16);
     assert_eq!(lab.steer("10.2.0.0").1, 15);
+    assert_eq!(lab.steer("8000::").1, 1);
     assert_steers(&lab, "11.1.2.0", 2, 16);
     assert_steers(&lab, "11.200.2.0", 3, 9);
     assert_steers(&lab, "13.0.2.0", 1, 16);

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use windrose_harness::{ZONE_HEAD, free_port};
+use serde_json::json;
+use windrose_harness::{ZONE_HEAD, city, free_port, mmdb};
 
 use crate::assert_holds;
 use crate::rig::{Lab, Nginx, ROOT, service, web_check};
@@ -53,8 +54,13 @@ fn every_configuration_in_the_manual_loads() {
         .collect();
     assert!(examples.len() >= 2);
     for example in examples {
-        let lab = Lab::new("", &example);
-        if example.contains("[server]") {
+        let needs_hub = example.contains("agents = [").then_some("agents = \"127.0.0.1\"\n");
+        let lab = Lab::new("", &(needs_hub.unwrap_or_default().to_owned() + &example));
+        let records = [city("EU", "DE", [1.0, 2.0]), json!({ "autonomous_system_number": 1 })];
+        for (record, name) in ["GeoLite2-City.mmdb", "GeoLite2-ASN.mmdb"].into_iter().enumerate() {
+            lab.folder.write(name, mmdb(&records, [("10.0.0.0/8".parse().unwrap(), record)]));
+        }
+        if example.contains("[server]") || example.contains("[agent]") {
             lab.folder.write("windrose.toml", &example);
             lab.folder.write("example.com.zone", ZONE_HEAD);
         }

@@ -1,9 +1,12 @@
 //! Probing resolvers, on loopback. The network lab has the rest.
 
-use nix::sys::signal::Signal;
-use windrose_harness::wait_until;
+use std::net::{Ipv4Addr, UdpSocket};
 
-use crate::rig::{Lab, named_service, service};
+use hickory_proto::rr::RecordType;
+use nix::sys::signal::Signal;
+use windrose_harness::{Question, wait_until};
+
+use crate::rig::{Lab, WWW, named_service, service};
 
 fn lab() -> Lab {
     let rules = "[[client]]\nnetwork = \"127.1.0.0/16\"\nprobe = \"always\"\n[[client]]\nnetwork = \"127.2.0.0/16\"\nprobe = \"proved\"";
@@ -56,9 +59,12 @@ fn the_rate_of_probes_is_capped() {
     lab.edit("methods", "rate = 2\nmethods");
     let started = std::time::Instant::now();
     lab.start();
-    let queries: Vec<_> = (0..100).map(|it| format!("-b 127.1.{it}.1 www.example.com")).collect();
+    let query = Question::new(WWW, RecordType::A).bytes();
     wait_until("some are probed", || {
-        lab.dig(&queries.join(" "));
+        for group in 0..100 {
+            let resolver = UdpSocket::bind((Ipv4Addr::new(127, 1, group, 1), 0)).unwrap();
+            resolver.send_to(&query, lab.dns).unwrap();
+        }
         lab.metric("windrose_latency_requests_total") >= 4.0
     });
     assert!(lab.metric("windrose_latency_requests_total") <= 2.0 * started.elapsed().as_secs_f64());

@@ -108,6 +108,13 @@ fn each_resolver_gets_its_fastest_site_as_the_network_changes() {
     network.link(&sites[0], &resolvers[0], |link| link.round_trip_ms = 20);
     expect("the link recovers", 0, 0);
 
+    network.link(&sites[2], &resolvers[0], |link| (link.is_refused, link.packets) = (true, 0));
+    wait_until("sin has tried every method twice", || {
+        assert_eq!(resolve(0), ["10.1.0.1"], "a firewall's refusal has counted as a round trip");
+        network.link(&sites[2], &resolvers[0], |link| link.packets) > 20
+    });
+    network.link(&sites[2], &resolvers[0], |link| link.is_refused = false);
+
     let lose = |share| {
         sites[1..].iter().for_each(|other| network.link(&sites[0], other, |link| link.loss = share))
     };

@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use serde_json::{Value, json};
-use windrose_clients::{Client, Figure, Geo, Inquiry, Latencies, Reach, World, latency_group};
+use windrose_clients::{
+    Client, Figure, Geo, Inquiry, Latencies, Occasion, Reach, World, latency_group,
+};
 use windrose_config::{ClientRule, Latency, Network, Site};
 use windrose_harness::{city, mmdb};
 
 /// Reads the facts whose bits are set in `which`, and returns them with their scope.
 fn read(world: &Arc<World>, address: IpAddr, which: u8) -> (Vec<Value>, u8) {
     let (mut inquiry, client, mut pin_scope) = (Inquiry::default(), Client::in_subnet(address), 0);
-    inquiry.begin(world, client, 0, false, true);
+    inquiry.begin(world, client, Occasion::default());
     let letters = |code: Option<[u8; 2]>| json!(code.map(|it| it.escape_ascii().to_string()));
     let fact = |bit| match bit {
         0 => json!(inquiry.location()),
@@ -115,7 +117,7 @@ proptest! {
         let (world, values) = (Arc::new(World::new(&rules, 0)), Vec::from_iter((0..=255).map(expected)));
         for top in 0..=255u8 {
             let is_even = |prefix: &u8| values.chunks(256 >> prefix).nth(usize::from(top) >> (8 - prefix)).unwrap().windows(2).all(|it| it[0] == it[1]);
-            prop_assert_eq!(read(&world, address(top), 1 << 3), (vec![json!(expected(top))], (0..=8).find(is_even).unwrap()));
+            prop_assert_eq!(read(&world, address(top), 1 << 3), (vec![json!(expected(top))], (u8::from(values.iter().any(Option::is_some))..=8).find(is_even).unwrap()));
         }
     }
 }

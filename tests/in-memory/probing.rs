@@ -3,7 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use windrose_clients::{Client, Figure, Inquiry, Latencies, Origin, Reach, World, latency_group};
+use windrose_clients::{
+    Client, Figure, Inquiry, Latencies, Occasion, Origin, Reach, World, latency_group,
+};
 use windrose_config::{ClientRule, Latency, Probing, Site};
 
 const START: u32 = 1_800_000_000;
@@ -52,7 +54,16 @@ impl Server {
         if origin == Origin::Connection {
             self.world.note_proof(address, now);
         }
-        inquiry.begin(&self.world, client, now, self.has_failure, true);
+        inquiry.begin(
+            &self.world,
+            client,
+            Occasion {
+                now_ms: now,
+                has_failure: self.has_failure,
+                may_probe: true,
+                ..Occasion::default()
+            },
+        );
         let figure = inquiry.latency(0).map(|it| it.milliseconds);
         let requests = self.world.take_requests(now, 10, |_| true);
         assert!(requests.iter().all(|it| it.address == address.to_canonical()));
@@ -113,7 +124,7 @@ fn a_proof_is_for_one_address_and_a_week_and_a_group_is_probed_only_when_its_fig
     assert!(
         !server.probes("11.0.0.2", Origin::Datagram) && server.probes("11.0.0.1", Origin::Datagram)
     );
-    assert!(server.record(resolver, Reach::Full));
+    assert!(server.record(resolver, Reach::Full) && server.record(resolver, Reach::Nothing));
     let at = |seconds| {
         server.seconds = seconds;
         server.query(resolver, Origin::Datagram)
@@ -132,10 +143,9 @@ fn a_group_without_a_full_figure_is_tried_at_the_next_address_that_it_proves() {
             && server.record([11, 0, 0, 1].into(), Reach::Partial)
     );
     server.seconds = 100;
-    assert!(
-        !server.probes("11.0.0.1", Origin::Connection)
-            && server.probes("11.0.0.2", Origin::Connection)
-    );
+    let asks_twice =
+        |it| server.probes(it, Origin::Connection) || server.probes(it, Origin::Datagram);
+    assert_eq!(["11.0.0.1", "11.0.0.2"].map(asks_twice), [false, true]);
 }
 
 #[test]

@@ -18,7 +18,7 @@ use crate::checks::Check;
 
 /// A report goes out when it has this many figures, when the oldest has waited this long, or
 /// almost at once for a change of state.
-const BATCH: usize = 512;
+const BATCH: usize = windrose_link::REPORT_FIGURES;
 const BATCH_DELAY: Duration = Duration::from_millis(200);
 const URGENT_DELAY: Duration = Duration::from_millis(2);
 /// How long a new link has to ask for the checks of the old one again.
@@ -88,7 +88,7 @@ impl Session {
         loop {
             tokio::select! {
                 Some(order) = orders.recv() => self.obey(order, &mut batch, &found),
-                Some(finding) = findings.recv() => {
+                Some(finding) = findings.recv(), if batch.findings.len() < BATCH => {
                     batch.findings.push(finding);
                     batch.hasten(BATCH_DELAY);
                 }

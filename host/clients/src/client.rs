@@ -52,6 +52,12 @@ impl Client {
         scramble(self.group)
     }
 
+    /// What the host's tables know the group by, within whatever `salt` stands for.
+    #[inline]
+    pub fn salted_key(self, salt: u64) -> u64 {
+        scramble(self.key() ^ salt)
+    }
+
     /// The scope of an answer that depends on the group.
     #[inline]
     pub fn group_scope(self) -> u8 {

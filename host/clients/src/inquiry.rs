@@ -14,37 +14,37 @@ pub struct RoundTrip {
     pub partial: bool,
 }
 
+/// What a decision is about, besides its client.
+#[derive(Clone, Copy, Default)]
+pub struct Occasion {
+    pub now_ms: u64,
+    /// Sets the service apart from others.
+    pub salt: u64,
+    pub is_ipv6: bool,
+    /// Whether an endpoint of the service is down.
+    pub has_failure: bool,
+    /// Whether a missing figure is to be asked for.
+    pub may_probe: bool,
+}
+
 /// Outside a decision every fact is none.
 #[derive(Default)]
 pub struct Inquiry {
     /// Kept between decisions, as counting its owners on each would have the cores fight over it.
     world: Option<Arc<World>>,
     client: Option<Client>,
-    now_ms: u64,
-    has_failure: bool,
-    /// Whether a missing figure is still to be asked for.
-    may_ask: bool,
+    occasion: Occasion,
     scope: u8,
 }
 
 impl Inquiry {
-    /// `has_failure` says that an endpoint of the service is down. Unless `is_real`, no probe
-    /// comes of it.
     #[inline]
-    pub fn begin(
-        &mut self,
-        world: &Arc<World>,
-        client: Client,
-        now_ms: u64,
-        has_failure: bool,
-        is_real: bool,
-    ) {
+    pub fn begin(&mut self, world: &Arc<World>, client: Client, occasion: Occasion) {
         if !self.world.as_ref().is_some_and(|it| Arc::ptr_eq(it, world)) {
             self.world = Some(Arc::clone(world));
         }
-        (self.client, self.now_ms, self.has_failure, self.scope) =
-            (Some(client), now_ms, has_failure, 0);
-        self.may_ask = is_real && client.origin != Origin::Subnet;
+        (self.client, self.occasion, self.scope) = (Some(client), occasion, 0);
+        self.occasion.may_probe &= client.origin != Origin::Subnet;
     }
 
     /// The widest prefix around the client across which all that was read is the same.
@@ -58,6 +58,13 @@ impl Inquiry {
         let Some(client) = self.client else { return 0 };
         self.scope = self.scope.max(client.group_scope());
         client.key()
+    }
+
+    /// The key of the endpoint that the group was given last.
+    pub fn previous(&mut self) -> Option<u64> {
+        self.group();
+        let key = self.client?.salted_key(self.occasion.salt) ^ u64::from(self.occasion.is_ipv6);
+        self.world.as_ref()?.recent.as_ref()?.get(key)
     }
 
     /// Latitude and longitude.
@@ -89,13 +96,13 @@ impl Inquiry {
         }
         let (latencies, column) =
             (world.latencies.as_ref()?, (*world.columns.get(site as usize)?)?);
-        let (group, now) = (latency_group(address), world.seconds(self.now_ms));
+        let (group, now) = (latency_group(address), world.seconds(self.occasion.now_ms));
         // Any other group may have a figure, or get one at any moment.
         self.scope = self.scope.max(group as u8);
         let row = latencies.table.find(group);
-        if self.may_ask && world.lacks(row, column, now) {
-            self.may_ask = false;
-            world.note_want(self.client?, row, self.has_failure, now);
+        if self.occasion.may_probe && world.lacks(row, column, now) {
+            self.occasion.may_probe = false;
+            world.note_want(self.client?, row, self.occasion.has_failure, now);
         }
         let figure = figure(row?, column).filter(|it| it.reach != Reach::Nothing)?;
         (u64::from(figure.age(now)) <= world.latency.max_age.as_secs()).then(|| RoundTrip {

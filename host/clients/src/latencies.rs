@@ -15,6 +15,7 @@ pub(crate) const PROOF: usize = 0;
 pub(crate) const ASKED: usize = 1;
 const FIGURES: usize = 2;
 
+const KEPT_SECONDS: u32 = 86_400;
 const MICROSECONDS: u32 = (1 << 30) - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,7 +70,8 @@ impl Latencies {
     /// `sites` are those that can probe.
     pub fn new(sites: Vec<String>, groups: usize, secret: u64) -> Self {
         let table = Table::new(groups, FIGURES + sites.len(), secret);
-        Self { table, sites, groups, changes: AtomicU64::new(0) }
+        // A table that takes over from another must not seem to be saved already.
+        Self { table, sites, groups, changes: AtomicU64::new(secret) }
     }
 
     pub fn sites(&self) -> &[String] {
@@ -96,7 +98,12 @@ impl Latencies {
         let Some((row, column)) = row.zip(self.sites.iter().position(|it| it == site)) else {
             return false;
         };
-        row[FIGURES + column].store(figure.to_word(), Relaxed);
+        // One round of lost probes must not cost the figure that there is.
+        let is_better =
+            |old: Figure| old.reach != Reach::Nothing && old.age(figure.measured) < KEPT_SECONDS;
+        if figure.reach != Reach::Nothing || !self::figure(row, column).is_some_and(is_better) {
+            row[FIGURES + column].store(figure.to_word(), Relaxed);
+        }
         self.changes.fetch_add(1, Relaxed);
         true
     }

@@ -12,6 +12,7 @@ mod inquiry;
 mod latencies;
 mod persistence;
 mod probing;
+mod recent;
 mod rules;
 mod spans;
 mod table;
@@ -19,8 +20,9 @@ mod world;
 
 pub use client::{Client, Origin, latency_group, scramble};
 pub use geo::Geo;
-pub use inquiry::{Inquiry, RoundTrip};
+pub use inquiry::{Inquiry, Occasion, RoundTrip};
 pub use latencies::{Figure, Latencies, Reach};
 pub use persistence::{Persistence, Tie};
 pub use probing::{Request, is_public};
+pub use recent::Recent;
 pub use world::World;

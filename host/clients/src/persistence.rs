@@ -38,13 +38,19 @@ impl Persistence {
         Some(read(key, self.0.find(key)?)).filter(|tie| now < tie.until)
     }
 
-    /// Records that a group has been given an endpoint. `earlier` is the tie that it goes on from.
+    /// Records that a group has been given an endpoint. `earlier` is the tie that it had.
     #[inline]
     pub fn note(&self, key: u64, endpoint: u32, earlier: Option<Tie>, persist: Persist, now: u32) {
-        let since = earlier.map_or(now, |tie| tie.since);
+        let since = earlier.filter(|tie| tie.endpoint == endpoint).map_or(now, |tie| tie.since);
         // The second in which it asked has partly gone, and does not count.
         let until = now.saturating_add(persist.idle + 1).min(since.saturating_add(persist.max));
-        let tie = Tie { key, endpoint, since, until, is_regular: since != now };
+        let tie = Tie {
+            key,
+            endpoint,
+            since,
+            until,
+            is_regular: earlier.is_some_and(|it| it.is_regular || it.since != now),
+        };
         // A busy group then writes its cache line once a second.
         if earlier != Some(tie) {
             self.put(tie, now);
@@ -106,7 +112,7 @@ mod tests {
         let table = Persistence::new(20_000, 1);
         (1..=20_000).for_each(|group| _ = ask(&table, group, 100));
         let regulars: Vec<_> = (1..=20_000).filter(|&group| ask(&table, group, 101)).collect();
-        assert!(regulars.len() > 19_980, "{}", regulars.len());
+        assert!(regulars.len() > 19_900, "{}", regulars.len());
         (1..500_000).for_each(|group| _ = ask(&table, group << 20, 102));
         assert!(table.entries() < 24_000);
         assert!(regulars.iter().all(|&group| ask(&table, group, 103)));

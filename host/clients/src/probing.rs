@@ -32,6 +32,8 @@ pub struct Request {
     pub address: IpAddr,
     /// Whether a `[[client]]` rule allows it, so that it may be in a private range.
     pub is_listed: bool,
+    /// Whether other addresses of its group are under other rules.
+    pub is_alone: bool,
     pub sites: Vec<String>,
 }
 
@@ -106,7 +108,13 @@ impl World {
         let sites: Vec<_> = sites.map(|(_, site)| site.clone()).collect();
         let row = (!sites.is_empty()).then(|| self.claim(latencies, address, now))??;
         row[ASKED].store(now.into(), Relaxed);
-        Some(Request { address, is_listed: self.rules.probe.get(address).0.is_some(), sites })
+        let (rule, prefix) = self.rules.probe.get(address);
+        Some(Request {
+            address,
+            is_listed: rule.is_some(),
+            is_alone: prefix > latency_group(address) as u8,
+            sites,
+        })
     }
 
     /// Whether a site should try: it has no fresh figure, or no full one and the group has since

@@ -110,10 +110,12 @@ impl<V: Copy + PartialEq> Spans<V> {
     /// The value, and the length of the widest prefix around the address that all has it.
     #[inline]
     pub(crate) fn get(&self, address: IpAddr) -> (Option<V>, u8) {
-        match address {
+        let (value, prefix) = match address {
             IpAddr::V4(address) => self.v4.get(address.to_bits()),
             IpAddr::V6(address) => self.v6.get(address.to_bits()),
-        }
+        };
+        // Some resolvers give a reply of scope 0 to the clients of both families.
+        (value, if prefix == 0 && self.v4.values != self.v6.values { 1 } else { prefix })
     }
 
     #[inline]

@@ -26,7 +26,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    /// With a sixth more slots than `capacity`, next to no key is turned away below that.
+    /// With a sixth more slots than `capacity`, about one key in 400 finds no room below that.
     pub(crate) fn new(capacity: usize, width: usize, secret: u64) -> Self {
         let slots = (capacity + capacity / 6 + 1).next_multiple_of(BUCKET);
         let (keys, rows) = (zeroed_slice_box(slots), zeroed_slice_box(slots * width));

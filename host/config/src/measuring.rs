@@ -143,6 +143,10 @@ pub(crate) fn read_loss(
     let interval =
         table.get("interval").and_then(|it| it.duration(Duration::from_millis(100)..=HOUR));
     let check = Arc::new(Check::of_loss(interval.unwrap_or(Duration::from_secs(2)), table.line));
+    if from.len() == 1 {
+        let message = "loss on the links of a single observer is charged to all other sites";
+        table.document.warn(table.line, message, "name three sites or more");
+    }
     let first_endpoint = |site: &Site| -> Option<IpAddr> {
         let mut endpoints = services.iter().flat_map(|it| &it.endpoints);
         endpoints.find_map(|it| match (&it.site, &it.address) {

@@ -122,7 +122,11 @@ impl<'a> Value<'a> {
 
     pub(crate) fn duration(self, range: RangeInclusive<Duration>) -> Option<Duration> {
         self.as_duration().filter(|duration| range.contains(duration)).or_else(|| {
-            let [low, high] = [*range.start(), *range.end()].map(humantime::format_duration);
+            let [low, high] = [*range.start(), *range.end()].map(|it| match it.as_secs() {
+                // humantime would speak of months.
+                seconds @ 86_400.. => format!("{}d", seconds / 86_400),
+                _ => humantime::format_duration(it).to_string(),
+            });
             self.expected(format!("a duration from {low} to {high}, such as \"250ms\" or \"30s\""))
         })
     }

@@ -9,11 +9,11 @@ use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
 use windrose_answer::{Request, Responder, Transport};
-use windrose_clients::{Inquiry, RoundTrip, World};
+use windrose_clients::{Inquiry, Occasion, RoundTrip, World};
 use windrose_config::{Network, parse_name};
 use windrose_dns::{MAX_MESSAGE, name};
 use windrose_policy::{Event, Fact, Family, Role};
-use windrose_steer::{Call, Decider, Steerer, Trace, reasons};
+use windrose_steer::{Call, Decider, Steerer, Trace, reasons, salt};
 
 use crate::api::{CallReport, DecisionReport, EndpointReport, Explain, Explanation};
 use crate::control::Current;
@@ -182,13 +182,17 @@ fn call(call: &Call, trace: &Trace, world: &Arc<World>, now: u64) -> CallReport 
 /// Reads a fact again, to show it. Latency is shown for all the service's sites.
 fn values(fact: Fact, trace: &Trace, world: &Arc<World>, now: u64) -> Vec<String> {
     let mut inquiry = Inquiry::default();
-    inquiry.begin(world, trace.client, now, false, false);
+    inquiry.begin(
+        world,
+        trace.client,
+        Occasion { now_ms: now, salt: salt(&trace.service), ..Occasion::default() },
+    );
     let letters = |code: [u8; 2]| code.escape_ascii().to_string();
     let show = |what: &str, value: Option<String>| {
         format!("{what}: {}", value.as_deref().unwrap_or("unknown"))
     };
     let value = match fact {
-        Fact::Group => return Vec::new(),
+        Fact::Group | Fact::Previous => return Vec::new(),
         Fact::Location => {
             inquiry.location().map(|[latitude, longitude]| format!("{latitude:.2}, {longitude:.2}"))
         }

@@ -1,7 +1,9 @@
 //! Joins what an endpoint's checks and its site's gauges say into what policies are told.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use windrose_config::{Endpoint, Service};
 use windrose_steer::EndpointState;
@@ -10,6 +12,10 @@ use crate::drains::Drains;
 use crate::panel::{Panel, ProbeId};
 use crate::probes::Probes;
 use crate::sites::Gauges;
+
+/// Agents that fall silent within this time may have been cut off from us together. One that was
+/// silent for longer while others went on reporting is taken to have died with its site.
+const TOGETHER: Duration = Duration::from_secs(30);
 
 /// The probes that bear on one service.
 pub(crate) struct Figures {
@@ -48,9 +54,16 @@ impl Figures {
         service: &Service,
         drains: &Drains,
     ) -> Vec<EndpointState> {
-        let state = |(index, endpoint)| EndpointState {
-            drained: drains.has(name, endpoint),
-            ..self.state(service, index)
+        let latest =
+            LazyCell::new(|| self.panels.iter().filter_map(|it| Some(it.last_report()?.0)).max());
+        let is_long_gone = |panel: &Arc<Panel>| {
+            let stale_at = panel.last_report().map(|(_, stale_at)| stale_at + TOGETHER);
+            panel.verdict().unheard && stale_at < *latest
+        };
+        let state = |(index, endpoint)| {
+            let state = self.state(service, index);
+            let unheard = state.unheard && !self.panels(index).any(is_long_gone);
+            EndpointState { drained: drains.has(name, endpoint), unheard, ..state }
         };
         service.endpoints.iter().enumerate().map(state).collect()
     }

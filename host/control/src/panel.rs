@@ -1,5 +1,6 @@
 //! What a check's observers say of one endpoint, and what follows from that.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -82,6 +83,13 @@ impl Panel {
         self.lock().opinions.clone()
     }
 
+    /// When an agent last reported, and when that goes stale.
+    pub(crate) fn last_report(&self) -> Option<(Instant, Instant)> {
+        let at =
+            self.lock().opinions.iter().filter(|it| it.agent.is_some()).map(|it| it.at).max()?;
+        Some((at, at + self.shelf_life()))
+    }
+
     /// Whether this server's own probe has had a result, if it has one; and whether all have.
     pub(crate) fn has_heard(&self) -> (bool, bool) {
         let (opinions, observers) = (&self.lock().opinions, &self.brief.observers);
@@ -127,7 +135,9 @@ impl Panel {
     }
 
     fn judge_again(&self, state: &mut State, is_first: bool) {
-        let after = self.brief.judge(&state.opinions);
+        let mut after = self.brief.judge(&state.opinions);
+        // An agent that has just started has no rate yet.
+        after.figure = after.figure.or(state.verdict.figure);
         let before = std::mem::replace(&mut state.verdict, after.clone());
         let (endpoint, name) = (&self.brief.target.address, &self.name);
         match (is_first || before.up, after.up) {
@@ -177,9 +187,16 @@ impl Brief {
                 ..Verdict::default()
             };
         }
-        let needed = self.quorum.map_or(fresh.len() / 2 + 1, |it| fresh.len().min(it as usize));
+        // A site's agents share its vote, as they share its view of the network.
+        let mut sites = HashMap::<_, Vec<_>>::new();
+        for it in &fresh {
+            sites.entry(it.agent.as_ref().map(|(_, site)| site)).or_default().push(&it.health);
+        }
+        let needed = self.quorum.map_or(sites.len() / 2 + 1, |it| sites.len().min(it as usize));
         let is_up = |vote: fn(&Health) -> bool| {
-            fresh.iter().filter(|it| !vote(&it.health)).count() < needed
+            let says_down =
+                |site: &&Vec<&Health>| 2 * site.iter().filter(|it| !vote(it)).count() > site.len();
+            sites.values().filter(says_down).count() < needed
         };
         let up = is_up(|it| it.up);
         let agreeing = fresh.iter().filter(|it| it.health.up == up);
@@ -210,7 +227,7 @@ mod tests {
 
     use super::*;
 
-    /// Votes are Up or Down, in lower case when stale.
+    /// Votes are Up or Down, in lower case when stale. The fourth and later are of one site.
     fn judge(votes: &str, quorum: Option<u32>) -> Verdict {
         let second = Duration::from_secs(1);
         let method =
@@ -220,7 +237,8 @@ mod tests {
         let opinion = |(index, vote): (usize, char)| {
             let (up, figure) = (vote.eq_ignore_ascii_case(&'u'), Some(10f64.powi(index as i32)));
             let health = Health { up, streak: 0, figure, error: None };
-            Opinion { agent: None, health, at: Instant::now(), is_stale: vote.is_lowercase() }
+            let agent = Some((PublicKey([0; 32]), index.min(3).to_string().into()));
+            Opinion { agent, health, at: Instant::now(), is_stale: vote.is_lowercase() }
         };
         let opinions: Vec<_> = votes.chars().enumerate().map(opinion).collect();
         Brief { target, timing, observers: Observers::default(), quorum }.judge(&opinions)
@@ -237,6 +255,7 @@ mod tests {
             [up("UUD", Some(1)), up("UDD", Some(3)), up("uDD", Some(3))],
             [false, true, false]
         );
+        assert_eq!([up("UUDDDD", None), up("UDDDDU", None)], [true, false]);
         assert_eq!(
             ["", "u", "d", "D"].map(|it| judge(it, None).unheard),
             [true, true, false, false]

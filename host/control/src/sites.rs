@@ -33,14 +33,17 @@ impl Gauges {
         self.meters.iter().map(|(panel, _)| panel).chain(&self.loss).map(|panel| panel.id)
     }
 
-    /// The sum of the meters that are working.
+    /// A switch that is saturated may stop answering, so its last figure counts while any works.
     pub(crate) fn bandwidth(&self) -> Option<f64> {
-        let figures = self.meters.iter().filter_map(|(panel, scale)| Some(working(panel)? * scale));
-        figures.reduce(|a, b| a + b).filter(|sum| sum.is_finite())
+        self.meters.iter().find_map(|(panel, _)| working(panel))?;
+        let figures =
+            self.meters.iter().filter_map(|(panel, scale)| Some(panel.verdict().figure? * scale));
+        Some(figures.sum()).filter(|sum: &f64| sum.is_finite())
     }
 
+    /// An address that answers no ping at all says nothing of the way to its site.
     pub(crate) fn loss(&self) -> Option<f64> {
-        working(self.loss.as_ref()?).map(|loss| loss.clamp(0.0, 1.0))
+        working(self.loss.as_ref()?).filter(|loss| (0.0..1.0).contains(loss))
     }
 }
 

@@ -36,13 +36,13 @@ impl Control {
             let is_home = |site: &str| home.is_some_and(|it| it.name == site);
             let can_probe = |site: &str| is_home(site) || self.hub.surveyor(site).is_some();
 
-            for Request { address, is_listed, sites } in
+            for Request { address, is_listed, is_alone, sites } in
                 world.take_requests(self.board.now(), tokens as usize, can_probe)
             {
                 tokens -= 1.0;
                 self.surveys_ordered.fetch_add(1, Relaxed);
                 let (methods, refresh) = (config.latency.methods.clone(), config.latency.refresh);
-                let order = Survey { address, is_listed, methods, refresh };
+                let order = Survey { address, is_listed, is_alone, methods, refresh };
                 for site in sites {
                     if is_home(&site) {
                         tokio::spawn(Arc::clone(&self).survey_here(

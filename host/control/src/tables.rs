@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use windrose_answer::Counters;
-use windrose_clients::{Geo, Latencies, Persistence, World};
+use windrose_clients::{Geo, Latencies, Persistence, Recent, World};
 use windrose_config::{Config, Observers};
 
 use crate::stored::Unreadable;
@@ -52,6 +52,8 @@ impl Control {
     ) -> Result<Arc<World>> {
         let mut world = World::new(&config.clients, self.epoch_ms);
         world.geo.store(geo);
+        let recent = earlier.and_then(|it| it.recent.clone());
+        world.recent = Some(recent.unwrap_or_else(|| Arc::new(Recent::new(fastrand::u64(..)))));
         if config.latency.active {
             let latencies = self.latencies(config, earlier.and_then(World::latencies))?;
             world.measure(latencies, &config.latency, &config.sites);

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use windrose_config::{Method, Timing};
 use windrose_probe::{Finding, Health, Survey};
 
+/// The most observations in a report, and the most findings.
+pub const REPORT_FIGURES: usize = 512;
+
 /// From the name server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -51,6 +51,7 @@ impl Audition {
                 client,
                 world: &self.world,
                 is_real: false,
+                salt: 0,
             };
             if round == 1 {
                 instance.catch_up(binding, &decision, None)?;

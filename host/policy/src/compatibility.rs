@@ -59,6 +59,7 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
         client,
         world,
         is_real: true,
+        salt: 0,
     };
     let mut runner = runtime.runner();
     let mut decide = |select: &Arc<Binding>, ttl: &Arc<Binding>| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use windrose_clients::{Client, World};
+use windrose_clients::{Client, Occasion, World};
 
 use crate::{Family, Pool, limits};
 
@@ -23,6 +23,28 @@ pub struct Decision<'a> {
     pub world: &'a Arc<World>,
     /// Whether a client is really asking, so that what its policies want to know is worth a probe.
     pub is_real: bool,
+    /// Sets the service apart from others.
+    pub salt: u64,
+}
+
+impl Decision<'_> {
+    #[inline]
+    pub(crate) fn occasion(&self) -> Occasion {
+        let (is_ipv6, has_failure) = (self.family == Family::Ipv6, self.pool.down > 0);
+        Occasion {
+            now_ms: self.now,
+            salt: self.salt,
+            is_ipv6,
+            has_failure,
+            may_probe: self.is_real,
+        }
+    }
+
+    /// What the host's tables know this family of the service, and the client group, by.
+    #[inline]
+    pub fn key(&self) -> u64 {
+        self.client.salted_key(self.salt) ^ self.family as u64
+    }
 }
 
 /// What a call has used.
@@ -44,17 +66,19 @@ pub enum Fact {
     Asn,
     Latency,
     Demand,
+    Previous,
 }
 
 impl Fact {
-    const ALL: [Self; 7] = {
+    const ALL: [Self; 8] = {
         use Fact::*;
-        [Group, Location, Country, Continent, Asn, Latency, Demand]
+        [Group, Location, Country, Continent, Asn, Latency, Demand, Previous]
     };
 
     /// The name of its import.
     pub fn name(self) -> &'static str {
-        ["group", "location", "country", "continent", "asn", "latency", "demand"][self as usize]
+        ["group", "location", "country", "continent", "asn", "latency", "demand", "previous"]
+            [self as usize]
     }
 }
 

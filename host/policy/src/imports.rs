@@ -16,6 +16,7 @@ type Caller<'a> = StoreContextMut<'a, Context>;
 pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
     let mut client = linker.instance(&full_name("client", version))?;
     client.func_wrap("group", fact(Fact::Group, |it, ()| it.group()))?;
+    client.func_wrap("previous", fact(Fact::Previous, |it, ()| it.previous()))?;
     let location = |[latitude, longitude]: [f64; 2]| Location { latitude, longitude };
     client
         .func_wrap("location", fact(Fact::Location, move |it, ()| it.location().map(location)))?;

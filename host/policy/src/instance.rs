@@ -136,8 +136,7 @@ impl Instance {
         let (service, family) = (binding.seat.number, decision.family);
         let seat = self.seats.get(service as usize);
         let context = self.store.data_mut();
-        let Decision { world, client, now, pool, is_real, .. } = *decision;
-        context.inquiry.begin(world, client, now, pool.down > 0, is_real);
+        context.inquiry.begin(decision.world, decision.client, decision.occasion());
         context.previous_ttl = seat.map_or(0, |seat| seat.previous_ttls[family as usize]);
         context.added_picks.clear();
         context.room = wanted.saturating_sub(1) as usize;

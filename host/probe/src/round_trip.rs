@@ -2,10 +2,11 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::{Name, RecordType};
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use tokio::io::Interest;
 use windrose_clients::Reach;
 use windrose_config::LatencyMethod;
@@ -71,10 +72,8 @@ async fn ping(address: IpAddr) -> io::Result<Reach> {
 
 /// Any reply will do, a refusal too. Without recursion the resolver need not ask anyone.
 async fn ask_for_its_name(address: IpAddr) -> io::Result<Reach> {
-    match dns::ask((address, 53).into(), Name::from(address), RecordType::PTR, false).await {
-        Err(error) if error.kind() != ErrorKind::ConnectionRefused => Err(error),
-        _ => Ok(Reach::Full),
-    }
+    dns::ask((address, 53).into(), Name::from(address), RecordType::PTR, false).await?;
+    Ok(Reach::Full)
 }
 
 /// Goes further a few hops at a time, and takes the last router that replies. Routers may stay
@@ -95,24 +94,36 @@ async fn trace(address: IpAddr) -> Option<(Duration, Reach)> {
 /// may come from a router.
 async fn knock(address: IpAddr, hops: Option<u32>) -> io::Result<Reach> {
     let socket = udp_to(SocketAddr::new(address, CLOSED_PORT)).await?;
-    // Unasked, the kernel reports only a closed port.
-    match (hops, address) {
-        (None, _) => {}
-        (Some(hops), IpAddr::V4(_)) => {
-            socket.set_ttl(hops)?;
-            setsockopt(&socket, sockopt::Ipv4RecvErr, &true)?;
-        }
-        (Some(hops), IpAddr::V6(_)) => {
-            socket2::SockRef::from(&socket).set_unicast_hops_v6(hops)?;
-            setsockopt(&socket, sockopt::Ipv6RecvErr, &true)?;
-        }
+    if address.is_ipv4() {
+        setsockopt(&socket, sockopt::Ipv4RecvErr, &true)?;
+        hops.into_iter().try_for_each(|it| socket.set_ttl(it))?;
+    } else {
+        setsockopt(&socket, sockopt::Ipv6RecvErr, &true)?;
+        hops.into_iter()
+            .try_for_each(|it| socket2::SockRef::from(&socket).set_unicast_hops_v6(it))?;
     }
     socket.send(b"windrose").await?;
-    let take_error = || socket.take_error()?.ok_or(ErrorKind::WouldBlock.into());
-    let error = socket.async_io(Interest::ERROR, take_error).await?;
-    match error.kind() {
-        ErrorKind::ConnectionRefused => Ok(Reach::Full),
-        ErrorKind::HostUnreachable if hops.is_some() => Ok(Reach::Partial),
-        _ => Err(error),
+    match socket.async_io(Interest::ERROR, || take_error(socket.as_raw_fd())).await? {
+        (sender, _) if sender == address => Ok(Reach::Full),
+        (_, true) => Ok(Reach::Partial),
+        // It may be our own firewall's refusal, which would make every resolver seem next door.
+        (_, false) => Err(ErrorKind::PermissionDenied.into()),
     }
+}
+
+/// Who has sent an ICMP error, and whether that says that the hops ran out.
+fn take_error(socket: RawFd) -> io::Result<(IpAddr, bool)> {
+    let mut control = nix::cmsg_space!(libc::sock_extended_err, libc::sockaddr_in6);
+    let flags = MsgFlags::MSG_ERRQUEUE | MsgFlags::MSG_DONTWAIT;
+    let message = recvmsg::<()>(socket, &mut [], Some(&mut control), flags)?;
+    let found = message.cmsgs()?.find_map(|it| match it {
+        ControlMessageOwned::Ipv4RecvErr(error, Some(from)) => {
+            Some((from.sin_addr.s_addr.to_ne_bytes().into(), error.ee_type == 11))
+        }
+        ControlMessageOwned::Ipv6RecvErr(error, Some(from)) => {
+            Some((from.sin6_addr.s6_addr.into(), error.ee_type == 3))
+        }
+        _ => None,
+    });
+    found.ok_or(ErrorKind::InvalidData.into())
 }

@@ -27,6 +27,8 @@ pub struct Survey {
     pub address: IpAddr,
     /// Whether the operator has allowed it, so that it may be in a private range.
     pub is_listed: bool,
+    /// Whether the group has addresses under other rules, so that no other may stand in for it.
+    pub is_alone: bool,
     pub methods: Vec<LatencyMethod>,
     /// A younger finding will do.
     pub refresh: Duration,
@@ -74,11 +76,11 @@ impl Surveyor {
         let key = latency_group(order.address);
         let addresses = {
             let mut groups = self.lock();
-            if groups.len() >= GROUPS && !groups.contains_key(&key) {
-                groups.retain(|_, group| {
-                    group.is_busy || group.is_fresh(order.refresh, Instant::now())
-                });
-                (groups.len() < GROUPS).then_some(())?;
+            if groups.len() >= GROUPS {
+                // Forgetting half at once makes this rare.
+                let mut starts: Vec<_> = groups.values().map(Group::start).collect();
+                let median = *starts.select_nth_unstable(GROUPS / 2).1;
+                groups.retain(|_, group| group.is_busy || group.start() > median);
             }
             groups.entry(key).or_default().plan(&order, Instant::now())?
         };
@@ -109,6 +111,10 @@ impl Surveyor {
 }
 
 impl Group {
+    fn start(&self) -> Option<Instant> {
+        self.period.as_ref().map(|(start, _)| *start)
+    }
+
     /// A name server counts in whole seconds, and so may ask a little early.
     fn is_fresh(&self, refresh: Duration, now: Instant) -> bool {
         self.period.as_ref().is_some_and(|(start, _)| now - *start < refresh.mul_f32(0.9))
@@ -123,8 +129,9 @@ impl Group {
         self.favourite =
             self.favourite.map(|(it, named)| (it, if it == address { now } else { named }));
         if !self.is_fresh(order.refresh, now) {
-            let favourite =
-                self.favourite.filter(|&(it, named)| it != address && now - named < LOYALTY);
+            let favourite = self
+                .favourite
+                .filter(|&(it, named)| !order.is_alone && it != address && now - named < LOYALTY);
             let addresses: Vec<_> =
                 favourite.map(|(it, _)| it).into_iter().chain([address]).collect();
             (self.period, self.best) = (Some((now, addresses.clone())), None);
@@ -162,6 +169,7 @@ mod tests {
             let order = Survey {
                 address: [192, 0, 2, host].into(),
                 is_listed: true,
+                is_alone: host == 7,
                 methods: Vec::new(),
                 refresh,
             };
@@ -183,10 +191,21 @@ mod tests {
             group.is_busy = false;
             probed.concat()
         };
-        let asked = [(1, 0), (1, 1), (2, 2), (3, 3), (4, 4), (5, 60), (6, 61), (6, 120), (6, 2000)];
+        let asked = [
+            (1, 0),
+            (1, 1),
+            (2, 2),
+            (3, 3),
+            (4, 4),
+            (5, 60),
+            (6, 61),
+            (6, 120),
+            (7, 180),
+            (6, 2000),
+        ];
         assert_eq!(
             asked.map(|(host, minute)| ask(host, minute)),
-            ["1", "", "2", "3", "", "5", "", "5", "6"]
+            ["1", "", "2", "3", "", "5", "", "5", "7", "6"]
         );
     }
 
@@ -196,6 +215,7 @@ mod tests {
         let order = |is_listed| Survey {
             address: [127, 0, 0, 1].into(),
             is_listed,
+            is_alone: false,
             methods: vec![LatencyMethod::Udp],
             refresh,
         };

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use windrose_clients::{Client, Persistence, World};
+use windrose_clients::{Client, Persistence, Recent, World};
 use windrose_config::scenario::{Change, SUBJECT, Scenario, Step};
 use windrose_config::{self as config, Rule};
 use windrose_policy::{Audition, Binding, Family, Module, Role, Runtime, bundled, limits};
@@ -44,6 +44,7 @@ pub fn run_scenario(
     let copy = || {
         let mut world = World::new(&clients, 0);
         world.persistence = service.persist.map(|_| Arc::new(Persistence::new(TIES, 0)));
+        world.recent = Some(Arc::new(Recent::new(0)));
         let tally = Arc::new(Tally::new(states.len(), 1));
         Service::new(Arc::clone(&service), &states, policies.clone(), tally, Arc::new(world))
     };

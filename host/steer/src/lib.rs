@@ -20,7 +20,7 @@ mod trial;
 pub use counter::Counter;
 pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, standings};
 pub use policies::{Decider, Policies, settings};
-pub use service::{Live, Service, audition};
+pub use service::{Live, Service, audition, salt};
 pub use steerer::{Choice, Steerer, Verdict};
 pub use tally::Tally;
 pub use trace::{Call, Hold, Part, Trace};

@@ -56,7 +56,6 @@ pub struct Service {
     pub(crate) live: ArcSwap<Live>,
     /// Whether a `[[client]]` rule may choose the site for the policy.
     pub(crate) heeds_pins: bool,
-    /// Sets its ties apart from other services'.
     pub(crate) salt: u64,
     families: [bool; 2],
     has_aliases: bool,
@@ -76,7 +75,7 @@ impl Service {
             families: families(&config),
             has_aliases: has_aliases(&config),
             heeds_pins: world.has_pins() && config.endpoints.iter().any(|it| it.site.is_some()),
-            salt: Digest::of(&config.name).prefix(),
+            salt: salt(&config),
             config,
             tally,
             world,
@@ -110,6 +109,11 @@ impl Service {
     pub fn has_aliases(&self) -> bool {
         self.has_aliases
     }
+}
+
+/// Sets a service's entries in the host's tables apart from others'. Saved ties depend on it.
+pub fn salt(service: &config::Service) -> u64 {
+    Digest::of(&service.name).prefix()
 }
 
 /// Tries a policy on a service whose endpoints are all up.

@@ -13,6 +13,11 @@ impl Client {
         host::group()
     }
 
+    /// The `key` of the endpoint that any core gave the group, when a policy last asked this.
+    pub fn previous(self) -> Option<u64> {
+        host::previous()
+    }
+
     /// Where the client is.
     pub fn location(self) -> Option<Location> {
         host::location()

@@ -38,7 +38,8 @@ pub struct Place {
 /// A round trip, from the best source that there is.
 #[derive(Clone, Copy, Debug)]
 pub struct Estimate {
-    /// A partial figure has 10 ms added. One from distance is 10 ms, and 1.5 ms for each 100 km.
+    /// One from distance is 10 ms, and 1.5 ms for each 100 km. A partial figure has 10 ms added, and
+    /// is never below that.
     pub milliseconds: f64,
     /// Whether it comes from a probe, and so may change.
     pub is_measured: bool,
@@ -98,20 +99,21 @@ impl Sites {
     pub fn estimates(&self, client: Client) -> impl Iterator<Item = Option<Estimate>> {
         let mut here = None;
         self.places.iter().map(move |place| {
-            if let Some(trip) = client.latency(place.site.as_ref()?) {
-                let missing = if trip.partial { LAST_HOPS_MILLISECONDS } else { 0.0 };
-                return Some(Estimate {
-                    milliseconds: trip.milliseconds + missing,
-                    is_measured: trip.age > 0,
-                });
-            }
-            let distance = place
-                .point?
-                .kilometres((*here.get_or_insert_with(|| client.location().map(Point::from)))?);
-            Some(Estimate {
-                milliseconds: LAST_HOPS_MILLISECONDS + distance * MILLISECONDS_A_KILOMETRE,
-                is_measured: false,
-            })
+            let mut by_distance = || {
+                let there = place.point?;
+                let here = (*here.get_or_insert_with(|| client.location().map(Point::from)))?;
+                Some(LAST_HOPS_MILLISECONDS + there.kilometres(here) * MILLISECONDS_A_KILOMETRE)
+            };
+            let trip = client.latency(place.site.as_ref()?);
+            let milliseconds = match trip {
+                None => by_distance()?,
+                // The last router that replied may be the site's own.
+                Some(it) if it.partial => {
+                    (it.milliseconds + LAST_HOPS_MILLISECONDS).max(by_distance().unwrap_or(0.0))
+                }
+                Some(it) => it.milliseconds,
+            };
+            Some(Estimate { milliseconds, is_measured: trip.is_some_and(|it| it.age > 0) })
         })
     }
 

@@ -19,6 +19,8 @@ const HOPS: u8 = 6;
 const LAST_ROUTER: [u8; 4] = [10, 255, 0, 1];
 const TICK: Duration = Duration::from_millis(1);
 const ICMP: u8 = 1;
+const TIME_EXCEEDED: [u8; 2] = [11, 0];
+const PORT_UNREACHABLE: [u8; 2] = [3, 3];
 
 /// The way between two hosts, which is the same in both directions.
 #[derive(Clone, Copy, Default)]
@@ -28,6 +30,8 @@ pub struct Link {
     pub drops_pings: bool,
     /// Nothing gets past the last router.
     pub is_walled: bool,
+    /// A firewall beside the sender refuses everything.
+    pub is_refused: bool,
     pub packets: u64,
 }
 
@@ -107,7 +111,8 @@ impl Router {
                 link.packets += 1;
                 let (packet, delay) = match (packet[8], packet[9]) {
                     _ if fastrand::f64() < link.loss => continue,
-                    (..=HOPS, _) => (time_exceeded(packet), link.round_trip_ms * 9 / 10),
+                    _ if link.is_refused => (error(packet, PORT_UNREACHABLE), 0),
+                    (..=HOPS, _) => (error(packet, TIME_EXCEEDED), link.round_trip_ms * 9 / 10),
                     _ if link.is_walled => continue,
                     (_, ICMP) if link.drops_pings && packet[20] == 8 => continue,
                     _ => (packet.to_vec(), link.round_trip_ms / 2),
@@ -133,15 +138,15 @@ fn address(packet: &[u8], at: usize) -> Ipv4Addr {
     <[u8; 4]>::try_from(&packet[at..at + 4]).unwrap().into()
 }
 
-/// RFC 792.
-fn time_exceeded(packet: &[u8]) -> Vec<u8> {
+/// From a router (RFC 792).
+fn error(packet: &[u8], [kind, code]: [u8; 2]) -> Vec<u8> {
     let seal = |mut bytes: Vec<u8>, at: usize| {
         let sum: u32 = bytes.chunks(2).map(|it| u32::from(it[0]) << 8 | u32::from(it[1])).sum();
         bytes[at..at + 2].copy_from_slice(&(!((sum % 0xffff) as u16)).to_be_bytes());
         bytes
     };
     let head = [&[0x45, 0, 0, 56, 0, 0, 0, 0, 64, ICMP, 0, 0], &LAST_ROUTER[..], &packet[12..16]];
-    [seal(head.concat(), 10), seal([&[11, 0, 0, 0, 0, 0, 0, 0], &packet[..28]].concat(), 2)]
+    [seal(head.concat(), 10), seal([&[kind, code, 0, 0, 0, 0, 0, 0], &packet[..28]].concat(), 2)]
         .concat()
 }
 

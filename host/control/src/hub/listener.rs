@@ -9,13 +9,14 @@ use anyhow::{Result, anyhow};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
+use windrose_clients::latency_group;
 use windrose_link::{Acceptor, Identity, greet};
 
 use super::session;
 use crate::Control;
 
-/// Beyond this many unfinished handshakes the oldest is dropped, so idle strangers can neither use
-/// up our descriptors nor keep an agent out.
+/// Beyond this many unfinished handshakes one is dropped: the oldest from the network that has most.
+/// Idle strangers then can neither use up our descriptors nor keep an agent out.
 const HANDSHAKES: usize = 128;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Refusals are logged at most this often.
@@ -41,18 +42,22 @@ pub async fn listen_for_agents(
 
 async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acceptor>) {
     static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
-    let mut handshakes = VecDeque::<JoinHandle<()>>::new();
+    let mut handshakes = VecDeque::<(u64, JoinHandle<()>)>::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             sleep(Duration::from_millis(50)).await;
             continue;
         };
-        handshakes.retain(|it| !it.is_finished());
+        handshakes.retain(|(_, it)| !it.is_finished());
         if handshakes.len() == HANDSHAKES {
-            handshakes.pop_front().into_iter().for_each(|oldest| oldest.abort());
+            let crowd =
+                |at: &usize| handshakes.iter().filter(|it| it.0 == handshakes[*at].0).count();
+            let oldest =
+                (0..HANDSHAKES).rev().max_by_key(crowd).and_then(|at| handshakes.remove(at));
+            oldest.into_iter().for_each(|(_, it)| it.abort());
         }
         let (control, acceptor) = (Arc::clone(&control), Arc::clone(&acceptor));
-        handshakes.push_back(tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             let handshake = timeout(HANDSHAKE_TIMEOUT, async {
                 let (stream, key) = acceptor.accept(stream).await?;
                 greet(stream).await.map(|ends| (key, ends))
@@ -65,6 +70,7 @@ async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acce
                 }
                 Err(_) => {}
             }
-        }));
+        });
+        handshakes.push_back((latency_group(peer.ip().to_canonical()), task));
     }
 }

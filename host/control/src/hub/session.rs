@@ -8,9 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{Instant, interval_at, sleep};
 use windrose_config::PublicKey;
-use windrose_link::{HEARTBEAT, Observation, Order, Receiver, Report, Sender, Watch};
+use windrose_link::{
+    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, Watch,
+};
 use windrose_probe::{Survey, printable};
 
 use super::Link;
@@ -58,8 +60,23 @@ impl Session {
             let report = report
                 .map_err(|cause| Error::other(format!("its report is not understood: {cause}")))?;
             self.check_standing()?;
+            if report.observations.len().max(report.findings.len()) > REPORT_FIGURES {
+                return Err(Error::other("its report is too long"));
+            }
+            let probes = self
+                .control
+                .hub
+                .lock()
+                .probers
+                .get(&*self.site)
+                .is_some_and(|it| it.contains(&self.key));
             report.observations.into_iter().for_each(|it| self.hear(it));
-            report.findings.into_iter().for_each(|it| self.control.record_finding(&self.site, it));
+            report
+                .findings
+                .into_iter()
+                .filter(|_| probes)
+                .for_each(|it| self.control.record_finding(&self.site, it));
+            tokio::task::yield_now().await;
         }
     }
 
@@ -81,6 +98,7 @@ impl Session {
         mut surveys: mpsc::Receiver<Survey>,
     ) -> Result<Infallible> {
         let (mut changes, mut watched) = (self.control.hub.changes.subscribe(), HashSet::new());
+        let mut heartbeats = interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
         changes.mark_changed();
         loop {
             tokio::select! {
@@ -93,7 +111,7 @@ impl Session {
                     }
                 }
                 Some(survey) = surveys.recv() => sender.send(&Order::Survey(survey)).await?,
-                () = sleep(HEARTBEAT) => sender.send(&Order::Heartbeat).await?,
+                _ = heartbeats.tick() => sender.send(&Order::Heartbeat).await?,
             }
         }
     }

@@ -1,7 +1,5 @@
 //! Selection for a service whose clients may be pinned to a site, or kept on an endpoint.
 
-use windrose_clients::scramble;
-
 use super::{Choice, Steerer, Turn};
 use crate::{Hold, Policies, Service};
 
@@ -22,9 +20,10 @@ impl Steerer {
         choice.scope = scope;
 
         let persistence = world.persistence.as_deref().zip(service.config.persist);
-        let key = scramble(client.key() ^ service.salt) ^ decision.family as u64;
+        let key = decision.key();
         let endpoint = |position: u16| pool.view.endpoints[usize::from(position)].key as u32;
-        let kept = persistence.and_then(|(table, _)| table.recall(key, now)).and_then(|tie| {
+        let earlier = persistence.and_then(|(table, _)| table.recall(key, now));
+        let kept = earlier.and_then(|tie| {
             Some((tie, pool.positions_at(site).find(|&it| endpoint(it) == tie.endpoint)?))
         });
         if persistence.is_some() {
@@ -49,7 +48,7 @@ impl Steerer {
         if let (Some((table, persist)), Some(&first)) = (persistence, choice.endpoints.first())
             && self.leaves_marks
         {
-            table.note(key, endpoint(first), kept.map(|(tie, _)| tie), persist, now);
+            table.note(key, endpoint(first), earlier, persist, now);
         }
         decided
     }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use windrose_clients::{Client, World};
-use windrose_policy::{Decision, Family, Picks, Role, Runner};
+use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
 
 use crate::pool::Pool;
 use crate::service::Offer;
@@ -112,7 +112,16 @@ impl Steerer {
             }
         };
         let (version, world, is_real) = (live.version, &service.world, self.leaves_marks);
-        let decision = &Decision { family, pool: &pool.view, version, now, client, world, is_real };
+        let decision = &Decision {
+            family,
+            pool: &pool.view,
+            version,
+            now,
+            client,
+            world,
+            is_real,
+            salt: service.salt,
+        };
         let turn = |role, random| Turn { role, pool, decision, random };
         let randoms = [self.random.u64(..), self.random.u64(..)];
 
@@ -189,7 +198,11 @@ impl Steerer {
             }
         };
         if decided && decider.binding().is_some() {
-            choice.scope = choice.scope.max(self.runner.usage().scope);
+            let usage = self.runner.usage();
+            choice.scope = choice.scope.max(usage.scope);
+            if usage.read.contains(Fact::Previous) && decision.is_real && part != Part::Shadow {
+                remember(decision, &choice.endpoints);
+            }
         }
         if self.core.is_none() {
             self.trace(turn, part, decider, decided.then(|| choice.clone()));
@@ -206,6 +219,14 @@ impl Steerer {
         if let Some(trace) = self.traces.last_mut() {
             trace.calls.push(call);
         }
+    }
+}
+
+#[inline(never)]
+fn remember(decision: &Decision, picks: &Picks) {
+    if let Some((recent, &first)) = decision.world.recent.as_ref().zip(picks.first()) {
+        let endpoint = decision.pool.endpoints[usize::from(first)].key;
+        recent.put(decision.key(), endpoint, decision.world.seconds(decision.now));
     }
 }
 

@@ -26,6 +26,10 @@ pub(crate) fn group() -> u64 {
     fact(|it| it.group)
 }
 
+pub(crate) fn previous() -> Option<u64> {
+    fact(|it| it.previous)
+}
+
 pub(crate) fn location() -> Option<Location> {
     fact(|it| it.location)
 }

@@ -71,6 +71,8 @@ pub fn take_log() -> Vec<(Level, String)> {
 pub struct Facts {
     /// The client group's key.
     pub group: u64,
+    /// The key of the endpoint that the group was given last.
+    pub previous: Option<u64>,
     /// Where the client is.
     pub location: Option<Location>,
     /// Such as `Some(*b"DE")`.
