@@ -10,9 +10,10 @@ mod policies;
 mod report;
 mod scale;
 mod servers;
+mod simulated;
 mod workload;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 13] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("nearest", peers::nearest),
@@ -24,6 +25,8 @@ const PARTS: [(&str, fn()); 11] = [
     ("checks", checks::run),
     ("swaps", policies::swaps),
     ("neighbours", policies::neighbours),
+    ("load", simulated::load),
+    ("planetlab", simulated::latency),
 ];
 
 fn main() {

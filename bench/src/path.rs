@@ -47,6 +47,11 @@ pub fn run() {
         "`weighted` with `persist`".into(),
         windrose("", &service(NAME, 8, "persist.idle = 600")),
     ));
+    let keys = "select = \"balanced\"\nttl = \"adaptive-ttl\"";
+    cases.push((
+        "`balanced` and `adaptive-ttl`, 8 endpoints".into(),
+        windrose("", &service(NAME, 8, keys)),
+    ));
     let mut random = fastrand::Rng::with_seed(1);
     let queries: Vec<_> = (0..QUERIES).map(|_| query(NAME, &mut random)).collect();
     // The cases take turns, so that a slow moment of the machine falls on all alike.

@@ -12,7 +12,7 @@ use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port
 use crate::geography;
 use crate::workload::{NAME, endpoints, service};
 
-const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Program {

@@ -26,9 +26,10 @@ pub async fn run(path: &Path, log_level: Level) -> Result<()> {
 }
 
 pub fn check(path: &Path, output: Output) -> Result<()> {
-    let servers = load(path)?.servers.len();
-    output.report(&json!({ "servers": servers }), || {
-        format!("ok: an agent's file, with name servers: {servers}")
+    let AgentConfig { servers, logs, .. } = load(path)?;
+    let (servers, logs) = (servers.len(), logs.len());
+    output.report(&json!({ "servers": servers, "logs": logs }), || {
+        format!("ok: an agent's file, with name servers: {servers}, logs: {logs}")
     })
 }
 

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 use tracing::Level;
 
 use crate::policy::PolicyCommand;
+use crate::sim::SimCommand;
 
 /// An authoritative DNS server that steers each client to the best live server.
 #[derive(Parser)]
@@ -77,6 +78,9 @@ pub enum Command {
     /// Write, test, try and swap policies
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Compare policies in a simulator
+    #[command(subcommand)]
+    Sim(SimCommand),
 }
 
 #[derive(Args)]

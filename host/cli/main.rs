@@ -13,6 +13,7 @@ mod logging;
 mod output;
 mod policy;
 mod serve;
+mod sim;
 mod status;
 mod trial;
 
@@ -58,6 +59,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,
         Command::Explain(asked) => explain::run(&client()?, asked, output).await,
+        Command::Sim(command) => sim::run(command, output),
         Command::Policy(command) => policy::run(command, &arguments.server, output).await,
     }
 }

@@ -115,7 +115,16 @@ fn row(endpoint: &EndpointStatus) -> Vec<String> {
         _ => "",
     };
     let oldest = endpoint.checks.iter().map(|it| it.age_seconds).reduce(f64::max);
-    let metrics = endpoint.metrics.iter().map(|(name, value)| format!("{name}={value:.2}"));
+    let metrics = endpoint
+        .metrics
+        .iter()
+        .filter(|it| it.0 != "utilisation")
+        .map(|(name, value)| format!("{name}={value:.2}"));
+    let figures = [
+        endpoint.alarm.then(|| "ALARM".into()),
+        endpoint.utilisation.map(|it| format!("utilisation={}", percent(Some(it)))),
+        endpoint.assigned_demand.map(|it| format!("assigned={it:.1}/s")),
+    ];
     vec![
         endpoint.address.clone(),
         endpoint.site.clone().unwrap_or("-".into()),
@@ -125,6 +134,12 @@ fn row(endpoint: &EndpointStatus) -> Vec<String> {
         if endpoint.up { format!("{:.1}", endpoint.load) } else { "-".into() },
         oldest.map_or("-".into(), |age| format!("{age:.0}s")),
         endpoint.answers.to_string(),
-        metrics.chain(endpoint.error.clone()).collect::<Vec<_>>().join(" "),
+        figures
+            .into_iter()
+            .flatten()
+            .chain(metrics)
+            .chain(endpoint.error.clone())
+            .collect::<Vec<_>>()
+            .join(" "),
     ]
 }

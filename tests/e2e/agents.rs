@@ -62,7 +62,7 @@ impl Sites {
         runtime.block_on(async {
             let (mut sender, mut receiver) =
                 greet(Connector::new(&own, server.public)?.connect(self.hub).await?).await?;
-            sender.send(&Report { observations, findings: Vec::new() }).await?;
+            sender.send(&Report { observations, ..Report::default() }).await?;
             while receiver.next().await? != Ok(Order::Heartbeat) {}
             Ok(())
         })

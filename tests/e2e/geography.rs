@@ -5,7 +5,7 @@ use serde_json::json;
 use windrose_harness::{city, mmdb, wait_until};
 
 use crate::assert_holds;
-use crate::rig::{Lab, ROOT, service};
+use crate::rig::{Lab, service};
 
 const SITES: &str = "[site.fra]\nlocation = [50.11, 8.68]\n[site.iad]\nlocation = [38.95, -77.45]\n[site.sin]\nlocation = [1.36, 103.99]\n";
 const ENDPOINTS: [&str; 4] = [
@@ -152,16 +152,4 @@ fn the_longest_rule_wins_and_no_scope_covers_a_rule_from_outside() {
     // A pin gives way when its site is out.
     lab.run("drain --site iad");
     assert_steers(&lab, "11.1.2.0", 1, 16);
-}
-
-#[test]
-fn the_bundled_policies_pass_their_scenarios() {
-    for name in ["nearest", "geo-map", "fastest", "score"] {
-        let lab = Lab::new("", "");
-        lab.folder.write(
-            "a.toml",
-            std::fs::read(format!("{ROOT}/policies/{name}/scenarios/basic.toml")).unwrap(),
-        );
-        assert_holds!(lab.run(&format!("policy test {name} a.toml")), " steps passed");
-    }
 }

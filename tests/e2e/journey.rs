@@ -50,7 +50,7 @@ fn every_configuration_in_the_manual_loads() {
     let pages = pages.chain([Path::new(ROOT).join("README.md")]);
     let examples: Vec<_> = pages
         .flat_map(|page| blocks(&page, "toml"))
-        .filter(|it| !it.contains("[[step]]"))
+        .filter(|it| !it.contains("[[step]]") && !it.contains("[[compare]]"))
         .collect();
     assert!(examples.len() >= 2);
     for example in examples {
@@ -71,9 +71,12 @@ fn every_configuration_in_the_manual_loads() {
 }
 
 #[test]
-fn the_manuals_scenario_passes() {
+fn the_manuals_scenarios_run() {
     let lab = Lab::new("", "");
     let page = Path::new(ROOT).join("docs/writing-policies.md");
     lab.folder.write("a.toml", blocks(&page, "toml").remove(0));
     assert_holds!(lab.run("policy test least-load a.toml"), "2 of 2 steps passed");
+    lab.folder
+        .write("b.toml", blocks(&Path::new(ROOT).join("docs/simulator.md"), "toml").remove(0));
+    assert_holds!(lab.run("sim load b.toml --runs 1"), "50 client groups", "max=300s");
 }

@@ -133,3 +133,18 @@ fn health_ttl_is_short_while_an_endpoint_is_failing_or_down() {
     shaky.set(|it| it.status = 200);
     wait_until("the TTL is long again", || ttl() == 120);
 }
+
+#[test]
+fn the_bundled_policies_pass_their_scenarios() {
+    let folders = windrose_policy::bundled::ALL.iter().map(|it| {
+        (it.name, format!("{}/policies/{}/scenarios/basic.toml", crate::rig::ROOT, it.name))
+    });
+    let scenarios: Vec<_> =
+        folders.filter_map(|(name, path)| Some((name, std::fs::read(path).ok()?))).collect();
+    assert!(scenarios.len() >= 10);
+    for (name, scenario) in scenarios {
+        let lab = Lab::new("", "");
+        lab.folder.write("a.toml", scenario);
+        lab.run(&format!("policy test {name} a.toml"));
+    }
+}

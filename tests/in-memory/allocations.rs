@@ -16,12 +16,13 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
         + &service("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2")
         + &service("kept", "select = \"fastest\"\npersist = { idle = 60 }")
         + "[[client]]\nnetwork = \"10.1.0.0/16\"\nlocation = [1, 2]\nlatency.fra = \"5ms\"\n"
+        + &service("even", "select = \"balanced\"\nttl = \"adaptive-ttl\"")
         + &service("near", "select = \"nearest\"")
         + &service("best", "select = \"score\"");
     let mut server = InMemory::load(format!("{ZONE_HEAD}{records}"), &services).unwrap();
     let names = [
-        "www.", "api.", "kept.", "near.", "best.", "alias.", "www.old.", "a.sub.", "a.w.", "none.",
-        "", "not",
+        "www.", "api.", "kept.", "near.", "even.", "best.", "alias.", "www.old.", "a.sub.", "a.w.",
+        "none.", "", "not",
     ];
     let questions = names.into_iter().flat_map(|name| {
         [RecordType::A, RecordType::MX, RecordType::TXT]

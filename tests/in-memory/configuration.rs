@@ -73,8 +73,18 @@ fn past_a_limit_the_refusal_names_it() {
         format!("{HEAD}[[service]]\n{keys}\nendpoints = [{}]", endpoints.join(","))
     };
     // The largest service is within every bundled policy's fuel.
-    for policy in ["hash", "weighted", "least-load", "failover", "round-robin", "fastest", "score"]
-    {
+    for policy in [
+        "hash",
+        "weighted",
+        "least-load",
+        "failover",
+        "round-robin",
+        "fastest",
+        "score",
+        "balanced",
+        "dal",
+        "mrl",
+    ] {
         assert_eq!(check(service(1000).replace("hash", policy)), "");
     }
     let sites: String =

@@ -156,6 +156,6 @@ fn a_flood_of_proved_addresses_evicts_no_group_that_is_in_use() {
     assert!((0..500).all(|it| server.query(address(it), Origin::Connection).1
         && server.record(address(it), Reach::Full)));
     (500..50_000).for_each(|it| _ = server.query(address(it), Origin::Connection));
-    assert!(server.world.latencies().unwrap().groups() < 1200);
+    assert!(server.world.latencies().unwrap().groups() < 1220);
     assert!((0..500).all(|it| server.query(address(it), Origin::Datagram).0.is_some()));
 }

@@ -1,18 +1,20 @@
-//! An agent runs checks and latency probes from its site, as name servers ask it to, and reports to
-//! them in batches.
+//! An agent runs checks and latency probes from its site, as name servers ask it to. It also
+//! follows access logs, and reports it all in batches.
 
 #![forbid(unsafe_code)]
 
 mod checks;
+mod logs;
 mod session;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::broadcast;
 use tokio::time::{sleep, timeout};
 use windrose_config::AgentConfig;
-use windrose_link::{Connector, Identity, greet};
+use windrose_link::{Connector, Identity, Traffic, greet};
 use windrose_probe::Surveyor;
 
 use crate::checks::Checks;
@@ -21,17 +23,28 @@ use crate::session::Session;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A name server that starts waits for its agents, so they must not stay away for long.
 const RETRY_MS: std::ops::Range<u64> = 300..1000;
+/// A link that falls further behind than this misses some.
+const WAITING_TRAFFIC: usize = 1024;
 
 /// What all of an agent's links share, so that several name servers cause no more probes than one.
 struct Agent {
     checks: Checks,
     surveyor: Surveyor,
+    traffic: broadcast::Sender<Arc<Traffic>>,
 }
 
 /// Starts a task for each name server, which runs for as long as the tokio runtime does.
 /// `sockets` is how many checks may be under way at once.
 pub fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> std::io::Result<()> {
-    let agent = Arc::new(Agent { checks: Checks::new(sockets), surveyor: Surveyor::default() });
+    let traffic = broadcast::Sender::new(WAITING_TRAFFIC);
+    for (number, log) in (0..).zip(config.logs.clone()) {
+        let traffic = traffic.clone();
+        std::thread::Builder::new()
+            .name("log".into())
+            .spawn(move || logs::follow(number, log, traffic))?;
+    }
+    let agent =
+        Arc::new(Agent { checks: Checks::new(sockets), surveyor: Surveyor::default(), traffic });
     for &(address, key) in &config.servers {
         tokio::spawn(stay_linked(Arc::clone(&agent), Connector::new(identity, key)?, address));
     }

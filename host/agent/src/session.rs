@@ -83,7 +83,7 @@ impl Session {
     ) -> io::Result<Infallible> {
         let (mut news, (found, mut findings)) =
             (self.agent.checks.subscribe(), mpsc::channel(BATCH));
-        let started = Instant::now();
+        let (started, mut traffic) = (Instant::now(), self.agent.traffic.subscribe());
         let mut batch = Batch { ids: BTreeSet::new(), findings: Vec::new(), due: started };
         loop {
             tokio::select! {
@@ -92,6 +92,9 @@ impl Session {
                     batch.findings.push(finding);
                     batch.hasten(BATCH_DELAY);
                 }
+                traffic = traffic.recv() => if let Ok(traffic) = traffic {
+                    sender.send(&Report { traffic: vec![(*traffic).clone()], ..Report::default() }).await?;
+                },
                 news = news.recv() => match news {
                     Ok(news) => {
                         let ids = self.ids.range((news.number, 0)..=(news.number, u64::MAX));
@@ -152,6 +155,6 @@ impl Session {
         let ids = std::iter::from_fn(|| batch.ids.pop_first()).take(BATCH);
         let observations = ids.filter_map(observe).collect();
         batch.due = Instant::now() + if batch.ids.is_empty() { HEARTBEAT } else { Duration::ZERO };
-        Report { observations, findings: std::mem::take(&mut batch.findings) }
+        Report { observations, findings: std::mem::take(&mut batch.findings), traffic: Vec::new() }
     }
 }

@@ -21,7 +21,6 @@ pub enum Origin {
 pub struct Client {
     pub address: IpAddr,
     pub origin: Origin,
-    /// The prefix in the high bits, and its length in the low byte.
     group: u64,
 }
 
@@ -44,6 +43,12 @@ impl Client {
     #[inline]
     pub fn in_subnet(address: IpAddr) -> Self {
         Self { address, origin: Origin::Subnet, group: cut(address, 56) }
+    }
+
+    /// The prefix in the high bits, and its length in the low byte.
+    #[inline]
+    pub fn group(self) -> u64 {
+        self.group
     }
 
     /// What policies know the group by. Changing this would move every client of `hash`.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::latencies::figure;
 use crate::spans::Spans;
-use crate::{Client, Geo, Origin, Reach, World, latency_group};
+use crate::{Client, Demand, Geo, Origin, Reach, World, latency_group};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RoundTrip {
@@ -65,6 +65,11 @@ impl Inquiry {
         self.group();
         let key = self.client?.salted_key(self.occasion.salt) ^ u64::from(self.occasion.is_ipv6);
         self.world.as_ref()?.recent.as_ref()?.get(key)
+    }
+
+    pub fn demand(&mut self) -> Option<Demand> {
+        self.group();
+        self.world.as_ref()?.demands.as_ref()?.get(self.occasion.salt, self.client?.group())
     }
 
     /// Latitude and longitude.

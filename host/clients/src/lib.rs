@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod demands;
 mod geo;
 mod inquiry;
 mod latencies;
@@ -19,6 +20,7 @@ mod table;
 mod world;
 
 pub use client::{Client, Origin, latency_group, scramble};
+pub use demands::{Answer, Demand, Demands};
 pub use geo::Geo;
 pub use inquiry::{Inquiry, Occasion, RoundTrip};
 pub use latencies::{Figure, Latencies, Reach};

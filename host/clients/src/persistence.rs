@@ -112,9 +112,9 @@ mod tests {
         let table = Persistence::new(20_000, 1);
         (1..=20_000).for_each(|group| _ = ask(&table, group, 100));
         let regulars: Vec<_> = (1..=20_000).filter(|&group| ask(&table, group, 101)).collect();
-        assert!(regulars.len() > 19_900, "{}", regulars.len());
+        assert!(regulars.len() > 19_998, "{}", regulars.len());
         (1..500_000).for_each(|group| _ = ask(&table, group << 20, 102));
-        assert!(table.entries() < 24_000);
+        assert!(table.entries() < 24_100);
         assert!(regulars.iter().all(|&group| ask(&table, group, 103)));
         // Once they have expired there is room again.
         (30_000..40_000).for_each(|group| _ = ask(&table, group, 200));

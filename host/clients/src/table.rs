@@ -4,14 +4,14 @@
 //! comes from the system page by page, as it is first written.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use bytemuck::allocation::zeroed_slice_box;
 
 use crate::scramble;
 
-/// The keys of a bucket are about a cache line.
-const BUCKET: usize = 8;
+/// With half as many, one key in 400 would find no room in a table that is nearly full.
+const BUCKET: usize = 16;
 
 pub(crate) type Row = [AtomicU64];
 
@@ -26,9 +26,9 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    /// With a sixth more slots than `capacity`, about one key in 400 finds no room below that.
+    /// With a fifth more slots than `capacity`, next to no key is turned away below that.
     pub(crate) fn new(capacity: usize, width: usize, secret: u64) -> Self {
-        let slots = (capacity + capacity / 6 + 1).next_multiple_of(BUCKET);
+        let slots = (capacity + capacity / 5 + 1).next_multiple_of(BUCKET);
         let (keys, rows) = (zeroed_slice_box(slots), zeroed_slice_box(slots * width));
         Self { keys, rows, width, secret, used: AtomicU64::new(0) }
     }
@@ -66,12 +66,22 @@ impl Table {
         Some(self.row(slot))
     }
 
+    /// Only for a table that has one writer.
+    pub(crate) fn remove(&self, key: u64) {
+        let mut slots = self.buckets(key).into_iter().flatten();
+        if let Some(slot) = slots.find(|&slot| self.keys[slot].load(Acquire) == key) {
+            self.row(slot).iter().for_each(|word| word.store(0, Relaxed));
+            self.keys[slot].store(0, Release);
+            self.used.fetch_sub(1, Relaxed);
+        }
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &Row)> {
         let keys = self.keys.iter().map(|key| key.load(Acquire)).enumerate();
         keys.filter(|&(_, key)| key != 0).map(|(slot, key)| (key, self.row(slot)))
     }
 
-    /// How many slots have been taken. They are never freed, only taken over.
+    /// How many slots are taken.
     pub(crate) fn len(&self) -> u64 {
         self.used.load(Relaxed)
     }

@@ -8,7 +8,7 @@ use windrose_config::{ClientRule, Latency, Site};
 
 use crate::probing::Note;
 use crate::rules::Rules;
-use crate::{Client, Geo, Latencies, Persistence, Recent};
+use crate::{Client, Demands, Geo, Latencies, Persistence, Recent};
 
 /// Notes beyond this are dropped. A later query brings them again.
 const NOTES: usize = 4096;
@@ -18,6 +18,7 @@ pub struct World {
     pub geo: ArcSwap<Geo>,
     /// None unless a service is persistent.
     pub persistence: Option<Arc<Persistence>>,
+    pub demands: Option<Arc<Demands>>,
     pub recent: Option<Arc<Recent>>,
     /// None unless probing is on.
     pub(crate) latencies: Option<Arc<Latencies>>,
@@ -41,7 +42,18 @@ impl World {
     pub fn new(rules: &[ClientRule], epoch_ms: u64) -> Self {
         let (geo, persistence, latencies, latency, columns) = Default::default();
         let (rules, notes) = (Rules::new(rules), ArrayQueue::new(1));
-        Self { geo, persistence, recent: None, latencies, latency, columns, rules, notes, epoch_ms }
+        Self {
+            geo,
+            persistence,
+            demands: None,
+            recent: None,
+            latencies,
+            latency,
+            columns,
+            rules,
+            notes,
+            epoch_ms,
+        }
     }
 
     /// Turns probing on.

@@ -1,4 +1,5 @@
-//! An agent's own file, which holds only `[agent]`. The name servers tell it what to do.
+//! An agent's own file, with `[agent]` and `[[log]]`. The name servers tell it what to probe, but
+//! have no say in which files it reads.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -7,14 +8,28 @@ use windrose_source::Problems;
 
 use crate::document::Document;
 use crate::server::{AGENTS_PORT, socket_address};
+use crate::service::read_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{PublicKey, key};
+use crate::{Address, PublicKey, key};
 
 #[derive(Debug)]
 pub struct AgentConfig {
     pub state_dir: PathBuf,
     pub servers: Vec<(SocketAddr, PublicKey)>,
+    pub logs: Vec<AccessLog>,
+}
+
+#[derive(Clone, Debug)]
+pub struct AccessLog {
+    pub path: PathBuf,
+    pub service: String,
+    /// None if each line has the server's address.
+    pub endpoint: Option<Address>,
+    /// Lines that name another host are passed over.
+    pub host: Option<String>,
+    /// Where a JSON line has the client's address, with dots between nested keys.
+    pub client_field: Option<String>,
 }
 
 impl AgentConfig {
@@ -53,6 +68,7 @@ fn read(mut root: Table) -> Option<AgentConfig> {
         drop(root.rest());
         return None;
     };
+    let logs = root.get("log").into_iter().flat_map(Value::items).filter_map(read_log).collect();
     const FORM: &str = "{ address = \"192.0.2.53:8054\", key = \"KEY\" }";
     let mut table = section.table("it as an [agent] section")?;
     let state_dir = table.get("state_dir").and_then(Value::path);
@@ -70,5 +86,16 @@ fn read(mut root: Table) -> Option<AgentConfig> {
     Some(AgentConfig {
         state_dir: state_dir.unwrap_or_else(|| root.document.resolve("state")),
         servers,
+        logs,
     })
+}
+
+fn read_log(entry: Value) -> Option<AccessLog> {
+    let mut table = entry.table("it as a [[log]] section")?;
+    let path = table.require("path", "\"/var/log/nginx/access.log\"").and_then(Value::path);
+    let service = table.require("service", "\"www.example.com\"").and_then(Value::name);
+    let endpoint = table.get("endpoint").and_then(read_address);
+    let host = table.get("host").and_then(Value::name).map(|it| it.to_string());
+    let client_field = table.get("client_field").and_then(Value::text).map(Into::into);
+    Some(AccessLog { path: path?, service: service?.to_string(), endpoint, host, client_field })
 }

@@ -6,10 +6,12 @@ mod address;
 mod agent;
 mod check;
 mod client;
+mod demand;
 mod document;
 mod key;
 pub mod limits;
 mod measuring;
+pub mod model;
 mod network;
 mod policy;
 pub mod scenario;
@@ -26,12 +28,13 @@ use std::sync::Arc;
 use windrose_source::Problems;
 
 pub use address::{Address, parse_name};
-pub use agent::{AgentConfig, state_dir_of};
+pub use agent::{AccessLog, AgentConfig, state_dir_of};
 pub use check::{
     Check, Dns, Ftp, Http, Method, Observers, Protocol, Series, Snmp, SnmpAccess, SnmpAuth,
     SnmpPrivacy, Timing, Tls,
 };
 pub use client::{ClientRule, Probing, code};
+pub use demand::Demand;
 pub use key::PublicKey;
 pub use measuring::{Gauge, Latency, LatencyMethod};
 pub use network::Network;
@@ -59,6 +62,7 @@ pub struct Config {
     /// MaxMind databases, each with its line.
     pub geo: Vec<(PathBuf, u32)>,
     pub latency: Latency,
+    pub demand: Demand,
     /// Their figures add up to their site's bandwidth.
     pub meters: Vec<Gauge>,
     pub losses: Vec<Gauge>,
@@ -80,6 +84,7 @@ impl Config {
         let services = service::read_all(&mut root, &zones, &checks, &mut sites);
         let latency = measuring::read_latency(&mut root, &sites, home);
         let clients = client::read_all(&mut root, &mut sites, latency.active);
+        let demand = demand::read(&mut root);
         let geo = measuring::read_geo(&mut root);
         let meters = measuring::read_meters(&mut root, &checks, &mut sites);
         let losses = measuring::read_loss(&mut root, &mut sites, &services, home);
@@ -96,6 +101,7 @@ impl Config {
             clients,
             geo,
             latency,
+            demand,
             meters,
             losses,
         })

@@ -2,9 +2,10 @@
 
 use std::any::Any;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, PoisonError};
 
+use crossbeam_queue::ArrayQueue;
 use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
@@ -13,6 +14,7 @@ use windrose_probe::Prober;
 use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
+use crate::accounts::{Logged, WAITING_REPORTS};
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
 use crate::heap;
@@ -81,6 +83,8 @@ pub struct Control {
     pub(crate) reload_error: Mutex<Option<String>>,
     pub(crate) automatic_rollbacks: AtomicU64,
     pub(crate) surveys_ordered: AtomicU64,
+    pub(crate) logged: ArrayQueue<Logged>,
+    pub(crate) demand_groups: AtomicUsize,
     /// By method.
     pub(crate) latency_samples: [AtomicU64; 4],
     retired: std::sync::Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
@@ -110,6 +114,8 @@ impl Control {
             reload_error: Mutex::default(),
             automatic_rollbacks: AtomicU64::new(0),
             surveys_ordered: AtomicU64::new(0),
+            logged: ArrayQueue::new(WAITING_REPORTS),
+            demand_groups: AtomicUsize::new(0),
             latency_samples: Default::default(),
             retired: Default::default(),
         }))

@@ -71,6 +71,14 @@ impl Deployment {
                 tally,
                 Arc::clone(&world),
             ));
+            if let Some(before) = before.filter(|it| it.service.config.has_endpoints_of(config)) {
+                // Until the accounts have caught up, policies must not find every endpoint idle.
+                let outlook = before.service.outlook.load_full();
+                if !outlook.endpoints.is_empty() {
+                    service.outlook.store(outlook);
+                    service.publish(&states, service.policies());
+                }
+            }
             services.push(Watched { name, service, file, figures });
             by_name.insert(config.name.clone(), index);
         }

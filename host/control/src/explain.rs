@@ -199,7 +199,9 @@ fn values(fact: Fact, trace: &Trace, world: &Arc<World>, now: u64) -> Vec<String
         Fact::Country => inquiry.country().map(letters),
         Fact::Continent => inquiry.continent().map(letters),
         Fact::Asn => inquiry.asn().map(|it| it.to_string()),
-        Fact::Demand => None,
+        Fact::Demand => inquiry.demand().map(|it| {
+            format!("{:.2} a second, of {:.2} from {} groups", it.rate, it.total, it.groups)
+        }),
         Fact::Latency => {
             let describe = |RoundTrip { milliseconds, age, partial }| match (age, partial) {
                 (0, _) => format!("{milliseconds:.1} ms, by a rule"),

@@ -22,6 +22,8 @@ pub(crate) struct Figures {
     /// For each endpoint that is not a fallback, one for each check.
     panels: Vec<Arc<Panel>>,
     checks: usize,
+    /// Whether any may give an endpoint a utilisation.
+    pub(crate) has_utilisation: bool,
     sites: Arc<HashMap<u32, Gauges>>,
 }
 
@@ -35,7 +37,18 @@ impl Figures {
         let panels = checked.flat_map(|it| {
             service.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
         });
-        Self { panels: panels.collect(), checks: service.checks.len(), sites: Arc::clone(sites) }
+        let has_utilisation =
+            service.checks.iter().any(|it| it.metric.as_deref() == Some("utilisation"))
+                || service
+                    .endpoints
+                    .iter()
+                    .any(|it| it.site.as_ref().is_some_and(|site| site.max_bandwidth.is_some()));
+        Self {
+            panels: panels.collect(),
+            has_utilisation,
+            checks: service.checks.len(),
+            sites: Arc::clone(sites),
+        }
     }
 
     pub(crate) fn ids(&self, service: &Service) -> impl Iterator<Item = ProbeId> {

@@ -1,6 +1,7 @@
 //! The control plane: it loads the files, runs the checks, takes operators' orders, and
 //! publishes the results to the cores. No query ever waits for it.
 
+mod accounts;
 pub mod admin;
 pub mod api;
 mod binder;

@@ -29,6 +29,7 @@ impl Control {
         tokio::spawn(Arc::clone(self).order_surveys());
         tokio::spawn(Arc::clone(self).watch_geography());
         tokio::spawn(Arc::clone(self).keep_saving());
+        tokio::spawn(Arc::clone(self).keep_accounts());
         Ok(summary)
     }
 
@@ -91,8 +92,7 @@ impl Control {
             else {
                 return Err(Refusal::Files(problems));
             };
-            let earlier = deployment.map(|it| &*it.snapshot.world);
-            let world = control.build_world(&plan.config, Arc::clone(&plan.geo), earlier)?;
+            let world = control.build_world(&plan.config, Arc::clone(&plan.geo), deployment)?;
             for (service, (_, policies)) in plan.config.services.iter().zip(&plan.policies) {
                 if let Some(watched) = deployment.and_then(|it| it.get(&service.name)) {
                     control.modules.keep_replaced(&watched.service.policies(), policies);

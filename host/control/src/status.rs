@@ -89,8 +89,10 @@ fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
     let (config, tally) = (&watched.service.config, &watched.service.tally);
     let states = watched.states(&current.drains);
     let standings = standings(config, &states);
+    let outlook = watched.service.outlook.load();
     let endpoints =
         config.endpoints.iter().zip(states).enumerate().map(|(index, (endpoint, state))| {
+            let burden = outlook.endpoints.get(index).cloned().unwrap_or_default();
             EndpointStatus {
                 address: endpoint.address.to_string(),
                 site: endpoint.site.as_ref().map(|site| site.name.clone()),
@@ -102,7 +104,9 @@ fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
                 drained: state.drained,
                 eligible: standings[index] == Standing::Eligible,
                 load: state.load,
-                utilisation: state.utilisation,
+                utilisation: burden.utilisation_with(&state),
+                alarm: burden.alarm,
+                assigned_demand: burden.assigned,
                 metrics: state.metrics.into_iter().collect(),
                 checks: checks(watched, index),
                 error: watched.error(index),

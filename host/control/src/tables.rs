@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use windrose_answer::Counters;
-use windrose_clients::{Geo, Latencies, Persistence, Recent, World};
+use windrose_clients::{Demands, Geo, Latencies, Persistence, Recent, World};
 use windrose_config::{Config, Observers};
 
+use crate::deployment::Deployment;
 use crate::stored::Unreadable;
 use crate::{Control, records};
 
@@ -48,12 +49,19 @@ impl Control {
         &self,
         config: &Config,
         geo: Arc<Geo>,
-        earlier: Option<&World>,
+        deployment: Option<&Deployment>,
     ) -> Result<Arc<World>> {
+        let earlier = deployment.map(|it| &*it.snapshot.world);
         let mut world = World::new(&config.clients, self.epoch_ms);
         world.geo.store(geo);
         let recent = earlier.and_then(|it| it.recent.clone());
         world.recent = Some(recent.unwrap_or_else(|| Arc::new(Recent::new(fastrand::u64(..)))));
+        let same_size = deployment.filter(|it| it.config.demand.groups == config.demand.groups);
+        let demands = same_size.and_then(|it| it.snapshot.world.demands.clone());
+        world.demands =
+            Some(demands.unwrap_or_else(|| {
+                Arc::new(Demands::new(config.demand.groups, fastrand::u64(..)))
+            }));
         if config.latency.active {
             let latencies = self.latencies(config, earlier.and_then(World::latencies))?;
             world.measure(latencies, &config.latency, &config.sites);

@@ -1,13 +1,15 @@
 //! The standing tasks that keep the cores supplied.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 use windrose_policy::{Event, Level};
 
 use crate::Control;
+use crate::control::Current;
+use crate::deployment::Deployment;
 
 /// Changes of load are published together, at most this long after they are measured.
 const LOAD_DELAY: Duration = Duration::from_millis(250);
@@ -33,12 +35,33 @@ impl Control {
             let deployment = &current.deployment;
             let news = self.news.take();
             let touched: BTreeSet<_> =
-                news.into_iter().flat_map(|id| deployment.users(id)).collect();
-            for (count, &index) in touched.into_iter().enumerate() {
-                self.publish(&deployment.services[index], &current.drains, None);
-                if (count + 1) % SERVICES_A_TURN == 0 {
-                    tokio::task::yield_now().await;
-                }
+                news.into_iter().flat_map(|id| deployment.users(id)).copied().collect();
+            self.publish_in_turns(current, touched.into_iter()).await;
+        }
+    }
+
+    /// Does nothing if the deployment has been replaced.
+    pub(crate) async fn publish_services(
+        &self,
+        deployment: &Weak<Deployment>,
+        indices: Vec<usize>,
+    ) {
+        // A failover must not wait for all of them.
+        for turn in indices.chunks(SERVICES_A_TURN) {
+            let current = self.current.lock().await;
+            if let Some(current) =
+                current.as_ref().filter(|it| Arc::as_ptr(&it.deployment) == deployment.as_ptr())
+            {
+                self.publish_in_turns(current, turn.iter().copied()).await;
+            }
+        }
+    }
+
+    async fn publish_in_turns(&self, current: &Current, indices: impl Iterator<Item = usize>) {
+        for (count, index) in indices.enumerate() {
+            self.publish(&current.deployment.services[index], &current.drains, None);
+            if (count + 1) % SERVICES_A_TURN == 0 {
+                tokio::task::yield_now().await;
             }
         }
     }

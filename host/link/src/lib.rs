@@ -13,5 +13,7 @@ mod tls;
 
 pub use frames::{HEARTBEAT, Receiver, Sender, greet};
 pub use identity::Identity;
-pub use messages::{Observation, Order, REPORT_FIGURES, Report, Watch};
+pub use messages::{
+    Observation, Order, REPORT_FIGURES, Report, TRAFFIC_CLIENTS, Traffic, Visits, Watch,
+};
 pub use tls::{Acceptor, Connector};

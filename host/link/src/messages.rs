@@ -1,12 +1,16 @@
 //! What the two ends say. Fields go by name, so either may gain some. A message that the other
 //! end does not know is passed over.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use windrose_config::{Method, Timing};
 use windrose_probe::{Finding, Health, Survey};
 
 /// The most observations in a report, and the most findings.
 pub const REPORT_FIGURES: usize = 512;
+
+pub const TRAFFIC_CLIENTS: usize = 20_000;
 
 /// From the name server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -33,6 +37,32 @@ pub struct Watch {
 pub struct Report {
     pub observations: Vec<Observation>,
     pub findings: Vec<Finding>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub traffic: Vec<Traffic>,
+}
+
+/// What an access log has gained for one address of a service.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    /// Tells the agent's logs apart.
+    pub log: u32,
+    pub service: String,
+    pub address: String,
+    pub span_ms: u32,
+    pub requests: u64,
+    /// Up to [`TRAFFIC_CLIENTS`].
+    pub clients: Vec<Visits>,
+}
+
+/// The requests from one network.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Visits {
+    /// The first address of a /28 or a /56. Whole addresses do not leave the site.
+    pub network: IpAddr,
+    pub requests: u32,
+    /// The lowest round trip that the web server has seen to it.
+    pub microseconds: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -30,6 +30,11 @@ pub const ALL: &[Bundled] = bundled! {
     "geo-map", Select, "the sites that you list for the client's network, country or continent";
     "fastest", Select, "the site with the shortest round trip to the client";
     "score", Select, "the lowest sum of latency, load, loss, bandwidth and cost";
+    "balanced", Select, "the endpoint that the answers so far leave the most room";
+    "dal", Select, "the endpoint that has been sent the fewest requests";
+    "mrl", Select, "the endpoint with the fewest requests still to come";
+    "adaptive-ttl", Ttl, "a short TTL for a busy client group, and a long one for a quiet one";
+    "variable-ttl", Ttl, "a shorter TTL for each endpoint that is in alarm";
     "health-ttl", Ttl, "a short TTL while an endpoint is down or about to change state";
 };
 

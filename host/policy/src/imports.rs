@@ -2,7 +2,7 @@
 
 use wasmtime::component::{Linker, WasmStr};
 use wasmtime::{Result, StoreContextMut};
-use windrose_clients::Inquiry;
+use windrose_clients::{Demand, Inquiry};
 
 use crate::context::Context;
 use crate::fault::{Violation, printable};
@@ -32,8 +32,14 @@ pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
         Some(RoundTrip { milliseconds, age, partial, confidence: None })
     };
     client.func_wrap("latency", fact(Fact::Latency, latency))?;
-    // The server has no source of demand, so it is unknown for every client alike.
-    client.func_wrap("demand", fact(Fact::Demand, |_, ()| None::<GroupDemand>))?;
+    let demand = |Demand { rate, peak, total, groups, rank }| GroupDemand {
+        rate,
+        peak,
+        total,
+        groups,
+        rank,
+    };
+    client.func_wrap("demand", fact(Fact::Demand, move |it, ()| it.demand().map(demand)))?;
 
     let mut reply = linker.instance(&full_name("reply", version))?;
     reply.func_wrap("add-pick", |mut caller: Caller, (position,): (u32,)| {

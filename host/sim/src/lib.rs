@@ -3,8 +3,15 @@
 
 #![forbid(unsafe_code)]
 
+mod cast;
+pub mod latency;
+pub mod load;
+mod matrix;
 mod report;
+mod runs;
 mod scenario;
 
+pub use cast::Cast;
+pub use matrix::Matrix;
 pub use report::{Cost, EndpointReport, ScenarioReport, StepReport};
 pub use scenario::{Subject, run_scenario};

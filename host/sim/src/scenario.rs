@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use windrose_clients::{Client, Persistence, Recent, World};
+use windrose_config as config;
 use windrose_config::scenario::{Change, SUBJECT, Scenario, Step};
-use windrose_config::{self as config, Rule};
-use windrose_policy::{Audition, Binding, Family, Module, Role, Runtime, bundled, limits};
-use windrose_source::{Place, Problems, read_bytes};
+use windrose_policy::{Family, Module, Role, Runtime};
+use windrose_source::{Place, Problems};
 use windrose_steer::{
-    Choice, Decider, EndpointState, Policies, Service, Steerer, Tally, Verdict, audition, settings,
+    Burden, Choice, EndpointState, Outlook, Policies, Service, Steerer, Tally, Verdict,
 };
 
-use crate::{ScenarioReport, StepReport};
+use crate::{Cast, ScenarioReport, StepReport};
 
 /// As many as a server keeps by default.
 const TIES: usize = 1_000_000;
@@ -33,10 +33,12 @@ pub fn run_scenario(
 ) -> Option<ScenarioReport> {
     let roles = Role::ALL.map(|role| subject.module.has(role));
     let Scenario { service, clients, seed, steps } = Scenario::load(path, roles, problems)?;
+    let mut cast = Cast::new(subject.runtime, path);
+    cast.add(SUBJECT, subject.name, Arc::clone(&subject.module));
     let [select, ttl] = Role::ALL.map(|role| {
         let place = Place { file: path, line: service.rule_lines[role as usize] };
         let report = |cause| problems.error(place, cause, "correct the policy or its parameters");
-        bind(subject, path, &service, role).map_err(report).ok()
+        cast.bind(&service, role, 1).map_err(report).ok()
     });
     let policies = Policies { live: [select?, ttl?], trials: [None, None] };
     let states = vec![EndpointState::UNCHECKED; service.endpoints.len()];
@@ -62,37 +64,6 @@ pub fn run_scenario(
         }
     }
     Some(ScenarioReport { file: path.display().to_string(), steps: reports })
-}
-
-/// Tries it as the server would before loading it.
-fn bind(
-    subject: &Subject,
-    path: &Path,
-    service: &config::Service,
-    role: Role,
-) -> Result<Decider, String> {
-    let choice = match &service.rules[role as usize] {
-        Rule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
-        Rule::Policy(choice) => choice,
-    };
-    let name = if choice.name == SUBJECT { subject.name } else { &choice.name };
-    let unfit = |cause: &dyn std::fmt::Display| format!("{name} cannot be used: {cause}");
-    let compile = |wasm: &[u8]| subject.runtime.compile(wasm).map_err(|it| unfit(&it));
-    let module = match bundled::find(&choice.name) {
-        _ if choice.name == SUBJECT => Arc::clone(&subject.module),
-        Some(bundled) => compile(bundled.wasm)?,
-        None => {
-            let wasm = read_bytes(&config::resolve(path, name), limits::MODULE_BYTES);
-            compile(&wasm.map_err(|it| unfit(&format!("it is not bundled, nor a file: {it}")))?)?
-        }
-    };
-    // An earlier scenario's runner has taken one of the spare instances.
-    module.restock().map_err(|it| unfit(&it))?;
-    let settings = settings(service, choice, &service.rules[Role::Ttl as usize], 1);
-    let binding =
-        Binding::new(module, role, name.into(), settings, None).map_err(|it| unfit(&it))?;
-    audition(&mut Audition::default(), service, &binding).map_err(|it| unfit(&it))?;
-    Ok(Decider::Policy(binding))
 }
 
 struct Stage {
@@ -123,7 +94,16 @@ impl Stage {
         }
         let ((observed, service), (timed, copy)) = (&mut self.observed, &mut self.timed);
         if !step.changes.is_empty() {
+            let burden = |it: &EndpointState| Burden {
+                alarm: it.utilisation > Some(config::Demand::default().alarm),
+                ..Burden::default()
+            };
+            let outlook = Arc::new(Outlook {
+                endpoints: self.states.iter().map(burden).collect(),
+                metrics: Vec::new(),
+            });
             for service in [&service, &copy] {
+                service.outlook.store(Arc::clone(&outlook));
                 service.publish(&self.states, service.policies());
             }
         }

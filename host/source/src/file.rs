@@ -31,7 +31,8 @@ pub fn read_text(path: &Path, limit: usize) -> Result<Vec<u8>> {
     decode(read_bytes(path, limit)?)
 }
 
-fn decode(bytes: Vec<u8>) -> Result<Vec<u8>> {
+/// As [`read_text`], for bytes that have been read.
+pub fn decode(bytes: Vec<u8>) -> Result<Vec<u8>> {
     // Without a mark, the zero bytes around the first character tell the encoding.
     let mut text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [1..=0xff, 0, 0, 0, ..] => from_utf32(&bytes, u32::from_le_bytes)?,

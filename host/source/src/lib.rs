@@ -5,5 +5,5 @@
 mod file;
 mod problem;
 
-pub use file::{read_bytes, read_text};
+pub use file::{decode, read_bytes, read_text};
 pub use problem::{Place, Problem, Problems, Severity, nearest};

@@ -9,6 +9,7 @@
 mod counter;
 mod eligibility;
 mod grid;
+mod outlook;
 mod policies;
 mod pool;
 mod service;
@@ -19,6 +20,7 @@ mod trial;
 
 pub use counter::Counter;
 pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, standings};
+pub use outlook::{Burden, Outlook};
 pub use policies::{Decider, Policies, settings};
 pub use service::{Live, Service, audition, salt};
 pub use steerer::{Choice, Steerer, Verdict};

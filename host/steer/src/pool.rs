@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use windrose_config::{Endpoint, Service};
 use windrose_policy::{self as policy, Digest, Family, Location, Metric, Picks};
 
-use crate::EndpointState;
 use crate::eligibility::{eligible, serves};
+use crate::{Burden, EndpointState, Outlook};
 
 pub(crate) struct Pool {
     /// What policies are given.
@@ -19,7 +19,12 @@ pub(crate) struct Pool {
 
 impl Pool {
     /// None if no endpoint is eligible.
-    pub(crate) fn new(service: &Service, states: &[EndpointState], family: Family) -> Option<Self> {
+    pub(crate) fn new(
+        service: &Service,
+        states: &[EndpointState],
+        outlook: &Outlook,
+        family: Family,
+    ) -> Option<Self> {
         let (members, all_down) = eligible(service, states, family);
         if members.is_empty() {
             return None;
@@ -32,13 +37,19 @@ impl Pool {
         let view = policy::Pool {
             endpoints: members
                 .iter()
-                .map(|&at| view(&service.endpoints[at], &states[at]))
+                .map(|&at| {
+                    view(
+                        &service.endpoints[at],
+                        &states[at],
+                        outlook.endpoints.get(at).unwrap_or(&Burden::default()),
+                    )
+                })
                 .collect(),
             down: count(|state| !state.drained && !state.up),
             changing: count(|state| !state.drained && state.changing),
             drained: count(|state| state.drained),
             all_down,
-            metrics: site_counts(service),
+            metrics: site_counts(service).chain(named(&outlook.metrics)).collect(),
         };
         let wanted = service.answers.min(members.len() as u32);
         Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
@@ -89,15 +100,19 @@ impl Pool {
 }
 
 /// Lets a policy tell a site that is out from one that the service does not have.
-fn site_counts(service: &Service) -> Vec<Metric> {
+fn site_counts(service: &Service) -> impl Iterator<Item = Metric> {
     let mut counts = BTreeMap::new();
     for site in service.endpoints.iter().filter_map(|it| it.site.as_ref()) {
         *counts.entry(&site.name).or_insert(0.0) += 1.0;
     }
-    counts.into_iter().map(|(name, value)| Metric { name: format!("site.{name}"), value }).collect()
+    counts.into_iter().map(|(name, value)| Metric { name: format!("site.{name}"), value })
 }
 
-fn view(endpoint: &Endpoint, state: &EndpointState) -> policy::Endpoint {
+fn named<S: AsRef<str>>(figures: &[(S, f64)]) -> impl Iterator<Item = Metric> {
+    figures.iter().map(|(name, value)| Metric { name: name.as_ref().into(), value: *value })
+}
+
+fn view(endpoint: &Endpoint, state: &EndpointState, burden: &Burden) -> policy::Endpoint {
     let address = endpoint.address.to_string();
     let site = endpoint.site.as_ref().map(|site| policy::Site {
         id: site.id,
@@ -113,14 +128,9 @@ fn view(endpoint: &Endpoint, state: &EndpointState) -> policy::Endpoint {
         load: state.load,
         loss: state.loss,
         cost: endpoint.cost,
-        utilisation: state.utilisation,
-        alarm: false,
-        assigned_demand: None,
-        metrics: state
-            .metrics
-            .iter()
-            .cloned()
-            .map(|(name, value)| Metric { name, value })
-            .collect(),
+        utilisation: burden.utilisation_with(state),
+        alarm: burden.alarm,
+        assigned_demand: burden.assigned,
+        metrics: named(&state.metrics).chain(named(&burden.metrics)).collect(),
     }
 }

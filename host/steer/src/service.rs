@@ -1,7 +1,7 @@
 //! A service as the cores see it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use windrose_clients::World;
@@ -10,7 +10,7 @@ use windrose_policy::{Audition, Binding, Digest, Family, Rejection};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
-use crate::{EndpointState, Policies, Tally};
+use crate::{EndpointState, Outlook, Policies, Tally};
 
 /// What a family can answer with.
 pub(crate) enum Offer {
@@ -28,11 +28,16 @@ pub struct Live {
 }
 
 impl Live {
-    fn new(config: &config::Service, states: &[EndpointState], policies: Policies) -> Arc<Self> {
+    fn new(
+        config: &config::Service,
+        states: &[EndpointState],
+        outlook: &Outlook,
+        policies: Policies,
+    ) -> Arc<Self> {
         static NEXT_VERSION: AtomicU64 = AtomicU64::new(1);
         let exists = families(config);
         let pools = FAMILIES.map(|family| {
-            exists[family as usize].then(|| Pool::new(config, states, family)).flatten()
+            exists[family as usize].then(|| Pool::new(config, states, outlook, family)).flatten()
         });
         let any_pool = pools.iter().any(Option::is_some);
         let mut offers = pools.map(|pool| pool.map_or(Offer::Failure, Offer::Pool));
@@ -52,11 +57,15 @@ impl Live {
 pub struct Service {
     pub config: Arc<config::Service>,
     pub tally: Arc<Tally>,
+    /// Policies get it with the next `publish`.
+    pub outlook: ArcSwap<Outlook>,
+    /// Whether its answers go into the demand accounts. They do once a policy has read demand.
+    pub is_accounted: AtomicBool,
     pub(crate) world: Arc<World>,
     pub(crate) live: ArcSwap<Live>,
     /// Whether a `[[client]]` rule may choose the site for the policy.
     pub(crate) heeds_pins: bool,
-    pub(crate) salt: u64,
+    pub salt: u64,
     families: [bool; 2],
     has_aliases: bool,
 }
@@ -70,7 +79,7 @@ impl Service {
         tally: Arc<Tally>,
         world: Arc<World>,
     ) -> Self {
-        let live = ArcSwap::new(Live::new(&config, states, policies));
+        let live = ArcSwap::new(Live::new(&config, states, &Outlook::default(), policies));
         Self {
             families: families(&config),
             has_aliases: has_aliases(&config),
@@ -78,6 +87,8 @@ impl Service {
             salt: salt(&config),
             config,
             tally,
+            outlook: ArcSwap::default(),
+            is_accounted: AtomicBool::new(false),
             world,
             live,
         }
@@ -86,7 +97,7 @@ impl Service {
     /// Takes effect on every core with its next query. A core may still be reading the returned
     /// state: keep it until it has no other owner, so that no core has to free it.
     pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<Live> {
-        self.live.swap(Live::new(&self.config, states, policies))
+        self.live.swap(Live::new(&self.config, states, &self.outlook.load(), policies))
     }
 
     pub fn policies(&self) -> Policies {
@@ -124,7 +135,7 @@ pub fn audition(
 ) -> Result<(), Rejection> {
     let states = vec![EndpointState::UNCHECKED; config.endpoints.len()];
     for (family, _) in FAMILIES.into_iter().zip(families(config)).filter(|(_, exists)| *exists) {
-        if let Some(pool) = Pool::new(config, &states, family) {
+        if let Some(pool) = Pool::new(config, &states, &Outlook::default(), family) {
             audition.hear(binding, family, &pool.view, pool.wanted)?;
         }
     }

@@ -20,6 +20,7 @@ const SDK: Files = files!("sdk":
     "Cargo.toml",
     "src/bindings.rs",
     "src/client.rs",
+    "src/demand.rs",
     "src/exports.rs",
     "src/globe.rs",
     "src/hashing.rs",

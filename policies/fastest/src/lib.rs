@@ -7,7 +7,7 @@ use serde::Deserialize;
 use windrose_sdk::{Place, Pool, Query, Select, Settings, Sites, not_negative, policy};
 
 /// Between short round trips, a fraction alone would be less than the noise.
-const NOISE_MILLISECONDS: f64 = 2.0;
+const NOISE_MILLISECONDS: f64 = 1.0;
 
 #[derive(Deserialize)]
 #[serde(default)]
@@ -27,7 +27,7 @@ struct Fastest {
 impl Default for Fastest {
     fn default() -> Self {
         let (max_load, sites, costs) = Default::default();
-        Self { hysteresis: 0.1, loss: 5.0, max_load, sites, costs }
+        Self { hysteresis: 0.03, loss: 5.0, max_load, sites, costs }
     }
 }
 
@@ -93,7 +93,7 @@ mod tests {
                 (previous, [(0, first), (1, second)].into());
             harness.pick()
         };
-        let picks = [(0, 48.5), (0, 44.0), (1, 51.5), (1, 56.0)]
+        let picks = [(0, 49.0), (0, 44.0), (1, 51.0), (1, 56.0)]
             .map(|(previous, second)| pick(Some(previous), second, false));
         assert_eq!(picks, [0, 1, 1, 0]);
         assert_eq!([pick(None, 48.5, false), pick(None, 48.5, true)], [1, 0]);

@@ -17,9 +17,7 @@ struct HealthTtl {
 
 impl Ttl for HealthTtl {
     fn configure(&mut self, settings: &Settings) -> Result<(), String> {
-        let min = settings.min_ttl.unwrap_or(DEFAULT_MIN);
-        self.long = settings.max_ttl.unwrap_or(DEFAULT_MAX.max(min));
-        self.short = min.min(self.long);
+        (self.short, self.long) = settings.ttl_bounds(DEFAULT_MIN, DEFAULT_MAX);
         Ok(())
     }
 

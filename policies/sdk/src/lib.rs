@@ -32,6 +32,7 @@
 #[allow(unsafe_code, missing_docs, clippy::all)]
 pub mod bindings;
 mod client;
+mod demand;
 #[doc(hidden)]
 pub mod exports;
 mod globe;
@@ -60,9 +61,10 @@ pub use bindings::windrose::policy::types::{
     Endpoint, Location, Metric, Pool, Settings, Site, State,
 };
 pub use client::Client;
+pub use demand::{Bins, Commitment, calm_capacities};
 pub use globe::Point;
 pub use hashing::ConsistentHash;
-pub use parameters::not_negative;
+pub use parameters::{Seconds, not_negative};
 pub use query::Query;
 pub use random::Random;
 pub use sites::{Estimate, Place, Sites};

@@ -1,6 +1,9 @@
 //! Reads the operator's parameters, with errors written for the operator.
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, Error};
+use serde::{Deserialize, Deserializer};
+
+use crate::Settings;
 
 /// A parameter that the policy does not know is an error, since it is most likely misspelt.
 pub(crate) fn read<P: DeserializeOwned>(json: &str) -> Result<P, String> {
@@ -23,6 +26,33 @@ pub(crate) fn read<P: DeserializeOwned>(json: &str) -> Result<P, String> {
             None => cause.replace("missing field", "missing parameter"),
         }
     })
+}
+
+/// A parameter that is a time: a number of seconds, or text such as `"30s"`, `"5m"` or `"1h"`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Seconds(pub u32);
+
+impl<'de> Deserialize<'de> for Seconds {
+    fn deserialize<D: Deserializer<'de>>(reader: D) -> Result<Self, D::Error> {
+        let value = serde_json::Value::deserialize(reader)?;
+        let text = value.as_str().map_or(value.to_string(), |it| it.trim().to_ascii_lowercase());
+        let units = [("s", 1), ("m", 60), ("min", 60), ("h", 3600), ("d", 86_400), ("", 1)];
+        let seconds = units.into_iter().find_map(|(unit, length)| {
+            text.strip_suffix(unit)?.trim().parse::<u32>().ok()?.checked_mul(length)
+        });
+        seconds.map(Self).ok_or_else(|| {
+            D::Error::custom(format!("{value} is no time; write one such as 30, \"30s\" or \"5m\""))
+        })
+    }
+}
+
+impl Settings {
+    /// The service's bounds on the TTL, with these defaults. A default gives way to the other bound.
+    pub fn ttl_bounds(&self, min: u32, max: u32) -> (u32, u32) {
+        let min = self.min_ttl.unwrap_or(min);
+        let max = self.max_ttl.unwrap_or(max.max(min));
+        (min.min(max), max)
+    }
 }
 
 /// For `configure`: refuses the first of these parameters, given by name, that is below 0.

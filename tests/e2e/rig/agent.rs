@@ -6,24 +6,33 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use windrose_harness::{Folder, Process, wait_until};
 
-use super::{Lab, WINDROSE, outputs};
+use super::{Lab, Nginx, WINDROSE, outputs};
 
 pub struct Agent {
     process: Option<Process>,
     pub folder: Folder,
     pub key: String,
+    /// Further sections of its file.
+    pub sections: String,
 }
 
 impl Agent {
     pub fn new() -> Self {
         let folder = Folder::default();
         let key = outputs(Command::new(WINDROSE).arg("key").current_dir(folder.path()), true);
-        Self { process: None, folder, key: key.trim().into() }
+        Self { process: None, folder, key: key.trim().into(), sections: String::new() }
     }
 
     /// The section of a site that has this agent. `keys` are further ones of the agent.
     pub fn site(&self, name: &str, keys: &str) -> String {
         format!("[site.{name}]\nagents = [{{ key = \"{}\", {keys} }}]\n", self.key)
+    }
+
+    /// `keys` are further ones of the section.
+    pub fn follow(&mut self, web: &Nginx, file: &str, keys: &str) {
+        let path = web.folder.path().join(file);
+        self.sections +=
+            &format!("[[log]]\npath = {path:?}\nservice = \"www.example.com\"\n{keys}\n");
     }
 
     pub fn start(&mut self, server: &Lab, address: SocketAddr) {
@@ -32,7 +41,7 @@ impl Agent {
 
     pub fn start_with_key(&mut self, key: &str, address: SocketAddr) {
         let config = format!("[agent]\nservers = [{{ address = \"{address}\", key = \"{key}\" }}]");
-        self.folder.write("windrose.toml", config);
+        self.folder.write("windrose.toml", config + "\n" + &self.sections);
         let mut command = Command::new(WINDROSE);
         command.arg("agent").current_dir(self.folder.path());
         self.process = Some(Process::spawn(&mut command, &self.folder.path().join("log")));

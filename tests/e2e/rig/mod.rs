@@ -15,7 +15,7 @@ pub use daemon::Daemon;
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use network::{Host, Network, skip};
 pub use nginx::Nginx;
-pub use traffic::under_load;
+pub use traffic::{browse, under_load};
 pub use unbound::Unbound;
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

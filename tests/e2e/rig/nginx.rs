@@ -7,8 +7,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use windrose_harness::{Folder, Process, wait_until};
 
 pub struct Nginx {
-    _process: Process,
-    _folder: Folder,
+    pub process: Process,
+    pub folder: Folder,
 }
 
 impl Nginx {
@@ -20,6 +20,20 @@ impl Nginx {
             port,
             &format!("server {{ listen {ip}:{port}; return 200 ok; }}"),
         )
+    }
+
+    /// As `http`, on all these addresses. It writes `combined.log`, and `json.log` with the server's
+    /// address and the round trip.
+    pub fn logging(ips: &[&str], port: u16) -> Self {
+        let listen = String::from_iter(ips.iter().map(|ip| format!("listen {ip}:{port}; ")));
+        let fields = ["remote_addr", "server_addr", "tcpinfo_rtt"]
+            .map(|it| format!("\"{it}\":\"${it}\""))
+            .join(",");
+        let servers = format!(
+            "log_format json escape=json '{{{fields}}}';\n\
+             server {{ {listen} access_log combined.log combined; access_log json.log json; return 200 ok; }}"
+        );
+        Self::start(Folder::default(), ips[0], port, &servers)
     }
 
     /// Answers only when both SNI and Host are `name`. Also returns its private CA's PEM.
@@ -58,6 +72,6 @@ impl Nginx {
             .arg(folder.write("nginx.conf", config));
         let process = Process::spawn(&mut command, &folder.path().join("log"));
         wait_until("nginx listens", || TcpStream::connect((ip, port)).is_ok());
-        Self { _process: process, _folder: folder }
+        Self { process, folder }
     }
 }

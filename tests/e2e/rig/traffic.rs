@@ -11,6 +11,13 @@ use super::Lab;
 const CLIENTS: usize = 3;
 const LONGEST: Duration = Duration::from_secs(300);
 
+/// Has a client at this address fetch so many pages.
+pub fn browse(client: &str, server: &str, port: u16, pages: u32) {
+    let mut curl = std::process::Command::new("curl");
+    curl.args(["-sS", "--noproxy", "*", "-m", "60", "--interface", client]);
+    super::outputs(curl.arg(format!("http://{server}:{port}/[1-{pages}]")), true);
+}
+
 /// Returns every address that www was answered with meanwhile. No query is sent twice, so one
 /// that is lost fails the test, and so does an empty answer.
 pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {

@@ -129,6 +129,9 @@ pub struct EndpointStatus {
     pub eligible: bool,
     pub load: f64,
     pub utilisation: Option<f64>,
+    pub alarm: bool,
+    /// Requests a second that unexpired answers send to it.
+    pub assigned_demand: Option<f64>,
     pub metrics: BTreeMap<String, f64>,
     pub checks: Vec<CheckStatus>,
     /// Why its last check failed.

@@ -11,12 +11,14 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, interval_at, sleep};
 use windrose_config::PublicKey;
 use windrose_link::{
-    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, Watch,
+    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, TRAFFIC_CLIENTS, Watch,
 };
+use windrose_policy::Digest;
 use windrose_probe::{Survey, printable};
 
 use super::Link;
 use crate::Control;
+use crate::accounts::Logged;
 use crate::panel::ProbeId;
 
 /// Surveys that may wait for a slow link. Further ones are dropped, and will be asked for again.
@@ -60,24 +62,28 @@ impl Session {
             let report = report
                 .map_err(|cause| Error::other(format!("its report is not understood: {cause}")))?;
             self.check_standing()?;
-            if report.observations.len().max(report.findings.len()) > REPORT_FIGURES {
-                return Err(Error::other("its report is too long"));
-            }
-            let probes = self
-                .control
-                .hub
-                .lock()
-                .probers
-                .get(&*self.site)
-                .is_some_and(|it| it.contains(&self.key));
-            report.observations.into_iter().for_each(|it| self.hear(it));
-            report
-                .findings
-                .into_iter()
-                .filter(|_| probes)
-                .for_each(|it| self.control.record_finding(&self.site, it));
+            self.take(report)?;
             tokio::task::yield_now().await;
         }
+    }
+
+    fn take(&self, Report { observations, findings, traffic }: Report) -> Result<()> {
+        let clients: usize = traffic.iter().map(|it| it.clients.len()).sum();
+        if observations.len().max(findings.len()).max(traffic.len()) > REPORT_FIGURES
+            || clients > TRAFFIC_CLIENTS
+        {
+            return Err(Error::other("its report is too long"));
+        }
+        let (control, site) = (&self.control, &self.site);
+        observations.into_iter().for_each(|it| self.hear(it));
+        if control.hub.lock().probers.get(&**site).is_some_and(|it| it.contains(&self.key)) {
+            findings.into_iter().for_each(|it| control.record_finding(site, it));
+        }
+        for traffic in traffic {
+            let log = Digest::of(&self.key.0).prefix() ^ u64::from(traffic.log);
+            drop(control.logged.push(Logged { site: Arc::clone(site), log, traffic }));
+        }
+        Ok(())
     }
 
     /// The panel itself refuses an agent that is not among its observers.

@@ -46,6 +46,39 @@ impl Control {
         }
         let help = "Times that sites were asked to probe a client group.";
         count("windrose_latency_requests_total", help, &[], self.surveys_ordered.load(Relaxed));
+        measure(
+            "windrose_demand_groups",
+            "Client groups in the demand accounts.",
+            &[],
+            self.demand_groups.load(Relaxed) as f64,
+        );
+        for watched in &deployment.services {
+            let outlook = watched.service.outlook.load();
+            for (endpoint, burden) in watched
+                .service
+                .config
+                .endpoints
+                .iter()
+                .zip(&outlook.endpoints)
+                .filter(|it| !it.0.fallback)
+            {
+                let labels = [
+                    ("service", &watched.name.clone().into()),
+                    ("endpoint", &endpoint.address.to_string().into()),
+                ];
+                measure(
+                    "windrose_endpoint_alarm",
+                    "Whether an endpoint's utilisation is above the threshold.",
+                    &labels,
+                    burden.alarm.into(),
+                );
+                let help = "Requests a second that unexpired answers send to an endpoint.";
+                burden
+                    .assigned
+                    .into_iter()
+                    .for_each(|it| measure("windrose_endpoint_assigned_demand", help, &labels, it));
+            }
+        }
         let world = &deployment.snapshot.world;
         let groups = world.latencies().map_or(0, |it| it.groups());
         measure(

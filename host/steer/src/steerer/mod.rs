@@ -5,8 +5,9 @@ mod on_trial;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::{Client, World};
+use windrose_clients::{Answer, Client, World};
 use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
 
 use crate::pool::Pool;
@@ -38,6 +39,8 @@ pub struct Steerer {
     core: Option<usize>,
     /// Whether its decisions tie clients to endpoints, and may have them probed.
     leaves_marks: bool,
+    /// In the decision in hand.
+    has_read_demand: bool,
     runner: Runner,
     random: fastrand::Rng,
     traces: Vec<Trace>,
@@ -58,6 +61,7 @@ impl Steerer {
         Self {
             core: Some(core),
             leaves_marks: true,
+            has_read_demand: false,
             runner,
             random: fastrand::Rng::with_seed(seed),
             traces: Vec::new(),
@@ -139,6 +143,11 @@ impl Steerer {
         if service.has_aliases() {
             keep_one_kind(service, &mut choice.endpoints);
         }
+        if (std::mem::take(&mut self.has_read_demand) || service.is_accounted.load(Relaxed))
+            && is_real
+        {
+            account(service, decision, choice);
+        }
         Verdict::Answer
     }
 
@@ -199,6 +208,7 @@ impl Steerer {
         };
         if decided && decider.binding().is_some() {
             let usage = self.runner.usage();
+            self.has_read_demand |= usage.read.contains(Fact::Demand);
             choice.scope = choice.scope.max(usage.scope);
             if usage.read.contains(Fact::Previous) && decision.is_real && part != Part::Shadow {
                 remember(decision, &choice.endpoints);
@@ -219,6 +229,29 @@ impl Steerer {
         if let Some(trace) = self.traces.last_mut() {
             trace.calls.push(call);
         }
+    }
+}
+
+#[inline(never)]
+fn account(service: &Service, decision: &Decision, choice: &Choice) {
+    const MOST_PICKS: usize = 4;
+    if !service.is_accounted.load(Relaxed) {
+        service.is_accounted.store(true, Relaxed);
+    }
+    let Some(demands) = &service.world.demands else { return };
+    let picks = &choice.endpoints[..choice.endpoints.len().min(MOST_PICKS)];
+    for (index, &endpoint) in (0..).zip(picks) {
+        let (group, is_ipv6, place) =
+            (decision.client.group(), decision.family == Family::Ipv6, (index, picks.len() as u8));
+        let _ = demands.answers.push(Answer {
+            service: service.salt,
+            group,
+            endpoint,
+            is_ipv6,
+            place,
+            ttl: choice.ttl,
+            now_ms: decision.now,
+        });
     }
 }
 

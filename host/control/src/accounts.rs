@@ -1,0 +1,177 @@
+//! Keeps the services' demand accounts, and publishes what they say.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use windrose_clients::{Client, Demands, latency_group};
+use windrose_config::{Address, parse_name};
+use windrose_demand::Account;
+use windrose_link::Traffic;
+use windrose_probe::printable;
+use windrose_steer::Outlook;
+
+use crate::Control;
+use crate::control::Current;
+use crate::deployment::{Deployment, Watched};
+
+/// Answers are collected this often.
+const ROUND: Duration = Duration::from_millis(50);
+/// Working out and publishing the figures takes at most one part in so many of the time.
+const SHARE: u32 = 10;
+/// Services are looked over for a utilisation from their checks this often.
+const SURVEY_EVERY_MS: u64 = 2000;
+/// Reports that may wait for the next round.
+pub(crate) const WAITING_REPORTS: usize = 1024;
+const COMPLAINTS: usize = 1000;
+
+/// An agent's report on a log.
+pub(crate) struct Logged {
+    pub(crate) site: Arc<str>,
+    /// Tells the log apart from all agents' others.
+    pub(crate) log: u64,
+    pub(crate) traffic: Traffic,
+}
+
+#[derive(Default)]
+struct Books {
+    /// By the service's salt.
+    accounts: HashMap<u64, Account>,
+    /// What the accounts are for, and the index of each salt's service in it.
+    deployment: std::sync::Weak<Deployment>,
+    indices: HashMap<u64, usize>,
+    surveyed: u64,
+    complaints: HashSet<String>,
+}
+
+impl Control {
+    pub(crate) async fn keep_accounts(self: Arc<Self>) {
+        let (mut books, mut rested) = (Books::default(), Instant::now());
+        loop {
+            tokio::time::sleep(ROUND).await;
+            let Ok(current) = self.current().await else { continue };
+            let (started, deployment) = (Instant::now(), Arc::downgrade(&current.deployment));
+            let settles = started >= rested;
+            let round = self.blocking(move |control| {
+                let changed = books.round(control, &current, settles);
+                (books, changed)
+            });
+            let changed;
+            (books, changed) = round.await.unwrap_or_default();
+            self.publish_services(&deployment, changed).await;
+            if settles {
+                rested = started + SHARE * started.elapsed();
+            }
+        }
+    }
+}
+
+impl Books {
+    /// Returns the services whose outlook has changed.
+    fn round(&mut self, control: &Control, current: &Current, settles: bool) -> Vec<usize> {
+        let (deployment, now) = (&current.deployment, control.board.now());
+        let Some(demands) = &deployment.snapshot.world.demands else { return Vec::new() };
+        self.follow(deployment, demands);
+        let (settings, mut groups) =
+            (&deployment.config.demand, self.accounts.values().map(Account::groups).sum());
+        for answer in std::iter::from_fn(|| demands.answers.pop()).take(demands.answers.capacity())
+        {
+            let Some(&index) = self.indices.get(&answer.service) else { continue };
+            let account = self.open(&deployment.services[index], demands, now);
+            groups -= account.groups();
+            account.take_answer(answer, groups + account.groups() < settings.groups);
+            groups += account.groups();
+        }
+        for logged in std::iter::from_fn(|| control.logged.pop()).take(WAITING_REPORTS) {
+            if let Err(cause) = self.take(&logged, deployment, demands, now) {
+                let complaint =
+                    printable(&format!("a log at site {} is passed over: {cause}", logged.site));
+                if self.complaints.len() < COMPLAINTS && self.complaints.insert(complaint.clone()) {
+                    tracing::warn!("{complaint}");
+                }
+            }
+        }
+        control.demand_groups.store(groups, Relaxed);
+        if !settles {
+            return Vec::new();
+        }
+        if now >= self.surveyed + SURVEY_EVERY_MS {
+            self.surveyed = now;
+            for watched in deployment.services.iter().filter(|it| it.figures.has_utilisation) {
+                self.open(watched, demands, now);
+            }
+            // A flood of made-up subnets must not keep real groups out for long.
+            if groups >= settings.groups {
+                self.accounts.values_mut().for_each(Account::shed);
+            }
+        }
+        let due = self.accounts.iter_mut().filter(|(_, account)| account.is_due(now));
+        let changed = due.filter_map(|(salt, account)| {
+            let index = *self.indices.get(salt)?;
+            let watched = &deployment.services[index];
+            let outlook = Arc::new(account.settle(now, &watched.states(&current.drains), settings));
+            let before: Arc<Outlook> = watched.service.outlook.swap(Arc::clone(&outlook));
+            (before != outlook).then_some(index)
+        });
+        changed.collect()
+    }
+
+    fn follow(&mut self, deployment: &Arc<Deployment>, demands: &Arc<Demands>) {
+        if self.deployment.as_ptr() != Arc::as_ptr(deployment) {
+            self.deployment = Arc::downgrade(deployment);
+            self.indices = deployment
+                .services
+                .iter()
+                .enumerate()
+                .map(|(index, it)| (it.service.salt, index))
+                .collect();
+            self.complaints.clear();
+            self.accounts.retain(|salt, account| {
+                let service =
+                    self.indices.get(salt).map(|&index| &deployment.services[index].service);
+                service.map(|it| account.reload(&it.config, demands)).is_some()
+            });
+        }
+    }
+
+    fn open(&mut self, watched: &Watched, demands: &Arc<Demands>, now: u64) -> &mut Account {
+        let new = || Account::new(Arc::clone(&watched.service.config), Arc::clone(demands), now);
+        self.accounts.entry(watched.service.salt).or_insert_with(new)
+    }
+
+    fn take(
+        &mut self,
+        logged: &Logged,
+        deployment: &Deployment,
+        demands: &Arc<Demands>,
+        now: u64,
+    ) -> Result<(), String> {
+        let Traffic { service, address, span_ms, requests, clients, .. } = &logged.traffic;
+        let watched = parse_name(service).ok().and_then(|name| deployment.get(&name));
+        let watched = watched.ok_or_else(|| format!("there is no service {service}"))?;
+        let parsed = address.parse::<Address>()?;
+        let endpoint = watched.service.config.endpoints.iter().position(|it| {
+            it.address == parsed && it.site.as_ref().is_some_and(|site| *site.name == *logged.site)
+        });
+        let endpoint =
+            endpoint.ok_or_else(|| format!("{service} has no endpoint {address} at that site"))?;
+        let (account, span) =
+            (self.open(watched, demands, now), f64::from(*span_ms.max(&100)) / 1000.0);
+        account.take_report(
+            endpoint,
+            logged.log,
+            span,
+            *requests as f64,
+            now,
+            &deployment.config.demand,
+        );
+        for visits in clients {
+            // A resolver that sends no subnets may be in the clients' own network.
+            let groups = [Client::in_subnet(visits.network).group(), latency_group(visits.network)];
+            let _ =
+                groups.into_iter().any(|group| account.attribute(group, visits.requests.into()));
+        }
+        Ok(())
+    }
+}
