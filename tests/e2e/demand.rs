@@ -58,7 +58,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
         given
     };
     wait_until("the first resolver's TTL is the shorter", || {
-        matches!(visit([40, 2]), [1..=2, 6..])
+        matches!(visit([40, 2]), [1..=2, 6..=8])
     });
     assert_holds!(
         lab.run("explain www.example.com --resolver 127.1.0.53"),
@@ -76,7 +76,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
         "{ address = \"127.0.0.5\", tier = 1 }, { address = \"127.0.0.2\"",
     );
     wait_until("after rotation and a reload it follows the traffic", || {
-        matches!(visit([1, 900]), [6.., 1..=2])
+        matches!(visit([1, 900]), [6..=8, 1..=2])
     });
     let status = lab.run("status");
     assert_holds!(status, "ALARM utilisation=", "assigned=");
