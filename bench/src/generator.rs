@@ -22,9 +22,17 @@ const REST: Duration = Duration::from_micros(10);
 /// After this long without a reply, the queries in flight count as lost.
 const LOST_AFTER: Duration = Duration::from_millis(500);
 
-pub fn pin() {
+pub fn pin(cpus: &[usize]) {
     let mut set = CpuSet::new();
-    set.set(1).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).expect("CPUs 0 and 1");
+    cpus.iter()
+        .try_for_each(|&it| set.set(it))
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set))
+        .expect("CPUs 0 and 1");
+}
+
+pub fn unpinned<T>(work: impl FnOnce() -> T) -> T {
+    pin(&[0, 1]);
+    (work(), pin(&[1])).0
 }
 
 #[derive(Default)]

@@ -7,13 +7,17 @@ mod groups;
 mod path;
 mod peers;
 mod policies;
+mod reflection;
 mod report;
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../../tests/e2e/rig/mod.rs"]
+mod rig;
 mod scale;
 mod servers;
 mod simulated;
 mod workload;
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: [(&str, fn()); 14] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("nearest", peers::nearest),
@@ -25,6 +29,7 @@ const PARTS: [(&str, fn()); 13] = [
     ("checks", checks::run),
     ("swaps", policies::swaps),
     ("neighbours", policies::neighbours),
+    ("reflection", reflection::run),
     ("load", simulated::load),
     ("planetlab", simulated::latency),
 ];
@@ -33,7 +38,7 @@ fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let names = PARTS.map(|(name, _)| name);
     assert!(asked.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
-    generator::pin();
+    generator::pin(&[1]);
     for (_, run) in
         PARTS.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|it| it == name))
     {

@@ -36,6 +36,7 @@ pub fn steered() {
         Program::Gdnsd,
         Program::Knot,
         Program::PowerDns,
+        Program::WindroseReflecting,
     ];
     let ratios = compare(
         "An 8-way weighted name",
@@ -43,6 +44,7 @@ pub fn steered() {
         Content { steering: Steering::Weighted, ..Content::default() },
     );
     target("Windrose ÷ gdnsd", ratios[2], 0.9..);
+    target("with reflection on ÷ gdnsd", ratios[2] / ratios[5], 0.9..);
     target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
 }
 

@@ -13,11 +13,13 @@ use crate::geography;
 use crate::workload::{NAME, endpoints, service};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+const REFLECTION: &str = "site = \"home\"\n[site.home]\nreflector = \"127.0.0.1\"\n[latency]\nreflect.zone = \"probe.example.com\"\n";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Program {
     Windrose,
     WindroseOnThreads,
+    WindroseReflecting,
     Gdnsd,
     Knot,
     PowerDns,
@@ -82,6 +84,7 @@ impl Program {
         match self {
             Self::Windrose => "Windrose",
             Self::WindroseOnThreads => "Windrose, plain threads",
+            Self::WindroseReflecting => "Windrose, reflection on",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
@@ -99,6 +102,9 @@ impl Program {
         let (arguments, record) = match self {
             Self::Windrose => windrose(&folder, port, content, "io-uring"),
             Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
+            Self::WindroseReflecting => {
+                windrose(&folder, port, Content { services: REFLECTION, ..content }, "io-uring")
+            }
             Self::Gdnsd => gdnsd(&folder, port, content.steering),
             Self::Knot => knot(&folder, port, is_steered),
             Self::PowerDns => powerdns(&folder, port),

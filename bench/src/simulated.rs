@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
+use crate::generator::unpinned;
 use crate::report::{heading, target};
 use crate::servers::WINDROSE;
 
@@ -12,12 +13,9 @@ const LEVELS: [u32; 4] = [20, 35, 50, 65];
 const PLANETLAB: &str = "../shared/data/planetlab";
 
 fn simulate(arguments: &str) -> Vec<Value> {
-    // The benchmark itself keeps to one processor.
-    let output = Command::new("taskset")
-        .args(["-c", "0,1", WINDROSE, "sim", "--json"])
-        .args(arguments.split(' '))
-        .output()
-        .unwrap();
+    let output = unpinned(|| {
+        Command::new(WINDROSE).args(["sim", "--json"]).args(arguments.split(' ')).output().unwrap()
+    });
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_slice::<Value>(&output.stdout).unwrap()["results"].as_array().unwrap().clone()
 }
@@ -60,10 +58,20 @@ pub fn load() {
     let mut cases =
         LEVELS.map(|level| format!("--heterogeneity {level} --utilisation 0.67")).to_vec();
     cases.extend(
-        ["--utilisation 0.8", "--demand-error 0.3", "--demand dns", "--min-ttl 60", "--cores 8"]
-            .map(|it| format!("--heterogeneity 50 {it}")),
+        [
+            "--utilisation 0.8",
+            "--demand-error 0.3",
+            "--demand dns",
+            "--demand blind",
+            "--min-ttl 60",
+            "--cores 8",
+        ]
+        .map(|it| format!("--heterogeneity 50 {it}")),
     );
-    cases.extend(["crowd", "failure"].map(|it| format!("bench/scenarios/{it}.toml")));
+    cases.extend(
+        ["crowd", "failure", "short-sessions", "long-sessions", "other-networks", "many-groups"]
+            .map(|it| format!("bench/scenarios/{it}.toml")),
+    );
     let started = Instant::now();
     let results: Vec<_> = cases.iter().map(|it| simulate(&format!("load {it}"))).collect();
     heading(

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use tracing::Level;
 
+use crate::clusters::ClustersCommand;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
 
@@ -78,6 +79,11 @@ pub enum Command {
     /// Write, test, try and swap policies
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Show which resolvers clients use, as found by colouring
+    Clusters {
+        #[command(subcommand)]
+        command: Option<ClustersCommand>,
+    },
     /// Compare policies in a simulator
     #[command(subcommand)]
     Sim(SimCommand),

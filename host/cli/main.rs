@@ -6,6 +6,7 @@ mod agent;
 mod arguments;
 mod check;
 mod client;
+mod clusters;
 mod demo;
 mod explain;
 mod init;
@@ -59,6 +60,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,
         Command::Explain(asked) => explain::run(&client()?, asked, output).await,
+        Command::Clusters { command } => clusters::run(&client()?, command, output).await,
         Command::Sim(command) => sim::run(command, output),
         Command::Policy(command) => policy::run(command, &arguments.server, output).await,
     }

@@ -57,10 +57,12 @@ fn describe_site(site: &SiteStatus) -> String {
         Some(address) => format!("agent {:.8} linked from {address}", agent.key),
         None => format!("agent {:.8} NOT LINKED", agent.key),
     });
+    let reflecting =
+        site.reflecting.map(|it| if it { "reflecting" } else { "NOT REFLECTING" }.into());
     let loss = site.loss.map(|it| format!("loss {}", percent(Some(it))));
     let limit = site.max_bandwidth.map(|it| format!(" of {it:.0}")).unwrap_or_default();
     let bandwidth = site.bandwidth.map(|it| format!("bandwidth {it:.0}{limit}"));
-    let parts: Vec<_> = agents.chain(loss).chain(bandwidth).collect();
+    let parts: Vec<_> = agents.chain(reflecting).chain(loss).chain(bandwidth).collect();
     format!(
         "site {}: {}",
         site.name,

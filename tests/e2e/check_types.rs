@@ -107,14 +107,14 @@ fn dns_holds_a_name_server_to_its_answer() {
 #[test]
 fn icmp_needs_an_echo() {
     let network = Network::new();
-    let hosts = [1, 2].map(|it| network.add([10, 0, 0, it].into()));
+    let hosts = [1, 2].map(|it| network.add([10, 0, it, 1].into()));
     let [Ok(here), Ok(there)] = &hosts else {
         return skip("the icmp check", "there are no namespaces");
     };
     network.link(here, there, |it| it.round_trip_ms = 60);
     here.run(|| {
         let check = check("it", "icmp", 0, "").replace("port = 0", "");
-        let lab = Lab::serve("", &(check + &service("check = \"it\"", &["10.0.0.2", "::1"])));
+        let lab = Lab::serve("", &(check + &service("check = \"it\"", &["10.0.2.1", "::1"])));
         let endpoints = &lab.service_status()["endpoints"];
         assert!(
             endpoints[0]["load"].as_f64().unwrap() >= 60.0 && endpoints[1]["error"].is_null(),

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use windrose_harness::{free_port, wait_until};
 
 use crate::assert_holds;
-use crate::rig::{Agent, Daemon, Lab, Nginx, Unbound, WWW, addresses, browse, service};
+use crate::rig::{Agent, Daemon, Lab, Nginx, Resolver, WWW, addresses, browse, service};
 
 #[test]
 fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
@@ -39,13 +39,13 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     );
     agent.wait_for_log("none.log, and will keep trying");
     let resolvers = [1, 2].map(|it| {
-        Unbound::start(free_port(), lab.dns, &[&format!("outgoing-interface: 127.{it}.0.53")])
+        Resolver::unbound(free_port(), lab.dns, &[&format!("outgoing-interface: 127.{it}.0.53")])
     });
 
     // Both resolvers are asked equally often, so only the logs tell their clients apart. A cache
     // counts its TTL down, so one that has risen is the server's own.
     let (mut seen, mut given) = ([0; 2], [0; 2]);
-    let mut visit = |pages: [u32; 2]| {
+    let mut visit = |pages: [usize; 2]| {
         for number in 0..2 {
             let reply = resolvers[number].resolve(WWW, RecordType::A);
             let ttl = reply.answers[0].ttl;

@@ -8,7 +8,7 @@ use windrose_harness::wait_until;
 
 use crate::assert_holds;
 use crate::rig::{
-    Agent, Host, Lab, Network, Nginx, Unbound, WWW, addresses, service, skip, web_check,
+    Agent, Host, Lab, Network, Nginx, Resolver, WWW, addresses, service, skip, web_check,
 };
 
 const SITES: [&str; 3] = ["fra", "iad", "sin"];
@@ -65,7 +65,7 @@ fn each_resolver_gets_its_fastest_site_as_the_network_changes() {
     agents.iter_mut().zip(&sites).for_each(|(agent, host)| host.run(|| agent.start(&lab, hub)));
     server.run(|| lab.start());
     let start = |host: &Host, settings| {
-        host.run(|| Unbound::start(53, (server.address, 53).into(), settings))
+        host.run(|| Resolver::unbound(53, (server.address, 53).into(), settings))
     };
     // The second refuses the sites' queries, and proves its address by asking over TCP.
     let settings: [&[&str]; 4] =

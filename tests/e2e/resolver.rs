@@ -4,7 +4,7 @@ use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use windrose_harness::free_port;
 
-use crate::rig::{Lab, Unbound, named_service};
+use crate::rig::{Lab, Resolver, named_service};
 
 #[test]
 fn unbound_resolves_through_aliases_with_minimised_and_mixed_case_names() {
@@ -17,7 +17,7 @@ fn unbound_resolves_through_aliases_with_minimised_and_mixed_case_names() {
 
     let settings =
         ["outgoing-interface: 127.0.0.1", "qname-minimisation-strict: yes", "use-caps-for-id: yes"];
-    let unbound = Unbound::start(free_port(), lab.dns, &settings);
+    let unbound = Resolver::unbound(free_port(), lab.dns, &settings);
     let resolve = |name, record_type| unbound.resolve(name, record_type);
     let answers = resolve("alias.example.com", RecordType::A).answers;
     assert_eq!(answers.last().unwrap().data.to_string(), "192.0.2.1");

@@ -3,6 +3,7 @@
 mod allocations;
 mod bind;
 mod client_facts;
+mod colouring;
 mod configuration;
 mod lookup;
 mod packets;

@@ -5,6 +5,7 @@
 
 mod checks;
 mod logs;
+mod reflector;
 mod session;
 
 use std::net::SocketAddr;
@@ -18,6 +19,7 @@ use windrose_link::{Connector, Identity, Traffic, greet};
 use windrose_probe::Surveyor;
 
 use crate::checks::Checks;
+use crate::reflector::Reflector;
 use crate::session::Session;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -30,6 +32,7 @@ const WAITING_TRAFFIC: usize = 1024;
 struct Agent {
     checks: Checks,
     surveyor: Surveyor,
+    reflector: Reflector,
     traffic: broadcast::Sender<Arc<Traffic>>,
 }
 
@@ -43,8 +46,12 @@ pub fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> std::
             .name("log".into())
             .spawn(move || logs::follow(number, log, traffic))?;
     }
-    let agent =
-        Arc::new(Agent { checks: Checks::new(sockets), surveyor: Surveyor::default(), traffic });
+    let agent = Arc::new(Agent {
+        checks: Checks::new(sockets),
+        surveyor: Surveyor::default(),
+        reflector: Reflector::new(config.listen),
+        traffic,
+    });
     for &(address, key) in &config.servers {
         tokio::spawn(stay_linked(Arc::clone(&agent), Connector::new(identity, key)?, address));
     }

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::broadcast::error::RecvError;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 use windrose_link::{HEARTBEAT, Observation, Order, Receiver, Report, Sender};
 use windrose_probe::Finding;
+use windrose_reflect::{Brief, Desk};
 
 use crate::Agent;
 use crate::checks::Check;
@@ -21,6 +22,7 @@ use crate::checks::Check;
 const BATCH: usize = windrose_link::REPORT_FIGURES;
 const BATCH_DELAY: Duration = Duration::from_millis(200);
 const URGENT_DELAY: Duration = Duration::from_millis(2);
+const SAMPLE_DELAY: Duration = Duration::from_millis(50);
 /// How long a new link has to ask for the checks of the old one again.
 const CARRY_OVER: Duration = Duration::from_secs(3);
 
@@ -33,6 +35,10 @@ pub(crate) struct Session {
     ids: BTreeSet<(u64, u64)>,
     /// The last link's checks. They run on, so that a new link finds their state as it was.
     carried: HashMap<u64, Arc<Check>>,
+    /// None until the name server has asked for reflection.
+    desk: Option<Arc<Desk>>,
+    /// The identity of the brief that is in force, or why there is none.
+    reflecting: watch::Sender<Result<u64, String>>,
 }
 
 /// What has not been reported yet.
@@ -52,13 +58,24 @@ impl Batch {
 impl Session {
     pub(crate) fn new(agent: Arc<Agent>, server: SocketAddr) -> Self {
         let (watched, ids, carried) = Default::default();
-        Self { agent, server, watched, ids, carried }
+        Self {
+            agent,
+            server,
+            watched,
+            ids,
+            carried,
+            desk: None,
+            reflecting: watch::Sender::new(Err(String::new())),
+        }
     }
 
     /// Returns why the link has ended.
     pub(crate) async fn run(&mut self, sender: Sender, mut receiver: Receiver) -> io::Error {
         self.carried.extend(self.watched.drain().map(|(_, check)| (check.number, check)));
         self.ids.clear();
+        // A name server that has restarted has a new key.
+        self.reflecting
+            .send_if_modified(|it| it.is_ok() && std::mem::replace(it, Err(String::new())).is_ok());
         let ((inbox, orders), server) = (mpsc::channel(BATCH), self.server);
         // Reading cannot be broken off in the middle of a message, so it has a loop of its own.
         let read = async {
@@ -84,6 +101,8 @@ impl Session {
         let (mut news, (found, mut findings)) =
             (self.agent.checks.subscribe(), mpsc::channel(BATCH));
         let (started, mut traffic) = (Instant::now(), self.agent.traffic.subscribe());
+        let (mut reflecting, mut looks) = (self.reflecting.subscribe(), interval(SAMPLE_DELAY));
+        looks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let mut batch = Batch { ids: BTreeSet::new(), findings: Vec::new(), due: started };
         loop {
             tokio::select! {
@@ -94,6 +113,10 @@ impl Session {
                 }
                 traffic = traffic.recv() => if let Ok(traffic) = traffic {
                     sender.send(&Report { traffic: vec![(*traffic).clone()], ..Report::default() }).await?;
+                },
+                _ = reflecting.changed() => batch.hasten(URGENT_DELAY),
+                _ = looks.tick(), if self.desk.is_some() => if self.desk.iter().any(|it| !it.samples.is_empty()) {
+                    batch.hasten(Duration::ZERO);
                 },
                 news = news.recv() => match news {
                     Ok(news) => {
@@ -143,8 +166,24 @@ impl Session {
                     }
                 });
             }
+            Order::Reflect { brief, clock_ms } => self.reflect(brief, clock_ms),
             Order::Heartbeat => {}
         }
+    }
+
+    fn reflect(&mut self, brief: Brief, clock_ms: u64) {
+        let (agent, server, desk) =
+            (Arc::clone(&self.agent), self.server, Arc::clone(self.desk.get_or_insert_default()));
+        let reflecting = self.reflecting.clone();
+        tokio::task::spawn_blocking(move || {
+            let outcome =
+                agent.reflector.brief(server, &brief, clock_ms, desk).map(|()| brief.identity());
+            if reflecting.send_replace(outcome.clone()) != outcome
+                && let Err(cause) = outcome
+            {
+                tracing::warn!("resolvers cannot be reflected here: {cause}");
+            }
+        });
     }
 
     fn report(&self, batch: &mut Batch) -> Report {
@@ -154,7 +193,15 @@ impl Session {
         };
         let ids = std::iter::from_fn(|| batch.ids.pop_first()).take(BATCH);
         let observations = ids.filter_map(observe).collect();
+        let samples =
+            std::iter::from_fn(|| self.desk.as_ref()?.samples.pop()).take(BATCH).collect();
         batch.due = Instant::now() + if batch.ids.is_empty() { HEARTBEAT } else { Duration::ZERO };
-        Report { observations, findings: std::mem::take(&mut batch.findings), traffic: Vec::new() }
+        Report {
+            observations,
+            findings: std::mem::take(&mut batch.findings),
+            traffic: Vec::new(),
+            reflecting: self.reflecting.borrow().clone().ok(),
+            samples,
+        }
     }
 }

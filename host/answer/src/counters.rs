@@ -9,6 +9,8 @@ use windrose_steer::Counter;
 pub enum Outcome {
     Static,
     Steered,
+    /// A step of a reflection.
+    Reflected,
     NoData,
     NoName,
     Referral,
@@ -28,9 +30,10 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::Static,
         Self::Steered,
+        Self::Reflected,
         Self::NoData,
         Self::NoName,
         Self::Referral,
@@ -51,6 +54,7 @@ impl Outcome {
         match self {
             Self::Static => "static",
             Self::Steered => "steered",
+            Self::Reflected => "reflected",
             Self::NoData => "no_data",
             Self::NoName => "no_name",
             Self::Referral => "referral",
@@ -71,9 +75,12 @@ impl Outcome {
     #[inline]
     pub fn rcode(self) -> Option<Rcode> {
         Some(match self {
-            Self::Static | Self::Steered | Self::NoData | Self::Referral | Self::Truncated => {
-                Rcode::NoError
-            }
+            Self::Static
+            | Self::Steered
+            | Self::Reflected
+            | Self::NoData
+            | Self::Referral
+            | Self::Truncated => Rcode::NoError,
             Self::NoName => Rcode::NxDomain,
             Self::NameTooLong => Rcode::YxDomain,
             Self::NoEndpoint => Rcode::ServFail,

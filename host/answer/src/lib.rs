@@ -5,6 +5,8 @@
 mod additional;
 mod counters;
 mod lookup;
+mod mirror;
+mod reflection;
 mod responder;
 mod snapshot;
 

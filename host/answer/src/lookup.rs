@@ -1,12 +1,11 @@
 //! Answers a question from its zone (RFC 1034 §4.3.2).
 
-use std::net::IpAddr;
-
 use arrayvec::ArrayVec;
 use windrose_clients::Client;
 use windrose_config::Address;
-use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section};
+use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
 use windrose_policy::Family;
+use windrose_reflect::Budget;
 use windrose_steer::{Choice, Service, Steerer, Verdict};
 use windrose_zone::{Found, Node, RecordSet, Zone};
 
@@ -22,11 +21,12 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) request: &'a Request<'a>,
     pub(crate) steerer: &'a mut Steerer,
     pub(crate) choice: &'a mut Choice,
+    pub(crate) budget: &'a mut Budget,
     pub(crate) reply: &'a mut Reply<'r>,
 }
 
 /// What came of looking up one name.
-enum Step<'a> {
+pub(crate) enum Step<'a> {
     Done(Outcome),
     /// A CNAME to this name is in the reply. The outcome holds if the chain ends here.
     Alias(&'a [u8], Outcome),
@@ -37,7 +37,13 @@ impl<'a> Lookup<'a, '_> {
     #[inline]
     pub(crate) fn run(&mut self) -> Result<Outcome, Full> {
         self.reply.authoritative = true;
-        match self.step(self.query.name)? {
+        let director =
+            self.snapshot.director.as_ref().filter(|it| name::is_within(self.query.name, &it.zone));
+        let step = match director {
+            Some(director) => self.step_in_reflection(director)?,
+            None => self.step(self.query.name)?,
+        };
+        match step {
             Step::Done(outcome) => Ok(outcome),
             step => self.follow(step),
         }
@@ -104,7 +110,7 @@ impl<'a> Lookup<'a, '_> {
     fn step(&mut self, name: &[u8]) -> Result<Step<'a>, Full> {
         match self.zone.find(name) {
             Found::Node(node) => match self.service(node) {
-                Some(service) => self.steer(name, node, service),
+                Some(service) => self.steer(name, Some(node), service),
                 None => self.read(name, node),
             },
             // RFC 4035 §3.1.4.1: the DS at a delegation is ours to answer for.
@@ -142,11 +148,12 @@ impl<'a> Lookup<'a, '_> {
         }
     }
 
-    #[inline]
-    fn steer(
+    /// A name in the reflection zone has no node.
+    #[inline(always)]
+    pub(crate) fn steer(
         &mut self,
         name: &[u8],
-        node: Node<'a>,
+        node: Option<Node<'a>>,
         service: &'a Service,
     ) -> Result<Step<'a>, Full> {
         let asked = match self.query.record_type {
@@ -158,7 +165,10 @@ impl<'a> Lookup<'a, '_> {
         let steered = asked.filter(|&family| service.has(family));
         // A CNAME answers for every type, so a service that may pick one decides every query.
         if steered.is_none() && !service.has_aliases() {
-            return self.read(name, node);
+            return match node {
+                Some(node) => self.read(name, node),
+                None => self.deny(Outcome::NoData, u32::MAX),
+            };
         }
         match self.decide(service, steered.unwrap_or(service.main_family())) {
             Verdict::Answer => self.reply.scope = self.reply.scope.max(self.choice.scope),
@@ -168,6 +178,13 @@ impl<'a> Lookup<'a, '_> {
                 self.reply.authoritative = false;
                 return Ok(Step::Done(Outcome::NoEndpoint));
             }
+        }
+        if self.choice.is_by_latency
+            && let (Some(director), Some(node), Some(family)) =
+                (&self.snapshot.director, node, steered)
+            && self.divert(director, name, node, service, family)?
+        {
+            return Ok(Step::Done(Outcome::Reflected));
         }
         let alias = self.chosen_alias(service);
         if alias.is_none() && steered.is_none() {
@@ -179,7 +196,7 @@ impl<'a> Lookup<'a, '_> {
 
     /// Adds the SOA that says for how long a negative answer holds (RFC 2308 §3). One that
     /// a decision led to must not outlast that decision, hence `longest`.
-    fn deny(&mut self, outcome: Outcome, longest: u32) -> Result<Step<'a>, Full> {
+    pub(crate) fn deny(&mut self, outcome: Outcome, longest: u32) -> Result<Step<'a>, Full> {
         let apex = self.zone.apex();
         if let Some(soa) = apex.set(RecordType::SOA) {
             let minimum = soa.first().last_chunk().map_or(0, |&bytes| u32::from_be_bytes(bytes));
@@ -220,13 +237,11 @@ impl<'a> Lookup<'a, '_> {
         service: &Service,
     ) -> Result<(), Full> {
         let (reply, ttl) = (&mut *self.reply, self.choice.ttl);
+        let mut spare = self.choice.spare;
         for &endpoint in &self.choice.endpoints {
             match &service.config.endpoints[usize::from(endpoint)].address {
-                Address::Ip(IpAddr::V4(ip)) => {
-                    reply.add(section, owner, RecordType::A, ttl, &ip.octets())
-                }
-                Address::Ip(IpAddr::V6(ip)) => {
-                    reply.add(section, owner, RecordType::AAAA, ttl, &ip.octets())
+                Address::Ip(ip) => {
+                    reply.add_address(section, owner, ttl, spare.take().unwrap_or(*ip))
                 }
                 Address::Host(host) => reply.add(section, owner, RecordType::CNAME, ttl, host),
             }?;

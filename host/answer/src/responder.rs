@@ -6,11 +6,12 @@ use windrose_dns::edns::MIN_PAYLOAD;
 use windrose_dns::{
     CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply,
 };
+use windrose_reflect::Budget;
 use windrose_steer::{Choice, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
 use crate::lookup::Lookup;
-use crate::{Outcome, Snapshot};
+use crate::{Outcome, Snapshot, mirror};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -30,12 +31,15 @@ pub struct Request<'a> {
 /// One core's means of answering.
 pub struct Responder {
     pub steerer: Steerer,
+    /// Whether its sockets are a site's collector.
+    pub is_collector: bool,
     choice: Choice,
+    budget: Budget,
 }
 
 impl Responder {
     pub fn new(steerer: Steerer) -> Self {
-        Self { steerer, choice: Choice::default() }
+        Self { steerer, is_collector: false, choice: Choice::default(), budget: Budget::default() }
     }
 
     /// Writes the reply to `out` and returns its length, which is 0 if there is none. `out`
@@ -62,24 +66,35 @@ impl Responder {
             return IGNORED;
         };
 
-        let outcome = match admit(&query, &snapshot.catalog) {
-            Err(outcome) => outcome,
-            Ok(zone) => {
-                let mut lookup = Lookup {
+        let admitted = admit(&query, &snapshot.catalog);
+        let may_be_mirrored = !snapshot.mirrors.is_empty()
+            && query.class == CLASS_IN
+            && matches!(admitted, Ok(_) | Err(Outcome::OutsideZones));
+        let mirrored = may_be_mirrored.then(|| {
+            mirror::answer(&snapshot.mirrors, &query, self.is_collector, request.now, &mut reply)
+        });
+        let outcome = match (mirrored.flatten(), admitted) {
+            (Some(outcome), _) => outcome,
+            (None, Err(outcome)) => Ok(outcome),
+            (None, Ok(zone)) => {
+                let Self { steerer, choice, budget, .. } = self;
+                Lookup {
                     snapshot,
                     zone,
                     query: &query,
                     request: &request,
-                    steerer: &mut self.steerer,
-                    choice: &mut self.choice,
+                    steerer,
+                    choice,
+                    budget,
                     reply: &mut reply,
-                };
-                lookup.run().unwrap_or_else(|Full| {
-                    reply.truncate();
-                    Outcome::Truncated
-                })
+                }
+                .run()
             }
         };
+        let outcome = outcome.unwrap_or_else(|Full| {
+            reply.truncate();
+            Outcome::Truncated
+        });
         let Some(rcode) = outcome.rcode() else { return IGNORED };
         (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
     }

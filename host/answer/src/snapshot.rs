@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use windrose_clients::World;
+use windrose_reflect::{Director, Mirror};
 use windrose_steer::Service;
 use windrose_zone::Catalog;
 
@@ -16,9 +17,29 @@ pub struct Snapshot {
     /// By the numbers that the zones' nodes hold.
     pub services: Vec<Arc<Service>>,
     pub world: Arc<World>,
+    /// None unless reflection is on.
+    pub director: Option<Director>,
+    /// For the site that this process answers reflected queries for.
+    pub mirrors: Vec<Arc<Mirror>>,
     /// The largest UDP reply.
     pub udp_payload: u16,
     pub nsid: Box<[u8]>,
+}
+
+/// It has no zones.
+impl Default for Snapshot {
+    fn default() -> Self {
+        let (services, world, director, mirrors, nsid) = Default::default();
+        Self {
+            catalog: Catalog::new([]),
+            services,
+            world,
+            director,
+            mirrors,
+            udp_payload: 1232,
+            nsid,
+        }
+    }
 }
 
 /// The control plane posts snapshots here, and reads the cores' counters.
@@ -32,10 +53,8 @@ pub struct Board {
 impl Board {
     /// Starts with no zones.
     pub fn new(cores: usize) -> Self {
-        let (services, world, nsid) = Default::default();
-        let empty = Snapshot { catalog: Catalog::new([]), services, world, udp_payload: 512, nsid };
         let counters = (0..cores).map(|_| Counters::default()).collect();
-        Self { snapshot: ArcSwap::from_pointee(empty), counters, started: Instant::now() }
+        Self { snapshot: ArcSwap::default(), counters, started: Instant::now() }
     }
 
     /// Milliseconds on the clock that all threads share.

@@ -31,7 +31,7 @@ pub struct LoadArguments {
     /// The mean load over the whole capacity [default: 0.67]
     #[arg(long, alias = "utilization", value_name = "SHARE", value_parser = share(model::UTILISATION))]
     pub utilisation: Option<f64>,
-    /// What the server learns demand from: logs, dns, or known for the true means [default: logs]
+    /// What the server learns demand from: logs, dns, blind (dns, and no measurements) or known (the true means) [default: logs]
     #[arg(long, value_name = "SOURCE", value_parser = knowledge)]
     pub demand: Option<Knowledge>,
     /// The same as --demand known
@@ -135,7 +135,7 @@ fn knowledge(text: &str) -> Result<Knowledge, &'static str> {
         .iter()
         .find(|it| it.0.eq_ignore_ascii_case(text))
         .map(|it| it.1)
-        .ok_or("write logs, dns or known")
+        .ok_or("write logs, dns, blind or known")
 }
 
 fn share(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {

@@ -48,6 +48,7 @@ pub(super) fn run(arguments: LatencyArguments, output: Output) -> Result<()> {
         "MEAN REGRET",
         "MEAN ROUND TRIP",
         "MOVED",
+        "NOT JUDGED",
     ])];
     rows.extend(results.iter().map(|it| {
         vec![
@@ -57,6 +58,7 @@ pub(super) fn run(arguments: LatencyArguments, output: Output) -> Result<()> {
             with_margin(it.regret_mean_ms, it.regret_mean_ms_ci95, 2),
             format!("{:.1}", it.round_trip_mean_ms),
             percent(Some(it.moved)),
+            percent(Some(it.unjudged as f64 / it.decisions as f64)),
         ]
     }));
     // The last percent would stretch the axis until nothing else could be seen.

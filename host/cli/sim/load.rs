@@ -59,8 +59,14 @@ fn read_model(arguments: &LoadArguments) -> Result<(Model, PathBuf)> {
         "the scenario fails an endpoint that --heterogeneity leaves out"
     );
     ensure!(
-        model.demand_error == 0.0 || model.knowledge != Knowledge::Dns,
+        model.demand_error == 0.0 || model.knowledge.has_logs(),
         "demand from DNS alone has its own error; leave out the demand error"
+    );
+
+    let episodes = model.failures.iter().chain(model.crowds.iter().map(|it| &it.0));
+    ensure!(
+        episodes.into_iter().all(|it| it.from < model.seconds),
+        "a run would end before the scenario's crowd or failure begins; make it last longer"
     );
 
     let named = |name| Rule::Policy(PolicyChoice::named(name));
@@ -118,7 +124,12 @@ fn page(model: &Model, results: &[Outcome]) -> Page {
             })
             .collect()
     };
-    let source = ["access logs", "DNS alone", "its true means"][model.knowledge as usize];
+    let source = [
+        "access logs",
+        "DNS, with checks of utilisation",
+        "its true means",
+        "DNS, with no measurements",
+    ][model.knowledge as usize];
     let extras = [
         (model.demand_error > 0.0).then(|| format!(" wrong by {:.0}%", 100.0 * model.demand_error)),
         (model.min_ttl > 0).then(|| format!(", TTLs of at least {}s", model.min_ttl)),

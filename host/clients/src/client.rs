@@ -1,7 +1,8 @@
 //! Who is asking.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use windrose_config::Network;
 use windrose_dns::edns::ClientSubnet;
 
 /// Where a client's address comes from.
@@ -80,6 +81,15 @@ impl Client {
 #[inline]
 pub fn latency_group(address: IpAddr) -> u64 {
     cut(address, 48)
+}
+
+/// The network that a group stands for.
+pub fn group_network(group: u64) -> Network {
+    let address = match group as u8 {
+        24 => Ipv4Addr::from_bits((group >> 32) as u32).into(),
+        _ => Ipv6Addr::from_bits(u128::from(group) << 64).into(),
+    };
+    Network::new(address, group as u8)
 }
 
 #[inline]

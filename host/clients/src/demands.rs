@@ -22,6 +22,10 @@ pub struct Answer {
     pub is_ipv6: bool,
     /// Its place among the reply's addresses, and how many those are.
     pub place: (u8, u8),
+    /// Whether the group is a client subnet, and not a resolver's.
+    pub is_subnet: bool,
+    /// Whether a spare address has stood in for the endpoint's own.
+    pub is_coloured: bool,
     pub ttl: u32,
     pub now_ms: u64,
 }

@@ -12,6 +12,9 @@ pub struct RoundTrip {
     /// Seconds; 0 for a configured figure, and at least 1 for a measured one.
     pub age: u32,
     pub partial: bool,
+    pub reflected: bool,
+    /// How well it predicts the round trips of the resolver's clients.
+    pub confidence: Option<f64>,
 }
 
 /// What a decision is about, besides its client.
@@ -97,7 +100,13 @@ impl Inquiry {
         if let Some(milliseconds) =
             configured.and_then(|it| narrow(&mut self.scope, it.get(address)))
         {
-            return Some(RoundTrip { milliseconds, age: 0, partial: false });
+            return Some(RoundTrip {
+                milliseconds,
+                age: 0,
+                partial: false,
+                reflected: false,
+                confidence: None,
+            });
         }
         let (latencies, column) =
             (world.latencies.as_ref()?, (*world.columns.get(site as usize)?)?);
@@ -105,7 +114,7 @@ impl Inquiry {
         // Any other group may have a figure, or get one at any moment.
         self.scope = self.scope.max(group as u8);
         let row = latencies.table.find(group);
-        if self.occasion.may_probe && world.lacks(row, column, now) {
+        if self.occasion.may_probe && world.latency.active && world.lacks(row, column, now) {
             self.occasion.may_probe = false;
             world.note_want(self.client?, row, self.occasion.has_failure, now);
         }
@@ -114,6 +123,8 @@ impl Inquiry {
             milliseconds: f64::from(figure.microseconds) / 1000.0,
             age: figure.age(now).max(1),
             partial: figure.reach == Reach::Partial,
+            reflected: figure.reach == Reach::Reflected,
+            confidence: world.confidences.as_ref().and_then(|it| it.get(group)),
         })
     }
 

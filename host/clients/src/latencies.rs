@@ -16,7 +16,8 @@ pub(crate) const ASKED: usize = 1;
 const FIGURES: usize = 2;
 
 const KEPT_SECONDS: u32 = 86_400;
-const MICROSECONDS: u32 = (1 << 30) - 1;
+const MICROSECONDS: u32 = REFLECTED - 1;
+const REFLECTED: u32 = 1 << 29;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -26,6 +27,8 @@ pub enum Reach {
     Partial,
     /// Nothing replied, which is kept so that the group is left alone for a while.
     Nothing,
+    /// As full, but by reflection.
+    Reflected,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,15 +39,25 @@ pub struct Figure {
 }
 
 impl Figure {
+    pub(crate) fn is_full(self) -> bool {
+        matches!(self.reach, Reach::Full | Reach::Reflected)
+    }
+
     /// The form in the table and on disk, in which 0 is no figure.
     pub fn to_word(self) -> u64 {
-        join(self.measured, (self.reach as u32 + 1) << 30 | self.microseconds.min(MICROSECONDS))
+        let kind = [1 << 30, 2 << 30, 3 << 30, 1 << 30 | REFLECTED][self.reach as usize];
+        join(self.measured, kind | self.microseconds.min(MICROSECONDS))
     }
 
     #[inline]
     pub fn from_word(word: u64) -> Option<Self> {
         let (measured, low) = split(word);
-        let reach = [None, Some(Reach::Full), Some(Reach::Partial), Some(Reach::Nothing)];
+        let reach = [
+            None,
+            Some(if low & REFLECTED == 0 { Reach::Full } else { Reach::Reflected }),
+            Some(Reach::Partial),
+            Some(Reach::Nothing),
+        ];
         Some(Self {
             microseconds: low & MICROSECONDS,
             reach: reach[(low >> 30) as usize]?,
@@ -67,7 +80,7 @@ pub struct Latencies {
 }
 
 impl Latencies {
-    /// `sites` are those that can probe.
+    /// `sites` are those that are measured.
     pub fn new(sites: Vec<String>, groups: usize, secret: u64) -> Self {
         let table = Table::new(groups, FIGURES + sites.len(), secret);
         // A table that takes over from another must not seem to be saved already.
@@ -95,7 +108,11 @@ impl Latencies {
     /// An agent thus cannot fill the table.
     pub fn record(&self, group: u64, site: &str, figure: Figure) -> bool {
         let row = self.table.find(group).filter(|row| row[ASKED].load(Relaxed) != 0);
-        let Some((row, column)) = row.zip(self.sites.iter().position(|it| it == site)) else {
+        row.is_some_and(|row| self.write(row, site, figure))
+    }
+
+    pub(crate) fn write(&self, row: &Row, site: &str, figure: Figure) -> bool {
+        let Some(column) = self.sites.iter().position(|it| it == site) else {
             return false;
         };
         // One round of lost probes must not cost the figure that there is.

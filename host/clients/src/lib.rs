@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod confidences;
 mod demands;
 mod geo;
 mod inquiry;
@@ -19,7 +20,8 @@ mod spans;
 mod table;
 mod world;
 
-pub use client::{Client, Origin, latency_group, scramble};
+pub use client::{Client, Origin, group_network, latency_group, scramble};
+pub use confidences::Confidences;
 pub use demands::{Answer, Demand, Demands};
 pub use geo::Geo;
 pub use inquiry::{Inquiry, Occasion, RoundTrip};
@@ -27,4 +29,5 @@ pub use latencies::{Figure, Latencies, Reach};
 pub use persistence::{Persistence, Tie};
 pub use probing::{Request, is_public};
 pub use recent::Recent;
+pub use table::{Row, Table, join, split};
 pub use world::World;

@@ -9,7 +9,7 @@ use windrose_config::{Network, Probing};
 
 use crate::latencies::{ASKED, PROOF, figure};
 use crate::table::{Row, join, split};
-use crate::{Client, Latencies, Origin, Reach, World, latency_group, scramble};
+use crate::{Client, Figure, Latencies, Origin, Reach, World, latency_group, scramble};
 
 /// How long an address stays proved. Addresses change hands, but seldom within a week.
 const PROOF_SECONDS: u32 = 7 * 86_400;
@@ -41,7 +41,9 @@ impl World {
     /// Says that `address` has shown that it is the sender's own.
     pub fn note_proof(&self, address: IpAddr, now_ms: u64) {
         let (address, now) = (address.to_canonical(), self.seconds(now_ms));
-        let Some(latencies) = &self.latencies else { return };
+        let Some(latencies) = self.latencies.as_ref().filter(|_| self.latency.active) else {
+            return;
+        };
         let is_known = || {
             proof_age(latencies.table.find(latency_group(address)), address, now)
                 < PROOF_RENEWAL_SECONDS
@@ -49,6 +51,45 @@ impl World {
         if self.needs_proof(address, false) == Some(true) && !is_known() {
             drop(self.notes.push(Note::Proved(address)));
         }
+    }
+
+    /// Takes the figure of a finished reflection, which also proves the address. Only the thread that
+    /// takes requests may call this.
+    pub fn record_reflection(
+        &self,
+        address: IpAddr,
+        site: &str,
+        microseconds: u32,
+        now_ms: u64,
+    ) -> bool {
+        let (now, Some(latencies)) = (self.seconds(now_ms), &self.latencies) else { return false };
+        self.claim(latencies, address, now).is_some_and(|row| {
+            row[PROOF].store(join(address_hash(address), now), Relaxed);
+            latencies.write(
+                row,
+                site,
+                Figure { microseconds, reach: Reach::Reflected, measured: now },
+            )
+        })
+    }
+
+    /// Returns what says, given a site's id, whether a resolver's group lacks a fresh and full figure.
+    pub fn gaps(&self, address: IpAddr, now_ms: u64) -> impl Fn(u32) -> bool {
+        let (row, now) = (
+            self.latencies.as_ref().and_then(|it| it.table.find(latency_group(address))),
+            self.seconds(now_ms),
+        );
+        move |site| {
+            let found = row
+                .zip(self.columns.get(site as usize).copied().flatten())
+                .and_then(|(row, column)| figure(row, column));
+            !found.is_some_and(|it| it.is_full() && it.age(now) < self.refresh())
+        }
+    }
+
+    /// Whether a rule bars all measuring of an address.
+    pub fn is_off_limits(&self, address: IpAddr) -> bool {
+        self.rules.probe.get(address).0 == Some(Probing::Never)
     }
 
     /// Says that a policy wants a better figure than `row` has.
@@ -125,7 +166,7 @@ impl World {
         };
         let is_proved_since =
             || u64::from(split(row[PROOF].load(Relaxed)).1) > row[ASKED].load(Relaxed);
-        figure.age(now) >= self.refresh() || figure.reach != Reach::Full && is_proved_since()
+        figure.age(now) >= self.refresh() || !figure.is_full() && is_proved_since()
     }
 
     fn is_due(&self, row: Option<&Row>, now: u32) -> bool {

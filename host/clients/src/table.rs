@@ -13,9 +13,9 @@ use crate::scramble;
 /// With half as many, one key in 400 would find no room in a table that is nearly full.
 const BUCKET: usize = 16;
 
-pub(crate) type Row = [AtomicU64];
+pub type Row = [AtomicU64];
 
-pub(crate) struct Table {
+pub struct Table {
     /// 0 marks a free slot.
     keys: Box<[AtomicU64]>,
     rows: Box<[AtomicU64]>,
@@ -27,21 +27,21 @@ pub(crate) struct Table {
 
 impl Table {
     /// With a fifth more slots than `capacity`, next to no key is turned away below that.
-    pub(crate) fn new(capacity: usize, width: usize, secret: u64) -> Self {
+    pub fn new(capacity: usize, width: usize, secret: u64) -> Self {
         let slots = (capacity + capacity / 5 + 1).next_multiple_of(BUCKET);
         let (keys, rows) = (zeroed_slice_box(slots), zeroed_slice_box(slots * width));
         Self { keys, rows, width, secret, used: AtomicU64::new(0) }
     }
 
     #[inline]
-    pub(crate) fn find(&self, key: u64) -> Option<&Row> {
+    pub fn find(&self, key: u64) -> Option<&Row> {
         let mut slots = self.buckets(key).into_iter().flatten();
         slots.find(|&slot| self.keys[slot].load(Acquire) == key).map(|slot| self.row(slot))
     }
 
     /// The key's row, made of zeroes if it is new. When no slot is free it takes that of the row
     /// with the lowest `worth`. A row whose worth is none is never given up.
-    pub(crate) fn claim(&self, key: u64, worth: impl Fn(&Row) -> Option<u64>) -> Option<&Row> {
+    pub fn claim(&self, key: u64, worth: impl Fn(&Row) -> Option<u64>) -> Option<&Row> {
         if let Some(row) = self.find(key) {
             return Some(row);
         }
@@ -67,7 +67,7 @@ impl Table {
     }
 
     /// Only for a table that has one writer.
-    pub(crate) fn remove(&self, key: u64) {
+    pub fn remove(&self, key: u64) {
         let mut slots = self.buckets(key).into_iter().flatten();
         if let Some(slot) = slots.find(|&slot| self.keys[slot].load(Acquire) == key) {
             self.row(slot).iter().for_each(|word| word.store(0, Relaxed));
@@ -76,7 +76,7 @@ impl Table {
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &Row)> {
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Row)> {
         let keys = self.keys.iter().map(|key| key.load(Acquire)).enumerate();
         keys.filter(|&(_, key)| key != 0).map(|(slot, key)| (key, self.row(slot)))
     }
@@ -103,11 +103,11 @@ impl Table {
 
 /// Most words hold two numbers.
 #[inline]
-pub(crate) fn split(word: u64) -> (u32, u32) {
+pub fn split(word: u64) -> (u32, u32) {
     ((word >> 32) as u32, word as u32)
 }
 
 #[inline]
-pub(crate) fn join(high: u32, low: u32) -> u64 {
+pub fn join(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
 }

@@ -8,7 +8,7 @@ use windrose_config::{ClientRule, Latency, Site};
 
 use crate::probing::Note;
 use crate::rules::Rules;
-use crate::{Client, Demands, Geo, Latencies, Persistence, Recent};
+use crate::{Client, Confidences, Demands, Geo, Latencies, Persistence, Recent};
 
 /// Notes beyond this are dropped. A later query brings them again.
 const NOTES: usize = 4096;
@@ -18,9 +18,11 @@ pub struct World {
     pub geo: ArcSwap<Geo>,
     /// None unless a service is persistent.
     pub persistence: Option<Arc<Persistence>>,
+    /// None unless an endpoint has spare addresses.
+    pub confidences: Option<Arc<Confidences>>,
     pub demands: Option<Arc<Demands>>,
     pub recent: Option<Arc<Recent>>,
-    /// None unless probing is on.
+    /// None unless latency is measured.
     pub(crate) latencies: Option<Arc<Latencies>>,
     pub(crate) latency: Latency,
     /// Each site's column in `latencies`, by its id.
@@ -45,6 +47,7 @@ impl World {
         Self {
             geo,
             persistence,
+            confidences: None,
             demands: None,
             recent: None,
             latencies,
@@ -56,7 +59,7 @@ impl World {
         }
     }
 
-    /// Turns probing on.
+    /// Turns measuring on.
     pub fn measure(&mut self, latencies: Arc<Latencies>, settings: &Latency, sites: &[Arc<Site>]) {
         self.columns = vec![None; sites.len()];
         for site in sites {

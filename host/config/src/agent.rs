@@ -18,6 +18,8 @@ pub struct AgentConfig {
     pub state_dir: PathBuf,
     pub servers: Vec<(SocketAddr, PublicKey)>,
     pub logs: Vec<AccessLog>,
+    /// Where it listens as reflector and as collector, if not at the site's own addresses.
+    pub listen: [Option<SocketAddr>; 2],
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +74,7 @@ fn read(mut root: Table) -> Option<AgentConfig> {
     const FORM: &str = "{ address = \"192.0.2.53:8054\", key = \"KEY\" }";
     let mut table = section.table("it as an [agent] section")?;
     let state_dir = table.get("state_dir").and_then(Value::path);
+    let listen = ["reflector", "collector"].map(|key| socket_address(table.get(key)?, 53));
     let server = |item: Value| {
         let mut table = item.table(&format!("each as {FORM}"))?;
         let address = table.require("address", "\"192.0.2.53:8054\"");
@@ -87,6 +90,7 @@ fn read(mut root: Table) -> Option<AgentConfig> {
         state_dir: state_dir.unwrap_or_else(|| root.document.resolve("state")),
         servers,
         logs,
+        listen,
     })
 }
 

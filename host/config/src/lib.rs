@@ -6,6 +6,7 @@ mod address;
 mod agent;
 mod check;
 mod client;
+mod colouring;
 mod demand;
 mod document;
 mod key;
@@ -14,6 +15,7 @@ mod measuring;
 pub mod model;
 mod network;
 mod policy;
+mod reflect;
 pub mod scenario;
 mod server;
 mod service;
@@ -34,11 +36,13 @@ pub use check::{
     SnmpPrivacy, Timing, Tls,
 };
 pub use client::{ClientRule, Probing, code};
+pub use colouring::Colouring;
 pub use demand::Demand;
 pub use key::PublicKey;
 pub use measuring::{Gauge, Latency, LatencyMethod};
 pub use network::Network;
 pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
+pub use reflect::Reflect;
 pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Persist, Service};
 pub use site::{Agent, Site};
@@ -63,6 +67,7 @@ pub struct Config {
     pub geo: Vec<(PathBuf, u32)>,
     pub latency: Latency,
     pub demand: Demand,
+    pub colouring: Colouring,
     /// Their figures add up to their site's bandwidth.
     pub meters: Vec<Gauge>,
     pub losses: Vec<Gauge>,
@@ -82,9 +87,10 @@ impl Config {
         let home = server.site.as_deref();
         let checks = check::read_all(&mut root, &mut sites, home);
         let services = service::read_all(&mut root, &zones, &checks, &mut sites);
-        let latency = measuring::read_latency(&mut root, &sites, home);
+        let latency = measuring::read_latency(&mut root, &zones, &sites, home);
         let clients = client::read_all(&mut root, &mut sites, latency.active);
         let demand = demand::read(&mut root);
+        let colouring = colouring::read(&mut root, &services);
         let geo = measuring::read_geo(&mut root);
         let meters = measuring::read_meters(&mut root, &checks, &mut sites);
         let losses = measuring::read_loss(&mut root, &mut sites, &services, home);
@@ -102,6 +108,7 @@ impl Config {
             geo,
             latency,
             demand,
+            colouring,
             meters,
             losses,
         })

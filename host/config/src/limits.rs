@@ -15,3 +15,5 @@ pub const CA_FILE_BYTES: usize = 4 << 20;
 /// Client groups in the table of latency, or of persistence.
 pub const GROUPS: u32 = 50_000_000;
 pub(crate) const LATENCY_FIGURES: usize = 1_000_000_000;
+/// For one endpoint.
+pub const SPARES: usize = 128;

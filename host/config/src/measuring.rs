@@ -12,7 +12,8 @@ use crate::service::read_address;
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, Check, Observers, Service, Site, limits};
+use crate::zone::Zones;
+use crate::{Address, Check, Observers, Reflect, Service, Site, limits, reflect};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -28,6 +29,7 @@ pub struct Latency {
     /// Client groups a second that the sites are asked to probe.
     pub rate: f64,
     pub groups: usize,
+    pub reflect: Option<Reflect>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +47,14 @@ impl LatencyMethod {
         [("ping", Self::Ping), ("dns", Self::Dns), ("udp", Self::Udp), ("trace", Self::Trace)];
 }
 
+impl Latency {
+    /// Whether a site's round trips are measured, in either way. `home` is the name server's own.
+    pub fn measures(&self, site: &Site, home: Option<&str>) -> bool {
+        let has_means = self.active || self.reflect.is_some() && site.reflector.is_some();
+        has_means && !Observers::of_site(site, home).is_empty()
+    }
+}
+
 impl Default for Latency {
     fn default() -> Self {
         let methods = LatencyMethod::ALL.map(|(_, method)| method).into();
@@ -55,6 +65,7 @@ impl Default for Latency {
             max_age: 24 * HOUR,
             rate: 20.0,
             groups: 1_000_000,
+            reflect: None,
         }
     }
 }
@@ -68,7 +79,12 @@ pub struct Gauge {
     pub observers: Observers,
 }
 
-pub(crate) fn read_latency(root: &mut Table, sites: &Sites, home: Option<&str>) -> Latency {
+pub(crate) fn read_latency(
+    root: &mut Table,
+    zones: &Zones,
+    sites: &Sites,
+    home: Option<&str>,
+) -> Latency {
     let mut latency = Latency::default();
     let Some(mut table) = root.get("latency").and_then(|it| it.table("it as a [latency] section"))
     else {
@@ -89,13 +105,15 @@ pub(crate) fn read_latency(root: &mut Table, sites: &Sites, home: Option<&str>) 
     latency.rate = rate.unwrap_or(latency.rate);
     let groups = table.get("groups").and_then(|it| it.whole(1..=limits::GROUPS));
     latency.groups = groups.map_or(latency.groups, |it| it as usize);
-    table.refuse(&["reflect"]);
+    latency.reflect = table.get("reflect").and_then(|it| reflect::read(it, zones, sites, home));
     let probing = sites.iter().filter(|site| !Observers::of_site(site, home).is_empty()).count();
     if latency.active && probing == 0 {
         table.error("no site can probe", "give a site `agents`, or set `site` in [server]");
-    } else if latency.active && (probing + 3) * latency.groups > limits::LATENCY_FIGURES {
+    }
+    let measured = sites.iter().filter(|site| latency.measures(site, home)).count();
+    if (measured + 3) * latency.groups > limits::LATENCY_FIGURES {
         table.error(
-            format!("so many groups with {probing} sites would take over 8 GB"),
+            format!("so many groups with {measured} sites would take over 8 GB"),
             "lower `groups`",
         );
     }

@@ -39,6 +39,10 @@ pub struct Model {
     pub knowledge: Knowledge,
     /// How far off the server's figure of each group is.
     pub demand_error: f64,
+    /// The share of a group's logged requests that the server can put down to it.
+    pub log_coverage: f64,
+    /// In a session, on average.
+    pub pages: u32,
     /// Resolvers keep an answer for at least this many seconds.
     pub min_ttl: u32,
     pub cores: u32,
@@ -64,11 +68,17 @@ pub enum Knowledge {
     Dns,
     /// Each group's true mean.
     Known,
+    /// As DNS, and without a check of utilisation.
+    Blind,
 }
 
 impl Knowledge {
-    pub const ALL: [(&str, Self); 3] =
-        [("logs", Self::Logs), ("dns", Self::Dns), ("known", Self::Known)];
+    pub fn has_logs(self) -> bool {
+        matches!(self, Self::Logs | Self::Known)
+    }
+
+    pub const ALL: [(&str, Self); 4] =
+        [("logs", Self::Logs), ("dns", Self::Dns), ("known", Self::Known), ("blind", Self::Blind)];
 }
 
 /// Times are seconds into the measured part of a run.
@@ -88,6 +98,8 @@ impl Default for Model {
             groups: zipf(20, 1.0),
             knowledge: Knowledge::Logs,
             demand_error: 0.0,
+            log_coverage: 1.0,
+            pages: 20,
             min_ttl: 0,
             cores: 1,
             seconds: 6 * 3600,
@@ -159,6 +171,11 @@ fn read(mut root: Table) -> Model {
         &mut model.demand_error,
         root.get("demand_error").and_then(|it| it.number(DEMAND_ERROR, "a share from 0 to 0.9")),
     );
+    set(
+        &mut model.log_coverage,
+        root.get("log_coverage").and_then(|it| it.number(0.0..=1.0, "a share from 0 to 1")),
+    );
+    set(&mut model.pages, root.get("pages").and_then(|it| it.whole(1..=10_000)));
     set(&mut model.min_ttl, root.get("min_ttl").and_then(Value::ttl));
     set(&mut model.cores, root.get("cores").and_then(|it| it.whole(CORES)));
     set(

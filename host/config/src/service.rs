@@ -1,6 +1,7 @@
 //! `[[service]]`
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +32,10 @@ pub struct Service {
 }
 
 impl Service {
+    pub fn has_spares(&self) -> bool {
+        self.endpoints.iter().any(|it| !it.spares.is_empty())
+    }
+
     /// Whether each index means the same endpoint in both.
     pub fn has_endpoints_of(&self, other: &Self) -> bool {
         self.endpoints.len() == other.endpoints.len()
@@ -63,13 +68,24 @@ pub struct Endpoint {
     pub tier: u32,
     pub capacity: Option<f64>,
     pub cost: f64,
+    /// Further addresses of the same server, for colouring.
+    pub spares: Box<[IpAddr]>,
     /// From `all_down`: never checked, and answered only when nothing else is up.
     pub fallback: bool,
 }
 
 impl Endpoint {
     pub fn new(address: Address) -> Self {
-        Self { address, site: None, weight: 1, tier: 0, capacity: None, cost: 0.0, fallback: false }
+        Self {
+            address,
+            site: None,
+            weight: 1,
+            tier: 0,
+            capacity: None,
+            cost: 0.0,
+            spares: Box::default(),
+            fallback: false,
+        }
     }
 
     /// Whether both are the same endpoint, whatever their settings.
@@ -223,7 +239,24 @@ fn read_endpoint(item: Value, sites: &mut Sites) -> Option<Endpoint> {
     let capacity = table.get("capacity").and_then(|it| it.number(1e-9..=1e15, "a number above 0"));
     let cost = table.get("cost").and_then(|it| it.number(0.0..=1e15, "a number, 0 or more"));
     let cost = cost.unwrap_or(0.0);
-    Some(Endpoint { site, weight, tier, capacity, cost, ..Endpoint::new(address?) })
+    let list = table.get("spare");
+    let spares = list.into_iter().flat_map(Value::items).filter_map(Value::ip).collect();
+    let endpoint =
+        Endpoint { site, weight, tier, capacity, cost, spares, ..Endpoint::new(address?) };
+    let Some(list) = list else { return Some(endpoint) };
+    if endpoint.spares.len() > limits::SPARES
+        || !endpoint.spares.iter().all(|it| endpoint.is_ip(it.is_ipv4()))
+    {
+        list.expected(format!("up to {} addresses of the endpoint's own family", limits::SPARES))
+    } else {
+        if endpoint.site.as_ref().is_none_or(|it| it.agents.is_empty()) {
+            list.warn(
+                "spare addresses teach nothing without access logs",
+                "put the endpoint at a site that has `agents`",
+            );
+        }
+        Some(endpoint)
+    }
 }
 
 pub(crate) fn read_address(value: Value) -> Option<Address> {

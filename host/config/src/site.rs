@@ -19,6 +19,9 @@ pub struct Site {
     pub location: Option<[f64; 2]>,
     /// What other sites ping to measure loss.
     pub address: Option<IpAddr>,
+    /// Where resolvers are sent to be measured, and where the referral form sends them on to.
+    pub reflector: Option<IpAddr>,
+    pub collector: Option<IpAddr>,
     /// The bandwidth at which it is full, in its meters' unit.
     pub max_bandwidth: Option<f64>,
     pub agents: Vec<Agent>,
@@ -110,16 +113,19 @@ pub(crate) fn read_all(root: &mut Table) -> Sites {
                 .flat_map(Value::items)
                 .filter_map(agent)
                 .collect(),
-            address: table
-                .get("address")
-                .and_then(|it| it.text()?.parse().ok().or_else(|| it.expected("an IP address"))),
+            address: table.get("address").and_then(Value::ip),
+            reflector: table.get("reflector").and_then(Value::ip),
+            collector: table.get("collector").and_then(Value::ip),
             max_bandwidth: table
                 .get("max_bandwidth")
                 .and_then(|it| it.number(1e-9..=1e18, "a number above 0")),
         };
-        if let Some(reflector) = table.get("reflector") {
-            reflector
-                .warn("`reflector` has no effect, as this release does not reflect", "remove it");
+        if site.collector.is_some() && (site.agents.is_empty() || site.collector == site.reflector)
+        {
+            table.error(
+                "a `collector` is a second address of an agent",
+                "give the site `agents` and another `reflector`, or remove it",
+            );
         }
         sites.declared = true;
         if !sites.add(site) {

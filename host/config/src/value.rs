@@ -1,6 +1,7 @@
 //! Reads one TOML value as a given type. A reader that returns none has reported why.
 
 use std::fmt::Display;
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -87,6 +88,15 @@ impl<'a> Value<'a> {
             self.error(message, "write a name such as \"www.example.com\"");
         };
         parse_name(text).map_err(report).ok()
+    }
+
+    pub(crate) fn ip(self) -> Option<IpAddr> {
+        let is_one_host = |it: &IpAddr| !it.is_unspecified() && !it.is_multicast();
+        self.text()?
+            .parse()
+            .ok()
+            .filter(is_one_host)
+            .or_else(|| self.expected("a host's IP address, without a port"))
     }
 
     pub(crate) fn network(self) -> Option<Network> {

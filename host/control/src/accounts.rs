@@ -1,4 +1,5 @@
-//! Keeps the services' demand accounts, and publishes what they say.
+//! Keeps the services' demand accounts, and publishes what they say. Colouring goes by the same
+//! answers and logs.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use windrose_probe::printable;
 use windrose_steer::Outlook;
 
 use crate::Control;
+use crate::colouring::Studio;
 use crate::control::Current;
 use crate::deployment::{Deployment, Watched};
 
@@ -72,19 +74,25 @@ impl Books {
     fn round(&mut self, control: &Control, current: &Current, settles: bool) -> Vec<usize> {
         let (deployment, now) = (&current.deployment, control.board.now());
         let Some(demands) = &deployment.snapshot.world.demands else { return Vec::new() };
-        self.follow(deployment, demands);
+        let mut studio = control.studio();
+        if self.deployment.as_ptr() != Arc::as_ptr(deployment) {
+            self.follow(deployment, demands);
+            studio.iter_mut().for_each(|it| it.follow(deployment, now));
+        }
         let (settings, mut groups) =
             (&deployment.config.demand, self.accounts.values().map(Account::groups).sum());
         for answer in std::iter::from_fn(|| demands.answers.pop()).take(demands.answers.capacity())
         {
             let Some(&index) = self.indices.get(&answer.service) else { continue };
+            studio.iter_mut().for_each(|it| it.see_answer(answer));
             let account = self.open(&deployment.services[index], demands, now);
             groups -= account.groups();
             account.take_answer(answer, groups + account.groups() < settings.groups);
             groups += account.groups();
         }
         for logged in std::iter::from_fn(|| control.logged.pop()).take(WAITING_REPORTS) {
-            if let Err(cause) = self.take(&logged, deployment, demands, now) {
+            if let Err(cause) = self.take(&logged, deployment, demands, studio.as_deref_mut(), now)
+            {
                 let complaint =
                     printable(&format!("a log at site {} is passed over: {cause}", logged.site));
                 if self.complaints.len() < COMPLAINTS && self.complaints.insert(complaint.clone()) {
@@ -96,6 +104,8 @@ impl Books {
         if !settles {
             return Vec::new();
         }
+        studio.iter_mut().for_each(|it| it.tick(control, current, now));
+        drop(studio);
         if now >= self.surveyed + SURVEY_EVERY_MS {
             self.surveyed = now;
             for watched in deployment.services.iter().filter(|it| it.figures.has_utilisation) {
@@ -118,21 +128,18 @@ impl Books {
     }
 
     fn follow(&mut self, deployment: &Arc<Deployment>, demands: &Arc<Demands>) {
-        if self.deployment.as_ptr() != Arc::as_ptr(deployment) {
-            self.deployment = Arc::downgrade(deployment);
-            self.indices = deployment
-                .services
-                .iter()
-                .enumerate()
-                .map(|(index, it)| (it.service.salt, index))
-                .collect();
-            self.complaints.clear();
-            self.accounts.retain(|salt, account| {
-                let service =
-                    self.indices.get(salt).map(|&index| &deployment.services[index].service);
-                service.map(|it| account.reload(&it.config, demands)).is_some()
-            });
-        }
+        self.deployment = Arc::downgrade(deployment);
+        self.indices = deployment
+            .services
+            .iter()
+            .enumerate()
+            .map(|(index, it)| (it.service.salt, index))
+            .collect();
+        self.complaints.clear();
+        self.accounts.retain(|salt, account| {
+            let service = self.indices.get(salt).map(|&index| &deployment.services[index].service);
+            service.map(|it| account.reload(&it.config, demands)).is_some()
+        });
     }
 
     fn open(&mut self, watched: &Watched, demands: &Arc<Demands>, now: u64) -> &mut Account {
@@ -145,32 +152,50 @@ impl Books {
         logged: &Logged,
         deployment: &Deployment,
         demands: &Arc<Demands>,
+        mut studio: Option<&mut Studio>,
         now: u64,
     ) -> Result<(), String> {
         let Traffic { service, address, span_ms, requests, clients, .. } = &logged.traffic;
         let watched = parse_name(service).ok().and_then(|name| deployment.get(&name));
         let watched = watched.ok_or_else(|| format!("there is no service {service}"))?;
         let parsed = address.parse::<Address>()?;
-        let endpoint = watched.service.config.endpoints.iter().position(|it| {
-            it.address == parsed && it.site.as_ref().is_some_and(|site| *site.name == *logged.site)
-        });
-        let endpoint =
-            endpoint.ok_or_else(|| format!("{service} has no endpoint {address} at that site"))?;
+        let found =
+            (0..).zip(&watched.service.config.endpoints).find_map(|(index, it): (u16, _)| {
+                let site = it.site.as_ref().filter(|site| *site.name == *logged.site)?.id;
+                let spare = it
+                    .spares
+                    .iter()
+                    .position(|&spare| parsed == Address::Ip(spare))
+                    .map(|at| (index, at as u8));
+                (it.address == parsed || spare.is_some()).then_some((index, spare, site))
+            });
+        let (endpoint, spare, site) =
+            found.ok_or_else(|| format!("{service} has no endpoint {address} at that site"))?;
         let (account, span) =
             (self.open(watched, demands, now), f64::from(*span_ms.max(&100)) / 1000.0);
+        let log = logged.log ^ spare.map_or(0, |(_, index)| (u64::from(index) + 1) << 32);
         account.take_report(
-            endpoint,
-            logged.log,
+            endpoint.into(),
+            log,
             span,
             *requests as f64,
             now,
             &deployment.config.demand,
         );
         for visits in clients {
-            // A resolver that sends no subnets may be in the clients' own network.
-            let groups = [Client::in_subnet(visits.network).group(), latency_group(visits.network)];
-            let _ =
-                groups.into_iter().any(|group| account.attribute(group, visits.requests.into()));
+            let resolver =
+                studio.as_mut().and_then(|it| it.see_visits(watched, spare, visits, now));
+            if let (Some(studio), Some(resolver), Some(microseconds)) =
+                (&mut studio, resolver, visits.microseconds)
+            {
+                studio.compare(deployment, resolver, site, microseconds, now);
+            }
+            // A resolver that sends no subnets may also be in the clients' own network.
+            let own = [Client::in_subnet(visits.network).group(), latency_group(visits.network)];
+            let _ = resolver
+                .into_iter()
+                .chain(own)
+                .any(|group| account.attribute(group, visits.requests.into()));
         }
         Ok(())
     }

@@ -11,16 +11,19 @@ use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
 use windrose_config::{Config, Server, parse_name};
 use windrose_probe::Prober;
+use windrose_reflect::{Office, Sample};
 use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
 use crate::accounts::{Logged, WAITING_REPORTS};
+use crate::colouring::Studio;
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
 use crate::heap;
 use crate::hub::Hub;
 use crate::modules::Modules;
 use crate::news::News;
+use crate::reflecting::WAITING_SAMPLES;
 use crate::rollout::{Rollouts, unix_ms};
 use crate::state_dir::StateDir;
 use crate::tables::Saved;
@@ -85,6 +88,13 @@ pub struct Control {
     pub(crate) surveys_ordered: AtomicU64,
     pub(crate) logged: ArrayQueue<Logged>,
     pub(crate) demand_groups: AtomicUsize,
+    pub(crate) office: Arc<Office>,
+    /// From agents, each with its site.
+    pub(crate) samples: ArrayQueue<(Arc<str>, Sample)>,
+    /// Those that were finished, and those that were not.
+    pub(crate) reflections: [AtomicU64; 2],
+    /// None until an endpoint has spare addresses.
+    pub(crate) studio: OnceLock<std::sync::Mutex<Studio>>,
     /// By method.
     pub(crate) latency_samples: [AtomicU64; 4],
     retired: std::sync::Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
@@ -94,6 +104,8 @@ impl Control {
     /// Takes the state folder. `probe_sockets` is how many checks may be under way at once.
     pub fn new(config: &Config, probe_sockets: usize) -> anyhow::Result<Arc<Self>> {
         let store = StateDir::open(&config.server.state_dir)?;
+        let mut secret = [0; 16];
+        getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
         Ok(Arc::new(Self {
             board: Arc::new(Board::new(config.server.threads)),
             config_path: config.path.clone(),
@@ -116,6 +128,10 @@ impl Control {
             surveys_ordered: AtomicU64::new(0),
             logged: ArrayQueue::new(WAITING_REPORTS),
             demand_groups: AtomicUsize::new(0),
+            office: Arc::new(Office::new(secret)),
+            samples: ArrayQueue::new(WAITING_SAMPLES),
+            reflections: Default::default(),
+            studio: OnceLock::new(),
             latency_samples: Default::default(),
             retired: Default::default(),
         }))

@@ -16,6 +16,7 @@ use crate::plan::Plan;
 use crate::probes::Probes;
 use crate::rollout::Version;
 use crate::sites::Gauges;
+use crate::{Control, reflecting};
 
 pub(crate) struct Deployment {
     pub(crate) config: Config,
@@ -46,7 +47,7 @@ impl Deployment {
         world: Arc<World>,
         drains: &Drains,
         earlier: Option<&Self>,
-        cores: usize,
+        control: &Control,
     ) -> Self {
         let Plan { config, catalog, policies, .. } = plan;
         let (mut services, mut by_name) = (Vec::new(), HashMap::new());
@@ -62,7 +63,8 @@ impl Deployment {
 
             let name = config.name.to_string();
             let before = earlier.and_then(|deployment| deployment.get(&config.name));
-            let tally = tally(config, before.map(|watched| &*watched.service), cores);
+            let tally =
+                tally(config, before.map(|watched| &*watched.service), control.server.threads);
             let states = figures.states(&name, config, drains);
             let service = Arc::new(Service::new(
                 Arc::clone(config),
@@ -82,13 +84,17 @@ impl Deployment {
             services.push(Watched { name, service, file, figures });
             by_name.insert(config.name.clone(), index);
         }
-        let snapshot = Arc::new(Snapshot {
+        let mut snapshot = Snapshot {
             catalog,
             services: services.iter().map(|it| Arc::clone(&it.service)).collect(),
             world,
             udp_payload: config.server.udp_payload,
             nsid: config.server.nsid.as_bytes().into(),
-        });
+            director: None,
+            mirrors: Vec::new(),
+        };
+        reflecting::equip(&mut snapshot, &config, &control.office);
+        let snapshot = Arc::new(snapshot);
         Self { config, snapshot, services, probes, gauges, by_name, users }
     }
 

@@ -203,10 +203,17 @@ fn values(fact: Fact, trace: &Trace, world: &Arc<World>, now: u64) -> Vec<String
             format!("{:.2} a second, of {:.2} from {} groups", it.rate, it.total, it.groups)
         }),
         Fact::Latency => {
-            let describe = |RoundTrip { milliseconds, age, partial }| match (age, partial) {
-                (0, _) => format!("{milliseconds:.1} ms, by a rule"),
-                (_, false) => format!("{milliseconds:.1} ms, {age} s old"),
-                (_, true) => format!("{milliseconds:.1} ms to a router on the way, {age} s old"),
+            let describe = |RoundTrip { milliseconds, age, partial, reflected, confidence }| {
+                let source = match (age, partial, reflected) {
+                    (0, ..) => ", by a rule".into(),
+                    (_, true, _) => format!(" to a router on the way, {age} s old"),
+                    (.., true) => format!(" by reflection, {age} s old"),
+                    _ => format!(", {age} s old"),
+                };
+                format!(
+                    "{milliseconds:.1} ms{source}{}",
+                    confidence.map(|it| format!(", confidence {it:.2}")).unwrap_or_default()
+                )
             };
             let sites = trace.service.endpoints.iter().filter_map(|it| it.site.as_ref());
             let sites: BTreeMap<_, _> = sites.map(|site| (&site.name, site.id)).collect();

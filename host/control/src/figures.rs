@@ -22,6 +22,8 @@ pub(crate) struct Figures {
     /// For each endpoint that is not a fallback, one for each check.
     panels: Vec<Arc<Panel>>,
     checks: usize,
+    /// Each with its endpoint's index, and its spare address's.
+    spares: Vec<(usize, u8, Arc<Panel>)>,
     /// Whether any may give an endpoint a utilisation.
     pub(crate) has_utilisation: bool,
     sites: Arc<HashMap<u32, Gauges>>,
@@ -37,6 +39,9 @@ impl Figures {
         let panels = checked.flat_map(|it| {
             service.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
         });
+        let spares = service.endpoints.iter().enumerate().flat_map(|(at, it)| {
+            probes.of_spares(it, service).map(move |(index, panel)| (at, index, panel))
+        });
         let has_utilisation =
             service.checks.iter().any(|it| it.metric.as_deref() == Some("utilisation"))
                 || service
@@ -46,6 +51,7 @@ impl Figures {
         Self {
             panels: panels.collect(),
             has_utilisation,
+            spares: spares.collect(),
             checks: service.checks.len(),
             sites: Arc::clone(sites),
         }
@@ -53,7 +59,11 @@ impl Figures {
 
     pub(crate) fn ids(&self, service: &Service) -> impl Iterator<Item = ProbeId> {
         let gauges = service.endpoints.iter().filter_map(|it| self.gauges(it));
-        self.panels.iter().map(|panel| panel.id).chain(gauges.flat_map(Gauges::ids))
+        self.panels
+            .iter()
+            .chain(self.spares.iter().map(|it| &it.2))
+            .map(|panel| panel.id)
+            .chain(gauges.flat_map(Gauges::ids))
     }
 
     /// In the order of the service's checks.
@@ -103,6 +113,9 @@ impl Figures {
                 None => *load = Some(load.unwrap_or(0.0).max(figure)),
             }
         }
+        let failing =
+            self.spares.iter().filter(|(at, _, panel)| *at == index && !panel.verdict().up);
+        state.failing_spares = failing.fold(0, |bits, (_, spare, _)| bits | 1 << spare);
         state.unheard = !state.up && !is_known_down;
         state.load = loads[0].or(loads[1]).unwrap_or(state.load);
 

@@ -14,10 +14,10 @@ use windrose_steer::{Policies, families, has_aliases};
 use windrose_zone::{Catalog, Draft, Overlay};
 
 use crate::api::Summary;
-use crate::geography;
 use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
 use crate::rollout::Version;
+use crate::{geography, reflecting};
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
@@ -45,6 +45,7 @@ impl Plan {
         problems: &mut Problems,
     ) -> Option<Self> {
         let catalog = load_zones(&config, problems);
+        reflecting::check(&config, &catalog, problems);
         let mut trust = Trust::default();
         for check in &config.checks {
             if let Some(Err(cause)) = check.method.tls.as_ref().map(|tls| trust.admit(tls)) {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
-use windrose_config::{Address, Check, Config, Endpoint, Gauge, Observers};
+use windrose_config::{Address, Check, Config, Endpoint, Gauge, Observers, Service};
 use windrose_probe::{Probe, Target, Trust};
 
 use crate::Control;
@@ -49,11 +49,17 @@ impl Probes {
                 service.checks.iter().map(move |check| (of_endpoint(it, check), check))
             })
         });
+        let of_spares = config.services.iter().flat_map(|service| {
+            service
+                .endpoints
+                .iter()
+                .flat_map(|it| of_spares(it, service).map(|(_, brief, check)| (brief, check)))
+        });
         let of_sites =
             config.meters.iter().chain(&config.losses).map(|it| (of_gauge(it), &it.check));
 
         let (mut probes, mut started) = (Self::default(), Vec::new());
-        for (brief, check) in of_endpoints.chain(of_sites) {
+        for (brief, check) in of_endpoints.chain(of_spares).chain(of_sites) {
             probes.0.entry(brief).or_insert_with_key(|brief| {
                 earlier.get(brief).cloned().unwrap_or_else(|| {
                     let opinions =
@@ -84,6 +90,16 @@ impl Probes {
         self.0.get(&of_endpoint(endpoint, check)).map(|it| Arc::clone(&it.panel))
     }
 
+    /// Each with the index of its spare address.
+    pub(crate) fn of_spares(
+        &self,
+        endpoint: &Endpoint,
+        service: &Service,
+    ) -> impl Iterator<Item = (u8, Arc<Panel>)> {
+        of_spares(endpoint, service)
+            .filter_map(|(index, brief, _)| Some((index, Arc::clone(&self.0.get(&brief)?.panel))))
+    }
+
     pub(crate) fn of_gauge(&self, gauge: &Gauge) -> Option<Arc<Panel>> {
         self.0.get(&of_gauge(gauge)).map(|it| Arc::clone(&it.panel))
     }
@@ -91,6 +107,27 @@ impl Probes {
 
 fn of_endpoint(Endpoint { address, site, .. }: &Endpoint, check: &Check) -> Brief {
     brief(address, check, check.observers(address, site.as_deref()))
+}
+
+/// The checks that read a figure are about the machine, and say nothing of one address.
+fn of_spares<'a>(
+    endpoint: &Endpoint,
+    service: &'a Service,
+) -> impl Iterator<Item = (u8, Brief, &'a Arc<Check>)> {
+    (0..).zip(&endpoint.spares).flat_map(move |(index, &spare)| {
+        let checks = service.checks.iter().filter(|it| it.method.protocol.is_timed());
+        checks.map(move |check| {
+            (
+                index,
+                brief(
+                    &Address::Ip(spare),
+                    check,
+                    check.observers(&endpoint.address, endpoint.site.as_deref()),
+                ),
+                check,
+            )
+        })
+    })
 }
 
 fn of_gauge(gauge: &Gauge) -> Brief {

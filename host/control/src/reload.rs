@@ -30,6 +30,7 @@ impl Control {
         tokio::spawn(Arc::clone(self).watch_geography());
         tokio::spawn(Arc::clone(self).keep_saving());
         tokio::spawn(Arc::clone(self).keep_accounts());
+        tokio::spawn(Arc::clone(self).keep_reflecting());
         Ok(summary)
     }
 
@@ -118,14 +119,8 @@ impl Control {
         // Drains may have changed meanwhile.
         let drains = current.as_ref().map_or(drains, |it| Arc::clone(&it.drains));
         let built = self.blocking(move |control| {
-            let deployment = Deployment::new(
-                plan,
-                probes,
-                world,
-                &drains,
-                earlier.as_deref(),
-                control.server.threads,
-            );
+            let deployment =
+                Deployment::new(plan, probes, world, &drains, earlier.as_deref(), control);
             Current { deployment: Arc::new(deployment), drains, rollouts }
         });
         let next = built.await?;

@@ -50,6 +50,11 @@ impl Control {
     pub(crate) fn sites(&self, deployment: &Deployment) -> Vec<SiteStatus> {
         let sites =
             deployment.config.sites.iter().map(|site| (site, deployment.gauges.get(&site.id)));
+        let reflecting = |site: &Site| {
+            let post =
+                deployment.snapshot.director.as_ref()?.posts.get(site.id as usize)?.as_ref()?;
+            Some(post.is_live.load(std::sync::atomic::Ordering::Relaxed))
+        };
         let describe = |(site, gauges): (&Arc<Site>, Option<&Gauges>)| {
             let agent = |it: &Agent| AgentStatus {
                 key: it.key.to_string(),
@@ -61,10 +66,13 @@ impl Control {
                 loss: gauges.and_then(Gauges::loss),
                 bandwidth: gauges.and_then(Gauges::bandwidth),
                 max_bandwidth: site.max_bandwidth,
+                reflecting: reflecting(site),
             }
         };
         sites
-            .filter(|(site, gauges)| !site.agents.is_empty() || gauges.is_some())
+            .filter(|(site, gauges)| {
+                !site.agents.is_empty() || gauges.is_some() || reflecting(site).is_some()
+            })
             .map(describe)
             .collect()
     }

@@ -1,4 +1,4 @@
-//! Carries latency and persistence through reloads and restarts.
+//! Carries the tables about clients through reloads and restarts.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use windrose_answer::Counters;
 use windrose_clients::{Demands, Geo, Latencies, Persistence, Recent, World};
-use windrose_config::{Config, Observers};
+use windrose_config::Config;
 
 use crate::deployment::Deployment;
 use crate::stored::Unreadable;
@@ -28,6 +28,7 @@ const SAVING_SHARE: u32 = 100;
 pub(crate) struct Saved {
     latency_changes: u64,
     queries: u64,
+    cluster_changes: u64,
 }
 
 /// Writes a table in the form of [`LATENCY_FILE`].
@@ -62,7 +63,10 @@ impl Control {
             Some(demands.unwrap_or_else(|| {
                 Arc::new(Demands::new(config.demand.groups, fastrand::u64(..)))
             }));
-        if config.latency.active {
+        if config.services.iter().any(|it| it.has_spares()) {
+            world.confidences = Some(self.open_studio()?);
+        }
+        if config.latency.active || config.latency.reflect.is_some() {
             let latencies = self.latencies(config, earlier.and_then(World::latencies))?;
             world.measure(latencies, &config.latency, &config.sites);
         }
@@ -87,7 +91,7 @@ impl Control {
         earlier: Option<&Arc<Latencies>>,
     ) -> Result<Arc<Latencies>> {
         let (home, groups) = (config.server.site.as_deref(), config.latency.groups);
-        let probing = config.sites.iter().filter(|site| !Observers::of_site(site, home).is_empty());
+        let probing = config.sites.iter().filter(|site| config.latency.measures(site, home));
         let sites: Vec<_> = probing.map(|site| site.name.clone()).collect();
         if let Some(same) = earlier.filter(|it| it.sites() == sites && it.capacity() == groups) {
             return Ok(Arc::clone(same));
@@ -140,7 +144,7 @@ impl Control {
                 })?;
                 saved.latency_changes = changes;
             }
-            anyhow::Ok(())
+            control.save_clusters(&mut saved.cluster_changes)
         });
         let written = written.await.map_err(Into::into).flatten();
         written.inspect_err(|error| tracing::error!("{error:#}")).is_ok()

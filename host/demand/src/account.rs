@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use windrose_clients::{Answer, Demands};
+use windrose_clients::{Answer, Demands, scramble};
 use windrose_config::{Demand, Service};
-use windrose_steer::{EndpointState, Outlook, salt};
+use windrose_steer::{EndpointState, Outlook, Standing, salt, standings};
 
 use crate::endpoint::{Endpoint, Flow};
 use crate::group::Group;
@@ -13,9 +13,6 @@ use crate::group::Group;
 const SLICES: usize = 32;
 /// With nothing new, figures still age. They are worked out again after this many seconds.
 const IDLE: f64 = 2.0;
-/// A group's requests are taken from the logs if they come to this share of its look-ups. Fewer
-/// mean that most of its clients are in other networks.
-const COVERED: f64 = 0.5;
 
 pub struct Account {
     config: Arc<Service>,
@@ -115,9 +112,18 @@ impl Account {
         self.groups.get_mut(&group).map(|it| it.logged += requests).is_some()
     }
 
-    /// Forgets the groups that have asked only once.
+    /// Forgets the quietest tenth of the groups.
     pub fn shed(&mut self) {
-        self.forget(|group| !group.is_regular());
+        let mut rates: Vec<_> = self
+            .groups
+            .iter()
+            .map(|(&key, group)| (group.is_regular(), group.rate, scramble(key), key))
+            .collect();
+        rates.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
+        for &(.., key) in &rates[..rates.len() / 10] {
+            self.groups.remove(&key);
+            self.demands.forget(self.salt, key);
+        }
     }
 
     pub fn is_due(&self, now_ms: u64) -> bool {
@@ -136,6 +142,7 @@ impl Account {
             endpoint.measure(now, passed, config.capacity, state.utilisation, settings);
         }
         self.estimate(now, passed);
+        self.level(states);
 
         let mut flows = vec![Flow::default(); self.endpoints.len()];
         for (lease, rate) in self.groups.values().flat_map(|it| it.shares(now)) {
@@ -156,36 +163,74 @@ impl Account {
         Outlook { endpoints, metrics: if is_accounted { self.rank(settings) } else { Vec::new() } }
     }
 
-    /// The requests that the logs do not put down to a group are shared out among the other groups by
-    /// their look-ups. Where nothing is measured, a look-up counts as one request.
+    /// The measured requests that the logs do not put down to a group are shared out by what each
+    /// group lacks, going by its look-ups. A look-up counts as at least one request.
     fn estimate(&mut self, now: f64, passed: f64) {
-        let (mut attributed, mut look_ups, mut others) = (0.0, 0.0, Vec::new());
-        for group in self.groups.values_mut() {
+        let is_measured = self.endpoints.iter().any(|it| it.average.is_some());
+        // An endpoint whose log has fallen silent must not seem to have lost its clients.
+        let measured: f64 = self
+            .endpoints
+            .iter()
+            .filter(|_| is_measured)
+            .map(|it| it.average.unwrap_or(it.carried))
+            .sum();
+        let figures = self.groups.values_mut().map(|group| {
             group.fade(passed);
-            group.rate = group.look_ups(now);
-            match self
-                .logs_since
-                .map(|since| group.requests(now, since))
-                .filter(|&it| it >= COVERED * group.rate)
-            {
-                Some(requests) => (group.rate, attributed) = (requests, attributed + requests),
-                None => {
-                    look_ups += group.rate;
-                    others.push(group);
-                }
-            }
+            (
+                group.look_ups(now),
+                self.logs_since.map_or(0.0, |since| group.requests(now, since)),
+                group,
+            )
+        });
+        let figures: Vec<_> = figures.collect();
+        let (look_ups, logged) =
+            figures.iter().fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+        let lack = |(own, requests, group): &(f64, f64, &mut Group)| match group.is_subnet
+            && requests >= own
+        {
+            true => 0.0,
+            false => (own * measured / look_ups - requests).max(0.0),
+        };
+        let share = ((measured - logged) / figures.iter().map(lack).sum::<f64>()).max(0.0).min(1.0);
+        for figure in figures {
+            let rate = (figure.1 + share * lack(&figure)).max(figure.0);
+            figure.2.rate = rate;
         }
-        let measured: f64 = self.endpoints.iter().filter_map(|it| it.average).sum();
-        let scale = ((measured - attributed) / look_ups).max(1.0);
-        others.into_iter().for_each(|group| group.rate *= scale);
     }
 
-    /// Publishes the groups' figures, and returns the pool's.
+    /// An endpoint that is new or out is taken to have had its share, or it would get every answer
+    /// until it had caught up.
+    fn level(&mut self, states: &[EndpointState]) {
+        let size = |it: &windrose_config::Endpoint| it.capacity.unwrap_or(it.weight.max(1).into());
+        let mut members: Vec<_> = self
+            .endpoints
+            .iter_mut()
+            .zip(&self.config.endpoints)
+            .zip(standings(&self.config, states))
+            .collect();
+        let (mut delivered, mut sizes) = (0.0, f64::MIN_POSITIVE);
+        for ((endpoint, config), _) in members.extract_if(.., |((it, _), standing)| {
+            *standing == Standing::Eligible && it.delivered > 0.0
+        }) {
+            (delivered, sizes) = (delivered + endpoint.delivered, sizes + size(config));
+        }
+        members.into_iter().for_each(|((endpoint, config), _)| {
+            endpoint.delivered = delivered / sizes * size(config)
+        });
+    }
+
+    /// Publishes the groups' figures, and returns the pool's. Of a group that has asked only once
+    /// nothing is known yet.
     fn rank(&self, settings: &Demand) -> Vec<(&'static str, f64)> {
-        let mut rates: Vec<_> = self.groups.iter().map(|(&key, group)| (group.rate, key)).collect();
+        let mut rates: Vec<_> = self
+            .groups
+            .iter()
+            .filter(|it| it.1.is_regular())
+            .map(|(&key, group)| (group.rate, key))
+            .collect();
         rates.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
         let (count, total) = (rates.len(), rates.iter().map(|it| it.0).sum());
-        self.demands.set_service(self.salt, rates[0].0, total, count);
+        self.demands.set_service(self.salt, rates.first().map_or(0.0, |it| it.0), total, count);
         for (place, &(rate, key)) in rates.iter().enumerate() {
             self.demands.set_group(self.salt, key, rate, place as f64 / count as f64);
         }

@@ -7,10 +7,11 @@ use windrose_steer::Burden;
 
 use crate::{AVERAGING, fading};
 
-/// Logs that may feed one endpoint.
-const LOGS: usize = 64;
+/// Logs that may feed one endpoint. Each of its spare addresses counts as one.
+const LOGS: usize = 512;
 /// A log that has not been reported on for this long no longer counts.
 const SILENCE: f64 = 10.0;
+const MOST_UTILISATION: f64 = 10.0;
 /// The time constant with which measurements pull the modelled load towards them. The model knows
 /// where the load is heading, and they know what chance has added.
 const CORRECTION: f64 = 20.0;
@@ -27,9 +28,9 @@ pub(crate) struct Endpoint {
     utilisation: Option<f64>,
     /// Its measured requests a second, averaged as the groups' are.
     pub(crate) average: Option<f64>,
-    carried: f64,
+    pub(crate) carried: f64,
     /// Demand times TTL, of the answers that have expired.
-    delivered: f64,
+    pub(crate) delivered: f64,
 }
 
 /// What the answers send to an endpoint.
@@ -77,6 +78,8 @@ impl Endpoint {
         utilisation: Option<f64>,
         settings: &Demand,
     ) {
+        // One absurd reading must not linger in the averages.
+        let utilisation = utilisation.map(|it| it.clamp(0.0, MOST_UTILISATION));
         self.logs.retain(|_, (heard, _)| now - *heard < SILENCE);
         let follow = |old: Option<f64>, new: f64, constant| {
             new + (old.unwrap_or(new) - new) * fading(seconds, constant)
@@ -85,7 +88,7 @@ impl Endpoint {
             utilisation.map(|it| follow(self.utilisation, it, settings.window.as_secs_f64() / 2.0));
         let rate = self
             .logged(LATEST)
-            .or(capacity.zip(utilisation).map(|(capacity, share)| capacity * share.max(0.0)));
+            .or(capacity.zip(utilisation).map(|(capacity, share)| capacity * share));
         if let Some(rate) = rate {
             self.carried = follow(self.average.map(|_| self.carried), rate, CORRECTION);
         }

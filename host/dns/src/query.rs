@@ -58,6 +58,10 @@ impl<'a> Query<'a> {
         Some(query)
     }
 
+    pub fn wants_recursion(&self) -> bool {
+        self.header[2] & 1 == 1
+    }
+
     #[inline]
     fn count(&self, section: usize) -> usize {
         usize::from(u16::from_be_bytes([

@@ -1,5 +1,7 @@
 //! Encodes a reply into a caller's buffer.
 
+use std::net::IpAddr;
+
 use arrayvec::ArrayVec;
 
 use crate::edns::{self, ExtendedError};
@@ -108,6 +110,21 @@ impl<'a> Reply<'a> {
         self.buffer[start - 2..start].copy_from_slice(&length.to_be_bytes());
         self.counts[section as usize] += 1;
         Ok(())
+    }
+
+    /// Adds an A or AAAA record.
+    #[inline]
+    pub fn add_address(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        ttl: u32,
+        address: IpAddr,
+    ) -> Result<(), Full> {
+        match address {
+            IpAddr::V4(it) => self.add(section, owner, RecordType::A, ttl, &it.octets()),
+            IpAddr::V6(it) => self.add(section, owner, RecordType::AAAA, ttl, &it.octets()),
+        }
     }
 
     pub fn mark(&self) -> Mark {

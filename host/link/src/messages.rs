@@ -6,8 +6,9 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use windrose_config::{Method, Timing};
 use windrose_probe::{Finding, Health, Survey};
+use windrose_reflect::{Brief, Sample};
 
-/// The most observations in a report, and the most findings.
+/// The most entries in each list of a report.
 pub const REPORT_FIGURES: usize = 512;
 
 pub const TRAFFIC_CLIENTS: usize = 20_000;
@@ -20,6 +21,11 @@ pub enum Order {
     Forget(u64),
     Survey(Survey),
     Heartbeat,
+    /// To answer reflected queries. It is repeated, as the clocks drift apart.
+    Reflect {
+        brief: Brief,
+        clock_ms: u64,
+    },
 }
 
 /// A check to run until it is forgotten, or the link ends.
@@ -39,6 +45,11 @@ pub struct Report {
     pub findings: Vec<Finding>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub traffic: Vec<Traffic>,
+    /// The identity of the brief that it is answering reflected queries by.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reflecting: Option<u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub samples: Vec<Sample>,
 }
 
 /// What an access log has gained for one address of a service.

@@ -28,8 +28,9 @@ pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
     )?;
     client.func_wrap("asn", fact(Fact::Asn, |it, ()| it.asn()))?;
     let latency = |inquiry: &mut Inquiry, (site,): (u32,)| {
-        let windrose_clients::RoundTrip { milliseconds, age, partial } = inquiry.latency(site)?;
-        Some(RoundTrip { milliseconds, age, partial, confidence: None })
+        let windrose_clients::RoundTrip { milliseconds, age, partial, confidence, .. } =
+            inquiry.latency(site)?;
+        Some(RoundTrip { milliseconds, age, partial, confidence })
     };
     client.func_wrap("latency", fact(Fact::Latency, latency))?;
     let demand = |Demand { rate, peak, total, groups, rank }| GroupDemand {

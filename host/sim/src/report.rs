@@ -71,7 +71,9 @@ impl StepReport {
 
     pub(crate) fn add_reply(&mut self, choice: Option<&Choice>) {
         self.queries += 1;
-        let Some(Choice { endpoints, ttl, scope }) = choice else { return self.unanswered += 1 };
+        let Some(Choice { endpoints, ttl, scope, .. }) = choice else {
+            return self.unanswered += 1;
+        };
         self.scopes.insert(*scope);
         endpoints.iter().for_each(|&index| self.endpoints[usize::from(index)].answers += 1);
         if let Some(&first) = endpoints.first() {

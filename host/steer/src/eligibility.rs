@@ -16,9 +16,16 @@ pub struct EndpointState {
     pub loss: Option<f64>,
     pub utilisation: Option<f64>,
     pub metrics: Vec<(String, f64)>,
+    /// A bit for each of its spare addresses that fails its own checks.
+    pub failing_spares: u128,
 }
 
 impl EndpointState {
+    /// Whether the spare address with this index may be answered.
+    pub fn offers_spare(&self, index: u8) -> bool {
+        self.up && !self.drained && self.failing_spares.unbounded_shr(index.into()) & 1 == 0
+    }
+
     /// The state of an endpoint that has no check and is not drained.
     pub const UNCHECKED: Self = Self {
         up: true,
@@ -29,6 +36,7 @@ impl EndpointState {
         loss: None,
         utilisation: None,
         metrics: Vec::new(),
+        failing_spares: 0,
     };
 }
 

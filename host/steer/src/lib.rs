@@ -15,6 +15,7 @@ mod pool;
 mod service;
 mod steerer;
 mod tally;
+mod tints;
 mod trace;
 mod trial;
 
@@ -25,5 +26,6 @@ pub use policies::{Decider, Policies, settings};
 pub use service::{Live, Service, audition, salt};
 pub use steerer::{Choice, Steerer, Verdict};
 pub use tally::Tally;
+pub use tints::{Colour, Tints};
 pub use trace::{Call, Hold, Part, Trace};
 pub use trial::{Mode, Score, Terms, Trial};

@@ -1,16 +1,18 @@
 //! A service as the cores see it.
 
+use std::iter::FilterMap;
+use std::slice::Iter;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use windrose_clients::World;
 use windrose_config::{self as config, AllDown};
-use windrose_policy::{Audition, Binding, Digest, Family, Rejection};
+use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Rejection};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
-use crate::{EndpointState, Outlook, Policies, Tally};
+use crate::{EndpointState, Outlook, Policies, Tally, Tints};
 
 /// What a family can answer with.
 pub(crate) enum Offer {
@@ -25,6 +27,8 @@ pub struct Live {
     pub(crate) version: u64,
     pub(crate) offers: [Offer; 2],
     pub(crate) policies: Policies,
+    /// Empty unless the service has spare addresses.
+    pub(crate) states: Vec<EndpointState>,
 }
 
 impl Live {
@@ -50,17 +54,28 @@ impl Live {
                 *offer = Offer::Nothing;
             }
         }
-        Arc::new(Self { version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed), offers, policies })
+        let states = if config.has_spares() { states.into() } else { Vec::new() };
+        Arc::new(Self {
+            version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
+            offers,
+            policies,
+            states,
+        })
     }
 }
+
+type Sites<'a> = FilterMap<Iter<'a, Endpoint>, fn(&Endpoint) -> Option<u32>>;
 
 pub struct Service {
     pub config: Arc<config::Service>,
     pub tally: Arc<Tally>,
     /// Policies get it with the next `publish`.
     pub outlook: ArcSwap<Outlook>,
-    /// Whether its answers go into the demand accounts. They do once a policy has read demand.
-    pub is_accounted: AtomicBool,
+    /// Cores heed it from their next query.
+    pub tints: ArcSwap<Tints>,
+    /// Whether its answers are handed to the control plane. They are once a policy has read demand, and
+    /// if it has spare addresses.
+    pub(crate) is_accounted: AtomicBool,
     pub(crate) world: Arc<World>,
     pub(crate) live: ArcSwap<Live>,
     /// Whether a `[[client]]` rule may choose the site for the policy.
@@ -81,6 +96,8 @@ impl Service {
     ) -> Self {
         let live = ArcSwap::new(Live::new(&config, states, &Outlook::default(), policies));
         Self {
+            is_accounted: AtomicBool::new(config.has_spares()),
+            tints: ArcSwap::default(),
             families: families(&config),
             has_aliases: has_aliases(&config),
             heeds_pins: world.has_pins() && config.endpoints.iter().any(|it| it.site.is_some()),
@@ -88,7 +105,6 @@ impl Service {
             config,
             tally,
             outlook: ArcSwap::default(),
-            is_accounted: AtomicBool::new(false),
             world,
             live,
         }
@@ -108,6 +124,21 @@ impl Service {
     #[inline]
     pub fn has(&self, family: Family) -> bool {
         self.families[family as usize]
+    }
+
+    /// Calls `work` with the ids of the sites that have an eligible endpoint which is up. One may come
+    /// several times.
+    pub fn with_sites<T>(
+        &self,
+        family: Family,
+        work: impl FnOnce(Sites) -> Option<T>,
+    ) -> Option<T> {
+        match &self.live.load().offers[family as usize] {
+            Offer::Pool(pool) if !pool.view.all_down => {
+                work(pool.view.endpoints.iter().filter_map(|it| Some(it.site.as_ref()?.id)))
+            }
+            _ => None,
+        }
     }
 
     /// The family that decides queries which name none that the service has.

@@ -28,6 +28,8 @@ struct Score {
     /// By place, for the client in hand.
     #[serde(skip)]
     round_trips: Vec<Option<f64>>,
+    #[serde(skip)]
+    trust: f64,
 }
 
 struct Entry {
@@ -54,6 +56,7 @@ impl Default for Score {
             sites,
             entries,
             round_trips,
+            trust: 1.0,
         }
     }
 }
@@ -103,13 +106,18 @@ impl Select for Score {
     fn select(&mut self, query: &mut Query) -> usize {
         if query.is_first() && self.latency > 0.0 {
             self.round_trips.clear();
-            self.round_trips
-                .extend(self.sites.estimates(query.client()).map(|it| Some(it?.milliseconds)));
+            // Where a resolver says little about its clients, the other terms decide.
+            self.trust = 1.0;
+            for estimate in self.sites.estimates(query.client()) {
+                self.trust = self.trust.min(estimate.and_then(|it| it.confidence).unwrap_or(1.0));
+                self.round_trips.push(estimate.map(|it| it.milliseconds));
+            }
         }
         // A site must not gain by having no figure.
         let unknown = self.round_trips.iter().flatten().fold(0.0, |longest, &it| it.max(longest));
         let score = |it: &Entry| {
-            (it.own + self.latency * self.round_trips[it.place].unwrap_or(unknown)) * it.discount
+            (it.own + self.latency * self.trust * self.round_trips[it.place].unwrap_or(unknown))
+                * it.discount
         };
         let limit =
             self.entries.iter().map(score).fold(f64::INFINITY, f64::min) * (1.0 + self.tolerance);
@@ -120,3 +128,29 @@ impl Select for Score {
 }
 
 policy!(select = Score);
+
+#[cfg(test)]
+mod tests {
+    use windrose_sdk::testing::{Harness, endpoint, settings};
+    use windrose_sdk::{RoundTrip, Site};
+
+    use super::*;
+
+    #[test]
+    fn load_decides_where_a_resolver_says_little_about_its_clients() {
+        let at = |id: u32, load| Endpoint {
+            site: Some(Site { id, name: id.to_string(), location: None }),
+            load,
+            ..endpoint("")
+        };
+        let mut harness = Harness::<Score>::for_select(settings("{}")).unwrap();
+        harness.update(Pool::new([at(0, 40.0), at(1, 5.0)]));
+        let pick = |confidence| {
+            let trip =
+                |milliseconds| RoundTrip { milliseconds, age: 1, partial: false, confidence };
+            harness.client.latency = [(0, trip(10.0)), (1, trip(80.0))].into();
+            harness.pick()
+        };
+        assert_eq!([None, Some(0.9), Some(0.3)].map(pick), [0, 0, 1]);
+    }
+}

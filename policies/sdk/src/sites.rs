@@ -43,6 +43,8 @@ pub struct Estimate {
     pub milliseconds: f64,
     /// Whether it comes from a probe, and so may change.
     pub is_measured: bool,
+    /// How well it holds for the clients behind the resolver, from 0 to 1, where known.
+    pub confidence: Option<f64>,
 }
 
 impl Sites {
@@ -113,7 +115,11 @@ impl Sites {
                 }
                 Some(it) => it.milliseconds,
             };
-            Some(Estimate { milliseconds, is_measured: trip.is_some_and(|it| it.age > 0) })
+            Some(Estimate {
+                milliseconds,
+                is_measured: trip.is_some_and(|it| it.age > 0),
+                confidence: trip.and_then(|it| it.confidence),
+            })
         })
     }
 

@@ -6,8 +6,9 @@ mod daemon;
 mod lab;
 mod network;
 mod nginx;
+pub mod reflection;
+mod resolver;
 mod traffic;
-mod unbound;
 
 pub use agent::Agent;
 pub use backend::Backend;
@@ -15,8 +16,8 @@ pub use daemon::Daemon;
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use network::{Host, Network, skip};
 pub use nginx::Nginx;
+pub use resolver::Resolver;
 pub use traffic::{browse, under_load};
-pub use unbound::Unbound;
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The policy `policies/examples/every-call`, as built for the first interface.

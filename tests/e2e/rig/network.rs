@@ -37,6 +37,7 @@ pub struct Link {
 
 #[derive(Default)]
 struct Router {
+    /// By the /24 that each host has to itself.
     ports: HashMap<Ipv4Addr, Device>,
     links: HashMap<[Ipv4Addr; 2], Link>,
     on_the_way: BTreeMap<Instant, Vec<Vec<u8>>>,
@@ -77,7 +78,7 @@ impl Network {
             Ok::<_, String>((device, File::open("/proc/thread-self/ns/net").unwrap()))
         };
         let (device, namespace) = thread::spawn(make).join().unwrap()?;
-        self.0.lock().unwrap().ports.insert(address, device);
+        self.0.lock().unwrap().ports.insert(subnet(address), device);
         Ok(Host { address, namespace })
     }
 
@@ -87,6 +88,16 @@ impl Network {
 }
 
 impl Host {
+    /// Gives it a further address in its /24.
+    pub fn add_address(&self, address: Ipv4Addr) {
+        self.run(|| {
+            outputs(
+                Command::new("ip").args(["address", "add", &format!("{address}/8"), "dev", "lab"]),
+                true,
+            )
+        });
+    }
+
     /// The sockets and processes that `work` makes are on this host.
     pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         let enter = || {
@@ -125,13 +136,17 @@ impl Router {
         }
         let later = self.on_the_way.split_off(&Instant::now());
         for packet in std::mem::replace(&mut self.on_the_way, later).into_values().flatten() {
-            drop(self.ports.get(&address(&packet, 16)).map(|port| port.send(&packet)));
+            drop(self.ports.get(&subnet(address(&packet, 16))).map(|port| port.send(&packet)));
         }
     }
 }
 
 fn pair(a: Ipv4Addr, b: Ipv4Addr) -> [Ipv4Addr; 2] {
-    [a.min(b), a.max(b)]
+    [subnet(a.min(b)), subnet(a.max(b))]
+}
+
+fn subnet(address: Ipv4Addr) -> Ipv4Addr {
+    Ipv4Addr::from_bits(address.to_bits() & !255)
 }
 
 fn address(packet: &[u8], at: usize) -> Ipv4Addr {

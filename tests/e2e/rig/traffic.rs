@@ -1,10 +1,13 @@
 //! Steady queries while something else is done.
 
 use std::collections::BTreeSet;
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RecordType;
+use socket2::{Domain, Socket, Type};
 
 use super::Lab;
 
@@ -12,10 +15,16 @@ const CLIENTS: usize = 3;
 const LONGEST: Duration = Duration::from_secs(300);
 
 /// Has a client at this address fetch so many pages.
-pub fn browse(client: &str, server: &str, port: u16, pages: u32) {
-    let mut curl = std::process::Command::new("curl");
-    curl.args(["-sS", "--noproxy", "*", "-m", "60", "--interface", client]);
-    super::outputs(curl.arg(format!("http://{server}:{port}/[1-{pages}]")), true);
+pub fn browse(client: &str, server: &str, port: u16, pages: usize) {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    let address = |ip: &str, port| SocketAddr::new(ip.parse().unwrap(), port).into();
+    socket.bind(&address(client, 0)).and_then(|()| socket.connect(&address(server, port))).unwrap();
+    let request = |last| format!("GET / HTTP/1.1\r\nHost: a\r\nConnection: {last}\r\n\r\n");
+    let mut stream = TcpStream::from(socket);
+    stream
+        .write_all((request("keep-alive").repeat(pages - 1) + &request("close")).as_bytes())
+        .unwrap();
+    assert_eq!(std::io::read_to_string(stream).unwrap().matches("200 OK").count(), pages);
 }
 
 /// Returns every address that www was answered with meanwhile. No query is sent twice, so one

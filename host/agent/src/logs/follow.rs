@@ -76,7 +76,8 @@ impl Follower {
 
 impl Open {
     fn read(&mut self, take: &mut impl FnMut(&[u8])) -> Result<()> {
-        if bytes_before(&self.file, self.place) != self.mark {
+        let mark = bytes_before(&self.file, self.place);
+        if mark != self.mark || mark.is_empty() && self.place > 0 {
             (self.place, self.line) = (0, Some(Vec::new()));
         }
         let (mut buffer, start) = (vec![0; LINE_BYTES], self.place);

@@ -15,6 +15,7 @@ use windrose_link::{TRAFFIC_CLIENTS, Traffic, Visits};
 use self::follow::Follower;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
+const CHECKER: &[u8] = b"\"windrose/";
 /// Server addresses in one log.
 const ADDRESSES: usize = 256;
 /// Lines in a row that must be of no use before that is logged.
@@ -38,7 +39,9 @@ pub(crate) fn follow(number: u32, log: AccessLog, reports: broadcast::Sender<Arc
                 tracing::warn!("the lines of {path} {cause}");
             }
         });
-        let span_ms = std::mem::replace(&mut looked, Instant::now()).elapsed().as_millis() as u32;
+        let span_ms = looked.elapsed().as_millis() as u32;
+        // What has piled up while it could not be read belongs to all of that time.
+        looked = if read.is_ok() { Instant::now() } else { looked };
         let error = read.err().map(|it| it.to_string());
         if let Some(error) = error.as_ref().filter(|_| error != complaint) {
             tracing::warn!("cannot read {path}, and will keep trying: {error}");
@@ -68,6 +71,10 @@ pub(crate) fn follow(number: u32, log: AccessLog, reports: broadcast::Sender<Arc
 
 /// An error says what is wrong with the log's lines, if they are all like this one.
 fn count(log: &AccessLog, line: &[u8], counts: &mut Counts) -> Result<(), &'static str> {
+    // Our own checks are no clients.
+    if line.windows(CHECKER.len()).any(|it| it == CHECKER) {
+        return Ok(());
+    }
     let request = line::read(line, log.client_field.as_deref());
     let request = request.ok_or(
         "are neither in the combined format, nor JSON with a client address; see `client_field`",

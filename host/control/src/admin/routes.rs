@@ -15,7 +15,7 @@ use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use windrose_policy::limits::MODULE_BYTES;
 
 use super::access;
-use crate::api::{Done, Failure};
+use crate::api::{ClusterQuery, Done, Failure};
 use crate::{Control, Refusal};
 
 /// The largest module in base64, and its parameters.
@@ -34,6 +34,8 @@ pub(super) fn router(control: &Arc<Control>) -> Router {
         .route("/api/v1/policies/promote", post(promote))
         .route("/api/v1/policies/rollback", post(rollback))
         .route("/api/v1/explain", get(explain))
+        .route("/api/v1/clusters", get(async |State(it): Shared| it.cluster_list().await.map(Json)))
+        .route("/api/v1/clusters/prefixes", get(cluster_prefixes))
         .route(
             "/api/v1/reload",
             post(async |State(it): Shared| change(async move { it.reload().await }).await),
@@ -61,6 +63,16 @@ pub(super) fn router(control: &Arc<Control>) -> Router {
         })
         .layer(DefaultBodyLimit::max(BODY_BYTES))
         .with_state(Arc::clone(control))
+}
+
+async fn cluster_prefixes(
+    State(control): Shared,
+    RawQuery(query): RawQuery,
+) -> Result<impl IntoResponse, Refusal> {
+    let query = serde_urlencoded::from_str(&query.unwrap_or_default());
+    let ClusterQuery { client } =
+        query.map_err(|it| Refusal::Invalid(format!("the query is not understood: {it}")))?;
+    control.cluster_prefixes(client).await.map(Json)
 }
 
 async fn ready(State(control): Shared) -> (StatusCode, &'static str) {

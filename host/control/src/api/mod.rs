@@ -1,10 +1,12 @@
 //! The bodies of the admin API's requests and responses.
 
+mod clusters;
 mod explain;
 mod policies;
 
 use std::collections::BTreeMap;
 
+pub use clusters::*;
 pub use explain::*;
 pub use policies::*;
 use serde::{Deserialize, Serialize};
@@ -82,6 +84,8 @@ pub struct SiteStatus {
     pub loss: Option<f64>,
     pub bandwidth: Option<f64>,
     pub max_bandwidth: Option<f64>,
+    /// Whether resolvers can be reflected to it now; none if it has no part in that.
+    pub reflecting: Option<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -11,14 +11,16 @@ use std::time::Instant;
 pub use listener::listen_for_agents;
 use tokio::sync::{mpsc, watch};
 use windrose_config::{Config, PublicKey};
+use windrose_link::HEARTBEAT;
 use windrose_probe::Survey;
+use windrose_reflect::Brief;
 
 use crate::panel::{Panel, ProbeId};
 
 #[derive(Default)]
 pub(crate) struct Hub {
     state: Mutex<State>,
-    /// Told when the admitted keys, the links or the postings change.
+    /// Told when the admitted keys, the links, the postings or the briefs change.
     changes: watch::Sender<()>,
 }
 
@@ -30,11 +32,15 @@ struct State {
     probers: HashMap<String, Vec<PublicKey>>,
     links: HashMap<PublicKey, Link>,
     postings: HashMap<ProbeId, Arc<Panel>>,
+    /// By site.
+    briefs: HashMap<Arc<str>, Arc<Brief>>,
 }
 
 struct Link {
     peer: SocketAddr,
     surveys: mpsc::Sender<Survey>,
+    /// The identity of the brief that it last said it answers by, and when.
+    reflecting: Option<(u64, Instant)>,
 }
 
 /// Agents run a panel's check for as long as this lives.
@@ -79,6 +85,22 @@ impl Hub {
     pub(crate) fn surveyor(&self, site: &str) -> Option<mpsc::Sender<Survey>> {
         let state = self.lock();
         state.probers.get(site)?.iter().find_map(|key| Some(state.links.get(key)?.surveys.clone()))
+    }
+
+    pub(crate) fn brief(&self, briefs: HashMap<Arc<str>, Arc<Brief>>) {
+        self.change(|state| state.briefs = briefs);
+    }
+
+    /// A resolver that is sent to a dead site loses its answer, so one missed heartbeat is enough.
+    pub(crate) fn is_reflecting(&self, site: &str, identity: u64) -> bool {
+        let state = self.lock();
+        let mut claims = state
+            .probers
+            .get(site)
+            .into_iter()
+            .flatten()
+            .filter_map(|key| state.links.get(key)?.reflecting);
+        claims.any(|(claimed, at)| claimed == identity && at.elapsed() < HEARTBEAT * 3 / 2)
     }
 
     pub(crate) fn expire_reports(&self) {

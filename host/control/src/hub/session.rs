@@ -15,6 +15,7 @@ use windrose_link::{
 };
 use windrose_policy::Digest;
 use windrose_probe::{Survey, printable};
+use windrose_reflect::Brief;
 
 use super::Link;
 use crate::Control;
@@ -25,6 +26,8 @@ use crate::panel::ProbeId;
 const SURVEYS: usize = 1024;
 /// A reload changes many postings in a row.
 const SETTLING: Duration = Duration::from_millis(20);
+/// An agent that cannot listen as reflector then tries again.
+const BRIEF_EVERY: Duration = Duration::from_secs(30);
 
 struct Session {
     control: Arc<Control>,
@@ -42,9 +45,9 @@ pub(super) async fn run(
 ) {
     let Some(site) = control.hub.lock().admitted.get(&key).cloned() else { return };
     let (surveys, queue) = mpsc::channel(SURVEYS);
-    control
-        .hub
-        .change(|state| drop(state.links.insert(key, Link { peer, surveys: surveys.clone() })));
+    control.hub.change(|state| {
+        drop(state.links.insert(key, Link { peer, surveys: surveys.clone(), reflecting: None }))
+    });
     tracing::info!("agent {key:.8} of site {site} has linked from {}", peer.ip());
     let session = Session { control, key, site, surveys };
     let Err(cause) = tokio::select! { end = session.read(receiver) => end, end = session.write(sender, queue) => end };
@@ -67,9 +70,13 @@ impl Session {
         }
     }
 
-    fn take(&self, Report { observations, findings, traffic }: Report) -> Result<()> {
+    fn take(
+        &self,
+        Report { observations, findings, traffic, reflecting, samples }: Report,
+    ) -> Result<()> {
         let clients: usize = traffic.iter().map(|it| it.clients.len()).sum();
-        if observations.len().max(findings.len()).max(traffic.len()) > REPORT_FIGURES
+        if observations.len().max(findings.len()).max(traffic.len()).max(samples.len())
+            > REPORT_FIGURES
             || clients > TRAFFIC_CLIENTS
         {
             return Err(Error::other("its report is too long"));
@@ -78,6 +85,11 @@ impl Session {
         observations.into_iter().for_each(|it| self.hear(it));
         if control.hub.lock().probers.get(&**site).is_some_and(|it| it.contains(&self.key)) {
             findings.into_iter().for_each(|it| control.record_finding(site, it));
+            samples.into_iter().for_each(|it| drop(control.samples.push((Arc::clone(site), it))));
+        }
+        if let Some((link, identity)) = control.hub.lock().links.get_mut(&self.key).zip(reflecting)
+        {
+            link.reflecting = Some((identity, std::time::Instant::now()));
         }
         for traffic in traffic {
             let log = Digest::of(&self.key.0).prefix() ^ u64::from(traffic.log);
@@ -105,8 +117,23 @@ impl Session {
     ) -> Result<Infallible> {
         let (mut changes, mut watched) = (self.control.hub.changes.subscribe(), HashSet::new());
         let mut heartbeats = interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
+        let mut briefed: Option<(Arc<Brief>, Instant)> = None;
         changes.mark_changed();
         loop {
+            let is_due = |brief: &Arc<Brief>| {
+                !briefed
+                    .as_ref()
+                    .is_some_and(|(it, at)| Arc::ptr_eq(it, brief) && at.elapsed() < BRIEF_EVERY)
+            };
+            if let Some(brief) = self.brief().filter(is_due) {
+                sender
+                    .send(&Order::Reflect {
+                        brief: (*brief).clone(),
+                        clock_ms: self.control.board.now(),
+                    })
+                    .await?;
+                briefed = Some((brief, Instant::now()));
+            }
             tokio::select! {
                 _ = changes.changed() => {
                     sleep(SETTLING).await;
@@ -120,6 +147,15 @@ impl Session {
                 _ = heartbeats.tick() => sender.send(&Order::Heartbeat).await?,
             }
         }
+    }
+
+    fn brief(&self) -> Option<Arc<Brief>> {
+        let state = self.control.hub.lock();
+        state
+            .probers
+            .get(&*self.site)?
+            .contains(&self.key)
+            .then(|| state.briefs.get(&self.site).cloned())?
     }
 
     fn check_standing(&self) -> Result<()> {

@@ -8,6 +8,8 @@ use super::{count, measure};
 use crate::Control;
 use crate::deployment::Deployment;
 
+const SAMPLES_HELP: &str = "Round trips that sites have reported.";
+
 impl Control {
     pub(super) fn record_measuring(&self, deployment: &Deployment) {
         for site in self.sites(deployment) {
@@ -35,15 +37,27 @@ impl Control {
             }
         }
         for (name, method) in LatencyMethod::ALL {
-            let (help, samples) =
-                ("Round trips that sites have reported.", &self.latency_samples[method as usize]);
+            let samples = &self.latency_samples[method as usize];
             count(
                 "windrose_latency_samples_total",
-                help,
+                SAMPLES_HELP,
                 &[("method", &name.into())],
                 samples.load(Relaxed),
             );
         }
+        let [finished, unfinished] = self.reflections.each_ref().map(|it| it.load(Relaxed));
+        count(
+            "windrose_latency_samples_total",
+            SAMPLES_HELP,
+            &[("method", &"reflect".into())],
+            finished,
+        );
+        count(
+            "windrose_reflections_unfinished_total",
+            "Reflections that gave no sample.",
+            &[],
+            unfinished,
+        );
         let help = "Times that sites were asked to probe a client group.";
         count("windrose_latency_requests_total", help, &[], self.surveys_ordered.load(Relaxed));
         measure(

@@ -21,7 +21,7 @@ const RELEASE_WAIT: Duration = Duration::from_secs(3);
 pub struct BindError {
     address: SocketAddr,
     protocol: &'static str,
-    cause: io::Error,
+    pub cause: io::Error,
 }
 
 impl BindError {

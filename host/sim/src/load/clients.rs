@@ -6,7 +6,6 @@ use super::Second;
 
 /// A client thinks for an exponential time between pages, and each page may end its session.
 const THINK_SECONDS: f64 = 15.0;
-const PAGES_A_SESSION: u32 = 20;
 const REQUESTS_A_PAGE: std::ops::RangeInclusive<u32> = 5..=15;
 const REQUESTS_A_SECOND: f64 = 10.0 / THINK_SECONDS;
 const MOST_CLIENTS: f64 = 1e6;
@@ -128,7 +127,7 @@ impl<'a> Clients<'a> {
                 counts.by_endpoint[endpoint] += requests;
                 counts.by_group[group] += requests;
             }
-            if is_dead[endpoint] || self.random.u32(..PAGES_A_SESSION) == 0 {
+            if is_dead[endpoint] || self.random.u32(..self.model.pages) == 0 {
                 client.endpoint = None;
             }
         }

@@ -115,15 +115,15 @@ impl<'a> Server<'a> {
     fn take_report(&mut self, report: Second, now_ms: u64, clients: &Clients) {
         for (endpoint, requests) in report.by_endpoint.into_iter().enumerate() {
             self.unchecked[endpoint] += requests;
-            if self.model.knowledge != Knowledge::Dns {
+            if self.model.knowledge.has_logs() {
                 self.account.take_report(endpoint, 0, 1.0, requests, now_ms, &self.model.settings);
             }
         }
         for (group, logged) in report.by_group.into_iter().enumerate() {
             let requests = match self.model.knowledge {
-                Knowledge::Logs => logged,
+                Knowledge::Logs => logged * self.model.log_coverage,
                 Knowledge::Known => clients.demand(group),
-                Knowledge::Dns => return,
+                Knowledge::Dns | Knowledge::Blind => return,
             };
             self.account.attribute(resolver(group).group(), requests * self.distortions[group]);
         }

@@ -2,14 +2,16 @@
 
 mod held;
 mod on_trial;
+mod sequel;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::{Answer, Client, World};
+use windrose_clients::{Client, World};
 use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
 
+use self::sequel::{account, remember, tint};
 use crate::pool::Pool;
 use crate::service::Offer;
 use crate::{Call, Decider, Part, Policies, Service, Trace};
@@ -32,6 +34,10 @@ pub struct Choice {
     pub ttl: u32,
     /// The prefix length of the clients for which the choice holds; 0 for all.
     pub scope: u8,
+    /// Stands in for the first endpoint's own address.
+    pub spare: Option<IpAddr>,
+    /// Whether it was made for a real client, by a policy that read latency.
+    pub is_by_latency: bool,
 }
 
 pub struct Steerer {
@@ -106,7 +112,7 @@ impl Steerer {
         }
         let live = service.live.load();
         let policies = &live.policies;
-        (choice.ttl, choice.scope) = (0, 0);
+        (choice.ttl, choice.scope, choice.spare, choice.is_by_latency) = (0, 0, None, false);
         let pool = match &live.offers[family as usize] {
             Offer::Pool(pool) => pool,
             Offer::Failure => return Verdict::Failure,
@@ -143,12 +149,20 @@ impl Steerer {
         if service.has_aliases() {
             keep_one_kind(service, &mut choice.endpoints);
         }
+        if !live.states.is_empty() {
+            tint(service, &live.states, client, choice);
+        }
         if (std::mem::take(&mut self.has_read_demand) || service.is_accounted.load(Relaxed))
             && is_real
         {
             account(service, decision, choice);
         }
         Verdict::Answer
+    }
+
+    /// Bits that are not fit for secrets.
+    pub fn random(&mut self) -> u64 {
+        self.random.u64(..)
     }
 
     /// Counts a choice that has gone into a reply.
@@ -208,6 +222,7 @@ impl Steerer {
         };
         if decided && decider.binding().is_some() {
             let usage = self.runner.usage();
+            choice.is_by_latency |= decision.is_real && usage.read.contains(Fact::Latency);
             self.has_read_demand |= usage.read.contains(Fact::Demand);
             choice.scope = choice.scope.max(usage.scope);
             if usage.read.contains(Fact::Previous) && decision.is_real && part != Part::Shadow {
@@ -229,37 +244,6 @@ impl Steerer {
         if let Some(trace) = self.traces.last_mut() {
             trace.calls.push(call);
         }
-    }
-}
-
-#[inline(never)]
-fn account(service: &Service, decision: &Decision, choice: &Choice) {
-    const MOST_PICKS: usize = 4;
-    if !service.is_accounted.load(Relaxed) {
-        service.is_accounted.store(true, Relaxed);
-    }
-    let Some(demands) = &service.world.demands else { return };
-    let picks = &choice.endpoints[..choice.endpoints.len().min(MOST_PICKS)];
-    for (index, &endpoint) in (0..).zip(picks) {
-        let (group, is_ipv6, place) =
-            (decision.client.group(), decision.family == Family::Ipv6, (index, picks.len() as u8));
-        let _ = demands.answers.push(Answer {
-            service: service.salt,
-            group,
-            endpoint,
-            is_ipv6,
-            place,
-            ttl: choice.ttl,
-            now_ms: decision.now,
-        });
-    }
-}
-
-#[inline(never)]
-fn remember(decision: &Decision, picks: &Picks) {
-    if let Some((recent, &first)) = decision.world.recent.as_ref().zip(picks.first()) {
-        let endpoint = decision.pool.endpoints[usize::from(first)].key;
-        recent.put(decision.key(), endpoint, decision.world.seconds(decision.now));
     }
 }
 

@@ -1,0 +1,43 @@
+//! What `windrose clusters` reports.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClusterList {
+    pub clusters: Vec<ClusterStatus>,
+    pub spares: Vec<SpareStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// Its /24 or /48.
+    pub resolver: String,
+    pub prefixes: usize,
+    pub confidence: Option<f64>,
+    /// When it was found to ignore TTLs.
+    pub blacklisted: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SpareStatus {
+    pub service: String,
+    pub endpoint: String,
+    pub address: IpAddr,
+    pub state: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClusterPrefix {
+    pub prefix: String,
+    pub resolver: String,
+    pub confidence: Option<f64>,
+    pub seen: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterQuery {
+    pub client: Option<IpAddr>,
+}
