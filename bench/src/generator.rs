@@ -3,11 +3,15 @@
 use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use hickory_proto::op::Message;
+use hickory_proto::rr::RecordType;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use nix::unistd::Pid;
+use windrose_harness::Question;
 
 use crate::workload::{NAME, NEIGHBOUR, query};
 
@@ -21,6 +25,9 @@ const BURST: u64 = 32;
 const REST: Duration = Duration::from_micros(10);
 /// After this long without a reply, the queries in flight count as lost.
 const LOST_AFTER: Duration = Duration::from_millis(500);
+
+/// The EDNS option of RFC 7830.
+const PADDING: u8 = 12;
 
 pub fn pin(cpus: &[usize]) {
     let mut set = CpuSet::new();
@@ -44,6 +51,8 @@ pub struct Run {
     pub waiting: Duration,
     /// Answers for the main name, by the last byte of their address, less one.
     pub spread: [u64; 8],
+    /// Answers that were an alias into the reflection zone.
+    pub reflected: u64,
     /// In microseconds, for a paced run.
     pub latencies: Vec<f64>,
 }
@@ -68,6 +77,7 @@ pub struct Generator {
     headers: MultiHeaders<()>,
     /// When each query in flight was due, by its id.
     due: Vec<Option<Instant>>,
+    aliases: Option<mpsc::Sender<Vec<u8>>>,
     run: Run,
 }
 
@@ -90,6 +100,7 @@ impl Generator {
             incoming,
             headers,
             due: vec![None; 1 << 16],
+            aliases: None,
             run,
         }
     }
@@ -97,6 +108,25 @@ impl Generator {
     /// Asks for other subnets than a generator with another seed.
     pub fn with_seed(self, seed: u64) -> Self {
         Self { random: fastrand::Rng::with_seed(seed), ..self }
+    }
+
+    /// Sends no subnet, but padding in its place. It follows aliases, as a resolver does.
+    pub fn plain(mut self) -> Self {
+        for template in &mut self.templates {
+            let option = template.len() - 11;
+            template[option + 1] = PADDING;
+        }
+        let (aliases, queue) = mpsc::channel::<Vec<u8>>();
+        let server = self.socket.peer_addr().unwrap();
+        std::thread::spawn(move || {
+            for reply in queue {
+                let follow = |reply: Message, _| {
+                    Question::new(&reply.answers[0].data.to_string(), RecordType::A).ask(server)
+                };
+                (0..2).fold(Message::from_vec(&reply).unwrap(), follow);
+            }
+        });
+        Self { aliases: Some(aliases), ..self }
     }
 
     /// Sends every second query for the neighbour.
@@ -191,7 +221,15 @@ impl Generator {
             if timed {
                 self.run.latencies.push((now - due).as_secs_f64() * 1e6);
             }
-            self.run.spread[usize::from(endpoint)] += u64::from(!has_neighbour || id % 2 == 0);
+            match endpoint {
+                Some(index) => {
+                    self.run.spread[usize::from(index)] += u64::from(!has_neighbour || id % 2 == 0)
+                }
+                None => {
+                    self.aliases.as_ref().expect("no alias").send(reply.into()).unwrap();
+                    self.run.reflected += 1;
+                }
+            }
             count += 1;
         }
         self.run.answered += count as u64;
@@ -200,15 +238,16 @@ impl Generator {
 }
 
 /// Returns the id and the endpoint of an authoritative NOERROR reply that has our question and
-/// one A record of the service.
-fn check(reply: &[u8], questions: [&[u8]; 2]) -> Option<(u16, u8)> {
+/// one A record of the service, or else a CNAME.
+fn check(reply: &[u8], questions: [&[u8]; 2]) -> Option<(u16, Option<u8>)> {
     let (&[id0, id1, 0x84, 0, 0, 1, 0, 1, ..], body) = reply.split_first_chunk::<12>()? else {
         return None;
     };
     match *body.strip_prefix(questions[usize::from(id1 % 2)])? {
         [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 30, 0, 4, 192, 0, 2, host @ 1..=8, ..] => {
-            Some((u16::from_be_bytes([id0, id1]), host - 1))
+            Some((u16::from_be_bytes([id0, id1]), Some(host - 1)))
         }
+        [0xc0, 12, 0, 5, ..] => Some((u16::from_be_bytes([id0, id1]), None)),
         _ => None,
     }
 }

@@ -17,10 +17,11 @@ mod servers;
 mod simulated;
 mod workload;
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: [(&str, fn()); 15] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("nearest", peers::nearest),
+    ("reflecting", peers::reflecting),
     ("static", peers::fixed),
     ("services", scale::services),
     ("records", scale::records),

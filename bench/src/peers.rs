@@ -36,7 +36,6 @@ pub fn steered() {
         Program::Gdnsd,
         Program::Knot,
         Program::PowerDns,
-        Program::WindroseReflecting,
     ];
     let ratios = compare(
         "An 8-way weighted name",
@@ -44,8 +43,21 @@ pub fn steered() {
         Content { steering: Steering::Weighted, ..Content::default() },
     );
     target("Windrose ÷ gdnsd", ratios[2], 0.9..);
-    target("with reflection on ÷ gdnsd", ratios[2] / ratios[5], 0.9..);
     target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
+}
+
+/// The queries have no subnet, as no other is reflected. gdnsd has no such policy, and steers by weight.
+pub fn reflecting() {
+    let programs = [
+        Program::WindroseReflecting,
+        Program::WindroseMeasuring,
+        Program::Windrose,
+        Program::Gdnsd,
+    ];
+    let content = Content { steering: Steering::Weighted, is_plain: true, ..Content::default() };
+    let ratios = compare("The fastest of eight sites, with reflection", &programs, content);
+    target("with reflection ÷ without", ratios[1], 0.97..);
+    target("with reflection ÷ gdnsd", ratios[3], 0.9..);
 }
 
 pub fn nearest() {
@@ -114,11 +126,21 @@ fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
 
 fn measure(program: Program, content: Content) -> Round {
     let server = program.start(content);
-    Generator::new(server.address).saturate(|elapsed| elapsed > WARM_UP);
+    let generator = || {
+        if content.is_plain {
+            Generator::new(server.address).plain()
+        } else {
+            Generator::new(server.address)
+        }
+    };
+    generator().saturate(|elapsed| elapsed > WARM_UP);
     let before = server.process.cpu_time();
-    let full = Generator::new(server.address).saturate(|elapsed| elapsed > FULL_LOAD);
+    let full = generator().saturate(|elapsed| elapsed > FULL_LOAD);
     let busy = (server.process.cpu_time() - before).div_duration_f64(full.elapsed);
-    if content.steering == Steering::Weighted {
+    if program == Program::WindroseReflecting {
+        let share = full.reflected as f64 / full.answered as f64;
+        assert!((0.0008..0.0012).contains(&share), "{share} of the queries were reflected");
+    } else if content.steering == Steering::Weighted && program != Program::WindroseMeasuring {
         let total: usize = endpoints(8).map(|(_, weight)| weight).sum();
         for ((address, weight), answers) in endpoints(8).zip(full.spread) {
             let (share, expected) =
@@ -130,7 +152,7 @@ fn measure(program: Program, content: Content) -> Round {
             );
         }
     }
-    let half = Generator::new(server.address).pace(full.rate() / 2.0, HALF_LOAD);
+    let half = generator().pace(full.rate() / 2.0, HALF_LOAD);
     let [p50, p99] = [0.5, 0.99].map(|share| quantile(half.latencies.iter().copied(), share));
     let waiting = full.waiting.div_duration_f64(full.elapsed);
     Round { rate: full.rate(), busy, waiting, lost: [full.lost(), half.lost()], p50, p99 }

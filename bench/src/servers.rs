@@ -13,13 +13,14 @@ use crate::geography;
 use crate::workload::{NAME, endpoints, service};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
-const REFLECTION: &str = "site = \"home\"\n[site.home]\nreflector = \"127.0.0.1\"\n[latency]\nreflect.zone = \"probe.example.com\"\n";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Program {
     Windrose,
     WindroseOnThreads,
+    /// This and the next steer by `fastest`.
     WindroseReflecting,
+    WindroseMeasuring,
     Gdnsd,
     Knot,
     PowerDns,
@@ -42,6 +43,8 @@ pub enum Steering {
 #[derive(Clone, Copy, Default)]
 pub struct Content<'a> {
     pub steering: Steering,
+    /// Whether the queries have no client subnet.
+    pub is_plain: bool,
     pub records: &'a str,
     /// For Windrose alone. Keys at its start belong to `[server]`.
     pub services: &'a str,
@@ -84,7 +87,8 @@ impl Program {
         match self {
             Self::Windrose => "Windrose",
             Self::WindroseOnThreads => "Windrose, plain threads",
-            Self::WindroseReflecting => "Windrose, reflection on",
+            Self::WindroseReflecting => "Windrose, `fastest`, reflection on",
+            Self::WindroseMeasuring => "Windrose, `fastest`, share 0",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
@@ -102,8 +106,22 @@ impl Program {
         let (arguments, record) = match self {
             Self::Windrose => windrose(&folder, port, content, "io-uring"),
             Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
-            Self::WindroseReflecting => {
-                windrose(&folder, port, Content { services: REFLECTION, ..content }, "io-uring")
+            Self::WindroseReflecting | Self::WindroseMeasuring => {
+                let sites = geography::sections(NAME, "fastest").replacen(
+                    "location",
+                    "reflector = \"127.0.0.1\"\nlocation",
+                    1,
+                );
+                let share = if self == Self::WindroseMeasuring { ", share = 0" } else { "" };
+                let services = format!(
+                    "site = \"s0\"\n[latency]\nreflect = {{ zone = \"probe.example.com\"{share} }}\n{sites}"
+                );
+                windrose(
+                    &folder,
+                    port,
+                    Content { services: &services, steering: Steering::None, ..content },
+                    "io-uring",
+                )
             }
             Self::Gdnsd => gdnsd(&folder, port, content.steering),
             Self::Knot => knot(&folder, port, is_steered),

@@ -173,8 +173,13 @@ fn a_resolver_that_ignores_ttls_is_blacklisted_and_one_that_only_leaves_is_not()
 
 #[test]
 fn clusters_of_the_first_format_are_read() {
-    let endpoint = "192.0.2.1 site = \"fra\", spare = \"192.0.2.101\"";
-    let mut lab = Lab::new("", &service("", &[endpoint]));
+    let endpoint = "127.0.0.2 site = \"fra\", spare = \"127.0.0.101\"";
+    assert_holds!(
+        Lab::new("", &service("", &[endpoint])).fail("check"),
+        "nothing would check the spare"
+    );
+    let mut lab =
+        Lab::new("", &(web_check(free_port(), "") + &service("check = \"web\"", &[endpoint])));
     lab.folder.write("state/clusters.msgpack", include_bytes!("../fixtures/clusters-1.msgpack"));
     lab.start();
     assert_holds!(

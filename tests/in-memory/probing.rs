@@ -38,7 +38,7 @@ impl Server {
         );
         world.measure(
             Arc::new(Latencies::new(vec!["a".into()], groups, 0)),
-            &Latency::default(),
+            &Latency { active: true, ..Latency::default() },
             &[Arc::new(site)],
         );
         Self { world: Arc::new(world), seconds: 0, has_failure: false }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_config::Io;
@@ -15,13 +15,23 @@ use windrose_steer::Steerer;
 const OPTIONS: Options =
     Options { io: Io::Threads, tcp_connections: 128, tcp_idle_timeout: Duration::from_secs(5) };
 
+/// Resolvers keep a delegation for a while after its address has changed.
+const LINGER: Duration = Duration::from_secs(600);
+
 pub(crate) struct Reflector {
     /// The operator's choice of addresses, as reflector and as collector.
     listen: [Option<SocketAddr>; 2],
     board: Arc<Board>,
     /// By the name server. One stays when its link is lost, as resolvers may be on their way.
     mirrors: Mutex<BTreeMap<SocketAddr, Arc<Mirror>>>,
-    listeners: Mutex<[Option<(SocketAddr, Cores)>; 2]>,
+    listeners: Mutex<BTreeMap<SocketAddr, Listener>>,
+}
+
+struct Listener {
+    cores: Cores,
+    is_collector: bool,
+    /// When a brief last had its address.
+    named: Instant,
 }
 
 impl Reflector {
@@ -53,32 +63,34 @@ impl Reflector {
         drop(mirrors);
 
         let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
-        for (index, (listener, ip)) in
-            listeners.iter_mut().zip([Some(brief.reflector), brief.collector]).enumerate()
-        {
-            let Some(address) = ip.map(|ip| self.listen[index].unwrap_or((ip, 53).into())) else {
-                continue;
+        listeners.retain(|_, it| it.named.elapsed() < LINGER && !it.cores.has_failed());
+        let roles = [("reflector", Some(brief.reflector)), ("collector", brief.collector)];
+        for ((key, ip), chosen) in roles.into_iter().zip(self.listen) {
+            let Some(address) = ip.map(|ip| chosen.unwrap_or((ip, 53).into())) else { continue };
+            let is_collector = key == "collector";
+            let running = listeners.remove(&address).filter(|it| it.is_collector == is_collector);
+            let cores = match running {
+                Some(listener) => listener.cores,
+                None => self.listen(address, key, is_collector)?,
             };
-            if listener
-                .as_ref()
-                .is_none_or(|(bound, cores)| *bound != address || cores.has_failed())
-            {
-                *listener = None;
-                let key = ["reflector", "collector"][index];
-                let sockets = Sockets::bind(&[address], 1).map_err(|it| format!("cannot listen on {address}: {}; free it, grant CAP_NET_BIND_SERVICE, or set `{key}` in [agent]", it.cause))?;
-                let responder = |_| {
-                    let mut responder = Responder::new(Steerer::rehearsal(0));
-                    responder.is_collector = index == 1;
-                    responder
-                };
-                *listener = Some((
-                    address,
-                    Cores::start(sockets, &self.board, OPTIONS, responder)
-                        .map_err(|it| it.to_string())?,
-                ));
-                tracing::info!("answering as {key} on {address}");
-            }
+            listeners.insert(address, Listener { cores, is_collector, named: Instant::now() });
         }
         Ok(())
+    }
+
+    fn listen(&self, address: SocketAddr, key: &str, is_collector: bool) -> Result<Cores, String> {
+        let sockets = Sockets::bind(&[address], 1).map_err(|error| {
+            let fix = format!("free it, grant CAP_NET_BIND_SERVICE, or set `{key}` in [agent]");
+            format!("cannot listen on {address}: {}; {fix}", error.cause)
+        })?;
+        let responder = |_| {
+            let mut responder = Responder::new(Steerer::rehearsal(0));
+            responder.is_collector = is_collector;
+            responder
+        };
+        let cores =
+            Cores::start(sockets, &self.board, OPTIONS, responder).map_err(|it| it.to_string())?;
+        tracing::info!("answering as {key} on {address}");
+        Ok(cores)
     }
 }

@@ -143,7 +143,7 @@ impl Session {
         match order {
             Order::Watch(watch) => {
                 let (id, address) = (watch.id, watch.address.clone());
-                match self.agent.checks.start(watch) {
+                match self.agent.checks.start(*watch) {
                     Ok(check) => {
                         self.ids.insert((check.number, id));
                         self.watched.insert(id, check);

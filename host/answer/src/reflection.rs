@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use windrose_clients::latency_group;
 use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, RecordType, Section, name};
 use windrose_policy::Family;
@@ -41,11 +42,7 @@ impl<'a> Lookup<'a, '_> {
                 && !service.has_aliases()
                 && !director.barred.contains(&service.salt)
         };
-        if !(is_plain
-            && self.choice.spare.is_none()
-            && may_be_alias()
-            && director.earn(self.budget))
-        {
+        if !(is_plain && may_be_alias() && director.earn(self.budget)) {
             return Ok(false);
         }
         let (resolver, now, random) =
@@ -55,6 +52,11 @@ impl<'a> Lookup<'a, '_> {
         }) else {
             return Ok(false);
         };
+
+        // A token cannot hold a spare address.
+        if service.tints.load().colours.contains_key(&latency_group(resolver)) {
+            return Ok(false);
+        }
 
         // The resolver may follow the alias for the other family too.
         let (own, other) =

@@ -116,9 +116,16 @@ impl Latencies {
             return false;
         };
         // One round of lost probes must not cost the figure that there is.
-        let is_better =
-            |old: Figure| old.reach != Reach::Nothing && old.age(figure.measured) < KEPT_SECONDS;
-        if figure.reach != Reach::Nothing || !self::figure(row, column).is_some_and(is_better) {
+        // Nor must a router on the way stand in for a resolver that takes no probes, but reflects.
+        let is_better = |old: Figure| {
+            let says_more = match figure.reach {
+                Reach::Nothing => old.reach != Reach::Nothing,
+                Reach::Partial => old.reach == Reach::Reflected,
+                Reach::Full | Reach::Reflected => false,
+            };
+            says_more && old.age(figure.measured) < KEPT_SECONDS
+        };
+        if !self::figure(row, column).is_some_and(is_better) {
             row[FIGURES + column].store(figure.to_word(), Relaxed);
         }
         self.changes.fetch_add(1, Relaxed);

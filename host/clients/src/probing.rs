@@ -54,22 +54,36 @@ impl World {
     }
 
     /// Takes the figure of a finished reflection, which also proves the address. Only the thread that
-    /// takes requests may call this.
+    /// takes requests may call this. One that is not firm cannot raise a full figure.
     pub fn record_reflection(
         &self,
         address: IpAddr,
         site: &str,
         microseconds: u32,
+        is_firm: bool,
         now_ms: u64,
     ) -> bool {
         let (now, Some(latencies)) = (self.seconds(now_ms), &self.latencies) else { return false };
         self.claim(latencies, address, now).is_some_and(|row| {
-            row[PROOF].store(join(address_hash(address), now), Relaxed);
-            latencies.write(
-                row,
-                site,
-                Figure { microseconds, reach: Reach::Reflected, measured: now },
-            )
+            if proof_age(Some(row), address, now) >= PROOF_RENEWAL_SECONDS {
+                row[PROOF].store(join(address_hash(address), now), Relaxed);
+            }
+            let old = latencies
+                .sites()
+                .iter()
+                .position(|it| it == site)
+                .and_then(|column| figure(row, column));
+            let is_usable = |it: &Figure| {
+                it.is_full() && u64::from(it.age(now)) <= self.latency.max_age.as_secs()
+            };
+            let stands =
+                old.filter(is_usable).is_some_and(|it| !is_firm && it.microseconds < microseconds);
+            !stands
+                && latencies.write(
+                    row,
+                    site,
+                    Figure { microseconds, reach: Reach::Reflected, measured: now },
+                )
         })
     }
 

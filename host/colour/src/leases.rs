@@ -180,8 +180,9 @@ impl Colourist for Leases {
                     let is_away = now >= lease.expires + grace(settings);
                     let brings_load = is_load(settings, lease.late_requests, grace(settings) / 2);
                     // One that is overdue is seen through, to tell whether it ignores TTLs.
-                    let is_over =
-                        now >= lease.since + millis(settings.colour) && now <= lease.expires;
+                    let is_over = lease.is_taken_up
+                        && now >= lease.since + millis(settings.colour)
+                        && now <= lease.expires;
                     if address.is_usable && !is_away && !is_over {
                         continue;
                     }

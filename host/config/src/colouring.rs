@@ -87,6 +87,12 @@ pub(crate) fn read(root: &mut Table, services: &[Arc<Service>]) -> Colouring {
     let mut taken: HashSet<_> = all.map(|it| it.address.clone()).collect();
     for service in coloured {
         let report = |message, fix| root.document.error(service.line, message, fix);
+        if !service.checks.iter().any(|it| it.method.protocol.is_timed()) {
+            report(
+                format!("nothing would check the spare addresses of {}", service.name),
+                "give it a `check` that connects to them, such as http or tcp",
+            );
+        }
         for endpoint in &service.endpoints {
             if let Some(spare) = endpoint.spares.iter().find(|&&it| !taken.insert(Address::Ip(it)))
             {

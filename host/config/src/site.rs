@@ -127,6 +127,12 @@ pub(crate) fn read_all(root: &mut Table) -> Sites {
                 "give the site `agents` and another `reflector`, or remove it",
             );
         }
+        if site.collector.zip(site.reflector).is_some_and(|(a, b)| a.is_ipv4() != b.is_ipv4()) {
+            table.error(
+                "`collector` and `reflector` are of two families",
+                "make both IPv4, or both IPv6",
+            );
+        }
         sites.declared = true;
         if !sites.add(site) {
             table.error(format!("site \"{}\" is given twice", section.key), "remove one of them");

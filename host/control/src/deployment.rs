@@ -93,7 +93,7 @@ impl Deployment {
             director: None,
             mirrors: Vec::new(),
         };
-        reflecting::equip(&mut snapshot, &config, &control.office);
+        reflecting::equip(&mut snapshot, &config, &control.office, earlier.map(|it| &*it.snapshot));
         let snapshot = Arc::new(snapshot);
         Self { config, snapshot, services, probes, gauges, by_name, users }
     }

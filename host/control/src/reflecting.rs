@@ -18,8 +18,23 @@ const ROUND: Duration = Duration::from_millis(50);
 pub(crate) const WAITING_SAMPLES: usize = 8192;
 
 /// Has a snapshot reflect, if the configuration says so.
-pub(crate) fn equip(snapshot: &mut Snapshot, config: &Config, office: &Arc<Office>) {
+pub(crate) fn equip(
+    snapshot: &mut Snapshot,
+    config: &Config,
+    office: &Arc<Office>,
+    earlier: Option<&Snapshot>,
+) {
     let Some(mut director) = Director::new(config, office) else { return };
+    // Chains that are under way must not be sent home.
+    let before =
+        || earlier.iter().flat_map(|it| &it.director).flat_map(|it| it.posts.iter().flatten());
+    for post in director.posts.iter().flatten() {
+        if let Some(same) = before()
+            .find(|it| it.staff == post.staff && it.brief.identity() == post.brief.identity())
+        {
+            post.is_live.store(same.is_live.load(Relaxed), Relaxed);
+        }
+    }
     director.services =
         snapshot.services.iter().enumerate().map(|(index, it)| (it.salt, index)).collect();
     // The host of an NS, MX or SRV record must not be an alias (RFC 2181 §10.3, RFC 2782).
@@ -77,10 +92,19 @@ impl Control {
                         .collect::<HashMap<_, _>>(),
                 );
             }
-            for post in posts().filter(|it| it.staff == Staff::Agent) {
-                let is_live = self.hub.is_reflecting(&post.site, post.brief.identity());
+            for post in posts().filter(|it| it.staff != Staff::AnotherServer) {
+                let (site, is_withdrawn) = (&post.site, referee.is_withdrawn(&post.site, now));
+                let is_staffed = post.staff == Staff::ThisServer
+                    || self.hub.is_reflecting(site, post.brief.identity());
+                let is_live = is_staffed && !is_withdrawn;
                 if post.is_live.load(Relaxed) != is_live {
                     post.is_live.store(is_live, Relaxed);
+                    if is_withdrawn {
+                        let address = post.brief.reflector;
+                        tracing::warn!(
+                            "resolvers do not get through to site {site}, which is left out of reflection for ten minutes; open port 53 on {address}"
+                        );
+                    }
                 }
             }
 
@@ -98,11 +122,12 @@ impl Control {
             for (site, sample) in samples {
                 let finish = window
                     .and_then(|window| referee.finish(&self.office, &site, sample, window, now));
-                if let Some(Finish { resolver, milliseconds }) = finish {
+                if let Some(Finish { resolver, milliseconds, is_firm }) = finish {
                     snapshot.world.record_reflection(
                         resolver,
                         &site,
                         milliseconds.saturating_mul(1000),
+                        is_firm,
                         now,
                     );
                     self.reflections[0].fetch_add(1, Relaxed);

@@ -191,7 +191,8 @@ impl Account {
             true => 0.0,
             false => (own * measured / look_ups - requests).max(0.0),
         };
-        let share = ((measured - logged) / figures.iter().map(lack).sum::<f64>()).max(0.0).min(1.0);
+        let share = (measured - logged) / figures.iter().map(lack).sum::<f64>();
+        let share = if share.is_nan() { 0.0 } else { share.clamp(0.0, 1.0) };
         for figure in figures {
             let rate = (figure.1 + share * lack(&figure)).max(figure.0);
             figure.2.rate = rate;

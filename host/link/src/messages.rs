@@ -17,7 +17,7 @@ pub const TRAFFIC_CLIENTS: usize = 20_000;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Order {
-    Watch(Watch),
+    Watch(Box<Watch>),
     Forget(u64),
     Survey(Survey),
     Heartbeat,

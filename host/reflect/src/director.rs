@@ -34,7 +34,9 @@ pub struct Office {
 pub(crate) struct Begun {
     pub(crate) number: u64,
     pub(crate) resolver: IpAddr,
+    pub(crate) was_trusted: bool,
     pub(crate) site: Arc<str>,
+    pub(crate) site_id: u32,
     pub(crate) seconds: u32,
 }
 
@@ -45,6 +47,15 @@ pub(crate) struct Standing {
     pub(crate) strikes: u32,
     /// Whether it has finished its latest chain.
     pub(crate) is_trusted: bool,
+    /// The second in which it last finished one.
+    pub(crate) finished: u32,
+    /// A [`bit`] for each site whose figure rests on too few samples.
+    pub(crate) thin: u32,
+}
+
+/// Sites that share one get a sample more or less than they should.
+pub(crate) fn bit(site_id: u32) -> u32 {
+    1 << (site_id % u32::BITS)
 }
 
 /// Who answers for a site's zone.
@@ -56,6 +67,7 @@ pub enum Staff {
 }
 
 pub struct Post {
+    id: u32,
     pub site: Arc<str>,
     pub zone: Name,
     pub staff: Staff,
@@ -82,15 +94,15 @@ pub struct Budget(f64);
 
 impl Office {
     pub fn new(secret: Key) -> Self {
-        let standings = Table::new(GROUPS, 1, SipHasher24::new_with_key(&secret).hash(b"").h1);
+        let standings = Table::new(GROUPS, 2, SipHasher24::new_with_key(&secret).hash(b"").h1);
         Self { secret, standings, begun: ArrayQueue::new(WAITING), desk: Arc::default() }
     }
 
     pub(crate) fn standing(&self, resolver: IpAddr) -> Standing {
-        let (until, rest) = split(
-            self.standings.find(latency_group(resolver)).map_or(0, |row| row[0].load(Relaxed)),
-        );
-        Standing { until, strikes: rest >> 1, is_trusted: rest & 1 == 1 }
+        let row = self.standings.find(latency_group(resolver));
+        let [(until, rest), (finished, thin)] =
+            [0, 1].map(|word| split(row.map_or(0, |row| row[word].load(Relaxed))));
+        Standing { until, strikes: rest >> 1, is_trusted: rest & 1 == 1, finished, thin }
     }
 
     /// A full table gives up strangers before those that have finished a chain.
@@ -98,12 +110,11 @@ impl Office {
         let row = self
             .standings
             .claim(latency_group(resolver), |row| Some(row[0].load(Relaxed).rotate_right(1)));
-        row.iter().for_each(|row| {
-            row[0].store(
-                join(standing.until, standing.strikes << 1 | u32::from(standing.is_trusted)),
-                Relaxed,
-            )
-        });
+        if let Some(row) = row {
+            let rest = standing.strikes << 1 | u32::from(standing.is_trusted);
+            row[0].store(join(standing.until, rest), Relaxed);
+            row[1].store(join(standing.finished, standing.thin), Relaxed);
+        }
     }
 }
 
@@ -138,6 +149,7 @@ impl Director {
                 addresses: addresses.iter().copied().collect(),
             });
             posts[site.id as usize] = Some(Post {
+                id: site.id,
                 site: site.name.as_str().into(),
                 zone,
                 staff,
@@ -174,16 +186,21 @@ impl Director {
         now_ms: u64,
         random: u64,
     ) -> Option<&Post> {
+        // A resolver may have no way to the other family, and its figure there would be another path's.
         let post = |site: u32| {
-            self.posts.get(site as usize)?.as_ref().filter(|it| it.is_live.load(Relaxed))
+            let post = self.posts.get(site as usize)?.as_ref()?;
+            let is_in_reach = post.brief.reflector.is_ipv4() == resolver.is_ipv4();
+            (is_in_reach && post.is_live.load(Relaxed)).then_some(post)
         };
-        let (is_gap, live) = (world.gaps(resolver, now_ms), sites.filter(|&it| post(it).is_some()));
-        let has_gap = live.clone().any(&is_gap);
+        let standing = self.office.standing(resolver);
+        if seconds(now_ms) < standing.until {
+            return None;
+        }
+        let (lacks, live) = (world.gaps(resolver, now_ms), sites.filter(|&it| post(it).is_some()));
+        let is_gap = |site| standing.thin & bit(site) != 0 || lacks(site);
+        let has_gap = live.clone().any(is_gap);
         let may_spend = has_gap || budget.0 >= 1.0 + RESERVE * (1.0 - self.share);
-        if !may_spend
-            || world.is_off_limits(resolver)
-            || seconds(now_ms) < self.office.standing(resolver).until
-        {
+        if !may_spend || world.is_off_limits(resolver) {
             return None;
         }
         let mut candidates = live.filter(|&it| !has_gap || is_gap(it));
@@ -203,13 +220,12 @@ impl Director {
         random: u64,
     ) -> Option<Label> {
         let ((service, ipv4, ipv6, ttl), number, time) = (picks, random >> 16, seconds(now_ms));
-        self.office
-            .begun
-            .push(Begun { number, resolver, site: Arc::clone(&post.site), seconds: time })
-            .ok()?;
+        let (standing, site) = (self.office.standing(resolver), Arc::clone(&post.site));
+        let was_trusted = standing.is_trusted;
+        let begun = Begun { number, resolver, was_trusted, site, site_id: post.id, seconds: time };
+        self.office.begun.push(begun).ok()?;
         budget.0 -= 1.0;
         // One that may be unable to finish risks a single answer at a time.
-        let standing = self.office.standing(resolver);
         if !standing.is_trusted {
             self.office.set_standing(resolver, Standing { until: time + PATIENCE + 1, ..standing });
         }

@@ -180,7 +180,7 @@ impl Session {
             if watched.insert(id) {
                 let (target, timing) = (&panel.brief.target, panel.brief.timing);
                 let (address, method) = (target.address.to_string(), (*target.method).clone());
-                orders.push(Order::Watch(Watch { id, address, method, timing }));
+                orders.push(Order::Watch(Box::new(Watch { id, address, method, timing })));
             }
         }
         orders
