@@ -19,7 +19,13 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     }
     let (path, mut problems) = (FOLDER.with(|it| it.write("zone", text)), Problems::default());
     let origin = Name::parse("example.com").unwrap();
-    match Draft::read(&origin, &path, Place { file: &path, line: 0 }, &mut problems) {
+    match Draft::read(
+        &origin,
+        &path,
+        &Default::default(),
+        Place { file: &path, line: 0 },
+        &mut problems,
+    ) {
         None => assert!(problems.errors > 0),
         Some(draft) => {
             let zone = draft.finish(&[], &mut problems);

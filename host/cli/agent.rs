@@ -19,7 +19,7 @@ pub async fn run(path: &Path, log_level: Level) -> Result<()> {
     let (mut stop, _hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
     let (_log, config) = (logging::start(log_level), load(path)?);
     let identity = Identity::open(&config.state_dir)?;
-    windrose_agent::start(&config, &identity, PROBE_SOCKETS.min(open_files() / 4) as usize)?;
+    windrose_agent::start(&config, &identity, PROBE_SOCKETS.min(open_files() / 4) as usize).await?;
     tracing::info!(key = %identity.public, "the agent has started");
     stop.wait().await;
     Ok(())

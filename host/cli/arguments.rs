@@ -64,7 +64,17 @@ pub enum Command {
     /// Print the public key that links this machine to agents or name servers, making it if need be
     Key,
     /// Have the running server read its files again
-    Reload,
+    Reload {
+        /// In a fleet, serve this node's own files in place of the pushed ones, until the next push
+        #[arg(long)]
+        local: bool,
+    },
+    /// Send the configuration, and the files that it names, to every node of the fleet
+    Push {
+        /// Go back to the version before instead
+        #[arg(long)]
+        rollback: bool,
+    },
     /// Show services, endpoints and policies
     Status {
         /// Show this service only

@@ -70,6 +70,15 @@ impl Client {
     }
 
     pub async fn post(&self, route: &str, body: &impl Serialize) -> Result<Done> {
+        self.post_bytes(route, "application/json", serde_json::to_vec(body)?).await
+    }
+
+    pub async fn post_bytes<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        kind: &str,
+        body: Vec<u8>,
+    ) -> Result<T> {
         if !self.address.ip().is_loopback() {
             bail!(
                 "the token is sent only over loopback, and {} is not; use an SSH tunnel",
@@ -86,8 +95,8 @@ impl Client {
         })?;
         let request = Request::post(format!("/api/v1/{route}"))
             .header(AUTHORIZATION, format!("Bearer {token}"))
-            .header(CONTENT_TYPE, "application/json");
-        self.send(request, serde_json::to_vec(body)?, CHANGE_TIMEOUT).await
+            .header(CONTENT_TYPE, kind);
+        self.send(request, body, CHANGE_TIMEOUT).await
     }
 
     async fn send<T: DeserializeOwned>(

@@ -2,7 +2,7 @@
 
 use tracing::Level;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
@@ -13,7 +13,10 @@ const BACKLOG: usize = 8192;
 pub fn start(level: Level) -> WorkerGuard {
     let builder = NonBlockingBuilder::default().buffered_lines_limit(BACKLOG).lossy(true);
     let (writer, guard) = builder.thread_name("log").finish(std::io::stderr());
-    let filter = Targets::new().with_default(level.min(Level::WARN)).with_target("windrose", level);
+    let filter = Targets::new()
+        .with_default(level.min(Level::WARN))
+        .with_target("windrose", level)
+        .with_target("async_nats", LevelFilter::OFF);
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
     tracing_subscriber::registry().with(filter).with(lines).init();
     guard

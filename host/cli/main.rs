@@ -9,10 +9,12 @@ mod client;
 mod clusters;
 mod demo;
 mod explain;
+mod fleet;
 mod init;
 mod logging;
 mod output;
 mod policy;
+mod push;
 mod serve;
 mod sim;
 mod status;
@@ -22,7 +24,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use windrose_config::AgentConfig;
-use windrose_control::api::Drain;
+use windrose_control::api::{Drain, Reload};
 
 use arguments::{Arguments, Command, DrainArguments};
 use client::Client;
@@ -55,7 +57,10 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Serve { log_level } => serve::run(config, log_level).await,
         Command::Agent { log_level } => agent::run(config, log_level).await,
         Command::Key => agent::print_key(config, output),
-        Command::Reload => output.done(&client()?.post("reload", &()).await?),
+        Command::Reload { local } => {
+            output.done(&client()?.post("reload", &Reload { local }).await?)
+        }
+        Command::Push { rollback } => output.done(&push::run(&client()?, config, rollback).await?),
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,

@@ -8,8 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::Level;
-use windrose_config::Config;
-use windrose_control::{Control, Refusal, admin, listen_for_agents};
+use windrose_control::{Control, Refusal, admin, join_fleet, listen_for_agents, load_config};
 use windrose_server::{Cores, Options, Sockets};
 use windrose_source::Problems;
 
@@ -41,7 +40,7 @@ pub async fn run(config: &Path, log_level: Level) -> Result<()> {
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             // The outcome is in the log and in `status`.
-            drop(control.reload().await);
+            drop(control.reload(false).await);
         }
     });
     server.serve_until(stop.wait()).await
@@ -56,8 +55,7 @@ impl Server {
     /// Returns once queries are being answered.
     pub async fn start(path: &Path) -> Result<Self> {
         let mut problems = Problems::default();
-        let Some(config) = Config::load(path, &mut problems).filter(|_| problems.errors == 0)
-        else {
+        let Some(config) = load_config(path, &mut problems).filter(|_| problems.errors == 0) else {
             // Report the zones' problems in the same run.
             let (_, all) = windrose_control::check(path)?;
             return Err(check::failed(if all.errors > 0 { all } else { problems }));
@@ -73,7 +71,8 @@ impl Server {
         }
 
         let sockets = Sockets::bind(&settings.listen, settings.threads)?;
-        let control = Control::new(&config, PROBE_SOCKETS.min(files / 4) as usize)?;
+        let control = Control::new(path, &config, PROBE_SOCKETS.min(files / 4) as usize)?;
+        join_fleet(&control, &config).await?;
         listen_for_agents(&control, &config).await?;
         let admin = admin::start(&control).await?;
         let summary =

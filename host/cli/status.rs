@@ -5,7 +5,7 @@ use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, SiteStatu
 
 use crate::client::Client;
 use crate::output::{Output, heading, percent, table};
-use crate::trial;
+use crate::{fleet, trial};
 
 /// `status --json` has them all.
 const ZONES_SHOWN: usize = 20;
@@ -46,15 +46,18 @@ fn describe(status: &Status) -> String {
     if status.zones.len() > ZONES_SHOWN {
         lines.push(format!("and {} more zones", status.zones.len() - ZONES_SHOWN));
     }
-    lines.extend(status.sites.iter().map(describe_site));
+    lines.extend(status.sites.iter().map(|it| describe_site(it, status.fleet.is_some())));
     lines.extend(status.drained_sites.iter().map(|site| format!("site {site} is drained")));
+    lines.extend(status.fleet.iter().map(fleet::describe));
     lines.extend(status.services.iter().map(describe_service));
     lines.join("\n")
 }
 
-fn describe_site(site: &SiteStatus) -> String {
+fn describe_site(site: &SiteStatus, is_in_fleet: bool) -> String {
     let agents = site.agents.iter().map(|agent| match agent.linked_from {
         Some(address) => format!("agent {:.8} linked from {address}", agent.key),
+        None if agent.linked => format!("agent {:.8} linked through NATS", agent.key),
+        None if is_in_fleet => format!("agent {:.8} not linked to this node", agent.key),
         None => format!("agent {:.8} NOT LINKED", agent.key),
     });
     let reflecting =

@@ -65,6 +65,7 @@ fn every_configuration_in_the_manual_loads() {
             lab.folder.write("example.com.zone", ZONE_HEAD);
         }
         lab.folder.write("ca.pem", Nginx::https("127.0.0.2", free_port(), "unused").1);
+        lab.folder.write("nats.password", "secret");
         let output = lab.run("check");
         assert!(output.starts_with("ok: ") && output.lines().count() == 1, "{example}\n{output}");
     }

@@ -11,6 +11,7 @@ pub fn load(folder: &Folder) -> (Zone, String) {
     let draft = Draft::read(
         &Name::parse("example.com").unwrap(),
         &path,
+        &Default::default(),
         Place { file: &path, line: 0 },
         &mut problems,
     );

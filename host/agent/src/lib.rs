@@ -8,14 +8,16 @@ mod logs;
 mod reflector;
 mod session;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
+use tokio::net::TcpStream;
 use tokio::sync::broadcast;
 use tokio::time::{sleep, timeout};
-use windrose_config::AgentConfig;
-use windrose_link::{Connector, Identity, Traffic, greet};
+use windrose_config::{AgentConfig, Route};
+use windrose_fleet::Broker;
+use windrose_link::{Carriage, Connector, Identity, Traffic, greet};
 use windrose_probe::Surveyor;
 
 use crate::checks::Checks;
@@ -30,6 +32,7 @@ const WAITING_TRAFFIC: usize = 1024;
 
 /// What all of an agent's links share, so that several name servers cause no more probes than one.
 struct Agent {
+    broker: Option<Broker>,
     checks: Checks,
     surveyor: Surveyor,
     reflector: Reflector,
@@ -38,7 +41,7 @@ struct Agent {
 
 /// Starts a task for each name server, which runs for as long as the tokio runtime does.
 /// `sockets` is how many checks may be under way at once.
-pub fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> std::io::Result<()> {
+pub async fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> Result<()> {
     let traffic = broadcast::Sender::new(WAITING_TRAFFIC);
     for (number, log) in (0..).zip(config.logs.clone()) {
         let traffic = traffic.clone();
@@ -46,24 +49,50 @@ pub fn start(config: &AgentConfig, identity: &Identity, sockets: usize) -> std::
             .name("log".into())
             .spawn(move || logs::follow(number, log, traffic))?;
     }
+    let broker = match &config.broker {
+        Some(settings) => Some(Broker::connect(settings, None).await?),
+        None => None,
+    };
     let agent = Arc::new(Agent {
+        broker,
         checks: Checks::new(sockets),
         surveyor: Surveyor::default(),
         reflector: Reflector::new(config.listen),
         traffic,
     });
-    for &(address, key) in &config.servers {
-        tokio::spawn(stay_linked(Arc::clone(&agent), Connector::new(identity, key)?, address));
+    for (route, key) in config.servers.clone() {
+        tokio::spawn(stay_linked(Arc::clone(&agent), Connector::new(identity, key)?, route));
     }
     Ok(())
 }
 
-async fn stay_linked(agent: Arc<Agent>, connector: Connector, address: SocketAddr) {
-    let (mut session, mut last_complaint) = (Session::new(agent, address), String::new());
+impl Agent {
+    async fn reach(&self, route: &Route) -> Result<Box<dyn Carriage>> {
+        Ok(match route {
+            Route::Direct(address) => {
+                let stream = TcpStream::connect(address).await?;
+                stream.set_nodelay(true)?;
+                Box::new(stream)
+            }
+            Route::Broker(node) => {
+                Box::new(self.broker.as_ref().context("there is no [fleet]")?.dial(node).await?)
+            }
+        })
+    }
+}
+
+async fn stay_linked(agent: Arc<Agent>, connector: Connector, route: Route) {
+    let address: Arc<str> = match &route {
+        Route::Direct(address) => address.to_string().into(),
+        Route::Broker(node) => format!("node {node}").into(),
+    };
+    let (mut session, mut last_complaint) =
+        (Session::new(Arc::clone(&agent), Arc::clone(&address)), String::new());
     loop {
-        let linked =
-            timeout(CONNECT_TIMEOUT, async { greet(connector.connect(address).await?).await });
-        match linked.await.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into())) {
+        let linked = timeout(CONNECT_TIMEOUT, async {
+            anyhow::Ok(greet(connector.connect(agent.reach(&route).await?).await?).await?)
+        });
+        match linked.await.unwrap_or_else(|_| Err(anyhow!("timed out"))) {
             Ok((sender, receiver)) => {
                 tracing::info!("linked to {address}");
                 let cause = session.run(sender, receiver).await;

@@ -23,7 +23,7 @@ pub(crate) struct Reflector {
     listen: [Option<SocketAddr>; 2],
     board: Arc<Board>,
     /// By the name server. One stays when its link is lost, as resolvers may be on their way.
-    mirrors: Mutex<BTreeMap<SocketAddr, Arc<Mirror>>>,
+    mirrors: Mutex<BTreeMap<Arc<str>, Arc<Mirror>>>,
     listeners: Mutex<BTreeMap<SocketAddr, Listener>>,
 }
 
@@ -47,7 +47,7 @@ impl Reflector {
     /// `clock_ms` is the name server's time. This blocks for a moment if an address is in use.
     pub(crate) fn brief(
         &self,
-        server: SocketAddr,
+        server: Arc<str>,
         brief: &Brief,
         clock_ms: u64,
         desk: Arc<Desk>,

@@ -3,7 +3,6 @@
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,7 +27,7 @@ const CARRY_OVER: Duration = Duration::from_secs(3);
 
 pub(crate) struct Session {
     agent: Arc<Agent>,
-    server: SocketAddr,
+    server: Arc<str>,
     /// By the name server's id.
     watched: HashMap<u64, Arc<Check>>,
     /// Each check's number, with an id that it is watched under.
@@ -56,7 +55,7 @@ impl Batch {
 }
 
 impl Session {
-    pub(crate) fn new(agent: Arc<Agent>, server: SocketAddr) -> Self {
+    pub(crate) fn new(agent: Arc<Agent>, server: Arc<str>) -> Self {
         let (watched, ids, carried) = Default::default();
         Self {
             agent,
@@ -76,7 +75,7 @@ impl Session {
         // A name server that has restarted has a new key.
         self.reflecting
             .send_if_modified(|it| it.is_ok() && std::mem::replace(it, Err(String::new())).is_ok());
-        let ((inbox, orders), server) = (mpsc::channel(BATCH), self.server);
+        let ((inbox, orders), server) = (mpsc::channel(BATCH), Arc::clone(&self.server));
         // Reading cannot be broken off in the middle of a message, so it has a loop of its own.
         let read = async {
             loop {
@@ -172,8 +171,11 @@ impl Session {
     }
 
     fn reflect(&mut self, brief: Brief, clock_ms: u64) {
-        let (agent, server, desk) =
-            (Arc::clone(&self.agent), self.server, Arc::clone(self.desk.get_or_insert_default()));
+        let (agent, server, desk) = (
+            Arc::clone(&self.agent),
+            Arc::clone(&self.server),
+            Arc::clone(self.desk.get_or_insert_default()),
+        );
         let reflecting = self.reflecting.clone();
         tokio::task::spawn_blocking(move || {
             let outcome =

@@ -15,6 +15,9 @@ impl<'a> Lookup<'a, '_> {
     /// reply is truncated if that does not fit. Other glue goes in if there is room.
     pub(crate) fn refer(&mut self, cut: Node<'a>) -> Result<(), Full> {
         let Some(servers) = cut.set(RecordType::NS) else { return Ok(()) };
+        if self.steer_servers(Section::Authority, cut.name())? {
+            return Ok(());
+        }
         self.add_set(Section::Authority, cut.name(), servers)?;
         let is_inside = |host: &&[u8]| name::is_within(host, cut.name());
         for host in servers.records().filter(is_inside) {

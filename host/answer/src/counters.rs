@@ -11,6 +11,8 @@ pub enum Outcome {
     Steered,
     /// A step of a reflection.
     Reflected,
+    /// Left to the owner of the client's partition.
+    Proxied,
     NoData,
     NoName,
     Referral,
@@ -30,10 +32,11 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Static,
         Self::Steered,
         Self::Reflected,
+        Self::Proxied,
         Self::NoData,
         Self::NoName,
         Self::Referral,
@@ -55,6 +58,7 @@ impl Outcome {
             Self::Static => "static",
             Self::Steered => "steered",
             Self::Reflected => "reflected",
+            Self::Proxied => "proxied",
             Self::NoData => "no_data",
             Self::NoName => "no_name",
             Self::Referral => "referral",
@@ -88,7 +92,7 @@ impl Outcome {
             Self::Unsupported => Rcode::NotImp,
             Self::Malformed | Self::BadSubnet => Rcode::FormErr,
             Self::BadVersion => Rcode::BadVers,
-            Self::Ignored => return None,
+            Self::Proxied | Self::Ignored => return None,
         })
     }
 
@@ -118,6 +122,8 @@ pub struct Counters {
     pub tcp_evicted: Counter,
     /// UDP replies that the kernel would not take.
     pub send_errors: Counter,
+    /// Proxied queries that were answered here after all.
+    pub proxy_fallbacks: Counter,
     /// Queries lost to a bug in the server.
     pub panics: Counter,
 }

@@ -6,10 +6,15 @@ mod additional;
 mod counters;
 mod lookup;
 mod mirror;
+mod partitions;
 mod reflection;
 mod responder;
 mod snapshot;
+mod tiers;
+pub mod wrapper;
 
 pub use counters::{Counters, Outcome};
-pub use responder::{Request, Responder, Transport};
+pub use partitions::{Owner, Partitions};
+pub use responder::{Proxying, Request, Responder, Transport};
 pub use snapshot::{Board, Snapshot};
+pub use tiers::Tier;

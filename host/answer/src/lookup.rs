@@ -9,7 +9,7 @@ use windrose_reflect::Budget;
 use windrose_steer::{Choice, Service, Steerer, Verdict};
 use windrose_zone::{Found, Node, RecordSet, Zone};
 
-use crate::{Outcome, Request, Snapshot, Transport};
+use crate::{Outcome, Proxying, Request, Snapshot, Transport};
 
 /// A resolver follows whatever is left of a longer chain by itself.
 const LONGEST_CHAIN: usize = 16;
@@ -22,6 +22,7 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) steerer: &'a mut Steerer,
     pub(crate) choice: &'a mut Choice,
     pub(crate) budget: &'a mut Budget,
+    pub(crate) proxying: &'a mut Proxying,
     pub(crate) reply: &'a mut Reply<'r>,
 }
 
@@ -137,6 +138,10 @@ impl<'a> Lookup<'a, '_> {
             record_type => node.set(record_type),
         };
         if let Some(set) = asked {
+            // A resolver prefers what the subzone says of itself to the referral (RFC 2181 §5.4.1).
+            if set.record_type == RecordType::NS && self.steer_servers(Section::Answer, name)? {
+                return Ok(Step::Done(Outcome::Steered));
+            }
             self.add_set(Section::Answer, name, set)?;
             self.add_addresses_for(name, set);
             Ok(Step::Done(Outcome::Static))
@@ -169,6 +174,9 @@ impl<'a> Lookup<'a, '_> {
                 Some(node) => self.read(name, node),
                 None => self.deny(Outcome::NoData, u32::MAX),
             };
+        }
+        if self.snapshot.partitions.is_some() && node.is_some() && self.finds_owner() {
+            return Ok(Step::Done(Outcome::Proxied));
         }
         match self.decide(service, steered.unwrap_or(service.main_family())) {
             Verdict::Answer => self.reply.scope = self.reply.scope.max(self.choice.scope),
@@ -214,10 +222,22 @@ impl<'a> Lookup<'a, '_> {
     /// Leaves the result in `self.choice`.
     #[inline]
     pub(crate) fn decide(&mut self, service: &Service, family: Family) -> Verdict {
+        self.steerer.decide(service, family, self.client(), self.request.now, self.choice)
+    }
+
+    #[inline]
+    fn client(&self) -> Client {
         let subnet = self.query.edns.as_ref().and_then(|edns| edns.subnet.as_ref());
-        let client =
-            Client::new(self.request.source, self.request.transport == Transport::Tcp, subnet);
-        self.steerer.decide(service, family, client, self.request.now, self.choice)
+        Client::new(self.request.source, self.request.transport == Transport::Tcp, subnet)
+    }
+
+    /// Whether another node is to answer.
+    #[inline(never)]
+    fn finds_owner(&mut self) -> bool {
+        let partitions =
+            self.snapshot.partitions.as_ref().filter(|_| *self.proxying == Proxying::Allowed);
+        let owner = partitions.and_then(|it| it.owner_of(self.client().address));
+        owner.map(|it| *self.proxying = Proxying::To(it)).is_some()
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use windrose_steer::{Choice, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
 use crate::lookup::Lookup;
-use crate::{Outcome, Snapshot, mirror};
+use crate::{Outcome, Owner, Snapshot, mirror};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -28,18 +28,34 @@ pub struct Request<'a> {
     pub now: u64,
 }
 
+/// Whether a query may be left to the owner of its client's partition.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Proxying {
+    Barred,
+    Allowed,
+    /// What `Allowed` has become when the outcome is [`Outcome::Proxied`].
+    To(Owner),
+}
+
 /// One core's means of answering.
 pub struct Responder {
     pub steerer: Steerer,
     /// Whether its sockets are a site's collector.
     pub is_collector: bool,
+    pub proxying: Proxying,
     choice: Choice,
     budget: Budget,
 }
 
 impl Responder {
     pub fn new(steerer: Steerer) -> Self {
-        Self { steerer, is_collector: false, choice: Choice::default(), budget: Budget::default() }
+        Self {
+            steerer,
+            is_collector: false,
+            proxying: Proxying::Barred,
+            choice: Choice::default(),
+            budget: Budget::default(),
+        }
     }
 
     /// Writes the reply to `out` and returns its length, which is 0 if there is none. `out`
@@ -77,7 +93,7 @@ impl Responder {
             (Some(outcome), _) => outcome,
             (None, Err(outcome)) => Ok(outcome),
             (None, Ok(zone)) => {
-                let Self { steerer, choice, budget, .. } = self;
+                let Self { steerer, choice, budget, proxying, .. } = self;
                 Lookup {
                     snapshot,
                     zone,
@@ -86,6 +102,7 @@ impl Responder {
                     steerer,
                     choice,
                     budget,
+                    proxying,
                     reply: &mut reply,
                 }
                 .run()
@@ -95,7 +112,7 @@ impl Responder {
             reply.truncate();
             Outcome::Truncated
         });
-        let Some(rcode) = outcome.rcode() else { return IGNORED };
+        let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
         (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
     }
 }

@@ -9,7 +9,7 @@ use windrose_reflect::{Director, Mirror};
 use windrose_steer::Service;
 use windrose_zone::Catalog;
 
-use crate::Counters;
+use crate::{Counters, Partitions, Tier};
 
 /// One version of the configuration. Health, drains and policies change inside its services.
 pub struct Snapshot {
@@ -21,6 +21,8 @@ pub struct Snapshot {
     pub director: Option<Director>,
     /// For the site that this process answers reflected queries for.
     pub mirrors: Vec<Arc<Mirror>>,
+    pub tiers: Vec<Tier>,
+    pub partitions: Option<Arc<Partitions>>,
     /// The largest UDP reply.
     pub udp_payload: u16,
     pub nsid: Box<[u8]>,
@@ -36,6 +38,8 @@ impl Default for Snapshot {
             world,
             director,
             mirrors,
+            tiers: Vec::new(),
+            partitions: None,
             udp_payload: 1232,
             nsid,
         }

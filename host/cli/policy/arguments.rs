@@ -1,6 +1,7 @@
 //! The command line of `windrose policy`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
@@ -65,6 +66,8 @@ pub struct LoadArguments {
     /// Roll the candidate back at this many faults [default: 3]
     #[arg(long, requires = "trial", value_name = "N")]
     pub max_faults: Option<u32>,
+    #[command(flatten)]
+    pub pace: Pace,
 }
 
 #[derive(Args)]
@@ -77,6 +80,28 @@ pub struct StepArguments {
     /// Act on the TTL policy
     #[arg(long)]
     pub ttl: bool,
+    #[command(flatten)]
+    pub pace: Pace,
+}
+
+#[derive(Args, Default)]
+pub struct Pace {
+    /// In a fleet, change one node at a time, and put all back at the first fault
+    #[arg(long)]
+    rolling: bool,
+    /// How long each node is watched before the next [default: 5s]
+    #[arg(long, requires = "rolling", value_name = "DURATION", value_parser = duration)]
+    soak: Option<Duration>,
+}
+
+impl Pace {
+    pub fn soak_seconds(&self) -> Option<f64> {
+        self.rolling.then(|| self.soak.map_or(5.0, |it| it.as_secs_f64()))
+    }
+}
+
+fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
 }
 
 fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {

@@ -22,9 +22,11 @@ use crate::client::Client;
 use crate::output::Output;
 
 pub async fn run(command: PolicyCommand, server: &ServerArguments, output: Output) -> Result<()> {
-    let step = async |route, StepArguments { service, select, ttl }| {
+    let step = async |route, StepArguments { service, select, ttl, pace }| {
         let role = select.then_some(Role::Select).or(ttl.then_some(Role::Ttl));
-        Client::find(server)?.post(route, &Step { service, role, by: user() }).await
+        Client::find(server)?
+            .post(route, &Step { service, role, soak_seconds: pace.soak_seconds(), by: user() })
+            .await
     };
     let done = match command {
         PolicyCommand::New { name, ttl } => author::new(&name, ttl)?,
@@ -41,7 +43,7 @@ pub async fn run(command: PolicyCommand, server: &ServerArguments, output: Outpu
 }
 
 pub async fn load(client: &Client, arguments: LoadArguments) -> Result<Done> {
-    let LoadArguments { service, mut policy, ttl, parameters, shadow, canary, max_faults } =
+    let LoadArguments { service, mut policy, ttl, parameters, shadow, canary, max_faults, pace } =
         arguments;
     let mut wasm = None;
     if let Some(path) = as_path(&policy) {
@@ -54,8 +56,18 @@ pub async fn load(client: &Client, arguments: LoadArguments) -> Result<Done> {
     }
     let role = if ttl { Role::Ttl } else { Role::Select };
     let (parameters, by) = (parameters.into_iter().collect(), user());
-    let request =
-        LoadPolicy { service, role, policy, parameters, wasm, shadow, canary, max_faults, by };
+    let request = LoadPolicy {
+        service,
+        role,
+        policy,
+        parameters,
+        wasm,
+        shadow,
+        canary,
+        max_faults,
+        soak_seconds: pace.soak_seconds(),
+        by,
+    };
     client.post("policies", &request).await
 }
 
@@ -75,7 +87,7 @@ fn read_module(path: &Path) -> Result<Vec<u8>> {
 }
 
 /// Who the history names.
-fn user() -> Option<String> {
+pub fn user() -> Option<String> {
     let names = ["SUDO_USER", "USER", "LOGNAME"].map(|key| std::env::var(key).unwrap_or_default());
     let by_number = || Some(format!("uid {}", std::fs::metadata("/proc/self").ok()?.uid()));
     names.into_iter().find(|name| !name.is_empty()).or_else(by_number)

@@ -29,5 +29,6 @@ pub use latencies::{Figure, Latencies, Reach};
 pub use persistence::{Persistence, Tie};
 pub use probing::{Request, is_public};
 pub use recent::Recent;
+pub use spans::Spans;
 pub use table::{Row, Table, join, split};
 pub use world::World;

@@ -9,7 +9,9 @@ use windrose_config::{Network, Probing};
 
 use crate::latencies::{ASKED, PROOF, figure};
 use crate::table::{Row, join, split};
-use crate::{Client, Figure, Latencies, Origin, Reach, World, latency_group, scramble};
+use crate::{
+    Client, Figure, Latencies, Origin, Reach, World, group_network, latency_group, scramble,
+};
 
 /// How long an address stays proved. Addresses change hands, but seldom within a week.
 const PROOF_SECONDS: u32 = 7 * 86_400;
@@ -85,6 +87,21 @@ impl World {
                     Figure { microseconds, reach: Reach::Reflected, measured: now },
                 )
         })
+    }
+
+    /// Takes a figure that another node has come by, unless there is a later one. Only the thread that
+    /// takes requests may call this.
+    pub fn adopt_figure(&self, group: u64, site: &str, theirs: Figure, now: u32) {
+        let Some(latencies) = self.latencies.as_ref().filter(|_| matches!(group as u8, 24 | 48))
+        else {
+            return;
+        };
+        let Some(column) = latencies.sites().iter().position(|it| it == site) else { return };
+        if let Some(row) = self.claim(latencies, group_network(group).address(), now)
+            && figure(row, column).is_none_or(|ours| ours.age(now) >= theirs.age(now))
+        {
+            latencies.write(row, site, theirs);
+        }
     }
 
     /// Returns what says, given a site's id, whether a resolver's group lacks a fresh and full figure.

@@ -10,7 +10,7 @@ use windrose_config::Network;
 /// A line of more runs than this gets an index, which spares a search most of its cache misses.
 const INDEXED_RUNS: usize = 256;
 
-pub(crate) struct Spans<V> {
+pub struct Spans<V> {
     v4: Line<u32, V>,
     v6: Line<u128, V>,
 }
@@ -109,7 +109,7 @@ impl<V: Copy + PartialEq> Default for Spans<V> {
 impl<V: Copy + PartialEq> Spans<V> {
     /// The value, and the length of the widest prefix around the address that all has it.
     #[inline]
-    pub(crate) fn get(&self, address: IpAddr) -> (Option<V>, u8) {
+    pub fn get(&self, address: IpAddr) -> (Option<V>, u8) {
         let (value, prefix) = match address {
             IpAddr::V4(address) => self.v4.get(address.to_bits()),
             IpAddr::V6(address) => self.v6.get(address.to_bits()),

@@ -29,6 +29,15 @@ pub struct Clusters {
     resolvers: HashMap<u64, Resolver>,
     pub confidences: Arc<Confidences>,
     changes: u64,
+    /// What leases have taught since it was last taken; none unless there are other nodes to tell.
+    pub lessons: Option<Vec<Lesson>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lesson {
+    Clients(Network, u64),
+    /// With whether the resolver ignores TTLs.
+    LeaseEnded(u64, bool),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -84,6 +93,7 @@ impl Clusters {
             resolvers,
             confidences: Arc::new(Confidences::new(secret)),
             changes: 0,
+            lessons: None,
         }
     }
 
@@ -112,6 +122,7 @@ impl Clusters {
 
     /// Nothing longer than a /28 or a /56 is kept.
     pub fn add(&mut self, clients: Network, resolver: u64, now: u64) {
+        self.lessons.iter_mut().for_each(|it| it.push(Lesson::Clients(clients, resolver)));
         let (mut node, mut seen) = (prefix(clients), seconds(now));
         self.changes += 1;
         if let Some((found, _)) = self.longest(node).filter(|(_, it)| it.0 == resolver) {
@@ -128,6 +139,27 @@ impl Clusters {
         self.restore_prefix(network(node), resolver, seen);
     }
 
+    /// Takes in what another node has learnt at `then`, unless that is outdated.
+    pub fn learn(&mut self, lesson: Lesson, then: u64) {
+        let lessons = self.lessons.take();
+        match lesson {
+            Lesson::Clients(clients, resolver)
+                if self
+                    .longest(prefix(clients))
+                    .is_none_or(|(_, it)| it.1 <= seconds(then) + 1) =>
+            {
+                self.add(clients, resolver, then)
+            }
+            Lesson::LeaseEnded(resolver, ignores_ttls)
+                if self.resolver(resolver).coloured < Some(seconds(then)) =>
+            {
+                self.end_lease(resolver, ignores_ttls, then)
+            }
+            Lesson::Clients(..) | Lesson::LeaseEnded(..) => {}
+        }
+        self.lessons = lessons;
+    }
+
     pub fn restore_prefix(&mut self, clients: Network, resolver: u64, seen: u32) {
         let node = prefix(clients);
         self.lengths[usize::from(node.0)] |= 1 << node.2;
@@ -139,6 +171,7 @@ impl Clusters {
     }
 
     pub(crate) fn end_lease(&mut self, resolver: u64, ignores_ttls: bool, now: u64) {
+        self.lessons.iter_mut().for_each(|it| it.push(Lesson::LeaseEnded(resolver, ignores_ttls)));
         self.edit(resolver, now, |it| {
             (it.coloured, it.blacklisted) =
                 (Some(seconds(now)), ignores_ttls.then_some(seconds(now)).or(it.blacklisted))

@@ -10,7 +10,7 @@ mod rounds;
 
 use std::collections::HashSet;
 
-pub use clusters::{Clusters, Resolver};
+pub use clusters::{Clusters, Lesson, Resolver};
 use windrose_config::{Colouring, Network, Service};
 use windrose_steer::{EndpointState, Tints};
 

@@ -1,5 +1,5 @@
-//! An agent's own file, with `[agent]` and `[[log]]`. The name servers tell it what to probe, but
-//! have no say in which files it reads.
+//! An agent's own file, with `[agent]`, `[fleet]` and `[[log]]`. The name servers tell it what to
+//! probe, but have no say in which files it reads.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -11,15 +11,24 @@ use crate::server::{AGENTS_PORT, socket_address};
 use crate::service::read_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, PublicKey, key};
+use crate::{Address, Broker, PublicKey, fleet, key};
 
 #[derive(Debug)]
 pub struct AgentConfig {
     pub state_dir: PathBuf,
-    pub servers: Vec<(SocketAddr, PublicKey)>,
+    pub servers: Vec<(Route, PublicKey)>,
+    pub broker: Option<Broker>,
     pub logs: Vec<AccessLog>,
     /// Where it listens as reflector and as collector, if not at the site's own addresses.
     pub listen: [Option<SocketAddr>; 2],
+}
+
+/// The way to a name server.
+#[derive(Clone, Debug)]
+pub enum Route {
+    Direct(SocketAddr),
+    /// Through NATS, to the node of this name.
+    Broker(String),
 }
 
 #[derive(Clone, Debug)]
@@ -71,15 +80,30 @@ fn read(mut root: Table) -> Option<AgentConfig> {
         return None;
     };
     let logs = root.get("log").into_iter().flat_map(Value::items).filter_map(read_log).collect();
+    let fleet = root.get("fleet");
+    let broker = fleet.and_then(|it| fleet::read_broker(&mut it.table("it as a [fleet] section")?));
     const FORM: &str = "{ address = \"192.0.2.53:8054\", key = \"KEY\" }";
     let mut table = section.table("it as an [agent] section")?;
     let state_dir = table.get("state_dir").and_then(Value::path);
     let listen = ["reflector", "collector"].map(|key| socket_address(table.get(key)?, 53));
     let server = |item: Value| {
         let mut table = item.table(&format!("each as {FORM}"))?;
-        let address = table.require("address", "\"192.0.2.53:8054\"");
+        let route = match table.get("node") {
+            Some(node) if fleet.is_none() => {
+                node.error(
+                    "a node is reached through NATS",
+                    "add a [fleet] section with `nats` and this agent's own `node`",
+                );
+                None
+            }
+            Some(node) => fleet::read_name(node).map(Route::Broker),
+            None => table
+                .require("address", "\"192.0.2.53:8054\"")
+                .and_then(|it| socket_address(it, AGENTS_PORT))
+                .map(Route::Direct),
+        };
         let key = table.require("key", "\"KEY\"").and_then(key::read);
-        Some((socket_address(address?, AGENTS_PORT)?, key?))
+        Some((route?, key?))
     };
     let servers = table
         .require("servers", &format!("[{FORM}]"))?
@@ -89,6 +113,7 @@ fn read(mut root: Table) -> Option<AgentConfig> {
     Some(AgentConfig {
         state_dir: state_dir.unwrap_or_else(|| root.document.resolve("state")),
         servers,
+        broker,
         logs,
         listen,
     })

@@ -5,13 +5,16 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
-use windrose_source::{Place, Problems, read_text};
+use windrose_source::{Files, Place, Problems, read_text};
 
 use crate::limits;
 
 pub(crate) struct Document {
-    path: PathBuf,
-    text: String,
+    pub(crate) path: PathBuf,
+    pub(crate) text: String,
+    pub(crate) files: Files,
+    /// The file on this machine that the paths of secrets start from; none if they are not to be read.
+    pub(crate) own: Option<PathBuf>,
     line_starts: Vec<u32>,
     problems: RefCell<Problems>,
 }
@@ -24,21 +27,43 @@ impl Document {
         if_missing: &str,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let bytes = read_text(path, limits::FILE_BYTES).map_err(|error| {
-            let is_missing = error.kind() == std::io::ErrorKind::NotFound;
-            let fix = if is_missing { if_missing } else { "name a readable TOML file" };
-            problems.error(
-                Place { file: path, line: 0 },
-                format!("cannot read {what}: {error}"),
-                fix,
-            );
-        });
+        Self::read_from(Files::Disk, path, what, if_missing, problems)
+    }
+
+    pub(crate) fn read_from(
+        files: Files,
+        path: &Path,
+        what: &str,
+        if_missing: &str,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let bytes =
+            files.locate(path).and_then(|it| read_text(&it, limits::FILE_BYTES)).map_err(|error| {
+                let is_missing = error.kind() == std::io::ErrorKind::NotFound;
+                let fix = if is_missing { if_missing } else { "name a readable TOML file" };
+                problems.error(
+                    Place { file: path, line: 0 },
+                    format!("cannot read {what}: {error}"),
+                    fix,
+                );
+            });
         // Bytes of a legacy code page become U+FFFD, which is refused later if it is in a value.
         let text = String::from_utf8(bytes.ok()?)
             .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
+        Some(Self::new(path, text, files))
+    }
+
+    pub(crate) fn new(path: &Path, text: String, files: Files) -> Self {
         let later_starts = text.match_indices('\n').map(|(at, _)| at as u32 + 1);
         let line_starts = std::iter::once(0).chain(later_starts).collect();
-        Some(Self { path: path.into(), text, line_starts, problems: RefCell::default() })
+        Self {
+            path: path.into(),
+            text,
+            files,
+            own: Some(path.into()),
+            line_starts,
+            problems: RefCell::default(),
+        }
     }
 
     /// Reports only the first syntax error, since the others mostly follow from it.

@@ -9,17 +9,21 @@ mod client;
 mod colouring;
 mod demand;
 mod document;
+mod fleet;
 mod key;
 pub mod limits;
 mod measuring;
 pub mod model;
 mod network;
+mod partition;
 mod policy;
 mod reflect;
 pub mod scenario;
 mod server;
 mod service;
+mod shared;
 mod site;
+mod subzone;
 mod table;
 mod value;
 mod zone;
@@ -27,10 +31,10 @@ mod zone;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use windrose_source::Problems;
+use windrose_source::{Files, Problems};
 
 pub use address::{Address, parse_name};
-pub use agent::{AccessLog, AgentConfig, state_dir_of};
+pub use agent::{AccessLog, AgentConfig, Route, state_dir_of};
 pub use check::{
     Check, Dns, Ftp, Http, Method, Observers, Protocol, Series, Snmp, SnmpAccess, SnmpAuth,
     SnmpPrivacy, Timing, Tls,
@@ -38,27 +42,36 @@ pub use check::{
 pub use client::{ClientRule, Probing, code};
 pub use colouring::Colouring;
 pub use demand::Demand;
+pub use fleet::{Broker, Fleet, Login};
 pub use key::PublicKey;
 pub use measuring::{Gauge, Latency, LatencyMethod};
 pub use network::Network;
+pub use partition::Partition;
 pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
 pub use reflect::Reflect;
 pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Persist, Service};
 pub use site::{Agent, Site};
+pub use subzone::Subzone;
 pub use zone::Zone;
 
 use document::Document;
 use table::Table;
 
 /// Sections that are part of the configuration's design but not of this release.
-const UNSUPPORTED: [&str; 2] = ["fleet", "forward"];
+const UNSUPPORTED: [&str; 1] = ["forward"];
+const WHAT: &str = "the configuration";
 
 #[derive(Debug)]
 pub struct Config {
     pub path: PathBuf,
+    /// Where the paths in it lead.
+    pub files: Files,
     pub server: Server,
+    pub fleet: Option<Fleet>,
+    pub partitions: Vec<Partition>,
     pub zones: Vec<Zone>,
+    pub subzones: Vec<Subzone>,
     pub checks: Vec<Arc<Check>>,
     pub sites: Vec<Arc<Site>>,
     pub services: Vec<Arc<Service>>,
@@ -77,16 +90,33 @@ impl Config {
     /// Returns as much as could be read, so that the files it names can be checked in the same
     /// run. The result is fit to serve only if no error was added to `problems`.
     pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
-        let document = read_document(path, problems)?;
-        let root = document.parse(problems)?;
-        let mut root = Table::root(&document, &root);
+        Self::read(&read_document(path, problems)?, None, problems)
+    }
 
-        let mut sites = site::read_all(&mut root);
-        let server = server::read(&mut root, Some(&mut sites));
-        let zones = zone::read_all(&mut root);
+    /// `settings` has `[server]` and `[fleet]`, if the document is a fleet's shared one.
+    fn read(
+        document: &Document,
+        settings: Option<&Document>,
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let (root, own) =
+            (document.parse(problems)?, settings.map(|it| (it, it.parse_leniently())));
+        let mut root = Table::root(document, &root);
+        let mut own = own.as_ref().map(|(document, root)| Table::root(document, root));
+
+        let fleet = own.as_mut().unwrap_or(&mut root).get("fleet");
+        let is_fleet = fleet.is_some() || settings.is_some();
+        let mut sites = site::read_all(&mut root, is_fleet);
+        let server = server::read(own.as_mut().unwrap_or(&mut root), Some(&mut sites));
+        drop(own.map(Table::rest));
+        let zones = zone::read_all(&mut root, is_fleet && settings.is_none());
+        let subzones = subzone::read_all(&mut root, &zones);
+        let partitions = partition::read_all(&mut root, is_fleet);
+        let fleet = fleet.and_then(|it| fleet::read(it, &server, &partitions));
         let home = server.site.as_deref();
         let checks = check::read_all(&mut root, &mut sites, home);
-        let services = service::read_all(&mut root, &zones, &checks, &mut sites);
+        let services = service::read_all(&mut root, &zones, &subzones, &checks, &mut sites);
+        subzone::check(document, &subzones, &services, &server);
         let latency = measuring::read_latency(&mut root, &zones, &sites, home);
         let clients = client::read_all(&mut root, &mut sites, latency.active);
         let demand = demand::read(&mut root);
@@ -98,7 +128,11 @@ impl Config {
         drop(root);
         document.report(problems);
         Some(Self {
-            path: path.into(),
+            path: document.path.clone(),
+            files: document.files.clone(),
+            fleet,
+            partitions,
+            subzones,
             server,
             zones: zones.read,
             checks: checks.into_values().flatten().collect(),
@@ -117,7 +151,7 @@ impl Config {
 
 fn read_document(path: &Path, problems: &mut Problems) -> Option<Document> {
     let fix = "pass --config FILE, or make one with `windrose init`";
-    Document::read(path, "the configuration", fix, problems)
+    Document::read(path, WHAT, fix, problems)
 }
 
 /// Where a path written in the configuration file at `config` leads.

@@ -1,7 +1,7 @@
 //! What is measured or looked up besides health: `[latency]`, `[loss]`, `[[meter]]` and `[geo]`.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -123,9 +123,13 @@ pub(crate) fn read_latency(
 pub(crate) fn read_geo(root: &mut Table) -> Vec<(PathBuf, u32)> {
     let table = root.get("geo").and_then(|it| it.table("it as a [geo] section"));
     let list = table.and_then(|mut it| it.require("database", "\"GeoLite2-City.mmdb\""));
+    // One at an absolute path is kept up to date on each machine, and is not pushed.
+    let locate = |it: Value| {
+        if Path::new(it.text()?).is_absolute() { it.path() } else { Some(it.file()?.1) }
+    };
     list.into_iter()
         .flat_map(Value::non_empty_items)
-        .filter_map(|it| Some((it.path()?, it.line())))
+        .filter_map(|it| Some((locate(it)?, it.line())))
         .collect()
 }
 

@@ -70,7 +70,7 @@ pub(crate) fn read(
                 format!("site {name} cannot name a zone under {}", reflect.zone),
                 "use letters, digits and hyphens, or shorter names",
             );
-        } else if !has_agent && home != Some(name) {
+        } else if !has_agent && home != Some(name) && !site.is_in_fleet {
             value.warn(
                 format!("this server cannot measure site {name}"),
                 "give it `agents`, or make it the `site` of [server]",

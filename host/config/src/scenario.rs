@@ -76,7 +76,7 @@ impl Scenario {
 }
 
 fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
-    let mut sites = site::read_all(&mut root);
+    let mut sites = site::read_all(&mut root, false);
     let name = root.get("name").map_or(parse_name("www.example.com").ok(), Value::name);
     let seed = root.get("seed").and_then(|it| it.whole(0..=u32::MAX)).unwrap_or(0);
     let steps = root.get("step").into_iter().flat_map(Value::items).collect::<Vec<_>>();

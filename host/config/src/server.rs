@@ -29,6 +29,8 @@ pub enum Io {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Server {
     pub listen: Vec<SocketAddr>,
+    /// Where others reach its DNS port, as far as that is known.
+    pub public: Vec<SocketAddr>,
     pub threads: usize,
     /// None stands for [`DEFAULT_ADMIN`], or any free port if that is taken.
     pub admin: Option<SocketAddr>,
@@ -48,6 +50,7 @@ pub struct Server {
 pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Server {
     let mut server = Server {
         listen: Vec::new(),
+        public: Vec::new(),
         threads: std::thread::available_parallelism().map_or(1, NonZero::get),
         admin: None,
         agents: None,
@@ -69,13 +72,19 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
     if let Some(listen) = table.require("listen", "[\"0.0.0.0:53\"]") {
         server.listen = read_listen(listen);
     }
+    let port = server.listen.first().map_or(53, SocketAddr::port);
+    server.public = match table.get("public") {
+        Some(list) => list.non_empty_items().filter_map(|it| socket_address(it, port)).collect(),
+        None => server.listen.clone(),
+    };
+    server.public.retain(|it| !it.ip().is_unspecified());
     if let Some(threads) = table.get("threads").and_then(|it| it.whole(1..=limits::THREADS)) {
         server.threads = threads as usize;
     }
     server.admin = table.get("admin").and_then(|it| socket_address(it, DEFAULT_ADMIN.port()));
     let agents = match sites
         .as_ref()
-        .is_some_and(|it| it.iter().any(|site| !site.agents.is_empty()))
+        .is_some_and(|it| !it.are_in_fleet && it.iter().any(|site| !site.agents.is_empty()))
     {
         true => table.require("agents", "\"0.0.0.0:8054\", where the sites' agents are to connect"),
         false => table.get("agents"),

@@ -13,7 +13,13 @@ use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 use crate::zone::Zones;
-use crate::{Address, Check, DEFAULT_TTL, PolicyChoice, Protocol, Rule, Site, limits, policy};
+use crate::{
+    Address, Check, DEFAULT_TTL, PolicyChoice, Protocol, Rule, Site, Subzone, limits, policy,
+    subzone,
+};
+
+/// The bundled policies whose pick depends on their own earlier ones.
+const COUNTING: [&str; 4] = ["round-robin", "dal", "mrl", "balanced"];
 
 #[derive(Debug)]
 pub struct Service {
@@ -27,6 +33,8 @@ pub struct Service {
     pub answers: u32,
     pub all_down: AllDown,
     pub persist: Option<Persist>,
+    /// The name in a subzone that its own is an alias of, and that is steered in its place.
+    pub alias: Option<Name>,
     /// The endpoints in the order of the file, followed by those of the fallback.
     pub endpoints: Vec<Endpoint>,
 }
@@ -107,6 +115,7 @@ impl Endpoint {
 pub(crate) fn read_all(
     root: &mut Table,
     zones: &Zones,
+    subzones: &[Subzone],
     checks: &Checks,
     sites: &mut Sites,
 ) -> Vec<Arc<Service>> {
@@ -120,7 +129,9 @@ pub(crate) fn read_all(
     let mut services = Vec::new();
     for entry in entries {
         let table = entry.table("it as a [[service]] section");
-        let Some(service) = table.and_then(|table| read(table, checks, sites)) else { continue };
+        let Some(service) = table.and_then(|table| read(table, subzones, checks, sites)) else {
+            continue;
+        };
         let name = &service.name;
         if let Some(first) = lines.insert(name.clone(), service.line) {
             entry.error(format!("service {name} is also on line {first}"), "join their endpoints");
@@ -134,12 +145,29 @@ pub(crate) fn read_all(
     services
 }
 
-fn read(mut table: Table, checks: &Checks, sites: &mut Sites) -> Option<Service> {
+fn read(
+    mut table: Table,
+    subzones: &[Subzone],
+    checks: &Checks,
+    sites: &mut Sites,
+) -> Option<Service> {
     let errors_before = table.document.errors();
     let name = table.require("name", "\"www.example.com\"").and_then(Value::name);
     let named_checks = table.get("check").into_iter().flat_map(Value::items);
     let checks: Vec<_> = named_checks.filter_map(|value| check::find(value, checks)).collect();
+    let alias = table.get("via").and_then(|via| subzone::read_via(via, name.as_ref()?, subzones));
     let service = read_steering(&mut table, name, None, sites)?;
+    let select = service.rules[0].name();
+    if sites.are_in_fleet && service.persist.is_some() && COUNTING.contains(&select) {
+        let message = format!(
+            "{select} goes by what each node has answered, so two that see a client group at the same moment may differ at first"
+        );
+        table.document.warn(
+            service.rule_lines[0],
+            message,
+            "use weighted or hash with `persist` in a fleet",
+        );
+    }
     for check in checks.iter().filter(|it| it.method.protocol == Protocol::Agent) {
         let has_none = |it: &&Endpoint| {
             !it.fallback && check.observers(&it.address, it.site.as_deref()).is_empty()
@@ -151,7 +179,7 @@ fn read(mut table: Table, checks: &Checks, sites: &mut Sites) -> Option<Service>
             table.error(format!("check {} needs an agent on {address}", check.name), fix);
         }
     }
-    (table.document.errors() == errors_before).then_some(Service { checks, ..service })
+    (table.document.errors() == errors_before).then_some(Service { checks, alias, ..service })
 }
 
 /// The keys that a scenario shares with a service. There, `tested` gives the roles that the policy
@@ -199,6 +227,7 @@ pub(crate) fn read_steering(
         answers,
         all_down: all_down.unwrap_or(AllDown::All),
         persist,
+        alias: None,
         endpoints,
     })
 }

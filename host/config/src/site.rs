@@ -25,6 +25,8 @@ pub struct Site {
     /// The bandwidth at which it is full, in its meters' unit.
     pub max_bandwidth: Option<f64>,
     pub agents: Vec<Agent>,
+    /// Whether another name server may be there.
+    pub is_in_fleet: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -41,6 +43,7 @@ pub(crate) struct Sites {
     by_name: BTreeMap<String, Arc<Site>>,
     /// A file with no `[site.*]` section may use sites as bare labels.
     declared: bool,
+    pub(crate) are_in_fleet: bool,
 }
 
 impl Sites {
@@ -86,13 +89,13 @@ impl Sites {
 
     /// Returns whether the name is new.
     fn add(&mut self, site: Site) -> bool {
-        let site = Site { id: self.by_name.len() as u32, ..site };
+        let site = Site { id: self.by_name.len() as u32, is_in_fleet: self.are_in_fleet, ..site };
         self.by_name.insert(site.name.clone(), Arc::new(site)).is_none()
     }
 }
 
-pub(crate) fn read_all(root: &mut Table) -> Sites {
-    let (mut sites, mut keys) = (Sites::default(), HashSet::new());
+pub(crate) fn read_all(root: &mut Table, are_in_fleet: bool) -> Sites {
+    let (mut sites, mut keys) = (Sites { are_in_fleet, ..Sites::default() }, HashSet::new());
     let sections = root.get("site").and_then(|it| it.table("each site as a [site.NAME] section"));
     for section in sections.into_iter().flat_map(Table::rest) {
         let Some(mut table) = section.table("each site as a [site.NAME] section") else { continue };
@@ -105,6 +108,7 @@ pub(crate) fn read_all(root: &mut Table) -> Sites {
         };
         let site = Site {
             id: 0,
+            is_in_fleet: are_in_fleet,
             name: section.key.to_lowercase(),
             location: table.get("location").and_then(read_location),
             agents: table

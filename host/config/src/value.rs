@@ -9,7 +9,7 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::DeValue;
 use windrose_dns::{MAX_TTL, Name};
-use windrose_source::nearest;
+use windrose_source::{nearest, read_text};
 
 use crate::document::Document;
 use crate::table::Table;
@@ -79,6 +79,47 @@ impl<'a> Value<'a> {
 
     pub(crate) fn path(self) -> Option<PathBuf> {
         self.text().map(|path| self.document.resolve(path))
+    }
+
+    /// The path as written, and where that file is to be read.
+    pub(crate) fn file(self) -> Option<(PathBuf, PathBuf)> {
+        let path = self.path()?;
+        let report = |error| {
+            self.error(format!("cannot read {}: {error}", path.display()), "correct the path")
+        };
+        let found = self.document.files.locate(&path).map_err(report).ok()?;
+        Some((path, found))
+    }
+
+    /// Text, or `{ file = "PATH" }` for one that each machine keeps to itself. It is never printed.
+    pub(crate) fn secret(self) -> Option<String> {
+        if self.toml.is_str() {
+            return self.exact_text().map(Into::into);
+        }
+        if !self.toml.is_table() {
+            self.error(
+                format!("`{}` is not text", self.key),
+                "write it in quotes, or as { file = \"PATH\" }",
+            );
+            return None;
+        }
+        self.table("")?.require("file", "\"PATH\"")?.secret_in_file()
+    }
+
+    /// What the file at this path holds, without its last line ends.
+    pub(crate) fn secret_in_file(self) -> Option<String> {
+        let path = self.text()?;
+        let Some(own) = &self.document.own else { return Some("not read here".into()) };
+        let path = crate::resolve(own, path);
+        let text = read_text(&path, 1 << 20)
+            .and_then(|it| String::from_utf8(it).map_err(std::io::Error::other));
+        let report = |error| {
+            self.error(
+                format!("cannot read {}: {error}", path.display()),
+                "put the secret there, for the server's user to read",
+            )
+        };
+        Some(text.map_err(report).ok()?.trim_end_matches('\n').into())
     }
 
     pub(crate) fn name(self) -> Option<Name> {

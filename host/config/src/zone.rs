@@ -29,10 +29,11 @@ impl Zones {
     }
 }
 
-pub(crate) fn read_all(root: &mut Table) -> Zones {
+/// With `may_wait`, the zones may be still to come from a fleet.
+pub(crate) fn read_all(root: &mut Table, may_wait: bool) -> Zones {
     let mut zones = Zones::default();
     let entries: Vec<_> = root.get("zone").into_iter().flat_map(Value::items).collect();
-    if entries.is_empty() {
+    if entries.is_empty() && !may_wait {
         root.error("there is no zone", "add [[zone]] with a name and a file");
     }
     if let Some(surplus) = entries.get(limits::ZONES) {

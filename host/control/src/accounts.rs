@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use windrose_clients::{Client, Demands, latency_group};
+use windrose_clients::{Answer, Client, Demands, latency_group};
 use windrose_config::{Address, parse_name};
 use windrose_demand::Account;
 use windrose_link::Traffic;
@@ -26,6 +26,8 @@ const SHARE: u32 = 10;
 const SURVEY_EVERY_MS: u64 = 2000;
 /// Reports that may wait for the next round.
 pub(crate) const WAITING_REPORTS: usize = 1024;
+/// A log that several nodes hear of is taken from one, until that has been silent for this long.
+const LOYALTY_MS: u64 = 5000;
 const COMPLAINTS: usize = 1000;
 
 /// An agent's report on a log.
@@ -34,6 +36,8 @@ pub(crate) struct Logged {
     /// Tells the log apart from all agents' others.
     pub(crate) log: u64,
     pub(crate) traffic: Traffic,
+    /// The node that has passed it on, if one has.
+    pub(crate) node: Option<String>,
 }
 
 #[derive(Default)]
@@ -43,6 +47,11 @@ struct Books {
     /// What the accounts are for, and the index of each salt's service in it.
     deployment: std::sync::Weak<Deployment>,
     indices: HashMap<u64, usize>,
+    /// In a fleet: each service's layout, and the salt that goes with each layout.
+    layouts: Vec<u64>,
+    salts: HashMap<u64, u64>,
+    /// By log: who has passed on its last report that was taken, and when.
+    sources: HashMap<u64, (Option<String>, u64)>,
     surveyed: u64,
     complaints: HashSet<String>,
 }
@@ -75,15 +84,32 @@ impl Books {
         let (deployment, now) = (&current.deployment, control.board.now());
         let Some(demands) = &deployment.snapshot.world.demands else { return Vec::new() };
         let mut studio = control.studio();
-        if self.deployment.as_ptr() != Arc::as_ptr(deployment) {
-            self.follow(deployment, demands);
-            studio.iter_mut().for_each(|it| it.follow(deployment, now));
+        let (fleet, is_new) =
+            (control.fleet.get(), self.deployment.as_ptr() != Arc::as_ptr(deployment));
+        if is_new {
+            self.follow(deployment, demands, fleet.is_some());
         }
+        let leads = fleet.is_none_or(|it| it.leader().as_deref() == Some(&it.broker.node));
+        studio
+            .iter_mut()
+            .filter(|it| is_new || it.leads != leads)
+            .for_each(|it| it.follow(deployment, leads, now));
         let (settings, mut groups) =
             (&deployment.config.demand, self.accounts.values().map(Account::groups).sum());
-        for answer in std::iter::from_fn(|| demands.answers.pop()).take(demands.answers.capacity())
+        let own = std::iter::from_fn(|| demands.answers.pop()).take(demands.answers.capacity());
+        for (answer, is_own) in own
+            .map(|it| (it, true))
+            .chain(fleet.into_iter().flat_map(|it| it.take_answers()).map(|it| (it, false)))
         {
-            let Some(&index) = self.indices.get(&answer.service) else { continue };
+            let salt = if is_own { Some(&answer.service) } else { self.salts.get(&answer.service) };
+            let Some((&service, &index)) = salt.and_then(|it| self.indices.get_key_value(it))
+            else {
+                continue;
+            };
+            let answer = Answer { service, ..answer };
+            if let Some(fleet) = fleet.filter(|_| is_own) {
+                fleet.share_answer(Answer { service: self.layouts[index], ..answer });
+            }
             studio.iter_mut().for_each(|it| it.see_answer(answer));
             let account = self.open(&deployment.services[index], demands, now);
             groups -= account.groups();
@@ -91,6 +117,9 @@ impl Books {
             groups += account.groups();
         }
         for logged in std::iter::from_fn(|| control.logged.pop()).take(WAITING_REPORTS) {
+            if fleet.is_some() && !self.is_from_source(&logged, now) {
+                continue;
+            }
             if let Err(cause) = self.take(&logged, deployment, demands, studio.as_deref_mut(), now)
             {
                 let complaint =
@@ -108,6 +137,7 @@ impl Books {
         drop(studio);
         if now >= self.surveyed + SURVEY_EVERY_MS {
             self.surveyed = now;
+            self.sources.retain(|_, (_, at)| now < *at + LOYALTY_MS);
             for watched in deployment.services.iter().filter(|it| it.figures.has_utilisation) {
                 self.open(watched, demands, now);
             }
@@ -127,7 +157,21 @@ impl Books {
         changed.collect()
     }
 
-    fn follow(&mut self, deployment: &Arc<Deployment>, demands: &Arc<Demands>) {
+    fn is_from_source(&mut self, logged: &Logged, now: u64) -> bool {
+        let (source, at) =
+            self.sources.entry(logged.log).or_insert_with(|| (logged.node.clone(), now));
+        (*source == logged.node).then(|| *at = now).is_some()
+    }
+
+    fn follow(&mut self, deployment: &Arc<Deployment>, demands: &Arc<Demands>, is_in_fleet: bool) {
+        self.layouts =
+            deployment.services.iter().filter(|_| is_in_fleet).map(Watched::layout).collect();
+        self.salts = self
+            .layouts
+            .iter()
+            .zip(&deployment.services)
+            .map(|(&layout, it)| (layout, it.service.salt))
+            .collect();
         self.deployment = Arc::downgrade(deployment);
         self.indices = deployment
             .services

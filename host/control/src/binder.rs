@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use windrose_config::{PolicyChoice, Rule, Service};
+use windrose_config::{Config, PolicyChoice, Rule, Service};
 use windrose_policy::{Audition, Binding, Digest, Module, Role, bundled, limits};
 use windrose_source::{nearest, read_bytes};
 use windrose_steer::{self as steer, Decider, Policies, Trial};
@@ -58,7 +58,7 @@ impl<'a> Wish<'a> {
 /// Serves one reload or one swap, during which it reads and compiles each module once.
 pub(crate) struct Binder<'a> {
     modules: &'a Modules,
-    config_path: &'a Path,
+    config: &'a Config,
     store: Option<&'a StateDir>,
     found: HashMap<Source, Result<Arc<Module>, String>>,
     audition: Audition,
@@ -69,18 +69,18 @@ pub(crate) struct Binder<'a> {
 impl<'a> Binder<'a> {
     pub(crate) fn new(
         modules: &'a Modules,
-        config_path: &'a Path,
+        config: &'a Config,
         store: Option<&'a StateDir>,
     ) -> Self {
         let (found, audition, warnings) = Default::default();
-        Self { modules, config_path, store, found, audition, warnings }
+        Self { modules, config, store, found, audition, warnings }
     }
 
     /// What the configuration has for a role. This reads the module that it names.
     pub(crate) fn file_version(&mut self, service: &Service, role: Role) -> Result<Version, Unfit> {
         let rule = service.rules[role as usize].clone();
         let module = rule.path().map(|name| {
-            let source = Source::File(windrose_config::resolve(self.config_path, name));
+            let source = Source::File(windrose_config::resolve(&self.config.path, name));
             self.module(source).map_err(|cause| Unfit::module(service, role, name, cause))
         });
         Ok(Version { module: module.transpose()?.map(|it| it.digest()), rule })
@@ -172,7 +172,7 @@ impl<'a> Binder<'a> {
     }
 
     fn module(&mut self, source: Source) -> Result<Arc<Module>, String> {
-        let (modules, store) = (self.modules, self.store);
+        let (modules, store, files) = (self.modules, self.store, &self.config.files);
         let compile = |source: &Source| {
             let wasm = match *source {
                 Source::Bundled(name) => {
@@ -182,7 +182,9 @@ impl<'a> Binder<'a> {
                     Some(module) => return Ok(module),
                     None => store.ok_or("it is not stored")?.read_module(digest)?,
                 },
-                Source::File(ref path) => read_bytes(path, limits::MODULE_BYTES)
+                Source::File(ref path) => files
+                    .locate(path)
+                    .and_then(|it| read_bytes(&it, limits::MODULE_BYTES))
                     .map_err(|error| format!("cannot read {}: {error}", path.display()))?,
             };
             modules.get(&wasm).map_err(|rejection| rejection.to_string())

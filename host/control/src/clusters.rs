@@ -38,6 +38,7 @@ impl Control {
                 }
             })
         })?;
+        clusters.lessons = self.fleet.get().map(|_| Vec::new());
         self.studio.get_or_init(|| Mutex::new(Studio::new(clusters, self.epoch_ms)));
         Ok(confidences)
     }

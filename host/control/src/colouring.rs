@@ -18,6 +18,8 @@ pub(crate) struct Studio {
     pub(crate) clusters: Clusters,
     /// By the service's salt.
     pub(crate) easels: HashMap<u64, Easel>,
+    /// Whether this server leases the addresses. In a fleet one node does, and tells the others.
+    pub(crate) leads: bool,
     /// The time since 1970 at which the cores' clock stood at 0.
     epoch_ms: u64,
     pruned: u64,
@@ -40,16 +42,21 @@ impl Control {
 
 impl Studio {
     pub(crate) fn new(clusters: Clusters, epoch_ms: u64) -> Self {
-        Self { clusters, easels: HashMap::new(), epoch_ms, pruned: 0 }
+        Self { clusters, easels: HashMap::new(), leads: false, epoch_ms, pruned: 0 }
     }
 
     /// Leases go on through a reload that leaves their addresses and the settings as they were.
-    pub(crate) fn follow(&mut self, deployment: &Deployment, now: u64) {
+    pub(crate) fn follow(&mut self, deployment: &Deployment, leads: bool, now: u64) {
+        self.leads = leads;
         let (mut earlier, settings) =
             (std::mem::take(&mut self.easels), deployment.config.colouring);
         for (index, Watched { service, .. }) in
             deployment.services.iter().enumerate().filter(|it| it.1.service.config.has_spares())
         {
+            if !leads {
+                service.tints.store(Arc::default());
+                continue;
+            }
             let config = Arc::clone(&service.config);
             let is_same = |it: &Easel| {
                 it.settings == settings

@@ -1,7 +1,7 @@
 //! The state of the control plane, and the steps that its operations share.
 
 use std::any::Any;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, PoisonError};
 
@@ -19,6 +19,7 @@ use crate::accounts::{Logged, WAITING_REPORTS};
 use crate::colouring::Studio;
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
+use crate::fleet::Fleet;
 use crate::heap;
 use crate::hub::Hub;
 use crate::modules::Modules;
@@ -39,6 +40,9 @@ pub enum Refusal {
     Files(Problems),
     #[error("the server is still starting; try again in a moment")]
     Starting,
+    /// The fleet has not been reached.
+    #[error("{0}")]
+    CutOff(String),
     #[error("{0:#}")]
     Internal(anyhow::Error),
 }
@@ -68,6 +72,8 @@ pub struct Control {
     pub(crate) prober: Prober,
     pub(crate) news: Arc<News>,
     pub(crate) hub: Arc<Hub>,
+    /// Set before the first configuration is in place, or never.
+    pub(crate) fleet: OnceLock<Arc<Fleet>>,
     /// The time since 1970 at which the board's clock stood at 0.
     pub(crate) epoch_ms: u64,
     pub(crate) saved: Arc<Mutex<Saved>>,
@@ -101,14 +107,15 @@ pub struct Control {
 }
 
 impl Control {
-    /// Takes the state folder. `probe_sockets` is how many checks may be under way at once.
-    pub fn new(config: &Config, probe_sockets: usize) -> anyhow::Result<Arc<Self>> {
+    /// Takes the state folder. `path` is the server's own file, and `probe_sockets` how many checks may be
+    /// under way at once.
+    pub fn new(path: &Path, config: &Config, probe_sockets: usize) -> anyhow::Result<Arc<Self>> {
         let store = StateDir::open(&config.server.state_dir)?;
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
         Ok(Arc::new(Self {
             board: Arc::new(Board::new(config.server.threads)),
-            config_path: config.path.clone(),
+            config_path: path.into(),
             server: config.server.clone(),
             token: store.token()?,
             store,
@@ -116,6 +123,7 @@ impl Control {
             prober: Prober::new(probe_sockets),
             news: Arc::default(),
             hub: Arc::default(),
+            fleet: OnceLock::new(),
             epoch_ms: unix_ms(),
             saved: Arc::default(),
             slow_change: Mutex::default(),
@@ -154,6 +162,12 @@ impl Control {
 
     pub(crate) async fn current(&self) -> Result<Current, Refusal> {
         self.current.lock().await.clone().ok_or(Refusal::Starting)
+    }
+
+    pub(crate) fn need_fleet(&self) -> Result<&Arc<Fleet>, Refusal> {
+        let alone =
+            || Refusal::Invalid("this server is in no fleet; add [fleet] and restart it".into());
+        self.fleet.get().ok_or_else(alone)
     }
 
     /// Brings the cores' view of a service up to date. The caller holds `current`.
@@ -215,4 +229,9 @@ pub(crate) fn not_found<S: AsRef<str>>(
         None => "`windrose status` lists them".into(),
     };
     Refusal::NotFound(format!("there is no {what} {text:?}; {fix}"))
+}
+
+/// No panic leaves what these guard half changed.
+pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

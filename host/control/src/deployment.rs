@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use windrose_answer::Snapshot;
+use windrose_answer::{Partitions, Snapshot};
 use windrose_clients::World;
 use windrose_config::{self as config, Config};
 use windrose_dns::Name;
@@ -16,7 +16,7 @@ use crate::plan::Plan;
 use crate::probes::Probes;
 use crate::rollout::Version;
 use crate::sites::Gauges;
-use crate::{Control, reflecting};
+use crate::{Control, reflecting, zones};
 
 pub(crate) struct Deployment {
     pub(crate) config: Config,
@@ -92,6 +92,15 @@ impl Deployment {
             nsid: config.server.nsid.as_bytes().into(),
             director: None,
             mirrors: Vec::new(),
+            tiers: config.subzones.iter().filter_map(|it| zones::tier(&config, it)).collect(),
+            partitions: control.fleet.get().and_then(|fleet| {
+                Partitions::new(
+                    &config,
+                    &fleet.settings,
+                    fleet.key,
+                    earlier.and_then(|it| it.snapshot.partitions.as_deref()),
+                )
+            }),
         };
         reflecting::equip(&mut snapshot, &config, &control.office, earlier.map(|it| &*it.snapshot));
         let snapshot = Arc::new(snapshot);
@@ -111,6 +120,18 @@ impl Deployment {
 impl Watched {
     pub(crate) fn states(&self, drains: &Drains) -> Vec<EndpointState> {
         self.figures.states(&self.name, &self.service.config, drains)
+    }
+
+    /// The same on two nodes only if an index means the same endpoint of the same service on both.
+    pub(crate) fn layout(&self) -> u64 {
+        let endpoints = self
+            .service
+            .config
+            .endpoints
+            .iter()
+            .map(|it| format!(" {} {:?}", it.address, it.spares));
+        windrose_policy::Digest::of((self.name.clone() + &String::from_iter(endpoints)).as_bytes())
+            .prefix()
     }
 
     /// Why the endpoint's last check failed.

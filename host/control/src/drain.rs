@@ -8,12 +8,13 @@ use windrose_steer::{Standing, standings};
 use crate::api::{Done, Drain};
 use crate::control::{Current, not_found};
 use crate::deployment::Watched;
-use crate::drains::Drains;
+use crate::drains::{Drains, Target};
 use crate::{Control, Refusal};
 
 /// What a request changes.
 struct Change<'a> {
     subject: String,
+    target: Target,
     services: Vec<&'a Watched>,
     warning: Option<String>,
 }
@@ -24,15 +25,15 @@ impl Control {
         request: Drain,
         drained: bool,
     ) -> Result<Done, Refusal> {
-        let _draining = self.draining.lock().await;
+        let draining = self.draining.lock().await;
         let before = self.current().await?;
         let mut drains = (*before.drains).clone();
-        let Change { subject, services, warning } = match request {
+        let Change { subject, target, services, warning } = match request {
             Drain { service: Some(service), endpoint: Some(endpoint), site: None } => {
-                change_endpoint(&before, &mut drains, &service, &endpoint, drained)?
+                change_endpoint(&before, &drains, &service, &endpoint, drained)?
             }
             Drain { service: None, endpoint: None, site: Some(site) } => {
-                change_site(&before, &mut drains, &site, drained)?
+                change_site(&before, &drains, &site, drained)?
             }
             _ => {
                 return Err(Refusal::Invalid(
@@ -40,12 +41,14 @@ impl Control {
                 ));
             }
         };
+        drains.set(&target, drained);
         let state = match (drained, drains == *before.drains) {
             (true, false) => "is drained",
             (true, true) => "was already drained",
             (false, false) => "is undrained",
             (false, true) => "was not drained",
         };
+        self.fleet.get().into_iter().for_each(|it| drains.mark(&target, &it.broker.node, drained));
         let mut warnings = Vec::from_iter(warning);
         // It goes on disk first, and only then in force.
         let drains = Arc::new(drains);
@@ -59,7 +62,11 @@ impl Control {
             let warning = drained.then(|| what_is_left(watched, &drains)).flatten();
             warnings.extend(warning.map(|what| format!("{} {what}", watched.name)));
         }
-        current.as_mut().ok_or(Refusal::Starting)?.drains = drains;
+        current.as_mut().ok_or(Refusal::Starting)?.drains = Arc::clone(&drains);
+        drop((current, draining));
+        if let Some(fleet) = self.fleet.get() {
+            warnings.extend(fleet.announce_drain(target, &drains).await);
+        }
         let message = format!("{subject} {state}");
         tracing::info!("{message}");
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -81,7 +88,7 @@ fn what_is_left(watched: &Watched, drains: &Drains) -> Option<&'static str> {
 
 fn change_endpoint<'a>(
     current: &'a Current,
-    drains: &mut Drains,
+    drains: &Drains,
     service: &str,
     endpoint: &str,
     drained: bool,
@@ -91,9 +98,8 @@ fn change_endpoint<'a>(
     let address = endpoint.parse::<Address>().ok();
     let found = endpoints.iter().find(|it| Some(&it.address) == address.as_ref());
     let address = address.map_or(endpoint.into(), |address| address.to_string());
-    let addresses = drains.endpoints.entry(name.clone()).or_default();
     // An endpoint that has left the file can still be undrained.
-    if found.is_none() && (drained || !addresses.contains(&address)) {
+    if found.is_none() && (drained || !drains.holds(&(name.clone(), address.clone()))) {
         let known: Vec<_> = endpoints.iter().take(20).map(|it| it.address.to_string()).collect();
         let known = known.join(", ") + if endpoints.len() > known.len() { ", …" } else { "" };
         return Err(Refusal::NotFound(format!(
@@ -101,18 +107,16 @@ fn change_endpoint<'a>(
         )));
     }
     let subject = format!("{address} of {name}");
-    _ = if drained { addresses.insert(address) } else { addresses.remove(&address) };
-    drains.endpoints.retain(|_, addresses| !addresses.is_empty());
     let site = found.and_then(|it| it.site.as_ref()).map(|site| &site.name);
     let warning = site
         .filter(|&site| !drained && drains.sites.contains(site))
         .map(|site| format!("its site is still drained; run `windrose undrain --site {site}`"));
-    Ok(Change { subject, services: vec![watched], warning })
+    Ok(Change { subject, target: (name.clone(), address), services: vec![watched], warning })
 }
 
 fn change_site<'a>(
     current: &'a Current,
-    drains: &mut Drains,
+    drains: &Drains,
     site: &str,
     drained: bool,
 ) -> Result<Change<'a>, Refusal> {
@@ -127,6 +131,5 @@ fn change_site<'a>(
     };
     let services = deployment.services.iter().filter(is_there).collect();
     let subject = format!("site {name}");
-    _ = if drained { drains.sites.insert(name) } else { drains.sites.remove(&name) };
-    Ok(Change { subject, services, warning: None })
+    Ok(Change { subject, target: (String::new(), name), services, warning: None })
 }

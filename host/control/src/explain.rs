@@ -26,6 +26,10 @@ impl Control {
         let (turn, current) = (TURN.lock().await, self.current().await?);
         let explained = self.blocking(move |control| {
             let _turn = turn;
+            // An alias into a subzone is the same for all, so what is meant is the name that it leads to.
+            let alias =
+                current.service(&asked.name).ok().and_then(|it| it.service.config.alias.as_ref());
+            let asked = Explain { name: alias.map_or(asked.name, ToString::to_string), ..asked };
             let question = Question::read(&asked).map_err(Refusal::Invalid)?;
             let explain = |kind| question.explain(kind, &current, control.board.now());
             let first = explain(question.record_type.unwrap_or(RecordType::A))?;

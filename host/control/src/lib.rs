@@ -13,6 +13,7 @@ mod drain;
 mod drains;
 mod explain;
 mod figures;
+mod fleet;
 mod geography;
 #[allow(unsafe_code)]
 mod heap;
@@ -38,8 +39,10 @@ mod surveys;
 mod swap;
 mod tables;
 mod upkeep;
+mod zones;
 
 pub use control::{Control, Refusal};
+pub use fleet::{Parcel, join_fleet, load_config};
 pub use hub::listen_for_agents;
 pub use plan::check;
 pub use state_dir::{ADMIN_ADDRESS_FILE, TOKEN_FILE};

@@ -26,7 +26,7 @@ pub(crate) fn bind_all(
     running: Option<Running>,
     problems: &mut Problems,
 ) -> Vec<([Version; 2], Policies)> {
-    let binder = Binder::new(modules, &config.path, running.as_ref().map(|it| it.store));
+    let binder = Binder::new(modules, config, running.as_ref().map(|it| it.store));
     let deployment = running.as_ref().and_then(|it| it.deployment);
     let mut none = Rollouts::default();
     let rollouts = running.map_or(&mut none, |it| it.rollouts);

@@ -1,11 +1,13 @@
 //! Compiles each module once, however many services use it.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use windrose_policy::{Binding, Digest, Module, Rejection, Role, Runtime, bundled};
 use windrose_steer::{Decider, Policies};
+
+use crate::control::lock;
 
 /// How long cores have to pass a replaced policy's state on. The WIT promises this figure.
 const HANDOVER: Duration = Duration::from_secs(600);
@@ -85,8 +87,4 @@ impl Modules {
             }
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

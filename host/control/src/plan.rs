@@ -1,28 +1,26 @@
 //! Reads and checks everything that a configuration names. This is the slow part of a reload,
 //! and it changes nothing.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
 use windrose_clients::Geo;
 use windrose_config::Config;
-use windrose_dns::name;
 use windrose_probe::Trust;
 use windrose_source::{Place, Problems};
-use windrose_steer::{Policies, families, has_aliases};
-use windrose_zone::{Catalog, Draft, Overlay};
+use windrose_steer::Policies;
+use windrose_zone::Catalog;
 
 use crate::api::Summary;
 use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
 use crate::rollout::Version;
-use crate::{geography, reflecting};
+use crate::{geography, reflecting, zones};
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
     pub(crate) catalog: Catalog,
-    pub(crate) trust: Trust,
+    pub(crate) trust: Arc<Trust>,
     pub(crate) geo: Arc<Geo>,
     /// By service: what the file has, and what is to run.
     pub(crate) policies: Vec<([Version; 2], Policies)>,
@@ -33,7 +31,7 @@ pub fn check(path: &Path) -> std::io::Result<(Option<Summary>, Problems)> {
     let (modules, mut problems) = (Modules::new(1)?, Problems::default());
     let config = Config::load(path, &mut problems);
     let plan = config.and_then(|config| Plan::prepare(config, &modules, None, &mut problems));
-    Ok((plan.map(|plan| plan.summary()), problems))
+    Ok((plan.map(|plan| Summary::of(&plan.config, &plan.catalog)), problems))
 }
 
 impl Plan {
@@ -44,7 +42,7 @@ impl Plan {
         running: Option<Running>,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let catalog = load_zones(&config, problems);
+        let catalog = zones::load(&config, problems);
         reflecting::check(&config, &catalog, problems);
         let mut trust = Trust::default();
         for check in &config.checks {
@@ -66,38 +64,24 @@ impl Plan {
         });
         let policies = bind_all(&config, modules, running, problems);
         problems.sort();
-        (problems.errors == 0).then_some(Self { config, catalog, trust, geo, policies })
-    }
-
-    pub(crate) fn summary(&self) -> Summary {
-        Summary {
-            zones: self.config.zones.len(),
-            records: self.catalog.zones().map(|zone| zone.records()).sum(),
-            services: self.config.services.len(),
-            endpoints: self.config.services.iter().map(|it| it.endpoints.len()).sum(),
-            checks: self.config.checks.len(),
-        }
+        (problems.errors == 0).then_some(Self {
+            config,
+            catalog,
+            trust: Arc::new(trust),
+            geo,
+            policies,
+        })
     }
 }
 
-fn load_zones(config: &Config, problems: &mut Problems) -> Catalog {
-    let place = |line| Place { file: &config.path, line };
-    let mut overlays: HashMap<&[u8], _> =
-        config.zones.iter().map(|it| (&*it.name, Vec::new())).collect();
-    for (index, service) in config.services.iter().enumerate() {
-        let zone = name::suffixes(&service.name).find(|suffix| overlays.contains_key(suffix));
-        zone.and_then(|zone| overlays.get_mut(zone)).into_iter().for_each(|overlays| {
-            overlays.push(Overlay {
-                name: &service.name,
-                service: index as u32,
-                addresses: families(service),
-                aliases: has_aliases(service),
-                place: place(service.line),
-            });
-        });
+impl Summary {
+    pub(crate) fn of(config: &Config, catalog: &Catalog) -> Self {
+        Self {
+            zones: config.zones.len(),
+            records: catalog.zones().map(|zone| zone.records()).sum(),
+            services: config.services.len(),
+            endpoints: config.services.iter().map(|it| it.endpoints.len()).sum(),
+            checks: config.checks.len(),
+        }
     }
-    Catalog::new(config.zones.iter().filter_map(|zone| {
-        let draft = Draft::read(&zone.name, &zone.file, place(zone.line), problems)?;
-        Some(draft.finish(&overlays[&*zone.name], problems))
-    }))
 }

@@ -1,5 +1,7 @@
 //! Checks what a client has asked to load.
 
+use std::time::Duration;
+
 use data_encoding::BASE64;
 use windrose_config::{PolicyChoice, Rule, limits, parse_ttl};
 use windrose_policy::Role;
@@ -55,6 +57,15 @@ pub(crate) fn read_terms(request: &LoadPolicy) -> Result<Option<Terms>, Refusal>
     match request.max_faults.unwrap_or(DEFAULT_MAX_FAULTS) {
         0 => invalid("the limit on faults must be 1 or more; 1 ends the trial at the first"),
         max_faults => Ok(Some(Terms { mode, max_faults })),
+    }
+}
+
+pub(crate) fn read_soak(seconds: Option<f64>) -> Result<Option<Duration>, Refusal> {
+    match seconds {
+        Some(seconds) if !(0.0..=300.0).contains(&seconds) => {
+            invalid("a node can be watched for up to 300 seconds")
+        }
+        _ => Ok(seconds.map(Duration::from_secs_f64)),
     }
 }
 

@@ -111,9 +111,8 @@ fn ratio(sum: u64, count: u64) -> Option<f64> {
 }
 
 fn entry(service: &str, role: Role, entry: &Entry) -> HistoryEntry {
-    let time = UNIX_EPOCH + Duration::from_millis(entry.unix_ms.min(LAST_UNIX_MS));
     HistoryEntry {
-        time: humantime::format_rfc3339_seconds(time).to_string(),
+        time: time(entry.unix_ms),
         service: service.into(),
         role,
         action: entry.action,
@@ -122,4 +121,9 @@ fn entry(service: &str, role: Role, entry: &Entry) -> HistoryEntry {
         by: entry.by.clone(),
         note: entry.note.clone(),
     }
+}
+
+pub(crate) fn time(unix_ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(unix_ms.min(LAST_UNIX_MS)))
+        .to_string()
 }

@@ -11,7 +11,7 @@ use windrose_probe::{Probe, Target, Trust};
 
 use crate::Control;
 use crate::hub::Posting;
-use crate::panel::{Brief, Opinion, Panel};
+use crate::panel::{Brief, Carrier, Opinion, Panel};
 
 /// The first round waits this long for agents to link, and then for one attempt. An endpoint that
 /// none has reported on by then is down.
@@ -34,7 +34,7 @@ impl Probes {
         control: &Control,
         config: &Config,
         earlier: Option<&Self>,
-        trust: &Trust,
+        trust: &Arc<Trust>,
     ) -> Self {
         let none = Self::default();
         let earlier = &earlier.unwrap_or(&none).0;
@@ -70,6 +70,9 @@ impl Probes {
                     running
                 })
             });
+        }
+        if let Some(fleet) = control.fleet.get().filter(|_| !started.is_empty()) {
+            tokio::spawn(Arc::clone(fleet).recall_checks());
         }
         let start = Instant::now();
         for panel in started {
@@ -144,18 +147,23 @@ fn launch(
     brief: Brief,
     check: &Check,
     opinions: Vec<Opinion>,
-    trust: &Trust,
+    trust: &Arc<Trust>,
 ) -> Arc<Running> {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let (id, news) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Arc::clone(&control.news));
-    let inherited = opinions.iter().find(|it| it.agent.is_none()).map(|it| it.health.clone());
+    let inherited = opinions
+        .iter()
+        .find(|it| it.agent.is_none() && it.is_first_hand())
+        .map(|it| it.health.clone());
     let panel = Arc::new(Panel::new(id, brief, check.name.clone(), opinions, news));
     let (Brief { target, timing, observers, .. }, listener) = (&panel.brief, Arc::clone(&panel));
+    let site = control.server.site.as_deref().map(Arc::from);
     let own = observers.server.then(|| {
         control.prober.start(target.clone(), *timing, trust, inherited, move |health| {
-            listener.hear(None, health.clone(), Duration::ZERO);
+            listener.hear(Opinion::new(Carrier::Direct, site.clone(), health.clone()));
         })
     });
+    control.fleet.get().into_iter().for_each(|fleet| fleet.enrol(&panel, trust));
     let posting = (!observers.agents.is_empty()).then(|| control.hub.post(&panel));
     Arc::new(Running { panel, _own: own, _posting: posting })
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use windrose_answer::Snapshot;
+use windrose_clients::{Figure, Reach, latency_group};
 use windrose_config::Config;
 use windrose_dns::{RecordType, name};
 use windrose_reflect::{Director, Finish, Mirror, Office, Referee, Sample, Staff};
@@ -123,13 +124,18 @@ impl Control {
                 let finish = window
                     .and_then(|window| referee.finish(&self.office, &site, sample, window, now));
                 if let Some(Finish { resolver, milliseconds, is_firm }) = finish {
-                    snapshot.world.record_reflection(
-                        resolver,
-                        &site,
-                        milliseconds.saturating_mul(1000),
-                        is_firm,
-                        now,
-                    );
+                    let (world, microseconds) =
+                        (&snapshot.world, milliseconds.saturating_mul(1000));
+                    let is_new =
+                        world.record_reflection(resolver, &site, microseconds, is_firm, now);
+                    if let Some(fleet) = self.fleet.get().filter(|_| is_new) {
+                        let figure = Figure {
+                            microseconds,
+                            reach: Reach::Reflected,
+                            measured: world.seconds(now),
+                        };
+                        fleet.share_figure(latency_group(resolver), &site, figure);
+                    }
                     self.reflections[0].fetch_add(1, Relaxed);
                 }
             }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use windrose_config::{Config, Server};
+use windrose_policy::Digest;
 use windrose_source::{Place, Problems};
 
 use crate::api::{Done, Summary};
 use crate::control::Current;
 use crate::deployment::Deployment;
+use crate::drains::Drains;
 use crate::lineup::Running;
 use crate::plan::Plan;
 use crate::probes::Probes;
@@ -22,8 +24,9 @@ impl Control {
         config: Config,
         problems: Problems,
     ) -> Result<Summary, Refusal> {
-        let _turn = self.slow_change.lock().await;
-        let (summary, _) = self.apply(config, problems).await?;
+        let turn = self.slow_change.lock().await;
+        let (mut summary, _) = self.apply(config, problems).await?;
+        drop(turn);
         tokio::spawn(Arc::clone(self).publish_health());
         tokio::spawn(Arc::clone(self).tend());
         tokio::spawn(Arc::clone(self).order_surveys());
@@ -31,14 +34,38 @@ impl Control {
         tokio::spawn(Arc::clone(self).keep_saving());
         tokio::spawn(Arc::clone(self).keep_accounts());
         tokio::spawn(Arc::clone(self).keep_reflecting());
+        if let Some(fleet) = self.fleet.get() {
+            fleet.begin().await;
+            let deployment = self.current().await?.deployment;
+            summary = Summary::of(&deployment.config, &deployment.snapshot.catalog);
+        }
         Ok(summary)
     }
 
-    /// Reads the files again. If they have an error, the last good state keeps serving.
-    pub async fn reload(self: &Arc<Self>) -> Result<Done, Refusal> {
+    /// Reads the files again. If they have an error, the last good state keeps serving. A node that serves
+    /// pushed files reads only its own settings, unless it is to go back to its `local` ones.
+    pub async fn reload(self: &Arc<Self>, local: bool) -> Result<Done, Refusal> {
         let _turn = self.slow_change.lock().await;
+        let pushed = self.fleet.get().and_then(|it| it.pushed()).filter(|_| !local);
+        let mut done = self.switch(pushed).await?;
+        match self.fleet.get() {
+            Some(_) if pushed.is_some() => done.warnings.push(
+                "this node serves the files that were pushed, and has read only its [server] and [fleet]; send the rest with `windrose push`, or use it here alone with `windrose reload --local`".into(),
+            ),
+            Some(fleet) => fleet.note_own_files().await,
+            None => {}
+        }
+        Ok(done)
+    }
+
+    /// Serves the pushed files that have this manifest, or else the server's own. The caller holds `slow_change`.
+    pub(crate) async fn switch(self: &Arc<Self>, pushed: Option<Digest>) -> Result<Done, Refusal> {
         self.current().await?;
-        let result = self.read_and_apply().await;
+        let result = async {
+            let (config, problems) = self.read(pushed).await?;
+            self.apply(config, problems).await
+        };
+        let result = result.await;
         self.reloads[usize::from(result.is_err())].fetch_add(1, Ordering::Relaxed);
         let error = result.as_ref().err().map(Refusal::to_string);
         for line in error.iter().flat_map(|text| text.lines()) {
@@ -51,27 +78,46 @@ impl Control {
         Ok(Done { message, warnings })
     }
 
-    async fn read_and_apply(self: &Arc<Self>) -> Result<(Summary, Vec<String>), Refusal> {
-        let read = self.blocking(|control| {
-            let mut problems = Problems::default();
-            (Config::load(&control.config_path, &mut problems), problems)
+    pub(crate) async fn read(
+        self: &Arc<Self>,
+        pushed: Option<Digest>,
+    ) -> Result<(Config, Problems), Refusal> {
+        let read = self.blocking(move |control| {
+            let (path, mut problems) = (&control.config_path, Problems::default());
+            let config = match control.fleet.get().zip(pushed) {
+                Some((fleet, manifest)) => fleet.shelf.load(manifest, path, &mut problems)?,
+                None => Config::load(path, &mut problems),
+            };
+            anyhow::Ok((config, problems))
         });
-        let (config, mut problems) = read.await?;
+        let (config, mut problems) = read.await??;
         let Some(config) = config else { return Err(Refusal::Files(problems)) };
-        // Their endpoints would all go down.
-        if self.server.agents.is_none() && config.sites.iter().any(|site| !site.agents.is_empty()) {
-            let message = "the server was started without `agents`, so no agent can link";
-            problems.error(Place { file: &config.path, line: 0 }, message, "restart it");
+        let (place, fleet) =
+            (Place { file: &self.config_path, line: 0 }, self.fleet.get().map(|it| &it.settings));
+        if config.zones.is_empty()
+            && problems.errors == 0
+            && !self.current().await?.deployment.config.zones.is_empty()
+        {
+            problems.error(place, "there is no zone", "add [[zone]] with a name and a file");
         }
-        for key in needing_restart(&self.server, &config.server) {
-            let place = Place { file: &config.path, line: 0 };
+        // Their endpoints would all go down.
+        if self.server.agents.is_none()
+            && fleet.is_none()
+            && config.sites.iter().any(|site| !site.agents.is_empty())
+        {
+            let message = "the server was started without `agents`, so no agent can link";
+            problems.error(place, message, "restart it");
+        }
+        for key in needing_restart(&self.server, &config.server)
+            .chain((fleet != config.fleet.as_ref()).then_some("[fleet]"))
+        {
             problems.warn(
                 place,
                 format!("`{key}` cannot change while running"),
                 "restart to apply it",
             );
         }
-        self.apply(config, problems).await
+        Ok((config, problems))
     }
 
     async fn apply(
@@ -84,7 +130,11 @@ impl Control {
         let prepared = self.blocking(move |control| {
             let (drains, stored) = match &before {
                 Some(it) => (Arc::clone(&it.drains), Arc::clone(&it.rollouts)),
-                None => (Arc::new(control.store.read()?), Arc::new(control.store.read()?)),
+                None => {
+                    let mut drains: Drains = control.store.read()?;
+                    control.fleet.get().into_iter().for_each(|it| drains.mark_all(&it.broker.node));
+                    (Arc::new(drains), Arc::new(control.store.read()?))
+                }
             };
             let mut rollouts = (*stored).clone();
             let deployment = before.as_ref().map(|it| &*it.deployment);
@@ -108,7 +158,7 @@ impl Control {
             Ok((plan, world, drains, Arc::new(rollouts), problems))
         });
         let (plan, world, drains, rollouts, problems) = prepared.await??;
-        let summary = plan.summary();
+        let summary = Summary::of(&plan.config, &plan.catalog);
         self.hub.admit(&plan.config);
         let old_probes = earlier.as_ref().map(|it| &it.probes);
         let probes = Probes::start(self, &plan.config, old_probes, &plan.trust).await;
@@ -139,6 +189,7 @@ impl Control {
 fn needing_restart(running: &Server, read: &Server) -> impl Iterator<Item = &'static str> + use<> {
     let keys = [
         ("listen", running.listen != read.listen),
+        ("public", running.listen == read.listen && running.public != read.public),
         ("threads", running.threads != read.threads),
         ("admin", running.admin != read.admin),
         ("agents", running.agents != read.agents),

@@ -163,6 +163,25 @@ impl Rollout {
         displaced.into_iter().chain(ended).collect()
     }
 
+    /// For one that has come from another node. That node's file is no edit of ours.
+    pub(crate) fn rebase(&mut self, file: &Version) {
+        self.loaded.take_if(|it| it.is_same(file));
+        self.file = file.clone();
+    }
+
+    /// The modules that run in place of the file's, or beside it.
+    pub(crate) fn needs(&self) -> impl Iterator<Item = Digest> {
+        self.loaded
+            .iter()
+            .chain(self.candidate.iter().map(|it| &it.version))
+            .filter_map(|it| it.module)
+    }
+
+    /// All that it names.
+    pub(crate) fn modules(&self) -> impl Iterator<Item = Digest> {
+        self.versions().filter_map(|it| it.module)
+    }
+
     /// Returns whether a loaded version was in force.
     pub(crate) fn mark_unfit(&mut self) -> bool {
         self.loaded.is_some() && !std::mem::replace(&mut self.unfit, true)
@@ -206,7 +225,9 @@ pub(crate) fn unix_ms() -> u64 {
 /// By service. A role that has never changed has none. Like a drain, one whose service has left
 /// the file stays.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Rollouts(BTreeMap<String, BTreeMap<Role, Rollout>>);
+pub(crate) struct Rollouts(pub(crate) BTreeMap<String, Roles>);
+
+pub(crate) type Roles = BTreeMap<Role, Rollout>;
 
 impl Stored for Rollouts {
     const FILE: &str = "policies.msgpack";
@@ -235,6 +256,6 @@ impl Rollouts {
 
     /// The modules that must stay in the state folder.
     pub(crate) fn modules(&self) -> HashSet<Digest> {
-        self.iter().flat_map(|(.., it)| it.versions()).filter_map(|it| it.module).collect()
+        self.iter().flat_map(|(.., it)| it.modules()).collect()
     }
 }

@@ -138,10 +138,13 @@ impl StateDir {
 
     /// Does nothing if a sound copy is there.
     pub(crate) fn write_module(&self, module: &Module) -> Result<()> {
-        match self.read_module(module.digest()) {
-            Ok(_) => Ok(()),
-            Err(_) => write(&self.module_path(module.digest()), module.wasm()),
-        }
+        self.read_module(module.digest())
+            .map(drop)
+            .or_else(|_| self.write_wasm(module.digest(), module.wasm()))
+    }
+
+    pub(crate) fn write_wasm(&self, digest: Digest, wasm: &[u8]) -> Result<()> {
+        write(&self.module_path(digest), wasm)
     }
 
     /// One that stays behind costs only its space.
@@ -185,14 +188,14 @@ fn unusable(path: &Path, error: io::Error) -> anyhow::Error {
 }
 
 /// Removes what a crash has left half written.
-fn remove_drafts(folder: &Path) {
+pub(crate) fn remove_drafts(folder: &Path) {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     for draft in entries.filter(|it| it.file_name().to_string_lossy().starts_with(DRAFT)) {
         drop(fs::remove_file(draft.path()));
     }
 }
 
-fn write(path: &Path, bytes: &[u8]) -> Result<()> {
+pub(crate) fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     write_with(path, |file| file.write_all(bytes))
 }
 

@@ -38,6 +38,7 @@ impl Control {
                 uptime_seconds: now / 1000,
                 queries: control.board.total(Counters::queries),
                 reload_error,
+                fleet: control.fleet.get().map(|it| it.status(&current)),
                 drained_sites: drains.sites.iter().cloned().collect(),
                 zones,
                 sites: control.sites(deployment),
@@ -58,7 +59,8 @@ impl Control {
         let describe = |(site, gauges): (&Arc<Site>, Option<&Gauges>)| {
             let agent = |it: &Agent| AgentStatus {
                 key: it.key.to_string(),
-                linked_from: self.hub.peer(it.key).map(|it| it.ip()),
+                linked: self.hub.peer(it.key).is_some(),
+                linked_from: self.hub.peer(it.key).flatten(),
             };
             SiteStatus {
                 name: site.name.clone(),
@@ -84,11 +86,12 @@ fn checks(watched: &Watched, endpoint: usize) -> Vec<CheckStatus> {
         panels.flat_map(|(panel, check)| panel.opinions().into_iter().map(move |it| (it, check)));
     let describe = |(opinion, check): (Opinion, &Arc<Check>)| CheckStatus {
         check: check.name.clone(),
-        from: opinion.agent.map(|(_, site)| site.to_string()),
+        from: opinion.place().map(Into::into),
         up: opinion.health.up,
         figure: opinion.health.figure,
         age_seconds: opinion.at.elapsed().as_millis() as f64 / 1000.0,
         stale: opinion.is_stale,
+        held: opinion.is_held,
     };
     opinions.map(describe).collect()
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use windrose_clients::{Figure, Request};
-use windrose_config::Observers;
+use windrose_config::{Config, Observers};
 use windrose_probe::{Finding, Survey, Surveyor};
 
 use crate::Control;
@@ -27,14 +27,22 @@ impl Control {
             let (rate, passed) =
                 (config.latency.rate, std::mem::replace(&mut last, Instant::now()).elapsed());
             tokens = f64::min(tokens + rate * passed.as_secs_f64(), rate.max(1.0));
-            let home = config.server.site.as_deref();
-            let home = config
-                .sites
-                .iter()
-                .find(|it| Some(&*it.name) == home)
-                .filter(|it| Observers::of_site(it, home).server);
-            let is_home = |site: &str| home.is_some_and(|it| it.name == site);
-            let can_probe = |site: &str| is_home(site) || self.hub.surveyor(site).is_some();
+            let fleet = self.fleet.get();
+            let can_probe = |site: &str| {
+                self.probes_from(config, site)
+                    || fleet.is_some_and(|it| it.prober_at(site).is_some())
+            };
+            let survey = |site: String, order: Survey| match self.hub.surveyor(&site) {
+                _ if is_home(config, &site) => {
+                    drop(tokio::spawn(Arc::clone(&self).survey_here(Arc::clone(&own), site, order)))
+                }
+                Some(agent) => drop(agent.try_send(order)),
+                None => {}
+            };
+            fleet
+                .into_iter()
+                .flat_map(|it| it.take_surveys())
+                .for_each(|(site, order)| survey(site, order));
 
             for Request { address, is_listed, is_alone, sites } in
                 world.take_requests(self.board.now(), tokens as usize, can_probe)
@@ -44,18 +52,18 @@ impl Control {
                 let (methods, refresh) = (config.latency.methods.clone(), config.latency.refresh);
                 let order = Survey { address, is_listed, is_alone, methods, refresh };
                 for site in sites {
-                    if is_home(&site) {
-                        tokio::spawn(Arc::clone(&self).survey_here(
-                            Arc::clone(&own),
-                            site,
-                            order.clone(),
-                        ));
-                    } else if let Some(agent) = self.hub.surveyor(&site) {
-                        drop(agent.try_send(order.clone()));
+                    match fleet.filter(|_| !self.probes_from(config, &site)) {
+                        Some(fleet) => fleet.order_survey(site, order.clone()),
+                        None => survey(site, order.clone()),
                     }
                 }
             }
         }
+    }
+
+    /// Whether this server, or an agent that is linked to it, probes from a site.
+    pub(crate) fn probes_from(&self, config: &Config, site: &str) -> bool {
+        is_home(config, site) || self.hub.surveyor(site).is_some()
     }
 
     async fn survey_here(self: Arc<Self>, surveyor: Arc<Surveyor>, site: String, order: Survey) {
@@ -69,10 +77,19 @@ impl Control {
         let world = &self.board.snapshot.load().world;
         let measured = world.seconds(self.board.now()).saturating_sub(age_seconds);
         let figure = Figure { microseconds, reach, measured };
-        if world.latencies().is_some_and(|it| it.record(group, site, figure))
-            && let Some(method) = method
-        {
-            self.latency_samples[method as usize].fetch_add(1, Relaxed);
+        let (fleet, is_ours) =
+            (self.fleet.get(), world.latencies().is_some_and(|it| it.record(group, site, figure)));
+        if is_ours || fleet.is_some_and(|it| it.has_surveyed_for_another(group)) {
+            method
+                .into_iter()
+                .for_each(|it| _ = self.latency_samples[it as usize].fetch_add(1, Relaxed));
+            fleet.into_iter().for_each(|it| it.share_figure(group, site, figure));
         }
     }
+}
+
+fn is_home(config: &Config, site: &str) -> bool {
+    let home = config.server.site.as_deref();
+    home == Some(site)
+        && config.sites.iter().any(|it| it.name == site && Observers::of_site(it, home).server)
 }

@@ -2,20 +2,30 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use windrose_policy::{Module, Role};
 use windrose_steer::Policies;
 
 use crate::api::{Done, LoadPolicy, Step};
 use crate::binder::{Binder, Unfit, Wish};
-use crate::deployment::Watched;
-use crate::policy_request::{read_author, read_rule, read_terms};
+use crate::deployment::{Deployment, Watched};
+use crate::policy_request::{read_author, read_rule, read_soak, read_terms};
 use crate::rollout::{BY_SERVER, Candidate, Rollout, Rollouts, Version};
 use crate::{Control, Refusal};
+
+/// Whom a change is for, in a fleet.
+enum Reach {
+    /// This node, at once. The others follow when they can be told.
+    Here,
+    /// All or none. With a time, node by node, each watched for so long.
+    All(Option<Duration>),
+}
 
 /// A change in the making. Nothing of it is in force.
 struct Change<'a> {
     control: &'a Control,
+    deployment: &'a Deployment,
     watched: &'a Watched,
     rollouts: Rollouts,
     /// Keeps an uploaded module compiled until it is bound and stored.
@@ -27,15 +37,26 @@ impl Control {
         self: &Arc<Self>,
         request: LoadPolicy,
     ) -> Result<Done, Refusal> {
-        self.change(request.service.clone(), |change| change.load(request)).await
+        self.change(
+            request.service.clone(),
+            Reach::All(read_soak(request.soak_seconds)?),
+            |change| change.load(request),
+        )
+        .await
     }
 
     pub(crate) async fn promote(self: &Arc<Self>, step: Step) -> Result<Done, Refusal> {
-        self.change(step.service.clone(), |change| change.promote(step)).await
+        self.change(step.service.clone(), Reach::All(read_soak(step.soak_seconds)?), |change| {
+            change.promote(step)
+        })
+        .await
     }
 
     pub(crate) async fn rollback(self: &Arc<Self>, step: Step) -> Result<Done, Refusal> {
-        self.change(step.service.clone(), |change| change.rollback(step)).await
+        self.change(step.service.clone(), Reach::All(read_soak(step.soak_seconds)?), |change| {
+            change.rollback(step)
+        })
+        .await
     }
 
     /// The cores have stopped calling such candidates already. This makes it last, and says so.
@@ -43,7 +64,10 @@ impl Control {
         let Ok(current) = self.current().await else { return };
         for (service, role, _) in current.rollouts.iter().filter(|it| it.2.candidate.is_some()) {
             if current.service(service).is_ok_and(|it| failure(it, role).is_some()) {
-                match self.change(service.into(), move |it| it.end_failed_trial(role)).await {
+                match self
+                    .change(service.into(), Reach::Here, move |it| it.end_failed_trial(role))
+                    .await
+                {
                     Ok(_) => _ = self.automatic_rollbacks.fetch_add(1, Ordering::Relaxed),
                     Err(Refusal::NotFound(_)) => {}
                     Err(refusal) => tracing::error!("cannot end the trial on {service}: {refusal}"),
@@ -56,22 +80,42 @@ impl Control {
     async fn change(
         self: &Arc<Self>,
         service: String,
+        reach: Reach,
         edit: impl FnOnce(&mut Change) -> Result<Done, Refusal> + Send + 'static,
     ) -> Result<Done, Refusal> {
-        let _turn = self.slow_change.lock().await;
-        let (before, name) = (self.current().await?, service.clone());
+        let (fleet, soak) = match reach {
+            Reach::Here => (None, None),
+            Reach::All(None) => (self.fleet.get(), None),
+            Reach::All(soak) => (Some(self.need_fleet()?), soak),
+        };
+        if let Some(fleet) = fleet {
+            fleet.catch_up().await?;
+        }
+        let turn = self.slow_change.lock().await;
+        let (before, is_alone) = (self.current().await?, fleet.is_none());
+        let service = before.service(&service)?.name.clone();
+        let name = service.clone();
         let prepared = self.blocking(move |control| {
             let (watched, rollouts) = (before.service(&name)?, (*before.rollouts).clone());
-            let mut change = Change { control, watched, rollouts, upload: None };
+            let mut change =
+                Change { control, deployment: &before.deployment, watched, rollouts, upload: None };
             let mut done = edit(&mut change)?;
             let (policies, warnings) = change.bind().map_err(rejected)?;
             done.warnings.extend(warnings);
-            change.upload.iter().try_for_each(|module| control.store.write_module(module))?;
-            control.store_rollouts(&change.rollouts, &before.rollouts)?;
-            control.modules.keep_replaced(&watched.service.policies(), &policies);
+            if is_alone {
+                change.upload.iter().try_for_each(|module| control.store.write_module(module))?;
+                control.store_rollouts(&change.rollouts, &before.rollouts)?;
+                control.modules.keep_replaced(&watched.service.policies(), &policies);
+            }
             Ok::<_, Refusal>((done, policies, change.rollouts))
         });
         let (done, policies, rollouts) = prepared.await??;
+        if let Some(fleet) = fleet {
+            // This node takes it up as the others do. Until then `policies` keeps its modules compiled.
+            let proposal = fleet.proposal(&service, &rollouts)?;
+            drop(turn);
+            return fleet.roll_out(proposal, soak, done).await;
+        }
 
         let mut current = self.current.lock().await;
         let current = current.as_mut().ok_or(Refusal::Starting)?;
@@ -80,6 +124,21 @@ impl Control {
         tracing::info!("{}", done.message);
         done.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(done)
+    }
+
+    /// What a service is to run by `rollouts`, with what those policies warn of.
+    pub(crate) fn bind(
+        &self,
+        deployment: &Deployment,
+        watched: &Watched,
+        rollouts: &Rollouts,
+    ) -> Result<(Policies, Vec<String>), Unfit> {
+        let Watched { name, file, service, .. } = watched;
+        let wishes =
+            Role::ALL.map(|role| Wish::new(&file[role as usize], rollouts.get(name, role)));
+        let mut binder = Binder::new(&self.modules, &deployment.config, Some(&self.store));
+        let policies = binder.bind(&service.config, wishes, Some(service))?;
+        Ok((policies, binder.warnings.into_iter().map(|(_, message)| message).collect()))
     }
 
     /// Writes the modules that `rollouts` names and the store lacks, then `rollouts` itself, and then
@@ -232,14 +291,8 @@ impl Change<'_> {
         Refusal::NotFound(format!("{} has no {what}{role}; {fix}", self.watched.name))
     }
 
-    /// With what the policies warn of.
     fn bind(&self) -> Result<(Policies, Vec<String>), Unfit> {
-        let (control, Watched { name, file, service, .. }) = (self.control, self.watched);
-        let wishes =
-            Role::ALL.map(|role| Wish::new(&file[role as usize], self.rollouts.get(name, role)));
-        let mut binder = Binder::new(&control.modules, &control.config_path, Some(&control.store));
-        let policies = binder.bind(&service.config, wishes, Some(service))?;
-        Ok((policies, binder.warnings.into_iter().map(|(_, message)| message).collect()))
+        self.control.bind(self.deployment, self.watched, &self.rollouts)
     }
 }
 

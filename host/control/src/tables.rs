@@ -80,7 +80,8 @@ impl Control {
             self.store.read_with(PERSISTENCE_FILE, "ties of clients to endpoints", |file| {
                 records::read(file, PERSISTENCE_VERSION, |()| |tie| table.put(tie, now))
             })?;
-            world.persistence = Some(Arc::new(table));
+            world.persistence =
+                Some(Arc::new(if self.fleet.get().is_some() { table.shared() } else { table }));
         }
         Ok(Arc::new(world))
     }

@@ -25,7 +25,7 @@ impl Control {
     pub(crate) async fn publish_health(self: Arc<Self>) {
         let mut swept = Instant::now();
         loop {
-            drop(timeout(LOAD_DELAY, self.news.urgent.notified()).await);
+            drop(timeout(LOAD_DELAY, self.news.for_cores.urgent.notified()).await);
             if swept.elapsed() >= LOAD_DELAY {
                 self.hub.expire_reports();
                 swept = Instant::now();
@@ -33,7 +33,7 @@ impl Control {
             let current = self.current.lock().await;
             let Some(current) = current.as_ref() else { continue };
             let deployment = &current.deployment;
-            let news = self.news.take();
+            let news = self.news.for_cores.take();
             let touched: BTreeSet<_> =
                 news.into_iter().flat_map(|id| deployment.users(id)).copied().collect();
             self.publish_in_turns(current, touched.into_iter()).await;

@@ -6,11 +6,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsStream;
 
-use crate::tls::explain;
+use crate::tls::{Stream, explain};
 
 /// Raise it for a change that an older release would misread.
 const VERSION: u32 = 1;
@@ -23,8 +21,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const FRAME_BYTES: u32 = 9 << 20;
 /// Several times that of any message. Each level of a stranger's nesting takes stack.
 const DEPTH: usize = 32;
-
-type Stream = TlsStream<TcpStream>;
 
 pub struct Sender(WriteHalf<Stream>);
 pub struct Receiver(ReadHalf<Stream>);

@@ -16,4 +16,4 @@ pub use identity::Identity;
 pub use messages::{
     Observation, Order, REPORT_FIGURES, Report, TRAFFIC_CLIENTS, Traffic, Visits, Watch,
 };
-pub use tls::{Acceptor, Connector};
+pub use tls::{Acceptor, Carriage, Connector};

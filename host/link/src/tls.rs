@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io::{Error, Result};
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -16,7 +16,7 @@ use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, ServerConfig,
     SignatureScheme,
 };
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use windrose_config::PublicKey;
 
@@ -39,6 +39,13 @@ fn from_der(der: &[u8]) -> Option<PublicKey> {
     der.strip_prefix(&KEY_PREFIX)?.try_into().ok().map(PublicKey)
 }
 
+/// A TCP connection, or a tunnel through a fleet's broker.
+pub trait Carriage: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> Carriage for T {}
+
+pub(crate) type Stream = TlsStream<Box<dyn Carriage>>;
+
 /// The name server's end.
 pub struct Acceptor(TlsAcceptor);
 
@@ -59,8 +66,7 @@ impl Acceptor {
     }
 
     /// Returns the key that the peer has proved to be its own.
-    pub async fn accept(&self, stream: TcpStream) -> Result<(TlsStream<TcpStream>, PublicKey)> {
-        stream.set_nodelay(true)?;
+    pub async fn accept(&self, stream: Box<dyn Carriage>) -> Result<(Stream, PublicKey)> {
         let stream = self.0.accept(stream).await.map_err(explain)?;
         let key = stream.get_ref().1.peer_certificates().and_then(|it| from_der(it.first()?));
         Ok((stream.into(), key.ok_or_else(|| Error::other("it has shown no key"))?))
@@ -82,10 +88,10 @@ impl Connector {
         Ok(Self(Arc::new(config).into()))
     }
 
-    pub async fn connect(&self, address: SocketAddr) -> Result<TlsStream<TcpStream>> {
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
-        Ok(self.0.connect(ServerName::from(address.ip()), stream).await.map_err(explain)?.into())
+    pub async fn connect(&self, stream: Box<dyn Carriage>) -> Result<Stream> {
+        // The key alone says who the peer is, and an address is not sent as a name.
+        let nameless = ServerName::from(IpAddr::from([0; 4]));
+        Ok(self.0.connect(nameless, stream).await.map_err(explain)?.into())
     }
 }
 

@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SetOnce};
-use windrose_answer::{Board, Counters, Request, Responder, Snapshot};
+use windrose_answer::{Board, Counters, Outcome, Owner, Proxying, Request, Responder, Snapshot};
 
 use crate::connections::Connections;
+use crate::proxy::Proxy;
 use crate::reactor::Reactor;
 use crate::socket::Listener;
 use crate::{tcp, udp};
@@ -29,6 +30,7 @@ pub(crate) struct Core {
     pub(crate) board: Arc<Board>,
     responder: RefCell<Responder>,
     pub(crate) connections: Connections,
+    pub(crate) proxy: Proxy,
     pub(crate) tcp_turns: Semaphore,
     pub(crate) stopping: SetOnce<()>,
     tasks: Cell<usize>,
@@ -43,7 +45,16 @@ impl Core {
     ) -> Rc<Self> {
         let (responder, stopping) = (RefCell::new(responder), SetOnce::new());
         let (tcp_turns, tasks) = (Semaphore::new(TCP_TURNS), Cell::new(0));
-        Rc::new(Self { index, board, responder, connections, tcp_turns, stopping, tasks })
+        Rc::new(Self {
+            index,
+            board,
+            responder,
+            connections,
+            proxy: Proxy::new(),
+            tcp_turns,
+            stopping,
+            tasks,
+        })
     }
 
     /// Serves until `stop` is set and the queries in flight are answered.
@@ -62,6 +73,7 @@ impl Core {
             self.spawn::<R>(holding(Rc::clone(&served), udp));
             self.spawn::<R>(holding(Rc::clone(&served), tcp));
         }
+        self.spawn::<R>(Rc::clone(&self).watch_deadlines::<R>());
         while !stop.load(Ordering::Relaxed) {
             R::sleep(TICK).await;
             self.connections.close_idle(self.board.now(), false);
@@ -91,21 +103,52 @@ impl Core {
         &self.board.counters[self.index]
     }
 
-    /// Answers and counts one message. Returns the reply's length, or 0 if there is none.
+    /// Answers and counts one message. Returns the reply's length, or 0 if there is none; or if it
+    /// `may_proxy`, the node that is to answer instead.
     #[inline]
-    pub(crate) fn answer(&self, snapshot: &Snapshot, request: Request, out: &mut [u8]) -> usize {
-        let mut responder = self.responder.borrow_mut();
-        // Should a packet ever find a bug, it must cost one reply and not the server.
-        match catch_unwind(AssertUnwindSafe(|| responder.respond(snapshot, request, out))) {
-            Ok((outcome, length)) => {
-                self.counters().outcomes[outcome as usize].add(1);
-                length
-            }
-            Err(_) => {
-                self.counters().panics.add(1);
-                0
-            }
+    pub(crate) fn answer(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        out: &mut [u8],
+        may_proxy: bool,
+    ) -> Result<usize, Owner> {
+        let proxying = if may_proxy { Proxying::Allowed } else { Proxying::Barred };
+        let Some((outcome, length)) = self.respond(snapshot, request, out, proxying) else {
+            return Ok(0);
+        };
+        self.counters().outcomes[outcome as usize].add(1);
+        match self.responder.borrow().proxying {
+            Proxying::To(owner) => Err(owner),
+            Proxying::Allowed | Proxying::Barred => Ok(length),
         }
+    }
+
+    /// For a query that has been counted as proxied.
+    pub(crate) fn answer_after_all(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        out: &mut [u8],
+    ) -> usize {
+        self.counters().proxy_fallbacks.add(1);
+        self.respond(snapshot, request, out, Proxying::Barred).map_or(0, |(_, length)| length)
+    }
+
+    #[inline]
+    fn respond(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        out: &mut [u8],
+        proxying: Proxying,
+    ) -> Option<(Outcome, usize)> {
+        let mut responder = self.responder.borrow_mut();
+        responder.proxying = proxying;
+        // Should a packet ever find a bug, it must cost one reply and not the server.
+        let responded =
+            catch_unwind(AssertUnwindSafe(|| responder.respond(snapshot, request, out)));
+        responded.inspect_err(|_| self.counters().panics.add(1)).ok()
     }
 }
 

@@ -3,6 +3,7 @@
 mod connections;
 mod core;
 mod cores;
+mod proxy;
 mod reactor;
 mod socket;
 mod tcp;

@@ -7,10 +7,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
+use tokio::sync::oneshot;
 use windrose_answer::{Request, Transport};
 
 use crate::connections::Connection;
 use crate::core::Core;
+use crate::proxy::Way;
 use crate::reactor::Reactor;
 
 const READ_BYTES: usize = 4096;
@@ -51,9 +53,10 @@ pub(crate) async fn listen<R: Reactor>(core: Rc<Core>, listener: R::Listener, sc
         if let Ok((stream, peer)) = accepted {
             core.counters().tcp_accepted.add(1);
             let connection = core.connections.add(core.board.now());
-            let (input, output) = Default::default();
+            let (input, output, proxied) = Default::default();
             let (scratch, shared) = (Rc::clone(&scratch), Rc::clone(&core));
-            let session = Session { core: shared, connection, peer, scratch, input, output };
+            let session =
+                Session { core: shared, connection, peer, scratch, input, output, proxied };
             core.spawn::<R>(session.run::<R>(stream));
         }
         if starved { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
@@ -69,6 +72,8 @@ struct Session {
     /// with the length that a client announces.
     input: Vec<u8>,
     output: Vec<u8>,
+    /// A query that is with another node, and the way that its reply will come.
+    proxied: Option<(Vec<u8>, oneshot::Receiver<Vec<u8>>)>,
 }
 
 impl Session {
@@ -95,9 +100,10 @@ impl Session {
             self.connection.busy.set(true);
             loop {
                 let turn = core.tcp_turns.acquire().await;
-                let more = self.answer_whole_queries();
+                let more = self.answer_whole_queries::<R>();
                 R::take_turns().await;
                 drop(turn);
+                self.await_owner().await;
                 R::write_all(stream, &self.output).await?;
                 self.output.clear();
                 if !more {
@@ -107,8 +113,23 @@ impl Session {
         }
     }
 
-    /// Returns whether it stopped for want of room, with queries perhaps left.
-    fn answer_whole_queries(&mut self) -> bool {
+    async fn await_owner(&mut self) {
+        let Some((query, reply)) = self.proxied.take() else { return };
+        let (reply, now) = (reply.await, self.core.board.now());
+        let request =
+            Request { message: &query, source: self.peer, transport: Transport::Tcp, now };
+        let reply = reply.unwrap_or_else(|_| {
+            let mut scratch = self.scratch.borrow_mut();
+            let length =
+                self.core.answer_after_all(&self.core.board.snapshot.load(), request, &mut scratch);
+            scratch[..length].into()
+        });
+        self.connection.active_at.set(now);
+        frame(&mut self.output, &reply);
+    }
+
+    /// Returns whether it stopped for want of room or to wait for another node, with queries perhaps left.
+    fn answer_whole_queries<R: Reactor>(&mut self) -> bool {
         let (snapshot, now) = (self.core.board.snapshot.load(), self.core.board.now());
         let mut scratch = self.scratch.borrow_mut();
         let mut rest = &self.input[..];
@@ -119,15 +140,27 @@ impl Session {
             rest = after;
             self.core.counters().tcp_queries.add(1);
             let request = Request { message, source: self.peer, transport: Transport::Tcp, now };
-            let length = self.core.answer(&snapshot, request, &mut scratch);
-            if length > 0 {
-                self.connection.active_at.set(now);
-                self.output.extend((length as u16).to_be_bytes());
-                self.output.extend_from_slice(&scratch[..length]);
+            match self.core.answer(&snapshot, request, &mut scratch, true) {
+                Ok(0) => {}
+                Ok(length) => {
+                    self.connection.active_at.set(now);
+                    frame(&mut self.output, &scratch[..length]);
+                }
+                Err(owner) => {
+                    let (sender, reply) = oneshot::channel();
+                    self.core.send_on::<R>(&snapshot, request, owner, Way::Connection(sender));
+                    self.proxied = Some((message.into(), reply));
+                    break;
+                }
             }
         }
         let used = self.input.len() - rest.len();
         self.input.drain(..used);
-        self.output.len() >= WRITE_BYTES
+        self.output.len() >= WRITE_BYTES || self.proxied.is_some()
     }
+}
+
+fn frame(output: &mut Vec<u8>, reply: &[u8]) {
+    output.extend((reply.len() as u16).to_be_bytes());
+    output.extend_from_slice(reply);
 }

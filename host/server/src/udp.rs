@@ -8,6 +8,7 @@ use socket2::Socket;
 use windrose_answer::{Request, Transport};
 
 use crate::core::Core;
+use crate::proxy::Way;
 use crate::reactor::Reactor;
 use crate::socket::Batch;
 
@@ -16,9 +17,9 @@ const BATCHES_A_TURN: usize = 4;
 
 /// `watched` is the same socket, in the reactor's hands.
 pub(crate) async fn serve<R: Reactor>(core: Rc<Core>, socket: Socket, watched: R::Datagrams) {
-    let mut batch = Batch::new();
+    let (socket, mut batch) = (Rc::new(socket), Batch::new());
     loop {
-        if (0..BATCHES_A_TURN).all(|_| serve_batch(&core, &socket, &mut batch)) {
+        if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &socket, &mut batch)) {
             R::take_turns().await;
         } else if core.stopping.initialized() {
             return;
@@ -30,15 +31,29 @@ pub(crate) async fn serve<R: Reactor>(core: Rc<Core>, socket: Socket, watched: R
 }
 
 /// Returns false if nothing was waiting.
-fn serve_batch(core: &Core, socket: &Socket, batch: &mut Batch) -> bool {
+fn serve_batch<R: Reactor>(core: &Rc<Core>, socket: &Rc<Socket>, batch: &mut Batch) -> bool {
     let received = match batch.receive(socket.as_fd()) {
         Ok(received) => received,
         // Any other error belongs to one datagram, and more may be waiting behind it.
         Err(error) => return error.kind() != std::io::ErrorKind::WouldBlock,
     };
     let (snapshot, now) = (core.board.snapshot.load(), core.board.now());
-    let refused = batch.reply(socket.as_fd(), received, |message, source, out| {
-        core.answer(&snapshot, Request { message, source, transport: Transport::Udp, now }, out)
+    let refused = batch.reply(socket.as_fd(), received, |message, sender, out| {
+        let request = Request { message, source: sender.source(), transport: Transport::Udp, now };
+        if let Some(length) = core.answer_for_node(&snapshot, request, out) {
+            return length;
+        }
+        core.answer(&snapshot, request, out, true).unwrap_or_else(|owner| {
+            match core.send_on::<R>(
+                &snapshot,
+                request,
+                owner,
+                Way::Datagram(Rc::clone(socket), *sender),
+            ) {
+                true => 0,
+                false => core.answer_after_all(&snapshot, request, out),
+            }
+        })
     });
     core.counters().send_errors.add(refused);
     true

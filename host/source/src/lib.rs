@@ -3,7 +3,9 @@
 #![forbid(unsafe_code)]
 
 mod file;
+mod files;
 mod problem;
 
 pub use file::{decode, read_bytes, read_text};
+pub use files::Files;
 pub use problem::{Place, Problem, Problems, Severity, nearest};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use windrose_dns::RecordType;
-use windrose_source::{Place, Problems};
+use windrose_source::{Files, Place, Problems};
 
 use crate::reader::Reader;
 use crate::slip::{Result, slip};
@@ -51,23 +51,54 @@ pub struct Draft {
 }
 
 impl Draft {
+    /// It has no records yet.
+    pub fn new(origin: &[u8]) -> Self {
+        let (records, data, files) = Default::default();
+        Self { tree: Tree::new(origin), records, data, files, whole: true }
+    }
+
     /// Reads the zone `origin` from `path`. If the file itself cannot be read, that is reported
     /// at `named_at`.
     pub fn read(
         origin: &[u8],
         path: &Path,
+        files: &Files,
         named_at: Place,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let (records, data, files) = Default::default();
-        let mut draft = Self { tree: Tree::new(origin), records, data, files, whole: true };
+        let mut draft = Self::new(origin);
         let errors_before = problems.errors;
-        if let Err(slip) = Reader::read(&mut draft, path, problems) {
+        if let Err(slip) = Reader::read(&mut draft, path, files, problems) {
             problems.error(named_at, slip.message, slip.fix);
             return None;
         }
         draft.whole = problems.errors == errors_before;
         Some(draft)
+    }
+
+    /// Whether there is a record at or under a name.
+    pub fn has(&self, name: &[u8]) -> bool {
+        self.tree.find(name).is_some()
+    }
+
+    /// Adds a short record that follows from the configuration at `place`. `owner` is within the zone.
+    pub fn insert(
+        &mut self,
+        owner: &[u8],
+        (record_type, ttl, data): (RecordType, u32, &[u8]),
+        place: Place,
+        problems: &mut Problems,
+    ) {
+        let file = match self.files.last() {
+            Some(last) if last == place.file => Ok(self.files.len() as u16 - 1),
+            _ => self.add_file(place.file),
+        };
+        let source = |file| Source { file, line: place.line };
+        if let Err(slip) =
+            file.and_then(|file| self.add(owner, record_type, ttl, data, source(file)))
+        {
+            problems.error(place, slip.message, slip.fix);
+        }
     }
 
     /// Checks the zone as a whole. It is fit to serve only if no error has been reported.

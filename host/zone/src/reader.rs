@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use windrose_dns::{MAX_TTL, NameBuf, RecordType, name};
-use windrose_source::{Place, Problems, read_text};
+use windrose_source::{Files, Place, Problems, read_text};
 
 use crate::draft::{Draft, Source};
 use crate::head::{Head, read_head, read_ttl};
@@ -25,6 +25,7 @@ struct Scope {
 
 pub(crate) struct Reader<'a> {
     draft: &'a mut Draft,
+    files: &'a Files,
     problems: &'a mut Problems,
     /// From `$TTL`.
     default_ttl: Option<u32>,
@@ -43,11 +44,17 @@ pub(crate) struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     /// An error means that the file itself could not be read.
-    pub(crate) fn read(draft: &'a mut Draft, path: &Path, problems: &'a mut Problems) -> Result {
+    pub(crate) fn read(
+        draft: &'a mut Draft,
+        path: &Path,
+        files: &'a Files,
+        problems: &'a mut Problems,
+    ) -> Result {
         let scope = Scope { origin: draft.origin().iter().copied().collect(), owner: None };
         let mut reader = Self {
             give_up_at: problems.errors + limits::ERRORS,
             draft,
+            files,
             problems,
             default_ttl: None,
             last_ttl: None,
@@ -76,11 +83,12 @@ impl<'a> Reader<'a> {
             };
             slip(format!("cannot read {}: {error}", path.display()), fix)
         };
-        let identity = path.canonicalize().map_err(unreadable)?;
+        let identity =
+            self.files.locate(path).and_then(|it| it.canonicalize()).map_err(unreadable)?;
         if self.open.contains(&identity) {
             return Err(slip(format!("{} includes itself", path.display()), "remove this line"));
         }
-        let text = read_text(path, limits::FILE_BYTES).map_err(unreadable)?;
+        let text = read_text(&identity, limits::FILE_BYTES).map_err(unreadable)?;
         let file = self.draft.add_file(path).inspect_err(|_| self.stopped = true)?;
         self.bytes_left = self.bytes_left.checked_sub(text.len()).ok_or_else(|| {
             self.stopped = true;
@@ -246,7 +254,10 @@ impl<'a> Reader<'a> {
         }
         let candidates =
             [includer, self.draft.main_file()].map(|it| it.with_file_name("").join(file));
-        let path = candidates.iter().find(|path| path.exists()).unwrap_or(&candidates[0]);
+        let path = candidates
+            .iter()
+            .find(|path| self.files.locate(path).is_ok_and(|it| it.exists()))
+            .unwrap_or(&candidates[0]);
         self.read_file(path, scope)
     }
 

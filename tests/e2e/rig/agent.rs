@@ -41,6 +41,10 @@ impl Agent {
 
     pub fn start_with_key(&mut self, key: &str, address: SocketAddr) {
         let config = format!("[agent]\nservers = [{{ address = \"{address}\", key = \"{key}\" }}]");
+        self.start_with(config);
+    }
+
+    pub fn start_with(&mut self, config: String) {
         self.folder.write("windrose.toml", config + "\n" + &self.sections);
         let mut command = Command::new(WINDROSE);
         command.arg("agent").current_dir(self.folder.path());

@@ -40,6 +40,8 @@ pub struct Lab {
     pub folder: Folder,
     pub dns: SocketAddr,
     pub admin: SocketAddr,
+    /// How far the server's clock is set off, such as `+3h`.
+    pub skew: Option<&'static str>,
 }
 
 impl Lab {
@@ -52,7 +54,7 @@ impl Lab {
         let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
         folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
-        Self { process: None, folder, dns, admin }
+        Self { process: None, folder, dns, admin, skew: None }
     }
 
     pub fn serve(records: &str, rest: &str) -> Self {
@@ -76,6 +78,11 @@ impl Lab {
 
     pub fn spawn(&mut self, block_uring: bool) {
         let (mut command, log) = (self.command("serve"), self.folder.path().join("log"));
+        if let Some(skew) = self.skew {
+            let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+            assert!(std::path::Path::new(&library).exists(), "tests/run installs faketime");
+            command.envs([("LD_PRELOAD", &*library), ("FAKETIME", skew), ("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("FAKETIME_FORCE_MONOTONIC_FIX", "0")]);
+        }
         // A filter stays with its thread and that thread's children.
         let spawn = move || {
             if block_uring {

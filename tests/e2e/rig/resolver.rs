@@ -18,7 +18,11 @@ pub struct Resolver {
 impl Resolver {
     /// `settings` are further lines of its `server` section.
     pub fn unbound(port: u16, server: SocketAddr, settings: &[&str]) -> Self {
-        let stub = format!("stub-addr: {}@{}", server.ip(), server.port());
+        Self::unbound_among(port, &[server], settings)
+    }
+
+    pub fn unbound_among(port: u16, servers: &[SocketAddr], settings: &[&str]) -> Self {
+        let stub = String::from_iter(servers.iter().map(|it| format!("stub-addr: {}@{}\n ", it.ip(), it.port())));
         let config = format!(
             "server:\n interface: 127.0.0.1@{port}\n username: \"\"\n chroot: \"\"\n directory: \"\"\n \
              pidfile: \"\"\n use-syslog: no\n module-config: iterator\n do-ip6: no\n \
@@ -26,7 +30,7 @@ impl Resolver {
              stub-zone:\n name: \".\"\n {stub}\nstub-zone:\n name: example.com\n {stub}\n",
             settings.join("\n ")
         );
-        Self::start("unbound -d -c config", &config, port, server.ip())
+        Self::start("unbound -d -c config", &config, port, servers[0].ip())
     }
 
     /// This and the next take port 53, and so need a namespace of their own.

@@ -141,11 +141,11 @@ fn read_ftp(table: &mut Table) -> Ftp {
     // A line break would begin another command.
     let mut line = |key| {
         let value = table.get(key)?;
-        let text = value.exact_text()?;
+        let text = if key == "password" { value.secret()? } else { value.exact_text()?.into() };
         if text.contains(char::is_control) {
             value.error(format!("`{key}` holds a control character"), "remove it");
         }
-        Some(text.to_owned())
+        Some(text)
     };
     let (user, password, path) = (line("user"), line("password"), line("path"));
     let logs_in = user.is_some() || password.is_some() || path.is_some();

@@ -12,23 +12,30 @@ use crate::{Address, PublicKey, Site};
 pub struct Observers {
     /// The name server itself.
     pub server: bool,
+    /// Other nodes of the fleet, even if this one is no observer.
+    pub nodes: bool,
     pub agents: BTreeSet<PublicKey>,
 }
 
 impl Observers {
-    /// The site's agents, or if it has none the name server when that is at the site.
+    /// The site's agents, or if it has none the name servers that are at the site.
     pub fn of_site(site: &Site, home: Option<&str>) -> Self {
         let agents: BTreeSet<_> =
             site.agents.iter().filter(|it| it.probes).map(|it| it.key).collect();
-        Self { server: agents.is_empty() && home == Some(&site.name), agents }
+        Self {
+            server: agents.is_empty() && home == Some(&site.name),
+            nodes: agents.is_empty() && site.is_in_fleet,
+            agents,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        !self.server && self.agents.is_empty()
+        !self.server && !self.nodes && self.agents.is_empty()
     }
 
     pub fn join(&mut self, other: Self) {
         self.server |= other.server;
+        self.nodes |= other.nodes;
         self.agents.extend(other.agents);
     }
 }
@@ -46,12 +53,15 @@ impl Check {
         if self.method.protocol == Protocol::Agent {
             let on_machine =
                 site.iter().flat_map(|it| &it.agents).filter(|it| it.machine.contains(address));
-            return Observers { server: false, agents: on_machine.map(|it| it.key).collect() };
+            return Observers {
+                agents: on_machine.map(|it| it.key).collect(),
+                ..Observers::default()
+            };
         }
         let mut observers = self.from.others.clone();
         if self.from.own_site {
             let own = site.map(|it| Observers::of_site(it, None)).unwrap_or_default();
-            observers.join(Observers { server: own.is_empty(), ..own });
+            observers.join(Observers { server: own.agents.is_empty(), nodes: false, ..own });
         }
         observers
     }

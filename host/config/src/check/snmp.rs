@@ -31,9 +31,7 @@ pub(super) fn read(table: &mut Table) -> Option<Snmp> {
         table.error("privacy needs authentication", "add `auth_password`");
     }
     let access = match (community, user) {
-        (Some(community), None) if auth.is_none() => {
-            SnmpAccess::Community(community.exact_text()?.into())
-        }
+        (Some(community), None) if auth.is_none() => SnmpAccess::Community(community.secret()?),
         (None, Some(user)) => SnmpAccess::User { name: user.text()?.into(), auth, privacy },
         _ => {
             let fix = "give `community` alone for version 2c, or `user` and its passwords for 3";
@@ -64,12 +62,12 @@ fn read_secret<T: Copy>(
         None => table.get(password_key),
     }?;
     // `expected` would print the password.
-    let password = value.toml.as_str().filter(|it| it.len() >= SHORTEST_PASSWORD);
+    let password = Some(value.secret()?).filter(|it| it.len() >= SHORTEST_PASSWORD);
     if password.is_none() {
         value.error(
             format!("`{password_key}` is no password"),
             format!("write {SHORTEST_PASSWORD} or more characters in quotes"),
         );
     }
-    Some((protocol.map_or(Some(protocols[0].1), |it| it.choice(protocols))?, password?.into()))
+    Some((protocol.map_or(Some(protocols[0].1), |it| it.choice(protocols))?, password?))
 }

@@ -51,11 +51,11 @@ pub(super) fn read_tls(table: &mut Table, http: &Http) -> Tls {
     let from_host = || http.host.as_deref().map(|host| split_port(host).0.into());
     let server_name = table.get("sni").and_then(read_host).map(|(host, _)| host).or_else(from_host);
     let ca_file = table.get("ca_file").and_then(|value| {
-        let path = value.path()?;
+        let (path, found) = value.file()?;
         let report = |error| {
             value.error(format!("cannot read {}: {error}", path.display()), "name a PEM file");
         };
-        let pem = read_bytes(&path, limits::CA_FILE_BYTES).map_err(report).ok()?;
+        let pem = read_bytes(&found, limits::CA_FILE_BYTES).map_err(report).ok()?;
         Some((path, pem))
     });
     Tls { server_name, ca_file }

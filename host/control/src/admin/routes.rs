@@ -10,12 +10,14 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router, middleware};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use windrose_policy::limits::MODULE_BYTES;
 
 use super::access;
-use crate::api::{ClusterQuery, Done, Failure};
+use crate::api::{ClusterQuery, Failure, Reload};
+use crate::fleet::FILE_BYTES;
 use crate::{Control, Refusal};
 
 /// The largest module in base64, and its parameters.
@@ -36,10 +38,10 @@ pub(super) fn router(control: &Arc<Control>) -> Router {
         .route("/api/v1/explain", get(explain))
         .route("/api/v1/clusters", get(async |State(it): Shared| it.cluster_list().await.map(Json)))
         .route("/api/v1/clusters/prefixes", get(cluster_prefixes))
-        .route(
-            "/api/v1/reload",
-            post(async |State(it): Shared| change(async move { it.reload().await }).await),
-        )
+        .route("/api/v1/reload", post(reload))
+        .route("/api/v1/push", post(push))
+        .route("/api/v1/push/missing", post(missing_files))
+        .route("/api/v1/push/files", post(take_file).layer(DefaultBodyLimit::max(FILE_BYTES)))
         .route(
             "/api/v1/drain",
             post(async |it: Shared, body: Body| set_drained(it, body, true).await),
@@ -77,6 +79,9 @@ async fn cluster_prefixes(
 
 async fn ready(State(control): Shared) -> (StatusCode, &'static str) {
     match control.io.get() {
+        Some(_) if control.board.snapshot.load().catalog.zones().next().is_none() => {
+            (StatusCode::SERVICE_UNAVAILABLE, "waiting for the fleet's files\n")
+        }
         Some(_) => (StatusCode::OK, "ready\n"),
         None => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
     }
@@ -112,6 +117,33 @@ async fn metrics(
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page))
 }
 
+async fn reload(State(control): Shared, body: Body) -> Response {
+    let body = body.map(|it| if it.trim_ascii().is_empty() { "null".into() } else { it });
+    with_request(body, |it: Option<Reload>| async move {
+        control.reload(it.unwrap_or_default().local).await
+    })
+    .await
+}
+
+async fn push(State(control): Shared, body: Body) -> Response {
+    with_request(body, |request| async move { control.need_fleet()?.push(request).await }).await
+}
+
+async fn missing_files(State(control): Shared, body: Body) -> Response {
+    with_request(
+        body,
+        |manifest| async move { control.need_fleet()?.missing_files(manifest).await },
+    )
+    .await
+}
+
+async fn take_file(State(control): Shared, body: Body) -> Response {
+    match body {
+        Ok(bytes) => change(async move { control.need_fleet()?.take_file(bytes).await }).await,
+        Err(error) => failure(error.status(), error.body_text()),
+    }
+}
+
 async fn load_policy(State(control): Shared, body: Body) -> Response {
     with_request(body, |request| async move { control.load_policy(request).await }).await
 }
@@ -137,12 +169,12 @@ async fn set_drained(State(control): Shared, body: Body, drained: bool) -> Respo
     with_request(body, |request| async move { control.set_drained(request, drained).await }).await
 }
 
-async fn with_request<T: DeserializeOwned, F>(
+async fn with_request<T: DeserializeOwned, R: Serialize + Send + 'static, F>(
     body: Body,
     operation: impl FnOnce(T) -> F,
 ) -> Response
 where
-    F: Future<Output = Result<Done, Refusal>> + Send + 'static,
+    F: Future<Output = Result<R, Refusal>> + Send + 'static,
 {
     match body.map(|bytes| serde_json::from_slice(&bytes)) {
         Ok(Ok(request)) => change(operation(request)).await,
@@ -158,8 +190,8 @@ where
 }
 
 /// Runs in a task of its own, so that a client which hangs up cannot leave a change half made.
-async fn change(
-    operation: impl Future<Output = Result<Done, Refusal>> + Send + 'static,
+async fn change<R: Serialize + Send + 'static>(
+    operation: impl Future<Output = Result<R, Refusal>> + Send + 'static,
 ) -> Response {
     let ended = tokio::spawn(operation).await;
     ended.unwrap_or_else(|panic| Err(Refusal::Internal(panic.into()))).map(Json).into_response()
@@ -179,7 +211,7 @@ impl IntoResponse for Refusal {
             }
             Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Starting => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Starting | Self::CutOff(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         failure(status, self.to_string())

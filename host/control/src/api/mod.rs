@@ -2,12 +2,14 @@
 
 mod clusters;
 mod explain;
+mod fleet;
 mod policies;
 
 use std::collections::BTreeMap;
 
 pub use clusters::*;
 pub use explain::*;
+pub use fleet::*;
 pub use policies::*;
 use serde::{Deserialize, Serialize};
 use windrose_source::Problems;
@@ -63,6 +65,7 @@ pub struct Status {
     pub queries: u64,
     /// Why the last reload was refused, until one succeeds.
     pub reload_error: Option<String>,
+    pub fleet: Option<FleetStatus>,
     pub drained_sites: Vec<String>,
     pub zones: Vec<ZoneStatus>,
     /// Those that have agents or figures.
@@ -91,7 +94,8 @@ pub struct SiteStatus {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AgentStatus {
     pub key: String,
-    /// None while it is not linked.
+    pub linked: bool,
+    /// None while it is not linked, or linked through NATS.
     pub linked_from: Option<std::net::IpAddr>,
 }
 
@@ -99,7 +103,7 @@ pub struct AgentStatus {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CheckStatus {
     pub check: String,
-    /// The agent's site; none for this server.
+    /// The agent's site, or another node's name; none for this server.
     pub from: Option<String>,
     pub up: bool,
     /// Before any `scale`.
@@ -107,6 +111,8 @@ pub struct CheckStatus {
     pub age_seconds: f64,
     /// Whether it is too old to count.
     pub stale: bool,
+    /// Whether it is overdue but counts, as the fleet is out of reach.
+    pub held: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -24,6 +24,8 @@ pub struct LoadPolicy {
     pub canary: Option<f64>,
     /// The candidate is rolled back at this many faults.
     pub max_faults: Option<u32>,
+    /// Has a fleet change node by node, and watch each for faults for this long.
+    pub soak_seconds: Option<f64>,
     /// Who to name in the history.
     pub by: Option<String>,
 }
@@ -35,6 +37,8 @@ pub struct Step {
     pub service: String,
     /// By default the one that is on trial, or else the one that changed last.
     pub role: Option<Role>,
+    /// Has a fleet change node by node, and watch each for faults for this long.
+    pub soak_seconds: Option<f64>,
     pub by: Option<String>,
 }
 

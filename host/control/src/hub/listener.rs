@@ -1,6 +1,7 @@
-//! Takes connections on the agents' address, which anyone may reach.
+//! Takes connections on the agents' address, which anyone may reach, and through a fleet's broker.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use windrose_clients::latency_group;
-use windrose_link::{Acceptor, Identity, greet};
+use windrose_link::{Acceptor, Carriage, Identity, greet};
 
 use super::session;
 use crate::Control;
@@ -22,26 +23,41 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Refusals are logged at most this often.
 const COMPLAINT_GAP_MS: u64 = 10_000;
 
-/// Does nothing unless `agents` is set.
+/// Does nothing unless `agents` is set, or there is a fleet.
 pub async fn listen_for_agents(
     control: &Arc<Control>,
     config: &windrose_config::Config,
 ) -> Result<()> {
-    let Some(address) = control.server.agents else { return Ok(()) };
+    if control.server.agents.is_none() && control.fleet.get().is_none() {
+        return Ok(());
+    }
     control.hub.admit(config);
     let (identity, hub) = (Identity::open(&control.server.state_dir)?, Arc::clone(&control.hub));
     let acceptor = Acceptor::new(&identity, move |key| hub.lock().admitted.contains_key(&key))?;
+    let acceptor = Arc::new(acceptor);
+    if let Some(fleet) = control.fleet.get() {
+        let (control, acceptor) = (Arc::clone(control), Arc::clone(&acceptor));
+        tokio::spawn(fleet.broker.clone().accept(move |tunnel, name| {
+            tokio::spawn(shake_hands(
+                Arc::clone(&control),
+                Arc::clone(&acceptor),
+                Box::new(tunnel),
+                None,
+                format!("{name:?} on NATS"),
+            ));
+        }));
+    }
+    let Some(address) = control.server.agents else { return Ok(()) };
     let listener = TcpListener::bind(address).await;
     let listener = listener.map_err(|error| {
         anyhow!("cannot listen on {address} for agents: {error}; change `agents`")
     })?;
     tracing::info!(key = %identity.public, "agents may link to {address}");
-    tokio::spawn(accept(Arc::clone(control), listener, Arc::new(acceptor)));
+    tokio::spawn(accept(Arc::clone(control), listener, acceptor));
     Ok(())
 }
 
 async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acceptor>) {
-    static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
     let mut handshakes = VecDeque::<(u64, JoinHandle<()>)>::new();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -56,21 +72,36 @@ async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acce
                 (0..HANDSHAKES).rev().max_by_key(crowd).and_then(|at| handshakes.remove(at));
             oldest.into_iter().for_each(|(_, it)| it.abort());
         }
-        let (control, acceptor) = (Arc::clone(&control), Arc::clone(&acceptor));
-        let task = tokio::spawn(async move {
-            let handshake = timeout(HANDSHAKE_TIMEOUT, async {
-                let (stream, key) = acceptor.accept(stream).await?;
-                greet(stream).await.map(|ends| (key, ends))
-            });
-            match handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok((key, ends)) => drop(tokio::spawn(session::run(control, key, peer, ends))),
-                Err(cause) if control.board.now() >= QUIET_UNTIL.load(Relaxed) => {
-                    QUIET_UNTIL.store(control.board.now() + COMPLAINT_GAP_MS, Relaxed);
-                    tracing::warn!("{} cannot link as an agent: {cause}", peer.ip());
-                }
-                Err(_) => {}
-            }
-        });
-        handshakes.push_back((latency_group(peer.ip().to_canonical()), task));
+        let (peer, _) = (peer.ip(), stream.set_nodelay(true));
+        let task = shake_hands(
+            Arc::clone(&control),
+            Arc::clone(&acceptor),
+            Box::new(stream),
+            Some(peer),
+            peer.to_string(),
+        );
+        handshakes.push_back((latency_group(peer.to_canonical()), tokio::spawn(task)));
+    }
+}
+
+async fn shake_hands(
+    control: Arc<Control>,
+    acceptor: Arc<Acceptor>,
+    stream: Box<dyn Carriage>,
+    peer: Option<IpAddr>,
+    who: String,
+) {
+    static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
+    let handshake = timeout(HANDSHAKE_TIMEOUT, async {
+        let (stream, key) = acceptor.accept(stream).await?;
+        greet(stream).await.map(|ends| (key, ends))
+    });
+    match handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+        Ok((key, ends)) => drop(tokio::spawn(session::run(control, key, peer, ends))),
+        Err(cause) if control.board.now() >= QUIET_UNTIL.load(Relaxed) => {
+            QUIET_UNTIL.store(control.board.now() + COMPLAINT_GAP_MS, Relaxed);
+            tracing::warn!("{who} cannot link as an agent: {cause}");
+        }
+        Err(_) => {}
     }
 }

@@ -4,7 +4,7 @@ mod listener;
 mod session;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
@@ -37,7 +37,8 @@ struct State {
 }
 
 struct Link {
-    peer: SocketAddr,
+    /// None through the broker.
+    peer: Option<IpAddr>,
     surveys: mpsc::Sender<Survey>,
     /// The identity of the brief that it last said it answers by, and when.
     reflecting: Option<(u64, Instant)>,
@@ -76,8 +77,12 @@ impl Hub {
         Posting { hub: Arc::clone(self), id: panel.id }
     }
 
-    /// Where an agent is linked from, if it is.
-    pub(crate) fn peer(&self, key: PublicKey) -> Option<SocketAddr> {
+    pub(crate) fn site_of(&self, key: PublicKey) -> Option<Arc<str>> {
+        self.lock().admitted.get(&key).cloned()
+    }
+
+    /// None if an agent is not linked; else where from, unless that is through the broker.
+    pub(crate) fn peer(&self, key: PublicKey) -> Option<Option<IpAddr>> {
         self.lock().links.get(&key).map(|link| link.peer)
     }
 

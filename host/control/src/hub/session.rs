@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::convert::Infallible;
 use std::io::{Error, Result};
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use windrose_reflect::Brief;
 use super::Link;
 use crate::Control;
 use crate::accounts::Logged;
-use crate::panel::ProbeId;
+use crate::panel::{Carrier, Opinion, ProbeId};
 
 /// Surveys that may wait for a slow link. Further ones are dropped, and will be asked for again.
 const SURVEYS: usize = 1024;
@@ -33,6 +33,7 @@ struct Session {
     control: Arc<Control>,
     key: PublicKey,
     site: Arc<str>,
+    carrier: Carrier,
     /// Also tells this link from a later one of the same agent.
     surveys: mpsc::Sender<Survey>,
 }
@@ -40,7 +41,7 @@ struct Session {
 pub(super) async fn run(
     control: Arc<Control>,
     key: PublicKey,
-    peer: SocketAddr,
+    peer: Option<IpAddr>,
     (sender, receiver): (Sender, Receiver),
 ) {
     let Some(site) = control.hub.lock().admitted.get(&key).cloned() else { return };
@@ -48,8 +49,11 @@ pub(super) async fn run(
     control.hub.change(|state| {
         drop(state.links.insert(key, Link { peer, surveys: surveys.clone(), reflecting: None }))
     });
-    tracing::info!("agent {key:.8} of site {site} has linked from {}", peer.ip());
-    let session = Session { control, key, site, surveys };
+    let (way, carrier) = peer.map_or(("through NATS".into(), Carrier::Broker), |it| {
+        (format!("from {it}"), Carrier::Direct)
+    });
+    tracing::info!("agent {key:.8} of site {site} has linked {way}");
+    let session = Session { control, key, site, carrier, surveys };
     let Err(cause) = tokio::select! { end = session.read(receiver) => end, end = session.write(sender, queue) => end };
     tracing::warn!("the link to agent {key:.8} of site {} is lost: {cause}", session.site);
     let links = &mut session.control.hub.lock().links;
@@ -93,7 +97,9 @@ impl Session {
         }
         for traffic in traffic {
             let log = Digest::of(&self.key.0).prefix() ^ u64::from(traffic.log);
-            drop(control.logged.push(Logged { site: Arc::clone(site), log, traffic }));
+            let logged = Logged { site: Arc::clone(site), log, traffic, node: None };
+            control.fleet.get().into_iter().for_each(|fleet| fleet.share_log(&logged));
+            drop(control.logged.push(logged));
         }
         Ok(())
     }
@@ -103,11 +109,10 @@ impl Session {
         let Some(panel) = self.control.hub.lock().postings.get(&id).cloned() else { return };
         health.figure = health.figure.filter(|it| it.is_finite());
         health.error = health.error.as_deref().map(printable);
-        panel.hear(
-            Some((self.key, Arc::clone(&self.site))),
-            health,
-            Duration::from_millis(age_ms.into()),
-        );
+        let opinion = Opinion::new(self.carrier.clone(), Some(Arc::clone(&self.site)), health);
+        if let Some(at) = opinion.at.checked_sub(Duration::from_millis(age_ms.into())) {
+            panel.hear(Opinion { agent: Some(self.key), at, ..opinion });
+        }
     }
 
     async fn write(

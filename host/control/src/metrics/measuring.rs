@@ -15,8 +15,7 @@ impl Control {
         for site in self.sites(deployment) {
             let label = ("site", &site.name.into());
             for agent in site.agents {
-                let (labels, is_linked) =
-                    ([label, ("key", &agent.key.into())], agent.linked_from.is_some());
+                let (labels, is_linked) = ([label, ("key", &agent.key.into())], agent.linked);
                 measure(
                     "windrose_agent_up",
                     "Whether an agent is linked.",

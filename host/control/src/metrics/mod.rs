@@ -3,6 +3,7 @@
 //! Each scrape fills a recorder of its own. Between scrapes the series then take no memory, and
 //! a service that has left the configuration leaves the page too.
 
+mod fleet;
 mod measuring;
 
 use std::collections::BTreeMap;
@@ -32,8 +33,9 @@ const FAMILIES: [Family; 7] = [answers, up, drained, load, fallbacks, faults, tr
 impl Control {
     pub(crate) fn render_metrics(&self, current: Option<&Current>, reload_ok: bool) -> String {
         let mut page = render(|| self.record_server(reload_ok));
-        let Some(Current { deployment, drains, .. }) = current else { return page };
+        let Some(current @ Current { deployment, drains, .. }) = current else { return page };
         page += &render(|| self.record_measuring(deployment));
+        page += &render(|| self.record_fleet(current));
         for family in FAMILIES {
             let start = page.len();
             for services in deployment.services.chunks(SERVICES_A_PART) {

@@ -11,7 +11,7 @@ use libc::{cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, sockaddr_in, sockad
 /// A larger batch spreads the system calls thinner, but its first reply waits for its last.
 const BATCH: usize = 64;
 /// The largest `udp_payload`. A longer datagram is cut, and so is answered as malformed.
-const DATAGRAM: usize = 4096;
+pub(crate) const DATAGRAM: usize = 4096;
 
 #[repr(C)]
 #[derive(Clone, Copy)]
@@ -29,16 +29,26 @@ union Destination {
 
 /// The one control message that our sockets ask for.
 #[repr(C)]
+#[derive(Clone, Copy)]
 struct Control {
     header: cmsghdr,
     destination: Destination,
 }
 
+/// Who has sent a datagram, and to which of our addresses.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(crate) struct Sender {
+    peer: Peer,
+    control: Control,
+    peer_length: u32,
+    has_control: bool,
+}
+
 /// Its size is no power of two, so the slots of a batch do not compete for cache sets.
 #[repr(C)]
 struct Slot {
-    peer: Peer,
-    control: Control,
+    sender: Sender,
     vector: iovec,
     query: [u8; DATAGRAM],
     reply: [u8; DATAGRAM],
@@ -66,7 +76,11 @@ impl Batch {
     pub(crate) fn receive(&mut self, socket: BorrowedFd) -> io::Result<usize> {
         for (slot, header) in self.slots.iter_mut().zip(&mut self.headers).take(self.offered) {
             slot.vector = iovec { iov_base: slot.query.as_mut_ptr().cast(), iov_len: DATAGRAM };
-            *header = slot.header(size_of::<Peer>() as u32, size_of::<Control>());
+            *header = slot.sender.header(
+                &mut slot.vector,
+                size_of::<Peer>() as u32,
+                size_of::<Control>(),
+            );
         }
         let (headers, count) = (self.headers.as_mut_ptr(), self.offered as u32);
         // SAFETY: the first `count` headers describe memory in `slots`, which we hold mutably.
@@ -85,20 +99,22 @@ impl Batch {
         &mut self,
         socket: BorrowedFd,
         received: usize,
-        mut answer: impl FnMut(&[u8], IpAddr, &mut [u8]) -> usize,
+        mut answer: impl FnMut(&[u8], &Sender, &mut [u8]) -> usize,
     ) -> u64 {
         let mut replies = 0;
         for (index, slot) in self.slots.iter_mut().enumerate().take(received) {
             let mmsghdr { msg_hdr, msg_len } = self.headers[index];
-            let source = slot.source();
-            let length =
-                answer(&slot.query[..DATAGRAM.min(msg_len as usize)], source, &mut slot.reply);
+            (slot.sender.peer_length, slot.sender.has_control) =
+                (msg_hdr.msg_namelen, msg_hdr.msg_controllen > 0);
+            let length = answer(
+                &slot.query[..DATAGRAM.min(msg_len as usize)],
+                &slot.sender,
+                &mut slot.reply,
+            );
             if length > 0 {
-                let control =
-                    if msg_hdr.msg_controllen > 0 { slot.turn_control_round() } else { 0 };
                 let iov_len = length.min(DATAGRAM);
                 slot.vector = iovec { iov_base: slot.reply.as_mut_ptr().cast(), iov_len };
-                self.headers[replies] = slot.header(msg_hdr.msg_namelen, control);
+                self.headers[replies] = slot.sender.reply_header(&mut slot.vector);
                 replies += 1;
             }
         }
@@ -119,14 +135,28 @@ impl Batch {
     }
 }
 
-impl Slot {
+impl Sender {
+    /// Sends one reply by itself, and returns whether the kernel has taken it.
+    pub(crate) fn reply(mut self, socket: BorrowedFd, reply: &[u8]) -> bool {
+        let mut vector = iovec { iov_base: reply.as_ptr().cast_mut().cast(), iov_len: reply.len() };
+        let header = self.reply_header(&mut vector);
+        // SAFETY: the header points into `self`, `vector` and `reply`, which outlive the call and are only read.
+        unsafe { libc::sendmsg(socket.as_raw_fd(), &header.msg_hdr, libc::MSG_DONTWAIT) >= 0 }
+    }
+
     #[inline]
-    fn header(&mut self, peer_length: u32, control_length: usize) -> mmsghdr {
+    fn reply_header(&mut self, vector: &mut iovec) -> mmsghdr {
+        let control = if self.has_control { self.turn_control_round() } else { 0 };
+        self.header(vector, self.peer_length, control)
+    }
+
+    #[inline]
+    fn header(&mut self, vector: &mut iovec, peer_length: u32, control_length: usize) -> mmsghdr {
         // SAFETY: all zeroes is a valid `mmsghdr`. Some targets give it private padding.
         let mut header: mmsghdr = unsafe { zeroed() };
         header.msg_hdr.msg_name = (&raw mut self.peer).cast();
         header.msg_hdr.msg_namelen = peer_length;
-        header.msg_hdr.msg_iov = &raw mut self.vector;
+        header.msg_hdr.msg_iov = vector;
         header.msg_hdr.msg_iovlen = 1;
         header.msg_hdr.msg_control = (&raw mut self.control).cast();
         header.msg_hdr.msg_controllen = control_length as _;
@@ -134,7 +164,7 @@ impl Slot {
     }
 
     #[inline]
-    fn source(&self) -> IpAddr {
+    pub(crate) fn source(&self) -> IpAddr {
         // SAFETY: every byte of the union is initialised, and any bytes are valid for both forms.
         let (v4, v6) = unsafe { (&self.peer.v4, &self.peer.v6) };
         match i32::from(v4.sin_family) {

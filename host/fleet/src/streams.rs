@@ -1,0 +1,61 @@
+//! The streams, which the first node makes. One that exists is left as it is, so operators can change
+//! its limits and placement.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use async_nats::jetstream::stream;
+
+use crate::Broker;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    /// The last message on each topic, for ever.
+    State,
+    /// What is said again every few seconds.
+    Recent,
+    /// What is learnt about clients.
+    Kept,
+}
+
+impl Stream {
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::State => "state",
+            Self::Recent => "recent",
+            Self::Kept => "kept",
+        }
+    }
+}
+
+impl Broker {
+    pub async fn prepare(&self, which: Stream) -> Result<()> {
+        self.open(which).await.map(drop)
+    }
+
+    pub(crate) async fn open(&self, which: Stream) -> Result<stream::Stream> {
+        self.check_connection()?;
+        let (max_messages_per_subject, seconds, max_bytes) = match which {
+            Stream::State => (1, 0, -1),
+            Stream::Recent => (-1, 15, 64 << 20),
+            Stream::Kept => (-1, 86_400, 256 << 20),
+        };
+        let name = format!("{}-{}", self.fleet, which.word());
+        let config = stream::Config {
+            name: name.clone(),
+            subjects: vec![self.subject(which.word(), ">")],
+            max_messages_per_subject,
+            max_age: Duration::from_secs(seconds),
+            max_bytes,
+            num_replicas: self.replicas(),
+            ..stream::Config::default()
+        };
+        let opened = self.jetstream.get_or_create_stream(config).await;
+        opened.map_err(|cause| anyhow!("JetStream cannot open the stream {name}: {cause}"))
+    }
+
+    pub(crate) fn replicas(&self) -> usize {
+        self.replicas
+            .unwrap_or_else(|| if self.client.server_info().cluster.is_some() { 3 } else { 1 })
+    }
+}

@@ -1,0 +1,119 @@
+//! Policies and files go to the whole fleet, or to none of it.
+
+use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
+use windrose_harness::{ZONE_HEAD, wait_until};
+
+use crate::assert_holds;
+use crate::rig::{Fleet, Lab, service, under_load};
+
+const BOTH: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
+
+#[test]
+fn a_trial_begun_on_one_node_is_promoted_on_a_second_and_rolled_back_on_a_third() {
+    let mut fleet = Fleet::<3>::serve(&service("", &BOTH));
+    let groups = |node: &Lab| Vec::from_iter((0..40).map(|it| node.steer(&format!("10.0.{it}.0")).0));
+    fleet.nodes[0].load(FIRST, "");
+    fleet.nodes[0].load(SECOND, "--canary 50");
+    let first = groups(&fleet.nodes[0]);
+    assert!(BOTH.iter().all(|it| first.contains(&it.to_string())) && fleet.nodes.iter().all(|it| groups(it) == first));
+
+    fleet.nodes[2].kill();
+    wait_until("c is away", || fleet.nodes[1].run("status").contains("AWAY"));
+    assert_holds!(fleet.nodes[1].run("policy promote www.example.com"), "on 2 of 3 nodes", "to catch up when back: c");
+    fleet.nodes[2].start();
+    fleet.wait_for_answers(&["192.0.2.2"]);
+
+    fleet.nats.wipe();
+    assert_holds!(fleet.nodes[2].fail("policy rollback www.example.com"), "cannot reach the fleet, so nothing has changed");
+    fleet.nodes[1].restart();
+    assert_eq!(fleet.nodes[1].answered(), ["192.0.2.2"]);
+    fleet.nats.start();
+    fleet.wait_until_agreed();
+    wait_until("the rollback is made", || fleet.nodes[2].json("policy rollback www.example.com")["error"].is_null());
+    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"]));
+}
+
+#[test]
+fn a_rollout_stops_at_the_first_node_that_fails_and_a_failed_trial_ends_everywhere() {
+    let fleet = Fleet::<3>::serve(&service("select = \"failover\"", &BOTH));
+    let [a, b, c] = &fleet.nodes;
+    let trap = Policy { select: &once_live("(unreachable)"), ..FIRST };
+    a.folder.write("bad.wasm", trap.build());
+    under_load(b, || {
+        let refusal = a.fail("policy load www.example.com bad.wasm --rolling --soak 2s");
+        assert_holds!(refusal, "stopped at node b, number 2 of 3", "unreachable");
+    });
+    assert!(!c.log().contains("rollout") && fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"]));
+    assert_eq!(a.metric("windrose_policy_faults_total"), 0.0);
+
+    a.load(SECOND, "--rolling --soak 100ms");
+    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.2"]));
+    a.load(trap, "--shadow --max-faults 1");
+    under_load(c, || wait_until("the trial has ended on a", || a.service_status()["select"]["trial"].is_null()));
+    fleet.wait_until_agreed();
+    assert_holds!(Lab::serve("", &service("", &BOTH)).fail("policy load www.example.com hash --rolling"), "in no fleet");
+}
+
+#[test]
+fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
+    let mut fleet = Fleet::<3>::serve(&format!("nsid = \"own-NODE\"\n{}", service("select = \"failover\"", &BOTH)));
+    let [a, b, c] = &mut fleet.nodes;
+    a.folder.write("example.com.zone", format!("{ZONE_HEAD}$INCLUDE more/hosts\n$INCLUDE empty\n"));
+    a.folder.write("more/hosts", "new A 192.0.2.77\n");
+    a.folder.write("empty", "");
+    a.folder.write("second.wasm", SECOND.build());
+    a.edit("\"failover\"", "\"./second.wasm\"");
+    a.edit("[fleet]", "[check.files]\ntype = \"ftp\"\npassword = { file = \"secret\" }\n[fleet]");
+    [&a, &c].iter().for_each(|it| drop(it.folder.write("secret", "not-for-the-broker\n")));
+    assert_holds!(a.fail("push"), "nothing has changed", "node b: windrose.toml:", "secret");
+    assert!([&a, &b, &c].iter().all(|it| it.answered() == ["192.0.2.1"]));
+
+    b.folder.write("secret", "another");
+    c.kill();
+    wait_until("c is away", || a.run("status").contains("AWAY"));
+    assert_holds!(a.run("push"), "push 1 is in force, with 5 files (on 2 of 3 nodes)");
+    assert_holds!(b.dig("+nsid new.example.com"), "192.0.2.77", "own-b");
+    assert_eq!(b.answered(), ["192.0.2.2"]);
+    assert!(fleet.nats.holds("192.0.2.77") && !fleet.nats.holds("not-for-the-broker") && !fleet.nats.holds("own-a"));
+    // What was loaded after a push must not give way to it on a node that learns of both at once.
+    b.load(FIRST, "");
+    c.start();
+    fleet.wait_until_agreed();
+    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"] && it.dig("+short new.example.com") == "192.0.2.77"));
+
+    let [a, b, _] = &mut fleet.nodes;
+    assert_holds!(b.run("reload"), "serves the files that were pushed");
+    fleet.nats.kill();
+    assert_holds!(a.fail("push"), "cannot reach the fleet");
+    b.restart();
+    assert_eq!(b.dig("+short new.example.com"), "192.0.2.77");
+    b.run("reload --local");
+    assert_eq!(b.dig("+short new.example.com"), "");
+    fleet.nats.start();
+    wait_until("b is seen to differ", || a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY"));
+    assert_holds!(b.run("push --rollback"), "from before the first push", "on 3 of 3");
+    assert_holds!(b.fail("push --rollback"), "no earlier version");
+    fleet.wait_until_agreed();
+    assert!(fleet.nodes.iter().all(|it| it.dig("+short new.example.com").is_empty()));
+}
+
+#[test]
+fn a_node_with_nothing_but_its_settings_gets_the_rest_and_repairs_a_damaged_copy() {
+    let mut fleet = Fleet::<2>::new(&service("", &["192.0.2.1"]));
+    let [a, b] = &mut fleet.nodes;
+    b.edit("[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"", "");
+    b.edit(&service("", &["192.0.2.1"]), "");
+    a.start();
+    b.start();
+    assert_eq!(b.curl("/readyz", &[]).0, 503);
+    assert_holds!(b.fail("push"), "there is no zone");
+    assert_holds!(a.run("push"), "on 2 of 2");
+    assert_eq!((b.curl("/readyz", &[]).0, b.answered()), (200, vec!["192.0.2.1".into()]));
+    assert_holds!(b.fail("reload --local"), "there is no zone");
+
+    b.kill();
+    std::fs::read_dir(b.folder.path().join("state/files")).unwrap().for_each(|it| std::fs::write(it.unwrap().path(), "x").unwrap());
+    b.start();
+    assert_holds!(b.log(), "is damaged");
+    wait_until("b has the files again", || b.dig("+short www.example.com") == "192.0.2.1");
+}

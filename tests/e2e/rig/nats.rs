@@ -1,0 +1,82 @@
+//! Debian's `nats-server`, with JetStream.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use windrose_harness::{Folder, Process, free_port, wait_until};
+
+pub struct Nats {
+    pub process: Option<Process>,
+    pub folder: Folder,
+    pub address: SocketAddr,
+}
+
+impl Nats {
+    /// It is not started yet.
+    pub fn new(address: SocketAddr, config: &str) -> Self {
+        let folder = Folder::default();
+        folder.write("nats.conf", config);
+        Self { process: None, folder, address }
+    }
+
+    /// A running server on loopback.
+    pub fn alone() -> Self {
+        let address = ([127, 0, 0, 1], free_port()).into();
+        let mut nats = Self::new(address, &format!("listen: \"{address}\"\njetstream {{ store_dir: store }}"));
+        nats.start();
+        nats
+    }
+
+    /// One of a cluster. Its routes use the port after its clients'.
+    pub fn clustered(all: &[SocketAddr], number: usize) -> Self {
+        let route = |it: &SocketAddr| format!("{}:{}", it.ip(), it.port() + 1);
+        let routes = Vec::from_iter(all.iter().map(|it| format!("nats://{}", route(it))));
+        let config = format!(
+            "server_name: n{number}\nlisten: \"{}\"\nping_interval: \"1s\"\nping_max: 2\njetstream {{ store_dir: store }}\n\
+             cluster {{ name: lab, listen: \"{}\", routes: {routes:?} }}",
+            all[number],
+            route(&all[number])
+        );
+        Self::new(all[number], &config)
+    }
+
+    pub fn start(&mut self) {
+        let mut command = Command::new("nats-server");
+        command.args(["-c", "nats.conf"]).current_dir(self.folder.path());
+        let process = self.process.insert(Process::spawn(&mut command, &self.folder.path().join("log")));
+        wait_until("NATS is ready", || {
+            assert!(process.is_running(), "NATS has ended");
+            process.log().contains("Server is ready")
+        });
+    }
+
+    pub fn kill(&mut self) {
+        self.process.take().into_iter().for_each(|mut it| it.signal(Signal::SIGKILL));
+    }
+
+    /// Kills it, and loses its data.
+    pub fn wipe(&mut self) {
+        self.kill();
+        std::fs::remove_dir_all(self.folder.path().join("store")).unwrap();
+    }
+
+    pub fn publish(&self, subject: &str, payload: &[u8]) {
+        let mut stream = TcpStream::connect(self.address).unwrap();
+        let head = format!("CONNECT {{\"verbose\":false}}\r\nPUB {subject} {}\r\n", payload.len());
+        stream.write_all(&[head.as_bytes(), payload, b"\r\nPING\r\n"].concat()).unwrap();
+        assert!(BufReader::new(stream).lines().any(|line| line.unwrap() == "PONG"));
+    }
+
+    /// Whether any file of its store has this text.
+    pub fn holds(&self, text: &str) -> bool {
+        Command::new("grep").args(["-rqF", text, "store"]).current_dir(self.folder.path()).status().unwrap().success()
+    }
+}
+
+impl Drop for Nats {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
