@@ -1,6 +1,7 @@
 //! Windrose's benchmarks. `bench/README.md` gives the method and the current figures.
 
 mod checks;
+mod fleet;
 mod generator;
 mod geography;
 mod groups;
@@ -17,11 +18,12 @@ mod servers;
 mod simulated;
 mod workload;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 19] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("nearest", peers::nearest),
     ("reflecting", peers::reflecting),
+    ("node", peers::node),
     ("static", peers::fixed),
     ("services", scale::services),
     ("records", scale::records),
@@ -31,6 +33,9 @@ const PARTS: [(&str, fn()); 15] = [
     ("swaps", policies::swaps),
     ("neighbours", policies::neighbours),
     ("reflection", reflection::run),
+    ("failover", fleet::failover),
+    ("faults", fleet::faults),
+    ("traffic", fleet::traffic),
     ("load", simulated::load),
     ("planetlab", simulated::latency),
 ];

@@ -9,7 +9,7 @@ use windrose_harness::Question;
 use crate::generator::Generator;
 use crate::report::{heading, median, quantile, target};
 use crate::servers::{Content, Program, Steering};
-use crate::workload::{NAME, endpoints};
+use crate::workload::{NAME, endpoints, service};
 
 /// Many short rounds, so that the servers of one round meet the machine in much the same state.
 const ROUNDS: usize = 15;
@@ -58,6 +58,23 @@ pub fn reflecting() {
     let ratios = compare("The fastest of eight sites, with reflection", &programs, content);
     target("with reflection ÷ without", ratios[1], 0.97..);
     target("with reflection ÷ gdnsd", ratios[3], 0.9..);
+}
+
+pub fn node() {
+    let programs = [Program::WindroseInFleet, Program::Windrose];
+    let ratios = compare(
+        "A fleet's node",
+        &programs,
+        Content { steering: Steering::Weighted, ..Content::default() },
+    );
+    target("in a fleet ÷ alone", ratios[1], 0.95..);
+    let services = &service(NAME, 8, "persist = { idle = 600 }");
+    let ratios = compare(
+        "The same with `persist`, and every query from a new group",
+        &programs,
+        Content { services, ..Content::default() },
+    );
+    target("in a fleet ÷ alone", ratios[1], 0.95..);
 }
 
 pub fn nearest() {

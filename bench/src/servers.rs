@@ -10,6 +10,7 @@ use hickory_proto::rr::RecordType;
 use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
 
 use crate::geography;
+use crate::rig::Fleet;
 use crate::workload::{NAME, endpoints, service};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
@@ -18,6 +19,8 @@ pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 pub enum Program {
     Windrose,
     WindroseOnThreads,
+    /// With a broker and a second node, on CPU 1.
+    WindroseInFleet,
     /// This and the next steer by `fastest`.
     WindroseReflecting,
     WindroseMeasuring,
@@ -58,6 +61,7 @@ pub struct Server {
     /// From starting the program to its first answer.
     pub ready_after: Duration,
     pub folder: Folder,
+    _fleet: Option<Fleet<1>>,
 }
 
 impl Server {
@@ -89,6 +93,7 @@ impl Program {
             Self::WindroseOnThreads => "Windrose, plain threads",
             Self::WindroseReflecting => "Windrose, `fastest`, reflection on",
             Self::WindroseMeasuring => "Windrose, `fastest`, share 0",
+            Self::WindroseInFleet => "Windrose, in a fleet",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
@@ -103,7 +108,16 @@ impl Program {
         if content.steering == Steering::Nearest {
             folder.write("geoip/city.mmdb", &*geography::DATABASE);
         }
+        let fleet = (self == Self::WindroseInFleet).then(|| Fleet::serve(content.services));
         let (arguments, record) = match self {
+            Self::WindroseInFleet => {
+                let broker = fleet.as_ref().unwrap().nats.address;
+                let services = &format!(
+                    "{}[fleet]\nnats = \"{broker}\"\nnode = \"measured\"\n",
+                    content.services
+                );
+                windrose(&folder, port, Content { services, ..content }, "io-uring")
+            }
             Self::Windrose => windrose(&folder, port, content, "io-uring"),
             Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
             Self::WindroseReflecting | Self::WindroseMeasuring => {
@@ -144,7 +158,7 @@ impl Program {
                 Message::from_vec(&bytes).is_ok_and(|it| !it.answers.is_empty())
             })
         });
-        Server { process, address, ready_after: started.elapsed(), folder }
+        Server { process, address, ready_after: started.elapsed(), folder, _fleet: fleet }
     }
 }
 

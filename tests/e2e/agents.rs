@@ -60,8 +60,12 @@ impl Sites {
             (0..20).map(|id| Observation { id, health: health.clone(), age_ms: 0 }).collect();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(async {
-            let (mut sender, mut receiver) =
-                greet(Connector::new(&own, server.public)?.connect(Box::new(tokio::net::TcpStream::connect(self.hub).await.unwrap())).await?).await?;
+            let (mut sender, mut receiver) = greet(
+                Connector::new(&own, server.public)?
+                    .connect(Box::new(tokio::net::TcpStream::connect(self.hub).await.unwrap()))
+                    .await?,
+            )
+            .await?;
             sender.send(&Report { observations, ..Report::default() }).await?;
             while receiver.next().await? != Ok(Order::Heartbeat) {}
             Ok(())

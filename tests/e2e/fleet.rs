@@ -12,7 +12,8 @@ const BOTH: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
 
 #[test]
 fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
-    let mut fleet = Fleet::<2>::serve(&service("", &["192.0.2.1", "192.0.2.2", "192.0.2.3 site = \"iad\""]));
+    let mut fleet =
+        Fleet::<2>::serve(&service("", &["192.0.2.1", "192.0.2.2", "192.0.2.3 site = \"iad\""]));
     assert_eq!(fleet.nodes[0].run("drain --site iad"), "site iad is drained\n");
     fleet.wait_for_answers(&["192.0.2.1", "192.0.2.2"]);
     fleet.nodes[1].run("undrain --site iad");
@@ -22,7 +23,10 @@ fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
 
     fleet.nats.wipe();
     fleet.nodes[0].run("undrain www.example.com 192.0.2.1");
-    assert_holds!(fleet.nodes[0].run("drain www.example.com 192.0.2.2"), "in force on this node, but has not reached");
+    assert_holds!(
+        fleet.nodes[0].run("drain www.example.com 192.0.2.2"),
+        "in force on this node, but has not reached"
+    );
     fleet.nodes[1].run("drain www.example.com 192.0.2.1");
     fleet.nodes[0].restart();
     assert_eq!(fleet.nodes[0].answered(), ["192.0.2.1", "192.0.2.3"]);
@@ -31,6 +35,7 @@ fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
     fleet.nats.start();
     fleet.wait_for_answers(&["192.0.2.3"]);
 
+    wait_until("the stream remembers b", || fleet.nats.holds("state.node.b"));
     fleet.nodes[1].kill();
     wait_until("b is away", || fleet.nodes[0].metric("windrose_fleet_node_up{node=\"b\"}") == 0.0);
     fleet.nodes[0].restart();
@@ -40,7 +45,8 @@ fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
 #[test]
 fn one_nodes_bad_path_is_outvoted_even_when_the_broker_goes() {
     let (port, blocked) = (free_port(), free_port());
-    let (backends, own) = (BOTH.map(|it| Backend::start(it, port)), BOTH.map(|it| Backend::start(it, blocked)));
+    let (backends, own) =
+        (BOTH.map(|it| Backend::start(it, port)), BOTH.map(|it| Backend::start(it, blocked)));
     own[0].set(|it| it.status = 500);
     let mut fleet = Fleet::<3>::new(&(web_check(port, "") + &service("check = \"web\"", &BOTH)));
     fleet.nodes[2].edit(&format!("port = {port}"), &format!("port = {blocked}"));
@@ -50,13 +56,21 @@ fn one_nodes_bad_path_is_outvoted_even_when_the_broker_goes() {
     fleet.nodes[0].wait_for_log("node c is heard");
     wait_until("c's word is fresh", || {
         let endpoint = fleet.nodes[0].endpoint();
-        endpoint["checks"].as_array().unwrap().iter().any(|it| it["from"] == "c" && it["up"] == false && it["age_seconds"].as_f64() < Some(60.0))
+        endpoint["checks"].as_array().unwrap().iter().any(|it| {
+            it["from"] == "c" && it["up"] == false && it["age_seconds"].as_f64() < Some(60.0)
+        })
     });
 
     fleet.nats.kill();
     wait_until("the others' words are held", || {
         assert_eq!(fleet.nodes[2].answered(), BOTH);
-        fleet.nodes[2].endpoint()["checks"].as_array().unwrap().iter().filter(|it| it["held"] == true).count() == 2
+        fleet.nodes[2].endpoint()["checks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["held"] == true)
+            .count()
+            == 2
     });
     assert_eq!(fleet.nodes[2].answered(), BOTH);
     // A failure that a node sees for itself still counts.
@@ -69,12 +83,26 @@ fn an_agent_reports_through_the_broker_to_one_node_and_nodes_stand_in_without_it
     let (port, mut agent) = (free_port(), Agent::new());
     let backends = BOTH.map(|it| Backend::start(it, port));
     let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"fra\""];
-    let mut fleet = Fleet::<2>::new(&(agent.site("fra", "") + &web_check(port, "") + &service("check = \"web\"\nall_down = \"servfail\"", &endpoints)));
+    let mut fleet = Fleet::<2>::new(
+        &(agent.site("fra", "")
+            + &web_check(port, "")
+            + &service("check = \"web\"\nall_down = \"servfail\"", &endpoints)),
+    );
     let key = fleet.nodes[0].run("key");
     agent.start_with(format!("[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n[fleet]\nnats = \"{}\"\nnode = \"agent\"", key.trim(), fleet.nats.address));
     fleet.start();
-    let observers = |node: &Lab| Vec::from_iter(node.endpoint()["checks"].as_array().unwrap().iter().map(|it| (it["from"].as_str().map(String::from), it["held"] == true)));
-    wait_until("both hear the agent alone", || fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)]));
+    let observers = |node: &Lab| {
+        Vec::from_iter(
+            node.endpoint()["checks"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|it| (it["from"].as_str().map(String::from), it["held"] == true)),
+        )
+    };
+    wait_until("both hear the agent alone", || {
+        fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)])
+    });
     assert_holds!(fleet.nodes[0].run("status"), "linked through NATS");
     backends[0].set(|it| it.status = 500);
     fleet.wait_for_answers(&["127.0.0.3"]);
@@ -82,13 +110,17 @@ fn an_agent_reports_through_the_broker_to_one_node_and_nodes_stand_in_without_it
     let Fleet { nodes, nats } = &mut fleet;
     let seen = under_load(&nodes[1], || {
         nats.kill();
-        wait_until("both stand in", || nodes.iter().all(|it| observers(it).contains(&(None, false))));
+        wait_until("both stand in", || {
+            nodes.iter().all(|it| observers(it).contains(&(None, false)))
+        });
     });
     assert_eq!(seen, ["127.0.0.3"]);
     backends[0].set(|it| it.status = 200);
     fleet.wait_for_answers(&BOTH);
     fleet.nats.start();
-    wait_until("the agent is back", || fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)]));
+    wait_until("the agent is back", || {
+        fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)])
+    });
 }
 
 #[test]
@@ -97,7 +129,16 @@ fn what_is_not_understood_is_passed_over_and_a_second_use_of_a_name_is_reported(
     let newer = b"\x83\xa7version\x02\xa4from\xa1z\xa7content\xc0";
     fleet.nats.publish("windrose.recent.beat.z", newer);
     fleet.nodes[0].wait_for_log("it has version 2, and this release reads 1");
-    for topic in ["state.drain.z.1", "state.policy.1", "state.later", "recent.checks.z", "recent.demand.z", "kept._.z", "ask.a", "up.z.a.1"] {
+    for topic in [
+        "state.drain.z.1",
+        "state.policy.1",
+        "state.later",
+        "recent.checks.z",
+        "recent.demand.z",
+        "kept._.z",
+        "ask.a",
+        "up.z.a.1",
+    ] {
         for payload in [&newer[..], b"", b"\xdd\xff\xff\xff\xff", &[0x91; 5000]] {
             fleet.nats.publish(&format!("windrose.{topic}"), payload);
         }
@@ -118,37 +159,69 @@ fn the_manuals_cluster_works_with_tls_and_keeps_each_role_to_its_subjects() {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "Test CA");
-    let (authority, key) = (CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap(), KeyPair::generate().unwrap());
+    let (authority, key) = (
+        CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap(),
+        KeyPair::generate().unwrap(),
+    );
     let hosts = [1, 2, 3].map(|it| format!("127.0.0.{it}"));
-    let certificate = CertificateParams::new(hosts.clone()).unwrap().signed_by(&key, &authority).unwrap();
+    let certificate =
+        CertificateParams::new(hosts.clone()).unwrap().signed_by(&key, &authority).unwrap();
     let (port, routes) = (free_port(), free_port());
     let brokers = [1, 2, 3].map(|number| {
-        let config = config.replace("server_name: nats-1", &format!("server_name: nats-{number}")).replace("0.0.0.0", &hosts[number - 1]);
-        let config = config.replace("192.0.2.", "127.0.0.").replace("4222", &port.to_string()).replace("6222", &routes.to_string());
-        let mut nats = Nats::new(([127, 0, 0, number as u8], port).into(), &config.replace("/etc/nats/", "").replace("/var/lib/nats", "store"));
-        for (name, text) in [("ca.pem", authority.pem()), ("server.pem", certificate.pem()), ("server.key", key.serialize_pem())] {
+        let config = config
+            .replace("server_name: nats-1", &format!("server_name: nats-{number}"))
+            .replace("0.0.0.0", &hosts[number - 1]);
+        let config = config
+            .replace("192.0.2.", "127.0.0.")
+            .replace("4222", &port.to_string())
+            .replace("6222", &routes.to_string());
+        let mut nats = Nats::new(
+            ([127, 0, 0, number as u8], port).into(),
+            &config.replace("/etc/nats/", "").replace("/var/lib/nats", "store"),
+        );
+        for (name, text) in [
+            ("ca.pem", authority.pem()),
+            ("server.pem", certificate.pem()),
+            ("server.key", key.serialize_pem()),
+        ] {
             nats.folder.write(name, text);
         }
         nats.start();
         nats
     });
     let urls = brokers.each_ref().map(|it| format!("tls://{}", it.address));
-    let section = |node: &str, user: &str, password: &str| format!("[fleet]\nnats = {urls:?}\nnode = \"{node}\"\nca_file = \"ca.pem\"\nuser = \"{user}\"\npassword = \"{password}\"\n");
+    let section = |node: &str, user: &str, password: &str| {
+        format!(
+            "[fleet]\nnats = {urls:?}\nnode = \"{node}\"\nca_file = \"ca.pem\"\nuser = \"{user}\"\npassword = \"{password}\"\n"
+        )
+    };
     let mut agent = Agent::new();
     let node = |name, user, password| {
-        let mut lab = Lab::new("", &(agent.site("fra", "") + &service("", &["192.0.2.1"]) + &section(name, user, password)));
+        let mut lab = Lab::new(
+            "",
+            &(agent.site("fra", "")
+                + &service("", &["192.0.2.1"])
+                + &section(name, user, password)),
+        );
         lab.folder.write("ca.pem", authority.pem());
         lab.start();
         lab
     };
     let nodes = [node("a", "node", "NODE-SECRET"), node("b", "node", "NODE-SECRET")];
-    let (stranger, pretender) = (node("c", "node", "wrong"), node("d", "fra-agent", "AGENT-SECRET"));
+    let (stranger, pretender) =
+        (node("c", "node", "wrong"), node("d", "fra-agent", "AGENT-SECRET"));
     wait_until("the nodes agree", || nodes.iter().all(|it| agree(&it.json("status"), 2)));
-    wait_until("a push goes through", || nodes[0].json("push")["message"].as_str().is_some_and(|it| it.contains("on 2 of 2 nodes")));
+    wait_until("a push goes through", || {
+        nodes[0].json("push")["message"].as_str().is_some_and(|it| it.contains("on 2 of 2 nodes"))
+    });
 
     agent.folder.write("ca.pem", authority.pem());
     let key = nodes[0].run("key");
-    agent.start_with(format!("[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n{}", key.trim(), section("fra-agent", "fra-agent", "AGENT-SECRET")));
+    agent.start_with(format!(
+        "[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n{}",
+        key.trim(),
+        section("fra-agent", "fra-agent", "AGENT-SECRET")
+    ));
     nodes[0].wait_for_log("has linked through NATS");
     stranger.wait_for_log("uthorization");
     assert_holds!(pretender.run("drain www.example.com 192.0.2.1"), "has not reached");

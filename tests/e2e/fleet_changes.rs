@@ -11,25 +11,43 @@ const BOTH: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 #[test]
 fn a_trial_begun_on_one_node_is_promoted_on_a_second_and_rolled_back_on_a_third() {
     let mut fleet = Fleet::<3>::serve(&service("", &BOTH));
-    let groups = |node: &Lab| Vec::from_iter((0..40).map(|it| node.steer(&format!("10.0.{it}.0")).0));
+    let groups =
+        |node: &Lab| Vec::from_iter((0..40).map(|it| node.steer(&format!("10.0.{it}.0")).0));
     fleet.nodes[0].load(FIRST, "");
     fleet.nodes[0].load(SECOND, "--canary 50");
     let first = groups(&fleet.nodes[0]);
-    assert!(BOTH.iter().all(|it| first.contains(&it.to_string())) && fleet.nodes.iter().all(|it| groups(it) == first));
+    assert!(
+        BOTH.iter().all(|it| first.contains(&it.to_string()))
+            && fleet.nodes.iter().all(|it| groups(it) == first)
+    );
 
     fleet.nodes[2].kill();
     wait_until("c is away", || fleet.nodes[1].run("status").contains("AWAY"));
-    assert_holds!(fleet.nodes[1].run("policy promote www.example.com"), "on 2 of 3 nodes", "to catch up when back: c");
+    assert_holds!(
+        fleet.nodes[1].run("policy promote www.example.com"),
+        "on 2 of 3 nodes",
+        "to catch up when back: c"
+    );
     fleet.nodes[2].start();
     fleet.wait_for_answers(&["192.0.2.2"]);
 
+    fleet.nodes[0].kill();
+    fleet.nodes[0].folder.write("state/policies.msgpack", "damaged");
+    fleet.nodes[0].start();
+    fleet.wait_for_answers(&["192.0.2.2"]);
+
     fleet.nats.wipe();
-    assert_holds!(fleet.nodes[2].fail("policy rollback www.example.com"), "cannot reach the fleet, so nothing has changed");
+    assert_holds!(
+        fleet.nodes[2].fail("policy rollback www.example.com"),
+        "cannot reach the fleet, so nothing has changed"
+    );
     fleet.nodes[1].restart();
     assert_eq!(fleet.nodes[1].answered(), ["192.0.2.2"]);
     fleet.nats.start();
     fleet.wait_until_agreed();
-    wait_until("the rollback is made", || fleet.nodes[2].json("policy rollback www.example.com")["error"].is_null());
+    wait_until("the rollback is made", || {
+        fleet.nodes[2].json("policy rollback www.example.com")["error"].is_null()
+    });
     assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"]));
 }
 
@@ -43,43 +61,61 @@ fn a_rollout_stops_at_the_first_node_that_fails_and_a_failed_trial_ends_everywhe
         let refusal = a.fail("policy load www.example.com bad.wasm --rolling --soak 2s");
         assert_holds!(refusal, "stopped at node b, number 2 of 3", "unreachable");
     });
-    assert!(!c.log().contains("rollout") && fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"]));
+    assert!(
+        !c.log().contains("rollout") && fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"])
+    );
     assert_eq!(a.metric("windrose_policy_faults_total"), 0.0);
 
     a.load(SECOND, "--rolling --soak 100ms");
     assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.2"]));
     a.load(trap, "--shadow --max-faults 1");
-    under_load(c, || wait_until("the trial has ended on a", || a.service_status()["select"]["trial"].is_null()));
+    under_load(c, || {
+        wait_until("the trial has ended on a", || a.service_status()["select"]["trial"].is_null())
+    });
     fleet.wait_until_agreed();
-    assert_holds!(Lab::serve("", &service("", &BOTH)).fail("policy load www.example.com hash --rolling"), "in no fleet");
+    assert_holds!(
+        Lab::serve("", &service("", &BOTH)).fail("policy load www.example.com hash --rolling"),
+        "in no fleet"
+    );
 }
 
 #[test]
 fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
-    let mut fleet = Fleet::<3>::serve(&format!("nsid = \"own-NODE\"\n{}", service("select = \"failover\"", &BOTH)));
+    let mut fleet = Fleet::<3>::serve(&format!(
+        "nsid = \"own-NODE\"\n{}",
+        service("select = \"failover\"", &BOTH)
+    ));
     let [a, b, c] = &mut fleet.nodes;
     a.folder.write("example.com.zone", format!("{ZONE_HEAD}$INCLUDE more/hosts\n$INCLUDE empty\n"));
     a.folder.write("more/hosts", "new A 192.0.2.77\n");
     a.folder.write("empty", "");
     a.folder.write("second.wasm", SECOND.build());
     a.edit("\"failover\"", "\"./second.wasm\"");
-    a.edit("[fleet]", "[check.files]\ntype = \"ftp\"\npassword = { file = \"secret\" }\n[fleet]");
-    [&a, &c].iter().for_each(|it| drop(it.folder.write("secret", "not-for-the-broker\n")));
+    a.edit("[fleet]", "[check.files]\ntype = \"ftp\"\npassword = { file = \"secrets/../state/admin.token\" }\n[fleet]");
+    assert_holds!(a.fail("push"), "a path in the folder secrets/");
+    a.edit("../state/admin.token", "ftp");
+    [&a, &c].iter().for_each(|it| drop(it.folder.write("secrets/ftp", "not-for-the-broker\n")));
     assert_holds!(a.fail("push"), "nothing has changed", "node b: windrose.toml:", "secret");
     assert!([&a, &b, &c].iter().all(|it| it.answered() == ["192.0.2.1"]));
 
-    b.folder.write("secret", "another");
+    b.folder.write("secrets/ftp", "another");
     c.kill();
     wait_until("c is away", || a.run("status").contains("AWAY"));
     assert_holds!(a.run("push"), "push 1 is in force, with 5 files (on 2 of 3 nodes)");
     assert_holds!(b.dig("+nsid new.example.com"), "192.0.2.77", "own-b");
     assert_eq!(b.answered(), ["192.0.2.2"]);
-    assert!(fleet.nats.holds("192.0.2.77") && !fleet.nats.holds("not-for-the-broker") && !fleet.nats.holds("own-a"));
+    assert!(
+        fleet.nats.holds("192.0.2.77")
+            && !fleet.nats.holds("not-for-the-broker")
+            && !fleet.nats.holds("own-a")
+    );
     // What was loaded after a push must not give way to it on a node that learns of both at once.
     b.load(FIRST, "");
     c.start();
     fleet.wait_until_agreed();
-    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"] && it.dig("+short new.example.com") == "192.0.2.77"));
+    assert!(fleet.nodes.iter().all(
+        |it| it.answered() == ["192.0.2.1"] && it.dig("+short new.example.com") == "192.0.2.77"
+    ));
 
     let [a, b, _] = &mut fleet.nodes;
     assert_holds!(b.run("reload"), "serves the files that were pushed");
@@ -90,7 +126,10 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
     b.run("reload --local");
     assert_eq!(b.dig("+short new.example.com"), "");
     fleet.nats.start();
-    wait_until("b is seen to differ", || a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY"));
+    wait_until("b is seen to differ", || {
+        a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY")
+    });
+    assert_eq!(a.service_status()["select"]["policy"], "mine.wasm");
     assert_holds!(b.run("push --rollback"), "from before the first push", "on 3 of 3");
     assert_holds!(b.fail("push --rollback"), "no earlier version");
     fleet.wait_until_agreed();
@@ -112,7 +151,9 @@ fn a_node_with_nothing_but_its_settings_gets_the_rest_and_repairs_a_damaged_copy
     assert_holds!(b.fail("reload --local"), "there is no zone");
 
     b.kill();
-    std::fs::read_dir(b.folder.path().join("state/files")).unwrap().for_each(|it| std::fs::write(it.unwrap().path(), "x").unwrap());
+    std::fs::read_dir(b.folder.path().join("state/files"))
+        .unwrap()
+        .for_each(|it| std::fs::write(it.unwrap().path(), "x").unwrap());
     b.start();
     assert_holds!(b.log(), "is damaged");
     wait_until("b has the files again", || b.dig("+short www.example.com") == "192.0.2.1");

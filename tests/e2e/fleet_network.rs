@@ -9,6 +9,8 @@ fn no_look_up_fails_and_no_drain_is_lost_whatever_breaks() {
         Ok(scene) => scene,
         Err(cause) => return skip("the fleet's lab", &cause),
     };
-    let look_ups = scene.go_through_faults(|fault, time| println!("{fault}: all agree {time:.1?} after it ends"));
-    assert!(look_ups > 100, "{look_ups}");
+    let look_ups = scene.go_through_faults(|fault, [time, _]| {
+        println!("{fault}: all agree {time:.1?} after it ends")
+    });
+    assert!(look_ups.len() > 100, "{look_ups:?}");
 }

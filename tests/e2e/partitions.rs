@@ -14,7 +14,10 @@ const PARTITIONS: &str = "[[partition]]\nname = \"a\"\nnetworks = \"10.0.0.0/8\"
 
 #[test]
 fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
-    let mut fleet = Fleet::<2>::new(&(format!("nsid = \"NODE\"\n{PARTITIONS}") + &service("persist = { idle = 600 }", &["192.0.2.1", "192.0.2.2"])));
+    let mut fleet = Fleet::<2>::new(
+        &(format!("nsid = \"NODE\"\n{PARTITIONS}")
+            + &service("persist = { idle = 600 }", &["192.0.2.1", "192.0.2.2"])),
+    );
     for name in ["a", "b"] {
         let node = &fleet.nodes[usize::from(name == "b")];
         node.edit("[fleet]", &format!("[fleet]\npartition = \"{name}\"\nproxy_timeout = \"2s\""));
@@ -22,7 +25,9 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
     // The nodes disagree on who has this network, and each would send it to the other.
     fleet.nodes[0].edit("\"10.2.0.0/16\"", "\"10.2.0.0/16\", \"10.3.0.0/16\"");
     fleet.nodes.iter_mut().for_each(|it| it.start());
-    wait_until("both know an owner", || fleet.nodes.iter().all(|it| it.run("status").contains("is answered by")));
+    wait_until("both know an owner", || {
+        fleet.nodes.iter().all(|it| it.run("status").contains("is answered by"))
+    });
     let [a, b] = &mut fleet.nodes;
     let cases = [
         ("+subnet=10.1.0.0/24 www.example.com", "(\"a\")"),
@@ -38,14 +43,23 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
     }
     assert_holds!(a.dig("+nsid +subnet=10.2.0.0/24 ns1.example.com"), "(\"a\")");
     assert_eq!([&a, &b].map(|it| it.metric("windrose_persist_entries")), [2.0; 2]);
-    assert_eq!(a.dig("+short -b 127.2.0.1 www.example.com"), b.dig("+short +subnet=127.2.0.0/24 www.example.com"));
+    assert_eq!(
+        a.dig("+short -b 127.2.0.1 www.example.com"),
+        b.dig("+short +subnet=127.2.0.0/24 www.example.com")
+    );
     assert_holds!(a.dig("+nsid +subnet=10.3.0.0/24 www.example.com"), "(\"b\")");
 
     let query = Question::new(WWW, RecordType::A).bytes();
     let mut forged = [&[0; HEAD][..], &query, &[0; TAG]].concat();
-    Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() }.seal(&[0; 16], &mut forged, query.len());
+    Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() }.seal(
+        &[0; 16],
+        &mut forged,
+        query.len(),
+    );
     assert_eq!(exchange(b.dns, &forged, Duration::from_millis(300)), None);
-    wait_until("it is counted as ignored", || b.metric("windrose_outcomes_total{outcome=\"ignored\"}") >= 1.0);
+    wait_until("it is counted as ignored", || {
+        b.metric("windrose_outcomes_total{outcome=\"ignored\"}") >= 1.0
+    });
 
     fleet.nats.kill();
     wait_until("b is not heard", || a.run("status").contains("AWAY"));
@@ -54,11 +68,19 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
     std::thread::scope(|scope| {
         for transport in ["+tcp", "+notcp"] {
             let a = &*a;
-            scope.spawn(move || assert_holds!(a.dig(&format!("{transport} +nsid +subnet=10.2.0.0/24 www.example.com")), "(\"a\")", "ANSWER: 1"));
+            scope.spawn(move || {
+                assert_holds!(
+                    a.dig(&format!("{transport} +nsid +subnet=10.2.0.0/24 www.example.com")),
+                    "(\"a\")",
+                    "ANSWER: 1"
+                )
+            });
         }
     });
     assert_eq!(a.metric("windrose_proxy_fallbacks_total"), 2.0);
     wait_until("a has given b up", || !a.run("status").contains("is answered by"));
     b.process().signal(Signal::SIGCONT);
-    wait_until("b answers again", || a.dig("+nsid +subnet=10.2.0.0/24 www.example.com").contains("(\"b\")"));
+    wait_until("b answers again", || {
+        a.dig("+nsid +subnet=10.2.0.0/24 www.example.com").contains("(\"b\")")
+    });
 }

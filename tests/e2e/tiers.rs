@@ -6,28 +6,63 @@ use hickory_proto::rr::RecordType;
 use windrose_harness::wait_until;
 
 use crate::assert_holds;
-use crate::rig::{Lab, Nats, Network, Resolver, WWW, addresses, agree, named_service, service, skip};
+use crate::rig::{
+    Lab, Nats, Network, PATIENT, Resolver, WWW, addresses, agree, named_service, service, skip,
+};
 
 const SUBZONE: &str = "[[subzone]]\nname = \"near.example.com\"\nservers = \"ns.example.com\"\n";
 
 #[test]
 fn the_first_tier_refers_and_the_second_answers() {
-    let servers = named_service("ns.example.com", "select = \"failover\"\nttl = 77", &["198.51.100.1", "198.51.100.2", "2001:db8::1"]);
+    let servers = named_service(
+        "ns.example.com",
+        "select = \"failover\"\nttl = 77",
+        &["198.51.100.1", "198.51.100.2", "2001:db8::1"],
+    );
     let via = "via = \"near.example.com\"";
-    let rest = format!("{SUBZONE}{servers}{}{}", service(via, &["192.0.2.1"]), named_service("*.a.example.com", via, &["192.0.2.2"]));
-    let (first, second) = (Lab::serve("", &rest), Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}")));
-    let chosen = ["near.example.com. 77 IN NS ns-c6336401.near.example.com.", "ns-c6336401.near.example.com. 77 IN A 198.51.100.1", "77 IN AAAA 2001:db8::1"];
+    let rest = format!(
+        "{SUBZONE}{servers}{}{}",
+        service(via, &["192.0.2.1"]),
+        named_service("*.a.example.com", via, &["192.0.2.2"])
+    );
+    let (first, second) =
+        (Lab::serve("", &rest), Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}")));
+    let chosen = [
+        "near.example.com. 77 IN NS ns-c6336401.near.example.com.",
+        "ns-c6336401.near.example.com. 77 IN A 198.51.100.1",
+        "77 IN AAAA 2001:db8::1",
+    ];
     let referral = first.dig("+subnet=10.0.0.0/24 www.example.com");
-    assert_holds!(referral, "3600 IN CNAME www.near.example.com.", "AUTHORITY: 2", "10.0.0.0/24/0", chosen[0], chosen[1], chosen[2]);
+    assert_holds!(
+        referral,
+        "3600 IN CNAME www.near.example.com.",
+        "AUTHORITY: 2",
+        "10.0.0.0/24/0",
+        chosen[0],
+        chosen[1],
+        chosen[2]
+    );
     assert_holds!(first.dig("x.a.example.com"), "CNAME wildcard.a.near.example.com.");
-    assert_holds!(second.dig("near.example.com NS"), "flags: qr aa", "ANSWER: 2", chosen[0], chosen[1]);
-    assert_eq!(["www", "wildcard.a", "ns-c6336402"].map(|it| second.dig(&format!("+short {it}.near.example.com"))), ["192.0.2.1", "192.0.2.2", "198.51.100.2"]);
+    assert_holds!(
+        second.dig("near.example.com NS"),
+        "flags: qr aa",
+        "ANSWER: 2",
+        chosen[0],
+        chosen[1]
+    );
+    assert_eq!(
+        ["www", "wildcard.a", "ns-c6336402"]
+            .map(|it| second.dig(&format!("+short {it}.near.example.com"))),
+        ["192.0.2.1", "192.0.2.2", "198.51.100.2"]
+    );
     assert_holds!(second.dig("none.near.example.com"), "NXDOMAIN", "near.example.com. 300 IN SOA");
     assert_holds!(second.run("explain www.example.com"), "chose 192.0.2.1");
 
     first.run("drain ns.example.com 198.51.100.1");
     assert_holds!(first.dig("www.near.example.com"), "IN A 198.51.100.2", "AUTHORITY: 2");
-    ["198.51.100.2", "2001:db8::1"].iter().for_each(|it| drop(first.run(&format!("drain ns.example.com {it}"))));
+    ["198.51.100.2", "2001:db8::1"]
+        .iter()
+        .for_each(|it| drop(first.run(&format!("drain ns.example.com {it}"))));
     assert_holds!(first.dig("www.near.example.com"), "AUTHORITY: 3");
 }
 
@@ -38,40 +73,77 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
         Ok(host) => host,
         Err(cause) => return skip("two tiers in the network lab", &cause),
     };
-    let [sites, hosts] = [1, 2].map(|kind| [0, 1].map(|it| network.add([10, kind, it, 1].into()).unwrap()));
-    for (site, host) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
-        network.link(&sites[site], &hosts[host], |link| link.round_trip_ms = if site == host { 10 } else { 150 });
+    let sites = [0, 1, 2].map(|it| network.add([10, 1, it, 1].into()).unwrap());
+    let hosts = [0, 1].map(|it| network.add([10, 2, it, 1].into()).unwrap());
+    for (site, time) in [10, 40, 150].into_iter().enumerate() {
+        network.link(&sites[site], &hosts[0], |link| link.round_trip_ms = time);
+        network.link(&sites[2 - site], &hosts[1], |link| link.round_trip_ms = time);
     }
     let broker = SocketAddr::from((top.address, 4222));
-    let mut nats = Nats::new(broker, &format!("listen: \"{broker}\"\njetstream {{ store_dir: store }}"));
+    let mut nats =
+        Nats::new(broker, &format!("listen: \"{broker}\"\njetstream {{ store_dir: store }}"));
     top.run(|| nats.start());
-    let servers = named_service("ns.example.com", "select = \"fastest\"\nttl = 2\ncheck = \"dns\"", &["10.1.0.1 site = \"s0\"", "10.1.1.1 site = \"s1\""]);
+    let servers = named_service(
+        "ns.example.com",
+        "select = \"fastest\"\nanswers = 2\nttl = 2\ncheck = \"dns\"",
+        &["10.1.0.1 site = \"s0\"", "10.1.1.1 site = \"s1\"", "10.1.2.1 site = \"s2\""],
+    );
     let shared = format!(
-        "[site.top]\n[site.s0]\n[site.s1]\n[latency]\nactive = true\n[[client]]\nnetwork = \"10.2.0.0/16\"\nprobe = \"always\"\n\
+        "[site.top]\n[site.s0]\n[site.s1]\n[site.s2]\n[latency]\nactive = true\n[[client]]\nnetwork = \"10.2.0.0/16\"\nprobe = \"always\"\n\
          [check.dns]\ntype = \"tcp\"\nport = 53\ninterval = \"300ms\"\ntimeout = 2\n{SUBZONE}{servers}{}",
         service("via = \"near.example.com\"\nttl = 0", &["192.0.2.1"])
     );
-    let mut nodes = [("top", &top), ("s0", &sites[0]), ("s1", &sites[1])].map(|(name, host)| {
-        let mut lab = Lab::new("", &format!("site = \"{name}\"\n{shared}[fleet]\nnats = \"{broker}\"\nnode = \"{name}\""));
-        lab.edit(&lab.dns.to_string(), &format!("{}:53", host.address));
-        host.run(|| lab.start());
-        lab
-    });
-    wait_until("all agree", || top.run(|| agree(&nodes[0].json("status"), 3)));
-    let resolvers = [hosts[0].run(|| Resolver::unbound(53, (top.address, 53).into(), &[])), hosts[1].run(|| Resolver::unbound(53, (top.address, 53).into(), &[]))];
-    let resolve = |number: usize| addresses(&hosts[number].run(|| resolvers[number].resolve(WWW, RecordType::A)));
-    let answers = |site: usize| sites[site].run(|| nodes[1 + site].metric("windrose_answers_total{service=\"www.example.com\",endpoint=\"192.0.2.1\"}"));
+    let mut nodes = [("top", &top), ("s0", &sites[0]), ("s1", &sites[1]), ("s2", &sites[2])].map(
+        |(name, host)| {
+            let mut lab = Lab::new(
+                "",
+                &format!(
+                    "site = \"{name}\"\n{shared}[fleet]\nnats = \"{broker}\"\nnode = \"{name}\""
+                ),
+            );
+            lab.edit(&lab.dns.to_string(), &format!("{}:53", host.address));
+            host.run(|| lab.start());
+            lab
+        },
+    );
+    wait_until("all agree", || top.run(|| agree(&nodes[0].json("status"), 4)));
+    let resolvers = [
+        hosts[0].run(|| Resolver::unbound(53, (top.address, 53).into(), &[PATIENT])),
+        hosts[1].run(|| Resolver::unbound(53, (top.address, 53).into(), &[PATIENT])),
+    ];
+    let resolve = |number: usize| {
+        addresses(&hosts[number].run(|| resolvers[number].resolve(WWW, RecordType::A)))
+    };
+    let answers = |site: usize| {
+        sites[site].run(|| {
+            nodes[1 + site].metric(
+                "windrose_answers_total{service=\"www.example.com\",endpoint=\"192.0.2.1\"}",
+            )
+        })
+    };
     for number in [0, 1] {
         // For longer than a delegation lasts, so that it is no luck.
-        wait_until("only the nearer one is asked", || {
-            let before = [answers(number), answers(1 - number)];
+        wait_until("the nearest is asked, and the farthest is not", || {
+            let (near, far) = (2 * number, 2 - 2 * number);
+            let before = [answers(near), answers(far)];
             for _ in 0..25 {
                 assert_eq!(resolve(number), ["www.near.example.com.", "192.0.2.1"]);
                 std::thread::sleep(std::time::Duration::from_millis(200));
             }
-            answers(number) > before[0] && answers(1 - number) == before[1]
+            answers(near) > before[0] && answers(far) == before[1]
         });
     }
     nodes[1].kill();
-    wait_until("the first resolver has moved to the other", || resolve(0).len() == 2 && top.run(|| nodes[0].endpoint()["up"] == false));
+    let answers = || {
+        sites[2].run(|| {
+            nodes[3].metric(
+                "windrose_answers_total{service=\"www.example.com\",endpoint=\"192.0.2.1\"}",
+            )
+        })
+    };
+    let before = answers();
+    wait_until("the farthest has taken the dead one's place", || {
+        assert_eq!(resolve(0).len(), 2);
+        answers() > before
+    });
 }

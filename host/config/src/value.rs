@@ -3,13 +3,13 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::DeValue;
 use windrose_dns::{MAX_TTL, Name};
-use windrose_source::{nearest, read_text};
+use windrose_source::{Files, nearest, read_text};
 
 use crate::document::Document;
 use crate::table::Table;
@@ -109,6 +109,15 @@ impl<'a> Value<'a> {
     /// What the file at this path holds, without its last line ends.
     pub(crate) fn secret_in_file(self) -> Option<String> {
         let path = self.text()?;
+        // Else whoever can push could have any file of every node sent to an endpoint.
+        let mut steps = Path::new(path).components().skip_while(|it| *it == Component::CurDir);
+        let is_set_apart = steps.next() == Some(Component::Normal("secrets".as_ref()))
+            && steps.all(|it| matches!(it, Component::Normal(_)));
+        if !is_set_apart && !matches!(self.document.files, Files::Disk) {
+            return self.expected(
+                "a path in the folder secrets/, the only one that pushed files may read from",
+            );
+        }
         let Some(own) = &self.document.own else { return Some("not read here".into()) };
         let path = crate::resolve(own, path);
         let text = read_text(&path, 1 << 20)

@@ -75,8 +75,8 @@ impl Drains {
         self.set(target, drained);
     }
 
-    /// Makes marks for what was changed outside a fleet.
-    pub(crate) fn mark_all(&mut self, node: &str) {
+    /// Makes marks for what was changed outside a fleet, and returns whether there was any.
+    pub(crate) fn mark_all(&mut self, node: &str) -> bool {
         let of_services = self
             .endpoints
             .iter()
@@ -92,6 +92,7 @@ impl Drains {
         for target in drained.symmetric_difference(&marked) {
             self.mark(target, node, drained.contains(target));
         }
+        drained != marked
     }
 }
 

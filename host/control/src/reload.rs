@@ -132,7 +132,9 @@ impl Control {
                 Some(it) => (Arc::clone(&it.drains), Arc::clone(&it.rollouts)),
                 None => {
                     let mut drains: Drains = control.store.read()?;
-                    control.fleet.get().into_iter().for_each(|it| drains.mark_all(&it.broker.node));
+                    if control.fleet.get().is_some_and(|it| drains.mark_all(&it.broker.node)) {
+                        control.store.write(&drains)?;
+                    }
                     (Arc::new(drains), Arc::new(control.store.read()?))
                 }
             };

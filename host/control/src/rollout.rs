@@ -177,6 +177,10 @@ impl Rollout {
             .filter_map(|it| it.module)
     }
 
+    pub(crate) fn is_unfit(&self) -> bool {
+        self.unfit
+    }
+
     /// All that it names.
     pub(crate) fn modules(&self) -> impl Iterator<Item = Digest> {
         self.versions().filter_map(|it| it.module)

@@ -42,7 +42,10 @@ impl Broker {
             (self.client.subscribe(self.subject("ask", &self.node)).await?, self.clone());
         Ok(messages.map(move |message| {
             let inbox = message.reply.as_ref().map(ToString::to_string);
-            (Delivery::new(message), Asker { broker: broker.clone(), inbox })
+            (
+                Delivery::new(&message.subject, message.payload),
+                Asker { broker: broker.clone(), inbox },
+            )
         }))
     }
 }

@@ -176,7 +176,11 @@ impl Broker {
         stream: Stream,
         filter: &str,
     ) -> Result<impl futures_lite::Stream<Item = Delivery> + use<>> {
-        Ok(self.client.subscribe(self.subject(stream.word(), filter)).await?.map(Delivery::new))
+        Ok(self
+            .client
+            .subscribe(self.subject(stream.word(), filter))
+            .await?
+            .map(|it| Delivery::new(&it.subject, it.payload)))
     }
 
     pub(crate) fn subject(&self, word: &str, topic: &str) -> String {

@@ -4,6 +4,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use bytes::Bytes;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
@@ -28,13 +29,13 @@ pub struct Delivery {
     pub sequence: u64,
     /// How long the stream has held it, by the brokers' clocks alone.
     pub age: Duration,
-    pub(crate) message: async_nats::Message,
+    payload: Bytes,
 }
 
 impl Delivery {
-    pub(crate) fn new(message: async_nats::Message) -> Self {
-        let topic = message.subject.splitn(3, '.').nth(2).unwrap_or_default().into();
-        Self { topic, sequence: 0, age: Duration::ZERO, message }
+    pub(crate) fn new(subject: &str, payload: Bytes) -> Self {
+        let topic = subject.splitn(3, '.').nth(2).unwrap_or_default().into();
+        Self { topic, sequence: 0, age: Duration::ZERO, payload }
     }
 
     /// A word of the topic; empty if there is none.
@@ -54,7 +55,7 @@ impl Delivery {
                 tracing::warn!("a message on {:?} is passed over: {cause:.300}", self.topic);
             }
         };
-        open(&self.message.payload).map_err(complain).ok()
+        open(&self.payload).map_err(complain).ok()
     }
 }
 

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use async_nats::StatusCode;
+use async_nats::jetstream;
 use async_nats::jetstream::consumer::pull::{BatchConfig, Config};
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy};
-use async_nats::jetstream::{self, stream};
 use futures_lite::StreamExt;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -18,7 +18,7 @@ use crate::{Broker, Delivery, Stream};
 const BATCH: usize = 32;
 /// The broker answers a request for messages after this long at the latest, which shows that it is there.
 const POLL: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(200);
+const RETRY: Duration = Duration::from_millis(300);
 /// The broker then forgets a consumer that is not read.
 const ABANDONED: Duration = Duration::from_secs(10);
 
@@ -28,6 +28,20 @@ pub enum Progress {
     Next(Box<Delivery>),
     /// All that the stream held a moment ago has been handed over.
     CaughtUp,
+}
+
+struct Follower<F> {
+    broker: Broker,
+    which: Stream,
+    filter: String,
+    sink: mpsc::Sender<Progress>,
+    is_behind: F,
+    /// The last message that was handed over.
+    cursor: u64,
+    /// When the stream was made, by the brokers' clocks, in nanoseconds.
+    created: Option<i128>,
+    /// A time by their clocks, and the same by ours.
+    clock: (i128, Instant),
 }
 
 impl Broker {
@@ -40,101 +54,124 @@ impl Broker {
         sink: mpsc::Sender<Progress>,
         is_behind: impl Fn(u64) -> bool,
     ) {
-        let (mut cursor, mut created) = (0, None);
-        while !sink.is_closed() {
-            let attempt = async {
-                let stream = self.open(which).await?;
-                let info = stream.cached_info();
-                if created.replace(info.created) != Some(info.created)
-                    || info.state.last_sequence < cursor
-                {
-                    cursor = 0;
-                    sink.send(Progress::FromStart).await?;
-                }
-                self.consume(
-                    &stream,
-                    self.subject(which.word(), &filter),
-                    &mut cursor,
-                    &sink,
-                    &is_behind,
-                )
-                .await
-            };
-            if let Err(cause) = attempt.await {
-                tracing::debug!("reading {which:?} again from {cursor}: {cause:#}");
+        let filter = self.subject(which.word(), &filter);
+        let mut follower = Follower {
+            broker: self,
+            which,
+            filter,
+            sink,
+            is_behind,
+            cursor: 0,
+            created: None,
+            clock: (0, Instant::now()),
+        };
+        while !follower.sink.is_closed() {
+            drop(follower.ask_leader().await);
+            if let Err(cause) = follower.consume().await {
+                tracing::debug!("reading {which:?} again from {}: {cause:#}", follower.cursor);
             }
+            drop(follower.ask_leader().await);
             sleep(RETRY).await;
         }
     }
+}
 
-    async fn consume(
-        &self,
-        stream: &stream::Stream,
-        filter_subject: String,
-        cursor: &mut u64,
-        sink: &mpsc::Sender<Progress>,
-        is_behind: impl Fn(u64) -> bool,
-    ) -> Result<()> {
+impl<F: Fn(u64) -> bool> Follower<F> {
+    /// After a fault a consumer may be placed on a server that is gone or lags, for seconds. Meanwhile the
+    /// stream's leader gives out messages one by one.
+    async fn ask_leader(&mut self) -> Result<()> {
+        ensure!(self.cursor > 0, "the stream is to be read whole");
+        let stream =
+            self.broker.jetstream.get_stream_no_info(self.broker.stream_name(self.which)).await?;
+        while (self.is_behind)(self.cursor) {
+            self.broker.check_connection()?;
+            let message =
+                stream.get_first_raw_message_by_subject(&self.filter, self.cursor + 1).await?;
+            let delivery = Delivery::new(&message.subject, message.payload);
+            self.hand_over(delivery, message.sequence, message.time.unix_timestamp_nanos()).await?;
+            if !(self.is_behind)(self.cursor) {
+                self.sink.send(Progress::CaughtUp).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn consume(&mut self) -> Result<()> {
+        let (broker, stream) = (self.broker.clone(), self.broker.open(self.which).await?);
+        let (created, last) = (
+            stream.cached_info().created.unix_timestamp_nanos(),
+            stream.cached_info().state.last_sequence,
+        );
+        if self.created.replace(created) != Some(created) || last < self.cursor {
+            self.cursor = 0;
+            self.sink.send(Progress::FromStart).await?;
+        }
         // One replica and no acknowledgements: making another costs less than keeping this one safe.
         let config = Config {
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: *cursor + 1 },
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: self.cursor + 1 },
             ack_policy: AckPolicy::None,
-            filter_subject,
+            filter_subject: self.filter.clone(),
             inactive_threshold: ABANDONED,
             num_replicas: 1,
             memory_storage: true,
             ..Config::default()
         };
         let consumer = stream.create_consumer(config).await?;
-        let (info, begun) = (consumer.cached_info(), Instant::now());
-        let (inbox, mut delivered, mut was_stuck) = (self.client.new_inbox(), 0, false);
-        let mut messages = self.client.subscribe(inbox.clone()).await?;
-        if info.num_pending == 0 {
-            sink.send(Progress::CaughtUp).await?;
+        self.clock = (consumer.cached_info().created.unix_timestamp_nanos(), Instant::now());
+        let (inbox, mut delivered) = (broker.client.new_inbox(), 0);
+        let mut messages = broker.client.subscribe(inbox.clone()).await?;
+        if consumer.cached_info().num_pending == 0 {
+            self.sink.send(Progress::CaughtUp).await?;
         }
         loop {
-            self.check_connection()?;
+            broker.check_connection()?;
             let request =
                 BatchConfig { batch: BATCH, expires: Some(POLL), ..BatchConfig::default() };
             consumer.request_batch(request, inbox.clone().into()).await?;
+            let was_behind = (self.is_behind)(self.cursor);
             for count in 0..BATCH {
                 let message = timeout(POLL + PATIENCE / 2, messages.next())
                     .await?
                     .context("the connection is closed")?;
                 match message.status {
                     None | Some(StatusCode::OK) => {}
+                    Some(StatusCode::TIMEOUT) if count > 0 => break,
                     Some(StatusCode::TIMEOUT) => {
-                        let is_stuck = count == 0 && is_behind(*cursor);
-                        ensure!(
-                            !(std::mem::replace(&mut was_stuck, is_stuck) && is_stuck),
-                            "the consumer is stuck"
-                        );
-                        if count == 0 && !is_stuck {
-                            sink.send(Progress::CaughtUp).await?;
-                        }
+                        ensure!(!was_behind, "the consumer is stuck");
+                        self.sink.send(Progress::CaughtUp).await?;
                         break;
                     }
                     Some(status) => bail!("the consumer has ended with {status}"),
                 }
-                let message = jetstream::Message { message, context: self.jetstream.clone() };
+                let message = jetstream::Message { message, context: broker.jetstream.clone() };
                 let about = message.info().map_err(anyhow::Error::from_boxed)?;
                 delivered += 1;
                 ensure!(about.consumer_sequence == delivered, "a message was lost on the way");
-                let age_ms = (info.created - about.published).whole_milliseconds()
-                    + begun.elapsed().as_millis() as i128;
-                let (sequence, is_last) = (about.stream_sequence, about.pending == 0);
-                let age = Duration::from_millis(age_ms.clamp(0, u32::MAX.into()) as u64);
-                sink.send(Progress::Next(Box::new(Delivery {
-                    sequence,
-                    age,
-                    ..Delivery::new(message.message)
-                })))
+                let delivery = Delivery::new(&message.subject, message.payload.clone());
+                self.hand_over(
+                    delivery,
+                    about.stream_sequence,
+                    about.published.unix_timestamp_nanos(),
+                )
                 .await?;
-                *cursor = sequence;
-                if is_last {
-                    sink.send(Progress::CaughtUp).await?;
+                if about.pending == 0 {
+                    self.sink.send(Progress::CaughtUp).await?;
                 }
             }
         }
+    }
+
+    async fn hand_over(
+        &mut self,
+        mut delivery: Delivery,
+        sequence: u64,
+        published: i128,
+    ) -> Result<()> {
+        let age = self.clock.0 + self.clock.1.elapsed().as_nanos() as i128 - published;
+        (delivery.sequence, delivery.age) =
+            (sequence, Duration::from_nanos(age.clamp(0, u64::MAX.into()) as u64));
+        self.sink.send(Progress::Next(Box::new(delivery))).await?;
+        self.cursor = sequence;
+        Ok(())
     }
 }

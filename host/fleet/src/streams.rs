@@ -40,7 +40,7 @@ impl Broker {
             Stream::Recent => (-1, 15, 64 << 20),
             Stream::Kept => (-1, 86_400, 256 << 20),
         };
-        let name = format!("{}-{}", self.fleet, which.word());
+        let name = self.stream_name(which);
         let config = stream::Config {
             name: name.clone(),
             subjects: vec![self.subject(which.word(), ">")],
@@ -52,6 +52,10 @@ impl Broker {
         };
         let opened = self.jetstream.get_or_create_stream(config).await;
         opened.map_err(|cause| anyhow!("JetStream cannot open the stream {name}: {cause}"))
+    }
+
+    pub(crate) fn stream_name(&self, which: Stream) -> String {
+        format!("{}-{}", self.fleet, which.word())
     }
 
     pub(crate) fn replicas(&self) -> usize {

@@ -16,7 +16,14 @@ impl<const N: usize> Fleet<N> {
         let nats = Nats::alone();
         let node = |number: usize| {
             let name = char::from(b'a' + number as u8).to_string();
-            Lab::new("", &format!("{}\n[fleet]\nnats = \"{}\"\nnode = \"{name}\"\n", rest.replace("NODE", &name), nats.address))
+            Lab::new(
+                "",
+                &format!(
+                    "{}\n[fleet]\nnats = \"{}\"\nnode = \"{name}\"\n",
+                    rest.replace("NODE", &name),
+                    nats.address
+                ),
+            )
         };
         Self { nodes: std::array::from_fn(node), nats }
     }
@@ -45,8 +52,13 @@ impl<const N: usize> Fleet<N> {
     }
 }
 
-/// Whether a node's status has it in touch with so many, all of which have its versions.
-pub fn agree(status: &Value, count: usize) -> bool {
+/// Whether a node's status has so many live, all with its own versions.
+pub fn have_one_state(status: &Value, count: usize) -> bool {
     let nodes = status["fleet"]["nodes"].as_array().into_iter().flatten();
-    status["fleet"]["cut_off"].is_null() && nodes.filter(|it| it["live"] == true && it["agrees"] == true).count() == count
+    nodes.filter(|it| it["live"] == true && it["agrees"] == true).count() == count
+}
+
+/// The same, with JetStream at work.
+pub fn agree(status: &Value, count: usize) -> bool {
+    status["fleet"]["cut_off"].is_null() && have_one_state(status, count)
 }

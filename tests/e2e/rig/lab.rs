@@ -79,9 +79,17 @@ impl Lab {
     pub fn spawn(&mut self, block_uring: bool) {
         let (mut command, log) = (self.command("serve"), self.folder.path().join("log"));
         if let Some(skew) = self.skew {
-            let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+            let library = format!(
+                "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
+                std::env::consts::ARCH
+            );
             assert!(std::path::Path::new(&library).exists(), "tests/run installs faketime");
-            command.envs([("LD_PRELOAD", &*library), ("FAKETIME", skew), ("FAKETIME_DONT_FAKE_MONOTONIC", "1"), ("FAKETIME_FORCE_MONOTONIC_FIX", "0")]);
+            command.envs([
+                ("LD_PRELOAD", &*library),
+                ("FAKETIME", skew),
+                ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+                ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
+            ]);
         }
         // A filter stays with its thread and that thread's children.
         let spawn = move || {

@@ -16,12 +16,12 @@ mod traffic;
 pub use agent::Agent;
 pub use backend::Backend;
 pub use daemon::Daemon;
+pub use fleet::{Fleet, agree, have_one_state};
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
-pub use fleet::{Fleet, agree};
 pub use nats::Nats;
 pub use network::{Host, Network, skip};
 pub use nginx::Nginx;
-pub use resolver::Resolver;
+pub use resolver::{PATIENT, Resolver};
 pub use traffic::{browse, under_load};
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");

@@ -24,7 +24,8 @@ impl Nats {
     /// A running server on loopback.
     pub fn alone() -> Self {
         let address = ([127, 0, 0, 1], free_port()).into();
-        let mut nats = Self::new(address, &format!("listen: \"{address}\"\njetstream {{ store_dir: store }}"));
+        let mut nats =
+            Self::new(address, &format!("listen: \"{address}\"\njetstream {{ store_dir: store }}"));
         nats.start();
         nats
     }
@@ -45,7 +46,8 @@ impl Nats {
     pub fn start(&mut self) {
         let mut command = Command::new("nats-server");
         command.args(["-c", "nats.conf"]).current_dir(self.folder.path());
-        let process = self.process.insert(Process::spawn(&mut command, &self.folder.path().join("log")));
+        let process =
+            self.process.insert(Process::spawn(&mut command, &self.folder.path().join("log")));
         wait_until("NATS is ready", || {
             assert!(process.is_running(), "NATS has ended");
             process.log().contains("Server is ready")
@@ -71,7 +73,12 @@ impl Nats {
 
     /// Whether any file of its store has this text.
     pub fn holds(&self, text: &str) -> bool {
-        Command::new("grep").args(["-rqF", text, "store"]).current_dir(self.folder.path()).status().unwrap().success()
+        Command::new("grep")
+            .args(["-rqF", text, "store"])
+            .current_dir(self.folder.path())
+            .status()
+            .unwrap()
+            .success()
     }
 }
 

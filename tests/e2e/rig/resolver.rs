@@ -8,6 +8,9 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{Folder, Process, Question, Sent, exchange, wait_until};
 
+/// Unbound otherwise drops a reply that has taken two seconds, and leaves it to the client to ask again.
+pub const PATIENT: &str = "discard-timeout: 0";
+
 /// Each listens on 127.0.0.1.
 pub struct Resolver {
     _process: Process,
@@ -22,7 +25,9 @@ impl Resolver {
     }
 
     pub fn unbound_among(port: u16, servers: &[SocketAddr], settings: &[&str]) -> Self {
-        let stub = String::from_iter(servers.iter().map(|it| format!("stub-addr: {}@{}\n ", it.ip(), it.port())));
+        let stub = String::from_iter(
+            servers.iter().map(|it| format!("stub-addr: {}@{}\n ", it.ip(), it.port())),
+        );
         let config = format!(
             "server:\n interface: 127.0.0.1@{port}\n username: \"\"\n chroot: \"\"\n directory: \"\"\n \
              pidfile: \"\"\n use-syslog: no\n module-config: iterator\n do-ip6: no\n \

@@ -17,7 +17,7 @@ use crate::drains::{self, Marks, Target};
 /// What has changed on this node is offered to the fleet this often.
 const STEP_EVERY: Duration = Duration::from_millis(500);
 /// What this node has failed to take up is tried again after this long.
-const RETRY: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_secs(1);
 /// An operator's change waits this long for a node that has only just been connected.
 const PATIENCE: Duration = Duration::from_secs(4);
 
@@ -81,15 +81,14 @@ impl Ledger {
             .is_none_or(|(failed, _, at)| *failed != id || at.elapsed() >= RETRY)
     }
 
-    /// `since` is when the attempt began. One that was slow is not repeated soon.
-    pub fn note(&self, subject: &str, id: u64, since: Instant, failure: Option<String>) {
+    /// `work` is what the attempt has cost this node. One that has cost much is not repeated soon.
+    pub fn note(&self, subject: &str, id: u64, work: Duration, failure: Option<String>) {
         let mut troubles = lock(&self.troubles);
         let Some(cause) = failure else { return drop(troubles.remove(subject)) };
         if troubles.get(subject).is_none_or(|it| it.1 != cause) {
             tracing::error!("this node does not follow the fleet, and keeps what it has: {cause}");
         }
-        troubles
-            .insert(subject.into(), (id, cause, Instant::now() + since.elapsed().min(RETRY) * 10));
+        troubles.insert(subject.into(), (id, cause, Instant::now() + work * 10));
     }
 }
 

@@ -15,19 +15,23 @@ use super::Fleet;
 use super::shelf::Shelf;
 use super::wire::{Pushed, Pushes, Stamp};
 use crate::Control;
-use crate::control::lock;
+use crate::control::{Current, lock};
+use crate::rollout::Rollout;
 use crate::stored::Stored;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Membership {
     pub pushes: Pushes,
-    /// Whether an operator has had it go back to its own files.
+    /// Whether it has gone back to its own files. What those do to its policies is not for the fleet.
     pub is_local: bool,
     /// By service.
     pub policies: BTreeMap<String, Agreed>,
     /// The manifest of its own files, as they were when they were last put in force.
     #[serde(skip)]
     pub own_files: Option<Digest>,
+    /// Whether `policies` is ahead of the rollouts on disk.
+    #[serde(skip)]
+    pub is_ahead: bool,
     /// Of the files in force.
     #[serde(skip)]
     pub fingerprint: String,
@@ -59,24 +63,26 @@ impl Membership {
 /// What a server is to start with: the files that were last pushed to it, or else those at `path`.
 pub fn load_config(path: &Path, problems: &mut Problems) -> Option<Config> {
     let pushed = Config::names_fleet(path).then(|| state_dir_of(path)).and_then(|folder| {
-        let membership =
-            Membership::decode(&std::fs::read(folder.join(Membership::FILE)).ok()?).ok()?;
-        let loaded = Shelf::at(&folder).load(membership.in_force()?.manifest, path, problems);
-        loaded
-            .inspect_err(|error| {
-                tracing::warn!(
-                    "this node's own files serve until the pushed ones are fetched again: {error:#}"
-                )
-            })
-            .ok()
+        let membership = Membership::decode(&std::fs::read(folder.join(Membership::FILE)).ok()?).ok()?;
+        let mut found = Problems::default();
+        // The fleet may have moved on to files that this node can serve, so it must get as far as asking.
+        let cause = match Shelf::at(&folder).load(membership.in_force()?.manifest, path, &mut found) {
+            Ok(Some(config)) if found.errors == 0 => return Some((config, found)),
+            Ok(_) => found.to_string(),
+            Err(error) => format!("{error:#}"),
+        };
+        tracing::error!("the pushed files cannot be used, so this node's own serve until the fleet's can: {cause}");
+        None
     });
-    pushed.unwrap_or_else(|| Config::load(path, problems))
+    let Some((config, found)) = pushed else { return Config::load(path, problems) };
+    *problems = found;
+    Some(config)
 }
 
 pub(super) fn read(control: &Control, config: &Config) -> Result<Membership> {
     let mut membership: Membership = control.store.read()?;
     if membership.in_force().is_some() && !matches!(config.files, Files::Copies(_)) {
-        membership.pushes = Pushes::default();
+        (membership.pushes, membership.is_local) = (Pushes::default(), true);
     }
     Ok(membership)
 }
@@ -89,11 +95,28 @@ impl Fleet {
 
     /// The caller holds `slow_change`. If this fails, a restart takes up the same changes again.
     pub(super) async fn save_membership(self: &Arc<Self>) {
+        let Ok(Current { rollouts, .. }) = self.control.current().await else { return };
         let membership = lock(&self.membership).clone();
-        if let Err(error) = self.blocking(move |fleet| fleet.control.store.write(&membership)).await
-        {
-            tracing::error!("{error:#}");
+        let saved = self.blocking(move |fleet| {
+            // Else a restart would take the old rollouts for a change, and give them to the fleet.
+            if membership.is_ahead {
+                fleet.control.store_rollouts(&rollouts, &rollouts)?;
+            }
+            fleet.control.store.write(&membership)
+        });
+        match saved.await {
+            Ok(()) => lock(&self.membership).is_ahead = false,
+            Err(error) => tracing::error!("{error:#}"),
         }
+    }
+
+    /// Has the node take up again the policies that it has lost from its disk.
+    pub(super) async fn forget_lost_policies(&self) {
+        let Ok(Current { rollouts, .. }) = self.control.current().await else { return };
+        let is_sound = |service: &String| {
+            rollouts.0.get(service).is_some_and(|roles| !roles.values().any(Rollout::is_unfit))
+        };
+        lock(&self.membership).policies.retain(|service, _| is_sound(service));
     }
 }
 

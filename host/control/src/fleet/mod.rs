@@ -28,7 +28,7 @@ use futures_lite::StreamExt;
 pub use membership::load_config;
 pub use parcel::Parcel;
 pub(crate) use shelf::FILE_BYTES;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use windrose_answer::wrapper::Key;
 use windrose_config::{self as config, Config};
 use windrose_fleet::{Broker, Stream};
@@ -37,9 +37,10 @@ use windrose_policy::Digest;
 use crate::Control;
 use crate::control::lock;
 
-/// A node that starts waits this long for the broker, and then at most so long to take up what it has missed.
+/// A node that starts waits so long for a connection, for the state stream, and to take up what it has missed.
 /// Its queries wait in the sockets meanwhile.
-const FIRST_CONTACT: Duration = Duration::from_secs(2);
+const FIRST_CONNECTION: Duration = Duration::from_millis(300);
+const FIRST_CONTACT: Duration = Duration::from_millis(1500);
 const FIRST_SETTLING: Duration = Duration::from_secs(20);
 
 pub(crate) struct Fleet {
@@ -113,11 +114,12 @@ pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
 impl Fleet {
     /// Call it once the first configuration is in force.
     pub(crate) async fn begin(self: &Arc<Self>) {
-        let contact = tokio::time::Instant::now() + FIRST_CONTACT;
+        let started = Instant::now();
         match self.pushed() {
             Some(manifest) => self.note_fingerprint(manifest).await,
             None => self.note_own_files().await,
         }
+        self.forget_lost_policies().await;
         tokio::spawn(Arc::clone(self).keep_drains());
         tokio::spawn(Arc::clone(self).keep_in_step());
         tokio::spawn(Arc::clone(self).tell_of_clients());
@@ -125,9 +127,18 @@ impl Fleet {
         tokio::spawn(Arc::clone(self).tell_demand());
         tokio::spawn(Arc::clone(self).keep_tints());
         tokio::spawn(Arc::clone(self).watch_owners());
-        match tokio::time::timeout_at(contact, self.ledger.caught_up()).await {
-            Ok(sequence) => drop(timeout(FIRST_SETTLING, self.ledger.settled(sequence)).await),
-            Err(_) => tracing::warn!(
+        let giving_up = async {
+            sleep_until(started + FIRST_CONNECTION).await;
+            if self.broker.check_connection().is_ok() {
+                sleep_until(started + FIRST_CONTACT).await;
+            }
+            None
+        };
+        match futures_lite::future::or(async { Some(self.ledger.caught_up().await) }, giving_up)
+            .await
+        {
+            Some(sequence) => drop(timeout(FIRST_SETTLING, self.ledger.settled(sequence)).await),
+            None => tracing::warn!(
                 "the fleet is out of reach, so this node starts from what it has on disk"
             ),
         }

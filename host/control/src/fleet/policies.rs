@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use windrose_fleet::{Failure, Stream};
@@ -175,18 +175,20 @@ impl Fleet {
             entries.into_iter().filter(|it| it.stamp.replaces(membership.stamp(&it.service)))
         {
             is_done = false;
-            if entry.pushes <= membership.pushes.stamp.generation
-                && self.ledger.is_due(&entry.service, entry.stamp.id)
-            {
-                let since = Instant::now();
+            let fail = |cause: &dyn std::fmt::Display| {
+                self.ledger.note(
+                    &entry.service,
+                    entry.stamp.id,
+                    Duration::ZERO,
+                    Some(format!("{}: {cause}", entry.service)),
+                )
+            };
+            if entry.pushes > membership.pushes.stamp.generation {
+                fail(&"its policies are for a push that this node does not serve yet");
+            } else if self.ledger.is_due(&entry.service, entry.stamp.id) {
                 match self.fetch_all(&entry).await {
                     Ok(modules) => newer.push((entry, modules)),
-                    Err(cause) => self.ledger.note(
-                        &entry.service,
-                        entry.stamp.id,
-                        since,
-                        Some(format!("{}: {cause}", entry.service)),
-                    ),
+                    Err(cause) => fail(&cause),
                 }
             }
         }
@@ -229,19 +231,17 @@ impl Fleet {
                 fleet.ledger.note(
                     &entry.service,
                     entry.stamp.id,
-                    since,
+                    since.elapsed(),
                     bound.as_ref().err().map(ToString::to_string),
                 );
                 adopted.extend(bound.map(|it| (entry.service.clone(), entry.stamp, it)));
             }
             // The fleet's word holds even on a full disk.
-            if let Err(error) = fleet.control.store_rollouts(&rollouts, &before.rollouts) {
-                tracing::error!("{error:#}");
-                return Ok((rollouts, adopted, false));
-            }
-            Ok((rollouts, adopted, true))
+            let is_stored = fleet.control.store_rollouts(&rollouts, &before.rollouts).is_ok();
+            lock(&fleet.membership).is_ahead |= !is_stored;
+            Ok((rollouts, adopted))
         });
-        let (rollouts, adopted, is_stored) = prepared.await?;
+        let (rollouts, adopted) = prepared.await?;
 
         let mut guard = control.current.lock().await;
         let current = guard.as_mut().ok_or(Refusal::Starting)?;
@@ -258,9 +258,7 @@ impl Fleet {
         }
         current.rollouts = Arc::new(rollouts);
         drop(guard);
-        if is_stored {
-            self.save_membership().await;
-        }
+        self.save_membership().await;
         Ok(())
     }
 
@@ -273,6 +271,9 @@ impl Fleet {
     /// that the brokers have lost. If another node has been quicker, its entry wins.
     async fn offer_policies(self: &Arc<Self>) -> bool {
         let Ok(Current { rollouts, .. }) = self.control.current().await else { return false };
+        if lock(&self.membership).is_local {
+            return true;
+        }
         let (mut is_done, mut has_offered) = (true, false);
         for (service, roles) in &rollouts.0 {
             let agreed = lock(&self.membership).policies.get(service).copied();

@@ -98,6 +98,8 @@ impl Fleet {
                         "there is no earlier version; push the files that you want".into(),
                     )
                 })?;
+                // If the brokers have lost it, this node may still have it.
+                drop(self.send_files(earlier.manifest).await);
                 match earlier.number {
                     0 => "the files from before the first push are in force again".into(),
                     number => format!("push {number} is in force again"),
@@ -157,7 +159,7 @@ impl Fleet {
             return is_sent
                 && self.broker.keep(Stream::State, TOPIC, &ours, Some(sequence)).await.is_ok();
         }
-        let (id, since) = (theirs.stamp.id, Instant::now());
+        let (id, mut since) = (theirs.stamp.id, None);
         let Some(Pushed { number, manifest, .. }) =
             theirs.list.last().cloned().filter(|_| self.ledger.is_due(SUBJECT, id))
         else {
@@ -166,10 +168,14 @@ impl Fleet {
         let switched = async {
             self.fetch_files(manifest).await?;
             let _turn = self.control.slow_change.lock().await;
+            since = Some(Instant::now());
             self.control.switch(Some(manifest)).await?;
             {
                 let mut membership = lock(&self.membership);
-                (membership.pushes, membership.is_local) = (theirs, false);
+                if std::mem::take(&mut membership.is_local) {
+                    membership.policies.clear();
+                }
+                membership.pushes = theirs;
             }
             self.save_membership().await;
             self.note_fingerprint(manifest).await;
@@ -186,7 +192,7 @@ impl Fleet {
             )
         });
         let is_done = failure.is_none();
-        self.ledger.note(SUBJECT, id, since, failure);
+        self.ledger.note(SUBJECT, id, since.map(|it| it.elapsed()).unwrap_or_default(), failure);
         is_done
     }
 

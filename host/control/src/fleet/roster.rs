@@ -144,7 +144,11 @@ impl Fleet {
             if !is_in_touch && preparing.is_finished() {
                 preparing = tokio::spawn(Arc::clone(&self).prepare_for_beats());
             }
-            let records = is_in_touch && recorded.is_none_or(|it| it.elapsed() >= RECORD_EVERY);
+            // A new connection may be to brokers that have lost their data.
+            recorded = recorded.filter(|_| is_in_touch && self.ledger.is_whole());
+            let records = is_in_touch
+                && self.ledger.is_whole()
+                && recorded.is_none_or(|it| it.elapsed() >= RECORD_EVERY);
             recorded = if records { Some(beaten) } else { recorded };
             tokio::spawn(Arc::clone(&self).beat(boot, records));
         }

@@ -15,6 +15,8 @@ pub(crate) const LIVE: Duration = Duration::from_millis(3500);
 /// A node says all its opinions again this often. One that it leaves out three times is given up.
 pub(crate) const RETELL_EVERY: Duration = Duration::from_secs(10);
 const RETOLD_WITHIN: Duration = Duration::from_secs(35);
+/// What a node whose broker has gone silent may need beyond [`LIVE`] to reach another.
+const RECONNECTING: Duration = Duration::from_secs(3);
 /// An opinion that has been stale this long is no longer worth showing beside others.
 const FORGOTTEN: Duration = Duration::from_secs(600);
 
@@ -71,7 +73,8 @@ impl Panel {
         let (count, mut has_changed) = (state.opinions.len(), false);
         for opinion in state.opinions.iter_mut().filter(|it| it.is_held) {
             let Some((last, due)) = terms(opinion) else { continue };
-            let is_gone = contact.sure_at > Some(due) && (!stands_in || state.has_tried_stand_in);
+            let is_gone = contact.sure_at > Some(due + RECONNECTING)
+                && (!stands_in || state.has_tried_stand_in);
             let is_outdated =
                 state.turned.is_some_and(|turned| turned + shelf_life.min(LIVE) > last);
             if is_gone || is_outdated {

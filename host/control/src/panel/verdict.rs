@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use windrose_config::Protocol;
 use windrose_probe::Health;
 
-use super::{Brief, Opinion};
+use super::{Brief, Carrier, Opinion};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Verdict {
@@ -49,6 +49,9 @@ impl Brief {
         };
         let up = is_up(|it| it.up);
         let agreeing = fresh.iter().filter(|it| it.health.up == up);
+        // A stand-in measures from another place, which must not move the load while an observer's figure holds.
+        let is_observed = agreeing.clone().any(|it| it.carrier != Carrier::StandIn);
+        let agreeing = agreeing.filter(|it| !is_observed || it.carrier != Carrier::StandIn);
         let mut figures: Vec<_> = agreeing.filter_map(|it| it.health.figure).collect();
         figures.sort_by(f64::total_cmp);
         // Loss that only some see is on their own links. Otherwise the median stands for all.
@@ -75,7 +78,6 @@ mod tests {
     use windrose_probe::Target;
 
     use super::*;
-    use crate::panel::Carrier;
 
     /// Votes are Up or Down, in lower case when stale. The fourth and later are of one site.
     fn judge(votes: &str, quorum: Option<u32>) -> Verdict {
