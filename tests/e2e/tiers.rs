@@ -29,8 +29,8 @@ fn the_first_tier_refers_and_the_second_answers() {
         (Lab::serve("", &rest), Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}")));
     let chosen = [
         "near.example.com. 77 IN NS ns-c6336401.near.example.com.",
-        "ns-c6336401.near.example.com. 77 IN A 198.51.100.1",
-        "77 IN AAAA 2001:db8::1",
+        "ns-c6336401.near.example.com. 86400 IN A 198.51.100.1",
+        "86400 IN AAAA 2001:db8::1",
     ];
     let referral = first.dig("+subnet=10.0.0.0/24 www.example.com");
     assert_holds!(
@@ -85,7 +85,7 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
     top.run(|| nats.start());
     let servers = named_service(
         "ns.example.com",
-        "select = \"fastest\"\nanswers = 2\nttl = 2\ncheck = \"dns\"",
+        "select = \"fastest\"\nttl = 2\ncheck = \"dns\"",
         &["10.1.0.1 site = \"s0\"", "10.1.1.1 site = \"s1\"", "10.1.2.1 site = \"s2\""],
     );
     let shared = format!(
@@ -108,8 +108,12 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
     );
     wait_until("all agree", || top.run(|| agree(&nodes[0].json("status"), 4)));
     let resolvers = [
-        hosts[0].run(|| Resolver::unbound(53, (top.address, 53).into(), &[PATIENT])),
-        hosts[1].run(|| Resolver::unbound(53, (top.address, 53).into(), &[PATIENT])),
+        hosts[0].run(|| {
+            Resolver::unbound(53, (top.address, 53).into(), &[PATIENT, "log-servfail: yes"])
+        }),
+        hosts[1].run(|| {
+            Resolver::unbound(53, (top.address, 53).into(), &[PATIENT, "log-servfail: yes"])
+        }),
     ];
     let resolve = |number: usize| {
         addresses(&hosts[number].run(|| resolvers[number].resolve(WWW, RecordType::A)))

@@ -100,14 +100,7 @@ pub(crate) fn check(
     for Subzone { servers, line, .. } in subzones {
         let is_fit =
             |it: &&Arc<Service>| it.alias.is_none() && !it.endpoints.iter().any(|it| it.is_host());
-        let service = services.iter().find(|it| it.name == *servers).filter(is_fit);
-        if service.is_some_and(|it| it.answers < 2 && it.endpoints.len() > 1) {
-            let message = format!(
-                "{servers} gives a resolver one name server, so its look-ups stall if that dies"
-            );
-            document.warn(*line, message, "give the service answers = 2");
-        }
-        if service.is_none() {
+        if services.iter().find(|it| it.name == *servers).filter(is_fit).is_none() {
             document.error(
                 *line,
                 format!("{servers} is no service of addresses"),

@@ -94,7 +94,7 @@ impl<'a> Drafts<'a> {
             {
                 draft.insert(apex, (RecordType::NS, TTL, host), place, self.problems);
                 record(&endpoint.address).iter().for_each(|(kind, data)| {
-                    draft.insert(host, (*kind, TTL, data), place, self.problems)
+                    draft.insert(host, (*kind, Tier::HOST_TTL, data), place, self.problems)
                 });
             }
         }

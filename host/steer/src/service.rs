@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use arc_swap::ArcSwap;
 use windrose_clients::World;
 use windrose_config::{self as config, AllDown};
-use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Rejection};
+use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
@@ -139,6 +139,24 @@ impl Service {
             }
             _ => None,
         }
+    }
+
+    /// The index of the eligible endpoint that costs least, of those that have a cost.
+    pub fn cheapest(
+        &self,
+        family: Family,
+        mut cost: impl FnMut(usize) -> Option<f64>,
+    ) -> Option<usize> {
+        let Offer::Pool(pool) = &self.live.load().offers[family as usize] else { return None };
+        let indices = (0..pool.view.endpoints.len() as u16).map(|position| {
+            let mut picks = Picks::from_iter([position]);
+            pool.to_indices(&mut picks);
+            usize::from(picks[0])
+        });
+        indices
+            .filter_map(|index| Some((index, cost(index)?)))
+            .min_by(|a, b| a.1.total_cmp(&b.1))
+            .map(|it| it.0)
     }
 
     /// The family that decides queries which name none that the service has.
