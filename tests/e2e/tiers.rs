@@ -137,17 +137,17 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
             answers(near) > before[0] && answers(far) == before[1]
         });
     }
-    nodes[1].kill();
-    let answers = || {
-        sites[2].run(|| {
-            nodes[3].metric(
-                "windrose_answers_total{service=\"www.example.com\",endpoint=\"192.0.2.1\"}",
-            )
-        })
+    let servers = |number: usize| {
+        let mut hosts = addresses(
+            &hosts[number].run(|| resolvers[number].resolve("near.example.com", RecordType::NS)),
+        );
+        hosts.sort();
+        hosts.join(" ").replace(".near.example.com.", "")
     };
-    let before = answers();
+    assert_eq!([0, 1].map(servers), ["ns-0a010001 ns-0a010101", "ns-0a010101 ns-0a010201"]);
+    nodes[1].kill();
     wait_until("the farthest has taken the dead one's place", || {
         assert_eq!(resolve(0).len(), 2);
-        answers() > before
+        servers(0) == "ns-0a010101 ns-0a010201"
     });
 }

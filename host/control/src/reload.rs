@@ -109,6 +109,7 @@ impl Control {
             problems.error(place, message, "restart it");
         }
         for key in needing_restart(&self.server, &config.server)
+            .chain((fleet.is_some() && self.server.site != config.server.site).then_some("site"))
             .chain((fleet != config.fleet.as_ref()).then_some("[fleet]"))
         {
             problems.warn(
