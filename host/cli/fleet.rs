@@ -18,8 +18,9 @@ pub fn describe(fleet: &FleetStatus) -> String {
         vec![heading(&["NODE", "SITE", "HEARD", "VERSION", "PUSH", "FILES", "POLICIES", "DRAINS"])];
     rows.extend(fleet.nodes.iter().map(row));
     lines.push(table("  ", &rows));
-    lines.extend(fleet.pushes.last().map(|it| {
-        format!("  the fleet is on push {}, made by {} at {}", it.number, it.by, it.time)
+    lines.extend(fleet.pushes.last().map(|it| match it.number {
+        0 => "  the fleet is on the files from before its first push".into(),
+        number => format!("  the fleet is on push {number}, made by {} at {}", it.by, it.time),
     }));
     lines.extend(fleet.partitions.iter().map(|(name, owner)| match owner {
         Some(address) => format!("  partition {name} is answered by {address}"),
@@ -32,7 +33,7 @@ fn row(node: &NodeStatus) -> Vec<String> {
     let heard = humantime::format_duration(Duration::from_secs(node.last_heard_seconds as u64));
     let notes = [
         (!node.live).then(|| "AWAY".into()),
-        (!node.agrees).then(|| "DIFFERS".into()),
+        (!node.agrees).then(|| "DIFFERS from this node".into()),
         node.partition.as_ref().map(|it| format!("partition {it}")),
         node.trouble.clone(),
     ];

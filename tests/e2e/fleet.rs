@@ -150,6 +150,7 @@ fn what_is_not_understood_is_passed_over_and_a_second_use_of_a_name_is_reported(
     fleet.nodes[1].edit("node = \"b\"", "node = \"a\"");
     fleet.nodes[1].restart();
     fleet.nodes[0].wait_for_log("another node is also named a");
+    assert_holds!(fleet.nodes[0].fail("push"), "two nodes are named a");
 }
 
 #[test]

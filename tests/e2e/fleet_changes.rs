@@ -130,6 +130,8 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
         a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY")
     });
     assert_eq!(a.service_status()["select"]["policy"], "mine.wasm");
+    assert_holds!(b.run("push"), "this replaces push 1, made by tester on a");
+    assert_holds!(b.run("push --rollback"), "push 1 is in force again");
     assert_holds!(b.run("push --rollback"), "from before the first push", "on 3 of 3");
     assert_holds!(b.fail("push --rollback"), "no earlier version");
     fleet.wait_until_agreed();

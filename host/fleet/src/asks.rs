@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-use async_nats::Request;
+use anyhow::{Result, bail};
+use async_nats::{Request, RequestErrorKind};
 use futures_lite::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -27,7 +27,12 @@ impl Broker {
         self.check_connection()?;
         let request =
             Request::new().payload(seal(&self.node, content)?.into()).timeout(Some(patience));
-        Ok(open(&self.client.send_request(self.subject("ask", node), request).await?.payload)?.1)
+        match self.client.send_request(self.subject("ask", node), request).await {
+            Err(error) if error.kind() == RequestErrorKind::NoResponders => {
+                bail!("it has only just left; try again in a few seconds")
+            }
+            reply => Ok(open(&reply?.payload)?.1),
+        }
     }
 
     /// For what needs no reply.

@@ -58,7 +58,7 @@ impl Broker {
     pub async fn connect(settings: &config::Broker, replicas: Option<usize>) -> Result<Self> {
         let config::Broker { urls, fleet, node, login, ca_file, certificate } = settings.clone();
         let troubles = Arc::default();
-        let noted = Arc::clone(&troubles);
+        let (noted, listed) = (Arc::clone(&troubles), urls.join(", "));
         let mut options = ConnectOptions::new()
             .name(format!("{fleet} {node}"))
             .custom_inbox_prefix(format!("{fleet}.inbox.{node}"))
@@ -78,7 +78,7 @@ impl Broker {
                     || urls.iter().any(|it| it.starts_with("tls:")),
             )
             .event_callback(move |event| {
-                note(&noted, &event);
+                note(&noted, &event, &listed);
                 std::future::ready(())
             });
         options = match login {
@@ -189,7 +189,7 @@ impl Broker {
 }
 
 /// The same trouble is logged once, however often it comes.
-fn note(troubles: &Mutex<Vec<String>>, event: &Event) {
+fn note(troubles: &Mutex<Vec<String>>, event: &Event, urls: &str) {
     const REMEMBERED: usize = 16;
     let mut troubles = troubles.lock().unwrap_or_else(PoisonError::into_inner);
     let cause = match event {
@@ -199,7 +199,9 @@ fn note(troubles: &Mutex<Vec<String>>, event: &Event) {
         }
         Event::Disconnected => "the connection is lost".into(),
         Event::ServerError(error) => error.to_string(),
-        Event::ClientError(error) => error.to_string(),
+        Event::ClientError(error) => {
+            format!("cannot connect to {urls} ({})", error.to_string().trim_start_matches("nats: "))
+        }
         Event::SlowConsumer(_) => {
             "messages come faster than they are read, and some are dropped".into()
         }

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use async_nats::jetstream::context::CreateStreamErrorKind;
 use async_nats::jetstream::stream;
 
 use crate::Broker;
@@ -51,7 +52,12 @@ impl Broker {
             ..stream::Config::default()
         };
         let opened = self.jetstream.get_or_create_stream(config).await;
-        opened.map_err(|cause| anyhow!("JetStream cannot open the stream {name}: {cause}"))
+        opened.map_err(|cause| match cause.kind() {
+            CreateStreamErrorKind::JetStreamUnavailable => {
+                anyhow!("JetStream does not answer; start NATS with --jetstream")
+            }
+            _ => anyhow!("JetStream cannot open the stream {name}: {cause}"),
+        })
     }
 
     pub(crate) fn stream_name(&self, which: Stream) -> String {

@@ -83,6 +83,12 @@ impl Fleet {
 
     /// Returns the warnings, unless a node refuses.
     pub(super) async fn need_all(self: &Arc<Self>, ask: Ask) -> Result<Vec<String>, Refusal> {
+        // Only one of the two would be heard to accept.
+        if let Some(name) = self.shared_name() {
+            return Err(Refusal::Invalid(format!(
+                "two nodes are named {name}, so nothing has changed; give each its own `node`"
+            )));
+        }
         let (mut warnings, mut refusals) = (Vec::new(), Vec::new());
         for (node, reply) in self.ask_all(&self.live_nodes(), ask).await {
             match reply {

@@ -45,6 +45,7 @@ impl Fleet {
         lock(&self.roster).beat_soon();
         let marks = drains.marks.get(&target).cloned().unwrap_or_default();
         let failure = Arc::clone(self).offer_drain(Drain { target, marks }).await.err()?;
+        let failure = self.cut_off().unwrap_or(failure.to_string());
         Some(format!(
             "this is in force on this node, but has not reached the whole fleet, and will be sent when it can be: {failure}"
         ))

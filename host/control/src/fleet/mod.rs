@@ -139,7 +139,8 @@ impl Fleet {
         {
             Some(sequence) => drop(timeout(FIRST_SETTLING, self.ledger.settled(sequence)).await),
             None => tracing::warn!(
-                "the fleet is out of reach, so this node starts from what it has on disk"
+                "this node starts from what it has on disk: {}",
+                self.cut_off().unwrap_or("the fleet's state is slow to come".into())
             ),
         }
         self.take_drains().await;

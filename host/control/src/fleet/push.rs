@@ -56,7 +56,8 @@ impl Fleet {
         self: &Arc<Self>,
         Push { manifest, rollback, by }: Push,
     ) -> Result<Done, Refusal> {
-        let by = read_author(by.as_deref())?;
+        let here = format!(" on {}", self.broker.node);
+        let by = read_author(by.as_deref())? + &here;
         self.catch_up().await?;
         let (sequence, before) = lock(&self.ledger.entries).pushes.clone();
         let mut after = Pushes { stamp: before.stamp.next(), list: before.list.clone() };
@@ -110,13 +111,18 @@ impl Fleet {
             }
         };
         let manifest = after.list[after.list.len() - 1].manifest;
-        let warnings = match self.need_all(Ask::Vet { manifest }).await {
+        let mut warnings = match self.need_all(Ask::Vet { manifest }).await {
             Ok(warnings) => warnings,
             Err(refusal) => {
                 self.remove_files(manifests(&after.list), manifests(&before.list)).await;
                 return Err(refusal);
             }
         };
+        if let Some(Pushed { number, by, .. }) =
+            before.list.last().filter(|it| !rollback && it.number > 0 && !it.by.ends_with(&here))
+        {
+            warnings.push(format!("this replaces push {number}, made by {by}; if these files lack its changes, run `windrose push --rollback`"));
+        }
         let sequence = self.broker.keep(Stream::State, TOPIC, &after, Some(sequence)).await?;
         let done = self.see_through(sequence, SUBJECT, Done { message, warnings }).await;
         self.remove_files(manifests(&dropped), manifests(&after.list)).await;
@@ -177,6 +183,7 @@ impl Fleet {
                 }
                 membership.pushes = theirs;
             }
+            tracing::info!("push {number} is in force on this node");
             self.save_membership().await;
             self.note_fingerprint(manifest).await;
             Ok::<_, Refusal>(())

@@ -9,7 +9,7 @@ use windrose_fleet::{Delivery, Stream};
 use windrose_probe::printable;
 
 use super::Fleet;
-use super::wire::Beat;
+use super::wire::{Beat, NAMESAKE};
 use crate::control::lock;
 use crate::panel::{Contact, LIVE};
 
@@ -228,6 +228,21 @@ impl Fleet {
         let roster = lock(&self.roster);
         let silence = || roster.in_touch().is_none().then(|| roster.failure.clone());
         self.broker.check_connection().err().map(|it| it.to_string()).or_else(silence)
+    }
+
+    pub(super) fn shared_name(&self) -> Option<String> {
+        let roster = lock(&self.roster);
+        let own =
+            roster.namesake.filter(|it| it.elapsed() < LIVE).map(|_| self.broker.node.clone());
+        own.or_else(|| {
+            Some(
+                roster
+                    .live()
+                    .find(|(_, beat)| beat.trouble.as_deref() == Some(NAMESAKE))?
+                    .0
+                    .to_string(),
+            )
+        })
     }
 
     /// The live nodes, this one first.

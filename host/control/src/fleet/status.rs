@@ -5,7 +5,7 @@ use std::time::Duration;
 use windrose_policy::Digest;
 
 use super::Fleet;
-use super::wire::Beat;
+use super::wire::{Beat, NAMESAKE};
 use crate::api::{FleetStatus, NodeStatus, PushStatus, Versions};
 use crate::control::{Current, lock};
 use crate::panel::LIVE;
@@ -44,7 +44,10 @@ impl Fleet {
                     .fold(0, |sum, it| it.stamp.generation.wrapping_add(sum)),
                 drains: format!("{:.8}", Digest::of(&drained)),
             },
-            trouble: has_namesake.then(|| "another node has this name".into()).or(trouble),
+            trouble: has_namesake.then(|| NAMESAKE.into()).or(trouble).or(config
+                .zones
+                .is_empty()
+                .then(|| "it has no zones, and waits for a push".into())),
         }
     }
 

@@ -14,6 +14,9 @@ use crate::api::Versions;
 use crate::drains::{Marks, Target};
 use crate::rollout::Roles;
 
+/// A node's trouble, which others act on.
+pub(super) const NAMESAKE: &str = "another node has this name";
+
 /// On `recent.beat.NODE` every second, and now and then on `state.node.NODE`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
