@@ -13,6 +13,7 @@ use windrose_policy::Digest;
 use windrose_probe::printable;
 
 use super::Fleet;
+use super::reminders::Change;
 use super::wire::Drain;
 use crate::control::lock;
 use crate::deployment::Watched;
@@ -43,6 +44,7 @@ impl Fleet {
         drains: &Drains,
     ) -> Option<String> {
         lock(&self.roster).beat_soon();
+        self.remember(Change::Drain(target.clone()));
         let marks = drains.marks.get(&target).cloned().unwrap_or_default();
         let failure = Arc::clone(self).offer_drain(Drain { target, marks }).await.err()?;
         let failure = self.cut_off().unwrap_or(failure.to_string());
@@ -52,10 +54,15 @@ impl Fleet {
     }
 
     async fn offer_drain(self: Arc<Self>, drain: Drain) -> Result<u64, Failure> {
-        let hash = Digest::of(format!("{} {}", drain.target.0, drain.target.1).as_bytes());
-        self.broker
-            .keep(Stream::State, &format!("drain.{}.{hash:.32}", self.broker.node), &drain, None)
-            .await
+        self.broker.keep(Stream::State, &self.drain_topic(&drain.target), &drain, None).await
+    }
+
+    pub(super) fn drain_topic(&self, (service, name): &Target) -> String {
+        format!(
+            "drain.{}.{:.32}",
+            self.broker.node,
+            Digest::of(format!("{service} {name}").as_bytes())
+        )
     }
 
     pub(super) async fn keep_drains(self: Arc<Self>) {

@@ -32,6 +32,21 @@ pub(super) struct Entries {
     changes: u64,
 }
 
+impl Entries {
+    /// Takes an entry that is in the stream, before the stream has handed it over.
+    pub fn take_early(&mut self, sequence: u64, entry: PolicyEntry) {
+        if sequence > self.read
+            && self
+                .policies
+                .get(&entry.service)
+                .is_none_or(|it| it.1.stamp.generation < entry.stamp.generation)
+        {
+            self.policies.insert(entry.service.clone(), (sequence, Arc::new(entry)));
+            self.changes += 1;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Ledger {
     pub entries: Mutex<Entries>,

@@ -12,6 +12,7 @@ mod owners;
 mod parcel;
 mod policies;
 mod push;
+mod reminders;
 mod rolling;
 mod roster;
 mod shelf;
@@ -60,6 +61,7 @@ pub(crate) struct Fleet {
     surveys: Mutex<surveys::Errands>,
     demand: demand::Queues,
     leases: rolling::Leases,
+    changes: Mutex<reminders::Changes>,
 }
 
 /// Does nothing without `[fleet]`. Call it before the first configuration is put in force.
@@ -82,6 +84,7 @@ pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
         surveys: Mutex::default(),
         demand: Default::default(),
         leases: Default::default(),
+        changes: Mutex::default(),
     });
     control.news.for_nodes.get_or_init(Default::default);
     control.fleet.get_or_init(|| Arc::clone(&fleet));
@@ -97,6 +100,7 @@ pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
                     "checks" => fleet.hear_checks(&delivery),
                     "demand" => fleet.hear_demand(&delivery),
                     "tints" => fleet.hear_tints(&delivery, &mut tints),
+                    "reminder" => fleet.hear_reminder(&delivery),
                     "drain" => drop(fleet.hear_drain(&delivery)),
                     _ => {}
                 }
@@ -125,6 +129,7 @@ impl Fleet {
         tokio::spawn(Arc::clone(self).tell_of_clients());
         tokio::spawn(Arc::clone(self).hear_of_clients());
         tokio::spawn(Arc::clone(self).tell_demand());
+        tokio::spawn(Arc::clone(self).keep_reminding());
         tokio::spawn(Arc::clone(self).keep_tints());
         tokio::spawn(Arc::clone(self).watch_owners());
         let giving_up = async {

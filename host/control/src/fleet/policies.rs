@@ -12,6 +12,7 @@ use windrose_steer::Policies;
 
 use super::Fleet;
 use super::membership::Agreed;
+use super::reminders::Change;
 use super::wire::{PolicyEntry, Stamp};
 use crate::Refusal;
 use crate::control::{Current, lock};
@@ -92,6 +93,7 @@ impl Fleet {
             .broker
             .keep(Stream::State, &topic, entry, Some(replaces.as_ref().map_or(0, |it| it.0)))
             .await?;
+        self.remember(Change::Policy(entry.service.clone()));
         let mut dropped =
             replaces.as_ref().map(|(_, it)| &it.modules() - &entry.modules()).unwrap_or_default();
         if !dropped.is_empty() {

@@ -33,6 +33,8 @@ pub(super) struct Peer {
     pub heard: Instant,
     /// Whether that is only what the stream remembers.
     is_hearsay: bool,
+    /// When it was first heard after its last absence.
+    back: Instant,
 }
 
 pub(super) struct Roster {
@@ -87,6 +89,13 @@ impl Roster {
 
     pub fn live(&self) -> impl Iterator<Item = (&Arc<str>, &Beat)> {
         self.peers.iter().filter(|(_, it)| it.is_live()).map(|(name, it)| (name, &it.beat))
+    }
+
+    /// Whether a node that has come back within this time has other versions than ours.
+    pub fn has_straggler(&self, within: Duration) -> bool {
+        self.peers.values().any(|it| {
+            it.is_live() && it.back.elapsed() < within && it.beat.versions != self.own.versions
+        })
     }
 
     pub fn contact(&self) -> Contact {
@@ -209,6 +218,7 @@ impl Fleet {
         if before.map_or(roster.peers.len() >= NODES, |it| !is_live && !it.is_hearsay) {
             return;
         }
+        let mut back = before.map_or(heard, |it| it.back);
         if is_live
             && before.is_none_or(|it| {
                 it.is_hearsay || it.beat.boot != beat.boot || heard > it.heard + GAP
@@ -217,10 +227,10 @@ impl Fleet {
             if before.is_none_or(|it| !it.is_live()) {
                 tracing::info!("node {} is heard", printable(&name));
             }
-            (roster.wants_retelling, roster.wants_beat) = (true, true);
+            (roster.wants_retelling, roster.wants_beat, back) = (true, true, heard);
         }
         beat.trouble = beat.trouble.as_deref().map(printable);
-        roster.peers.insert(name.into(), Peer { beat, heard, is_hearsay: !is_live });
+        roster.peers.insert(name.into(), Peer { beat, heard, is_hearsay: !is_live, back });
     }
 
     /// Why this node is out of touch, if it is.

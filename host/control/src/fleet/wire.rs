@@ -61,7 +61,7 @@ impl Stamp {
     }
 }
 
-/// On `state.policy.HASH`.
+/// On `state.policy.HASH`; and after its sequence number there, on `recent.reminder.NODE`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct PolicyEntry {
     pub service: String,
