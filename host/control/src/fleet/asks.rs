@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_lite::{FutureExt, Stream, StreamExt};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep};
 use windrose_fleet::{Asker, Delivery};
 
 use super::Fleet;
@@ -16,6 +16,8 @@ use crate::control::lock;
 
 /// Enough to fetch and read large zones, and for the first round of new checks.
 const PATIENCE: Duration = Duration::from_secs(240);
+const SETTLING: Duration = Duration::from_secs(120);
+const TROUBLE_DELAY: Duration = Duration::from_secs(2);
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 impl Fleet {
@@ -39,11 +41,19 @@ impl Fleet {
             Ask::Vet { manifest } => return self.vet(manifest).await.map_err(|it| it.to_string()),
             Ask::Abandon { service } => self.abandon(service, None).await,
             Ask::Survey { site, survey } => self.hear_survey(site, survey),
-            Ask::Settle { sequence, subject } => {
-                timeout(PATIENCE, self.ledger.settled(sequence))
-                    .await
-                    .map_err(|_| "it is still catching up")?;
-                self.ledger.trouble(Some(&subject)).map_or(Ok(()), Err)?;
+            Ask::Settle { generation, subject } => {
+                let started = Instant::now();
+                while lock(&self.membership).generation(&subject) < generation {
+                    // A trouble may be left over from the entry before.
+                    let trouble = self
+                        .ledger
+                        .trouble(Some(&subject))
+                        .filter(|_| started.elapsed() > TROUBLE_DELAY);
+                    if trouble.is_some() || started.elapsed() > SETTLING {
+                        return Err(trouble.unwrap_or("it is still catching up".into()));
+                    }
+                    sleep(LOOK_EVERY / 10).await;
+                }
             }
         }
         Ok(Vec::new())
@@ -111,12 +121,12 @@ impl Fleet {
     /// Waits for the live nodes to take up a change that the stream has, and says which have not.
     pub(super) async fn see_through(
         self: &Arc<Self>,
-        sequence: u64,
+        generation: u64,
         subject: &str,
         mut done: Done,
     ) -> Done {
         let replies = self
-            .ask_all(&self.live_nodes(), Ask::Settle { sequence, subject: subject.into() })
+            .ask_all(&self.live_nodes(), Ask::Settle { generation, subject: subject.into() })
             .await;
         let away: Vec<_> = lock(&self.roster)
             .peers

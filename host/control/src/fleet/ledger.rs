@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::{sleep, timeout};
 use windrose_fleet::{Failure, Progress, Stream};
 
@@ -18,6 +18,8 @@ use crate::drains::{self, Marks, Target};
 const STEP_EVERY: Duration = Duration::from_millis(500);
 /// What this node has failed to take up is tried again after this long.
 const RETRY: Duration = Duration::from_secs(1);
+/// The stream is read again from its start no more often than this.
+const REREAD_GAP: Duration = Duration::from_secs(2);
 /// An operator's change waits this long for a node that has only just been connected.
 const PATIENCE: Duration = Duration::from_secs(4);
 
@@ -33,13 +35,18 @@ pub(super) struct Entries {
 }
 
 impl Entries {
+    pub fn take_pushes_early(&mut self, sequence: u64, pushes: Pushes) {
+        if self.pushes.1.stamp.generation < pushes.stamp.generation {
+            (self.pushes, self.changes) = ((sequence, pushes), self.changes + 1);
+        }
+    }
+
     /// Takes an entry that is in the stream, before the stream has handed it over.
     pub fn take_early(&mut self, sequence: u64, entry: PolicyEntry) {
-        if sequence > self.read
-            && self
-                .policies
-                .get(&entry.service)
-                .is_none_or(|it| it.1.stamp.generation < entry.stamp.generation)
+        if self
+            .policies
+            .get(&entry.service)
+            .is_none_or(|it| it.1.stamp.generation < entry.stamp.generation)
         {
             self.policies.insert(entry.service.clone(), (sequence, Arc::new(entry)));
             self.changes += 1;
@@ -54,6 +61,9 @@ pub(super) struct Ledger {
     caught_up: watch::Sender<Option<u64>>,
     /// The same, once the node has done what it can to follow.
     settled: watch::Sender<Option<u64>>,
+    /// Raised when the copy may be wrong. After a split, NATS 2.9 can leave replicas that number their
+    /// messages differently, and a reader that goes from one to another then skips some.
+    pub doubted: Notify,
     /// By the service, or by nothing for the pushes: what could not be taken up, why, and when.
     troubles: Mutex<BTreeMap<String, (u64, String, Instant)>>,
 }
@@ -110,8 +120,20 @@ impl Ledger {
 impl Fleet {
     pub(super) async fn follow_ledger(self: Arc<Self>) {
         let ((sink, mut progress), fleet) = (mpsc::channel(16), Arc::clone(&self));
-        let is_behind = move |read| lock(&fleet.roster).live().any(|(_, beat)| beat.read > read);
-        tokio::spawn(self.broker.clone().follow(Stream::State, ">".into(), sink, is_behind));
+        tokio::spawn(async move {
+            let is_behind = |read| lock(&fleet.roster).live().any(|(_, beat)| beat.read > read);
+            loop {
+                let doubt = async {
+                    sleep(REREAD_GAP).await;
+                    fleet.ledger.doubted.notified().await;
+                };
+                futures_lite::future::or(
+                    fleet.broker.clone().follow(Stream::State, ">".into(), sink.clone(), is_behind),
+                    doubt,
+                )
+                .await;
+            }
+        });
         while let Some(progress) = progress.recv().await {
             let Ledger { entries, caught_up, .. } = &self.ledger;
             let delivery = match progress {
@@ -173,6 +195,20 @@ impl Fleet {
             }
             drop(timeout(STEP_EVERY, caught_up.changed()).await);
         }
+    }
+
+    /// Replaces the message with the number `last`, and returns the new one's.
+    pub(super) async fn keep_state(
+        &self,
+        topic: &str,
+        content: &impl serde::Serialize,
+        last: u64,
+    ) -> Result<u64, Failure> {
+        let kept = self.broker.keep(Stream::State, topic, content, Some(last)).await;
+        if matches!(kept, Err(Failure::Overtaken)) {
+            self.ledger.doubted.notify_one();
+        }
+        kept
     }
 
     /// What an operator's change to the fleet needs first.

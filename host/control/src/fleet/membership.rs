@@ -55,6 +55,11 @@ impl Membership {
         self.pushes.list.last().filter(|_| !self.is_local)
     }
 
+    /// Of a service's policies, or with no name of the pushes.
+    pub fn generation(&self, subject: &str) -> u64 {
+        if subject.is_empty() { self.pushes.stamp } else { self.stamp(subject) }.generation
+    }
+
     pub fn stamp(&self, service: &str) -> Stamp {
         self.policies.get(service).map(|it| it.stamp).unwrap_or_default()
     }

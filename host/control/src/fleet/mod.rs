@@ -100,6 +100,7 @@ pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
                     "checks" => fleet.hear_checks(&delivery),
                     "demand" => fleet.hear_demand(&delivery),
                     "tints" => fleet.hear_tints(&delivery, &mut tints),
+                    "pushes" => fleet.hear_pushes(&delivery),
                     "reminder" => fleet.hear_reminder(&delivery),
                     "drain" => drop(fleet.hear_drain(&delivery)),
                     _ => {}

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use windrose_fleet::{Failure, Stream};
+use windrose_fleet::Failure;
 use windrose_policy::{Digest, Module, limits::MODULE_BYTES};
 use windrose_steer::Policies;
 
@@ -89,10 +89,9 @@ impl Fleet {
         Proposal { entry, replaces }: &Proposal,
     ) -> Result<u64, Failure> {
         let topic = format!("policy.{:.32}", Digest::of(entry.service.as_bytes()));
-        let sequence = self
-            .broker
-            .keep(Stream::State, &topic, entry, Some(replaces.as_ref().map_or(0, |it| it.0)))
-            .await?;
+        let sequence =
+            self.keep_state(&topic, entry, replaces.as_ref().map_or(0, |it| it.0)).await?;
+        lock(&self.ledger.entries).take_early(sequence, entry.clone());
         self.remember(Change::Policy(entry.service.clone()));
         let mut dropped =
             replaces.as_ref().map(|(_, it)| &it.modules() - &entry.modules()).unwrap_or_default();

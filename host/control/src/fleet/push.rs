@@ -8,6 +8,7 @@ use axum::body::Bytes;
 use windrose_fleet::{Failure, Stream};
 use windrose_policy::Digest;
 
+use super::reminders::Change;
 use super::wire::{Ask, Pushed, Pushes};
 use super::{FILE_BYTES, Fleet, Parcel};
 use crate::Refusal;
@@ -123,8 +124,11 @@ impl Fleet {
         {
             warnings.push(format!("this replaces push {number}, made by {by}; if these files lack its changes, run `windrose push --rollback`"));
         }
-        let sequence = self.broker.keep(Stream::State, TOPIC, &after, Some(sequence)).await?;
-        let done = self.see_through(sequence, SUBJECT, Done { message, warnings }).await;
+        let sequence = self.keep_state(TOPIC, &after, sequence).await?;
+        lock(&self.ledger.entries).take_pushes_early(sequence, after.clone());
+        self.remember(Change::Pushes);
+        let done =
+            self.see_through(after.stamp.generation, SUBJECT, Done { message, warnings }).await;
         self.remove_files(manifests(&dropped), manifests(&after.list)).await;
         Ok(done)
     }

@@ -70,7 +70,7 @@ impl Fleet {
             Ok::<_, Refusal>(self.commit(&proposal).await?)
         };
         match committed.await {
-            Ok(sequence) => Ok(self.see_through(sequence, &entry.service, done).await),
+            Ok(_) => Ok(self.see_through(entry.stamp.generation, &entry.service, done).await),
             Err(refusal) => {
                 self.ask_all(&nodes[..reached], Ask::Abandon { service: entry.service.clone() })
                     .await;

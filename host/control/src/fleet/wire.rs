@@ -71,7 +71,7 @@ pub(super) struct PolicyEntry {
     pub roles: Roles,
 }
 
-/// On `state.pushes`.
+/// On `state.pushes`; and after its sequence number there, on `recent.pushes.NODE`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Pushes {
     pub stamp: Stamp,
@@ -166,9 +166,9 @@ pub(super) enum Ask {
     Vet {
         manifest: Digest,
     },
-    /// To reply once it has taken up the state stream as far as this, with any trouble on this subject.
+    /// To reply once it has taken up this generation of a service's policies, or with no subject of the pushes.
     Settle {
-        sequence: u64,
+        generation: u64,
         subject: String,
     },
     Survey {
