@@ -5,6 +5,7 @@ mod fleet;
 mod generator;
 mod geography;
 mod groups;
+mod history;
 mod path;
 mod peers;
 mod policies;
@@ -18,12 +19,14 @@ mod servers;
 mod simulated;
 mod workload;
 
-const PARTS: [(&str, fn()); 19] = [
+const PARTS: [(&str, fn()); 21] = [
     ("path", path::run),
     ("steered", peers::steered),
     ("nearest", peers::nearest),
     ("reflecting", peers::reflecting),
     ("node", peers::node),
+    ("recording", peers::recording),
+    ("history", history::run),
     ("static", peers::fixed),
     ("services", scale::services),
     ("records", scale::records),

@@ -77,6 +77,18 @@ pub fn node() {
     target("in a fleet ÷ alone", ratios[1], 0.95..);
 }
 
+pub fn recording() {
+    let programs = [
+        Program::WindroseLogging,
+        Program::Windrose,
+        Program::WindroseWithDnstap,
+        Program::WindroseForgetting,
+    ];
+    let content = Content { steering: Steering::Weighted, ..Content::default() };
+    let ratios = compare("History and logs", &programs, content);
+    target("with history and the query log ÷ without", ratios[3], 0.97..);
+}
+
 pub fn nearest() {
     let (programs, content) = (
         [Program::Windrose, Program::Gdnsd],

@@ -24,6 +24,11 @@ pub enum Program {
     /// This and the next steer by `fastest`.
     WindroseReflecting,
     WindroseMeasuring,
+    /// With the query log on its defaults.
+    WindroseLogging,
+    WindroseWithDnstap,
+    /// Without history.
+    WindroseForgetting,
     Gdnsd,
     Knot,
     PowerDns,
@@ -94,6 +99,9 @@ impl Program {
             Self::WindroseReflecting => "Windrose, `fastest`, reflection on",
             Self::WindroseMeasuring => "Windrose, `fastest`, share 0",
             Self::WindroseInFleet => "Windrose, in a fleet",
+            Self::WindroseLogging => "Windrose, history and query log",
+            Self::WindroseWithDnstap => "Windrose, history and dnstap of all",
+            Self::WindroseForgetting => "Windrose, history off",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
@@ -109,6 +117,7 @@ impl Program {
             folder.write("geoip/city.mmdb", &*geography::DATABASE);
         }
         let fleet = (self == Self::WindroseInFleet).then(|| Fleet::serve(content.services));
+        let with = |services| windrose(&folder, port, Content { services, ..content }, "io-uring");
         let (arguments, record) = match self {
             Self::WindroseInFleet => {
                 let broker = fleet.as_ref().unwrap().nats.address;
@@ -119,6 +128,9 @@ impl Program {
                 windrose(&folder, port, Content { services, ..content }, "io-uring")
             }
             Self::Windrose => windrose(&folder, port, content, "io-uring"),
+            Self::WindroseLogging => with("[log.queries]\n"),
+            Self::WindroseWithDnstap => with("[log.dnstap]\n"),
+            Self::WindroseForgetting => with("[history]\nenabled = false\n"),
             Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
             Self::WindroseReflecting | Self::WindroseMeasuring => {
                 let sites = geography::sections(NAME, "fastest").replacen(

@@ -3,12 +3,16 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
+use serde::de::DeserializeOwned;
 use tracing::Level;
 
 use crate::clusters::ClustersCommand;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
+use crate::token::TokenCommand;
+use crate::usage::UsageArguments;
 
 /// An authoritative DNS server that steers each client to the best live server.
 #[derive(Parser)]
@@ -29,12 +33,15 @@ pub struct ServerArguments {
     /// The configuration
     #[arg(long, short, global = true, value_name = "FILE", default_value = "windrose.toml")]
     pub config: PathBuf,
-    /// The running server's admin address [default: from the configuration]
+    /// The running server's admin address, or https://HOST:PORT [default: from the configuration]
     #[arg(long, global = true, value_name = "ADDRESS")]
     pub admin: Option<String>,
-    /// The file that holds the admin token [default: from the configuration]
+    /// The file that holds the token [default: from the configuration]
     #[arg(long, global = true, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
+    /// With https, the PEM certificate to trust [default: the system's roots]
+    #[arg(long, global = true, value_name = "FILE", requires = "admin")]
+    pub ca_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -94,6 +101,19 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<ClustersCommand>,
     },
+    /// Export totals by service and period, as CSV or with --json
+    Usage(UsageArguments),
+    /// Fetch a page and its parts from sites, and show where the time goes
+    PageCheck {
+        /// A URL whose host is a service, or an endpoint of one
+        url: String,
+        /// Fetch from here; may be repeated [default: this server, and each site with an agent or a node]
+        #[arg(long = "site", value_name = "SITE", value_delimiter = ',')]
+        sites: Vec<String>,
+    },
+    /// Make, list and revoke tokens for the API and the dashboard
+    #[command(subcommand)]
+    Token(TokenCommand),
     /// Compare policies in a simulator
     #[command(subcommand)]
     Sim(SimCommand),
@@ -135,4 +155,11 @@ pub struct ExplainArguments {
     /// The record type [default: A, or AAAA if only that has an answer]
     #[arg(long = "type", value_name = "TYPE")]
     pub record_type: Option<String>,
+}
+
+/// Reads one of some words as the value of the API that has that name.
+pub fn word<T: DeserializeOwned + Clone + Send + Sync + 'static>(
+    words: &'static [&str],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
 }

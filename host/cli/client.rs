@@ -1,6 +1,6 @@
 //! Talks to a running server's admin API.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,15 +9,21 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::Bytes;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use hyper::http::request::Builder;
+use hyper::http::uri::Authority;
 use hyper::{Request, client::conn::http1};
 use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use windrose_config::{DEFAULT_ADMIN, Server};
+use tokio_rustls::TlsConnector;
+use windrose_config::limits::CA_FILE_BYTES;
+use windrose_config::{DEFAULT_ADMIN, Server, Tls};
 use windrose_control::api::Done;
-use windrose_control::{ADMIN_ADDRESS_FILE, TOKEN_FILE};
+use windrose_control::{ADMIN_ADDRESS_FILE, TOKEN_FILE, on_this_machine};
+use windrose_link::Carriage;
+use windrose_probe::Trust;
 use windrose_source::read_text;
 
 use crate::arguments::ServerArguments;
@@ -28,17 +34,35 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Client {
-    pub address: SocketAddr,
-    pub token_file: Option<PathBuf>,
+    /// The host and the port.
+    authority: String,
+    is_on_loopback: bool,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+    token_file: Option<PathBuf>,
 }
 
 impl Client {
+    pub fn new(address: SocketAddr, token_file: Option<PathBuf>) -> Self {
+        let address = on_this_machine(address);
+        Self {
+            authority: address.to_string(),
+            is_on_loopback: address.ip().is_loopback(),
+            tls: None,
+            token_file,
+        }
+    }
+
     /// Takes what the arguments lack from the configuration.
     pub fn find(arguments: &ServerArguments) -> Result<Self> {
         let needs_file = arguments.admin.is_none() || arguments.token_file.is_none();
         let server = needs_file.then(|| Server::load_leniently(&arguments.config));
-        let mut address = match (&arguments.admin, &server) {
-            (Some(text), _) => parse_address(text)?,
+        let address = match (&arguments.admin, &server) {
+            (Some(text), _) => match text.strip_prefix("https://") {
+                Some(authority) => {
+                    return Self::over_tls(authority.trim_end_matches('/'), arguments);
+                }
+                None => parse_address(text)?,
+            },
             (None, Some(Ok(server))) => {
                 match running_address(server, &arguments.config).or(server.admin) {
                     Some(address) => address,
@@ -54,22 +78,62 @@ impl Client {
             }
             (None, None) => DEFAULT_ADMIN,
         };
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                IpAddr::from(Ipv4Addr::LOCALHOST)
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
         let from_file = || Some(server?.ok()?.state_dir.join(TOKEN_FILE));
-        Ok(Self { address, token_file: arguments.token_file.clone().or_else(from_file) })
+        Ok(Self::new(address, arguments.token_file.clone().or_else(from_file)))
     }
 
+    /// This machine's own token is never sent to another.
+    fn over_tls(text: &str, arguments: &ServerArguments) -> Result<Self> {
+        let unfit = || {
+            format!(
+                "{text:?} is not a host and port; write one such as https://ns1.example.com:8053"
+            )
+        };
+        let authority: Authority = text.parse().with_context(unfit)?;
+        let name = ServerName::try_from(authority.host().trim_matches(['[', ']']).to_owned())
+            .with_context(unfit)?;
+        let read = |path: &PathBuf| {
+            read_text(path, CA_FILE_BYTES)
+                .map(|pem| (path.clone(), pem))
+                .with_context(|| format!("cannot read {}", path.display()))
+        };
+        let (mut trust, tls) = (
+            Trust::default(),
+            Tls { server_name: None, ca_file: arguments.ca_file.as_ref().map(read).transpose()? },
+        );
+        trust.admit(&tls).map_err(anyhow::Error::msg)?;
+        Ok(Self {
+            authority: format!(
+                "{}:{}",
+                authority.host(),
+                authority.port_u16().unwrap_or(DEFAULT_ADMIN.port())
+            ),
+            is_on_loopback: false,
+            tls: trust.config(&tls).map(|it| (it.into(), name)),
+            token_file: arguments.token_file.clone(),
+        })
+    }
+
+    /// Reading on loopback works without a token too.
     pub async fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
-        self.send(Request::get(format!("/api/v1/{route}")), Vec::new(), READ_TIMEOUT).await
+        let mut request = Request::get(format!("/api/v1/{route}"));
+        match self.authorisation() {
+            Ok(value) => request = request.header(AUTHORIZATION, value),
+            Err(error) if !self.is_on_loopback => return Err(error),
+            Err(_) => {}
+        }
+        self.send(request, Vec::new(), READ_TIMEOUT).await
     }
 
     pub async fn post(&self, route: &str, body: &impl Serialize) -> Result<Done> {
+        self.post_for(route, body).await
+    }
+
+    pub async fn post_for<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
         self.post_bytes(route, "application/json", serde_json::to_vec(body)?).await
     }
 
@@ -79,24 +143,37 @@ impl Client {
         kind: &str,
         body: Vec<u8>,
     ) -> Result<T> {
-        if !self.address.ip().is_loopback() {
+        let request = Request::post(format!("/api/v1/{route}"))
+            .header(AUTHORIZATION, self.authorisation()?)
+            .header(CONTENT_TYPE, kind);
+        self.send(request, body, CHANGE_TIMEOUT).await
+    }
+
+    fn authorisation(&self) -> Result<String> {
+        if !self.is_on_loopback && self.tls.is_none() {
             bail!(
-                "the token is sent only over loopback, and {} is not; use an SSH tunnel",
-                self.address
+                "a token is sent only over loopback or TLS; pass --admin https://{}",
+                self.authority
             );
         }
-        let path = self
-            .token_file
-            .as_ref()
-            .context("a change needs the admin token; pass --token-file or --config")?;
+        let path = self.token_file.as_ref().context("this needs a token; pass --token-file")?;
         let token = read_line(path).map_err(|error| {
             let fix = "run this as the server's user once it has started, or pass --token-file";
             anyhow!("cannot read the admin token in {}: {error}; {fix}", path.display())
         })?;
-        let request = Request::post(format!("/api/v1/{route}"))
-            .header(AUTHORIZATION, format!("Bearer {token}"))
-            .header(CONTENT_TYPE, kind);
-        self.send(request, body, CHANGE_TIMEOUT).await
+        Ok(format!("Bearer {token}"))
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Carriage>> {
+        let address = &self.authority;
+        let stream = TcpStream::connect(address).await.map_err(|error| {
+            anyhow!("cannot reach the server at {address}: {error}; start it with `windrose serve`, or pass --admin")
+        })?;
+        let Some((connector, name)) = &self.tls else { return Ok(Box::new(stream)) };
+        let stream = connector.connect(name.clone(), stream).await.map_err(|error| {
+            anyhow!("no TLS with {address}: {error}; set `admin_tls` on the server, and pass its certificate's CA as --ca-file")
+        })?;
+        Ok(Box::new(stream))
     }
 
     async fn send<T: DeserializeOwned>(
@@ -105,14 +182,12 @@ impl Client {
         body: Vec<u8>,
         limit: Duration,
     ) -> Result<T> {
-        let address = self.address;
-        let request = request.header(HOST, address.to_string()).body(Full::new(Bytes::from(body)));
+        let address = &self.authority;
+        let request = request.header(HOST, address).body(Full::new(Bytes::from(body)));
         let request = request.context("the token file holds no token")?;
         let exchange = async {
-            let stream = TcpStream::connect(address).await.map_err(|error| {
-                anyhow!("cannot reach the server at {address}: {error}; start it with `windrose serve`, or pass --admin")
-            })?;
-            let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+            let (mut sender, connection) =
+                http1::handshake(TokioIo::new(self.connect().await?)).await?;
             tokio::spawn(connection);
             let response = sender
                 .send_request(request)

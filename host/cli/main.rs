@@ -13,12 +13,15 @@ mod fleet;
 mod init;
 mod logging;
 mod output;
+mod page_check;
 mod policy;
 mod push;
 mod serve;
 mod sim;
 mod status;
+mod token;
 mod trial;
+mod usage;
 
 use std::process::ExitCode;
 
@@ -47,7 +50,9 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
     let client = || Client::find(&arguments.server);
     let config = &arguments.server.config;
     let drain = async |route, DrainArguments { service, endpoint, site }| {
-        output.done(&client()?.post(route, &Drain { service, endpoint, site }).await?)
+        output.done(
+            &client()?.post(route, &Drain { service, endpoint, site, by: policy::user() }).await?,
+        )
     };
     match arguments.command {
         Command::Demo(options) => demo::run(options).await,
@@ -58,7 +63,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Agent { log_level } => agent::run(config, log_level).await,
         Command::Key => agent::print_key(config, output),
         Command::Reload { local } => {
-            output.done(&client()?.post("reload", &Reload { local }).await?)
+            output.done(&client()?.post("reload", &Reload { local, by: policy::user() }).await?)
         }
         Command::Push { rollback } => output.done(&push::run(&client()?, config, rollback).await?),
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
@@ -66,6 +71,9 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Undrain(target) => drain("undrain", target).await,
         Command::Explain(asked) => explain::run(&client()?, asked, output).await,
         Command::Clusters { command } => clusters::run(&client()?, command, output).await,
+        Command::Usage(asked) => usage::run(&client()?, asked, output).await,
+        Command::PageCheck { url, sites } => page_check::run(&client()?, url, sites, output).await,
+        Command::Token(command) => token::run(&client()?, command, output).await,
         Command::Sim(command) => sim::run(command, output),
         Command::Policy(command) => policy::run(command, &arguments.server, output).await,
     }

@@ -39,8 +39,7 @@ pub async fn run(config: &Path, log_level: Level) -> Result<()> {
     let control = Arc::clone(&server.control);
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
-            // The outcome is in the log and in `status`.
-            drop(control.reload(false).await);
+            control.reload_on_signal().await;
         }
     });
     server.serve_until(stop.wait()).await
@@ -87,7 +86,9 @@ impl Server {
             tcp_connections,
             tcp_idle_timeout: settings.tcp_idle_timeout,
         };
-        let cores = Cores::start(sockets, &control.board, options, |core| control.responder(core))?;
+        let cores = Cores::start(sockets, &control.board, options, |core| {
+            (control.responder(core), control.tap())
+        })?;
         control.set_ready(cores.io());
 
         let listen: Vec<_> = settings.listen.iter().map(SocketAddr::to_string).collect();
@@ -106,7 +107,7 @@ impl Server {
         tracing::info!("stopping");
         self.control.close();
         tokio::task::spawn_blocking(|| self.cores.stop()).await??;
-        self.control.save_tables().await;
+        self.control.finish().await;
         if failed {
             bail!("a core ended unasked");
         }

@@ -1,6 +1,6 @@
 //! `windrose status`
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status};
 
 use crate::client::Client;
@@ -11,15 +11,8 @@ use crate::{fleet, trial};
 const ZONES_SHOWN: usize = 20;
 
 pub async fn run(client: &Client, only: Option<&str>, output: Output) -> Result<()> {
-    let mut status: Status = client.get("status").await?;
-    if let Some(text) = only {
-        let name = service_name(text);
-        status.services.retain(|service| service.policies.name == name);
-        ensure!(
-            !status.services.is_empty(),
-            "there is no service {text:?}; `windrose status` lists them"
-        );
-    }
+    let query = serde_urlencoded::to_string([("service", only)])?;
+    let status: Status = client.get(&format!("status?{query}")).await?;
     output.report(&status, || describe(&status))
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use windrose_harness::{free_port, wait_until};
 
 use crate::assert_holds;
-use crate::rig::{Backend, Lab, WINDROSE, service, uring_is_blocked, web_check};
+use crate::rig::{Backend, Lab, WINDROSE, certify, service, uring_is_blocked, web_check};
 
 #[test]
 fn reading_is_open_on_loopback_and_changing_needs_the_token() {
@@ -47,16 +47,31 @@ fn reading_is_open_on_loopback_and_changing_needs_the_token() {
 
 /// The server gets a network namespace of its own, with a second address on its loopback device.
 #[test]
-fn off_loopback_only_metrics_and_health_are_served() {
+fn off_loopback_all_but_metrics_and_health_needs_tls_and_a_token() {
     let lab = Lab::new("", "");
     lab.edit(&lab.admin.to_string(), "192.0.2.1:8053");
+    lab.edit("threads = 2", "admin_tls = { certificate = \"admin.pem\", key = \"admin.pem\" }");
+    for (name, (site, authority)) in
+        [("admin", certify("192.0.2.1")), ("renewed", certify("192.0.2.1"))]
+    {
+        lab.folder.write(&format!("{name}.pem"), site);
+        lab.folder.write(&format!("{name}-ca.pem"), authority);
+    }
     let script = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo || exit
         "$0" serve & trap "kill $!" EXIT
         get() { curl -s --noproxy '*' -m 10 -o /dev/null -w '%{http_code} ' "$@"; }
         for _ in $(seq 600); do [ "$(get 192.0.2.1:8053/readyz)" = "200 " ] && break; sleep 0.1; done
-        for route in metrics healthz readyz api/v1/status; do get 192.0.2.1:8053/$route; done
+        for route in metrics healthz readyz api/v1/status ''; do get 192.0.2.1:8053/$route; done
         get -X POST -H "Authorization: Bearer $(cat state/admin.token)" 192.0.2.1:8053/api/v1/reload
-        "$0" reload"#;
+        for route in '' api/v1/status; do get --cacert admin-ca.pem https://192.0.2.1:8053/$route; done
+        remote="--admin https://192.0.2.1:8053 --token-file state/admin.token --ca-file"
+        cp renewed.pem admin.pem
+        "$0" reload $remote admin-ca.pem
+        "$0" status $remote admin-ca.pem 2>&1
+        "$0" token list $remote renewed-ca.pem
+        echo broken > admin.pem
+        "$0" reload 2>&1
+        "$0" status $remote renewed-ca.pem"#;
     let unshare = |arguments: &[&str]| {
         Command::new("unshare")
             .arg("-rn")
@@ -69,7 +84,14 @@ fn off_loopback_only_metrics_and_health_are_served() {
         return eprintln!("skipped: this machine allows no network namespaces");
     }
     let output = unshare(&["bash", "-c", script, WINDROSE]);
-    assert_holds!(String::from_utf8_lossy(&output.stdout), "200 200 200 403 403 reloaded");
+    assert_holds!(
+        String::from_utf8_lossy(&output.stdout),
+        "200 200 200 403 403 403 200 401 reloaded",
+        "no TLS with 192.0.2.1:8053: invalid peer certificate",
+        "there are no named tokens",
+        "admin.pem holds no PEM certificate",
+        "the last reload was refused"
+    );
 }
 
 #[test]

@@ -1,7 +1,14 @@
 //! Runs the real binary beside real programs. With `IO_URING=blocked` every server is started
 //! under a seccomp filter like Docker's, and so serves from plain threads.
 
+mod access;
+mod dashboard;
+mod fleet_history;
+mod logs;
+mod openapi;
+mod page_check;
 mod rig;
+mod usage;
 
 mod admin;
 mod agents;

@@ -4,9 +4,11 @@ use std::process::Command;
 
 use hickory_proto::rr::RecordType::A;
 use serde_json::Value;
-use windrose_harness::{Process, free_port, wait_until};
+use windrose_harness::{free_port, wait_until};
 
-use crate::rig::{Backend, Lab, WWW, named_service, service, web_check};
+use crate::rig::{
+    Agent, Backend, Fleet, Lab, Prometheus, ROOT, WWW, named_service, outputs, service, web_check,
+};
 
 #[test]
 fn prometheus_scrapes_the_counts_of_all_cores() {
@@ -33,31 +35,7 @@ fn prometheus_scrapes_the_counts_of_all_cores() {
     let lint = Command::new("promtool").args(["check", "metrics"]).stdin(page).output().unwrap();
     assert!(lint.status.success(), "{lint:?}");
 
-    let web = format!("127.0.0.1:{}", free_port());
-    let jobs = format!(
-        "[{{job_name: windrose, scrape_interval: 2s, static_configs: [{{targets: ['{}']}}]}}]",
-        lab.admin
-    );
-    lab.folder.write("prometheus.yml", format!("scrape_configs: {jobs}"));
-    let mut command = Command::new("prometheus");
-    command.args([
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=tsdb",
-        "--web.listen-address",
-        &web,
-    ]);
-    let _prometheus = Process::spawn(
-        command.current_dir(lab.folder.path()),
-        &lab.folder.path().join("prometheus.log"),
-    );
-    let query = |expression: &str| {
-        let mut curl = Command::new("curl");
-        curl.args(["-s", "--noproxy", "*", "--data-urlencode", &format!("query={expression}")]);
-        let body = curl.arg(format!("http://{web}/api/v1/query")).output().unwrap().stdout;
-        let reply: Value = serde_json::from_slice(&body).ok()?;
-        reply["data"]["result"][0]["value"][1].as_str()?.parse::<u32>().ok()
-    };
-    wait_until("Prometheus has scraped", || query("up") == Some(1));
+    let prometheus = Prometheus::scraping(&[&lab]);
     let expected = [
         ("windrose_queries_total", 201),
         ("windrose_tcp_queries_total", 1),
@@ -70,6 +48,63 @@ fn prometheus_scrapes_the_counts_of_all_cores() {
         ("windrose_reloads_total{result='success'}", 1),
     ];
     for (expression, value) in expected {
-        assert_eq!(query(expression), Some(value), "{expression}");
+        assert_eq!(prometheus.query(expression), [f64::from(value)], "{expression}");
+    }
+}
+
+#[test]
+fn the_alert_rules_pass_their_tests() {
+    for arguments in ["check rules alerts.yml", "test rules alerts.test.yml"] {
+        outputs(
+            Command::new("promtool")
+                .args(arguments.split(' '))
+                .current_dir(format!("{ROOT}/monitoring")),
+            true,
+        );
+    }
+}
+
+/// A name that is misspelt would match nothing, so each must have a series.
+#[test]
+fn every_query_for_grafana_and_every_metric_of_an_alert_has_data() {
+    let (port, mut agent) = (free_port(), Agent::new());
+    let (_up, hub) = (Backend::start("127.0.0.2", port), ([127, 0, 0, 1], free_port()).into());
+    let site = format!("agents = \"{hub}\"\n{}", agent.site("fra", "probes = false"));
+    let fleet = Fleet::<1>::serve(
+        &(site + &web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"])),
+    );
+    let lab = &fleet.nodes[0];
+    agent.start(lab, hub);
+    lab.answered();
+    let page = std::fs::File::open(lab.folder.write("page", lab.curl("/metrics", &[]).1)).unwrap();
+    outputs(Command::new("promtool").args(["check", "metrics"]).stdin(page), true);
+
+    let prometheus = Prometheus::scraping(&[lab]);
+    let read = |name| std::fs::read_to_string(format!("{ROOT}/monitoring/{name}")).unwrap();
+    let dashboard: Value = serde_json::from_str(&read("grafana.json")).unwrap();
+    let list = |value: &Value| value.as_array().unwrap().clone();
+    let targets = list(&dashboard["panels"]).into_iter().flat_map(|it| list(&it["targets"]));
+    let mut queries: Vec<String> = targets.map(|it| it["expr"].as_str().unwrap().into()).collect();
+    for variable in list(&dashboard["templating"]["list"]).iter().filter(|it| it["type"] == "query")
+    {
+        let (selector, label) = variable["query"]
+            .as_str()
+            .unwrap()
+            .strip_prefix("label_values(")
+            .unwrap()
+            .rsplit_once(", ")
+            .unwrap();
+        queries.push(format!("count by ({label} ({selector}) unless on ({label} vector(1)"));
+    }
+    assert!(queries.len() > 15);
+    let rules = read("alerts.yml");
+    let words = rules.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+    queries.extend(words.filter(|it| it.starts_with("windrose_")).map(String::from));
+    for query in queries {
+        let query = query
+            .replace("$__rate_interval", "1m")
+            .replace("$instance", ".+")
+            .replace("$service", ".+");
+        wait_until(&format!("{query} has data"), || !prometheus.query(&query).is_empty());
     }
 }

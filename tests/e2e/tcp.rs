@@ -111,6 +111,9 @@ fn slow_clients_cannot_shut_out_good_ones() {
 #[test]
 fn connections_that_come_and_go_leave_nothing_behind() {
     let mut lab = Lab::serve("", "");
+    // Until every core has served and the history is open, the count may still rise.
+    assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
+    lab.run("usage");
     let files = lab.process().open_files();
     let mut churn = |count| {
         (0..count).for_each(|_| assert!(is_served(&mut connect(&lab))));

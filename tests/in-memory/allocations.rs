@@ -2,7 +2,9 @@
 
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
-use windrose_harness::{InMemory, Question, ZONE_HEAD};
+use windrose_config::Config;
+use windrose_harness::{Folder, InMemory, Question, ZONE_HEAD};
+use windrose_log::{Exchange, Loggers};
 
 #[test]
 fn no_query_allocates_in_our_code_or_in_wasmtime() {
@@ -35,4 +37,35 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
     answer_all();
     assert_eq!(allocation_counter::measure(&mut answer_all).count_total, 0);
     assert_eq!(allocation_counter::measure(|| drop(std::hint::black_box(vec![1]))).count_total, 1);
+}
+
+#[test]
+fn handing_a_query_to_the_logs_allocates_nothing_even_when_they_are_behind() {
+    let (folder, loggers) = (Folder::default(), Loggers::start(1).unwrap());
+    let path = folder.write(
+        "windrose.toml",
+        "[server]\nlisten = \"::1\"\n[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"/dev/null\"",
+    );
+    loggers.configure(Config::load(&path, &mut Default::default()).unwrap().logs, "");
+    let (mut tap, end, largest) = (loggers.tap(), ([127, 0, 0, 1], 53).into(), vec![0; 65_535]);
+    let exchange = Exchange {
+        client: end,
+        server: end,
+        is_tcp: true,
+        query: &largest,
+        reply: &largest,
+        outcome: "static",
+        service: &[1; 255],
+        reason: "",
+        policy: "",
+    };
+    let log_until_behind = || {
+        for _ in (0..100_000).take_while(|_| loggers.counts()[0].dropped == 0) {
+            assert!(tap.draws());
+            tap.record(&exchange);
+        }
+    };
+    assert_eq!(allocation_counter::measure(log_until_behind).count_total, 0);
+    assert!(loggers.counts()[0].dropped > 0);
+    loggers.close();
 }

@@ -5,6 +5,7 @@ mod bind;
 mod client_facts;
 mod colouring;
 mod configuration;
+mod history;
 mod lookup;
 mod packets;
 mod probing;

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_config::Io;
 use windrose_reflect::{Brief, Desk, Mirror};
-use windrose_server::{Cores, Options, Sockets};
+use windrose_server::{Cores, Options, Sockets, Tap};
 use windrose_steer::Steerer;
 
 const OPTIONS: Options =
@@ -86,7 +86,7 @@ impl Reflector {
         let responder = |_| {
             let mut responder = Responder::new(Steerer::rehearsal(0));
             responder.is_collector = is_collector;
-            responder
+            (responder, Tap::default())
         };
         let cores =
             Cores::start(sockets, &self.board, OPTIONS, responder).map_err(|it| it.to_string())?;

@@ -3,13 +3,16 @@
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 use windrose_link::{HEARTBEAT, Observation, Order, Receiver, Report, Sender};
+use windrose_page::Fetched;
 use windrose_probe::Finding;
 use windrose_reflect::{Brief, Desk};
 
@@ -24,6 +27,7 @@ const URGENT_DELAY: Duration = Duration::from_millis(2);
 const SAMPLE_DELAY: Duration = Duration::from_millis(50);
 /// How long a new link has to ask for the checks of the old one again.
 const CARRY_OVER: Duration = Duration::from_secs(3);
+const ERRANDS: usize = 8;
 
 pub(crate) struct Session {
     agent: Arc<Agent>,
@@ -36,6 +40,8 @@ pub(crate) struct Session {
     carried: HashMap<u64, Arc<Check>>,
     /// None until the name server has asked for reflection.
     desk: Option<Arc<Desk>>,
+    /// Rounds of page checks, each with its order's id.
+    errands: JoinSet<(u64, Vec<Fetched>)>,
     /// The identity of the brief that is in force, or why there is none.
     reflecting: watch::Sender<Result<u64, String>>,
 }
@@ -64,6 +70,7 @@ impl Session {
             ids,
             carried,
             desk: None,
+            errands: JoinSet::new(),
             reflecting: watch::Sender::new(Err(String::new())),
         }
     }
@@ -72,6 +79,7 @@ impl Session {
     pub(crate) async fn run(&mut self, sender: Sender, mut receiver: Receiver) -> io::Error {
         self.carried.extend(self.watched.drain().map(|(_, check)| (check.number, check)));
         self.ids.clear();
+        self.errands = JoinSet::new();
         // A name server that has restarted has a new key.
         self.reflecting
             .send_if_modified(|it| it.is_ok() && std::mem::replace(it, Err(String::new())).is_ok());
@@ -113,6 +121,9 @@ impl Session {
                 traffic = traffic.recv() => if let Ok(traffic) = traffic {
                     sender.send(&Report { traffic: vec![(*traffic).clone()], ..Report::default() }).await?;
                 },
+                Some(fetched) = self.errands.join_next() => {
+                    sender.send(&Report { fetched: fetched.ok(), ..Report::default() }).await?;
+                }
                 _ = reflecting.changed() => batch.hasten(URGENT_DELAY),
                 _ = looks.tick(), if self.desk.is_some() => if self.desk.iter().any(|it| !it.samples.is_empty()) {
                     batch.hasten(Duration::ZERO);
@@ -166,7 +177,17 @@ impl Session {
                 });
             }
             Order::Reflect { brief, clock_ms } => self.reflect(brief, clock_ms),
-            Order::Heartbeat => {}
+            Order::Fetch { id, mut errand } if self.errands.len() < ERRANDS => {
+                // A name server that listens on all its addresses is reached where its link is.
+                if let (Some(address), Ok(linked)) =
+                    (&mut errand.name_server, self.server.parse::<SocketAddr>())
+                    && address.ip().is_unspecified()
+                {
+                    address.set_ip(linked.ip());
+                }
+                self.errands.spawn(async move { (id, errand.run().await) });
+            }
+            Order::Fetch { .. } | Order::Heartbeat => {}
         }
     }
 
@@ -204,6 +225,7 @@ impl Session {
             traffic: Vec::new(),
             reflecting: self.reflecting.borrow().clone().ok(),
             samples,
+            fetched: None,
         }
     }
 }

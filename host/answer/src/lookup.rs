@@ -6,7 +6,7 @@ use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
 use windrose_policy::Family;
 use windrose_reflect::Budget;
-use windrose_steer::{Choice, Service, Steerer, Verdict};
+use windrose_steer::{Choice, Reason, Service, Steerer, Verdict};
 use windrose_zone::{Found, Node, RecordSet, Zone};
 
 use crate::{Outcome, Proxying, Request, Snapshot, Transport};
@@ -23,6 +23,7 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) choice: &'a mut Choice,
     pub(crate) budget: &'a mut Budget,
     pub(crate) proxying: &'a mut Proxying,
+    pub(crate) steered: &'a mut Option<(u32, Reason)>,
     pub(crate) reply: &'a mut Reply<'r>,
 }
 
@@ -179,7 +180,10 @@ impl<'a> Lookup<'a, '_> {
             return Ok(Step::Done(Outcome::Proxied));
         }
         match self.decide(service, steered.unwrap_or(service.main_family())) {
-            Verdict::Answer => self.reply.scope = self.reply.scope.max(self.choice.scope),
+            Verdict::Answer => {
+                self.reply.scope = self.reply.scope.max(self.choice.scope);
+                *self.steered = node.and_then(|it| Some((it.service()?, self.choice.reason)));
+            }
             Verdict::Nothing => return self.deny(Outcome::NoData, self.choice.ttl),
             Verdict::Failure => {
                 self.reply.clear();

@@ -7,7 +7,7 @@ use windrose_dns::{
     CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply,
 };
 use windrose_reflect::Budget;
-use windrose_steer::{Choice, Steerer};
+use windrose_steer::{Choice, Reason, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
 use crate::lookup::Lookup;
@@ -43,6 +43,8 @@ pub struct Responder {
     /// Whether its sockets are a site's collector.
     pub is_collector: bool,
     pub proxying: Proxying,
+    /// The number of the service that the last query has reached, and how its endpoints were picked.
+    pub steered: Option<(u32, Reason)>,
     choice: Choice,
     budget: Budget,
 }
@@ -53,6 +55,7 @@ impl Responder {
             steerer,
             is_collector: false,
             proxying: Proxying::Barred,
+            steered: None,
             choice: Choice::default(),
             budget: Budget::default(),
         }
@@ -67,6 +70,7 @@ impl Responder {
         out: &mut [u8],
     ) -> (Outcome, usize) {
         const IGNORED: (Outcome, usize) = (Outcome::Ignored, 0);
+        self.steered = None;
         let mut name = NameBuf::new();
         let Some(query) = Query::decode(request.message, &mut name) else { return IGNORED };
         if request.transport == Transport::Tcp {
@@ -93,7 +97,7 @@ impl Responder {
             (Some(outcome), _) => outcome,
             (None, Err(outcome)) => Ok(outcome),
             (None, Ok(zone)) => {
-                let Self { steerer, choice, budget, proxying, .. } = self;
+                let Self { steerer, choice, budget, proxying, steered, .. } = self;
                 Lookup {
                     snapshot,
                     zone,
@@ -103,6 +107,7 @@ impl Responder {
                     choice,
                     budget,
                     proxying,
+                    steered,
                     reply: &mut reply,
                 }
                 .run()

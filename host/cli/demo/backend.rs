@@ -4,9 +4,13 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use axum::Router;
+use axum::response::Html;
 use axum::routing::get;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
+
+/// For a page check to fetch.
+const PARTS: &str = "<link rel=stylesheet href=style.css><script src=app.js></script>";
 
 pub struct Backend {
     pub site: &'static str,
@@ -21,7 +25,9 @@ impl Backend {
             .with_context(|| format!("cannot listen on {address}"))?;
         let address = listener.local_addr()?;
         let router = Router::new()
-            .route("/", get(async move || format!("Hello from {site}\n")))
+            .route("/", get(async move || Html(format!("{PARTS}Hello from {site}\n"))))
+            .route("/style.css", get(async || "body { font-family: sans-serif }\n"))
+            .route("/app.js", get(async || "// A script of some size.\n".repeat(20_000)))
             .route("/health", get(async || "ok\n"));
         let task = tokio::spawn(async move { drop(axum::serve(listener, router).await) });
         Ok(Self { site, address, task })

@@ -3,6 +3,7 @@
 
 mod asker;
 mod backend;
+mod crowd;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::time::{Duration, Instant};
@@ -25,6 +26,7 @@ const USUAL_PORT: u16 = 5300;
 const SAMPLE: usize = 600;
 /// Time to read a step.
 const PAUSE: Duration = Duration::from_secs(1);
+const OUTAGE: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 struct Tour {
@@ -53,15 +55,16 @@ pub async fn run(DemoArguments { once, port }: DemoArguments) -> Result<()> {
 
     let server = Server::start(&config).await?;
     let dig = format!("dig @127.0.0.1 -p {port} {SERVICE}");
+    let token_file = folder.path().join("state").join(TOKEN_FILE);
+    let token = std::fs::read_to_string(&token_file)?;
+    let dashboard = format!("http://{}/#token={}", server.admin, token.trim());
     say(format!(
-        "Windrose is serving {SERVICE} from three web servers, weighted 3:2:1. Try it:\n\n    {dig}"
+        "Windrose is serving {SERVICE} from three web servers, weighted 3:2:1. Try it, and open the \
+         dashboard:\n\n    {dig}\n    {dashboard}"
     ));
-    let client = Client {
-        address: server.admin,
-        token_file: Some(folder.path().join("state").join(TOKEN_FILE)),
-    };
-    let asker = Asker::new((Ipv4Addr::LOCALHOST, port).into(), SERVICE).await?;
-    let mut tour = Tour { backends, asker, client };
+    let (client, dns) =
+        (Client::new(server.admin, Some(token_file)), (Ipv4Addr::LOCALHOST, port).into());
+    let mut tour = Tour { backends, asker: Asker::new(dns, SERVICE).await?, client };
     let interrupted = tokio::select! {
         ended = tour.give() => ended.map(|()| false)?,
         () = stop.wait() => true,
@@ -72,10 +75,14 @@ pub async fn run(DemoArguments { once, port }: DemoArguments) -> Result<()> {
     let program = std::env::current_exe().unwrap_or("windrose".into());
     let windrose = format!("{} --config {}", program.display(), config.display());
     say(format!(
-        "\nIt keeps serving until you press Ctrl-C. Meanwhile:\n\n    {dig}\n    {windrose} status\n    \
-         {windrose} drain --site fra\n    {windrose} policy load {SERVICE} hash --canary 50\n    {windrose} explain {SERVICE} --client 198.51.100.7\n    curl http://{}/metrics",
-        server.admin
+        "\nIt keeps serving until you press Ctrl-C. Its own clients keep asking, and every five minutes \
+         the web server at sin stops for one. Meanwhile:\n\n    {dashboard}\n    {windrose} status\n    \
+         {windrose} drain --site fra\n    {windrose} policy load {SERVICE} hash --canary 50\n    \
+         {windrose} explain shop.example.com --client 198.51.100.7\n    \
+         {windrose} page-check http://{SERVICE}:{web_port}/\n    {windrose} usage --by site"
     ));
+    tokio::spawn(crowd::browse(dns));
+    tokio::spawn(tour.keep_failing());
     server.serve_until(stop.wait()).await
 }
 
@@ -101,6 +108,17 @@ impl Tour {
         let answered = self.swap_under_load("round-robin").await?;
         say(format!("   All {answered} queries sent during the swap were answered."));
         self.show().await
+    }
+
+    async fn keep_failing(mut self) -> Result<()> {
+        let Backend { site, address, .. } = self.backends[2];
+        loop {
+            sleep(OUTAGE).await;
+            self.backends[2].stop();
+            sleep(OUTAGE).await;
+            self.backends[2] = Backend::start(site, address).await?;
+            sleep(3 * OUTAGE).await;
+        }
     }
 
     /// Prints where a sample of queries went.

@@ -100,8 +100,8 @@ impl Pace {
     }
 }
 
-fn duration(text: &str) -> Result<Duration, humantime::DurationError> {
-    text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    windrose_config::parse_duration(text).ok_or("write a duration, such as 30s")
 }
 
 fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {

@@ -10,8 +10,10 @@ mod colouring;
 mod demand;
 mod document;
 mod fleet;
+mod history;
 mod key;
 pub mod limits;
+mod log;
 mod measuring;
 pub mod model;
 mod network;
@@ -43,7 +45,9 @@ pub use client::{ClientRule, Probing, code};
 pub use colouring::Colouring;
 pub use demand::Demand;
 pub use fleet::{Broker, Fleet, Login};
+pub use history::History;
 pub use key::PublicKey;
+pub use log::{Dnstap, LogFile, Logs, Outlet, QueryLog};
 pub use measuring::{Gauge, Latency, LatencyMethod};
 pub use network::Network;
 pub use partition::Partition;
@@ -53,6 +57,7 @@ pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Persist, Service};
 pub use site::{Agent, Site};
 pub use subzone::Subzone;
+pub use value::parse_duration;
 pub use zone::Zone;
 
 use document::Document;
@@ -69,6 +74,8 @@ pub struct Config {
     pub files: Files,
     pub server: Server,
     pub fleet: Option<Fleet>,
+    pub logs: Logs,
+    pub history: History,
     pub partitions: Vec<Partition>,
     pub zones: Vec<Zone>,
     pub subzones: Vec<Subzone>,
@@ -93,7 +100,7 @@ impl Config {
         Self::read(&read_document(path, problems)?, None, problems)
     }
 
-    /// `settings` has `[server]` and `[fleet]`, if the document is a fleet's shared one.
+    /// `settings` has the node's own sections, if the document is a fleet's shared one.
     fn read(
         document: &Document,
         settings: Option<&Document>,
@@ -108,6 +115,8 @@ impl Config {
         let is_fleet = fleet.is_some() || settings.is_some();
         let mut sites = site::read_all(&mut root, is_fleet);
         let server = server::read(own.as_mut().unwrap_or(&mut root), Some(&mut sites));
+        let logs = log::read(own.as_mut().unwrap_or(&mut root), &server.state_dir);
+        let history = history::read(own.as_mut().unwrap_or(&mut root));
         drop(own.map(Table::rest));
         let zones = zone::read_all(&mut root, is_fleet && settings.is_none());
         let subzones = subzone::read_all(&mut root, &zones);
@@ -131,6 +140,8 @@ impl Config {
             path: document.path.clone(),
             files: document.files.clone(),
             fleet,
+            logs,
+            history,
             partitions,
             subzones,
             server,

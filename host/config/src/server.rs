@@ -34,6 +34,8 @@ pub struct Server {
     pub threads: usize,
     /// None stands for [`DEFAULT_ADMIN`], or any free port if that is taken.
     pub admin: Option<SocketAddr>,
+    /// The PEM files of its certificate and key, and their line.
+    pub admin_tls: Option<([PathBuf; 2], u32)>,
     /// Where agents connect.
     pub agents: Option<SocketAddr>,
     pub state_dir: PathBuf,
@@ -53,6 +55,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         public: Vec::new(),
         threads: std::thread::available_parallelism().map_or(1, NonZero::get),
         admin: None,
+        admin_tls: None,
         agents: None,
         state_dir: root.document.resolve("state"),
         site: None,
@@ -82,6 +85,12 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         server.threads = threads as usize;
     }
     server.admin = table.get("admin").and_then(|it| socket_address(it, DEFAULT_ADMIN.port()));
+    server.admin_tls = table.get("admin_tls").and_then(|value| {
+        let mut files = value.table("{ certificate = \"admin.pem\", key = \"admin.key\" }")?;
+        let [certificate, key] =
+            ["certificate", "key"].map(|key| files.require(key, "\"PATH\"").and_then(Value::path));
+        Some(([certificate?, key?], value.line()))
+    });
     let agents = match sites
         .as_ref()
         .is_some_and(|it| !it.are_in_fleet && it.iter().any(|site| !site.agents.is_empty()))

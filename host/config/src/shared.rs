@@ -1,4 +1,4 @@
-//! The part of a configuration that a fleet shares: all but `[server]` and `[fleet]`.
+//! The part of a configuration that a fleet shares: all but a node's own sections.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use windrose_source::{Files, Problems};
 use crate::document::Document;
 use crate::{Config, WHAT, read_document};
 
-const OWN: [&str; 2] = ["server", "fleet"];
+const OWN: [&str; 4] = ["server", "fleet", "log", "history"];
 
 impl Config {
     /// Reads a pushed configuration, with the settings in the file at `own`. The rest of that file may be

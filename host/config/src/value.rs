@@ -191,6 +191,15 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// A number of bytes, or text such as `100MB` or `1 GiB`.
+    pub(crate) fn size(self, range: RangeInclusive<u64>) -> Option<u64> {
+        let bytes = self.as_number().or_else(|| parse_size(self.toml.as_str()?));
+        bytes.map(|it| it as u64).filter(|it| range.contains(it)).or_else(|| {
+            let (low, high) = (range.start() / 1000, range.end() / 1_000_000_000);
+            self.expected(format!("a size from {low}kB to {high}GB, such as \"100MB\""))
+        })
+    }
+
     pub(crate) fn ttl(self) -> Option<u32> {
         self.as_duration()
             .and_then(to_ttl)
@@ -261,12 +270,22 @@ impl<'a> Value<'a> {
     }
 }
 
-pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
+/// Such as `250ms`, `5m`, or a bare number of seconds.
+pub fn parse_duration(text: &str) -> Option<Duration> {
     match text.trim().parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         // In lower case "5M" is five minutes, as in a zone file, and not five months.
         Err(_) => humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok(),
     }
+}
+
+fn parse_size(text: &str) -> Option<f64> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |it| (it, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|it| *it == prefix)?;
+    Some(number.trim().parse::<f64>().ok()? * base.powi(power as i32))
 }
 
 pub(crate) fn to_ttl(duration: Duration) -> Option<u32> {

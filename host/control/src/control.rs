@@ -5,22 +5,26 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, PoisonError};
 
+use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_queue::ArrayQueue;
 use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
 use windrose_config::{Config, Server, parse_name};
+use windrose_log::{Loggers, Tap};
 use windrose_probe::Prober;
 use windrose_reflect::{Office, Sample};
 use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
 use crate::accounts::{Logged, WAITING_REPORTS};
+use crate::api::Identity;
 use crate::colouring::Studio;
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
 use crate::fleet::Fleet;
 use crate::heap;
+use crate::history::History;
 use crate::hub::Hub;
 use crate::modules::Modules;
 use crate::news::News;
@@ -28,6 +32,7 @@ use crate::reflecting::WAITING_SAMPLES;
 use crate::rollout::{Rollouts, unix_ms};
 use crate::state_dir::StateDir;
 use crate::tables::Saved;
+use crate::tokens::Tokens;
 
 /// Why an operation changed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +41,13 @@ pub enum Refusal {
     Invalid(String),
     #[error("{0}")]
     NotFound(String),
+    #[error("{0}")]
+    Malformed(String),
+    /// There is no token, or it is not known.
+    #[error("{0}")]
+    Unauthorised(String),
+    #[error("{0}")]
+    Forbidden(String),
     #[error("{0}")]
     Files(Problems),
     #[error("the server is still starting; try again in a moment")]
@@ -68,6 +80,13 @@ pub struct Control {
     pub(crate) server: Server,
     pub(crate) store: StateDir,
     pub(crate) token: String,
+    pub(crate) tokens: ArcSwap<Tokens>,
+    pub(crate) changing_tokens: Mutex<()>,
+    /// Requests whose token was missing or wrong.
+    pub(crate) unauthorised: AtomicU64,
+    pub(crate) admin_tls: ArcSwapOption<rustls::ServerConfig>,
+    pub(crate) loggers: Loggers,
+    pub(crate) history: History,
     pub(crate) modules: Modules,
     pub(crate) prober: Prober,
     pub(crate) news: Arc<News>,
@@ -118,6 +137,12 @@ impl Control {
             config_path: path.into(),
             server: config.server.clone(),
             token: store.token()?,
+            tokens: ArcSwap::from_pointee(store.read()?),
+            changing_tokens: Mutex::default(),
+            unauthorised: AtomicU64::new(0),
+            admin_tls: ArcSwapOption::empty(),
+            loggers: Loggers::start(config.server.threads)?,
+            history: History::default(),
             store,
             modules: Modules::new(config.server.threads)?,
             prober: Prober::new(probe_sockets),
@@ -150,6 +175,11 @@ impl Control {
         Responder::new(Steerer::new(core, self.modules.runtime.runner(), fastrand::u64(..)))
     }
 
+    /// Makes one core's way to the logs.
+    pub fn tap(&self) -> Tap {
+        self.loggers.tap()
+    }
+
     /// Says that the cores are serving, and how they wait.
     pub fn set_ready(&self, io: &'static str) {
         let _ = self.io.set(io);
@@ -158,6 +188,17 @@ impl Control {
     /// Says that the server is going away.
     pub fn close(&self) {
         self.store.remove_admin_address();
+    }
+
+    /// Writes what is left to write, once the cores have stopped.
+    pub async fn finish(self: &Arc<Self>) {
+        tokio::join!(
+            self.save_tables(),
+            self.write_history(),
+            self.blocking(|it| it.loggers.close())
+        )
+        .2
+        .ok();
     }
 
     pub(crate) async fn current(&self) -> Result<Current, Refusal> {
@@ -173,7 +214,9 @@ impl Control {
     /// Brings the cores' view of a service up to date. The caller holds `current`.
     pub(crate) fn publish(&self, watched: &Watched, drains: &Drains, policies: Option<Policies>) {
         let policies = policies.unwrap_or_else(|| watched.service.policies());
-        self.retire(watched.service.publish(&watched.states(drains), policies));
+        let states = watched.states(drains);
+        self.retire(watched.service.publish(&states, policies));
+        self.note_states(watched, &states);
     }
 
     /// Runs slow work on another thread, so that checks keep their time.
@@ -189,12 +232,12 @@ impl Control {
 
     /// Keeps something that a core may still be reading, so that no core has to free it.
     pub(crate) fn retire(&self, value: Arc<dyn Any + Send + Sync>) {
-        self.retired.lock().unwrap_or_else(PoisonError::into_inner).push(value);
+        lock(&self.retired).push(value);
     }
 
     /// Frees what was retired and is read no more.
     pub(crate) fn free_retired(&self) {
-        let mut retired = self.retired.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut retired = lock(&self.retired);
         let unused: Vec<_> =
             retired.extract_if(.., |value| Arc::strong_count(value) == 1).collect();
         drop(retired);
@@ -209,6 +252,18 @@ impl Control {
 }
 
 impl Current {
+    /// Says by its name whether a service is the `only` one wanted, or without that one that may be seen.
+    pub(crate) fn sieve(
+        &self,
+        who: Identity,
+        only: Option<String>,
+    ) -> Result<impl Fn(&str) -> bool + use<>, Refusal> {
+        let only = only
+            .map(|it| who.may_reach(Some(&it)).and_then(|()| Ok(self.service(&it)?.name.clone())))
+            .transpose()?;
+        Ok(move |name: &str| only.as_ref().map_or_else(|| who.may_see(name), |it| it == name))
+    }
+
     /// Finds a service by its name as an operator typed it.
     pub(crate) fn service(&self, text: &str) -> Result<&Watched, Refusal> {
         let found = parse_name(text).ok().and_then(|name| self.deployment.get(&name));
@@ -226,6 +281,7 @@ pub(crate) fn not_found<S: AsRef<str>>(
 ) -> Refusal {
     let fix = match nearest(text, known) {
         Some(near) => format!("did you mean {}?", near.as_ref()),
+        None if what == "token" => "`windrose token list` lists them".into(),
         None => "`windrose status` lists them".into(),
     };
     Refusal::NotFound(format!("there is no {what} {text:?}; {fix}"))

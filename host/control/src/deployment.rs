@@ -1,7 +1,7 @@
 //! One version of the configuration, joined to its probes.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use windrose_answer::{Partitions, Snapshot};
 use windrose_clients::World;
@@ -11,6 +11,7 @@ use windrose_steer::{EndpointState, Service, Tally};
 
 use crate::drains::Drains;
 use crate::figures::Figures;
+use crate::history::Course;
 use crate::panel::ProbeId;
 use crate::plan::Plan;
 use crate::probes::Probes;
@@ -38,6 +39,7 @@ pub(crate) struct Watched {
     /// What the configuration has, by role.
     pub(crate) file: [Version; 2],
     pub(crate) figures: Figures,
+    pub(crate) course: Mutex<Course>,
 }
 
 impl Deployment {
@@ -50,7 +52,7 @@ impl Deployment {
         control: &Control,
     ) -> Self {
         let Plan { config, catalog, policies, .. } = plan;
-        let (mut services, mut by_name) = (Vec::new(), HashMap::new());
+        let (mut services, mut by_name) = (Vec::<Watched>::new(), HashMap::<_, usize>::new());
         let gauges = Arc::new(Gauges::of_sites(&config, &probes));
         let mut users = HashMap::<_, Vec<_>>::new();
         for (index, (config, (file, policies))) in config.services.iter().zip(policies).enumerate()
@@ -81,8 +83,17 @@ impl Deployment {
                     service.publish(&states, service.policies());
                 }
             }
-            services.push(Watched { name, service, file, figures });
+            let course = Mutex::new(Course::after(before, config));
+            let watched = Watched { name, service, file, figures, course };
+            control.note_states(&watched, &states);
+            services.push(watched);
             by_name.insert(config.name.clone(), index);
+        }
+        for old in earlier.iter().flat_map(|it| &it.services).map(|it| &it.service) {
+            let heir = by_name.get(&old.config.name).map(|&it| &services[it].service.tally);
+            if !heir.is_some_and(|it| Arc::ptr_eq(it, &old.tally)) {
+                control.history.note_departure(old);
+            }
         }
         let mut snapshot = Snapshot {
             catalog,

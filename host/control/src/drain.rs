@@ -24,15 +24,16 @@ impl Control {
         self: &Arc<Self>,
         request: Drain,
         drained: bool,
+        by: &str,
     ) -> Result<Done, Refusal> {
         let draining = self.draining.lock().await;
         let before = self.current().await?;
         let mut drains = (*before.drains).clone();
         let Change { subject, target, services, warning } = match request {
-            Drain { service: Some(service), endpoint: Some(endpoint), site: None } => {
+            Drain { service: Some(service), endpoint: Some(endpoint), site: None, .. } => {
                 change_endpoint(&before, &drains, &service, &endpoint, drained)?
             }
-            Drain { service: None, endpoint: None, site: Some(site) } => {
+            Drain { service: None, endpoint: None, site: Some(site), .. } => {
                 change_site(&before, &drains, &site, drained)?
             }
             _ => {
@@ -64,6 +65,9 @@ impl Control {
         }
         current.as_mut().ok_or(Refusal::Starting)?.drains = Arc::clone(&drains);
         drop((current, draining));
+        if before.drains.holds(&target) != drained {
+            self.history.note(Self::drain_event(&target, drained, by));
+        }
         if let Some(fleet) = self.fleet.get() {
             warnings.extend(fleet.announce_drain(target, &drains).await);
         }

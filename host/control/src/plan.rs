@@ -15,13 +15,14 @@ use crate::api::Summary;
 use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
 use crate::rollout::Version;
-use crate::{geography, reflecting, zones};
+use crate::{admin, geography, reflecting, zones};
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
     pub(crate) catalog: Catalog,
     pub(crate) trust: Arc<Trust>,
     pub(crate) geo: Arc<Geo>,
+    pub(crate) admin_tls: Option<Arc<rustls::ServerConfig>>,
     /// By service: what the file has, and what is to run.
     pub(crate) policies: Vec<([Version; 2], Policies)>,
 }
@@ -51,6 +52,13 @@ impl Plan {
                 problems.error(place, cause, "set `ca_file` to the PEM file of the endpoints' CA");
             }
         }
+        let admin_tls = config.server.admin_tls.as_ref().and_then(|(files, line)| {
+            let (place, fix) = (
+                Place { file: &config.path, line: *line },
+                "name a certificate and its key, as PEM files",
+            );
+            admin::tls::load(files).map_err(|cause| problems.error(place, cause, fix)).ok()
+        });
         let deployment = running.as_ref().and_then(|it| it.deployment);
         let geo =
             geography::load(&config.geo, deployment.map(|it| it.snapshot.world.geo.load_full()));
@@ -69,6 +77,7 @@ impl Plan {
             catalog,
             trust: Arc::new(trust),
             geo,
+            admin_tls,
             policies,
         })
     }

@@ -69,7 +69,6 @@ pub(crate) fn read_soak(seconds: Option<f64>) -> Result<Option<Duration>, Refusa
     }
 }
 
-/// All operators share one token, so this is the client's word.
 pub(crate) fn read_author(by: Option<&str>) -> Result<String, Refusal> {
     by.map_or(Ok("(the API)".into()), |by| check_name("`by`", by).map(|()| by.into()))
 }

@@ -8,7 +8,7 @@ use windrose_policy::Role;
 use windrose_steer::{Decider, Mode, Score, Trial};
 
 use crate::api::{
-    EndpointScore, HistoryEntry, PolicyList, PolicyStatus, RuleStatus, ScoreStatus,
+    EndpointScore, HistoryEntry, Identity, PolicyList, PolicyStatus, RuleStatus, ScoreStatus,
     ServicePolicies, TrialStatus,
 };
 use crate::control::Current;
@@ -20,14 +20,26 @@ use crate::{Control, Refusal};
 const LAST_UNIX_MS: u64 = 253_402_300_799_000;
 
 impl Control {
-    pub(crate) async fn policy_list(self: &Arc<Self>) -> Result<PolicyList, Refusal> {
-        let Current { deployment, rollouts, .. } = self.current().await?;
+    pub(crate) async fn policy_list(
+        self: &Arc<Self>,
+        who: Identity,
+        only: Option<String>,
+    ) -> Result<PolicyList, Refusal> {
+        let current = self.current().await?;
+        let (is_wanted, Current { deployment, rollouts, .. }) =
+            (current.sieve(who, only)?, current);
         self.blocking(move |control| {
             let now = control.board.now();
-            let services = deployment.services.iter().map(|it| describe(it, &rollouts, now));
-            let entries = rollouts.iter().flat_map(|(service, role, rollout)| {
-                rollout.history.iter().map(move |it| (it.unix_ms, entry(service, role, it)))
-            });
+            let services = deployment
+                .services
+                .iter()
+                .filter(|it| is_wanted(&it.name))
+                .map(|it| describe(it, &rollouts, now));
+            let entries = rollouts.iter().filter(|it| is_wanted(it.0)).flat_map(
+                |(service, role, rollout)| {
+                    rollout.history.iter().map(move |it| (it.unix_ms, entry(service, role, it)))
+                },
+            );
             let mut history: Vec<_> = entries.collect();
             history.sort_by_key(|&(unix_ms, _)| unix_ms);
             PolicyList::new(services.collect(), history.into_iter().map(|(_, it)| it).collect())
@@ -106,7 +118,7 @@ fn trial(trial: &Trial, candidate: PolicyStatus, service: &Service, role: Role) 
     }
 }
 
-fn ratio(sum: u64, count: u64) -> Option<f64> {
+pub(crate) fn ratio(sum: u64, count: u64) -> Option<f64> {
     (count > 0).then(|| sum as f64 / count as f64)
 }
 

@@ -136,6 +136,7 @@ impl Control {
                         };
                         fleet.share_figure(latency_group(resolver), &site, figure);
                     }
+                    self.history.note_latency(&site, microseconds);
                     self.reflections[0].fetch_add(1, Relaxed);
                 }
             }

@@ -11,10 +11,14 @@ use crate::api::{Done, Summary};
 use crate::control::Current;
 use crate::deployment::Deployment;
 use crate::drains::Drains;
+use crate::history::{Audit, event};
 use crate::lineup::Running;
 use crate::plan::Plan;
 use crate::probes::Probes;
+use crate::rollout::BY_SERVER;
 use crate::{Control, Refusal};
+use windrose_history::Kind;
+use windrose_probe::printable;
 
 impl Control {
     /// Puts the first configuration in force, once its first round of checks has ended.
@@ -34,6 +38,10 @@ impl Control {
         tokio::spawn(Arc::clone(self).keep_saving());
         tokio::spawn(Arc::clone(self).keep_accounts());
         tokio::spawn(Arc::clone(self).keep_reflecting());
+        tokio::spawn(Arc::clone(self).keep_history());
+        let message = format!("started release {}", env!("CARGO_PKG_VERSION"));
+        self.audit(Audit { by: BY_SERVER, action: "start", message: &message, ..Audit::default() });
+        self.history.note(event(Kind::Start, message, ""));
         if let Some(fleet) = self.fleet.get() {
             fleet.begin().await;
             let deployment = self.current().await?.deployment;
@@ -42,15 +50,31 @@ impl Control {
         Ok(summary)
     }
 
+    /// The outcome is in the logs and in `status`.
+    pub async fn reload_on_signal(self: &Arc<Self>) {
+        let by = "(SIGHUP)";
+        let result = self.reload(false, by).await;
+        let message =
+            result.as_ref().map_or_else(|it| printable(&it.to_string()), |it| it.message.clone());
+        self.audit(Audit {
+            by,
+            action: "reload",
+            refused: result.is_err(),
+            message: &message,
+            ..Audit::default()
+        });
+    }
+
     /// Reads the files again. If they have an error, the last good state keeps serving. A node that serves
     /// pushed files reads only its own settings, unless it is to go back to its `local` ones.
-    pub async fn reload(self: &Arc<Self>, local: bool) -> Result<Done, Refusal> {
+    pub(crate) async fn reload(self: &Arc<Self>, local: bool, by: &str) -> Result<Done, Refusal> {
         let _turn = self.slow_change.lock().await;
         let pushed = self.fleet.get().and_then(|it| it.pushed()).filter(|_| !local);
         let mut done = self.switch(pushed).await?;
+        self.history.note(event(Kind::Reload, &done.message, by));
         match self.fleet.get() {
             Some(_) if pushed.is_some() => done.warnings.push(
-                "this node serves the files that were pushed, and has read only its [server] and [fleet]; send the rest with `windrose push`, or use it here alone with `windrose reload --local`".into(),
+                "this node serves the files that were pushed, and has read only its own sections; send the rest with `windrose push`, or use it here alone with `windrose reload --local`".into(),
             ),
             Some(fleet) => fleet.note_own_files().await,
             None => {}
@@ -152,6 +176,7 @@ impl Control {
                     control.modules.keep_replaced(&watched.service.policies(), policies);
                 }
             }
+            control.note_rollouts(&stored, &rollouts, false);
             // The next start would see the same edits, so a full disk need not stop us.
             if rollouts != *stored
                 && let Err(error) = control.store_rollouts(&rollouts, &stored)
@@ -163,6 +188,9 @@ impl Control {
         let (plan, world, drains, rollouts, problems) = prepared.await??;
         let summary = Summary::of(&plan.config, &plan.catalog);
         self.hub.admit(&plan.config);
+        self.admin_tls.store(plan.admin_tls.clone());
+        let identity = self.fleet.get().map_or(&plan.config.server.nsid, |it| &it.broker.node);
+        self.loggers.configure(plan.config.logs.clone(), identity);
         let old_probes = earlier.as_ref().map(|it| &it.probes);
         let probes = Probes::start(self, &plan.config, old_probes, &plan.trust).await;
 

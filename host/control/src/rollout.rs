@@ -19,6 +19,7 @@ const JUST_NOW_MS: u64 = 300_000;
 /// Who a change is by when no operator has made it.
 pub(crate) const BY_FILE: &str = "(the file)";
 pub(crate) const BY_SERVER: &str = "(the server)";
+pub(crate) const BY_FLEET: &str = "(the fleet)";
 
 /// A rule, with the very module that it names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

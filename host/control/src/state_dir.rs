@@ -53,10 +53,7 @@ impl StateDir {
         let path = self.path.join(TOKEN_FILE);
         let text = match read_text(&path, 1 << 20) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                let mut secret = [0; 32];
-                getrandom::fill(&mut secret)
-                    .map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
-                let token = HEXLOWER.encode(&secret);
+                let token = new_secret()?;
                 write(&path, format!("{token}\n").as_bytes())?;
                 return Ok(token);
             }
@@ -104,19 +101,7 @@ impl StateDir {
                 path.display(),
                 holds
             ),
-            Err(Unreadable::Damaged(cause)) => {
-                let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-                let aside = path.with_extension(format!("damaged-{now}"));
-                fs::rename(&path, &aside)
-                    .with_context(|| format!("cannot move {}", path.display()))?;
-                tracing::warn!(
-                    "{} is damaged ({cause}) and is now {}; its {} are not in force",
-                    path.display(),
-                    aside.display(),
-                    holds
-                );
-                Ok(None)
-            }
+            Err(Unreadable::Damaged(cause)) => set_aside(&path, &cause, holds).map(|()| None),
         }
     }
 
@@ -175,6 +160,22 @@ impl StateDir {
     fn module_path(&self, digest: Digest) -> PathBuf {
         self.path.join(MODULES).join(format!("{digest}.wasm"))
     }
+}
+
+/// 256 random bits, in hexadecimal.
+pub(crate) fn new_secret() -> Result<String> {
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
+    Ok(HEXLOWER.encode(&secret))
+}
+
+pub(crate) fn set_aside(path: &Path, cause: &str, holds: &str) -> Result<()> {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let aside = path.with_extension(format!("damaged-{now}"));
+    fs::rename(path, &aside).with_context(|| format!("cannot move {}", path.display()))?;
+    let (path, aside) = (path.display(), aside.display());
+    tracing::warn!("{path} is damaged ({cause}) and is now {aside}; its {holds} are not in force");
+    Ok(())
 }
 
 fn unusable(path: &Path, error: io::Error) -> anyhow::Error {

@@ -8,7 +8,8 @@ use windrose_dns::name;
 use windrose_steer::{Standing, standings};
 
 use crate::api::{
-    AgentStatus, CheckStatus, EndpointStatus, ServiceStatus, SiteStatus, Status, ZoneStatus,
+    AgentStatus, CheckStatus, EndpointStatus, Identity, ServiceStatus, SiteStatus, Status,
+    ZoneStatus,
 };
 use crate::control::Current;
 use crate::deployment::{Deployment, Watched};
@@ -17,16 +18,22 @@ use crate::sites::Gauges;
 use crate::{Control, Refusal, policy_status};
 
 impl Control {
-    pub(crate) async fn status(self: &Arc<Self>) -> Result<Status, Refusal> {
+    pub(crate) async fn status(
+        self: &Arc<Self>,
+        who: Identity,
+        only: Option<String>,
+    ) -> Result<Status, Refusal> {
         let current = self.current().await?;
-        let reload_error = self.reload_error.lock().await.clone();
+        let (is_whole, is_wanted) = (who.services.is_none(), current.sieve(who, only)?);
+        let reload_error = self.reload_error.lock().await.clone().filter(|_| is_whole);
         self.blocking(move |control| {
             let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
-            let zones = deployment.snapshot.catalog.zones().map(|zone| ZoneStatus {
-                name: name::to_text(zone.apex().name()),
-                serial: zone.serial(),
-                records: zone.records(),
-            });
+            let zones =
+                deployment.snapshot.catalog.zones().filter(|_| is_whole).map(|zone| ZoneStatus {
+                    name: name::to_text(zone.apex().name()),
+                    serial: zone.serial(),
+                    records: zone.records(),
+                });
             let mut zones: Vec<_> = zones.collect();
             zones.sort_by(|a, b| a.name.cmp(&b.name));
             Status {
@@ -38,45 +45,47 @@ impl Control {
                 uptime_seconds: now / 1000,
                 queries: control.board.total(Counters::queries),
                 reload_error,
-                fleet: control.fleet.get().map(|it| it.status(&current)),
+                fleet: control.fleet.get().filter(|_| is_whole).map(|it| it.status(&current)),
                 drained_sites: drains.sites.iter().cloned().collect(),
                 zones,
-                sites: control.sites(deployment),
-                services: deployment.services.iter().map(|it| service(it, &current, now)).collect(),
+                sites: if is_whole { control.sites(deployment) } else { Vec::new() },
+                services: deployment
+                    .services
+                    .iter()
+                    .filter(|it| is_wanted(&it.name))
+                    .map(|it| service(it, &current, now))
+                    .collect(),
             }
         })
         .await
     }
 
+    /// Those that have agents or figures.
     pub(crate) fn sites(&self, deployment: &Deployment) -> Vec<SiteStatus> {
         let sites =
-            deployment.config.sites.iter().map(|site| (site, deployment.gauges.get(&site.id)));
-        let reflecting = |site: &Site| {
-            let post =
-                deployment.snapshot.director.as_ref()?.posts.get(site.id as usize)?.as_ref()?;
-            Some(post.is_live.load(std::sync::atomic::Ordering::Relaxed))
+            deployment.config.sites.iter().map(|it| (it.id, self.site_status(deployment, it)));
+        let is_told = |(id, it): &(u32, SiteStatus)| {
+            !it.agents.is_empty() || deployment.gauges.contains_key(id) || it.reflecting.is_some()
         };
-        let describe = |(site, gauges): (&Arc<Site>, Option<&Gauges>)| {
-            let agent = |it: &Agent| AgentStatus {
-                key: it.key.to_string(),
-                linked: self.hub.peer(it.key).is_some(),
-                linked_from: self.hub.peer(it.key).flatten(),
-            };
-            SiteStatus {
-                name: site.name.clone(),
-                agents: site.agents.iter().map(agent).collect(),
-                loss: gauges.and_then(Gauges::loss),
-                bandwidth: gauges.and_then(Gauges::bandwidth),
-                max_bandwidth: site.max_bandwidth,
-                reflecting: reflecting(site),
-            }
+        sites.filter(is_told).map(|it| it.1).collect()
+    }
+
+    pub(crate) fn site_status(&self, deployment: &Deployment, site: &Site) -> SiteStatus {
+        let (gauges, director) = (deployment.gauges.get(&site.id), &deployment.snapshot.director);
+        let post = director.as_ref().and_then(|it| it.posts.get(site.id as usize)?.as_ref());
+        let agent = |it: &Agent| AgentStatus {
+            key: it.key.to_string(),
+            linked: self.hub.peer(it.key).is_some(),
+            linked_from: self.hub.peer(it.key).flatten(),
         };
-        sites
-            .filter(|(site, gauges)| {
-                !site.agents.is_empty() || gauges.is_some() || reflecting(site).is_some()
-            })
-            .map(describe)
-            .collect()
+        SiteStatus {
+            name: site.name.clone(),
+            agents: site.agents.iter().map(agent).collect(),
+            loss: gauges.and_then(Gauges::loss),
+            bandwidth: gauges.and_then(Gauges::bandwidth),
+            max_bandwidth: site.max_bandwidth,
+            reflecting: post.map(|it| it.is_live.load(std::sync::atomic::Ordering::Relaxed)),
+        }
     }
 }
 
@@ -92,6 +101,8 @@ fn checks(watched: &Watched, endpoint: usize) -> Vec<CheckStatus> {
         age_seconds: opinion.at.elapsed().as_millis() as f64 / 1000.0,
         stale: opinion.is_stale,
         held: opinion.is_held,
+        last_error: opinion.last_error.as_ref().map(|it| it.1.clone()),
+        last_error_age_seconds: opinion.last_error.as_ref().map(|it| it.0.elapsed().as_secs_f64()),
     };
     opinions.map(describe).collect()
 }

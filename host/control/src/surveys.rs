@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use windrose_clients::{Figure, Request};
+use windrose_clients::{Figure, Reach, Request};
 use windrose_config::{Config, Observers};
 use windrose_probe::{Finding, Survey, Surveyor};
 
@@ -83,6 +83,9 @@ impl Control {
             method
                 .into_iter()
                 .for_each(|it| _ = self.latency_samples[it as usize].fetch_add(1, Relaxed));
+            if reach != Reach::Nothing {
+                self.history.note_latency(site, microseconds);
+            }
             fleet.into_iter().for_each(|it| it.share_figure(group, site, figure));
         }
     }

@@ -120,6 +120,7 @@ impl Control {
         let mut current = self.current.lock().await;
         let current = current.as_mut().ok_or(Refusal::Starting)?;
         self.publish(current.service(&service)?, &current.drains, Some(policies));
+        self.note_rollouts(&current.rollouts, &rollouts, false);
         current.rollouts = Arc::new(rollouts);
         tracing::info!("{}", done.message);
         done.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -124,7 +124,7 @@ impl Control {
     }
 
     /// Writes those that have changed, and returns whether it could.
-    pub async fn save_tables(self: &Arc<Self>) -> bool {
+    pub(crate) async fn save_tables(self: &Arc<Self>) -> bool {
         let mut saved = Arc::clone(&self.saved).lock_owned().await;
         let written = self.blocking(move |control| {
             let world = Arc::clone(&control.board.snapshot.load().world);

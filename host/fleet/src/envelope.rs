@@ -27,6 +27,8 @@ pub struct Delivery {
     pub topic: String,
     /// In its stream; 0 if it has come straight from the sender.
     pub sequence: u64,
+    /// As in a [`crate::Bookmark`].
+    pub stream: i64,
     /// How long the stream has held it, by the brokers' clocks alone.
     pub age: Duration,
     payload: Bytes,
@@ -35,7 +37,7 @@ pub struct Delivery {
 impl Delivery {
     pub(crate) fn new(subject: &str, payload: Bytes) -> Self {
         let topic = subject.splitn(3, '.').nth(2).unwrap_or_default().into();
-        Self { topic, sequence: 0, age: Duration::ZERO, payload }
+        Self { topic, sequence: 0, stream: 0, age: Duration::ZERO, payload }
     }
 
     /// A word of the topic; empty if there is none.

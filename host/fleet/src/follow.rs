@@ -30,6 +30,24 @@ pub enum Progress {
     CaughtUp,
 }
 
+/// A place in a stream.
+#[derive(Clone, Copy, Default)]
+pub struct Bookmark {
+    /// When the stream was made, by the brokers' clocks, which tells it from one that was made anew.
+    pub stream: i64,
+    pub sequence: u64,
+}
+
+impl Bookmark {
+    pub(crate) fn at_end(stream: &jetstream::stream::Stream) -> Self {
+        let about = stream.cached_info();
+        Self {
+            stream: about.created.unix_timestamp_nanos() as i64,
+            sequence: about.state.last_sequence,
+        }
+    }
+}
+
 struct Follower<F> {
     broker: Broker,
     which: Stream,
@@ -38,8 +56,8 @@ struct Follower<F> {
     is_behind: F,
     /// The last message that was handed over.
     cursor: u64,
-    /// When the stream was made, by the brokers' clocks, in nanoseconds.
-    created: Option<i128>,
+    /// As in a [`Bookmark`].
+    created: i64,
     /// A time by their clocks, and the same by ours.
     clock: (i128, Instant),
 }
@@ -54,6 +72,18 @@ impl Broker {
         sink: mpsc::Sender<Progress>,
         is_behind: impl Fn(u64) -> bool,
     ) {
+        self.follow_from(Bookmark::default(), which, filter, sink, is_behind).await;
+    }
+
+    /// The same for what comes after a bookmark, if that is still in the stream.
+    pub async fn follow_from(
+        self,
+        from: Bookmark,
+        which: Stream,
+        filter: String,
+        sink: mpsc::Sender<Progress>,
+        is_behind: impl Fn(u64) -> bool,
+    ) {
         let filter = self.subject(which.word(), &filter);
         let mut follower = Follower {
             broker: self,
@@ -61,8 +91,8 @@ impl Broker {
             filter,
             sink,
             is_behind,
-            cursor: 0,
-            created: None,
+            cursor: from.sequence,
+            created: from.stream,
             clock: (0, Instant::now()),
         };
         while !follower.sink.is_closed() {
@@ -98,11 +128,10 @@ impl<F: Fn(u64) -> bool> Follower<F> {
 
     async fn consume(&mut self) -> Result<()> {
         let (broker, stream) = (self.broker.clone(), self.broker.open(self.which).await?);
-        let (created, last) = (
-            stream.cached_info().created.unix_timestamp_nanos(),
-            stream.cached_info().state.last_sequence,
-        );
-        if self.created.replace(created) != Some(created) || last < self.cursor {
+        let end = Bookmark::at_end(&stream);
+        if std::mem::replace(&mut self.created, end.stream) != end.stream
+            || end.sequence < self.cursor
+        {
             self.cursor = 0;
             self.sink.send(Progress::FromStart).await?;
         }
@@ -168,6 +197,7 @@ impl<F: Fn(u64) -> bool> Follower<F> {
         published: i128,
     ) -> Result<()> {
         let age = self.clock.0 + self.clock.1.elapsed().as_nanos() as i128 - published;
+        delivery.stream = self.created;
         (delivery.sequence, delivery.age) =
             (sequence, Duration::from_nanos(age.clamp(0, u64::MAX.into()) as u64));
         self.sink.send(Progress::Next(Box::new(delivery))).await?;

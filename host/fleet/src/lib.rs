@@ -1,4 +1,4 @@
-//! All that touches NATS: three JetStream streams, an object store, requests between nodes, and a
+//! All that touches NATS: four JetStream streams, an object store, requests between nodes, and a
 //! way through for agents. It knows nothing of what the messages mean.
 
 #![forbid(unsafe_code)]
@@ -14,6 +14,6 @@ mod tunnel;
 pub use asks::Asker;
 pub use broker::{Broker, Failure};
 pub use envelope::Delivery;
-pub use follow::Progress;
+pub use follow::{Bookmark, Progress};
 pub use streams::Stream;
 pub use tunnel::Tunnel;

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use async_nats::jetstream::context::CreateStreamErrorKind;
 use async_nats::jetstream::stream;
 
-use crate::Broker;
+use crate::{Bookmark, Broker};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stream {
@@ -17,6 +17,8 @@ pub enum Stream {
     Recent,
     /// What is learnt about clients.
     Kept,
+    /// Each node's figures and events, for those that collect them.
+    History,
 }
 
 impl Stream {
@@ -25,6 +27,7 @@ impl Stream {
             Self::State => "state",
             Self::Recent => "recent",
             Self::Kept => "kept",
+            Self::History => "history",
         }
     }
 }
@@ -34,12 +37,17 @@ impl Broker {
         self.open(which).await.map(drop)
     }
 
+    pub async fn end_of(&self, which: Stream) -> Result<Bookmark> {
+        self.open(which).await.map(|it| Bookmark::at_end(&it))
+    }
+
     pub(crate) async fn open(&self, which: Stream) -> Result<stream::Stream> {
         self.check_connection()?;
         let (max_messages_per_subject, seconds, max_bytes) = match which {
             Stream::State => (1, 0, -1),
             Stream::Recent => (-1, 15, 64 << 20),
             Stream::Kept => (-1, 86_400, 256 << 20),
+            Stream::History => (-1, 7 * 86_400, 512 << 20),
         };
         let name = self.stream_name(which);
         let config = stream::Config {

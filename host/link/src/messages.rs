@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use windrose_config::{Method, Timing};
+use windrose_page::{Errand, Fetched};
 use windrose_probe::{Finding, Health, Survey};
 use windrose_reflect::{Brief, Sample};
 
@@ -25,6 +26,11 @@ pub enum Order {
     Reflect {
         brief: Brief,
         clock_ms: u64,
+    },
+    /// One round of a page check.
+    Fetch {
+        id: u64,
+        errand: Errand,
     },
 }
 
@@ -50,6 +56,9 @@ pub struct Report {
     pub reflecting: Option<u64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub samples: Vec<Sample>,
+    /// With the id of its order.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fetched: Option<(u64, Vec<Fetched>)>,
 }
 
 /// What an access log has gained for one address of a service.

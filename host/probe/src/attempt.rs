@@ -190,7 +190,7 @@ pub(crate) async fn udp_to(address: SocketAddr) -> io::Result<UdpSocket> {
 
 /// The system's resolver takes a thread and cannot be interrupted. While it is not answering,
 /// look-ups must not take the threads that drains and reloads need.
-async fn resolve(host: String, port: u16) -> Result<Vec<SocketAddr>, String> {
+pub async fn resolve(host: String, port: u16) -> Result<Vec<SocketAddr>, String> {
     static LOOKUPS: Semaphore = Semaphore::const_new(64);
     let permit = LOOKUPS.acquire().await;
     let lookup = tokio::task::spawn_blocking(move || {

@@ -3,9 +3,10 @@
 use std::io;
 use std::net::SocketAddr;
 
-use hickory_proto::op::{Message, MessageType, Query, ResponseCode};
+use hickory_proto::op::{Edns, Message, MessageType, Query, ResponseCode};
+use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
-use windrose_config::Dns;
+use windrose_config::{Dns, Network};
 
 use crate::attempt::{Failure, udp_to};
 
@@ -13,7 +14,7 @@ use crate::attempt::{Failure, udp_to};
 pub(crate) async fn check(server: SocketAddr, check: &Dns) -> Result<(), Failure> {
     let name = Name::from_ascii(format!("{}.", check.name.trim_end_matches('.')));
     let name = name.map_err(|error| format!("{} cannot be asked for: {error}", check.name))?;
-    let reply = ask(server, name, check.record_type.into(), true).await;
+    let reply = ask(server, name, check.record_type.into(), Asking::ToRecurse).await;
     let reply = reply.map_err(|it| Failure::of_io(format!("ask port {}", server.port()), it))?;
     let holds = |text: &String| reply.answers.iter().any(|it| it.data.to_string().contains(text));
     Err(Failure::Endpoint(match (reply.metadata.response_code, &check.expect) {
@@ -28,15 +29,32 @@ pub(crate) async fn check(server: SocketAddr, check: &Dns) -> Result<(), Failure
     }))
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asking {
+    Plainly,
+    ToRecurse,
+    /// With the address that the query leaves from as its client subnet.
+    WithOwnSubnet,
+}
+
 /// Datagrams that are no reply to the query are passed over.
-pub(crate) async fn ask(
+pub async fn ask(
     server: SocketAddr,
     name: Name,
     kind: RecordType,
-    recurse: bool,
+    way: Asking,
 ) -> io::Result<Message> {
     let (mut query, socket, mut buffer) = (Message::query(), udp_to(server).await?, vec![0; 4096]);
-    query.add_query(Query::query(name, kind)).metadata.recursion_desired = recurse;
+    query.add_query(Query::query(name, kind)).metadata.recursion_desired = way == Asking::ToRecurse;
+    if way == Asking::WithOwnSubnet {
+        let (own, mut edns) = (Network::new(socket.local_addr()?.ip(), 128), Edns::new());
+        edns.options_mut().insert(EdnsOption::Subnet(ClientSubnet::new(
+            own.address(),
+            own.prefix(),
+            0,
+        )));
+        query.set_edns(edns);
+    }
     socket.send(&query.to_vec().map_err(io::Error::other)?).await?;
     loop {
         let length = socket.recv(&mut buffer).await?;

@@ -69,7 +69,7 @@ pub(crate) async fn look_for(text: &str, mut body: Incoming) -> Result<(), Strin
     Err(format!("the body does not contain {text:?}"))
 }
 
-pub(crate) fn describe(error: &dyn Error) -> String {
+pub fn describe(error: &dyn Error) -> String {
     let causes = std::iter::successors(error.source(), |&cause| cause.source());
     causes.fold(format!("HTTP: {error}"), |text, cause| format!("{text}: {cause}"))
 }

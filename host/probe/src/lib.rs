@@ -18,9 +18,11 @@ mod survey;
 mod text;
 mod tls;
 
-pub use attempt::Target;
+pub use attempt::{Target, resolve as resolve_host};
+pub use dns::{Asking, ask};
 pub use health::Health;
+pub use http::describe as describe_http_error;
 pub use schedule::{Probe, Prober};
 pub use survey::{Finding, Survey, Surveyor};
 pub use text::printable;
-pub use tls::Trust;
+pub use tls::{Trust, tls_provider};

@@ -72,7 +72,8 @@ async fn ping(address: IpAddr) -> io::Result<Reach> {
 
 /// Any reply will do, a refusal too. Without recursion the resolver need not ask anyone.
 async fn ask_for_its_name(address: IpAddr) -> io::Result<Reach> {
-    dns::ask((address, 53).into(), Name::from(address), RecordType::PTR, false).await?;
+    dns::ask((address, 53).into(), Name::from(address), RecordType::PTR, dns::Asking::Plainly)
+        .await?;
     Ok(Reach::Full)
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use rustls::client::Resumption;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
@@ -38,9 +39,7 @@ impl Trust {
                 return Err("this system has no root certificates".into());
             }
         }
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange; a check has no secret")]
-        let builder =
-            ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+        let builder = ClientConfig::builder_with_provider(tls_provider());
         let builder = builder.with_safe_default_protocol_versions().map_err(|it| it.to_string())?;
         let mut config = builder.with_root_certificates(roots).with_no_client_auth();
         // A resumed session would skip the certificate, and the work that a new client causes.
@@ -49,7 +48,16 @@ impl Trust {
         Ok(())
     }
 
-    pub(crate) fn config(&self, tls: &Tls) -> Option<Arc<ClientConfig>> {
+    /// None unless it has been admitted.
+    pub fn config(&self, tls: &Tls) -> Option<Arc<ClientConfig>> {
         self.0.get(&tls.ca_file.as_ref().map(|(_, pem)| pem.clone())).cloned()
     }
+}
+
+pub fn tls_provider() -> Arc<CryptoProvider> {
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
+    )]
+    rustls::crypto::ring::default_provider().into()
 }

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::io;
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,7 +10,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SetOnce};
-use windrose_answer::{Board, Counters, Outcome, Owner, Proxying, Request, Responder, Snapshot};
+use windrose_answer::{
+    Board, Counters, Outcome, Owner, Proxying, Request, Responder, Snapshot, Transport,
+};
+use windrose_log::{Exchange, Tap};
 
 use crate::connections::Connections;
 use crate::proxy::Proxy;
@@ -25,10 +29,18 @@ const GRACE_MS: u64 = 2_000;
 /// clients would leave UDP next to nothing.
 const TCP_TURNS: usize = 16;
 
+/// What only the logs need to know of a query.
+#[derive(Clone, Copy)]
+pub(crate) struct Ends<'a> {
+    pub(crate) client_port: u16,
+    pub(crate) server: &'a SocketAddr,
+}
+
 pub(crate) struct Core {
     index: usize,
     pub(crate) board: Arc<Board>,
     responder: RefCell<Responder>,
+    tap: RefCell<Tap>,
     pub(crate) connections: Connections,
     pub(crate) proxy: Proxy,
     pub(crate) tcp_turns: Semaphore,
@@ -40,7 +52,7 @@ impl Core {
     pub(crate) fn new(
         index: usize,
         board: Arc<Board>,
-        responder: Responder,
+        (responder, tap): (Responder, Tap),
         connections: Connections,
     ) -> Rc<Self> {
         let (responder, stopping) = (RefCell::new(responder), SetOnce::new());
@@ -49,6 +61,7 @@ impl Core {
             index,
             board,
             responder,
+            tap: RefCell::new(tap),
             connections,
             proxy: Proxy::new(),
             tcp_turns,
@@ -66,10 +79,11 @@ impl Core {
         let (scratch, sockets) = (tcp::scratch(), 2 * listeners.len());
         // Each socket's task holds this for as long as it runs.
         let served = Rc::new(());
-        for Listener { udp, tcp } in listeners {
+        for Listener { address, udp, tcp } in listeners {
             let watched = R::datagrams(udp.try_clone()?)?;
-            let udp = udp::serve::<R>(Rc::clone(&self), udp, watched);
-            let tcp = tcp::listen::<R>(Rc::clone(&self), R::listener(tcp)?, Rc::clone(&scratch));
+            let udp = udp::serve::<R>(Rc::clone(&self), address, udp, watched);
+            let tcp =
+                tcp::listen::<R>(Rc::clone(&self), address, R::listener(tcp)?, Rc::clone(&scratch));
             self.spawn::<R>(holding(Rc::clone(&served), udp));
             self.spawn::<R>(holding(Rc::clone(&served), tcp));
         }
@@ -103,13 +117,14 @@ impl Core {
         &self.board.counters[self.index]
     }
 
-    /// Answers and counts one message. Returns the reply's length, or 0 if there is none; or if it
+    /// Answers, counts and logs one message. Returns the reply's length, or 0 if there is none; or if it
     /// `may_proxy`, the node that is to answer instead.
     #[inline]
     pub(crate) fn answer(
         &self,
         snapshot: &Snapshot,
         request: Request,
+        ends: Ends,
         out: &mut [u8],
         may_proxy: bool,
     ) -> Result<usize, Owner> {
@@ -118,9 +133,42 @@ impl Core {
             return Ok(0);
         };
         self.counters().outcomes[outcome as usize].add(1);
+        if self.tap.borrow_mut().draws() {
+            self.log(snapshot, request, ends, outcome, &out[..length]);
+        }
         match self.responder.borrow().proxying {
             Proxying::To(owner) => Err(owner),
             Proxying::Allowed | Proxying::Barred => Ok(length),
+        }
+    }
+
+    #[cold]
+    fn log(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        ends: Ends,
+        outcome: Outcome,
+        reply: &[u8],
+    ) {
+        let exchange = Exchange {
+            client: (request.source, ends.client_port).into(),
+            server: *ends.server,
+            is_tcp: request.transport == Transport::Tcp,
+            query: request.message,
+            reply,
+            outcome: outcome.label(),
+            service: &[],
+            reason: "",
+            policy: "",
+        };
+        let (steered, mut tap) = (self.responder.borrow().steered, self.tap.borrow_mut());
+        match steered.and_then(|(at, reason)| Some((snapshot.services.get(at as usize)?, reason))) {
+            None => tap.record(&exchange),
+            Some((service, reason)) => service.with_policy_name(reason, |policy| {
+                let (service, reason) = (&service.config.name, reason.label());
+                tap.record(&Exchange { service, reason, policy, ..exchange });
+            }),
         }
     }
 

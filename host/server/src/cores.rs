@@ -10,6 +10,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use windrose_answer::{Board, Responder};
 use windrose_config::Io;
+use windrose_log::Tap;
 
 use crate::connections::Connections;
 use crate::core::Core;
@@ -41,7 +42,7 @@ struct Plan {
     cpu: Option<usize>,
     options: Options,
     board: Arc<Board>,
-    responder: Responder,
+    responder: (Responder, Tap),
     listeners: Vec<Listener>,
     stop: Arc<AtomicBool>,
     /// Told once whether the core runs on io_uring, or why it cannot.
@@ -49,12 +50,12 @@ struct Plan {
 }
 
 impl Cores {
-    /// `responder` makes each core's responder from its number.
+    /// `responder` makes each core's responder and tap from its number.
     pub fn start(
         sockets: Sockets,
         board: &Arc<Board>,
         mut options: Options,
-        mut responder: impl FnMut(usize) -> Responder,
+        mut responder: impl FnMut(usize) -> (Responder, Tap),
     ) -> io::Result<Self> {
         let count = sockets.by_core.len();
         options.tcp_connections = options.tcp_connections.div_ceil(count);

@@ -11,3 +11,4 @@ mod udp;
 
 pub use cores::{Cores, Options};
 pub use socket::{BindError, Sockets};
+pub use windrose_log::Tap;

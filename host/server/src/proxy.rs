@@ -4,7 +4,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::io::ErrorKind;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use tokio::sync::{Notify, oneshot};
 use windrose_answer::wrapper::{HEAD, Key, Kind, TAG, Wrapper};
 use windrose_answer::{Owner, Request, Snapshot, Transport};
 
-use crate::core::Core;
+use crate::core::{Core, Ends};
 use crate::reactor::Reactor;
 use crate::socket::{DATAGRAM, Sender};
 
@@ -117,6 +117,7 @@ impl Core {
         &self,
         snapshot: &Snapshot,
         request: Request,
+        server: &SocketAddr,
         out: &mut [u8],
     ) -> Option<usize> {
         let key = snapshot.partitions.as_ref()?.key;
@@ -131,7 +132,8 @@ impl Core {
         let mut length = if message.is_empty() {
             0
         } else {
-            self.answer(snapshot, request, &mut out[HEAD..end], false).unwrap_or(0)
+            let ends = Ends { client_port: 0, server };
+            self.answer(snapshot, request, ends, &mut out[HEAD..end], false).unwrap_or(0)
         };
         // A reply over TCP must not be truncated.
         if transport == Transport::Tcp && out[HEAD + 2] & 2 != 0 {

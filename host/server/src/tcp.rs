@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use windrose_answer::{Request, Transport};
 
 use crate::connections::Connection;
-use crate::core::Core;
+use crate::core::{Core, Ends};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 
@@ -29,7 +29,12 @@ pub(crate) fn scratch() -> Scratch {
     Rc::new(RefCell::new(vec![0; u16::MAX.into()]))
 }
 
-pub(crate) async fn listen<R: Reactor>(core: Rc<Core>, listener: R::Listener, scratch: Scratch) {
+pub(crate) async fn listen<R: Reactor>(
+    core: Rc<Core>,
+    address: SocketAddr,
+    listener: R::Listener,
+    scratch: Scratch,
+) {
     loop {
         // Accepting comes first, so connections that are already waiting are served before a stop.
         let stopping = async {
@@ -55,8 +60,16 @@ pub(crate) async fn listen<R: Reactor>(core: Rc<Core>, listener: R::Listener, sc
             let connection = core.connections.add(core.board.now());
             let (input, output, proxied) = Default::default();
             let (scratch, shared) = (Rc::clone(&scratch), Rc::clone(&core));
-            let session =
-                Session { core: shared, connection, peer, scratch, input, output, proxied };
+            let session = Session {
+                core: shared,
+                connection,
+                peer,
+                address,
+                scratch,
+                input,
+                output,
+                proxied,
+            };
             core.spawn::<R>(session.run::<R>(stream));
         }
         if starved { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
@@ -66,7 +79,8 @@ pub(crate) async fn listen<R: Reactor>(core: Rc<Core>, listener: R::Listener, sc
 struct Session {
     core: Rc<Core>,
     connection: Rc<Connection>,
-    peer: IpAddr,
+    peer: SocketAddr,
+    address: SocketAddr,
     scratch: Scratch,
     /// What has arrived and is not answered yet. It grows with the bytes that arrive, never
     /// with the length that a client announces.
@@ -117,7 +131,7 @@ impl Session {
         let Some((query, reply)) = self.proxied.take() else { return };
         let (reply, now) = (reply.await, self.core.board.now());
         let request =
-            Request { message: &query, source: self.peer, transport: Transport::Tcp, now };
+            Request { message: &query, source: self.peer.ip(), transport: Transport::Tcp, now };
         let reply = reply.unwrap_or_else(|_| {
             let mut scratch = self.scratch.borrow_mut();
             let length =
@@ -139,8 +153,10 @@ impl Session {
         {
             rest = after;
             self.core.counters().tcp_queries.add(1);
-            let request = Request { message, source: self.peer, transport: Transport::Tcp, now };
-            match self.core.answer(&snapshot, request, &mut scratch, true) {
+            let request =
+                Request { message, source: self.peer.ip(), transport: Transport::Tcp, now };
+            let ends = Ends { client_port: self.peer.port(), server: &self.address };
+            match self.core.answer(&snapshot, request, ends, &mut scratch, true) {
                 Ok(0) => {}
                 Ok(length) => {
                     self.connection.active_at.set(now);

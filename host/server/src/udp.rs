@@ -1,5 +1,6 @@
 //! Serves one UDP socket.
 
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 
@@ -7,7 +8,7 @@ use futures_lite::FutureExt;
 use socket2::Socket;
 use windrose_answer::{Request, Transport};
 
-use crate::core::Core;
+use crate::core::{Core, Ends};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 use crate::socket::Batch;
@@ -16,10 +17,15 @@ use crate::socket::Batch;
 const BATCHES_A_TURN: usize = 4;
 
 /// `watched` is the same socket, in the reactor's hands.
-pub(crate) async fn serve<R: Reactor>(core: Rc<Core>, socket: Socket, watched: R::Datagrams) {
+pub(crate) async fn serve<R: Reactor>(
+    core: Rc<Core>,
+    address: SocketAddr,
+    socket: Socket,
+    watched: R::Datagrams,
+) {
     let (socket, mut batch) = (Rc::new(socket), Batch::new());
     loop {
-        if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &socket, &mut batch)) {
+        if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &address, &socket, &mut batch)) {
             R::take_turns().await;
         } else if core.stopping.initialized() {
             return;
@@ -31,7 +37,12 @@ pub(crate) async fn serve<R: Reactor>(core: Rc<Core>, socket: Socket, watched: R
 }
 
 /// Returns false if nothing was waiting.
-fn serve_batch<R: Reactor>(core: &Rc<Core>, socket: &Rc<Socket>, batch: &mut Batch) -> bool {
+fn serve_batch<R: Reactor>(
+    core: &Rc<Core>,
+    server: &SocketAddr,
+    socket: &Rc<Socket>,
+    batch: &mut Batch,
+) -> bool {
     let received = match batch.receive(socket.as_fd()) {
         Ok(received) => received,
         // Any other error belongs to one datagram, and more may be waiting behind it.
@@ -40,10 +51,11 @@ fn serve_batch<R: Reactor>(core: &Rc<Core>, socket: &Rc<Socket>, batch: &mut Bat
     let (snapshot, now) = (core.board.snapshot.load(), core.board.now());
     let refused = batch.reply(socket.as_fd(), received, |message, sender, out| {
         let request = Request { message, source: sender.source(), transport: Transport::Udp, now };
-        if let Some(length) = core.answer_for_node(&snapshot, request, out) {
+        if let Some(length) = core.answer_for_node(&snapshot, request, server, out) {
             return length;
         }
-        core.answer(&snapshot, request, out, true).unwrap_or_else(|owner| {
+        let ends = Ends { client_port: sender.port(), server };
+        core.answer(&snapshot, request, ends, out, true).unwrap_or_else(|owner| {
             match core.send_on::<R>(
                 &snapshot,
                 request,

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Of each severity, this many are kept and the rest only counted.
@@ -10,7 +11,7 @@ const KEPT: usize = 1000;
 /// A message that quotes a runaway token is cut to this many characters.
 const MESSAGE_CHARS: usize = 600;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
     Error,
@@ -24,7 +25,7 @@ pub struct Place<'a> {
     pub line: u32,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     pub severity: Severity,
     pub file: String,
@@ -42,7 +43,7 @@ impl fmt::Display for Problem {
 }
 
 /// Everything found in one run.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Problems {
     pub problems: Vec<Problem>,
     pub errors: usize,

@@ -24,8 +24,8 @@ pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, s
 pub use outlook::{Burden, Outlook};
 pub use policies::{Decider, Policies, settings};
 pub use service::{Live, Service, audition, salt};
-pub use steerer::{Choice, Steerer, Verdict};
-pub use tally::Tally;
+pub use steerer::{Choice, Reason, Steerer, Verdict};
+pub use tally::{Gains, Tally};
 pub use tints::{Colour, Tints};
 pub use trace::{Call, Hold, Part, Trace};
 pub use trial::{Mode, Score, Terms, Trial};

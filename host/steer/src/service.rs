@@ -8,11 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use arc_swap::ArcSwap;
 use windrose_clients::World;
 use windrose_config::{self as config, AllDown};
-use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection};
+use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection, Role};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
 use crate::pool::Pool;
-use crate::{EndpointState, Outlook, Policies, Tally, Tints};
+use crate::{EndpointState, Outlook, Policies, Reason, Tally, Tints};
 
 /// What a family can answer with.
 pub(crate) enum Offer {
@@ -118,6 +118,17 @@ impl Service {
 
     pub fn policies(&self) -> Policies {
         self.live.load().policies.clone()
+    }
+
+    /// Calls `work` with the name of the selection policy that a reason stands for; empty for none.
+    pub fn with_policy_name(&self, reason: Reason, work: impl FnOnce(&str)) {
+        let policies = &self.live.load().policies;
+        let decider = match reason {
+            Reason::Pinned | Reason::Persistent => None,
+            Reason::Canary => policies.trial(Role::Select).map(|it| &it.candidate),
+            Reason::Policy | Reason::AllDown | Reason::Fault => Some(policies.live(Role::Select)),
+        };
+        work(decider.and_then(|it| it.binding()).map_or("", |it| it.name()));
     }
 
     /// Whether queries for this family's addresses are steered.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_clients::Client;
 use windrose_config::Service;
@@ -10,7 +11,7 @@ use windrose_policy::{Event, Family, Role, Usage};
 use crate::{Choice, Decider};
 
 /// In what capacity a policy is called.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Part {
     Live,
@@ -28,7 +29,7 @@ pub struct Trace {
     pub calls: Vec<Call>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Hold {
     /// A `[[client]]` rule names the site.

@@ -239,6 +239,34 @@ impl Lab {
         (body.split_off(body.len() - 3).parse().unwrap(), body)
     }
 
+    /// Makes a token, and returns it. `arguments` begin with its name.
+    pub fn token(&self, arguments: &str) -> String {
+        self.json(&format!("token create {arguments}"))["token"].as_str().unwrap().into()
+    }
+
+    /// Reads a route of the API, or with a body posts to it.
+    pub fn call(&self, token: &str, route: &str, body: Option<Value>) -> (u16, Value) {
+        let (header, body) =
+            (format!("Authorization: Bearer {}", token.trim()), body.map(|it| it.to_string()));
+        let arguments =
+            ["-H", &header].into_iter().chain(body.iter().flat_map(|it| ["--data-binary", it]));
+        let (status, text) = self.curl(&format!("/api/v1/{route}"), &Vec::from_iter(arguments));
+        (status, serde_json::from_str(&text).unwrap_or(text.into()))
+    }
+
+    #[track_caller]
+    pub fn read(&self, route: &str) -> Value {
+        let (status, body) = self.call(&self.folder.read("state/admin.token"), route, None);
+        assert_eq!(status, 200, "{body}");
+        body
+    }
+
+    /// Ends it as SIGTERM does.
+    pub fn stop(&mut self) {
+        self.process().signal(Signal::SIGTERM);
+        assert!(self.process().wait().success());
+    }
+
     #[track_caller]
     pub fn metric(&self, series: &str) -> f64 {
         let (_, page) = self.curl("/metrics", &[]);

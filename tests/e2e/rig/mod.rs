@@ -2,6 +2,7 @@
 
 mod agent;
 mod backend;
+mod browser;
 mod daemon;
 mod fleet;
 pub mod fleet_lab;
@@ -9,18 +10,21 @@ mod lab;
 mod nats;
 mod network;
 mod nginx;
+mod prometheus;
 pub mod reflection;
 mod resolver;
 mod traffic;
 
 pub use agent::Agent;
 pub use backend::Backend;
+pub use browser::Browser;
 pub use daemon::Daemon;
 pub use fleet::{Fleet, agree, have_one_state};
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use nats::Nats;
 pub use network::{Host, Network, skip};
-pub use nginx::Nginx;
+pub use nginx::{Nginx, certify};
+pub use prometheus::Prometheus;
 pub use resolver::{PATIENT, Resolver};
 pub use traffic::{browse, under_load};
 

@@ -11,6 +11,18 @@ pub struct Nginx {
     pub folder: Folder,
 }
 
+/// A certificate with its key, and the private CA that has signed it, as PEM.
+pub fn certify(name: &str) -> (String, String) {
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, "Test CA");
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let certificate =
+        CertificateParams::new([name.into()]).unwrap().signed_by(&key, &authority).unwrap();
+    (certificate.pem() + &key.serialize_pem(), authority.pem())
+}
+
 impl Nginx {
     /// Answers `ok` on every path.
     pub fn http(ip: &str, port: u16) -> Self {
@@ -38,25 +50,18 @@ impl Nginx {
 
     /// Answers only when both SNI and Host are `name`. Also returns its private CA's PEM.
     pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
-        let mut authority = CertificateParams::default();
-        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        authority.distinguished_name.push(DnType::CommonName, "Test CA");
-        let authority =
-            CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-        let key = KeyPair::generate().unwrap();
-        let certificate =
-            CertificateParams::new([name.into()]).unwrap().signed_by(&key, &authority).unwrap();
+        let (site, authority) = certify(name);
         let folder = Folder::default();
-        folder.write("site.pem", certificate.pem() + &key.serialize_pem());
+        folder.write("site.pem", site);
         let servers = format!(
             "server {{ listen {ip}:{port} ssl default_server; ssl_reject_handshake on; return 404; }}\n\
              server {{ listen {ip}:{port} ssl; server_name {name}; ssl_certificate site.pem; \
              ssl_certificate_key site.pem; return 200 ok; }}"
         );
-        (Self::start(folder, ip, port, &servers), authority.pem())
+        (Self::start(folder, ip, port, &servers), authority)
     }
 
-    fn start(folder: Folder, ip: &str, port: u16, servers: &str) -> Self {
+    pub fn start(folder: Folder, ip: &str, port: u16, servers: &str) -> Self {
         let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|it| format!("{it}_temp_path .;"));
         let config = format!(

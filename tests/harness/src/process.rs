@@ -85,6 +85,20 @@ impl Process {
         Duration::from_nanos(stats.filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum())
     }
 
+    /// The same for itself, with threads that have ended, less that of one thread.
+    pub fn cpu_time_besides(&self, name: &str) -> Duration {
+        let ticks = |stat: String| {
+            let times = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
+            times.map(|it| it.parse::<u64>().unwrap()).sum::<u64>()
+        };
+        let stat = |folder: &Path| fs::read_to_string(folder.join("stat")).ok();
+        let own = PathBuf::from(format!("/proc/{}", self.id()));
+        let threads =
+            fs::read_dir(own.join("task")).unwrap().flatten().filter_map(|it| stat(&it.path()));
+        let left_out: u64 = threads.filter(|it| it.contains(&format!("({name})"))).map(ticks).sum();
+        Duration::from_millis(10 * ticks(stat(&own).unwrap()).saturating_sub(left_out))
+    }
+
     pub fn open_files(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }

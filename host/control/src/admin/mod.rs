@@ -1,22 +1,33 @@
-//! The admin address: the API, metrics and health routes.
+//! The admin address: the API, the dashboard, metrics and health routes.
 
 mod access;
+mod api_routes;
+mod failure;
+mod openapi;
 mod routes;
+mod table;
+pub(crate) mod tls;
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::Extension;
+use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 use windrose_config::DEFAULT_ADMIN;
+use windrose_link::Carriage;
 
+use self::access::Peer;
 use crate::Control;
 
 /// Loopback and the network each get this many, so that strangers can neither use up our file
@@ -27,8 +38,9 @@ const PAGES: usize = 4;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection carries one request, and this bounds a client that stalls in it. A reload
 /// outlives its connection.
-const LOCAL_LIFE: Duration = Duration::from_secs(600);
-const REMOTE_LIFE: Duration = Duration::from_secs(30);
+const LIFE: Duration = Duration::from_secs(600);
+/// For one from the network that has shown no token.
+const STRANGERS_LIFE: Duration = Duration::from_secs(30);
 
 /// Starts serving, and returns the address at which this machine reaches the API.
 pub async fn start(control: &Arc<Control>) -> anyhow::Result<SocketAddr> {
@@ -47,40 +59,75 @@ pub async fn start(control: &Arc<Control>) -> anyhow::Result<SocketAddr> {
         anyhow::anyhow!("cannot listen on {wanted} for the admin API: {error}; change `admin`")
     })?;
     let mut address = listener.local_addr().context("the admin socket has no address")?;
-    tokio::spawn(accept(listener, routes::router(control)));
+    tokio::spawn(accept(listener, Arc::clone(control)));
     if !address.ip().is_loopback() && !address.ip().is_unspecified() {
-        // The commands work only over loopback.
+        // The commands then need no certificate.
         let listener = TcpListener::bind((DEFAULT_ADMIN.ip(), 0))
             .await
             .context("cannot listen on loopback for the admin API")?;
         address = listener.local_addr()?;
-        tokio::spawn(accept(listener, routes::router(control)));
+        tokio::spawn(accept(listener, Arc::clone(control)));
     }
     control.store.write_admin_address(address, &control.config_path)?;
     Ok(address)
 }
 
-async fn accept(listener: TcpListener, router: axum::Router) {
-    let rooms = [false, true].map(|is_local| {
-        let peer = access::Peer { is_local, pages: Arc::new(Semaphore::new(PAGES)) };
-        (Arc::new(Semaphore::new(CONNECTIONS)), router.clone().layer(Extension(peer)))
-    });
+async fn accept(listener: TcpListener, control: Arc<Control>) {
+    let router = routes::router(&control);
+    let rooms = [(); 2].map(|()| [CONNECTIONS, PAGES].map(|it| Arc::new(Semaphore::new(it))));
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
-        let is_local = peer.ip().to_canonical().is_loopback();
-        let (places, router) = &rooms[usize::from(is_local)];
+        let address = peer.ip().to_canonical();
+        let [places, pages] = &rooms[usize::from(address.is_loopback())];
         let Ok(place) = Arc::clone(places).try_acquire_owned() else { continue };
-        let service = TowerToHyperService::new(router.clone());
-        let life = if is_local { LOCAL_LIFE } else { REMOTE_LIFE };
+        let is_known = Arc::new(AtomicBool::new(address.is_loopback()));
+        let peer = Peer {
+            address,
+            has_tls: false,
+            is_known: Arc::clone(&is_known),
+            pages: Arc::clone(pages),
+        };
+        let mut connection =
+            Box::pin(converse(stream, peer, router.clone(), control.admin_tls.load_full()));
         tokio::spawn(async move {
-            let mut builder = http1::Builder::new();
-            builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false);
-            let connection = builder.serve_connection(TokioIo::new(stream), service);
-            drop(tokio::time::timeout(life, connection).await);
+            if timeout(STRANGERS_LIFE, &mut connection).await.is_err() && is_known.load(Relaxed) {
+                drop(timeout(LIFE, connection).await);
+            }
             drop(place);
         });
     }
+}
+
+/// One port serves both TLS and plain HTTP, which metrics and the commands use. The first byte says which.
+async fn converse(
+    stream: TcpStream,
+    peer: Peer,
+    router: Router,
+    tls: Option<Arc<rustls::ServerConfig>>,
+) -> io::Result<()> {
+    const HANDSHAKE: u8 = 22;
+    let mut first = [0];
+    timeout(HEADER_TIMEOUT, stream.peek(&mut first)).await??;
+    stream.set_nodelay(true)?;
+    match tls.filter(|_| first == [HANDSHAKE]) {
+        Some(tls) => {
+            let stream = timeout(HEADER_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await??;
+            serve(Box::new(stream), Peer { has_tls: true, ..peer }, router).await
+        }
+        None => serve(Box::new(stream), peer, router).await,
+    }
+}
+
+async fn serve(stream: Box<dyn Carriage>, peer: Peer, router: Router) -> io::Result<()> {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(|mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(peer.clone());
+        router.call(request)
+    });
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false);
+    builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
 }

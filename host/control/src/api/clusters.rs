@@ -2,15 +2,16 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClusterList {
     pub clusters: Vec<ClusterStatus>,
     pub spares: Vec<SpareStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClusterStatus {
     /// Its /24 or /48.
     pub resolver: String,
@@ -20,7 +21,7 @@ pub struct ClusterStatus {
     pub blacklisted: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SpareStatus {
     pub service: String,
     pub endpoint: String,
@@ -28,7 +29,7 @@ pub struct SpareStatus {
     pub state: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClusterPrefix {
     pub prefix: String,
     pub resolver: String,
@@ -36,7 +37,7 @@ pub struct ClusterPrefix {
     pub seen: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ClusterQuery {
     pub client: Option<IpAddr>,

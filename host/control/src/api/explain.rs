@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_policy::Role;
 pub use windrose_steer::{Hold, Part};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Explain {
     pub name: String,
@@ -19,7 +20,7 @@ pub struct Explain {
     pub record_type: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Explanation {
     pub name: String,
     #[serde(rename = "type")]
@@ -40,7 +41,7 @@ pub struct Explanation {
     pub scope: Option<u8>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct DecisionReport {
     pub service: String,
     pub family: String,
@@ -52,7 +53,7 @@ pub struct DecisionReport {
     pub calls: Vec<CallReport>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EndpointReport {
     pub address: String,
     pub site: Option<String>,
@@ -64,7 +65,7 @@ pub struct EndpointReport {
     pub error: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CallReport {
     pub role: Role,
     pub part: Part,

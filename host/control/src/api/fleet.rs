@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_policy::Digest;
 
 /// The files of one version.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Manifest {
     /// Which of them is the configuration.
     pub config: String,
@@ -15,7 +16,7 @@ pub struct Manifest {
     pub files: BTreeMap<String, Digest>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Push {
     /// None to go back to the version before.
@@ -25,15 +26,16 @@ pub struct Push {
     pub by: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reload {
     /// Whether to serve the node's own files in place of the pushed ones, until the next push.
     #[serde(default)]
     pub local: bool,
+    pub by: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FleetStatus {
     pub node: String,
     /// Why this node is out of touch with the fleet, while it is.
@@ -46,7 +48,7 @@ pub struct FleetStatus {
     pub pushes: Vec<PushStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeStatus {
     pub name: String,
     pub site: Option<String>,
@@ -63,12 +65,12 @@ pub struct NodeStatus {
     pub trouble: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Versions {
     /// The number of the push that it serves; none while it serves its own files.
     pub push: Option<u64>,
-    /// A hash of the files, without `[server]` and `[fleet]`.
+    /// A hash of the files, without a node's own sections.
     pub files: String,
     /// How many changes of policy it has taken up.
     pub policies: u64,
@@ -76,7 +78,7 @@ pub struct Versions {
     pub drains: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PushStatus {
     /// 0 for the files that were served before the first push.
     pub number: u64,

@@ -1,21 +1,30 @@
 //! The bodies of the admin API's requests and responses.
 
+mod access;
 mod clusters;
 mod explain;
 mod fleet;
+mod history;
+mod overview;
+mod page;
 mod policies;
 
 use std::collections::BTreeMap;
 
+pub use access::*;
 pub use clusters::*;
 pub use explain::*;
 pub use fleet::*;
+pub use history::*;
+pub use overview::*;
+pub use page::*;
 pub use policies::*;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_source::Problems;
 
 /// The body of every response whose status is not 200.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Failure {
     pub error: String,
     #[serde(flatten)]
@@ -23,7 +32,7 @@ pub struct Failure {
 }
 
 /// The result of a change.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Done {
     pub message: String,
     pub warnings: Vec<String>,
@@ -36,16 +45,25 @@ impl Done {
 }
 
 /// Names a service and one of its endpoints, or else a site.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Drain {
     pub service: Option<String>,
     pub endpoint: Option<String>,
     pub site: Option<String>,
+    /// Who to name, if the token is the state folder's.
+    pub by: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ServiceQuery {
+    /// Leaves the others out.
+    pub service: Option<String>,
 }
 
 /// What a set of files holds.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
     pub zones: usize,
     pub records: usize,
@@ -54,7 +72,7 @@ pub struct Summary {
     pub checks: usize,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub version: String,
     pub config: String,
@@ -73,14 +91,14 @@ pub struct Status {
     pub services: Vec<ServiceStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneStatus {
     pub name: String,
     pub serial: Option<u32>,
     pub records: usize,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SiteStatus {
     pub name: String,
     pub agents: Vec<AgentStatus>,
@@ -91,7 +109,7 @@ pub struct SiteStatus {
     pub reflecting: Option<bool>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct AgentStatus {
     pub key: String,
     pub linked: bool,
@@ -100,7 +118,7 @@ pub struct AgentStatus {
 }
 
 /// One observer's last result.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CheckStatus {
     pub check: String,
     /// The agent's site, or another node's name; none for this server.
@@ -113,9 +131,12 @@ pub struct CheckStatus {
     pub stale: bool,
     /// Whether it is overdue but counts, as the fleet is out of reach.
     pub held: bool,
+    /// Why it last failed, even if it has passed since.
+    pub last_error: Option<String>,
+    pub last_error_age_seconds: Option<f64>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ServiceStatus {
     #[serde(flatten)]
     pub policies: ServicePolicies,
@@ -124,7 +145,7 @@ pub struct ServiceStatus {
     pub endpoints: Vec<EndpointStatus>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EndpointStatus {
     pub address: String,
     pub site: Option<String>,

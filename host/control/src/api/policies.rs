@@ -1,5 +1,6 @@
 //! The bodies that concern policies.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_config::Parameters;
 use windrose_policy::{Digest, Role};
@@ -7,7 +8,7 @@ use windrose_policy::{Digest, Role};
 /// One fault may be bad luck, and the pauses after faults make three take three seconds.
 pub const DEFAULT_MAX_FAULTS: u32 = 3;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LoadPolicy {
     pub service: String,
@@ -26,12 +27,12 @@ pub struct LoadPolicy {
     pub max_faults: Option<u32>,
     /// Has a fleet change node by node, and watch each for faults for this long.
     pub soak_seconds: Option<f64>,
-    /// Who to name in the history.
+    /// Who to name, if the token is the state folder's.
     pub by: Option<String>,
 }
 
 /// A promotion or a rollback.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Step {
     pub service: String,
@@ -42,14 +43,14 @@ pub struct Step {
     pub by: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ServicePolicies {
     pub name: String,
     pub select: RuleStatus,
     pub ttl: RuleStatus,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RuleStatus {
     #[serde(flatten)]
     pub live: PolicyStatus,
@@ -60,7 +61,7 @@ pub struct RuleStatus {
     pub rolled_back: Option<HistoryEntry>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PolicyStatus {
     /// What is running, with its parameters.
     pub running: String,
@@ -73,7 +74,7 @@ pub struct PolicyStatus {
     pub resting: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TrialStatus {
     /// The percentage of client groups; none for a shadow.
     pub canary: Option<f64>,
@@ -86,7 +87,7 @@ pub struct TrialStatus {
 }
 
 /// One side's decisions since the trial began, or since the server or its endpoints changed.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ScoreStatus {
     pub decisions: u64,
     pub mean_fuel: Option<f64>,
@@ -95,7 +96,7 @@ pub struct ScoreStatus {
     pub endpoints: Vec<EndpointScore>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EndpointScore {
     pub address: String,
     /// The share of decisions that picked it.
@@ -103,7 +104,7 @@ pub struct EndpointScore {
     pub mean_ttl: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Action {
     Load,
@@ -114,7 +115,7 @@ pub enum Action {
     Rollback,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HistoryEntry {
     /// In RFC 3339 form.
     pub time: String,
@@ -128,7 +129,7 @@ pub struct HistoryEntry {
     pub note: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PolicyList {
     pub bundled: Vec<BundledPolicy>,
     pub services: Vec<ServicePolicies>,
@@ -136,7 +137,7 @@ pub struct PolicyList {
     pub history: Vec<HistoryEntry>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct BundledPolicy {
     pub name: String,
     pub role: Role,

@@ -26,35 +26,47 @@ impl Fleet {
         while let Some((delivery, asker)) = asks.next().await {
             let (fleet, ask) = (Arc::clone(&self), delivery.read().map(|(_, ask)| ask));
             tokio::spawn(async move {
-                let reply = match ask {
-                    Some(ask) => fleet.obey(ask).await,
-                    None => Err("it does not understand the request; upgrade it".into()),
-                };
-                asker.reply(&reply).await;
+                match ask {
+                    Some(ask) => fleet.obey(ask, asker).await,
+                    None => {
+                        asker
+                            .reply(&Reply::Err(
+                                "it does not understand the request; upgrade it".into(),
+                            ))
+                            .await
+                    }
+                }
             });
         }
     }
 
-    async fn obey(self: &Arc<Self>, ask: Ask) -> Reply {
-        match ask {
-            Ask::Try { entry, trial } => return self.try_policies(*entry, trial).await,
-            Ask::Vet { manifest } => return self.vet(manifest).await.map_err(|it| it.to_string()),
-            Ask::Abandon { service } => self.abandon(service, None).await,
-            Ask::Survey { site, survey } => self.hear_survey(site, survey),
-            Ask::Settle { generation, subject } => {
-                let started = Instant::now();
-                while lock(&self.membership).generation(&subject) < generation {
-                    // A trouble may be left over from the entry before.
-                    let trouble = self
-                        .ledger
-                        .trouble(Some(&subject))
-                        .filter(|_| started.elapsed() > TROUBLE_DELAY);
-                    if trouble.is_some() || started.elapsed() > SETTLING {
-                        return Err(trouble.unwrap_or("it is still catching up".into()));
-                    }
-                    sleep(LOOK_EVERY / 10).await;
-                }
+    async fn obey(self: &Arc<Self>, ask: Ask, asker: Asker) {
+        let reply = match ask {
+            Ask::Try { entry, trial } => self.try_policies(*entry, trial).await,
+            Ask::Vet { manifest } => self.vet(manifest).await.map_err(|it| it.to_string()),
+            Ask::Settle { generation, subject } => self.settle(generation, &subject).await,
+            Ask::Page { site, errand } => {
+                return asker.reply(&self.control.run_errand(Some(&site), errand).await).await;
             }
+            Ask::Abandon { service } => {
+                self.abandon(service, None).await;
+                Ok(Vec::new())
+            }
+            Ask::Survey { site, survey } => return self.hear_survey(site, survey),
+        };
+        asker.reply(&reply).await;
+    }
+
+    async fn settle(&self, generation: u64, subject: &str) -> Reply {
+        let started = Instant::now();
+        while lock(&self.membership).generation(subject) < generation {
+            // A trouble may be left over from the entry before.
+            let trouble =
+                self.ledger.trouble(Some(subject)).filter(|_| started.elapsed() > TROUBLE_DELAY);
+            if trouble.is_some() || started.elapsed() > SETTLING {
+                return Err(trouble.unwrap_or("it is still catching up".into()));
+            }
+            sleep(LOOK_EVERY / 10).await;
         }
         Ok(Vec::new())
     }

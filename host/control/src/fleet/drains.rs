@@ -15,9 +15,11 @@ use windrose_probe::printable;
 use super::Fleet;
 use super::reminders::Change;
 use super::wire::Drain;
+use crate::Control;
 use crate::control::lock;
 use crate::deployment::Watched;
 use crate::drains::{Drains, Marks, Target, merge};
+use crate::rollout::BY_FLEET;
 
 const OFFER_EVERY: Duration = Duration::from_millis(500);
 const OFFERS_AT_ONCE: usize = 256;
@@ -115,11 +117,15 @@ impl Fleet {
             } else {
                 format!("{name} of {service}")
             };
-            tracing::info!(
+            let (drained, collects) =
+                (drains.holds(target), current.deployment.config.history.collect);
+            let message = format!(
                 "{} is {} by the fleet",
                 printable(&subject),
-                if drains.holds(target) { "drained" } else { "undrained" }
+                if drained { "drained" } else { "undrained" }
             );
+            tracing::info!("{message}");
+            control.note_echo(Control::drain_event(target, drained, BY_FLEET), &message, collects);
         }
         let names: HashSet<_> = changed
             .iter()

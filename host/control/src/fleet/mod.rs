@@ -5,7 +5,9 @@ mod asks;
 mod clients;
 mod demand;
 mod drains;
+mod errands;
 mod health;
+mod history;
 mod ledger;
 mod membership;
 mod owners;
@@ -133,6 +135,8 @@ impl Fleet {
         tokio::spawn(Arc::clone(self).keep_reminding());
         tokio::spawn(Arc::clone(self).keep_tints());
         tokio::spawn(Arc::clone(self).watch_owners());
+        tokio::spawn(Arc::clone(self).ship_history());
+        tokio::spawn(Arc::clone(self).collect_history());
         let giving_up = async {
             sleep_until(started + FIRST_CONNECTION).await;
             if self.broker.check_connection().is_ok() {

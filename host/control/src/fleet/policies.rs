@@ -257,6 +257,7 @@ impl Fleet {
             self.leases.end(&service);
             self.agree(service, stamp, &rollouts);
         }
+        control.note_rollouts(&current.rollouts, &rollouts, true);
         current.rollouts = Arc::new(rollouts);
         drop(guard);
         self.save_membership().await;

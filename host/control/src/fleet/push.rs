@@ -14,10 +14,12 @@ use super::{FILE_BYTES, Fleet, Parcel};
 use crate::Refusal;
 use crate::api::{Done, Manifest, Push};
 use crate::control::lock;
+use crate::history::event;
 use crate::lineup::Running;
 use crate::plan::Plan;
 use crate::policy_request::read_author;
 use crate::rollout::{BY_FILE, unix_ms};
+use windrose_history::Kind;
 
 /// How many versions there are to go back through, the one in force included.
 const KEPT: usize = 10;
@@ -170,7 +172,7 @@ impl Fleet {
                 && self.broker.keep(Stream::State, TOPIC, &ours, Some(sequence)).await.is_ok();
         }
         let (id, mut since) = (theirs.stamp.id, None);
-        let Some(Pushed { number, manifest, .. }) =
+        let Some(Pushed { number, manifest, by, .. }) =
             theirs.list.last().cloned().filter(|_| self.ledger.is_due(SUBJECT, id))
         else {
             return false;
@@ -187,7 +189,9 @@ impl Fleet {
                 }
                 membership.pushes = theirs;
             }
-            tracing::info!("push {number} is in force on this node");
+            let message = format!("push {number} is in force");
+            tracing::info!("{message} on this node");
+            self.control.note_echo(event(Kind::Push, &message, &by), &message, false);
             self.save_membership().await;
             self.note_fingerprint(manifest).await;
             Ok::<_, Refusal>(())

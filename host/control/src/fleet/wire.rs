@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 use windrose_answer::wrapper::Key;
 use windrose_clients::Reach;
+use windrose_page::Errand;
 use windrose_policy::Digest;
 use windrose_probe::Survey;
 
@@ -174,6 +175,11 @@ pub(super) enum Ask {
     Survey {
         site: String,
         survey: Survey,
+    },
+    /// To run one round of a page check. The reply is none if it cannot reach the site, and else a result.
+    Page {
+        site: String,
+        errand: Errand,
     },
 }
 

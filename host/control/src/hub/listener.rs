@@ -12,6 +12,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use windrose_clients::latency_group;
 use windrose_link::{Acceptor, Carriage, Identity, greet};
+use windrose_policy::Digest;
 
 use super::session;
 use crate::Control;
@@ -36,15 +37,18 @@ pub async fn listen_for_agents(
     let acceptor = Acceptor::new(&identity, move |key| hub.lock().admitted.contains_key(&key))?;
     let acceptor = Arc::new(acceptor);
     if let Some(fleet) = control.fleet.get() {
-        let (control, acceptor) = (Arc::clone(control), Arc::clone(&acceptor));
+        let (control, acceptor, mut handshakes) =
+            (Arc::clone(control), Arc::clone(&acceptor), Handshakes::default());
         tokio::spawn(fleet.broker.clone().accept(move |tunnel, name| {
-            tokio::spawn(shake_hands(
+            let who = format!("{name:?} on NATS");
+            let task = shake_hands(
                 Arc::clone(&control),
                 Arc::clone(&acceptor),
                 Box::new(tunnel),
                 None,
-                format!("{name:?} on NATS"),
-            ));
+                who,
+            );
+            handshakes.begin(Digest::of(name.as_bytes()).prefix(), task);
         }));
     }
     let Some(address) = control.server.agents else { return Ok(()) };
@@ -58,20 +62,12 @@ pub async fn listen_for_agents(
 }
 
 async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acceptor>) {
-    let mut handshakes = VecDeque::<(u64, JoinHandle<()>)>::new();
+    let mut handshakes = Handshakes::default();
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             sleep(Duration::from_millis(50)).await;
             continue;
         };
-        handshakes.retain(|(_, it)| !it.is_finished());
-        if handshakes.len() == HANDSHAKES {
-            let crowd =
-                |at: &usize| handshakes.iter().filter(|it| it.0 == handshakes[*at].0).count();
-            let oldest =
-                (0..HANDSHAKES).rev().max_by_key(crowd).and_then(|at| handshakes.remove(at));
-            oldest.into_iter().for_each(|(_, it)| it.abort());
-        }
         let (peer, _) = (peer.ip(), stream.set_nodelay(true));
         let task = shake_hands(
             Arc::clone(&control),
@@ -80,7 +76,24 @@ async fn accept(control: Arc<Control>, listener: TcpListener, acceptor: Arc<Acce
             Some(peer),
             peer.to_string(),
         );
-        handshakes.push_back((latency_group(peer.to_canonical()), tokio::spawn(task)));
+        handshakes.begin(latency_group(peer.to_canonical()), task);
+    }
+}
+
+/// Those that are unfinished, each with the network or the NATS user that it is from.
+#[derive(Default)]
+struct Handshakes(VecDeque<(u64, JoinHandle<()>)>);
+
+impl Handshakes {
+    fn begin(&mut self, origin: u64, task: impl Future<Output = ()> + Send + 'static) {
+        let all = &mut self.0;
+        all.retain(|(_, it)| !it.is_finished());
+        if all.len() == HANDSHAKES {
+            let crowd = |at: &usize| all.iter().filter(|it| it.0 == all[*at].0).count();
+            let oldest = (0..HANDSHAKES).rev().max_by_key(crowd).and_then(|at| all.remove(at));
+            oldest.into_iter().for_each(|(_, it)| it.abort());
+        }
+        all.push_back((origin, tokio::spawn(task)));
     }
 }
 

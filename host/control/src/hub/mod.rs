@@ -5,13 +5,14 @@ mod session;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 pub use listener::listen_for_agents;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use windrose_config::{Config, PublicKey};
 use windrose_link::HEARTBEAT;
+use windrose_page::{Errand, Fetched};
 use windrose_probe::Survey;
 use windrose_reflect::Brief;
 
@@ -36,10 +37,17 @@ struct State {
     briefs: HashMap<Arc<str>, Arc<Brief>>,
 }
 
+impl State {
+    fn prober(&self, site: &str) -> Option<&Link> {
+        self.probers.get(site)?.iter().find_map(|key| self.links.get(key))
+    }
+}
+
 struct Link {
     /// None through the broker.
     peer: Option<IpAddr>,
     surveys: mpsc::Sender<Survey>,
+    errands: mpsc::Sender<(Errand, oneshot::Sender<Vec<Fetched>>)>,
     /// The identity of the brief that it last said it answers by, and when.
     reflecting: Option<(u64, Instant)>,
 }
@@ -88,8 +96,17 @@ impl Hub {
 
     /// The way to the first of a site's agents that is linked and probes.
     pub(crate) fn surveyor(&self, site: &str) -> Option<mpsc::Sender<Survey>> {
-        let state = self.lock();
-        state.probers.get(site)?.iter().find_map(|key| Some(state.links.get(key)?.surveys.clone()))
+        Some(self.lock().prober(site)?.surveys.clone())
+    }
+
+    /// Hands it to the same agent, and returns the way that its results will come.
+    pub(crate) fn send_errand(
+        &self,
+        site: &str,
+        errand: Errand,
+    ) -> Option<oneshot::Receiver<Vec<Fetched>>> {
+        let (sender, results) = oneshot::channel();
+        self.lock().prober(site)?.errands.try_send((errand, sender)).ok().map(|()| results)
     }
 
     pub(crate) fn brief(&self, briefs: HashMap<Arc<str>, Arc<Brief>>) {
@@ -119,6 +136,6 @@ impl Hub {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::control::lock(&self.state)
     }
 }

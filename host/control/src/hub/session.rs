@@ -1,18 +1,19 @@
 //! One agent's link.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::io::{Error, Result};
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, interval_at, sleep};
 use windrose_config::PublicKey;
 use windrose_link::{
     HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, TRAFFIC_CLIENTS, Watch,
 };
+use windrose_page::{Errand, Fetched};
 use windrose_policy::Digest;
 use windrose_probe::{Survey, printable};
 use windrose_reflect::Brief;
@@ -20,10 +21,12 @@ use windrose_reflect::Brief;
 use super::Link;
 use crate::Control;
 use crate::accounts::Logged;
+use crate::control::lock;
 use crate::panel::{Carrier, Opinion, ProbeId};
 
 /// Surveys that may wait for a slow link. Further ones are dropped, and will be asked for again.
 const SURVEYS: usize = 1024;
+const ERRANDS: usize = 8;
 /// A reload changes many postings in a row.
 const SETTLING: Duration = Duration::from_millis(20);
 /// An agent that cannot listen as reflector then tries again.
@@ -36,6 +39,8 @@ struct Session {
     carrier: Carrier,
     /// Also tells this link from a later one of the same agent.
     surveys: mpsc::Sender<Survey>,
+    /// Who waits for each errand that the agent has been sent.
+    awaited: Mutex<HashMap<u64, oneshot::Sender<Vec<Fetched>>>>,
 }
 
 pub(super) async fn run(
@@ -46,15 +51,20 @@ pub(super) async fn run(
 ) {
     let Some(site) = control.hub.lock().admitted.get(&key).cloned() else { return };
     let (surveys, queue) = mpsc::channel(SURVEYS);
+    let (errands, errand_queue) = mpsc::channel(ERRANDS);
     control.hub.change(|state| {
-        drop(state.links.insert(key, Link { peer, surveys: surveys.clone(), reflecting: None }))
+        drop(
+            state
+                .links
+                .insert(key, Link { peer, surveys: surveys.clone(), errands, reflecting: None }),
+        )
     });
     let (way, carrier) = peer.map_or(("through NATS".into(), Carrier::Broker), |it| {
         (format!("from {it}"), Carrier::Direct)
     });
     tracing::info!("agent {key:.8} of site {site} has linked {way}");
-    let session = Session { control, key, site, carrier, surveys };
-    let Err(cause) = tokio::select! { end = session.read(receiver) => end, end = session.write(sender, queue) => end };
+    let session = Session { control, key, site, carrier, surveys, awaited: Mutex::default() };
+    let Err(cause) = tokio::select! { end = session.read(receiver) => end, end = session.write(sender, queue, errand_queue) => end };
     tracing::warn!("the link to agent {key:.8} of site {} is lost: {cause}", session.site);
     let links = &mut session.control.hub.lock().links;
     if links.get(&key).is_some_and(|it| it.surveys.same_channel(&session.surveys)) {
@@ -76,7 +86,7 @@ impl Session {
 
     fn take(
         &self,
-        Report { observations, findings, traffic, reflecting, samples }: Report,
+        Report { observations, findings, traffic, reflecting, samples, fetched }: Report,
     ) -> Result<()> {
         let clients: usize = traffic.iter().map(|it| it.clients.len()).sum();
         if observations.len().max(findings.len()).max(traffic.len()).max(samples.len())
@@ -86,6 +96,9 @@ impl Session {
             return Err(Error::other("its report is too long"));
         }
         let (control, site) = (&self.control, &self.site);
+        if let Some((id, fetched)) = fetched {
+            drop(lock(&self.awaited).remove(&id).map(|it| it.send(fetched)));
+        }
         observations.into_iter().for_each(|it| self.hear(it));
         if control.hub.lock().probers.get(&**site).is_some_and(|it| it.contains(&self.key)) {
             findings.into_iter().for_each(|it| control.record_finding(site, it));
@@ -119,6 +132,7 @@ impl Session {
         &self,
         mut sender: Sender,
         mut surveys: mpsc::Receiver<Survey>,
+        mut errands: mpsc::Receiver<(Errand, oneshot::Sender<Vec<Fetched>>)>,
     ) -> Result<Infallible> {
         let (mut changes, mut watched) = (self.control.hub.changes.subscribe(), HashSet::new());
         let mut heartbeats = interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
@@ -149,6 +163,12 @@ impl Session {
                     }
                 }
                 Some(survey) = surveys.recv() => sender.send(&Order::Survey(survey)).await?,
+                Some((errand, waiter)) = errands.recv() => {
+                    let id = fastrand::u64(..);
+                    lock(&self.awaited).retain(|_, it| !it.is_closed());
+                    lock(&self.awaited).insert(id, waiter);
+                    sender.send(&Order::Fetch { id, errand }).await?;
+                }
                 _ = heartbeats.tick() => sender.send(&Order::Heartbeat).await?,
             }
         }

@@ -5,6 +5,7 @@
 
 mod fleet;
 mod measuring;
+mod recording;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -33,6 +34,7 @@ const FAMILIES: [Family; 7] = [answers, up, drained, load, fallbacks, faults, tr
 impl Control {
     pub(crate) fn render_metrics(&self, current: Option<&Current>, reload_ok: bool) -> String {
         let mut page = render(|| self.record_server(reload_ok));
+        page += &render(|| self.record_logs());
         let Some(current @ Current { deployment, drains, .. }) = current else { return page };
         page += &render(|| self.record_measuring(deployment));
         page += &render(|| self.record_fleet(current));

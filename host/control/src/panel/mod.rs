@@ -55,6 +55,8 @@ pub(crate) struct Opinion {
     pub(crate) is_stale: bool,
     /// Whether it is overdue but counts, since the silence may be the broker's.
     pub(crate) is_held: bool,
+    /// The observer's latest failure, however long ago.
+    pub(crate) last_error: Option<Arc<(Instant, String)>>,
 }
 
 impl Opinion {
@@ -69,6 +71,7 @@ impl Opinion {
             said: now,
             is_stale: false,
             is_held: false,
+            last_error: None,
         }
     }
 
@@ -165,6 +168,7 @@ impl Panel {
             opinion.is_stale = opinion.at.elapsed() > self.shelf_life();
             self.news.count(opinion.health.error.is_none());
         }
+        opinion.last_error = opinion.health.error.clone().map(|it| Arc::new((opinion.at, it)));
         let state = &mut *lock(&self.state);
         if opinion.carrier == Carrier::StandIn && !state.heeds_stand_in(&opinion.health) {
             return;
@@ -189,6 +193,7 @@ impl Panel {
                 {
                     self.tell_nodes(has_changed);
                 }
+                opinion.last_error = opinion.last_error.or(earlier.last_error.take());
                 *earlier = opinion;
             }
             None => {

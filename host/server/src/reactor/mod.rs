@@ -6,7 +6,7 @@ mod plain;
 mod uring;
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 pub(crate) use plain::Plain;
@@ -32,7 +32,7 @@ pub(crate) trait Reactor: Sized + 'static {
     async fn readable(socket: &Self::Datagrams);
 
     fn listener(socket: Socket) -> io::Result<Self::Listener>;
-    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, IpAddr)>;
+    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, SocketAddr)>;
     async fn read(stream: &mut Self::Stream, buffer: &mut [u8]) -> io::Result<usize>;
     async fn write_all(stream: &mut Self::Stream, bytes: &[u8]) -> io::Result<()>;
 }

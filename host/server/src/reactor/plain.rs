@@ -1,7 +1,7 @@
 //! A plain thread that waits with epoll.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -55,8 +55,8 @@ impl Reactor for Plain {
         TcpListener::from_std(socket.into())
     }
 
-    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, IpAddr)> {
-        listener.accept().await.map(|(stream, peer)| (stream, peer.ip()))
+    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, SocketAddr)> {
+        listener.accept().await
     }
 
     async fn read(stream: &mut Self::Stream, buffer: &mut [u8]) -> io::Result<usize> {

@@ -9,7 +9,7 @@
 //! thread. So that timer is kept from firing, and alarms end a sleep that has any other cause.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::os::fd::{FromRawFd, IntoRawFd};
 use std::panic::catch_unwind;
 use std::task::Poll;
@@ -103,9 +103,9 @@ impl Reactor for Uring {
         Ok(unsafe { TcpListener::from_raw_fd(socket.into_raw_fd()) })
     }
 
-    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, IpAddr)> {
+    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, SocketAddr)> {
         let stream = listener.accept().await?;
-        let peer = stream.peer_addr()?.ip();
+        let peer = stream.peer_addr()?;
         Ok((stream, peer))
     }
 

@@ -173,6 +173,12 @@ impl Sender {
         }
     }
 
+    #[inline]
+    pub(crate) fn port(&self) -> u16 {
+        // SAFETY: as above. Both forms have the port in the same place.
+        u16::from_be(unsafe { self.peer.v4.sin_port })
+    }
+
     /// Makes the query's destination the reply's source, and returns the message's length. The
     /// interface is left to routing, as the way back may differ from the way in. A link-local
     /// peer's address names its interface by itself.

@@ -37,6 +37,7 @@ impl BindError {
 
 /// One core's sockets on one address.
 pub(crate) struct Listener {
+    pub(crate) address: SocketAddr,
     pub(crate) udp: Socket,
     pub(crate) tcp: Socket,
 }
@@ -75,6 +76,7 @@ impl Sockets {
                     })
                 };
                 listeners.push(Listener {
+                    address,
                     udp: open("UDP", Type::DGRAM)?,
                     tcp: open("TCP", Type::STREAM)?,
                 });

@@ -1,6 +1,6 @@
 //! Selection for a service whose clients may be pinned to a site, or kept on an endpoint.
 
-use super::{Choice, Steerer, Turn};
+use super::{Choice, Reason, Steerer, Turn};
 use crate::{Hold, Policies, Service};
 
 impl Steerer {
@@ -35,10 +35,14 @@ impl Steerer {
         let hold = kept.map(|_| Hold::Persistent).or(site.map(|_| Hold::Pinned));
         let mut decided = true;
         match (kept, site) {
-            (Some((_, position)), _) => choice.endpoints = [position].into_iter().collect(),
+            (Some((_, position)), _) => {
+                choice.endpoints = [position].into_iter().collect();
+                choice.reason = Reason::Persistent;
+            }
             (None, Some(_)) => {
                 let mut random = fastrand::Rng::with_seed(turn.random);
                 pool.pick_by_weight(site, &mut random, &mut choice.endpoints);
+                choice.reason = Reason::Pinned;
             }
             (None, None) => decided = self.select(turn, policies, choice),
         }

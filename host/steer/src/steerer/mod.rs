@@ -26,12 +26,34 @@ pub enum Verdict {
     Failure,
 }
 
+/// How the endpoints of a choice came to be picked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Reason {
+    #[default]
+    Policy,
+    /// By the policy, among endpoints that are down or a fallback.
+    AllDown,
+    Canary,
+    Pinned,
+    Persistent,
+    /// By the host, as the policy has failed or is resting.
+    Fault,
+}
+
+impl Reason {
+    /// Its name in the query log.
+    pub fn label(self) -> &'static str {
+        ["policy", "all_down", "canary", "pinned", "persistent", "fault"][self as usize]
+    }
+}
+
 /// The result of a decision.
 #[derive(Clone, Debug, Default)]
 pub struct Choice {
     /// Indices into the service's endpoints: one host name, or addresses of one family.
     pub endpoints: Picks,
     pub ttl: u32,
+    pub reason: Reason,
     /// The prefix length of the clients for which the choice holds; 0 for all.
     pub scope: u8,
     /// Stands in for the first endpoint's own address.
@@ -133,6 +155,7 @@ impl Steerer {
             salt: service.salt,
         };
         let turn = |role, random| Turn { role, pool, decision, random };
+        choice.reason = if pool.view.all_down { Reason::AllDown } else { Reason::Policy };
         let randoms = [self.random.u64(..), self.random.u64(..)];
 
         let selected = match service.heeds_pins || service.config.persist.is_some() {
@@ -168,9 +191,7 @@ impl Steerer {
     /// Counts a choice that has gone into a reply.
     #[inline]
     pub fn count(&self, service: &Service, choice: &Choice) {
-        for &endpoint in &choice.endpoints {
-            service.tally.add_answer(self.core, endpoint);
-        }
+        service.tally.add_reply(self.core, &choice.endpoints, choice.ttl);
     }
 
     /// Lets go of policies that are no longer in use. Call it now and then.
@@ -183,6 +204,7 @@ impl Steerer {
     fn select(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
         let selected = self.take(turn, policies, choice);
         if !selected {
+            choice.reason = Reason::Fault;
             let mut random = fastrand::Rng::with_seed(turn.random);
             turn.pool.pick_by_weight(None, &mut random, &mut choice.endpoints);
         }
@@ -228,6 +250,9 @@ impl Steerer {
             if usage.read.contains(Fact::Previous) && decision.is_real && part != Part::Shadow {
                 remember(decision, &choice.endpoints);
             }
+        }
+        if part == Part::Canary && role == Role::Select && decided {
+            choice.reason = Reason::Canary;
         }
         if self.core.is_none() {
             self.trace(turn, part, decider, decided.then(|| choice.clone()));

@@ -1,0 +1,72 @@
+//! The tables, and the way from each version of them to the next.
+
+use std::path::Path;
+
+use rusqlite::{Connection, ErrorCode};
+
+/// The file's version is the number of these that it has been through. Add to the end, and never edit.
+///
+/// `figures` is ordered by time before subject. Writing and pruning then touch few pages, at the price
+/// of one look-up for each period that is read.
+const MIGRATIONS: [&str; 1] = ["
+    CREATE TABLE names (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE) STRICT;
+    CREATE TABLE figures (
+        step INTEGER NOT NULL, time INTEGER NOT NULL, subject INTEGER NOT NULL,
+        total INTEGER NOT NULL, ttls REAL NOT NULL, parts BLOB NOT NULL,
+        PRIMARY KEY (step, time, subject)
+    ) STRICT, WITHOUT ROWID;
+    CREATE TABLE events (
+        id INTEGER PRIMARY KEY, unix_ms INTEGER NOT NULL, node TEXT NOT NULL, kind TEXT NOT NULL,
+        service TEXT NOT NULL, endpoint TEXT NOT NULL, site TEXT NOT NULL, message TEXT NOT NULL,
+        by TEXT NOT NULL, unshipped INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX events_by_time ON events (unix_ms);
+    CREATE INDEX events_by_service ON events (service, unix_ms);
+    CREATE INDEX events_unshipped ON events (id) WHERE unshipped;
+    CREATE TABLE outbox (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, time INTEGER NOT NULL, run INTEGER NOT NULL,
+        number INTEGER NOT NULL, bytes BLOB NOT NULL
+    ) STRICT;
+    CREATE TABLE received (
+        run INTEGER NOT NULL, first INTEGER NOT NULL, last INTEGER NOT NULL, time INTEGER NOT NULL,
+        PRIMARY KEY (run, first)
+    ) STRICT, WITHOUT ROWID;
+    CREATE TABLE places (
+        name TEXT PRIMARY KEY, stream INTEGER NOT NULL, sequence INTEGER NOT NULL, id INTEGER NOT NULL
+    ) STRICT;
+"];
+
+/// Why a file cannot be used.
+#[derive(Debug)]
+pub enum Unfit {
+    Damaged(rusqlite::Error),
+    Newer(u32),
+    Other(rusqlite::Error),
+}
+
+impl From<rusqlite::Error> for Unfit {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => Self::Damaged(error),
+            _ => Self::Other(error),
+        }
+    }
+}
+
+/// Makes the file if need be, and brings it up to date.
+pub(crate) fn open(path: &Path) -> Result<Connection, Unfit> {
+    let mut connection = Connection::open(path)?;
+    let version: u32 = connection.pragma_query_value(None, "user_version", |it| it.get(0))?;
+    let pending = MIGRATIONS.get(version as usize..).ok_or(Unfit::Newer(version))?;
+    // A commit then outlasts the process at once, and a loss of power from the next checkpoint.
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 33554432",
+    )?;
+    for (version, statements) in (version + 1..).zip(pending) {
+        let transaction = connection.transaction()?;
+        transaction.execute_batch(statements)?;
+        transaction.pragma_update(None, "user_version", version)?;
+        transaction.commit()?;
+    }
+    Ok(connection)
+}

@@ -1,0 +1,152 @@
+# For `promtool test rules`. Each alert is quiet after 10 minutes, and fires after 25.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="windrose", instance="a"}', values: 1x10 0x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseDown }
+      - eval_time: 25m
+        alertname: WindroseDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, job: windrose }
+            exp_annotations: { summary: "a cannot be scraped" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_endpoint_up{instance="a", service="www", endpoint="x"}', values: 1x10 0x20 }
+      - { series: 'windrose_endpoint_drained{instance="a", service="www", endpoint="x"}', values: 0x30 }
+      - { series: 'windrose_endpoint_up{instance="a", service="www", endpoint="y"}', values: 1x30 }
+      - { series: 'windrose_endpoint_drained{instance="a", service="www", endpoint="y"}', values: 1x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseServiceDown }
+      - eval_time: 25m
+        alertname: WindroseServiceDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, service: www }
+            exp_annotations: { summary: "www has no endpoint in service, as seen by a" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_endpoint_up{instance="a", service="www", endpoint="x"}', values: 0x30 }
+      - { series: 'windrose_endpoint_drained{instance="a", service="www", endpoint="x"}', values: 1x10 0x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseEndpointDown }
+      - eval_time: 25m
+        alertname: WindroseEndpointDown
+        exp_alerts:
+          - exp_labels: { severity: warning, endpoint: x }
+            exp_annotations: { summary: "x fails its checks, and is not drained" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_responses_total{instance="a", rcode="SERVFAIL"}', values: 0+5x10 100+50x20 }
+      - { series: 'windrose_queries_total{instance="a"}', values: 0+1000x30 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseFailingQueries }
+      - eval_time: 25m
+        alertname: WindroseFailingQueries
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a answers 5% of queries with SERVFAIL" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_fallback_answers_total{instance="a", service="www"}', values: 3x10 4+1x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindrosePolicyFailing }
+      - eval_time: 25m
+        alertname: WindrosePolicyFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, service: www }
+            exp_annotations: { summary: "A policy of www fails, so a answers by weight" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_automatic_rollbacks_total{instance="a"}', values: 0x15 1x15 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseTrialRolledBack }
+      - eval_time: 25m
+        alertname: WindroseTrialRolledBack
+        exp_alerts:
+          - exp_labels: { severity: info, instance: a }
+            exp_annotations: { summary: "a has rolled back a candidate that kept failing" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_last_reload_successful{instance="a"}', values: 1x8 0x22 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseReloadRefused }
+      - eval_time: 25m
+        alertname: WindroseReloadRefused
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "The files of a have errors, and it would not start with them" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_agent_up{instance="a", site="fra", key="k"}', values: 0x30 }
+      - { series: 'windrose_agent_up{instance="b", site="fra", key="k"}', values: 1x10 0x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseAgentLost }
+      - eval_time: 25m
+        alertname: WindroseAgentLost
+        exp_alerts:
+          - exp_labels: { severity: warning, site: fra, key: k }
+            exp_annotations: { summary: "An agent of site fra is linked to no name server" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_fleet_in_touch{instance="a"}', values: 1x9 0x21 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseNodeCutOff }
+      - eval_time: 25m
+        alertname: WindroseNodeCutOff
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a is out of touch with the fleet" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_fleet_node_agrees{instance="a", node="b"}', values: 0x30 }
+      - { series: 'windrose_fleet_node_up{instance="a", node="b"}', values: 0x10 1x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseNodesDiffer }
+      - eval_time: 25m
+        alertname: WindroseNodesDiffer
+        exp_alerts:
+          - exp_labels: { severity: warning, node: b }
+            exp_annotations: { summary: "Node b differs from others in its files, policies or drains" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_log_dropped_total{instance="a", log="audit"}', values: 3x10 4+1x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseLogDropping }
+      - eval_time: 25m
+        alertname: WindroseLogDropping
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, log: audit }
+            exp_annotations: { summary: "The audit log of a loses entries" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_history_writable{instance="a"}', values: 1x8 0x22 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseHistoryNotWritten }
+      - eval_time: 25m
+        alertname: WindroseHistoryNotWritten
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a cannot write its history" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_panics_total{instance="a"}', values: 0x15 1x15 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindrosePanicked }
+      - eval_time: 25m
+        alertname: WindrosePanicked
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a has lost a query to a bug" }

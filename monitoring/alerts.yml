@@ -1,0 +1,94 @@
+# Alert rules for Prometheus. They expect the job that scrapes Windrose to be named windrose.
+groups:
+  - name: windrose
+    rules:
+      - alert: WindroseDown
+        expr: up{job="windrose"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+
+      - alert: WindroseServiceDown
+        expr: sum by (instance, service) (windrose_endpoint_up * (1 - windrose_endpoint_drained)) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.service }} has no endpoint in service, as seen by {{ $labels.instance }}"
+
+      - alert: WindroseEndpointDown
+        expr: count by (endpoint) (windrose_endpoint_up == 0 and windrose_endpoint_drained == 0)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.endpoint }} fails its checks, and is not drained"
+
+      - alert: WindroseFailingQueries
+        expr: >
+          sum by (instance) (rate(windrose_responses_total{rcode="SERVFAIL"}[5m]))
+            / sum by (instance) (rate(windrose_queries_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} answers {{ $value | humanizePercentage }} of queries with SERVFAIL"
+
+      - alert: WindrosePolicyFailing
+        expr: rate(windrose_fallback_answers_total[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A policy of {{ $labels.service }} fails, so {{ $labels.instance }} answers by weight"
+
+      - alert: WindroseTrialRolledBack
+        expr: increase(windrose_automatic_rollbacks_total[15m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.instance }} has rolled back a candidate that kept failing"
+
+      - alert: WindroseReloadRefused
+        expr: windrose_last_reload_successful == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The files of {{ $labels.instance }} have errors, and it would not start with them"
+
+      - alert: WindroseAgentLost
+        expr: max by (site, key) (windrose_agent_up) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "An agent of site {{ $labels.site }} is linked to no name server"
+
+      - alert: WindroseNodeCutOff
+        expr: windrose_fleet_in_touch == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is out of touch with the fleet"
+
+      - alert: WindroseNodesDiffer
+        expr: count by (node) (windrose_fleet_node_agrees == 0 and windrose_fleet_node_up == 1)
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Node {{ $labels.node }} differs from others in its files, policies or drains"
+
+      - alert: WindroseLogDropping
+        expr: rate(windrose_log_dropped_total[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.log }} log of {{ $labels.instance }} loses entries"
+
+      - alert: WindroseHistoryNotWritten
+        expr: windrose_history_writable == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its history"
+
+      - alert: WindrosePanicked
+        expr: increase(windrose_panics_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has lost a query to a bug"

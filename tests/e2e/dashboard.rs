@@ -1,0 +1,195 @@
+//! The dashboard in Chromium.
+
+use serde_json::json;
+use windrose_harness::wasm::{Policy, SECOND};
+use windrose_harness::{free_port, wait_until};
+
+use crate::assert_holds;
+use crate::rig::{Backend, Browser, Lab, Nginx, WWW, service, web_check};
+
+const TAB: char = '\u{e004}';
+const ENTER: char = '\u{e007}';
+const MARKUP: &str = "<img/src=x/onerror=alert(1)>";
+
+fn sign_in(browser: &Browser, token: &str, name: &str) {
+    browser.click(".top .tools button");
+    browser.fill("dialog input", &format!("{}{ENTER}", token.trim()));
+    browser.wait_for("#who", name);
+}
+
+/// Presses the button that asks this, agrees, and returns what the dialog then says.
+fn confirm(browser: &Browser, button: &str) -> String {
+    browser.click(button);
+    browser.click("dialog .primary");
+    browser.wait_for("dialog .notice", ".");
+    let outcome = browser.text("dialog .notice");
+    browser.click("dialog button");
+    outcome
+}
+
+#[test]
+fn a_back_end_dies_and_an_operator_drains_it_by_keyboard_where_a_viewer_may_not() {
+    let port = free_port();
+    let [first, _second] = ["127.0.0.2", "127.0.0.3"].map(|ip| Nginx::http(ip, port));
+    let sites = "[site.fra]\nlocation = [50, 8]\n[site.iad]\nlocation = [39, -77]\n";
+    let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"iad\""];
+    let lab =
+        Lab::serve("", &(web_check(port, "") + sites + &service("check = \"web\"", &endpoints)));
+    let browser = Browser::start();
+    browser.show(&lab, "");
+    browser.wait_for("h1", "All services are healthy");
+
+    drop(first);
+    lab.wait_for_answers(&["127.0.0.3"]);
+    browser.wait_for("h1", "1 service degraded");
+    browser.wait_for(".trouble", "127.0.0.3 (iad) 100%");
+    assert_holds!(browser.text(".trouble"), "down 127.0.0.2 (fra)", "Connection refused");
+    browser.wait_for(".changes li", "down 127.0.0.2 (fra) of www.example.com");
+
+    browser.click(".trouble a");
+    browser.wait_for("[aria-label=Endpoints]", "Last error");
+    browser.wait_for(".u-legend", "127.0.0.3 (iad)");
+    browser.wait_for(".chart + .key", "down");
+    assert_eq!(browser.evaluate("document.querySelectorAll('.map circle').length > 0"), true);
+
+    let drain = "button[aria-label='Drain 127.0.0.2']";
+    assert_holds!(confirm(&browser, drain), "needs a token");
+    sign_in(&browser, &lab.token("guest"), "guest (viewer)");
+    assert_holds!(confirm(&browser, drain), "needs the role operator");
+    assert_eq!(lab.endpoint()["drained"], false);
+
+    browser.click(".top .tools button");
+    browser.wait_for("#who", "Read-only");
+    sign_in(&browser, &lab.token("night-shift --role operator"), "night-shift (operator)");
+    wait_until("the button has the focus", || {
+        browser.press(&[TAB]);
+        browser.evaluate("document.activeElement.ariaLabel") == "Drain 127.0.0.2"
+    });
+    // The first choice is to cancel.
+    browser.press(&[ENTER, ENTER]);
+    assert_eq!(
+        (browser.text("dialog"), &lab.endpoint()["drained"]),
+        (String::new(), &json!(false))
+    );
+    browser.press(&[ENTER, TAB, ENTER]);
+    browser.wait_for("dialog", "127.0.0.2 of www.example.com is drained");
+    browser.press(&[ENTER]);
+    browser.wait_for(".changes li", "drain 127.0.0.2 of www.example.com by night-shift");
+    assert_holds!(confirm(&browser, "button[aria-label='Undrain 127.0.0.2']"), "is undrained");
+    assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
+}
+
+#[test]
+fn a_policy_is_uploaded_tried_promoted_and_rolled_back() {
+    let mut lab = Lab::serve("", &service("select = \"failover\"", &["192.0.2.1", "192.0.2.2"]));
+    let (browser, card) = (Browser::start(), "[aria-label='Selection policy']");
+    browser.open(&format!(
+        "http://{}/#token={}",
+        lab.admin,
+        lab.folder.read("state/admin.token").trim()
+    ));
+    browser.wait_for("#who", "admin");
+    assert_eq!(browser.evaluate("location.hash"), "#/");
+    browser.show(&lab, &format!("policies?name={WWW}"));
+
+    browser.fill("[name=file]", lab.folder.write("junk.wasm", "junk").to_str().unwrap());
+    assert_holds!(confirm(&browser, "form .primary"), "junk.wasm");
+    browser.fill("[name=file]", lab.folder.write("second.wasm", SECOND.build()).to_str().unwrap());
+    assert_holds!(confirm(&browser, "form .primary"), "as a shadow");
+    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    browser.wait_for(card, "agrees in 0% of decisions");
+    assert_holds!(browser.text(card), "192.0.2.1 100% 0%", "192.0.2.2 0% 100%");
+
+    browser.click("option[value=canary]");
+    assert_holds!(confirm(&browser, "form .primary"), "10% canary");
+    assert_eq!(lab.answered().len(), 2);
+    assert_holds!(
+        confirm(&browser, "button[aria-label^='Promote select']"),
+        "now has select = second.wasm"
+    );
+    assert_eq!(lab.answered(), ["192.0.2.2"]);
+    assert_holds!(
+        confirm(&browser, "button[aria-label^='Roll back select']"),
+        "now has select = failover"
+    );
+    assert_eq!(lab.answered(), ["192.0.2.1"]);
+
+    browser.show(&lab, &format!("service?name={WWW}"));
+    browser.wait_for(".changes li", "rolled back to select = failover");
+    browser.wait_for(".chart + .key", "policy");
+    lab.kill();
+    browser.wait_for("[role=alert]", "The server does not answer. This is how things stood at");
+    assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
+}
+
+#[test]
+fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
+    let port = free_port();
+    let backend = Backend::start("127.0.0.2", port);
+    backend.set(|it| it.body = "<script src='//elsewhere.example/?<b>'></script>");
+    let check = web_check(port, &format!("expect = {MARKUP:?}"));
+    let rest = format!(
+        "[site.{MARKUP:?}]\nlocation = [1, 2]\n[[client]]\nnetwork = \"10.0.0.0/8\"\nlatency = {{ {MARKUP:?} = \"5ms\" }}\n"
+    );
+    let www = service("check = \"web\"", &[&format!("127.0.0.2 site = {MARKUP:?}")]);
+    let lab = Lab::serve("", &(check + &rest + &www));
+    let (token, logging) =
+        (lab.folder.read("state/admin.token"), Policy { ttl: "(i32.const 5)", ..SECOND });
+    let wasm = data_encoding::BASE64.encode(&logging.build());
+    let request =
+        json!({ "service": WWW, "role": "ttl", "policy": MARKUP, "wasm": wasm, "by": MARKUP });
+    assert_eq!(lab.call(&token, "policies", Some(request)).0, 200);
+    lab.answered();
+
+    let browser = Browser::start();
+    browser.open(&format!("http://{}/#token={}", lab.admin, token.trim()));
+    browser.tools(
+        "Emulation.setDeviceMetricsOverride",
+        json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
+    );
+    let pages = [
+        ("", &format!("127.0.0.2 ({MARKUP})")),
+        ("", &format!("by {MARKUP}")),
+        ("service?name=www.example.com", &format!("does not contain {MARKUP:?}")),
+        ("service?name=<i>", "no service \"<i>\""),
+        ("policies", WWW),
+        ("policies?name=www.example.com", MARKUP),
+        ("explain?name=www.example.com&client=10.1.2.3", &format!("TTL: {MARKUP} read nothing")),
+        ("latency", MARKUP),
+        ("clusters", "Colouring is off"),
+        ("page-check", "Not fetched: http://elsewhere.example/?%3Cb%3E"),
+    ];
+    for (page, text) in pages {
+        browser.show(&lab, page);
+        if page == "page-check" {
+            browser.fill("[name=url]", &format!("{WWW}:{port}{ENTER}"));
+        }
+        browser.wait_for("main", text);
+        assert_eq!(
+            browser.evaluate("document.querySelectorAll('main img, main b, main script').length"),
+            0,
+            "{page}"
+        );
+        assert_eq!(
+            browser.evaluate("document.documentElement.scrollWidth <= innerWidth"),
+            true,
+            "{page}"
+        );
+    }
+    let elsewhere = "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(location.origin)).length";
+    assert_eq!(browser.evaluate(elsewhere), 0);
+    let background = |scheme: &str| {
+        browser.tools(
+            "Emulation.setEmulatedMedia",
+            json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] }),
+        );
+        browser.evaluate("getComputedStyle(document.body).backgroundColor")
+    };
+    assert_ne!(background("light"), background("dark"));
+    assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
+
+    // A name that a stranger has pointed at this machine gets the page, and no data.
+    browser.open(&format!("http://rebound.example:{}/", lab.admin.port()));
+    browser.wait_for("main", "Sign in");
+    assert_eq!(browser.evaluate("fetch('/api/v1/status').then(it => it.status)"), 401);
+}
