@@ -1,7 +1,5 @@
 // The libraries come as plain scripts, and the API's types from its OpenAPI description.
-declare const preact: typeof import("preact");
 declare const preactHooks: typeof import("preact/hooks");
-declare const uPlot: typeof import("uplot");
 declare const LAND: string;
 
 type Api = import("./node_modules/.api").components["schemas"];

@@ -17,8 +17,14 @@ function land() {
     const points = ring.map(([east, north]) => [Math.round((east + 180) * 4), Math.round((90 - north) * 4)]);
     // A coast that crosses the date line goes on beyond the edge.
     const step = (/** @type {number} */ by) => by - Math.round(by / 1440) * 1440;
-    const steps = points.slice(1).map(([x, y], at) => `${step(x - points[at][0])} ${y - points[at][1]}`);
-    return `M${points[0].join(" ")}l${steps.join(" ").replaceAll(" -", "-")}z`;
+    const steps = points.slice(1).map(([x, y], at) => [step(x - points[at][0]), y - points[at][1]]);
+    let [x, sum] = [points[0][0], 0];
+    for (const [by] of steps) {
+      x += by;
+      sum += x;
+    }
+    const start = points[0][0] - Math.floor(sum / steps.length / 1440) * 1440;
+    return `M${start} ${points[0][1]}l${steps.flat().join(" ").replaceAll(" -", "-")}z`;
   };
   const isShown = (/** @type {number[][]} */ ring) => ring.some(([, north]) => north > -60);
   return rings.filter(isShown).map(path).join("");

@@ -148,7 +148,7 @@ fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
         json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
     );
     let pages = [
-        ("", &format!("127.0.0.2 ({MARKUP})")),
+        ("", &*format!("127.0.0.2 ({MARKUP})")),
         ("", &format!("by {MARKUP}")),
         ("service?name=www.example.com", &format!("does not contain {MARKUP:?}")),
         ("service?name=<i>", "no service \"<i>\""),

@@ -130,10 +130,11 @@ function options(element, lines, height, hasMarks, events) {
     width: element.clientWidth,
     height,
     padding: [hasMarks ? 2 * MARK_RADIUS + 6 : 8, 12, 0, 0],
+    legend: { markers: { width: 0 } },
     cursor: { drag: { x: false }, y: false },
     scales: { y: { range: (_, __, most) => [0, (most || 1) * 1.08] } },
     axes: [
-      { ...axis, space: 70, size: 28, values: (_, ticks, __, ___, gap) => ticks.map((it) => tick(it, gap)) },
+      { ...axis, space: 56, size: 28, values: (_, ticks, __, ___, gap) => ticks.map((it) => tick(it, gap)) },
       { ...axis, size: 46, values: (_, ticks) => ticks.map(compact) },
     ],
     series: [{ label: "Time", value: (_, time) => (time == null ? "" : clock(time * 1000)) }, ...lines.map(line)],

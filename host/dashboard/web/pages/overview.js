@@ -28,7 +28,20 @@ export function Overview() {
         null,
         services(data, listing, setListing, "service"),
         data.sites.length > 0 &&
-          card("Sites", null, table(["Name", "State", ">Up", "Figures", ""], data.sites.map(site))),
+          card(
+            "Sites",
+            null,
+            table(
+              [
+                "Name",
+                "State",
+                ">Up",
+                data.sites.some((it) => it.agents.length || it.loss != null || it.bandwidth != null) ? "Figures" : "",
+                "",
+              ],
+              data.sites.map(site),
+            ),
+          ),
         data.fleet &&
           card("Nodes", null, table(["Name", "State", "Site", "Release", ">Last heard"], data.fleet.nodes.map(node))),
         traffic &&

@@ -23,7 +23,12 @@ export function Policies({ query: { name } }) {
   return [
     serviceHeading(name, "policies"),
     loaded(list, ({ services: [service], bundled, history }) => [
-      h("div", { class: "columns even" }, rule(name, "select", service.select), rule(name, "ttl", service.ttl)),
+      h(
+        "div",
+        { class: "columns even" },
+        rule(name, "select", service.select, history),
+        rule(name, "ttl", service.ttl, history),
+      ),
       card("Load a policy", null, h(Load, { service: name, bundled })),
       card(
         "History",
@@ -44,8 +49,9 @@ export function Policies({ query: { name } }) {
  * @param {string} service
  * @param {Api["Role"]} role
  * @param {Api["RuleStatus"]} status
+ * @param {Api["HistoryEntry"][]} history
  */
-function rule(service, role, status) {
+function rule(service, role, status, history) {
   const { running, file, trial, rolled_back: failed } = status;
   const step = (
     /** @type {"promote" | "rollback"} */ route,
@@ -60,11 +66,12 @@ function rule(service, role, status) {
     });
   const steps = [
     trial && step("promote", "Promote", `${trial.candidate.running} will answer all clients, in place of ${running}.`),
-    step(
-      "rollback",
-      "Roll back",
-      trial ? `The trial will end, and ${running} stays.` : `The version before ${running} will answer again.`,
-    ),
+    history.some((it) => it.role === role) &&
+      step(
+        "rollback",
+        "Roll back",
+        trial ? `The trial will end, and ${running} stays.` : `The version before ${running} will answer again.`,
+      ),
   ];
   return card(
     `${ROLES[role]} policy`,
