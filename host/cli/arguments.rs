@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use serde::de::DeserializeOwned;
 use tracing::Level;
 
+use crate::cache::CacheCommand;
 use crate::clusters::ClustersCommand;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
@@ -101,6 +102,11 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<ClustersCommand>,
     },
+    /// Show, search and flush the forwarder's cache
+    Cache {
+        #[command(subcommand)]
+        command: Option<CacheCommand>,
+    },
     /// Export totals by service and period, as CSV or with --json
     Usage(UsageArguments),
     /// Fetch a page and its parts from sites, and show where the time goes
@@ -114,7 +120,7 @@ pub enum Command {
     /// Make, list and revoke tokens for the API and the dashboard
     #[command(subcommand)]
     Token(TokenCommand),
-    /// Compare policies in a simulator
+    /// Compare policies and caches in a simulator
     #[command(subcommand)]
     Sim(SimCommand),
 }

@@ -4,6 +4,7 @@
 
 mod agent;
 mod arguments;
+mod cache;
 mod check;
 mod client;
 mod clusters;
@@ -71,6 +72,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Undrain(target) => drain("undrain", target).await,
         Command::Explain(asked) => explain::run(&client()?, asked, output).await,
         Command::Clusters { command } => clusters::run(&client()?, command, output).await,
+        Command::Cache { command } => cache::run(&client()?, command, output).await,
         Command::Usage(asked) => usage::run(&client()?, asked, output).await,
         Command::PageCheck { url, sites } => page_check::run(&client()?, url, sites, output).await,
         Command::Token(command) => token::run(&client()?, command, output).await,

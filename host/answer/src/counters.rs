@@ -13,6 +13,12 @@ pub enum Outcome {
     Reflected,
     /// Left to the owner of the client's partition.
     Proxied,
+    Cached,
+    CachedNoName,
+    /// No upstream has answered a moment ago.
+    CachedFailure,
+    /// Left to the forwarder, which replies.
+    Forwarded,
     NoData,
     NoName,
     Referral,
@@ -32,11 +38,15 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 21] = [
         Self::Static,
         Self::Steered,
         Self::Reflected,
         Self::Proxied,
+        Self::Cached,
+        Self::CachedNoName,
+        Self::CachedFailure,
+        Self::Forwarded,
         Self::NoData,
         Self::NoName,
         Self::Referral,
@@ -59,6 +69,10 @@ impl Outcome {
             Self::Steered => "steered",
             Self::Reflected => "reflected",
             Self::Proxied => "proxied",
+            Self::Cached => "cached",
+            Self::CachedNoName => "cached_no_name",
+            Self::CachedFailure => "cached_failure",
+            Self::Forwarded => "forwarded",
             Self::NoData => "no_data",
             Self::NoName => "no_name",
             Self::Referral => "referral",
@@ -75,24 +89,25 @@ impl Outcome {
         }
     }
 
-    /// None if there is no reply.
+    /// None if there is no reply, or none yet.
     #[inline]
     pub fn rcode(self) -> Option<Rcode> {
         Some(match self {
             Self::Static
             | Self::Steered
             | Self::Reflected
+            | Self::Cached
             | Self::NoData
             | Self::Referral
             | Self::Truncated => Rcode::NoError,
-            Self::NoName => Rcode::NxDomain,
+            Self::NoName | Self::CachedNoName => Rcode::NxDomain,
             Self::NameTooLong => Rcode::YxDomain,
-            Self::NoEndpoint => Rcode::ServFail,
+            Self::NoEndpoint | Self::CachedFailure => Rcode::ServFail,
             Self::OutsideZones | Self::Transfer => Rcode::Refused,
             Self::Unsupported => Rcode::NotImp,
             Self::Malformed | Self::BadSubnet => Rcode::FormErr,
             Self::BadVersion => Rcode::BadVers,
-            Self::Proxied | Self::Ignored => return None,
+            Self::Proxied | Self::Forwarded | Self::Ignored => return None,
         })
     }
 

@@ -7,6 +7,7 @@ mod counters;
 mod lookup;
 mod mirror;
 mod partitions;
+mod recursion;
 mod reflection;
 mod responder;
 mod snapshot;
@@ -15,6 +16,6 @@ pub mod wrapper;
 
 pub use counters::{Counters, Outcome};
 pub use partitions::{Owner, Partitions};
-pub use responder::{Proxying, Request, Responder, Transport};
+pub use responder::{Proxying, Request, Responder, Transport, room};
 pub use snapshot::{Board, Snapshot};
 pub use tiers::Tier;

@@ -1,6 +1,7 @@
 //! Answers a question from its zone (RFC 1034 §4.3.2).
 
 use arrayvec::ArrayVec;
+use windrose_cache::Front;
 use windrose_clients::Client;
 use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
@@ -24,6 +25,8 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) budget: &'a mut Budget,
     pub(crate) proxying: &'a mut Proxying,
     pub(crate) steered: &'a mut Option<(u32, Reason)>,
+    /// For a client that we recurse for, with where to say that the aliases lead out of our zones.
+    pub(crate) recursion: Option<(&'a Front, &'a mut bool)>,
     pub(crate) reply: &'a mut Reply<'r>,
 }
 
@@ -80,8 +83,19 @@ impl<'a> Lookup<'a, '_> {
             let loops = *target == *self.query.name || chain.contains(&target);
             let zone = self.snapshot.catalog.zone_of(&target);
             let stays = zone.is_some_and(|zone| std::ptr::eq(zone, self.zone));
-            if alias_was_asked_for || loops || !stays || chain.is_full() {
+            if alias_was_asked_for || loops || chain.is_full() {
                 return Ok(so_far);
+            }
+            // A stub follows no alias by itself.
+            let ours = || zone.filter(|it| !matches!(it.find(&target), Found::Delegation(_)));
+            match self.recursion.as_mut().map(|it| (it, ours())) {
+                Some((_, Some(zone))) => self.zone = zone,
+                Some(((front, is_loose), None)) if front.has_route(&target) => {
+                    **is_loose = true;
+                    return Ok(so_far);
+                }
+                _ if !stays => return Ok(so_far),
+                _ => {}
             }
             step = self.step(&target)?;
             chain.push(target);
@@ -267,6 +281,11 @@ impl<'a> Lookup<'a, '_> {
                 Address::Ip(ip) => {
                     reply.add_address(section, owner, ttl, spare.take().unwrap_or(*ip))
                 }
+                Address::Host(_) if service.config.is_flat => self
+                    .choice
+                    .addresses
+                    .iter()
+                    .try_for_each(|&it| reply.add_address(section, owner, ttl, it)),
                 Address::Host(host) => reply.add(section, owner, RecordType::CNAME, ttl, host),
             }?;
         }

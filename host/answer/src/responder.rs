@@ -11,7 +11,7 @@ use windrose_steer::{Choice, Reason, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
 use crate::lookup::Lookup;
-use crate::{Outcome, Owner, Snapshot, mirror};
+use crate::{Outcome, Owner, Snapshot, mirror, recursion};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -28,7 +28,7 @@ pub struct Request<'a> {
     pub now: u64,
 }
 
-/// Whether a query may be left to the owner of its client's partition.
+/// Whether a query may be left to another: the owner of its client's partition, or the forwarder.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Proxying {
     Barred,
@@ -62,7 +62,8 @@ impl Responder {
     }
 
     /// Writes the reply to `out` and returns its length, which is 0 if there is none. `out`
-    /// should hold the largest reply that the transport allows.
+    /// should hold the largest reply that the transport allows. With [`Outcome::Forwarded`], a reply is only
+    /// the beginning of one.
     pub fn respond(
         &mut self,
         snapshot: &Snapshot,
@@ -76,17 +77,18 @@ impl Responder {
         if request.transport == Transport::Tcp {
             self.steerer.note_connection(&snapshot.world, request.source, request.now);
         }
-        let room = match (request.transport, &query.edns) {
-            (Transport::Tcp, _) => MAX_MESSAGE,
-            (Transport::Udp, Some(edns)) => edns.payload.min(snapshot.udp_payload).into(),
-            (Transport::Udp, None) => MIN_PAYLOAD.into(),
-        };
-        let room = room.min(out.len());
+        let room = room(request.transport, &query, snapshot.udp_payload).min(out.len());
         let Some(mut reply) = Reply::new(&query, &mut out[..room], &snapshot.nsid) else {
             return IGNORED;
         };
 
         let admitted = admit(&query, &snapshot.catalog);
+        let front = snapshot
+            .forward
+            .as_deref()
+            .filter(|it| self.proxying == Proxying::Allowed && it.allows(request.source));
+        reply.offers_recursion = front.is_some();
+        let mut is_loose = false;
         let may_be_mirrored = !snapshot.mirrors.is_empty()
             && query.class == CLASS_IN
             && matches!(admitted, Ok(_) | Err(Outcome::OutsideZones));
@@ -108,6 +110,9 @@ impl Responder {
                     budget,
                     proxying,
                     steered,
+                    recursion: front
+                        .filter(|_| query.wants_recursion())
+                        .map(|it| (it, &mut is_loose)),
                     reply: &mut reply,
                 }
                 .run()
@@ -117,8 +122,33 @@ impl Responder {
             reply.truncate();
             Outcome::Truncated
         });
+        if let Some(front) = front {
+            // The DS of one of our zones is its parent's.
+            let is_parents = query.record_type == RecordType::DS
+                && admitted.is_ok_and(|it| it.apex().name() == query.name);
+            let is_elsewhere =
+                matches!(outcome, Outcome::OutsideZones | Outcome::Referral) && !is_loose;
+            if (is_elsewhere || is_parents) && recursion::is_for(front, &query) {
+                return recursion::answer(front, snapshot, &query, &request, reply);
+            }
+        }
         let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
-        (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
+        let length =
+            reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid);
+        (
+            if is_loose && outcome != Outcome::Truncated { Outcome::Forwarded } else { outcome },
+            length,
+        )
+    }
+}
+
+/// How long the reply to a query may be.
+#[inline]
+pub fn room(transport: Transport, query: &Query, udp_payload: u16) -> usize {
+    match (transport, &query.edns) {
+        (Transport::Tcp, _) => MAX_MESSAGE,
+        (Transport::Udp, Some(edns)) => edns.payload.min(udp_payload).into(),
+        (Transport::Udp, None) => MIN_PAYLOAD.into(),
     }
 }
 

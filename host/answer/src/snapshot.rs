@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use windrose_cache::Front;
 use windrose_clients::World;
 use windrose_reflect::{Director, Mirror};
 use windrose_steer::Service;
@@ -23,6 +24,8 @@ pub struct Snapshot {
     pub mirrors: Vec<Arc<Mirror>>,
     pub tiers: Vec<Tier>,
     pub partitions: Option<Arc<Partitions>>,
+    /// None without `[forward]`.
+    pub forward: Option<Arc<Front>>,
     /// The largest UDP reply.
     pub udp_payload: u16,
     pub nsid: Box<[u8]>,
@@ -40,6 +43,7 @@ impl Default for Snapshot {
             mirrors,
             tiers: Vec::new(),
             partitions: None,
+            forward: None,
             udp_payload: 1232,
             nsid,
         }

@@ -13,6 +13,8 @@ pub enum SimCommand {
     Load(LoadArguments),
     /// Replay measured round trips, and compare how close to the best site policies come
     Latency(LatencyArguments),
+    /// Replay queries, and compare a plain cache, refresh-ahead and prediction
+    Cache(super::cache::CacheArguments),
 }
 
 #[derive(Args)]

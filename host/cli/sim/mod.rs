@@ -1,6 +1,7 @@
 //! `windrose sim`
 
 mod arguments;
+mod cache;
 mod latency;
 mod load;
 mod page;
@@ -25,6 +26,7 @@ struct Report<'a, T, M> {
 pub fn run(command: SimCommand, output: Output) -> Result<()> {
     match command {
         SimCommand::Load(arguments) => load::run(arguments, output),
+        SimCommand::Cache(arguments) => cache::run(arguments, output),
         SimCommand::Latency(arguments) => latency::run(arguments, output),
     }
 }

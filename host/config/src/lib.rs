@@ -10,6 +10,7 @@ mod colouring;
 mod demand;
 mod document;
 mod fleet;
+mod forward;
 mod history;
 mod key;
 pub mod limits;
@@ -45,6 +46,7 @@ pub use client::{ClientRule, Probing, code};
 pub use colouring::Colouring;
 pub use demand::Demand;
 pub use fleet::{Broker, Fleet, Login};
+pub use forward::{Caching, Forward};
 pub use history::History;
 pub use key::PublicKey;
 pub use log::{Dnstap, LogFile, Logs, Outlet, QueryLog};
@@ -63,8 +65,6 @@ pub use zone::Zone;
 use document::Document;
 use table::Table;
 
-/// Sections that are part of the configuration's design but not of this release.
-const UNSUPPORTED: [&str; 1] = ["forward"];
 const WHAT: &str = "the configuration";
 
 #[derive(Debug)]
@@ -74,6 +74,7 @@ pub struct Config {
     pub files: Files,
     pub server: Server,
     pub fleet: Option<Fleet>,
+    pub forward: Option<Forward>,
     pub logs: Logs,
     pub history: History,
     pub partitions: Vec<Partition>,
@@ -117,8 +118,11 @@ impl Config {
         let server = server::read(own.as_mut().unwrap_or(&mut root), Some(&mut sites));
         let logs = log::read(own.as_mut().unwrap_or(&mut root), &server.state_dir);
         let history = history::read(own.as_mut().unwrap_or(&mut root));
+        let forward = own.as_mut().unwrap_or(&mut root).get("forward");
+        let needs_no_zone = forward.is_some() || is_fleet && settings.is_none();
+        let forward = forward.and_then(|it| forward::read(it, &server));
         drop(own.map(Table::rest));
-        let zones = zone::read_all(&mut root, is_fleet && settings.is_none());
+        let zones = zone::read_all(&mut root, needs_no_zone);
         let subzones = subzone::read_all(&mut root, &zones);
         let partitions = partition::read_all(&mut root, is_fleet);
         let fleet = fleet.and_then(|it| fleet::read(it, &server, &partitions));
@@ -133,13 +137,13 @@ impl Config {
         let geo = measuring::read_geo(&mut root);
         let meters = measuring::read_meters(&mut root, &checks, &mut sites);
         let losses = measuring::read_loss(&mut root, &mut sites, &services, home);
-        root.refuse(&UNSUPPORTED);
         drop(root);
         document.report(problems);
         Some(Self {
             path: document.path.clone(),
             files: document.files.clone(),
             fleet,
+            forward,
             logs,
             history,
             partitions,

@@ -66,7 +66,7 @@ pub(crate) fn read(root: &mut Table, state_dir: &Path) -> Logs {
     let mut section = |key| logs.get(key)?.table(&format!("it as a [log.{key}] section"));
     let queries = section("queries").map(|mut table| QueryLog {
         file: read_file(&mut table, usual("queries.log")),
-        share: read_share(&mut table, 0.01),
+        share: read_share(&mut table, 0.001),
         has_addresses: table
             .get("clients")
             .and_then(|it| it.choice(&[("group", false), ("address", true)]))

@@ -35,6 +35,8 @@ pub struct Service {
     pub persist: Option<Persist>,
     /// The name in a subzone that its own is an alias of, and that is steered in its place.
     pub alias: Option<Name>,
+    /// Whether a host name is answered as its addresses, and not as a CNAME.
+    pub is_flat: bool,
     /// The endpoints in the order of the file, followed by those of the fallback.
     pub endpoints: Vec<Endpoint>,
 }
@@ -129,7 +131,8 @@ pub(crate) fn read_all(
     let mut services = Vec::new();
     for entry in entries {
         let table = entry.table("it as a [[service]] section");
-        let Some(service) = table.and_then(|table| read(table, subzones, checks, sites)) else {
+        let Some(service) = table.and_then(|table| read(table, (zones, subzones), checks, sites))
+        else {
             continue;
         };
         let name = &service.name;
@@ -147,7 +150,7 @@ pub(crate) fn read_all(
 
 fn read(
     mut table: Table,
-    subzones: &[Subzone],
+    (zones, subzones): (&Zones, &[Subzone]),
     checks: &Checks,
     sites: &mut Sites,
 ) -> Option<Service> {
@@ -157,6 +160,9 @@ fn read(
     let checks: Vec<_> = named_checks.filter_map(|value| check::find(value, checks)).collect();
     let alias = table.get("via").and_then(|via| subzone::read_via(via, name.as_ref()?, subzones));
     let service = read_steering(&mut table, name, None, sites)?;
+    let is_flat =
+        table.get("flatten").and_then(Value::flag).unwrap_or(zones.has_apex(&service.name));
+    let is_flat = is_flat && service.endpoints.iter().any(Endpoint::is_host);
     let select = service.rules[0].name();
     if sites.are_in_fleet && service.persist.is_some() && COUNTING.contains(&select) {
         let message = format!(
@@ -179,7 +185,12 @@ fn read(
             table.error(format!("check {} needs an agent on {address}", check.name), fix);
         }
     }
-    (table.document.errors() == errors_before).then_some(Service { checks, alias, ..service })
+    (table.document.errors() == errors_before).then_some(Service {
+        checks,
+        alias,
+        is_flat,
+        ..service
+    })
 }
 
 /// The keys that a scenario shares with a service. There, `tested` gives the roles that the policy
@@ -228,6 +239,7 @@ pub(crate) fn read_steering(
         all_down: all_down.unwrap_or(AllDown::All),
         persist,
         alias: None,
+        is_flat: false,
         endpoints,
     })
 }

@@ -11,7 +11,7 @@ use windrose_source::{Files, Problems};
 use crate::document::Document;
 use crate::{Config, WHAT, read_document};
 
-const OWN: [&str; 4] = ["server", "fleet", "log", "history"];
+const OWN: [&str; 5] = ["server", "fleet", "forward", "log", "history"];
 
 impl Config {
     /// Reads a pushed configuration, with the settings in the file at `own`. The rest of that file may be

@@ -51,17 +51,6 @@ impl<'a> Table<'a> {
         self.values().filter(move |value| !is_among(value.key, &known))
     }
 
-    /// Reports keys that name features which this release lacks.
-    pub(crate) fn refuse(&mut self, keys: &[&'static str]) {
-        for &key in keys {
-            // An absent one is not asked for, so that it is never suggested.
-            let present = self.values().any(|value| value.key.eq_ignore_ascii_case(key));
-            if present && let Some(value) = self.get(key) {
-                value.error(format!("this release does not support `{key}`"), "remove it");
-            }
-        }
-    }
-
     pub(crate) fn error(&self, message: impl Display, fix: impl Display) {
         self.document.error(self.line, message, fix);
     }

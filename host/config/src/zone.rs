@@ -24,16 +24,20 @@ pub(crate) struct Zones {
 }
 
 impl Zones {
+    pub(crate) fn has_apex(&self, name: &Name) -> bool {
+        self.lines.contains_key(name)
+    }
+
     pub(crate) fn cover(&self, service: &Name) -> bool {
         name::suffixes(service).any(|suffix| self.lines.contains_key(suffix))
     }
 }
 
-/// With `may_wait`, the zones may be still to come from a fleet.
-pub(crate) fn read_all(root: &mut Table, may_wait: bool) -> Zones {
+/// A forwarder needs none, and a fleet's may be still to come.
+pub(crate) fn read_all(root: &mut Table, needs_none: bool) -> Zones {
     let mut zones = Zones::default();
     let entries: Vec<_> = root.get("zone").into_iter().flat_map(Value::items).collect();
-    if entries.is_empty() && !may_wait {
+    if entries.is_empty() && !needs_none {
         root.error("there is no zone", "add [[zone]] with a name and a file");
     }
     if let Some(surplus) = entries.get(limits::ZONES) {

@@ -11,6 +11,7 @@ use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
 use windrose_config::{Config, Server, parse_name};
+use windrose_forward::{Forwarder, Ports};
 use windrose_log::{Loggers, Tap};
 use windrose_probe::Prober;
 use windrose_reflect::{Office, Sample};
@@ -87,6 +88,11 @@ pub struct Control {
     pub(crate) admin_tls: ArcSwapOption<rustls::ServerConfig>,
     pub(crate) loggers: Loggers,
     pub(crate) history: History,
+    /// None until there has been a `[forward]`.
+    pub(crate) forwarder: OnceLock<Forwarder>,
+    pub(crate) forward_ports: std::sync::Mutex<Ports>,
+    /// How many the forwarder may open.
+    pub(crate) spare_sockets: usize,
     pub(crate) modules: Modules,
     pub(crate) prober: Prober,
     pub(crate) news: Arc<News>,
@@ -141,7 +147,11 @@ impl Control {
             changing_tokens: Mutex::default(),
             unauthorised: AtomicU64::new(0),
             admin_tls: ArcSwapOption::empty(),
-            loggers: Loggers::start(config.server.threads)?,
+            // The forwarder logs as a core does.
+            loggers: Loggers::start(config.server.threads + 1)?,
+            forwarder: OnceLock::new(),
+            forward_ports: Default::default(),
+            spare_sockets: (probe_sockets / 2).max(16),
             history: History::default(),
             store,
             modules: Modules::new(config.server.threads)?,
@@ -192,13 +202,9 @@ impl Control {
 
     /// Writes what is left to write, once the cores have stopped.
     pub async fn finish(self: &Arc<Self>) {
-        tokio::join!(
-            self.save_tables(),
-            self.write_history(),
-            self.blocking(|it| it.loggers.close())
-        )
-        .2
-        .ok();
+        self.finish_forwarding().await;
+        let closed = self.blocking(|it| it.loggers.close());
+        drop(tokio::join!(self.save_tables(), self.write_history(), closed));
     }
 
     pub(crate) async fn current(&self) -> Result<Current, Refusal> {

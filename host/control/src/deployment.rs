@@ -11,6 +11,7 @@ use windrose_steer::{EndpointState, Service, Tally};
 
 use crate::drains::Drains;
 use crate::figures::Figures;
+use crate::flattening::Hosts;
 use crate::history::Course;
 use crate::panel::ProbeId;
 use crate::plan::Plan;
@@ -25,6 +26,7 @@ pub(crate) struct Deployment {
     pub(crate) services: Vec<Watched>,
     /// They run for as long as a deployment holds them.
     pub(crate) probes: Probes,
+    pub(crate) hosts: Hosts,
     /// By the site's id.
     pub(crate) gauges: Arc<HashMap<u32, Gauges>>,
     by_name: HashMap<Name, usize>,
@@ -51,13 +53,13 @@ impl Deployment {
         earlier: Option<&Self>,
         control: &Control,
     ) -> Self {
-        let Plan { config, catalog, policies, .. } = plan;
+        let Plan { config, catalog, policies, forward, hosts, .. } = plan;
         let (mut services, mut by_name) = (Vec::<Watched>::new(), HashMap::<_, usize>::new());
         let gauges = Arc::new(Gauges::of_sites(&config, &probes));
         let mut users = HashMap::<_, Vec<_>>::new();
         for (index, (config, (file, policies))) in config.services.iter().zip(policies).enumerate()
         {
-            let figures = Figures::new(config, &probes, &gauges);
+            let figures = Figures::new(config, &probes, &gauges, &hosts);
             for id in figures.ids(config) {
                 let users = users.entry(id).or_default();
                 users.extend((users.last() != Some(&index)).then_some(index));
@@ -101,6 +103,7 @@ impl Deployment {
             world,
             udp_payload: config.server.udp_payload,
             nsid: config.server.nsid.as_bytes().into(),
+            forward,
             director: None,
             mirrors: Vec::new(),
             tiers: config.subzones.iter().filter_map(|it| zones::tier(&config, it)).collect(),
@@ -115,7 +118,7 @@ impl Deployment {
         };
         reflecting::equip(&mut snapshot, &config, &control.office, earlier.map(|it| &*it.snapshot));
         let snapshot = Arc::new(snapshot);
-        Self { config, snapshot, services, probes, gauges, by_name, users }
+        Self { config, snapshot, services, probes, hosts, gauges, by_name, users }
     }
 
     pub(crate) fn get(&self, name: &Name) -> Option<&Watched> {
@@ -147,7 +150,8 @@ impl Watched {
 
     /// Why the endpoint's last check failed.
     pub(crate) fn error(&self, endpoint: usize) -> Option<String> {
-        self.figures.panels(endpoint).find_map(|panel| panel.verdict().error)
+        let unresolved = self.figures.host(endpoint).and_then(|it| it.error());
+        unresolved.or_else(|| self.figures.panels(endpoint).find_map(|panel| panel.verdict().error))
     }
 }
 

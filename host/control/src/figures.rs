@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use windrose_config::{Endpoint, Service};
+use windrose_config::{Address, Endpoint, Service};
 use windrose_steer::EndpointState;
 
 use crate::drains::Drains;
+use crate::flattening::{Host, Hosts};
 use crate::panel::{Panel, ProbeId};
 use crate::probes::Probes;
 use crate::sites::Gauges;
@@ -24,6 +25,8 @@ pub(crate) struct Figures {
     checks: usize,
     /// Each with its endpoint's index, and its spare address's.
     spares: Vec<(usize, u8, Arc<Panel>)>,
+    /// By endpoint; empty unless the service answers with the addresses of host names.
+    hosts: Vec<Option<Arc<Host>>>,
     /// Whether any may give an endpoint a utilisation.
     pub(crate) has_utilisation: bool,
     sites: Arc<HashMap<u32, Gauges>>,
@@ -34,7 +37,12 @@ impl Figures {
         service: &Service,
         probes: &Probes,
         sites: &Arc<HashMap<u32, Gauges>>,
+        hosts: &Hosts,
     ) -> Self {
+        let host = |it: &Endpoint| match &it.address {
+            Address::Host(name) => hosts.get(name).cloned(),
+            Address::Ip(_) => None,
+        };
         let checked = service.endpoints.iter().filter(|it| !it.fallback);
         let panels = checked.flat_map(|it| {
             service.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
@@ -50,6 +58,7 @@ impl Figures {
                     .any(|it| it.site.as_ref().is_some_and(|site| site.max_bandwidth.is_some()));
         Self {
             panels: panels.collect(),
+            hosts: service.endpoints.iter().filter(|_| service.is_flat).map(host).collect(),
             has_utilisation,
             spares: spares.collect(),
             checks: service.checks.len(),
@@ -64,6 +73,14 @@ impl Figures {
             .chain(self.spares.iter().map(|it| &it.2))
             .map(|panel| panel.id)
             .chain(gauges.flat_map(Gauges::ids))
+    }
+
+    pub(crate) fn host(&self, endpoint: usize) -> Option<&Arc<Host>> {
+        self.hosts.get(endpoint)?.as_ref()
+    }
+
+    pub(crate) fn has_host(&self, host: &Arc<Host>) -> bool {
+        self.hosts.iter().flatten().any(|it| Arc::ptr_eq(it, host))
     }
 
     /// In the order of the service's checks.
@@ -116,6 +133,10 @@ impl Figures {
         let failing =
             self.spares.iter().filter(|(at, _, panel)| *at == index && !panel.verdict().up);
         state.failing_spares = failing.fold(0, |bits, (_, spare, _)| bits | 1 << spare);
+        state.resolved = self.host(index).map(|it| it.addresses());
+        if state.resolved.as_ref().is_some_and(|it| it.addresses.is_empty()) {
+            (state.up, is_known_down) = (false, true);
+        }
         state.unheard = !state.up && !is_known_down;
         state.load = loads[0].or(loads[1]).unwrap_or(state.load);
 

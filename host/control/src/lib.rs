@@ -13,7 +13,9 @@ mod drain;
 mod drains;
 mod explain;
 mod figures;
+mod flattening;
 mod fleet;
+mod forwarding;
 mod geography;
 #[allow(unsafe_code)]
 mod heap;

@@ -12,10 +12,12 @@ use windrose_steer::Policies;
 use windrose_zone::Catalog;
 
 use crate::api::Summary;
+use crate::flattening::Hosts;
 use crate::lineup::{Running, bind_all};
 use crate::modules::Modules;
 use crate::rollout::Version;
 use crate::{admin, geography, reflecting, zones};
+use windrose_cache::Front;
 
 pub(crate) struct Plan {
     pub(crate) config: Config,
@@ -23,6 +25,9 @@ pub(crate) struct Plan {
     pub(crate) trust: Arc<Trust>,
     pub(crate) geo: Arc<Geo>,
     pub(crate) admin_tls: Option<Arc<rustls::ServerConfig>>,
+    /// These two are filled in when the plan is put in force.
+    pub(crate) forward: Option<Arc<Front>>,
+    pub(crate) hosts: Hosts,
     /// By service: what the file has, and what is to run.
     pub(crate) policies: Vec<([Version; 2], Policies)>,
 }
@@ -78,6 +83,8 @@ impl Plan {
             trust: Arc::new(trust),
             geo,
             admin_tls,
+            forward: None,
+            hosts: Hosts::new(),
             policies,
         })
     }

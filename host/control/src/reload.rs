@@ -119,6 +119,7 @@ impl Control {
         let (place, fleet) =
             (Place { file: &self.config_path, line: 0 }, self.fleet.get().map(|it| &it.settings));
         if config.zones.is_empty()
+            && config.forward.is_none()
             && problems.errors == 0
             && !self.current().await?.deployment.config.zones.is_empty()
         {
@@ -185,8 +186,12 @@ impl Control {
             }
             Ok((plan, world, drains, Arc::new(rollouts), problems))
         });
-        let (plan, world, drains, rollouts, problems) = prepared.await??;
+        let (mut plan, world, drains, rollouts, problems) = prepared.await??;
         let summary = Summary::of(&plan.config, &plan.catalog);
+        plan.forward = self.configure_forwarder(plan.config.forward.as_ref()).await?;
+        plan.hosts = self
+            .find_hosts(&plan.config, earlier.as_ref().map(|it| &it.hosts), plan.forward.as_ref())
+            .await;
         self.hub.admit(&plan.config);
         self.admin_tls.store(plan.admin_tls.clone());
         let identity = self.fleet.get().map_or(&plan.config.server.nsid, |it| &it.broker.node);

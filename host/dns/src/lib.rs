@@ -4,11 +4,13 @@
 
 mod codes;
 pub mod edns;
+mod message;
 pub mod name;
 mod query;
 mod reply;
 
 pub use codes::{CLASS_ANY, CLASS_IN, Rcode, RecordType};
+pub use message::{Message, Record, append_additional, encode_question};
 pub use name::{Name, NameBuf, NameError};
 pub use query::{Defect, Query};
 pub use reply::{Full, Mark, Reply, Section};

@@ -62,6 +62,10 @@ impl<'a> Query<'a> {
         self.header[2] & 1 == 1
     }
 
+    pub fn disables_checking(&self) -> bool {
+        self.header[3] & 0x10 != 0
+    }
+
     #[inline]
     fn count(&self, section: usize) -> usize {
         usize::from(u16::from_be_bytes([

@@ -14,7 +14,7 @@ const TARGETS: usize = 96;
 const POINTER_REACH: usize = 1 << 14;
 const OPT_LEN: usize = 11;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Section {
     Answer,
     Authority,
@@ -51,6 +51,7 @@ pub struct Reply<'a> {
     targets: ArrayVec<Target, TARGETS>,
     truncated: bool,
     pub authoritative: bool,
+    pub offers_recursion: bool,
     /// The scope prefix length for the client subnet option.
     pub scope: u8,
 }
@@ -76,11 +77,12 @@ impl<'a> Reply<'a> {
             targets: ArrayVec::new(),
             truncated: false,
             authoritative: false,
+            offers_recursion: false,
             scope: 0,
         })
     }
 
-    /// Adds a record of class IN. Names in `data` are uncompressed and in lower case.
+    /// Adds a record of class IN. Names in `data` are uncompressed.
     #[inline]
     pub fn add(
         &mut self,
@@ -127,6 +129,31 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Adds records that another reply has encoded after the same question, as its only ones. `counts` are
+    /// those of the answer and the authority section, and `ttl` gives each record's from the one that it has.
+    #[inline]
+    pub fn add_encoded(
+        &mut self,
+        records: &[u8],
+        counts: [u16; 2],
+        ttl: impl Fn(u32) -> u32,
+    ) -> Result<(), Full> {
+        let mut at = self.len;
+        self.put(records)?;
+        self.counts = [counts[0], counts[1], 0];
+        while at < self.len {
+            while let length @ 1..0xc0 = self.buffer[at] {
+                at += 1 + usize::from(length);
+            }
+            at += if self.buffer[at] == 0 { 1 } else { 2 };
+            let [_, _, _, _, field @ .., l0, l1] =
+                self.buffer[at..].first_chunk_mut::<10>().ok_or(Full)?;
+            *field = ttl(u32::from_be_bytes(*field)).to_be_bytes();
+            at += 10 + usize::from(u16::from_be_bytes([*l0, *l1]));
+        }
+        Ok(())
+    }
+
     pub fn mark(&self) -> Mark {
         Mark { len: self.len, counts: self.counts }
     }
@@ -170,7 +197,7 @@ impl<'a> Reply<'a> {
             asked[0],
             asked[1],
             0x80 | asked[2] & 0x79 | flags,
-            asked[3] & 0x10 | rcode as u8 & 0x0f,
+            u8::from(self.offers_recursion) << 7 | asked[3] & 0x10 | rcode as u8 & 0x0f,
             0,
             u8::from(!self.query.question.is_empty()),
             a0,

@@ -18,8 +18,9 @@ pub(crate) const FRAMING: Framing = Framing {
 };
 
 const MESSAGE: i32 = 1;
+/// The type of each one's response is one more.
 const AUTH_QUERY: i32 = 1;
-const AUTH_RESPONSE: i32 = 2;
+const CLIENT_QUERY: i32 = 5;
 
 #[derive(prost::Message)]
 struct Dnstap {
@@ -72,7 +73,11 @@ pub(crate) fn write(time: Duration, exchange: &Exchange, identity: &str, out: &m
         IpAddr::V6(address) => address.octets().to_vec(),
     };
     let message = Message {
-        kind: AUTH_QUERY,
+        kind: if exchange.reply.get(3).is_some_and(|flags| flags & 0x80 != 0) {
+            CLIENT_QUERY
+        } else {
+            AUTH_QUERY
+        },
         family: 1 + i32::from(exchange.client.is_ipv6()),
         protocol: 1 + i32::from(exchange.is_tcp),
         query_address: octets(exchange.client.ip()),
@@ -89,12 +94,53 @@ pub(crate) fn write(time: Duration, exchange: &Exchange, identity: &str, out: &m
         Dnstap { identity: identity.into(), version, message: Some(message), kind: MESSAGE };
     frame(&whole, out);
     if let Some(message) = whole.message.as_mut().filter(|_| !exchange.reply.is_empty()) {
-        (message.kind, message.response) = (AUTH_RESPONSE, exchange.reply.into());
+        (message.kind, message.response) = (message.kind + 1, exchange.reply.into());
         message.response_seconds = Some(time.as_secs());
         message.response_nanoseconds = Some(time.subsec_nanos());
         message.query.clear();
         frame(&whole, out);
     }
+}
+
+/// Calls `take` with the time, the client and the bytes of each message between a client and the server that
+/// has written a dnstap file. A last frame that is cut short is passed over.
+pub fn read_dnstap(
+    mut file: &[u8],
+    mut take: impl FnMut(Duration, IpAddr, &[u8]),
+) -> Result<(), String> {
+    const CLIENTS_AND_STUBS: [i32; 6] = [1, 2, 5, 6, 9, 10];
+    let word = |bytes: &mut &[u8]| {
+        Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?) as usize)
+    };
+    while let Some(length) = word(&mut file) {
+        let Some(frame) = (if length == 0 { word(&mut file) } else { Some(length) })
+            .and_then(|it| file.split_off(..it))
+        else {
+            break;
+        };
+        let whole = (length > 0)
+            .then(|| Dnstap::decode(frame))
+            .transpose()
+            .map_err(|it| format!("a frame is not dnstap: {it}"))?;
+        let Some(it) =
+            whole.and_then(|it| it.message).filter(|it| CLIENTS_AND_STUBS.contains(&it.kind))
+        else {
+            continue;
+        };
+        let client = <[u8; 4]>::try_from(&it.query_address[..])
+            .map(IpAddr::from)
+            .or(<[u8; 16]>::try_from(&it.query_address[..]).map(IpAddr::from));
+        let (seconds, nanoseconds) = it
+            .response_seconds
+            .zip(it.response_nanoseconds)
+            .unwrap_or((it.query_seconds, it.query_nanoseconds));
+        let time =
+            Duration::from_secs(seconds).saturating_add(Duration::from_nanos(nanoseconds.into()));
+        client.into_iter().for_each(|client| {
+            take(time, client, if it.response.is_empty() { &it.query } else { &it.response })
+        });
+    }
+    Ok(())
 }
 
 fn frame(whole: &Dnstap, out: &mut Vec<u8>) {

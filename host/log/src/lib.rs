@@ -17,6 +17,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::ArrayQueue;
+pub use dnstap::read_dnstap;
 pub use exchange::Exchange;
 use serde::Serialize;
 pub use tap::Tap;
@@ -88,12 +89,12 @@ impl Loggers {
                 ..settings(Outlet::File(it.file), it.share)
             }),
             dnstap.map(|it| settings(it.outlet, it.share)),
-            Some(settings(Outlet::File(audit), 1.0)),
+            Some(settings(Outlet::File(audit), 0.0)),
         ];
         self.logs.iter().zip(all).for_each(|(log, settings)| log.configure(settings));
     }
 
-    /// There is one for each core.
+    /// There are as many as `cores` at the start.
     pub fn tap(&self) -> Tap {
         self.taps.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default()
     }

@@ -13,7 +13,9 @@ use crate::socket::FrameSocket;
 
 const BATCH_BYTES: usize = 64 << 10;
 /// Between two looks at the queues. Cores never wake the thread, which would cost them a system call.
-const PAUSE: Duration = Duration::from_millis(25);
+/// A log that takes more than a small share of the queries has to look more often.
+const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(20)];
+const SMALL_SHARE: u64 = (1 << 32) / 100;
 const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq)]
@@ -126,7 +128,9 @@ impl Log {
             match open {
                 _ if !is_drained => {}
                 _ if is_stopping => return,
-                Some(_) => thread::park_timeout(PAUSE),
+                Some(_) => thread::park_timeout(
+                    PAUSES[usize::from(self.threshold.load(Relaxed) > SMALL_SHARE)],
+                ),
                 None => thread::park(),
             }
         }

@@ -13,6 +13,7 @@ use tokio::sync::{Semaphore, SetOnce};
 use windrose_answer::{
     Board, Counters, Outcome, Owner, Proxying, Request, Responder, Snapshot, Transport,
 };
+use windrose_cache::Pending;
 use windrose_log::{Exchange, Tap};
 
 use crate::connections::Connections;
@@ -28,6 +29,13 @@ const GRACE_MS: u64 = 2_000;
 /// Connections that may answer between two turns of UDP. Without a bound, enough pipelining
 /// clients would leave UDP next to nothing.
 const TCP_TURNS: usize = 16;
+
+/// Who is to answer a query that this core does not.
+pub(crate) enum Later {
+    Owner(Owner),
+    /// With the length of the reply that has been begun.
+    Forwarder(usize),
+}
 
 /// What only the logs need to know of a query.
 #[derive(Clone, Copy)]
@@ -118,7 +126,7 @@ impl Core {
     }
 
     /// Answers, counts and logs one message. Returns the reply's length, or 0 if there is none; or if it
-    /// `may_proxy`, the node that is to answer instead.
+    /// `may_proxy`, who is to answer instead.
     #[inline]
     pub(crate) fn answer(
         &self,
@@ -127,17 +135,20 @@ impl Core {
         ends: Ends,
         out: &mut [u8],
         may_proxy: bool,
-    ) -> Result<usize, Owner> {
+    ) -> Result<usize, Later> {
         let proxying = if may_proxy { Proxying::Allowed } else { Proxying::Barred };
         let Some((outcome, length)) = self.respond(snapshot, request, out, proxying) else {
             return Ok(0);
         };
         self.counters().outcomes[outcome as usize].add(1);
+        if outcome == Outcome::Forwarded {
+            return Err(Later::Forwarder(length));
+        }
         if self.tap.borrow_mut().draws() {
             self.log(snapshot, request, ends, outcome, &out[..length]);
         }
         match self.responder.borrow().proxying {
-            Proxying::To(owner) => Err(owner),
+            Proxying::To(owner) => Err(Later::Owner(owner)),
             Proxying::Allowed | Proxying::Barred => Ok(length),
         }
     }
@@ -197,6 +208,26 @@ impl Core {
         let responded =
             catch_unwind(AssertUnwindSafe(|| responder.respond(snapshot, request, out)));
         responded.inspect_err(|_| self.counters().panics.add(1)).ok()
+    }
+}
+
+/// `send` is called on the forwarder's thread, or dropped.
+pub(crate) fn forward(
+    snapshot: &Snapshot,
+    request: Request,
+    ends: Ends,
+    begun: &[u8],
+    send: impl FnOnce(&[u8]) + Send + 'static,
+) {
+    if let Some(front) = &snapshot.forward {
+        (front.hand_over)(Pending {
+            query: request.message.into(),
+            client: (request.source, ends.client_port).into(),
+            server: *ends.server,
+            is_tcp: request.transport == Transport::Tcp,
+            begun: begun.into(),
+            send: Box::new(send),
+        });
     }
 }
 

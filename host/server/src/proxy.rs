@@ -7,6 +7,7 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
@@ -28,7 +29,7 @@ const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 
 /// Where a reply is to go.
 pub(crate) enum Way {
-    Datagram(Rc<Socket>, Sender),
+    Datagram(Arc<Socket>, Sender),
     /// If it is dropped, the connection's task answers.
     Connection(oneshot::Sender<Vec<u8>>),
 }

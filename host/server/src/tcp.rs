@@ -1,9 +1,11 @@
 //! Serves DNS over TCP (RFC 7766).
 
 use std::cell::RefCell;
+use std::future::{pending, poll_fn};
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
@@ -11,7 +13,7 @@ use tokio::sync::oneshot;
 use windrose_answer::{Request, Transport};
 
 use crate::connections::Connection;
-use crate::core::{Core, Ends};
+use crate::core::{Core, Ends, Later, forward};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 
@@ -19,6 +21,8 @@ const READ_BYTES: usize = 4096;
 /// Replies are written once they reach this size, and nothing more is answered until the client
 /// has taken them. That bounds what a client which does not read can make us hold.
 const WRITE_BYTES: usize = 16 << 10;
+/// Queries of one connection that may be with the forwarder.
+const FORWARDED: usize = 32;
 /// After running out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 
@@ -58,7 +62,7 @@ pub(crate) async fn listen<R: Reactor>(
         if let Ok((stream, peer)) = accepted {
             core.counters().tcp_accepted.add(1);
             let connection = core.connections.add(core.board.now());
-            let (input, output, proxied) = Default::default();
+            let (input, output, proxied, forwarded) = Default::default();
             let (scratch, shared) = (Rc::clone(&scratch), Rc::clone(&core));
             let session = Session {
                 core: shared,
@@ -69,6 +73,7 @@ pub(crate) async fn listen<R: Reactor>(
                 input,
                 output,
                 proxied,
+                forwarded,
             };
             core.spawn::<R>(session.run::<R>(stream));
         }
@@ -88,6 +93,8 @@ struct Session {
     output: Vec<u8>,
     /// A query that is with another node, and the way that its reply will come.
     proxied: Option<(Vec<u8>, oneshot::Receiver<Vec<u8>>)>,
+    /// The ways that the forwarder's replies will come, in any order.
+    forwarded: Vec<oneshot::Receiver<Vec<u8>>>,
 }
 
 impl Session {
@@ -102,15 +109,28 @@ impl Session {
 
     async fn converse<R: Reactor>(&mut self, stream: &mut R::Stream) -> io::Result<()> {
         let core = Rc::clone(&self.core);
-        loop {
+        let mut has_ended = false;
+        while !(has_ended && self.forwarded.is_empty()) {
             let filled = self.input.len();
-            self.connection.busy.set(filled > 0);
+            self.connection.busy.set(filled > 0 || !self.forwarded.is_empty());
             self.input.resize(filled + READ_BYTES, 0);
-            let read = R::read(stream, &mut self.input[filled..]).await?;
-            if read == 0 {
-                return Ok(());
-            }
-            self.input.truncate(filled + read);
+            let may_read = !has_ended && self.forwarded.len() < FORWARDED;
+            let read = async {
+                if may_read {
+                    R::read(stream, &mut self.input[filled..]).await.map(Some)
+                } else {
+                    pending().await
+                }
+            };
+            let reply = async {
+                let reply = next_reply(&mut self.forwarded).await;
+                reply.iter().for_each(|it| frame(&mut self.output, it));
+                self.connection.active_at.set(core.board.now());
+                Ok(None)
+            };
+            let read = reply.or(read).await?;
+            has_ended |= read == Some(0);
+            self.input.truncate(filled + read.unwrap_or(0));
             self.connection.busy.set(true);
             loop {
                 let turn = core.tcp_turns.acquire().await;
@@ -125,6 +145,7 @@ impl Session {
                 }
             }
         }
+        Ok(())
     }
 
     async fn await_owner(&mut self) {
@@ -148,6 +169,7 @@ impl Session {
         let mut scratch = self.scratch.borrow_mut();
         let mut rest = &self.input[..];
         while self.output.len() < WRITE_BYTES
+            && self.forwarded.len() < FORWARDED
             && let Some((&length, body)) = rest.split_first_chunk()
             && let Some((message, after)) = body.split_at_checked(u16::from_be_bytes(length).into())
         {
@@ -162,7 +184,14 @@ impl Session {
                     self.connection.active_at.set(now);
                     frame(&mut self.output, &scratch[..length]);
                 }
-                Err(owner) => {
+                Err(Later::Forwarder(begun)) => {
+                    let (sender, reply) = oneshot::channel();
+                    forward(&snapshot, request, ends, &scratch[..begun], |it| {
+                        drop(sender.send(it.into()))
+                    });
+                    self.forwarded.push(reply);
+                }
+                Err(Later::Owner(owner)) => {
                     let (sender, reply) = oneshot::channel();
                     self.core.send_on::<R>(&snapshot, request, owner, Way::Connection(sender));
                     self.proxied = Some((message.into(), reply));
@@ -174,6 +203,20 @@ impl Session {
         self.input.drain(..used);
         self.output.len() >= WRITE_BYTES || self.proxied.is_some()
     }
+}
+
+/// None for a query that was dropped.
+async fn next_reply(awaited: &mut Vec<oneshot::Receiver<Vec<u8>>>) -> Option<Vec<u8>> {
+    poll_fn(|context| {
+        for index in 0..awaited.len() {
+            if let Poll::Ready(reply) = awaited[index].poll(context) {
+                awaited.swap_remove(index);
+                return Poll::Ready(reply.ok());
+            }
+        }
+        Poll::Pending
+    })
+    .await
 }
 
 fn frame(output: &mut Vec<u8>, reply: &[u8]) {

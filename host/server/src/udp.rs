@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use futures_lite::FutureExt;
 use socket2::Socket;
 use windrose_answer::{Request, Transport};
 
-use crate::core::{Core, Ends};
+use crate::core::{Core, Ends, Later, forward};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 use crate::socket::Batch;
@@ -23,7 +24,7 @@ pub(crate) async fn serve<R: Reactor>(
     socket: Socket,
     watched: R::Datagrams,
 ) {
-    let (socket, mut batch) = (Rc::new(socket), Batch::new());
+    let (socket, mut batch) = (Arc::new(socket), Batch::new());
     loop {
         if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &address, &socket, &mut batch)) {
             R::take_turns().await;
@@ -40,7 +41,7 @@ pub(crate) async fn serve<R: Reactor>(
 fn serve_batch<R: Reactor>(
     core: &Rc<Core>,
     server: &SocketAddr,
-    socket: &Rc<Socket>,
+    socket: &Arc<Socket>,
     batch: &mut Batch,
 ) -> bool {
     let received = match batch.receive(socket.as_fd()) {
@@ -55,17 +56,25 @@ fn serve_batch<R: Reactor>(
             return length;
         }
         let ends = Ends { client_port: sender.port(), server };
-        core.answer(&snapshot, request, ends, out, true).unwrap_or_else(|owner| {
-            match core.send_on::<R>(
-                &snapshot,
-                request,
-                owner,
-                Way::Datagram(Rc::clone(socket), *sender),
-            ) {
-                true => 0,
-                false => core.answer_after_all(&snapshot, request, out),
+        match core.answer(&snapshot, request, ends, out, true) {
+            Ok(length) => length,
+            Err(Later::Owner(owner)) => {
+                let is_sent = core.send_on::<R>(
+                    &snapshot,
+                    request,
+                    owner,
+                    Way::Datagram(Arc::clone(socket), *sender),
+                );
+                if is_sent { 0 } else { core.answer_after_all(&snapshot, request, out) }
             }
-        })
+            Err(Later::Forwarder(begun)) => {
+                let (socket, sender) = (Arc::clone(socket), *sender);
+                forward(&snapshot, request, ends, &out[..begun], move |reply| {
+                    _ = sender.reply(socket.as_fd(), reply)
+                });
+                0
+            }
+        }
     });
     core.counters().send_errors.add(refused);
     true

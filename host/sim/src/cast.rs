@@ -89,6 +89,7 @@ pub(crate) fn made_up_service(
         endpoint
     };
     Ok(Arc::new(config::Service {
+        is_flat: false,
         alias: None,
         name: parse_name("www.example.com").map_err(|it| it.to_string())?,
         line: 0,

@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod cache;
 mod cast;
 pub mod latency;
 pub mod load;

@@ -1,5 +1,8 @@
 //! Which endpoints a policy gets to choose from. These are the host's guarantees.
 
+use std::net::IpAddr;
+use std::sync::Arc;
+
 use windrose_config::{Address, AllDown, Endpoint, Service};
 use windrose_policy::Family;
 
@@ -18,6 +21,20 @@ pub struct EndpointState {
     pub metrics: Vec<(String, f64)>,
     /// A bit for each of its spare addresses that fails its own checks.
     pub failing_spares: u128,
+    /// For a host name that is answered as its addresses.
+    pub resolved: Option<Arc<Resolved>>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Resolved {
+    pub addresses: Vec<IpAddr>,
+    pub ttl: u32,
+}
+
+impl Resolved {
+    pub(crate) fn of(&self, family: Family) -> impl Iterator<Item = IpAddr> {
+        self.addresses.iter().copied().filter(move |it| it.is_ipv4() == (family == Family::Ipv4))
+    }
 }
 
 impl EndpointState {
@@ -37,6 +54,7 @@ impl EndpointState {
         utilisation: None,
         metrics: Vec::new(),
         failing_spares: 0,
+        resolved: None,
     };
 }
 
@@ -57,19 +75,25 @@ pub(crate) fn is_address_of(endpoint: &Endpoint, family: Family) -> bool {
     endpoint.is_ip(family == Family::Ipv4)
 }
 
-/// A host name answers for both families.
-pub(crate) fn serves(endpoint: &Endpoint, family: Family) -> bool {
-    endpoint.is_host() || is_address_of(endpoint, family)
+/// A CNAME answers for both families.
+pub(crate) fn serves(endpoint: &Endpoint, state: &EndpointState, family: Family) -> bool {
+    match &state.resolved {
+        Some(resolved) => resolved.of(family).next().is_some(),
+        None => endpoint.is_host() || is_address_of(endpoint, family),
+    }
 }
 
-/// Whether any endpoint is a host name.
+/// Whether any endpoint is answered as a CNAME.
 pub fn has_aliases(service: &Service) -> bool {
-    service.endpoints.iter().any(Endpoint::is_host)
+    !service.is_flat && service.endpoints.iter().any(Endpoint::is_host)
 }
 
 /// Which families have a pool. It follows from the configuration alone, so that a name's record
 /// types depend neither on health nor on the client.
 pub fn families(service: &Service) -> [bool; 2] {
+    if service.is_flat {
+        return [true; 2];
+    }
     let regular_hosts = service.endpoints.iter().any(|it| it.is_host() && !it.fallback);
     let [v4, v6] = FAMILIES.map(|family| {
         let mut addresses = service.endpoints.iter().filter(|it| is_address_of(it, family));
@@ -94,8 +118,10 @@ pub(crate) fn eligible(
         .filter(|(it, state)| !it.fallback && state.up && !state.drained);
     let best_of_all = live.map(|(it, _)| rank(it)).min();
     let is_due = |it: &Endpoint, state: &EndpointState| match (&it.address, best_of_all) {
-        (Address::Host(_), Some(best)) => !it.fallback && state.up && rank(it) == best,
-        _ => serves(it, family),
+        (Address::Host(_), Some(best)) if !service.is_flat => {
+            !it.fallback && state.up && rank(it) == best
+        }
+        _ => serves(it, state, family),
     };
     let undrained = |keep: &dyn Fn(&Endpoint, &EndpointState) -> bool| -> Vec<usize> {
         let all = endpoints.iter().zip(states).enumerate();
@@ -148,7 +174,7 @@ pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> V
             _ if is_chosen && all_down => "down, but so are all others",
             _ if is_chosen && service.checks.is_empty() => "not checked, so taken to be up",
             _ if is_chosen => "up",
-            _ if !serves(endpoint, family) => "of the other address family",
+            _ if !serves(endpoint, state, family) => "of the other address family",
             _ if state.drained => "drained",
             _ if endpoint.fallback => "a fallback, which is not needed",
             _ if !state.up => "down",

@@ -20,7 +20,9 @@ mod trace;
 mod trial;
 
 pub use counter::Counter;
-pub use eligibility::{EndpointState, Standing, families, has_aliases, reasons, standings};
+pub use eligibility::{
+    EndpointState, Resolved, Standing, families, has_aliases, reasons, standings,
+};
 pub use outlook::{Burden, Outlook};
 pub use policies::{Decider, Policies, settings};
 pub use service::{Live, Service, audition, salt};

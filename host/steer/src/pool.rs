@@ -31,8 +31,8 @@ impl Pool {
         }
         let count = |test: fn(&EndpointState) -> bool| {
             let all = service.endpoints.iter().zip(states);
-            all.filter(|(it, state)| serves(it, family) && !it.fallback && test(state)).count()
-                as u32
+            all.filter(|(it, state)| serves(it, state, family) && !it.fallback && test(state))
+                .count() as u32
         };
         let view = policy::Pool {
             endpoints: members

@@ -10,7 +10,7 @@ use windrose_clients::World;
 use windrose_config::{self as config, AllDown};
 use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection, Role};
 
-use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of};
+use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of, serves};
 use crate::pool::Pool;
 use crate::{EndpointState, Outlook, Policies, Reason, Tally, Tints};
 
@@ -27,7 +27,7 @@ pub struct Live {
     pub(crate) version: u64,
     pub(crate) offers: [Offer; 2],
     pub(crate) policies: Policies,
-    /// Empty unless the service has spare addresses.
+    /// Empty unless the service has spare addresses, or answers with those of host names.
     pub(crate) states: Vec<EndpointState>,
 }
 
@@ -47,14 +47,16 @@ impl Live {
         let mut offers = pools.map(|pool| pool.map_or(Offer::Failure, Offer::Pool));
         for (offer, family) in offers.iter_mut().zip(FAMILIES) {
             let mut members = config.endpoints.iter().zip(states);
-            let any_undrained =
-                members.any(|(it, state)| is_address_of(it, family) && !state.drained);
+            let any_undrained = members.any(|(it, state)| {
+                (is_address_of(it, family) || config.is_flat && serves(it, state, family))
+                    && !state.drained
+            });
             let must_fail = any_undrained && config.all_down == AllDown::Servfail;
             if matches!(offer, Offer::Failure) && any_pool && !must_fail {
                 *offer = Offer::Nothing;
             }
         }
-        let states = if config.has_spares() { states.into() } else { Vec::new() };
+        let states = if config.has_spares() || config.is_flat { states.into() } else { Vec::new() };
         Arc::new(Self {
             version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
             offers,
@@ -175,7 +177,7 @@ impl Service {
         if self.has(Family::Ipv4) { Family::Ipv4 } else { Family::Ipv6 }
     }
 
-    /// Whether any endpoint is a host name.
+    /// Whether any endpoint is answered as a CNAME.
     #[inline]
     pub fn has_aliases(&self) -> bool {
         self.has_aliases

@@ -100,7 +100,7 @@ impl Packer<'_> {
             self.problems.error(
                 overlay.place,
                 message,
-                "give the service addresses, not host names",
+                "set flatten = true, to answer with the hosts' addresses",
             );
         } else if matches!(kind, RecordType::A | RecordType::AAAA) {
             let message =

@@ -9,7 +9,7 @@ use crate::api::{ClusterQuery, Drain, Explain, LoadPolicy, Push, Reload, Service
 use crate::{Refusal, usage_csv};
 
 pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
-    [reading(), history(), operating(), administering()].into_iter().flatten().collect()
+    [reading(), history(), caching(), operating(), administering()].into_iter().flatten().collect()
 });
 
 fn reading() -> Vec<Route> {
@@ -95,6 +95,41 @@ fn history() -> Vec<Route> {
         Route::get_csv(("usage.csv", Viewer, "The same as CSV"), async |call, query| {
             Ok(usage_csv(&call.control.usage(&call.who, query).await?)?)
         }),
+    ]
+}
+
+fn caching() -> Vec<Route> {
+    vec![
+        Route::get(
+            ("cache", Viewer, "The forwarder's cache, upstreams and predictions"),
+            async |call, Nothing {}| {
+                call.who.may_reach(None)?;
+                call.control.cache_status().await
+            },
+        ),
+        // It tells what clients have asked for.
+        Route::get(
+            ("cache/entries", Operator, "What the cache holds for a name"),
+            async |call, query| {
+                call.who.may_reach(None)?;
+                call.control.cache_entries(query).await
+            },
+        ),
+        Route::change(
+            ("cache/flush", Operator, "Empties the cache, or a domain's part of it"),
+            async |call, request| {
+                call.who.may_reach(None)?;
+                call.control.flush_cache(request).await
+            },
+        ),
+        // A web proxy should not need a token that can drain.
+        Route::upload(
+            ("hints", Viewer, "Warms the cache with the host names in an HTML page"),
+            async |call, html| {
+                call.who.may_reach(None)?;
+                call.control.take_page(html).await
+            },
+        ),
     ]
 }
 

@@ -63,8 +63,9 @@ async fn dashboard(
 }
 
 async fn ready(State(control): Shared) -> (StatusCode, &'static str) {
+    let snapshot = control.board.snapshot.load();
     match control.io.get() {
-        Some(_) if control.board.snapshot.load().catalog.zones().next().is_none() => {
+        Some(_) if snapshot.catalog.zones().next().is_none() && snapshot.forward.is_none() => {
             (StatusCode::SERVICE_UNAVAILABLE, "waiting for the fleet's files\n")
         }
         Some(_) => (StatusCode::OK, "ready\n"),
@@ -94,9 +95,10 @@ async fn metrics(
     let turn = TURN.lock().await;
     let current = control.current().await.ok();
     let reload_ok = control.reload_error.lock().await.is_none();
+    let cache = control.cache_status().await.ok();
     let page = control.blocking(move |control| {
         let _turn = turn;
-        Page { text: control.render_metrics(current.as_ref(), reload_ok), _permit: permit }
+        Page { text: control.render_metrics(current.as_ref(), reload_ok, cache), _permit: permit }
     });
     let page = Bytes::from_owner(page.await?);
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page))

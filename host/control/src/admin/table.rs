@@ -178,14 +178,16 @@ impl Route {
                           request: Request| async move {
             let (head, body) = request.into_parts();
             let who = access::identify(&control, &peer, &head)?;
-            let limit = if matches!(self.input, Input::File) { FILE_BYTES } else { BODY_BYTES };
+            let limit = if matches!(self.input, Input::File) && who.role == AccessRole::Admin {
+                FILE_BYTES
+            } else {
+                BODY_BYTES
+            };
             let input = match self.input {
                 Input::Query(_) => {
                     Bytes::copy_from_slice(head.uri.query().unwrap_or_default().as_bytes())
                 }
-                _ => match to_bytes(body, if who.role >= self.role { limit } else { BODY_BYTES })
-                    .await
-                {
+                _ => match to_bytes(body, limit).await {
                     Ok(bytes) => bytes,
                     Err(_) => {
                         let message = format!(

@@ -1,6 +1,7 @@
 //! The bodies of the admin API's requests and responses.
 
 mod access;
+mod cache;
 mod clusters;
 mod explain;
 mod fleet;
@@ -12,6 +13,7 @@ mod policies;
 use std::collections::BTreeMap;
 
 pub use access::*;
+pub use cache::*;
 pub use clusters::*;
 pub use explain::*;
 pub use fleet::*;

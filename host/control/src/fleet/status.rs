@@ -44,10 +44,11 @@ impl Fleet {
                     .fold(0, |sum, it| it.stamp.generation.wrapping_add(sum)),
                 drains: format!("{:.8}", Digest::of(&drained)),
             },
-            trouble: has_namesake.then(|| NAMESAKE.into()).or(trouble).or(config
+            trouble: has_namesake.then(|| NAMESAKE.into()).or(trouble).or((config
                 .zones
                 .is_empty()
-                .then(|| "it has no zones, and waits for a push".into())),
+                && config.forward.is_none())
+            .then(|| "it has no zones, and waits for a push".into())),
         }
     }
 

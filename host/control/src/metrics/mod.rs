@@ -4,6 +4,7 @@
 //! a service that has left the configuration leaves the page too.
 
 mod fleet;
+mod forwarding;
 mod measuring;
 mod recording;
 
@@ -13,10 +14,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use metrics::{Label, SharedString, counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use windrose_answer::{Counters, Outcome};
+use windrose_dns::Rcode;
 use windrose_policy::{FaultKind, Role};
 use windrose_steer::{Decider, Mode};
 
 use crate::Control;
+use crate::api::CacheStatus;
 use crate::control::Current;
 use crate::deployment::Watched;
 use crate::drains::Drains;
@@ -32,9 +35,21 @@ type Family = fn(&Watched, &SharedString, &Drains);
 const FAMILIES: [Family; 7] = [answers, up, drained, load, fallbacks, faults, trials];
 
 impl Control {
-    pub(crate) fn render_metrics(&self, current: Option<&Current>, reload_ok: bool) -> String {
+    pub(crate) fn render_metrics(
+        &self,
+        current: Option<&Current>,
+        reload_ok: bool,
+        cache: Option<CacheStatus>,
+    ) -> String {
         let mut page = render(|| self.record_server(reload_ok));
         page += &render(|| self.record_logs());
+        page += &render(|| {
+            self.forwarder
+                .get()
+                .zip(cache)
+                .into_iter()
+                .for_each(|(it, status)| forwarding::record(it, &status))
+        });
         let Some(current @ Current { deployment, drains, .. }) = current else { return page };
         page += &render(|| self.record_measuring(deployment));
         page += &render(|| self.record_fleet(current));
@@ -116,6 +131,13 @@ impl Control {
                 .rcode()
                 .into_iter()
                 .for_each(|rcode| *by_rcode.entry(rcode.to_string()).or_default() += value);
+        }
+        for rcode in [Rcode::NoError, Rcode::ServFail, Rcode::NxDomain, Rcode::Refused] {
+            let forwarded = self
+                .forwarder
+                .get()
+                .map_or(0, |it| it.counts.replies[rcode as usize].load(Relaxed));
+            *by_rcode.entry(rcode.to_string()).or_default() += forwarded;
         }
         for (rcode, value) in by_rcode {
             count(

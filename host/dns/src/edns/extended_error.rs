@@ -4,8 +4,13 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtendedErrorCode {
     Other = 0,
+    Stale = 3,
+    CachedError = 13,
+    Prohibited = 18,
+    StaleNxDomain = 19,
     NotAuthoritative = 20,
     NotSupported = 21,
+    NetworkError = 23,
 }
 
 /// Why a query failed, for whoever reads the reply.

@@ -12,8 +12,10 @@ use crate::Defect;
 pub const MIN_PAYLOAD: u16 = 512;
 
 pub(crate) const NSID: u16 = 3;
-pub(crate) const SUBNET: u16 = 8;
+pub const SUBNET: u16 = 8;
 pub(crate) const EXTENDED_ERROR: u16 = 15;
+/// Our own, from the range for local use. The lowest bit of its first byte marks a predicted look-up.
+pub const TRAIL: u16 = 65_434;
 
 /// A query's OPT record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,13 +26,21 @@ pub struct Edns {
     pub subnet: Option<ClientSubnet>,
     /// Whether the client asked which server it has reached (RFC 5001).
     pub wants_nsid: bool,
+    /// Whether a forwarder of ours has sent it ahead of any client.
+    pub is_predicted: bool,
 }
 
 impl Edns {
     /// Takes the record's class and TTL fields. Unknown flags are ignored (RFC 6891 §6.1.4).
     pub(crate) fn new(class: u16, ttl: [u8; 4]) -> Self {
         let dnssec_ok = ttl[2] & 0x80 != 0;
-        Self { payload: class.max(MIN_PAYLOAD), dnssec_ok, subnet: None, wants_nsid: false }
+        Self {
+            payload: class.max(MIN_PAYLOAD),
+            dnssec_ok,
+            subnet: None,
+            wants_nsid: false,
+            is_predicted: false,
+        }
     }
 
     /// Unknown options are ignored (RFC 6891 §6.1.2).
@@ -45,6 +55,7 @@ impl Edns {
                 SUBNET if self.subnet.is_some() => return Err(Defect::BadSubnet),
                 SUBNET => self.subnet = Some(ClientSubnet::read(value).ok_or(Defect::BadSubnet)?),
                 NSID => self.wants_nsid = true,
+                TRAIL => self.is_predicted = value.first().is_some_and(|it| it & 1 == 1),
                 _ => {}
             }
             data = rest;

@@ -8,13 +8,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arrayvec::ArrayVec;
 use windrose_clients::{Client, World};
 use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
 
 use self::sequel::{account, remember, tint};
 use crate::pool::Pool;
 use crate::service::Offer;
-use crate::{Call, Decider, Part, Policies, Service, Trace};
+use crate::{Call, Decider, EndpointState, Part, Policies, Service, Trace};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -58,6 +59,8 @@ pub struct Choice {
     pub scope: u8,
     /// Stands in for the first endpoint's own address.
     pub spare: Option<IpAddr>,
+    /// Those of the first endpoint, if that is a host name that is answered as its addresses.
+    pub addresses: ArrayVec<IpAddr, 16>,
     /// Whether it was made for a real client, by a policy that read latency.
     pub is_by_latency: bool,
 }
@@ -173,6 +176,9 @@ impl Steerer {
             keep_one_kind(service, &mut choice.endpoints);
         }
         if !live.states.is_empty() {
+            if service.config.is_flat {
+                flatten(service, &live.states, family, randoms[1], choice);
+            }
             tint(service, &live.states, client, choice);
         }
         if (std::mem::take(&mut self.has_read_demand) || service.is_accounted.load(Relaxed))
@@ -269,6 +275,27 @@ impl Steerer {
         if let Some(trace) = self.traces.last_mut() {
             trace.calls.push(call);
         }
+    }
+}
+
+/// The TTL is no longer than the host's own, but is not cut to nothing by an upstream that has counted it down.
+fn flatten(
+    service: &Service,
+    states: &[EndpointState],
+    family: Family,
+    random: u64,
+    choice: &mut Choice,
+) {
+    const SHORTEST_TTL: u32 = 5;
+    keep_one_kind(service, &mut choice.endpoints);
+    choice.addresses.clear();
+    if let Some(resolved) =
+        choice.endpoints.first().and_then(|&it| states[usize::from(it)].resolved.as_ref())
+    {
+        choice.addresses.extend(resolved.of(family).take(choice.addresses.capacity()));
+        let first = random as usize % choice.addresses.len().max(1);
+        choice.addresses.rotate_left(first);
+        choice.ttl = choice.ttl.min(resolved.ttl.max(SHORTEST_TTL));
     }
 }
 
