@@ -6,14 +6,7 @@ use serde_json::json;
 use windrose_harness::{ZONE_HEAD, city, free_port, mmdb};
 
 use crate::assert_holds;
-use crate::rig::{Lab, Nginx, ROOT, service, web_check};
-
-/// The fenced blocks of one language in a Markdown file.
-fn blocks(page: &Path, language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(page).unwrap();
-    let fence = format!("```{language}\n");
-    text.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0.into()).collect()
-}
+use crate::rig::{Lab, Nginx, ROOT, blocks, service, web_check};
 
 #[test]
 fn the_demo_shows_a_failover_and_a_swap() {
@@ -49,7 +42,7 @@ fn every_configuration_in_the_manual_loads() {
         std::fs::read_dir(Path::new(ROOT).join("docs")).unwrap().map(|entry| entry.unwrap().path());
     let pages = pages.chain([Path::new(ROOT).join("README.md")]);
     let examples: Vec<_> = pages
-        .flat_map(|page| blocks(&page, "toml"))
+        .flat_map(|page| blocks(page, "toml"))
         .filter(|it| !it.contains("[[step]]") && !it.contains("[[compare]]"))
         .collect();
     assert!(examples.len() >= 2);
@@ -74,10 +67,10 @@ fn every_configuration_in_the_manual_loads() {
 #[test]
 fn the_manuals_scenarios_run() {
     let lab = Lab::new("", "");
-    let page = Path::new(ROOT).join("docs/writing-policies.md");
-    lab.folder.write("a.toml", blocks(&page, "toml").remove(0));
+    let page = "docs/writing-policies.md";
+    lab.folder.write("a.toml", blocks(page, "toml").remove(0));
     assert_holds!(lab.run("policy test least-load a.toml"), "2 of 2 steps passed");
     lab.folder
-        .write("b.toml", blocks(&Path::new(ROOT).join("docs/simulator.md"), "toml").remove(0));
+        .write("b.toml", blocks("docs/simulator.md", "toml").remove(0));
     assert_holds!(lab.run("sim load b.toml --runs 1"), "50 client groups", "max=300s");
 }

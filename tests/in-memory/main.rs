@@ -1,5 +1,6 @@
 //! Runs the server's loading and answering code without sockets.
 
+mod cache;
 mod allocations;
 mod bind;
 mod client_facts;

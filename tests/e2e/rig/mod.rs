@@ -6,6 +6,7 @@ mod browser;
 mod daemon;
 mod fleet;
 pub mod fleet_lab;
+mod forwarder;
 mod lab;
 mod nats;
 mod network;
@@ -20,6 +21,7 @@ pub use backend::Backend;
 pub use browser::Browser;
 pub use daemon::Daemon;
 pub use fleet::{Fleet, agree, have_one_state};
+pub use forwarder::{Scripted, answer, recursive};
 pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use nats::Nats;
 pub use network::{Host, Network, skip};
@@ -31,6 +33,13 @@ pub use traffic::{browse, under_load};
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The policy `policies/examples/every-call`, as built for the first interface.
 pub const FIXTURE: &[u8] = include_bytes!("../../fixtures/interface-1.0.0.wasm");
+
+/// The fenced blocks of one language in a Markdown file of the project.
+pub fn blocks(page: impl AsRef<std::path::Path>, language: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(std::path::Path::new(ROOT).join(page)).unwrap();
+    let fence = format!("```{language}\n");
+    text.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0.into()).collect()
+}
 
 /// The service www.example.com. Each endpoint is an address, then optionally its further keys.
 pub fn service(keys: &str, endpoints: &[&str]) -> String {

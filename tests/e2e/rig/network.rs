@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::net::Ipv4Addr;
+use std::os::fd::AsRawFd;
 use std::process::Command;
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
@@ -96,6 +97,11 @@ impl Host {
                 true,
             )
         });
+    }
+
+    /// Its namespace, as `ip` takes one.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd())
     }
 
     /// The sockets and processes that `work` makes are on this host.

@@ -1,0 +1,62 @@
+//! A router with the manual's rules, a client that knows nothing of it, and two resolvers beyond it.
+
+use std::process::Command;
+
+use crate::assert_holds;
+use crate::rig::{Host, Lab, Network, Resolver, blocks, outputs, skip};
+
+fn shell(host: &Host, script: &str) -> String {
+    host.run(|| outputs(Command::new("sh").args(["-ec", script]), true))
+}
+
+#[test]
+fn passing_queries_are_answered_from_the_cache_as_if_by_their_own_server() {
+    let network = Network::new();
+    let router = match network.add([10, 0, 0, 1].into()) {
+        Ok(host) => host,
+        Err(cause) => return skip("interception", &cause),
+    };
+    let client = network.add([172, 16, 0, 1].into()).unwrap();
+    let servers = [1, 2].map(|it| network.add([10, it, 0, 1].into()).unwrap());
+    let _resolvers = servers.each_ref().map(|host| {
+        let address = host.address;
+        let settings = format!(
+            "interface: {address}@53\n access-control: 10.0.0.0/8 allow\n identity: at-{address}\n \
+             local-zone: example.com static\n local-data: 'example.com 60 SOA a. b. 1 1 1 1 60'\n \
+             local-data: 'a.example.com 600 A {address}'"
+        );
+        host.run(|| Resolver::unbound(5353, ([127, 0, 0, 1], 1).into(), &[&settings]))
+    });
+    shell(&router, &format!(
+        "ip link add lan type veth peer name wire netns {}\nip address add 10.0.0.129/25 dev lan\n\
+         ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward", client.path()
+    ));
+    shell(&client, "ip address add 10.0.0.130/25 dev wire\nip link set wire up\nip route add default via 10.0.0.129");
+    let dig = |arguments: &str| shell(&client, &format!("dig -r +tries=1 +time=30 {arguments}"));
+    assert_eq!(dig("+short @10.1.0.1 a.example.com"), "10.1.0.1\n");
+
+    let lab = router.run(|| Lab::serve("", "[forward]\nallow = \"10.0.0.128/25\"\nintercept = [\"0.0.0.0:5301\", \"[::]:5301\"]"));
+    let rules = lab.folder.write("rules.nft", blocks("docs/forwarding.md", "nft").concat());
+    let routes = blocks("docs/forwarding.md", "sh").into_iter().find(|it| it.contains("fwmark")).unwrap();
+    shell(&router, &routes.replace("/etc/nftables.d/windrose.nft", rules.to_str().unwrap()));
+    let packets = || servers.each_ref().map(|it| network.link(&router, it, |link| link.packets));
+    let ask_both = || {
+        for server in ["10.1.0.1", "10.2.0.1"] {
+            assert_eq!(dig(&format!("+short @{server} a.example.com")), format!("{server}\n"));
+            assert_holds!(dig(&format!("@{server} none.example.com")), "NXDOMAIN");
+        }
+    };
+    ask_both();
+    let before = packets();
+    ask_both();
+    assert_eq!(packets(), before);
+    let metric = |way| router.run(|| lab.metric(&format!("windrose_intercepted_total{{way=\"{way}\"}}")));
+    assert_eq!(metric("cache"), 8.0);
+
+    // Only the resolver itself sets AA.
+    for unusual in ["+norecurse", "+tcp", "+nsid", "+ednsopt=65001"] {
+        assert_holds!(dig(&format!("{unusual} @10.1.0.1 a.example.com")), "flags: qr aa");
+    }
+    assert_eq!(dig("+short @10.2.0.1 id.server CH TXT"), "\"at-10.2.0.1\"\n");
+    assert_eq!([metric("cache"), metric("relay")], [8.0, 3.0]);
+}
