@@ -18,7 +18,8 @@ fn prediction_halves_the_misses_on_pages_and_costs_nothing_without_a_pattern() {
 /// The queries, the misses of a plain cache, and the questions without a TTL.
 fn counts(report: &Value) -> [u64; 3] {
     let plain = &report[0]["results"][0];
-    [&plain["queries"], &plain["misses"], &report[0]["questions_without_ttl"]].map(|it| it.as_u64().unwrap())
+    [&plain["queries"], &plain["misses"], &report[0]["questions_without_ttl"]]
+        .map(|it| it.as_u64().unwrap())
 }
 
 #[test]
@@ -46,7 +47,8 @@ fn traces_are_read_from_csv_and_pcap() {
 
 #[test]
 fn our_own_logs_are_traces() {
-    let (upstream, logs) = (Scripted::with_ttl(60), "[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"tap\"");
+    let (upstream, logs) =
+        (Scripted::with_ttl(60), "[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"tap\"");
     let mut lab = Lab::forwarder(&[upstream.address], "", logs).started();
     for name in ["x.example", "y.example", "x.example"] {
         lab.resolve(name);

@@ -27,17 +27,30 @@ fn passing_queries_are_answered_from_the_cache_as_if_by_their_own_server() {
         );
         host.run(|| Resolver::unbound(5353, ([127, 0, 0, 1], 1).into(), &[&settings]))
     });
-    shell(&router, &format!(
-        "ip link add lan type veth peer name wire netns {}\nip address add 10.0.0.129/25 dev lan\n\
-         ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward", client.path()
-    ));
-    shell(&client, "ip address add 10.0.0.130/25 dev wire\nip link set wire up\nip route add default via 10.0.0.129");
+    shell(
+        &router,
+        &format!(
+            "ip link add lan type veth peer name wire netns {}\nip address add 10.0.0.129/25 dev lan\n\
+         ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward",
+            client.path()
+        ),
+    );
+    shell(
+        &client,
+        "ip address add 10.0.0.130/25 dev wire\nip link set wire up\nip route add default via 10.0.0.129",
+    );
     let dig = |arguments: &str| shell(&client, &format!("dig -r +tries=1 +time=30 {arguments}"));
     assert_eq!(dig("+short @10.1.0.1 a.example.com"), "10.1.0.1\n");
 
-    let lab = router.run(|| Lab::serve("", "[forward]\nallow = \"10.0.0.128/25\"\nintercept = [\"0.0.0.0:5301\", \"[::]:5301\"]"));
+    let lab = router.run(|| {
+        Lab::serve(
+            "",
+            "[forward]\nallow = \"10.0.0.128/25\"\nintercept = [\"0.0.0.0:5301\", \"[::]:5301\"]",
+        )
+    });
     let rules = lab.folder.write("rules.nft", blocks("docs/forwarding.md", "nft").concat());
-    let routes = blocks("docs/forwarding.md", "sh").into_iter().find(|it| it.contains("fwmark")).unwrap();
+    let routes =
+        blocks("docs/forwarding.md", "sh").into_iter().find(|it| it.contains("fwmark")).unwrap();
     shell(&router, &routes.replace("/etc/nftables.d/windrose.nft", rules.to_str().unwrap()));
     let packets = || servers.each_ref().map(|it| network.link(&router, it, |link| link.packets));
     let ask_both = || {
@@ -50,7 +63,8 @@ fn passing_queries_are_answered_from_the_cache_as_if_by_their_own_server() {
     let before = packets();
     ask_both();
     assert_eq!(packets(), before);
-    let metric = |way| router.run(|| lab.metric(&format!("windrose_intercepted_total{{way=\"{way}\"}}")));
+    let metric =
+        |way| router.run(|| lab.metric(&format!("windrose_intercepted_total{{way=\"{way}\"}}")));
     assert_eq!(metric("cache"), 8.0);
 
     // Only the resolver itself sets AA.

@@ -70,7 +70,6 @@ fn the_manuals_scenarios_run() {
     let page = "docs/writing-policies.md";
     lab.folder.write("a.toml", blocks(page, "toml").remove(0));
     assert_holds!(lab.run("policy test least-load a.toml"), "2 of 2 steps passed");
-    lab.folder
-        .write("b.toml", blocks("docs/simulator.md", "toml").remove(0));
+    lab.folder.write("b.toml", blocks("docs/simulator.md", "toml").remove(0));
     assert_holds!(lab.run("sim load b.toml --runs 1"), "50 client groups", "max=300s");
 }

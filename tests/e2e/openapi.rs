@@ -20,7 +20,8 @@ fn every_operation_is_served_as_it_is_described() {
     let _backend = Backend::start("127.0.0.2", port);
     let fleet = Fleet::<1>::serve(
         &(web_check(port, "")
- + "[forward]\nupstreams = \"127.0.0.1:1\"\nallow = \"127.0.0.1\"\n"            + &service("check = \"web\"", &["127.0.0.2 site = \"fra\", spare = [\"127.0.0.3\"]"])),
+            + "[forward]\nupstreams = \"127.0.0.1:1\"\nallow = \"127.0.0.1\"\n"
+            + &service("check = \"web\"", &["127.0.0.2 site = \"fra\", spare = [\"127.0.0.3\"]"])),
     );
     let lab = &fleet.nodes[0];
     let (description, path) = (lab.read("openapi.json"), format!("{ROOT}/docs/openapi.json"));

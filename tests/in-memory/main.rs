@@ -1,8 +1,8 @@
 //! Runs the server's loading and answering code without sockets.
 
-mod cache;
 mod allocations;
 mod bind;
+mod cache;
 mod client_facts;
 mod colouring;
 mod configuration;

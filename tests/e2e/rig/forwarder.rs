@@ -15,7 +15,8 @@ impl Lab {
     /// Its own zone is own.example. `keys` go on with `[forward]`.
     pub fn forwarder(upstreams: &[SocketAddr], records: &str, keys: &str) -> Self {
         let upstreams = Vec::from_iter(upstreams.iter().map(ToString::to_string));
-        let section = format!("[forward]\nupstreams = {upstreams:?}\nallow = \"127.0.0.1\"\n{keys}");
+        let section =
+            format!("[forward]\nupstreams = {upstreams:?}\nallow = \"127.0.0.1\"\n{keys}");
         let lab = Self::new(records, &section);
         lab.edit("name = \"example.com\"", "name = \"own.example\"");
         lab
@@ -77,7 +78,8 @@ impl Scripted {
 /// With the address 192.0.2.`host`.
 pub fn answer(query: &Message, host: u8, ttl: u32) -> Message {
     let (mut reply, name) = (query.clone(), query.queries[0].name().clone());
-    (reply.metadata.message_type, reply.metadata.recursion_available) = (MessageType::Response, true);
+    (reply.metadata.message_type, reply.metadata.recursion_available) =
+        (MessageType::Response, true);
     reply.answers.push(Record::from_rdata(name, ttl, RData::A(A::new(192, 0, 2, host))));
     reply
 }
