@@ -131,7 +131,10 @@ fn the_audit_log_has_every_change_and_refusal_with_who_made_it() {
     lab.fail("policy load www.example.com nothing\n{\"forged\":1}");
     lab.edit("name = \"www.example.com\"", "name = \"www.example.com\"\nselect = \"hash\"");
     lab.process().signal(nix::sys::signal::Signal::SIGHUP);
-    wait_until("the reload is audited", || lab.folder.read("state/audit.log").contains("SIGHUP"));
+    let path = lab.folder.path().join("state/audit.log");
+    wait_until("the reload is audited", || {
+        std::fs::read_to_string(&path).is_ok_and(|it| it.contains("SIGHUP"))
+    });
 
     let log = lab.folder.read("state/audit.log");
     assert!(!log.contains(&viewer));

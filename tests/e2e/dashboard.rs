@@ -155,7 +155,7 @@ fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
         ("policies", WWW),
         ("policies?name=www.example.com", MARKUP),
         ("explain?name=www.example.com&client=10.1.2.3", &format!("TTL: {MARKUP} read nothing")),
-        ("latency", MARKUP),
+        ("latency", "10.0.0.0/8"),
         ("clusters", "Colouring is off"),
         ("page-check", "Not fetched: http://elsewhere.example/?%3Cb%3E"),
     ];

@@ -6,7 +6,7 @@ use serde_json::json;
 use windrose_harness::{ZONE_HEAD, city, free_port, mmdb};
 
 use crate::assert_holds;
-use crate::rig::{Lab, Nginx, ROOT, blocks, service, web_check};
+use crate::rig::{Lab, Nginx, ROOT, blocks, certify, service, web_check};
 
 #[test]
 fn the_demo_shows_a_failover_and_a_swap() {
@@ -59,6 +59,10 @@ fn every_configuration_in_the_manual_loads() {
         }
         lab.folder.write("ca.pem", Nginx::https("127.0.0.2", free_port(), "unused").1);
         lab.folder.write("nats.password", "secret");
+        let pem = certify("localhost").0;
+        for name in ["admin.pem", "admin.key"] {
+            lab.folder.write(name, &pem);
+        }
         let output = lab.run("check");
         assert!(output.starts_with("ok: ") && output.lines().count() == 1, "{example}\n{output}");
     }

@@ -117,8 +117,8 @@ fn connections_that_come_and_go_leave_nothing_behind() {
     let files = lab.process().open_files();
     let mut churn = |count| {
         (0..count).for_each(|_| assert!(is_served(&mut connect(&lab))));
-        // The first count may have caught a file that was open for a moment.
-        wait_until("all are closed", || lab.process().open_files() <= files);
+        // Each of the two logs is opened with its first line.
+        wait_until("all are closed", || lab.process().open_files() <= files + 2);
         lab.process().peak_memory()
     };
     let (before, after) = (churn(500), churn(8000));

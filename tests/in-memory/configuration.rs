@@ -18,15 +18,19 @@ fn check(text: impl AsRef<[u8]>) -> String {
 /// Each case in the file is some lines of TOML, then what is said about them after `=> `.
 #[test]
 fn faults_are_reported_with_their_line_and_fix() {
-    for case in include_str!("../fixtures/configuration-problems.txt").split("\n\n") {
-        let (said, lines): (Vec<_>, Vec<_>) =
-            case.lines().partition(|line| line.starts_with("=> "));
-        let problems = check(format!("{HEAD}{}\n", lines.join("\n")));
-        assert_eq!(
-            problems.lines().map(|line| format!("=> {line}")).collect::<Vec<_>>(),
-            said,
-            "{lines:?}"
-        );
+    let expected = include_str!("../fixtures/configuration-problems.txt");
+    let cases = expected.split("\n\n").map(|case| {
+        let lines = case.lines().filter(|line| !line.starts_with("=> "));
+        let text = String::from_iter(lines.map(|line| format!("{line}\n")));
+        let problems = check(format!("{HEAD}{text}"));
+        problems.lines().fold(text, |text, line| format!("{text}=> {line}\n"))
+    });
+    let said = Vec::from_iter(cases).join("\n");
+    if std::env::var_os("UPDATE_PROBLEMS").is_some() {
+        std::fs::write("tests/fixtures/configuration-problems.txt", &said).unwrap();
+    }
+    for (said, expected) in said.split("\n\n").zip(expected.split("\n\n")) {
+        assert_eq!(said, expected, "if the change is meant, run this with UPDATE_PROBLEMS=1");
     }
 }
 

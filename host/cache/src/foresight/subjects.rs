@@ -18,7 +18,7 @@ const HALF_LIFE_MS: f32 = 7.0 * 86_400_000.0;
 const SMALL: f32 = 0.4;
 const LEAK_EVERY_MS: u64 = 3_600_000;
 /// A name is kept fresh while its bursts are less than this many of its lives apart.
-const F: f32 = 1.7;
+const F: f32 = 1.5;
 const FOLLOWERS: usize = 64;
 /// A subject with its place in the map, and the allocator's share.
 const SUBJECT_BYTES: usize = 2 * size_of::<(Id, Subject)>() + 48;
