@@ -30,7 +30,7 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
         Some(draft) => {
             let zone = draft.finish(&[], &mut problems);
             assert!(zone.nodes().all(|node| !matches!(zone.find(node.name()), Found::Missing)));
-            assert!(problems.errors > 0 || zone.serial().is_some());
+            assert!(problems.errors > 0 || zone.timers().is_some());
         }
     }
 });

@@ -8,8 +8,10 @@ use clap::{Args, Parser, Subcommand};
 use serde::de::DeserializeOwned;
 use tracing::Level;
 
+use crate::acme::AcmeCommand;
 use crate::cache::CacheCommand;
 use crate::clusters::ClustersCommand;
+use crate::dnssec::DnssecCommand;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
 use crate::token::TokenCommand;
@@ -62,7 +64,11 @@ pub enum Command {
         /// error, warn, info or debug
         #[arg(long, value_name = "LEVEL", default_value = "info")]
         log_level: Level,
+        #[arg(long, hide = true)]
+        take_over: bool,
     },
+    /// Have the running server start its binary again, and hand over to it without losing a query
+    Upgrade,
     /// Run a site's checks and probes for name servers
     Agent {
         /// error, warn, info or debug
@@ -107,6 +113,18 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<CacheCommand>,
     },
+    /// Show the DS records of signed zones, and roll or import their keys
+    Dnssec {
+        #[command(subcommand)]
+        command: Option<DnssecCommand>,
+    },
+    /// Transfer a secondary zone now, whatever its serial
+    Transfer { zone: String },
+    /// Serve the challenges that prove a name to a certificate authority
+    Acme {
+        #[command(subcommand)]
+        command: Option<AcmeCommand>,
+    },
     /// Export totals by service and period, as CSV or with --json
     Usage(UsageArguments),
     /// Fetch a page and its parts from sites, and show where the time goes
@@ -123,6 +141,10 @@ pub enum Command {
     /// Compare policies and caches in a simulator
     #[command(subcommand)]
     Sim(SimCommand),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages
+    Man { folder: PathBuf },
 }
 
 #[derive(Args)]
@@ -168,4 +190,9 @@ pub fn word<T: DeserializeOwned + Clone + Send + Sync + 'static>(
     words: &'static [&str],
 ) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
+}
+
+pub fn seconds(text: &str) -> Result<u32, &'static str> {
+    let seconds = windrose_config::parse_duration(text).and_then(|it| it.as_secs().try_into().ok());
+    seconds.ok_or("write a time such as 90, 10m or 2d")
 }

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod acme;
 mod agent;
 mod arguments;
 mod cache;
@@ -9,10 +10,12 @@ mod check;
 mod client;
 mod clusters;
 mod demo;
+mod dnssec;
 mod explain;
 mod fleet;
 mod init;
 mod logging;
+mod manual;
 mod output;
 mod page_check;
 mod policy;
@@ -28,7 +31,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use windrose_config::AgentConfig;
-use windrose_control::api::{Drain, Reload};
+use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 
 use arguments::{Arguments, Command, DrainArguments};
 use client::Client;
@@ -60,7 +63,20 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Init { zone } => output.done(&init::run(config, &zone)?),
         Command::Check if AgentConfig::is_in(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
-        Command::Serve { log_level } => serve::run(config, log_level).await,
+        Command::Serve { log_level, take_over } => serve::run(config, log_level, take_over).await,
+        Command::Upgrade => {
+            output.done(&client()?.post("upgrade", &Upgrade { by: policy::user() }).await?)
+        }
+        Command::Dnssec { command } => dnssec::run(&client()?, command, output).await,
+        Command::Transfer { zone } => {
+            output.done(&client()?.post("transfer", &ZoneOrder { zone, by: policy::user() }).await?)
+        }
+        Command::Acme { command } => acme::run(&client()?, command, output).await,
+        Command::Completions { shell } => {
+            manual::print_completions(shell);
+            Ok(())
+        }
+        Command::Man { folder } => output.done(&manual::write_pages(&folder)?),
         Command::Agent { log_level } => agent::run(config, log_level).await,
         Command::Key => agent::print_key(config, output),
         Command::Reload { local } => {

@@ -1,7 +1,9 @@
 //! `windrose status`
 
 use anyhow::Result;
-use windrose_control::api::{EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status};
+use windrose_control::api::{
+    EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status, ZoneStatus,
+};
 
 use crate::client::Client;
 use crate::output::{Output, heading, percent, table};
@@ -33,9 +35,8 @@ fn describe(status: &Status) -> String {
             "the last reload was refused, so the files are not what is served:\n{error}"
         ));
     }
-    lines.extend(status.zones.iter().take(ZONES_SHOWN).map(|zone| {
-        format!("zone {}: serial {}, records {}", zone.name, zone.serial.unwrap_or(0), zone.records)
-    }));
+    lines.extend(status.troubles.iter().cloned());
+    lines.extend(status.zones.iter().take(ZONES_SHOWN).map(describe_zone));
     if status.zones.len() > ZONES_SHOWN {
         lines.push(format!("and {} more zones", status.zones.len() - ZONES_SHOWN));
     }
@@ -44,6 +45,17 @@ fn describe(status: &Status) -> String {
     lines.extend(status.fleet.iter().map(fleet::describe));
     lines.extend(status.services.iter().map(describe_service));
     lines.join("\n")
+}
+
+fn describe_zone(zone: &ZoneStatus) -> String {
+    let ZoneStatus { name, records, .. } = zone;
+    let Some(serial) = zone.serial else { return format!("zone {name}: NO VALID COPY") };
+    let copy = zone.transfer.as_ref().map(|it| match it.age_seconds {
+        Some(age) => format!(", found current {age} s ago"),
+        None => ", from its file until it is transferred".into(),
+    });
+    let signed = if zone.signed { ", signed" } else { "" };
+    format!("zone {name}: serial {serial}, records {records}{signed}{}", copy.unwrap_or_default())
 }
 
 fn describe_site(site: &SiteStatus, is_in_fleet: bool) -> String {

@@ -19,6 +19,9 @@ impl<'a> Lookup<'a, '_> {
             return Ok(());
         }
         self.add_set(Section::Authority, cut.name(), servers)?;
+        if self.signing().is_some() {
+            self.vouch_for(cut.name(), Some(cut))?;
+        }
         let is_inside = |host: &&[u8]| name::is_within(host, cut.name());
         for host in servers.records().filter(is_inside) {
             self.add_addresses(host, true)?;

@@ -21,13 +21,30 @@ pub enum Outcome {
     Forwarded,
     NoData,
     NoName,
+    /// The same in a signed zone, where it has the form of [`Self::NoData`].
+    CompactNoName,
     Referral,
     Truncated,
     /// A DNAME would make a name that is too long.
     NameTooLong,
     /// A service has nothing that it may answer with.
     NoEndpoint,
+    /// A secondary zone has not been transferred yet, or has expired.
+    NoZone,
+    /// There is no time to sign the answer, and the client is already on TCP.
+    TooBusy,
     OutsideZones,
+    Notified,
+    /// A NOTIFY that is not ours to take, or a question for signatures alone.
+    Declined,
+    /// A query without a question has been given a cookie.
+    Cookie,
+    BadCookie,
+    /// Over the rate limit: told to come back over TCP, or given no reply.
+    Slipped,
+    Limited,
+    /// A question for a type that is never asked for.
+    BadType,
     Transfer,
     Unsupported,
     Malformed,
@@ -38,7 +55,7 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 21] = [
+    pub const ALL: [Self; 31] = [
         Self::Static,
         Self::Steered,
         Self::Reflected,
@@ -49,11 +66,21 @@ impl Outcome {
         Self::Forwarded,
         Self::NoData,
         Self::NoName,
+        Self::CompactNoName,
         Self::Referral,
         Self::Truncated,
         Self::NameTooLong,
         Self::NoEndpoint,
+        Self::NoZone,
+        Self::TooBusy,
         Self::OutsideZones,
+        Self::Notified,
+        Self::Declined,
+        Self::Cookie,
+        Self::BadCookie,
+        Self::Slipped,
+        Self::Limited,
+        Self::BadType,
         Self::Transfer,
         Self::Unsupported,
         Self::Malformed,
@@ -75,11 +102,21 @@ impl Outcome {
             Self::Forwarded => "forwarded",
             Self::NoData => "no_data",
             Self::NoName => "no_name",
+            Self::CompactNoName => "compact_no_name",
             Self::Referral => "referral",
             Self::Truncated => "truncated",
             Self::NameTooLong => "name_too_long",
             Self::NoEndpoint => "no_endpoint",
+            Self::NoZone => "no_zone",
+            Self::TooBusy => "too_busy",
             Self::OutsideZones => "outside_zones",
+            Self::Notified => "notified",
+            Self::Declined => "declined",
+            Self::Cookie => "cookie",
+            Self::BadCookie => "bad_cookie",
+            Self::Slipped => "slipped",
+            Self::Limited => "limited",
+            Self::BadType => "bad_type",
             Self::Transfer => "transfer",
             Self::Unsupported => "unsupported",
             Self::Malformed => "malformed",
@@ -98,16 +135,23 @@ impl Outcome {
             | Self::Reflected
             | Self::Cached
             | Self::NoData
+            | Self::CompactNoName
+            | Self::Notified
+            | Self::Cookie
+            | Self::Slipped
             | Self::Referral
             | Self::Truncated => Rcode::NoError,
             Self::NoName | Self::CachedNoName => Rcode::NxDomain,
             Self::NameTooLong => Rcode::YxDomain,
-            Self::NoEndpoint | Self::CachedFailure => Rcode::ServFail,
-            Self::OutsideZones | Self::Transfer => Rcode::Refused,
+            Self::NoEndpoint | Self::NoZone | Self::TooBusy | Self::CachedFailure => {
+                Rcode::ServFail
+            }
+            Self::OutsideZones | Self::Declined | Self::Transfer => Rcode::Refused,
             Self::Unsupported => Rcode::NotImp,
-            Self::Malformed | Self::BadSubnet => Rcode::FormErr,
+            Self::Malformed | Self::BadSubnet | Self::BadType => Rcode::FormErr,
             Self::BadVersion => Rcode::BadVers,
-            Self::Proxied | Self::Forwarded | Self::Ignored => return None,
+            Self::BadCookie => Rcode::BadCookie,
+            Self::Proxied | Self::Forwarded | Self::Limited | Self::Ignored => return None,
         })
     }
 
@@ -116,6 +160,9 @@ impl Outcome {
         let (code, text) = match self {
             Self::NoEndpoint => (ExtendedErrorCode::Other, "no endpoint is available"),
             Self::BadSubnet => (ExtendedErrorCode::Other, "bad client subnet"),
+            Self::NoZone => (ExtendedErrorCode::NotReady, "the zone has no valid copy"),
+            Self::TooBusy => (ExtendedErrorCode::Other, "too many signatures"),
+            Self::BadType => (ExtendedErrorCode::InvalidQueryType, ""),
             Self::OutsideZones => (ExtendedErrorCode::NotAuthoritative, ""),
             Self::Transfer | Self::Unsupported => (ExtendedErrorCode::NotSupported, ""),
             _ => return None,
@@ -139,6 +186,9 @@ pub struct Counters {
     pub send_errors: Counter,
     /// Proxied queries that were answered here after all.
     pub proxy_fallbacks: Counter,
+    pub signatures: Counter,
+    /// Replies that were truncated or failed for want of time to sign them.
+    pub unsigned_replies: Counter,
     /// Queries lost to a bug in the server.
     pub panics: Counter,
 }

@@ -7,10 +7,12 @@ use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
 use windrose_policy::Family;
 use windrose_reflect::Budget;
+use windrose_sign::{Keyrings, Signer, Variety};
 use windrose_steer::{Choice, Reason, Service, Steerer, Verdict};
 use windrose_zone::{Found, Node, RecordSet, Zone};
 
-use crate::{Outcome, Proxying, Request, Snapshot, Transport};
+use crate::signing::Holding;
+use crate::{CHALLENGE_LABEL, Outcome, Proxying, Request, Snapshot, Transport};
 
 /// A resolver follows whatever is left of a longer chain by itself.
 const LONGEST_CHAIN: usize = 16;
@@ -27,6 +29,12 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) steered: &'a mut Option<(u32, Reason)>,
     /// For a client that we recurse for, with where to say that the aliases lead out of our zones.
     pub(crate) recursion: Option<(&'a Front, &'a mut bool)>,
+    /// None where they cannot matter to the query.
+    pub(crate) keyrings: Option<&'a Keyrings>,
+    pub(crate) signer: &'a mut Signer,
+    /// Whether the client has shown that its address is its own, by TCP or with a cookie.
+    pub(crate) is_proved: bool,
+    pub(crate) unix_time: u64,
     pub(crate) reply: &'a mut Reply<'r>,
 }
 
@@ -41,6 +49,10 @@ pub(crate) enum Step<'a> {
 impl<'a> Lookup<'a, '_> {
     #[inline]
     pub(crate) fn run(&mut self) -> Result<Outcome, Full> {
+        // All of a name's signatures would be a large reply, and much work, for no one's use.
+        if self.query.record_type == RecordType::RRSIG && self.keyring().is_some() {
+            return Ok(Outcome::Declined);
+        }
         self.reply.authoritative = true;
         let director =
             self.snapshot.director.as_ref().filter(|it| name::is_within(self.query.name, &it.zone));
@@ -87,7 +99,9 @@ impl<'a> Lookup<'a, '_> {
                 return Ok(so_far);
             }
             // A stub follows no alias by itself.
-            let ours = || zone.filter(|it| !matches!(it.find(&target), Found::Delegation(_)));
+            let ours = || {
+                zone.filter(|it| !it.is_void() && !matches!(it.find(&target), Found::Delegation(_)))
+            };
             match self.recursion.as_mut().map(|it| (it, ours())) {
                 Some((_, Some(zone))) => self.zone = zone,
                 Some(((front, is_loose), None)) if front.has_route(&target) => {
@@ -112,7 +126,7 @@ impl<'a> Lookup<'a, '_> {
     ) -> Result<Option<NameBuf>, Full> {
         let Some(dname) = node.set(RecordType::DNAME) else { return Ok(None) };
         if is_new {
-            self.add_set(Section::Answer, node.name(), dname)?;
+            self.add_signed_set(Section::Answer, node.name(), dname, Variety::Stock)?;
         }
         let mut target: NameBuf = name[..name.len() - node.name().len()].iter().copied().collect();
         if target.try_extend_from_slice(dname.first()).is_err() {
@@ -124,7 +138,13 @@ impl<'a> Lookup<'a, '_> {
 
     #[inline]
     fn step(&mut self, name: &[u8]) -> Result<Step<'a>, Full> {
-        match self.zone.find(name) {
+        let found = self.zone.find(name);
+        if (matches!(found, Found::Missing) || name.starts_with(CHALLENGE_LABEL))
+            && let Some(step) = self.step_to_challenge(name, &found)?
+        {
+            return Ok(step);
+        }
+        match found {
             Found::Node(node) => match self.service(node) {
                 Some(service) => self.steer(name, Some(node), service),
                 None => self.read(name, node),
@@ -141,12 +161,18 @@ impl<'a> Lookup<'a, '_> {
                 self.refer(cut).map(|()| Step::Done(Outcome::Referral))
             }
             Found::Dname(node) => Ok(Step::Dname(node)),
-            Found::Missing => self.deny(Outcome::NoName, u32::MAX),
+            Found::Missing => self.deny(name, Holding::Missing, u32::MAX),
         }
     }
 
     /// Answers from a node's records.
     fn read(&mut self, name: &[u8], node: Node<'a>) -> Result<Step<'a>, Full> {
+        if self.keyrings.is_some()
+            && self.add_keys(Section::Answer, node, self.query.record_type)?
+        {
+            return Ok(Step::Done(Outcome::Static));
+        }
+        let variety = Holding::Node(node).variety(name);
         let asked = match self.query.record_type {
             // RFC 8482 §4.1: one set is enough.
             RecordType::ANY => node.sets().next(),
@@ -157,14 +183,17 @@ impl<'a> Lookup<'a, '_> {
             if set.record_type == RecordType::NS && self.steer_servers(Section::Answer, name)? {
                 return Ok(Step::Done(Outcome::Steered));
             }
-            self.add_set(Section::Answer, name, set)?;
-            self.add_addresses_for(name, set);
+            self.add_signed_set(Section::Answer, name, set, variety)?;
+            // Each would need signatures too, which a resolver may never use.
+            if self.signing().is_none() {
+                self.add_addresses_for(name, set);
+            }
             Ok(Step::Done(Outcome::Static))
         } else if let Some(alias) = node.set(RecordType::CNAME) {
-            self.add_set(Section::Answer, name, alias)?;
+            self.add_signed_set(Section::Answer, name, alias, variety)?;
             Ok(Step::Alias(alias.first(), Outcome::Static))
         } else {
-            self.deny(Outcome::NoData, u32::MAX)
+            self.deny(name, Holding::Node(node), u32::MAX)
         }
     }
 
@@ -182,12 +211,13 @@ impl<'a> Lookup<'a, '_> {
             RecordType::ANY => Some(service.main_family()),
             _ => None,
         };
+        let holding = node.map_or(Holding::Token(service), Holding::Node);
         let steered = asked.filter(|&family| service.has(family));
         // A CNAME answers for every type, so a service that may pick one decides every query.
         if steered.is_none() && !service.has_aliases() {
             return match node {
                 Some(node) => self.read(name, node),
-                None => self.deny(Outcome::NoData, u32::MAX),
+                None => self.deny(name, holding, u32::MAX),
             };
         }
         if self.snapshot.partitions.is_some() && node.is_some() && self.finds_owner() {
@@ -198,7 +228,7 @@ impl<'a> Lookup<'a, '_> {
                 self.reply.scope = self.reply.scope.max(self.choice.scope);
                 *self.steered = node.and_then(|it| Some((it.service()?, self.choice.reason)));
             }
-            Verdict::Nothing => return self.deny(Outcome::NoData, self.choice.ttl),
+            Verdict::Nothing => return self.deny(name, holding, self.choice.ttl),
             Verdict::Failure => {
                 self.reply.clear();
                 self.reply.authoritative = false;
@@ -214,22 +244,48 @@ impl<'a> Lookup<'a, '_> {
         }
         let alias = self.chosen_alias(service);
         if alias.is_none() && steered.is_none() {
-            return self.deny(Outcome::NoData, self.choice.ttl);
+            return self.deny(name, holding, self.choice.ttl);
         }
+        let mark = self.reply.mark();
         self.add_choice(Section::Answer, name, service)?;
+        if self.keyrings.is_some() {
+            self.sign(Section::Answer, name, mark, holding.variety(name), true)?;
+        }
         Ok(alias.map_or(Step::Done(Outcome::Steered), |host| Step::Alias(host, Outcome::Steered)))
     }
 
     /// Adds the SOA that says for how long a negative answer holds (RFC 2308 §3). One that
     /// a decision led to must not outlast that decision, hence `longest`.
-    pub(crate) fn deny(&mut self, outcome: Outcome, longest: u32) -> Result<Step<'a>, Full> {
-        let apex = self.zone.apex();
-        if let Some(soa) = apex.set(RecordType::SOA) {
-            let minimum = soa.first().last_chunk().map_or(0, |&bytes| u32::from_be_bytes(bytes));
-            let ttl = soa.ttl.min(minimum).min(longest);
-            self.reply.add(Section::Authority, apex.name(), RecordType::SOA, ttl, soa.first())?;
+    pub(crate) fn deny(
+        &mut self,
+        name: &[u8],
+        holding: Holding<'a>,
+        longest: u32,
+    ) -> Result<Step<'a>, Full> {
+        let (apex, ttl, is_signed) =
+            (self.zone.apex(), self.negative_ttl().min(longest), self.signing().is_some());
+        // In a signed zone every name has this type.
+        if is_signed && self.query.record_type == RecordType::NSEC {
+            return self
+                .add_nsec(Section::Answer, name, holding, ttl)
+                .map(|()| Step::Done(Outcome::Static));
         }
-        Ok(Step::Done(outcome))
+        if let Some(soa) = apex.set(RecordType::SOA) {
+            let mark = self.reply.mark();
+            self.reply.add(Section::Authority, apex.name(), RecordType::SOA, ttl, soa.first())?;
+            self.sign(Section::Authority, apex.name(), mark, Variety::Stock, ttl != soa.ttl)?;
+        }
+        Ok(Step::Done(match holding {
+            _ if is_signed => self.prove(name, holding, ttl)?,
+            Holding::Missing => Outcome::NoName,
+            _ => Outcome::NoData,
+        }))
+    }
+
+    pub(crate) fn negative_ttl(&self) -> u32 {
+        let soa = self.zone.apex().set(RecordType::SOA);
+        soa.and_then(|it| Some(it.ttl.min(u32::from_be_bytes(*it.first().last_chunk()?))))
+            .unwrap_or(0)
     }
 
     #[inline]
@@ -302,5 +358,18 @@ impl<'a> Lookup<'a, '_> {
     ) -> Result<(), Full> {
         set.records()
             .try_for_each(|data| self.reply.add(section, owner, set.record_type, set.ttl, data))
+    }
+
+    #[inline]
+    pub(crate) fn add_signed_set(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        set: RecordSet,
+        variety: Variety,
+    ) -> Result<(), Full> {
+        let mark = self.reply.mark();
+        self.add_set(section, owner, set)?;
+        self.sign(section, owner, mark, variety, false)
     }
 }

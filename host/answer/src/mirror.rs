@@ -12,7 +12,7 @@ use crate::Outcome;
 /// resolvers treat it in special ways.
 pub(crate) const ALIAS_TTL: u32 = 1;
 /// A delegation that is in the cache spares a reflection one trip to the name server.
-const DELEGATION_TTL: u32 = 300;
+pub(crate) const DELEGATION_TTL: u32 = 300;
 /// The first label of a zone's name server.
 pub(crate) const SERVER: &[u8] = b"\x02ns";
 
@@ -116,14 +116,23 @@ pub(crate) fn under(label: &[u8], zone: &[u8]) -> Result<NameBuf, Full> {
     Ok(name)
 }
 
-pub(crate) fn add_delegation(
+/// Adds a zone's NS record, and returns the host that it names.
+pub(crate) fn add_server(
+    reply: &mut Reply,
+    section: Section,
+    zone: &[u8],
+) -> Result<NameBuf, Full> {
+    let server = under(SERVER, zone)?;
+    reply.add(section, zone, RecordType::NS, DELEGATION_TTL, &server).map(|()| server)
+}
+
+fn add_delegation(
     reply: &mut Reply,
     section: Section,
     zone: &[u8],
     address: IpAddr,
 ) -> Result<(), Full> {
-    let server = under(SERVER, zone)?;
-    reply.add(section, zone, RecordType::NS, DELEGATION_TTL, &server)?;
+    let server = add_server(reply, section, zone)?;
     reply.add_address(Section::Additional, &server, DELEGATION_TTL, address)
 }
 

@@ -8,12 +8,14 @@ use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, RecordType, Section, name};
 use windrose_policy::Family;
 use windrose_reflect::{Director, Post, Staff, Token};
+use windrose_sign::Variety;
 use windrose_steer::{Service, Verdict};
 use windrose_zone::Node;
 
 use crate::Outcome;
 use crate::lookup::{Lookup, Step};
-use crate::mirror::{ALIAS_TTL, SERVER, add_delegation, add_ip, under};
+use crate::mirror::{ALIAS_TTL, DELEGATION_TTL, SERVER, add_ip, add_server, under};
+use crate::signing::Holding;
 
 impl<'a> Lookup<'a, '_> {
     /// Puts a CNAME into a site's zone in the place of the choice, if this query is one to reflect.
@@ -90,6 +92,7 @@ impl<'a> Lookup<'a, '_> {
             )
         });
         let Some(label) = label.flatten() else { return Ok(false) };
+        let mark = self.reply.mark();
         self.reply.add(
             Section::Answer,
             name,
@@ -97,6 +100,7 @@ impl<'a> Lookup<'a, '_> {
             ttl.min(ALIAS_TTL),
             &under(&label, &post.zone)?,
         )?;
+        self.sign(Section::Answer, name, mark, Variety::MadeUp, false)?;
         self.choice.endpoints.truncate(1);
         self.steerer.count(service, self.choice);
         Ok(true)
@@ -113,13 +117,21 @@ impl<'a> Lookup<'a, '_> {
             && (self.query.record_type != RecordType::DS || *asked != *post.zone)
         {
             self.reply.authoritative = false;
-            return add_delegation(
-                self.reply,
-                Section::Authority,
-                &post.zone,
+            let server = add_server(self.reply, Section::Authority, &post.zone)?;
+            if self.signing().is_some() {
+                self.vouch_for(&post.zone, None)?;
+            }
+            self.reply.add_address(
+                Section::Additional,
+                &server,
+                DELEGATION_TTL,
                 post.brief.reflector,
-            )
-            .map(|()| Step::Done(Outcome::Referral));
+            )?;
+            return Ok(Step::Done(Outcome::Referral));
+        }
+        // A site has no keys, so a validator must find its zone delegated without a DS, whoever answers for it now.
+        if self.query.record_type == RecordType::DS && post.is_some_and(|it| *asked == *it.zone) {
+            return self.deny(asked, Holding::Only(Some(RecordType::NS)), DELEGATION_TTL);
         }
         // The names of a site that is down are answered here, as are those that a site sends home.
         let zone: &[u8] = post.map_or(&director.zone, |it| &it.zone);
@@ -129,14 +141,18 @@ impl<'a> Lookup<'a, '_> {
             return self.steer(asked, None, service);
         }
         let server: Option<NameBuf> = under(SERVER, zone).ok();
-        match post.filter(|_| server.as_deref() == Some(asked)) {
-            Some(post) if add_ip(self.reply, self.query, asked, post.brief.reflector)? => {
-                Ok(Step::Done(Outcome::Static))
-            }
-            Some(_) => self.deny(Outcome::NoData, ALIAS_TTL),
-            None => {
-                self.deny(if asked == zone { Outcome::NoData } else { Outcome::NoName }, ALIAS_TTL)
-            }
-        }
+        let mark = self.reply.mark();
+        let holding =
+            match post.filter(|_| server.as_deref() == Some(asked)).map(|it| it.brief.reflector) {
+                Some(address) if add_ip(self.reply, self.query, asked, address)? => {
+                    self.sign(Section::Answer, asked, mark, Variety::Stock, false)?;
+                    return Ok(Step::Done(Outcome::Static));
+                }
+                Some(IpAddr::V4(_)) => Holding::Only(Some(RecordType::A)),
+                Some(IpAddr::V6(_)) => Holding::Only(Some(RecordType::AAAA)),
+                None if asked == zone => Holding::Only(None),
+                None => Holding::Missing,
+            };
+        self.deny(asked, holding, ALIAS_TTL)
     }
 }

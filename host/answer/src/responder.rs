@@ -7,6 +7,7 @@ use windrose_dns::{
     CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply,
 };
 use windrose_reflect::Budget;
+use windrose_sign::Signer;
 use windrose_steer::{Choice, Reason, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
@@ -45,6 +46,9 @@ pub struct Responder {
     pub proxying: Proxying,
     /// The number of the service that the last query has reached, and how its endpoints were picked.
     pub steered: Option<(u32, Reason)>,
+    pub signer: Signer,
+    /// Seconds since 1970, which its owner keeps up to date.
+    pub unix_time: u64,
     choice: Choice,
     budget: Budget,
 }
@@ -56,6 +60,8 @@ impl Responder {
             is_collector: false,
             proxying: Proxying::Barred,
             steered: None,
+            signer: Signer::default(),
+            unix_time: windrose_dns::unix_time(),
             choice: Choice::default(),
             budget: Budget::default(),
         }
@@ -82,13 +88,52 @@ impl Responder {
             return IGNORED;
         };
 
-        let admitted = admit(&query, &snapshot.catalog);
+        let mut is_proved = request.transport == Transport::Tcp;
+        if let Some(cookie) = query.cookie() {
+            let (ours, is_sound) = snapshot.cookies.judge(cookie, request.source, self.unix_time);
+            (reply.cookie, is_proved) = (ours, is_proved || is_sound);
+        }
+        // A query that is barred from going further has been through a limiter already.
+        if let Some(limiter) = &snapshot.limiter
+            && !is_proved
+            && self.proxying == Proxying::Allowed
+            && !limiter.admits(request.source, request.now)
+        {
+            let outcome = match reply.cookie {
+                _ if !limiter.slips() => Outcome::Limited,
+                Some(_) => Outcome::BadCookie,
+                None => {
+                    reply.truncate();
+                    Outcome::Slipped
+                }
+            };
+            return finish(reply, outcome, snapshot);
+        }
+
+        let admitted = match admit(&query, &snapshot.catalog) {
+            Err(Outcome::Unsupported) if query.is_notify() => {
+                match snapshot.notices.hear(&query, &request, self.unix_time) {
+                    Ok(bytes) if bytes.len() <= room => {
+                        out[..bytes.len()].copy_from_slice(&bytes);
+                        return (Outcome::Notified, bytes.len());
+                    }
+                    result => Err(result.err().unwrap_or(Outcome::Notified)),
+                }
+            }
+            Err(Outcome::Cookie) if reply.cookie.is_none() => Err(Outcome::Malformed),
+            Err(Outcome::Cookie)
+                if !is_proved && query.cookie().is_some_and(|it| it.server.is_some()) =>
+            {
+                Err(Outcome::BadCookie)
+            }
+            admitted => admitted,
+        };
         let front = snapshot
             .forward
             .as_deref()
             .filter(|it| self.proxying == Proxying::Allowed && it.allows(request.source));
         reply.offers_recursion = front.is_some();
-        let mut is_loose = false;
+        let (mut is_loose, refused) = (false, self.signer.refused);
         let may_be_mirrored = !snapshot.mirrors.is_empty()
             && query.class == CLASS_IN
             && matches!(admitted, Ok(_) | Err(Outcome::OutsideZones));
@@ -99,7 +144,12 @@ impl Responder {
             (Some(outcome), _) => outcome,
             (None, Err(outcome)) => Ok(outcome),
             (None, Ok(zone)) => {
-                let Self { steerer, choice, budget, proxying, steered, .. } = self;
+                let Self { steerer, choice, budget, proxying, steered, signer, .. } = self;
+                let keyrings = snapshot
+                    .keyrings
+                    .as_ref()
+                    .filter(|_| concerns_keys(&query))
+                    .map(|it| it.load());
                 Lookup {
                     snapshot,
                     zone,
@@ -113,12 +163,20 @@ impl Responder {
                     recursion: front
                         .filter(|_| query.wants_recursion())
                         .map(|it| (it, &mut is_loose)),
+                    keyrings: keyrings.as_ref().map(|it| &***it),
+                    signer,
+                    is_proved,
+                    unix_time: self.unix_time,
                     reply: &mut reply,
                 }
                 .run()
             }
         };
         let outcome = outcome.unwrap_or_else(|Full| {
+            if request.transport == Transport::Tcp && self.signer.refused > refused {
+                reply.clear();
+                return Outcome::TooBusy;
+            }
             reply.truncate();
             Outcome::Truncated
         });
@@ -132,14 +190,26 @@ impl Responder {
                 return recursion::answer(front, snapshot, &query, &request, reply);
             }
         }
-        let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
-        let length =
-            reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid);
-        (
-            if is_loose && outcome != Outcome::Truncated { Outcome::Forwarded } else { outcome },
-            length,
-        )
+        match finish(reply, outcome, snapshot) {
+            (_, length @ 1..) if is_loose && outcome != Outcome::Truncated => {
+                (Outcome::Forwarded, length)
+            }
+            finished => finished,
+        }
     }
+}
+
+#[inline]
+fn finish(reply: Reply, outcome: Outcome, snapshot: &Snapshot) -> (Outcome, usize) {
+    let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
+    (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
+}
+
+#[inline]
+fn concerns_keys(query: &Query) -> bool {
+    use RecordType as T;
+    query.wants_signatures()
+        || matches!(query.record_type, T::DNSKEY | T::CDS | T::CDNSKEY | T::DS | T::RRSIG)
 }
 
 /// How long the reply to a query may be.
@@ -159,11 +229,13 @@ fn admit<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
         None => {}
         Some(Defect::Malformed) => return Err(Outcome::Malformed),
         Some(Defect::BadSubnet) => return Err(Outcome::BadSubnet),
+        Some(Defect::OnlyCookie) => return Err(Outcome::Cookie),
         Some(Defect::UnknownOpcode) => return Err(Outcome::Unsupported),
         Some(Defect::UnknownEdnsVersion) => return Err(Outcome::BadVersion),
     }
     let served = query.class == CLASS_IN || query.class == CLASS_ANY;
     let zone = catalog.zone_of(query.name).filter(|_| served).ok_or(Outcome::OutsideZones);
+    let zone = zone.and_then(|it| if it.is_void() { Err(Outcome::NoZone) } else { Ok(it) });
     match query.record_type {
         // RFC 4035 §3.1.4.1: a DS record is the parent's, if we serve the parent too.
         RecordType::DS => {
@@ -172,6 +244,8 @@ fn admit<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
             zone.map(|zone| parent.filter(delegates).unwrap_or(zone))
         }
         RecordType::OPT | RecordType::TSIG => Err(Outcome::Malformed),
+        // RFC 9824 §3.5.
+        RecordType::NXNAME => Err(Outcome::BadType),
         RecordType::AXFR | RecordType::IXFR => zone.and(Err(Outcome::Transfer)),
         RecordType::TKEY | RecordType::MAILA | RecordType::MAILB => Err(Outcome::Unsupported),
         _ => zone,

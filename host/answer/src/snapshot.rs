@@ -7,19 +7,21 @@ use arc_swap::ArcSwap;
 use windrose_cache::Front;
 use windrose_clients::World;
 use windrose_reflect::{Director, Mirror};
+use windrose_sign::Keyrings;
 use windrose_steer::Service;
 use windrose_zone::Catalog;
 
-use crate::{Counters, Partitions, Tier};
+use crate::{Challenges, Cookies, Counters, Limiter, Notices, Partitions, Tier};
 
-/// One version of the configuration. Health, drains and policies change inside its services.
+/// One version of the configuration. Health, drains, policies, keys and challenges change inside it.
+#[derive(Clone)]
 pub struct Snapshot {
     pub catalog: Catalog,
     /// By the numbers that the zones' nodes hold.
     pub services: Vec<Arc<Service>>,
     pub world: Arc<World>,
     /// None unless reflection is on.
-    pub director: Option<Director>,
+    pub director: Option<Arc<Director>>,
     /// For the site that this process answers reflected queries for.
     pub mirrors: Vec<Arc<Mirror>>,
     pub tiers: Vec<Tier>,
@@ -29,12 +31,19 @@ pub struct Snapshot {
     /// The largest UDP reply.
     pub udp_payload: u16,
     pub nsid: Box<[u8]>,
+    pub cookies: Cookies,
+    pub limiter: Option<Arc<Limiter>>,
+    pub notices: Arc<Notices>,
+    /// None if no zone is signed.
+    pub keyrings: Option<Arc<ArcSwap<Keyrings>>>,
+    pub challenges: Arc<ArcSwap<Challenges>>,
 }
 
 /// It has no zones.
 impl Default for Snapshot {
     fn default() -> Self {
-        let (services, world, director, mirrors, nsid) = Default::default();
+        let (services, world, director, mirrors, nsid, cookies, notices, challenges) =
+            Default::default();
         Self {
             catalog: Catalog::new([]),
             services,
@@ -46,6 +55,11 @@ impl Default for Snapshot {
             forward: None,
             udp_payload: 1232,
             nsid,
+            cookies,
+            limiter: None,
+            notices,
+            keyrings: None,
+            challenges,
         }
     }
 }

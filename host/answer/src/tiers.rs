@@ -5,6 +5,7 @@ use windrose_clients::{Client, Inquiry, Occasion};
 use windrose_config::Address;
 use windrose_dns::{Full, Name, RecordType, Section};
 use windrose_policy::Family;
+use windrose_sign::Variety;
 use windrose_steer::{Service, Verdict};
 
 use crate::Transport;
@@ -13,6 +14,7 @@ use crate::lookup::Lookup;
 /// Of each family. With their glue they fit any reply with EDNS.
 const MOST_SERVERS: usize = 6;
 
+#[derive(Clone)]
 pub struct Tier {
     pub name: Name,
     /// The index of the service whose endpoints are its name servers.
@@ -51,8 +53,14 @@ impl Lookup<'_, '_> {
             }
         }
         chosen.extend(self.standby(service, &chosen, resolver));
+        let mark = self.reply.mark();
         for &endpoint in &chosen {
             self.reply.add(section, owner, RecordType::NS, ttl, &tier.hosts[endpoint])?;
+        }
+        if section == Section::Answer {
+            self.sign(section, owner, mark, Variety::Stock, true)?;
+        } else if self.signing().is_some() && !chosen.is_empty() {
+            self.vouch_for(owner, self.zone.get(owner))?;
         }
         for &endpoint in &chosen {
             if let Address::Ip(address) = service.config.endpoints[endpoint].address {

@@ -53,7 +53,7 @@ pub async fn run(DemoArguments { once, port }: DemoArguments) -> Result<()> {
         include_str!("../templates/example.com.zone"),
     )?;
 
-    let server = Server::start(&config).await?;
+    let server = Server::start(&config, None).await?;
     let dig = format!("dig @127.0.0.1 -p {port} {SERVICE}");
     let token_file = folder.path().join("state").join(TOKEN_FILE);
     let token = std::fs::read_to_string(&token_file)?;

@@ -8,9 +8,11 @@ use windrose_source::read_bytes;
 
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Partition, Server, limits};
+use crate::{Partition, Secret, Server, Zone, limits, secret};
 
 const NAME_BYTES: usize = 48;
+/// Whoever reads the broker's data can try guesses at it without limit.
+const SHORTEST_SECRET: usize = 32;
 
 /// How a node or an agent reaches NATS.
 #[derive(Clone, PartialEq)]
@@ -49,10 +51,17 @@ pub struct Fleet {
     pub partition: Option<String>,
     /// How long the owner of another partition has to reply.
     pub proxy_timeout: Duration,
+    /// The same on all nodes. It seals the zones' keys, and cookies follow from it.
+    pub secret: Option<Secret>,
 }
 
 /// A node may name its partition before there are any, and so before a push brings them.
-pub(crate) fn read(section: Value, server: &Server, partitions: &[Partition]) -> Option<Fleet> {
+pub(crate) fn read(
+    section: Value,
+    server: &Server,
+    partitions: &[Partition],
+    zones: &[Zone],
+) -> Option<Fleet> {
     let mut table = section.table("it as a [fleet] section")?;
     let broker = read_broker(&mut table);
     let replicas = table.get("replicas").and_then(|it| it.whole(1..=5)).map(|it| it as usize);
@@ -76,7 +85,16 @@ pub(crate) fn read(section: Value, server: &Server, partitions: &[Partition]) ->
         .get("proxy_timeout")
         .and_then(|it| it.duration(range))
         .unwrap_or(Duration::from_millis(300));
-    Some(Fleet { broker: broker?, replicas, partition, proxy_timeout })
+    let secret = match zones.iter().any(|it| it.is_signed) {
+        true => table.require("secret", "{ file = \"secrets/fleet\" }, the same on all nodes, for them to share the keys of signed zones"),
+        false => table.get("secret"),
+    };
+    let secret = secret.and_then(|value| {
+        let form =
+            format!("{SHORTEST_SECRET} characters or more, as `openssl rand -hex 32` prints");
+        secret::read(value, &form, |it| (it.len() >= SHORTEST_SECRET).then(|| Secret(it.into())))
+    });
+    Some(Fleet { broker: broker?, replicas, partition, proxy_timeout, secret })
 }
 
 pub(crate) fn read_broker(table: &mut Table) -> Option<Broker> {

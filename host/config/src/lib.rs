@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod abuse;
 mod address;
 mod agent;
 mod check;
@@ -22,6 +23,8 @@ mod partition;
 mod policy;
 mod reflect;
 pub mod scenario;
+mod secondary;
+mod secret;
 mod server;
 mod service;
 mod shared;
@@ -36,6 +39,7 @@ use std::sync::Arc;
 
 use windrose_source::{Files, Problems};
 
+pub use abuse::{Cookies, RateLimit};
 pub use address::{Address, parse_name};
 pub use agent::{AccessLog, AgentConfig, Route, state_dir_of};
 pub use check::{
@@ -55,12 +59,14 @@ pub use network::Network;
 pub use partition::Partition;
 pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
 pub use reflect::Reflect;
+pub use secondary::{Hmac, Secondary, TsigKey};
+pub use secret::Secret;
 pub use server::{DEFAULT_ADMIN, Io, Server};
 pub use service::{AllDown, Endpoint, Persist, Service};
 pub use site::{Agent, Site};
 pub use subzone::Subzone;
 pub use value::parse_duration;
-pub use zone::Zone;
+pub use zone::{Algorithm, Zone};
 
 use document::Document;
 use table::Table;
@@ -77,6 +83,8 @@ pub struct Config {
     pub forward: Option<Forward>,
     pub logs: Logs,
     pub history: History,
+    pub cookies: Option<Cookies>,
+    pub rate_limit: Option<RateLimit>,
     pub partitions: Vec<Partition>,
     pub zones: Vec<Zone>,
     pub subzones: Vec<Subzone>,
@@ -99,6 +107,21 @@ impl Config {
     /// run. The result is fit to serve only if no error was added to `problems`.
     pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
         Self::read(&read_document(path, problems)?, None, problems)
+    }
+
+    /// Whether it may call for raw sockets: to ping, or to intercept.
+    pub fn needs_raw_sockets(&self) -> bool {
+        self.latency.active
+            || !self.losses.is_empty()
+            || self.checks.iter().any(|it| it.method.protocol == Protocol::Icmp)
+            || self.forward.as_ref().is_some_and(|it| !it.intercept.is_empty())
+    }
+
+    /// Whether it has a port under 1024 besides those of `listen`.
+    pub fn needs_low_ports(&self) -> bool {
+        let forwarded = self.forward.iter().flat_map(|it| it.hints.iter().chain(&it.intercept));
+        let mut all = forwarded.chain(&self.server.admin).chain(&self.server.agents);
+        all.any(|it| (1..1024).contains(&it.port()))
     }
 
     /// `settings` has the node's own sections, if the document is a fleet's shared one.
@@ -125,7 +148,7 @@ impl Config {
         let zones = zone::read_all(&mut root, needs_no_zone);
         let subzones = subzone::read_all(&mut root, &zones);
         let partitions = partition::read_all(&mut root, is_fleet);
-        let fleet = fleet.and_then(|it| fleet::read(it, &server, &partitions));
+        let fleet = fleet.and_then(|it| fleet::read(it, &server, &partitions, &zones.read));
         let home = server.site.as_deref();
         let checks = check::read_all(&mut root, &mut sites, home);
         let services = service::read_all(&mut root, &zones, &subzones, &checks, &mut sites);
@@ -137,6 +160,8 @@ impl Config {
         let geo = measuring::read_geo(&mut root);
         let meters = measuring::read_meters(&mut root, &checks, &mut sites);
         let losses = measuring::read_loss(&mut root, &mut sites, &services, home);
+        let (cookies, rate_limit) =
+            (abuse::read_cookies(&mut root), abuse::read_rate_limit(&mut root));
         drop(root);
         document.report(problems);
         Some(Self {
@@ -146,6 +171,8 @@ impl Config {
             forward,
             logs,
             history,
+            cookies,
+            rate_limit,
             partitions,
             subzones,
             server,

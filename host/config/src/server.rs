@@ -39,6 +39,8 @@ pub struct Server {
     /// Where agents connect.
     pub agents: Option<SocketAddr>,
     pub state_dir: PathBuf,
+    /// Who to run as once the DNS sockets are open.
+    pub user: Option<String>,
     pub site: Option<String>,
     pub io: Io,
     pub udp_payload: u16,
@@ -58,6 +60,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         admin_tls: None,
         agents: None,
         state_dir: root.document.resolve("state"),
+        user: None,
         site: None,
         io: Io::Auto,
         udp_payload: DEFAULT_PAYLOAD as u16,
@@ -102,6 +105,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
     if let Some(path) = table.get("state_dir").and_then(Value::path) {
         server.state_dir = path;
     }
+    server.user = table.get("user").and_then(Value::text).map(Into::into);
     server.site = table.get("site").and_then(|it| Some(sites?.find(it)?.name.clone()));
     let ways = [("auto", Io::Auto), ("io-uring", Io::Uring), ("threads", Io::Threads)];
     server.io = table.get("io").and_then(|it| it.choice(&ways)).unwrap_or(Io::Auto);

@@ -15,6 +15,9 @@ use crate::document::Document;
 use crate::table::Table;
 use crate::{Network, parse_name};
 
+/// Stands for a secret in a file that only the nodes of a fleet have.
+pub(crate) const NOT_READ: &str = "not read here";
+
 #[derive(Clone, Copy)]
 pub(crate) struct Value<'a> {
     pub(crate) key: &'a str,
@@ -118,7 +121,7 @@ impl<'a> Value<'a> {
                 "a path in the folder secrets/, the only one that pushed files may read from",
             );
         }
-        let Some(own) = &self.document.own else { return Some("not read here".into()) };
+        let Some(own) = &self.document.own else { return Some(NOT_READ.into()) };
         let path = crate::resolve(own, path);
         let text = read_text(&path, 1 << 20)
             .and_then(|it| String::from_utf8(it).map_err(std::io::Error::other));

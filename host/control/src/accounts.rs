@@ -169,7 +169,7 @@ impl Books {
         self.salts = self
             .layouts
             .iter()
-            .zip(&deployment.services)
+            .zip(deployment.services.iter())
             .map(|(&layout, it)| (layout, it.service.salt))
             .collect();
         self.deployment = Arc::downgrade(deployment);

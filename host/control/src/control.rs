@@ -14,12 +14,14 @@ use windrose_config::{Config, Server, parse_name};
 use windrose_forward::{Forwarder, Ports};
 use windrose_log::{Loggers, Tap};
 use windrose_probe::Prober;
+use windrose_process::Estate;
 use windrose_reflect::{Office, Sample};
 use windrose_source::{Problems, nearest};
 use windrose_steer::{Policies, Steerer};
 
 use crate::accounts::{Logged, WAITING_REPORTS};
 use crate::api::Identity;
+use crate::challenges::Noticeboard;
 use crate::colouring::Studio;
 use crate::deployment::{Deployment, Watched};
 use crate::drains::Drains;
@@ -27,11 +29,14 @@ use crate::fleet::Fleet;
 use crate::heap;
 use crate::history::History;
 use crate::hub::Hub;
+use crate::keys::Safe;
 use crate::modules::Modules;
 use crate::news::News;
 use crate::reflecting::WAITING_SAMPLES;
 use crate::rollout::{Rollouts, unix_ms};
+use crate::secondaries::Transfers;
 use crate::state_dir::StateDir;
+use crate::succession::Succession;
 use crate::tables::Saved;
 use crate::tokens::Tokens;
 
@@ -53,6 +58,8 @@ pub enum Refusal {
     Files(Problems),
     #[error("the server is still starting; try again in a moment")]
     Starting,
+    #[error("the server is being upgraded; try again in a moment")]
+    Upgrading,
     /// The fleet has not been reached.
     #[error("{0}")]
     CutOff(String),
@@ -80,6 +87,10 @@ pub struct Control {
     /// As it was at the start.
     pub(crate) server: Server,
     pub(crate) store: StateDir,
+    pub(crate) succession: Succession,
+    pub(crate) safe: Safe,
+    pub(crate) noticeboard: Noticeboard,
+    pub(crate) transfers: Transfers,
     pub(crate) token: String,
     pub(crate) tokens: ArcSwap<Tokens>,
     pub(crate) changing_tokens: Mutex<()>,
@@ -133,15 +144,25 @@ pub struct Control {
 
 impl Control {
     /// Takes the state folder. `path` is the server's own file, and `probe_sockets` how many checks may be
-    /// under way at once.
-    pub fn new(path: &Path, config: &Config, probe_sockets: usize) -> anyhow::Result<Arc<Self>> {
-        let store = StateDir::open(&config.server.state_dir)?;
+    /// under way at once. `estate` is that of a process to take over from.
+    pub fn new(
+        path: &Path,
+        config: &Config,
+        probe_sockets: usize,
+        estate: Option<Estate>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let succession = Succession::new(estate)?;
+        let store = StateDir::open(&config.server.state_dir, succession.inherit_lock())?;
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
         Ok(Arc::new(Self {
             board: Arc::new(Board::new(config.server.threads)),
             config_path: path.into(),
             server: config.server.clone(),
+            succession,
+            safe: Safe::open(&store)?,
+            noticeboard: Noticeboard::open(&store)?,
+            transfers: Transfers::default(),
             token: store.token()?,
             tokens: ArcSwap::from_pointee(store.read()?),
             changing_tokens: Mutex::default(),
@@ -193,18 +214,22 @@ impl Control {
     /// Says that the cores are serving, and how they wait.
     pub fn set_ready(&self, io: &'static str) {
         let _ = self.io.set(io);
+        self.succession.note_ready();
     }
 
     /// Says that the server is going away.
     pub fn close(&self) {
-        self.store.remove_admin_address();
+        if self.succession.step_down() {
+            self.store.remove_admin_address();
+        }
     }
 
     /// Writes what is left to write, once the cores have stopped.
     pub async fn finish(self: &Arc<Self>) {
         self.finish_forwarding().await;
         let closed = self.blocking(|it| it.loggers.close());
-        drop(tokio::join!(self.save_tables(), self.write_history(), closed));
+        let saved = async { self.succession.is_relieved() || self.save_tables().await };
+        drop(tokio::join!(saved, self.write_history(), closed));
     }
 
     pub(crate) async fn current(&self) -> Result<Current, Refusal> {
@@ -268,6 +293,12 @@ impl Current {
             .map(|it| who.may_reach(Some(&it)).and_then(|()| Ok(self.service(&it)?.name.clone())))
             .transpose()?;
         Ok(move |name: &str| only.as_ref().map_or_else(|| who.may_see(name), |it| it == name))
+    }
+
+    pub(crate) fn zone(&self, text: &str) -> Result<&windrose_config::Zone, Refusal> {
+        let (zones, name) = (&self.deployment.config.zones, parse_name(text).ok());
+        let found = zones.iter().find(|it| Some(&it.name) == name.as_ref());
+        found.ok_or_else(|| not_found("zone", text, zones.iter().map(|it| it.name.to_string())))
     }
 
     /// Finds a service by its name as an operator typed it.

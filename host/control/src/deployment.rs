@@ -3,11 +3,12 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use windrose_answer::{Partitions, Snapshot};
+use windrose_answer::{Cookies, Limiter, Notices, Partitions, Snapshot};
 use windrose_clients::World;
-use windrose_config::{self as config, Config};
+use windrose_config::{self as config, Config, Secret};
 use windrose_dns::Name;
 use windrose_steer::{EndpointState, Service, Tally};
+use windrose_zone::Zone;
 
 use crate::drains::Drains;
 use crate::figures::Figures;
@@ -20,18 +21,19 @@ use crate::rollout::Version;
 use crate::sites::Gauges;
 use crate::{Control, reflecting, zones};
 
+#[derive(Clone)]
 pub(crate) struct Deployment {
-    pub(crate) config: Config,
+    pub(crate) config: Arc<Config>,
     pub(crate) snapshot: Arc<Snapshot>,
-    pub(crate) services: Vec<Watched>,
+    pub(crate) services: Arc<Vec<Watched>>,
     /// They run for as long as a deployment holds them.
-    pub(crate) probes: Probes,
+    pub(crate) probes: Arc<Probes>,
     pub(crate) hosts: Hosts,
     /// By the site's id.
     pub(crate) gauges: Arc<HashMap<u32, Gauges>>,
-    by_name: HashMap<Name, usize>,
+    by_name: Arc<HashMap<Name, usize>>,
     /// The services that each probe bears on.
-    users: HashMap<ProbeId, Vec<usize>>,
+    users: Arc<HashMap<ProbeId, Vec<usize>>>,
 }
 
 /// A service with the probes of its endpoints.
@@ -91,7 +93,7 @@ impl Deployment {
             services.push(watched);
             by_name.insert(config.name.clone(), index);
         }
-        for old in earlier.iter().flat_map(|it| &it.services).map(|it| &it.service) {
+        for old in earlier.iter().flat_map(|it| &*it.services).map(|it| &it.service) {
             let heir = by_name.get(&old.config.name).map(|&it| &services[it].service.tally);
             if !heir.is_some_and(|it| Arc::ptr_eq(it, &old.tally)) {
                 control.history.note_departure(old);
@@ -104,6 +106,20 @@ impl Deployment {
             udp_payload: config.server.udp_payload,
             nsid: config.server.nsid.as_bytes().into(),
             forward,
+            cookies: cookies(&config, control),
+            limiter: config.rate_limit.as_ref().map(|settings| {
+                Arc::new(Limiter::new(
+                    settings,
+                    config.forward.as_ref().map_or(&[], |it| &it.allow),
+                ))
+            }),
+            notices: Arc::new(Notices::new(&config)),
+            keyrings: config
+                .zones
+                .iter()
+                .any(|it| it.is_signed)
+                .then(|| Arc::clone(&control.safe.keyrings)),
+            challenges: Arc::clone(&control.noticeboard.served),
             director: None,
             mirrors: Vec::new(),
             tiers: config.subzones.iter().filter_map(|it| zones::tier(&config, it)).collect(),
@@ -118,7 +134,25 @@ impl Deployment {
         };
         reflecting::equip(&mut snapshot, &config, &control.office, earlier.map(|it| &*it.snapshot));
         let snapshot = Arc::new(snapshot);
-        Self { config, snapshot, services, probes, hosts, gauges, by_name, users }
+        let (config, services, probes) = (Arc::new(config), Arc::new(services), Arc::new(probes));
+        Self {
+            config,
+            snapshot,
+            services,
+            probes,
+            hosts,
+            gauges,
+            by_name: Arc::new(by_name),
+            users: Arc::new(users),
+        }
+    }
+
+    /// The same but for one zone.
+    pub(crate) fn with_zone(&self, zone: Zone, control: &Control) -> Self {
+        let mut snapshot = (*self.snapshot).clone();
+        snapshot.catalog.put(zone);
+        reflecting::equip(&mut snapshot, &self.config, &control.office, Some(&self.snapshot));
+        Self { snapshot: Arc::new(snapshot), ..self.clone() }
     }
 
     pub(crate) fn get(&self, name: &Name) -> Option<&Watched> {
@@ -153,6 +187,19 @@ impl Watched {
         let unresolved = self.figures.host(endpoint).and_then(|it| it.error());
         unresolved.or_else(|| self.figures.panels(endpoint).find_map(|panel| panel.verdict().error))
     }
+}
+
+/// Without secrets of their own they follow from one that outlasts a restart, and that a fleet shares.
+fn cookies(config: &Config, control: &Control) -> Cookies {
+    let Some(settings) = &config.cookies else { return Cookies::default() };
+    let shared = control.fleet.get().and_then(|it| it.settings.secret.clone());
+    let own = shared.unwrap_or_else(|| Secret(control.token.clone().into())).derive("cookies");
+    let secrets = settings
+        .secrets
+        .iter()
+        .map(|it| &it.0[..])
+        .chain(settings.secrets.is_empty().then_some(&own[..]));
+    Cookies(secrets.filter_map(|it| it.first_chunk().copied()).collect())
 }
 
 /// Counters go on through a reload.

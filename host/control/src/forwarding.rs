@@ -40,7 +40,7 @@ impl Control {
         ) else {
             return Ok(None);
         };
-        let ports = lock(&self.forward_ports).bind(&settings)?;
+        let ports = lock(&self.forward_ports).bind(&settings, |it| self.succession.inherit(it))?;
         let forwarder = match self.forwarder.get() {
             Some(forwarder) => forwarder,
             None => self.start_forwarder(&settings).await?,
@@ -70,6 +70,10 @@ impl Control {
 
     pub(crate) async fn finish_forwarding(self: &Arc<Self>) {
         if let Some(forwarder) = self.forwarder.get() {
+            // What waits in its ports is for the process that has taken over, if any.
+            if let Ok((_, settings)) = self.need_forwarder().await {
+                drop(forwarder.configure(settings, Ports::default()).await);
+            }
             let answered = async {
                 while forwarder.with(|desk| desk.is_busy()).await.unwrap_or(false) {
                     sleep(GRACE / 100).await;
@@ -80,10 +84,13 @@ impl Control {
         }
     }
 
-    async fn save_lessons(self: &Arc<Self>) {
+    pub(crate) async fn save_lessons(self: &Arc<Self>) {
         let saved = async {
-            let (forwarder, _) =
-                self.need_forwarder().await.ok().filter(|it| it.1.caching.predict)?;
+            let (forwarder, _) = self
+                .need_forwarder()
+                .await
+                .ok()
+                .filter(|it| it.1.caching.predict && !self.succession.is_relieved())?;
             let lessons = forwarder.with(|desk| desk.foresight.lessons()).await.ok()?;
             self.blocking(|control| {
                 control

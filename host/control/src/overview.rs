@@ -79,7 +79,8 @@ impl Control {
                     false => visible.iter().map(|it| it.service.tally.replies()).sum(),
                 },
                 alerts: if is_whole {
-                    control.alerts(reload_error, &sites, fleet.as_ref())
+                    [alerts(reload_error, &sites, fleet.as_ref()), control.troubles(deployment)]
+                        .concat()
                 } else {
                     Vec::new()
                 },
@@ -101,36 +102,35 @@ impl Control {
         })
         .await
     }
+}
 
-    fn alerts(
-        &self,
-        reload_error: Option<String>,
-        sites: &[SiteSummary],
-        fleet: Option<&FleetStatus>,
-    ) -> Vec<String> {
-        let mut alerts =
-            Vec::from_iter(reload_error.map(|it| format!("the last reload was refused: {it}")));
+fn alerts(
+    reload_error: Option<String>,
+    sites: &[SiteSummary],
+    fleet: Option<&FleetStatus>,
+) -> Vec<String> {
+    let mut alerts =
+        Vec::from_iter(reload_error.map(|it| format!("the last reload was refused: {it}")));
+    alerts.extend(
+        fleet
+            .and_then(|it| it.cut_off.as_ref())
+            .map(|it| format!("this node is cut off from the fleet: {it}")),
+    );
+    for node in fleet.iter().flat_map(|it| &it.nodes) {
+        let name = &node.name;
+        alerts.extend((!node.live).then(|| format!("node {name} is not heard")));
         alerts.extend(
-            fleet
-                .and_then(|it| it.cut_off.as_ref())
-                .map(|it| format!("this node is cut off from the fleet: {it}")),
+            node.trouble.iter().filter(|_| node.live).map(|it| format!("node {name}: {it}")),
         );
-        for node in fleet.iter().flat_map(|it| &it.nodes) {
-            let name = &node.name;
-            alerts.extend((!node.live).then(|| format!("node {name} is not heard")));
-            alerts.extend(
-                node.trouble.iter().filter(|_| node.live).map(|it| format!("node {name}: {it}")),
-            );
-        }
-        // In a fleet, an agent may well be linked to other nodes only.
-        for SiteSummary { status, .. } in sites.iter().filter(|_| fleet.is_none()) {
-            let lost = status.agents.iter().filter(|it| !it.linked);
-            alerts.extend(
-                lost.map(|it| format!("agent {:.8} of site {} is not linked", it.key, status.name)),
-            );
-        }
-        alerts.into_iter().chain(self.history.trouble()).chain(self.loggers.troubles()).collect()
     }
+    // In a fleet, an agent may well be linked to other nodes only.
+    for SiteSummary { status, .. } in sites.iter().filter(|_| fleet.is_none()) {
+        let lost = status.agents.iter().filter(|it| !it.linked);
+        alerts.extend(
+            lost.map(|it| format!("agent {:.8} of site {} is not linked", it.key, status.name)),
+        );
+    }
+    alerts
 }
 
 fn condition(watched: &Watched, states: &[EndpointState], now: u64) -> Condition {

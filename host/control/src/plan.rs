@@ -48,7 +48,8 @@ impl Plan {
         running: Option<Running>,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let catalog = zones::load(&config, problems);
+        let state_dir = running.as_ref().map_or(&*config.server.state_dir, |it| it.store.path());
+        let catalog = zones::load(&config, Some(state_dir), problems);
         reflecting::check(&config, &catalog, problems);
         let mut trust = Trust::default();
         for check in &config.checks {

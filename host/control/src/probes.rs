@@ -64,8 +64,12 @@ impl Probes {
                 earlier.get(brief).cloned().unwrap_or_else(|| {
                     let opinions =
                         by_name.get(&(&brief.target.address, &check.name)).map(|it| it.opinions());
-                    let running =
-                        launch(control, brief.clone(), check, opinions.unwrap_or_default(), trust);
+                    let opinions = opinions.unwrap_or_else(|| {
+                        control
+                            .succession
+                            .inherit_opinions(brief.target.address.to_string(), &check.name)
+                    });
+                    let running = launch(control, brief.clone(), check, opinions, trust);
                     started.push(Arc::clone(&running.panel));
                     running
                 })
@@ -87,6 +91,10 @@ impl Probes {
             }
         }
         probes
+    }
+
+    pub(crate) fn panels(&self) -> impl Iterator<Item = &Panel> {
+        self.0.values().map(|it| &*it.panel)
     }
 
     pub(crate) fn of_endpoint(&self, endpoint: &Endpoint, check: &Check) -> Option<Arc<Panel>> {

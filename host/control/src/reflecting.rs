@@ -57,7 +57,7 @@ pub(crate) fn equip(
         .filter_map(|it| Mirror::new(&it.brief, 0, 0, Arc::clone(&office.desk)))
         .map(Arc::new)
         .collect();
-    snapshot.director = Some(director);
+    snapshot.director = Some(Arc::new(director));
 }
 
 /// The reflection zone would hide what a zone has there, or be hidden by a delegation.

@@ -39,6 +39,9 @@ impl Control {
         tokio::spawn(Arc::clone(self).keep_accounts());
         tokio::spawn(Arc::clone(self).keep_reflecting());
         tokio::spawn(Arc::clone(self).keep_history());
+        tokio::spawn(Arc::clone(self).keep_keys());
+        tokio::spawn(Arc::clone(self).keep_secondaries());
+        tokio::spawn(Arc::clone(self).end_challenges());
         let message = format!("started release {}", env!("CARGO_PKG_VERSION"));
         self.audit(Audit { by: BY_SERVER, action: "start", message: &message, ..Audit::default() });
         self.history.note(event(Kind::Start, message, ""));
@@ -188,6 +191,7 @@ impl Control {
         });
         let (mut plan, world, drains, rollouts, problems) = prepared.await??;
         let summary = Summary::of(&plan.config, &plan.catalog);
+        self.make_first_keys(&plan.config).await?;
         plan.forward = self.configure_forwarder(plan.config.forward.as_ref()).await?;
         plan.hosts = self
             .find_hosts(&plan.config, earlier.as_ref().map(|it| &it.hosts), plan.forward.as_ref())
@@ -196,8 +200,9 @@ impl Control {
         self.admin_tls.store(plan.admin_tls.clone());
         let identity = self.fleet.get().map_or(&plan.config.server.nsid, |it| &it.broker.node);
         self.loggers.configure(plan.config.logs.clone(), identity);
-        let old_probes = earlier.as_ref().map(|it| &it.probes);
+        let old_probes = earlier.as_ref().map(|it| &*it.probes);
         let probes = Probes::start(self, &plan.config, old_probes, &plan.trust).await;
+        self.sign_zones_of(&plan.config).await?;
 
         let _draining = self.draining.lock().await;
         // From here on no health change is published, so none can be missed.
@@ -231,6 +236,7 @@ fn needing_restart(running: &Server, read: &Server) -> impl Iterator<Item = &'st
         ("agents", running.agents != read.agents),
         ("persist_entries", running.persist_entries != read.persist_entries),
         ("state_dir", running.state_dir != read.state_dir),
+        ("user", running.user != read.user),
         ("io", running.io != read.io),
         ("tcp_connections", running.tcp_connections != read.tcp_connections),
         ("tcp_idle_timeout", running.tcp_idle_timeout != read.tcp_idle_timeout),

@@ -3,12 +3,13 @@
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::net::SocketAddr;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, bail};
 use data_encoding::HEXLOWER;
+use tempfile::NamedTempFile;
 use windrose_policy::{Digest, Module, limits::MODULE_BYTES};
 use windrose_source::{read_bytes, read_text};
 
@@ -19,25 +20,39 @@ pub const TOKEN_FILE: &str = "admin.token";
 pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
 const SAVED_BYTES: usize = 1 << 30;
 const MODULES: &str = "policies";
+pub(crate) const ZONES: &str = "zones";
 const DRAFT: &str = ".draft-";
 const SHORTEST_TOKEN: usize = 16;
 
 pub(crate) struct StateDir {
     path: PathBuf,
     /// Locked for as long as the process lives.
-    _lock: File,
+    pub(crate) lock: File,
 }
 
 impl StateDir {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
-        let lock =
-            fs::create_dir_all(path.join(MODULES)).and_then(|()| File::create(path.join("lock")));
-        let shown = path.display();
+    /// `inherited` is the lock of a process that this one takes over from.
+    pub(crate) fn open(path: &Path, inherited: Option<File>) -> Result<Self> {
+        let (folders, shown) =
+            ([path.into(), path.join(MODULES), path.join(ZONES)], path.display());
+        let lock = folders
+            .iter()
+            .try_for_each(fs::create_dir_all)
+            .and_then(|()| File::create(path.join("lock")));
         let lock = lock.map_err(|error| unusable(path, error))?;
+        if let Some(inherited) = inherited {
+            let identity = |file: &File| file.metadata().map(|it| (it.dev(), it.ino()));
+            if identity(&inherited)? != identity(&lock)? {
+                bail!(
+                    "the running server has another state folder than {shown}; put `state_dir` back, or restart it"
+                );
+            }
+            return Ok(Self { path: path.into(), lock: inherited });
+        }
         match lock.try_lock() {
             Ok(()) => {
-                [path, &path.join(MODULES)].into_iter().for_each(remove_drafts);
-                Ok(Self { path: path.into(), _lock: lock })
+                folders.iter().for_each(|it| remove_drafts(it));
+                Ok(Self { path: path.into(), lock })
             }
             Err(TryLockError::WouldBlock) => {
                 bail!(
@@ -66,15 +81,27 @@ impl StateDir {
                 path.display()
             );
         }
-        if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
-            fs::set_permissions(&path, Permissions::from_mode(0o600))
-                .map_err(|error| unusable(&path, error))?;
-            tracing::warn!(
-                "others could read {}, which is now for its owner alone",
-                path.display()
-            );
+        keep_private(&path).map(|()| token)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// For what is worse to replace than to be down without.
+    pub(crate) fn read_vital<T: Stored>(&self) -> Result<T> {
+        let path = self.path.join(T::FILE);
+        let read =
+            read_bytes(&path, SAVED_BYTES).map_err(Unreadable::Io).and_then(|it| T::decode(&it));
+        match read {
+            Ok(content) => keep_private(&path).map(|()| content),
+            Err(Unreadable::Damaged(cause)) => bail!(
+                "{} is damaged ({cause}); restore it from a backup, or move it away to do without its {}",
+                path.display(),
+                T::HOLDS
+            ),
+            Err(_) => self.read(),
         }
-        Ok(token)
     }
 
     pub(crate) fn read<T: Stored>(&self) -> Result<T> {
@@ -202,13 +229,30 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 
 /// The file is readable by its owner alone, and on disk when this returns.
 fn write_with(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
-    let attempt = || -> io::Result<()> {
-        let folder = path.parent().unwrap_or(path);
-        let mut file = tempfile::NamedTempFile::with_prefix_in(DRAFT, folder)?;
-        fill(file.as_file_mut())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        File::open(folder)?.sync_all()
-    };
-    attempt().with_context(|| format!("cannot write {}", path.display()))
+    draft(path.parent().unwrap_or(path), fill)
+        .and_then(|it| put_in_place(it, path))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub(crate) fn draft(
+    folder: &Path,
+    fill: impl FnOnce(&mut File) -> io::Result<()>,
+) -> io::Result<NamedTempFile> {
+    let mut file = NamedTempFile::with_prefix_in(DRAFT, folder)?;
+    fill(file.as_file_mut()).map(|()| file)
+}
+
+pub(crate) fn put_in_place(draft: NamedTempFile, path: &Path) -> io::Result<()> {
+    draft.as_file().sync_all()?;
+    draft.persist(path)?;
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+fn keep_private(path: &Path) -> Result<()> {
+    if fs::metadata(path)?.permissions().mode() & 0o077 != 0 {
+        fs::set_permissions(path, Permissions::from_mode(0o600))
+            .map_err(|error| unusable(path, error))?;
+        tracing::warn!("others could read {}, which is now for its owner alone", path.display());
+    }
+    Ok(())
 }

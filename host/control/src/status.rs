@@ -1,5 +1,6 @@
 //! Describes the running server.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use windrose_answer::Counters;
@@ -28,11 +29,18 @@ impl Control {
         let reload_error = self.reload_error.lock().await.clone().filter(|_| is_whole);
         self.blocking(move |control| {
             let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
+            let settings: HashMap<_, _> =
+                deployment.config.zones.iter().map(|it| (&*it.name, it)).collect();
+            let keyrings = control.safe.keyrings.load();
             let zones =
                 deployment.snapshot.catalog.zones().filter(|_| is_whole).map(|zone| ZoneStatus {
                     name: name::to_text(zone.apex().name()),
-                    serial: zone.serial(),
+                    serial: zone.timers().map(|it| it.serial),
                     records: zone.records(),
+                    signed: keyrings.contains_key(zone.apex().name()),
+                    transfer: settings
+                        .get(zone.apex().name())
+                        .and_then(|it| control.transfer_status(it)),
                 });
             let mut zones: Vec<_> = zones.collect();
             zones.sort_by(|a, b| a.name.cmp(&b.name));
@@ -45,6 +53,8 @@ impl Control {
                 uptime_seconds: now / 1000,
                 queries: control.board.total(Counters::queries),
                 reload_error,
+                troubles: if is_whole { control.troubles(deployment) } else { Vec::new() },
+                process_id: std::process::id(),
                 fleet: control.fleet.get().filter(|_| is_whole).map(|it| it.status(&current)),
                 drained_sites: drains.sites.iter().cloned().collect(),
                 zones,
@@ -58,6 +68,12 @@ impl Control {
             }
         })
         .await
+    }
+
+    pub(crate) fn troubles(&self, deployment: &Deployment) -> Vec<String> {
+        let transfers = deployment.config.zones.iter().filter_map(|it| self.transfers.error(it));
+        let zones = self.unsigned_zones(&deployment.config).into_iter().chain(transfers);
+        zones.chain(self.history.trouble()).chain(self.loggers.troubles()).collect()
     }
 
     /// Those that have agents or figures.

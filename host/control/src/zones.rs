@@ -2,17 +2,22 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::path::Path;
 
 use data_encoding::HEXLOWER;
 use windrose_answer::Tier;
-use windrose_config::{Address, Config, Service, Subzone};
+use windrose_config::{Address, Config, Service, Subzone, Zone};
 use windrose_dns::{Name, RecordType, name};
-use windrose_source::{Place, Problems};
+use windrose_source::{Files, Place, Problems, Severity};
 use windrose_steer::{families, has_aliases};
-use windrose_zone::{Catalog, Draft, Overlay};
+use windrose_zone::{Catalog, Draft, Found, Overlay};
+
+use crate::copies;
 
 /// Of a subzone's own records. Short, so that a name server which is added is soon known.
 const TTL: u32 = 300;
+/// Logged for one transfer.
+const WARNINGS: usize = 5;
 
 /// The zones in the making, each with its services.
 struct Drafts<'a> {
@@ -22,13 +27,92 @@ struct Drafts<'a> {
     problems: &'a mut Problems,
 }
 
-pub(crate) fn load(config: &Config, problems: &mut Problems) -> Catalog {
-    let place = |line| Place { file: &config.path, line };
-    let mut read = |zone: &windrose_config::Zone| {
-        Some((
-            Draft::read(&zone.name, &zone.file, &config.files, place(zone.line), problems)?,
-            Vec::new(),
-        ))
+/// Without a `state_dir`, no copy of a secondary is read.
+pub(crate) fn load(config: &Config, state_dir: Option<&Path>, problems: &mut Problems) -> Catalog {
+    let catalog = Catalog::new(build(
+        config,
+        |zone, problems| read(config, state_dir, zone, problems),
+        problems,
+    ));
+    for zone in &config.zones {
+        let parent = name::parent(&zone.name).and_then(|it| catalog.zone_of(it)).filter(|parent| {
+            let is_signed = |it: &Zone| it.is_signed && *it.name == *parent.apex().name();
+            !parent.is_void()
+                && !matches!(parent.find(&zone.name), Found::Delegation(_))
+                && config.zones.iter().any(is_signed)
+        });
+        if let Some(parent) = parent.map(|it| name::to_text(it.apex().name())) {
+            let message = format!(
+                "{parent} is signed but does not delegate {}, so validating resolvers will refuse its answers",
+                zone.name
+            );
+            problems.warn(
+                Place { file: &config.path, line: zone.line },
+                message,
+                format!("add its NS records to {parent}"),
+            );
+        }
+    }
+    catalog
+}
+
+/// A secondary alone, from the `transfer` that has just been written or else as [`load`] would. An error is the
+/// first problem in it.
+pub(crate) fn load_one(
+    config: &Config,
+    state_dir: &Path,
+    zone: &Zone,
+    transfer: Option<&Path>,
+) -> Result<windrose_zone::Zone, String> {
+    let (place, mut problems) =
+        (Place { file: &config.path, line: zone.line }, Problems::default());
+    let read = |it: &Zone, problems: &mut Problems| match transfer {
+        _ if it.name != zone.name => None,
+        Some(path) => Draft::read(&zone.name, path, &Files::Disk, place, problems),
+        None => read(config, Some(state_dir), zone, problems),
+    };
+    let built =
+        build(config, read, &mut problems).into_iter().find(|it| it.apex().name() == &*zone.name);
+    let (errors, warnings): (Vec<_>, _) =
+        problems.problems.into_iter().partition(|it| it.severity == Severity::Error);
+    match (built, errors.into_iter().next()) {
+        (Some(built), None) => {
+            warnings
+                .iter()
+                .take(WARNINGS)
+                .for_each(|it| tracing::warn!("zone {}: {}; {}", zone.name, it.message, it.fix));
+            Ok(built)
+        }
+        (_, error) => Err(error.map(|it| it.message).unwrap_or_default()),
+    }
+}
+
+fn read(
+    config: &Config,
+    state_dir: Option<&Path>,
+    zone: &Zone,
+    problems: &mut Problems,
+) -> Option<Draft> {
+    let place = Place { file: &config.path, line: zone.line };
+    let state_dir = state_dir.filter(|_| zone.secondary.is_some());
+    match (state_dir.and_then(|it| copies::read(it, zone, place, problems)), &zone.file) {
+        (Some(copy), _) => Some(copy),
+        (None, Some(file)) => Draft::read(&zone.name, file, &config.files, place, problems),
+        (None, None) => Some(Draft::void(&zone.name)),
+    }
+}
+
+fn build(
+    config: &Config,
+    read: impl Fn(&Zone, &mut Problems) -> Option<Draft>,
+    problems: &mut Problems,
+) -> Vec<windrose_zone::Zone> {
+    let mut read = |zone: &Zone| {
+        let mut draft = read(zone, problems)?;
+        if zone.is_signed {
+            draft.unsign();
+        }
+        Some((draft, Vec::new()))
     };
     let zones = config.zones.iter().map(|zone| (&*zone.name, read(zone))).collect();
     let mut drafts = Drafts { config, zones, problems };
@@ -44,7 +128,7 @@ pub(crate) fn load(config: &Config, problems: &mut Problems) -> Catalog {
     }
     let served =
         drafts.zones.into_iter().filter(|(name, _)| !referred.contains(name)).filter_map(|it| it.1);
-    Catalog::new(served.map(|(draft, overlays)| draft.finish(&overlays, drafts.problems)))
+    served.map(|(draft, overlays)| draft.finish(&overlays, drafts.problems)).collect()
 }
 
 pub(crate) fn tier(config: &Config, subzone: &Subzone) -> Option<Tier> {

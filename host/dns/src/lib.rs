@@ -21,3 +21,8 @@ pub const HEADER_LEN: usize = 12;
 pub const MAX_MESSAGE: usize = 65_535;
 /// The largest TTL (RFC 2181 §8).
 pub const MAX_TTL: u32 = i32::MAX as u32;
+
+/// Seconds since 1970, the clock of signatures and cookies.
+pub fn unix_time() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}

@@ -13,6 +13,8 @@ pub struct Message {
     /// The name, the type and the class.
     pub question: Option<(Name, RecordType, u16)>,
     pub records: Vec<Record>,
+    /// Where the last of them begins.
+    pub last_record_at: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,10 +39,11 @@ impl Message {
             1 => Some((reader.owner()?, RecordType(reader.word()?), reader.word()?)),
             _ => return None,
         };
-        let mut message = Self { header, question, records: Vec::new() };
+        let mut message = Self { header, question, records: Vec::new(), last_record_at: 0 };
         if !(message.is_response() && message.is_truncated()) {
             for section in [Section::Answer, Section::Authority, Section::Additional] {
                 for _ in 0..count(1 + section as usize) {
+                    message.last_record_at = reader.at;
                     message.records.push(reader.record(section)?);
                 }
             }

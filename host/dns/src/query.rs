@@ -1,6 +1,6 @@
 //! Decodes a query.
 
-use crate::edns::Edns;
+use crate::edns::{Cookie, Edns};
 use crate::name::{self, MAX_LABEL, NameBuf};
 use crate::{HEADER_LEN, RecordType};
 
@@ -11,6 +11,8 @@ pub enum Defect {
     BadSubnet,
     UnknownOpcode,
     UnknownEdnsVersion,
+    /// It has no question, and asks only for a cookie (RFC 7873 §5.4).
+    OnlyCookie,
 }
 
 /// As much of a query as could be read.
@@ -62,6 +64,21 @@ impl<'a> Query<'a> {
         self.header[2] & 1 == 1
     }
 
+    /// RFC 1996.
+    pub fn is_notify(&self) -> bool {
+        self.header[2] >> 3 == 4
+    }
+
+    #[inline]
+    pub fn wants_signatures(&self) -> bool {
+        self.edns.as_ref().is_some_and(|it| it.dnssec_ok)
+    }
+
+    #[inline]
+    pub fn cookie(&self) -> Option<&Cookie> {
+        self.edns.as_ref()?.cookie.as_ref()
+    }
+
     pub fn disables_checking(&self) -> bool {
         self.header[3] & 0x10 != 0
     }
@@ -89,7 +106,11 @@ impl<'a> Query<'a> {
                 self.read_opt(&record, index >= before_additional)?;
             }
         }
-        if body.is_empty() && !self.question.is_empty() { Ok(()) } else { Err(Defect::Malformed) }
+        match (body.is_empty(), self.question.is_empty()) {
+            (true, false) => Ok(()),
+            (true, true) if self.cookie().is_some() => Err(Defect::OnlyCookie),
+            _ => Err(Defect::Malformed),
+        }
     }
 
     /// A pointer here could only lead into the header, so the name must be uncompressed.

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
@@ -33,8 +33,17 @@ pub(crate) enum Purpose {
 pub struct Ports(pub(crate) Vec<(Purpose, SocketAddr, Arc<UdpSocket>)>);
 
 impl Ports {
-    /// Takes over those of `self` that stay.
-    pub fn bind(&self, settings: &Forward) -> Result<Self> {
+    /// Copies of them all, for the process that takes over.
+    pub fn labelled(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+        self.0.iter().map(|it| Ok((label(it.0, it.1), it.2.try_clone()?.into()))).collect()
+    }
+
+    /// Takes over those of `self` that stay. `inherit` gives another process's by their labels.
+    pub fn bind(
+        &self,
+        settings: &Forward,
+        inherit: impl Fn(&str) -> Option<OwnedFd>,
+    ) -> Result<Self> {
         let lists = [
             (Purpose::Hints, "hints", &settings.hints),
             (Purpose::Interception, "intercept", &settings.intercept),
@@ -48,7 +57,8 @@ impl Ports {
                 .0
                 .iter()
                 .find(|it| (it.0, it.1) == (purpose, address))
-                .map(|it| Ok(Arc::clone(&it.2)));
+                .map(|it| Ok(Arc::clone(&it.2)))
+                .or_else(|| inherit(&label(purpose, address)).map(|it| Ok(Arc::new(it.into()))));
             let socket =
                 kept.unwrap_or_else(|| open(address, purpose).map(Arc::new)).map_err(|error| {
                     let lacks_right = error.kind() == io::ErrorKind::PermissionDenied
@@ -64,6 +74,10 @@ impl Ports {
         }
         Ok(Self(ports))
     }
+}
+
+fn label(purpose: Purpose, address: SocketAddr) -> String {
+    format!("{} {address}", if purpose == Purpose::Hints { "hints" } else { "intercept" })
 }
 
 fn open(address: SocketAddr, purpose: Purpose) -> io::Result<UdpSocket> {

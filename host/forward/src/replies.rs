@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use windrose_answer::{Board, Transport, room};
 use windrose_cache::{Entry, Key, Pending};
 use windrose_dns::edns::{ExtendedError, ExtendedErrorCode};
-use windrose_dns::{MAX_MESSAGE, Message, Name, NameBuf, Query, Rcode, RecordType, Reply, Section};
+use windrose_dns::{
+    MAX_MESSAGE, Message, Name, NameBuf, Query, Rcode, RecordType, Reply, Section, unix_time,
+};
 use windrose_log::{Exchange, Tap};
 
 use crate::Tallies;
@@ -68,6 +70,9 @@ impl Replier {
             return;
         };
         (reply.offers_recursion, reply.authoritative) = (true, joined.is_some());
+        reply.cookie = query
+            .cookie()
+            .and_then(|it| snapshot.cookies.judge(it, pending.client.ip(), unix_time()).0);
         let (rcode, error) = match result.map(|it| it.write(&mut reply, now)) {
             Ok(Ok(ending)) => ending,
             Ok(Err(_)) => {

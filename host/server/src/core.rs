@@ -5,8 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SetOnce};
@@ -30,6 +29,15 @@ const GRACE_MS: u64 = 2_000;
 /// clients would leave UDP next to nothing.
 const TCP_TURNS: usize = 16;
 
+/// Why the cores stop.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Leaving {
+    /// They answer what is waiting in the sockets first.
+    ForGood,
+    /// Another process serves the same sockets, and what is waiting is left to it.
+    Relieved,
+}
+
 /// Who is to answer a query that this core does not.
 pub(crate) enum Later {
     Owner(Owner),
@@ -52,7 +60,7 @@ pub(crate) struct Core {
     pub(crate) connections: Connections,
     pub(crate) proxy: Proxy,
     pub(crate) tcp_turns: Semaphore,
-    pub(crate) stopping: SetOnce<()>,
+    pub(crate) stopping: SetOnce<Leaving>,
     tasks: Cell<usize>,
 }
 
@@ -82,7 +90,7 @@ impl Core {
     pub(crate) async fn serve<R: Reactor>(
         self: Rc<Self>,
         listeners: Vec<Listener>,
-        stop: &AtomicBool,
+        stop: &OnceLock<Leaving>,
     ) -> io::Result<()> {
         let (scratch, sockets) = (tcp::scratch(), 2 * listeners.len());
         // Each socket's task holds this for as long as it runs.
@@ -96,22 +104,33 @@ impl Core {
             self.spawn::<R>(holding(Rc::clone(&served), tcp));
         }
         self.spawn::<R>(Rc::clone(&self).watch_deadlines::<R>());
-        while !stop.load(Ordering::Relaxed) {
+        let leaving = loop {
+            if let Some(&leaving) = stop.get() {
+                break leaving;
+            }
             R::sleep(TICK).await;
             self.connections.close_idle(self.board.now(), false);
-            self.responder.borrow_mut().steerer.sweep();
+            self.tend_responder();
             if Rc::strong_count(&served) <= sockets {
                 return Err(io::Error::other("a socket is no longer served"));
             }
-        }
+        };
 
-        let _ = self.stopping.set(());
+        let _ = self.stopping.set(leaving);
         let deadline = self.board.now() + GRACE_MS;
         while self.tasks.get() > 0 && self.board.now() < deadline {
             R::sleep(TICK / 10).await;
             self.connections.close_idle(self.board.now(), true);
         }
         Ok(())
+    }
+
+    fn tend_responder(&self) {
+        let mut responder = self.responder.borrow_mut();
+        responder.steerer.sweep();
+        responder.unix_time = windrose_dns::unix_time();
+        self.counters().signatures.add(std::mem::take(&mut responder.signer.made));
+        self.counters().unsigned_replies.add(std::mem::take(&mut responder.signer.refused));
     }
 
     pub(crate) fn spawn<R: Reactor>(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {

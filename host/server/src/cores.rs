@@ -1,8 +1,7 @@
 //! Starts and stops the cores' threads.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -13,7 +12,7 @@ use windrose_config::Io;
 use windrose_log::Tap;
 
 use crate::connections::Connections;
-use crate::core::Core;
+use crate::core::{Core, Leaving};
 use crate::reactor::{Plain, Reactor};
 use crate::socket::{Listener, Sockets};
 
@@ -32,7 +31,7 @@ pub struct Options {
 /// The running cores.
 pub struct Cores {
     threads: Vec<JoinHandle<io::Result<()>>>,
-    stop: Arc<AtomicBool>,
+    stop: Arc<OnceLock<Leaving>>,
     on_uring: bool,
 }
 
@@ -44,7 +43,7 @@ struct Plan {
     board: Arc<Board>,
     responder: (Responder, Tap),
     listeners: Vec<Listener>,
-    stop: Arc<AtomicBool>,
+    stop: Arc<OnceLock<Leaving>>,
     /// Told once whether the core runs on io_uring, or why it cannot.
     report: mpsc::Sender<io::Result<bool>>,
 }
@@ -102,8 +101,8 @@ impl Cores {
     }
 
     /// Answers the queries in flight and waits for the threads to end.
-    pub fn stop(mut self) -> io::Result<()> {
-        self.stop.store(true, Ordering::Relaxed);
+    pub fn stop(mut self, leaving: Leaving) -> io::Result<()> {
+        self.stop.get_or_init(|| leaving);
         let ends = self.threads.drain(..).map(JoinHandle::join).collect::<Vec<_>>();
         ends.into_iter()
             .try_for_each(|end| end.unwrap_or_else(|_| Err(io::Error::other("a core panicked"))))
@@ -112,7 +111,7 @@ impl Cores {
 
 impl Drop for Cores {
     fn drop(&mut self) {
-        self.stop.store(true, Ordering::Relaxed);
+        self.stop.get_or_init(|| Leaving::ForGood);
     }
 }
 

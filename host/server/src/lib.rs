@@ -9,6 +9,8 @@ mod socket;
 mod tcp;
 mod udp;
 
+pub use core::Leaving;
+
 pub use cores::{Cores, Options};
 pub use socket::{BindError, Sockets};
 pub use windrose_log::Tap;

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use windrose_answer::{Request, Transport};
 
 use crate::connections::Connection;
-use crate::core::{Core, Ends, Later, forward};
+use crate::core::{Core, Ends, Later, Leaving, forward};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 
@@ -25,6 +25,9 @@ const WRITE_BYTES: usize = 16 << 10;
 const FORWARDED: usize = 32;
 /// After running out of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
+/// Calling off an accept may lose the connection that it has just taken. So where clients come often enough
+/// for that to matter, the last one is seen through.
+const LAST_ACCEPT: Duration = Duration::from_millis(100);
 
 /// Room for the largest reply, which a core's connections use in turn.
 pub(crate) type Scratch = Rc<RefCell<Vec<u8>>>;
@@ -40,9 +43,14 @@ pub(crate) async fn listen<R: Reactor>(
     scratch: Scratch,
 ) {
     loop {
+        if core.stopping.get() == Some(&Leaving::Relieved) {
+            return;
+        }
         // Accepting comes first, so connections that are already waiting are served before a stop.
         let stopping = async {
-            core.stopping.wait().await;
+            if *core.stopping.wait().await == Leaving::Relieved {
+                R::sleep(LAST_ACCEPT).await;
+            }
             None
         };
         let Some(accepted) = async { Some(R::accept(&listener).await) }.or(stopping).await else {
@@ -59,6 +67,7 @@ pub(crate) async fn listen<R: Reactor>(
         {
             core.counters().tcp_evicted.add(1);
         }
+        let is_spurious = accepted.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::WouldBlock);
         if let Ok((stream, peer)) = accepted {
             core.counters().tcp_accepted.add(1);
             let connection = core.connections.add(core.board.now());
@@ -77,7 +86,7 @@ pub(crate) async fn listen<R: Reactor>(
             };
             core.spawn::<R>(session.run::<R>(stream));
         }
-        if starved { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
+        if starved || is_spurious { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
     }
 }
 

@@ -9,7 +9,7 @@ use futures_lite::FutureExt;
 use socket2::Socket;
 use windrose_answer::{Request, Transport};
 
-use crate::core::{Core, Ends, Later, forward};
+use crate::core::{Core, Ends, Later, Leaving, forward};
 use crate::proxy::Way;
 use crate::reactor::Reactor;
 use crate::socket::Batch;
@@ -27,6 +27,9 @@ pub(crate) async fn serve<R: Reactor>(
     let (socket, mut batch) = (Arc::new(socket), Batch::new());
     loop {
         if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &address, &socket, &mut batch)) {
+            if core.stopping.get() == Some(&Leaving::Relieved) {
+                return;
+            }
             R::take_turns().await;
         } else if core.stopping.initialized() {
             return;

@@ -82,7 +82,7 @@ pub(crate) fn on_zone(draft: &Draft, zone: &Zone, problems: &mut Problems) {
             RecordType::RRSIG if !std::mem::replace(&mut told_of_signatures, true) => Some(slip(
                 "the zone is signed, but its signatures are not sent with answers, so validating \
                  resolvers will refuse them",
-                "remove the zone's DS record from its parent before serving it from here",
+                "import its keys and set dnssec = true, or remove its DS record from the parent",
             )),
             RecordType::SOA if data[..data.len().saturating_sub(20)].contains(&b'@') => {
                 Some(slip("the SOA's mailbox holds `@`", "write a dot in its place"))

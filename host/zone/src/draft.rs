@@ -8,7 +8,7 @@ use windrose_source::{Files, Place, Problems};
 use crate::reader::Reader;
 use crate::slip::{Result, slip};
 use crate::tree::{APEX, Tree};
-use crate::{Zone, advice, limits, packing};
+use crate::{Timers, Zone, advice, limits, packing};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Source {
@@ -55,6 +55,25 @@ impl Draft {
     pub fn new(origin: &[u8]) -> Self {
         let (records, data, files) = Default::default();
         Self { tree: Tree::new(origin), records, data, files, whole: true }
+    }
+
+    /// Stands for a zone that is not to hand. Its [`Zone::is_void`].
+    pub fn void(origin: &[u8]) -> Self {
+        Self { whole: false, ..Self::new(origin) }
+    }
+
+    /// Leaves out what an earlier signer has added, but for its keys: resolvers may still need those.
+    pub fn unsign(&mut self) {
+        use RecordType as T;
+        const SIGNERS: [T; 7] =
+            [T::RRSIG, T::NSEC, T::NSEC3, T::NSEC3PARAM, T::CDS, T::CDNSKEY, T::ZONEMD];
+        self.records.retain(|it| !SIGNERS.contains(&it.record_type));
+    }
+
+    pub fn timers(&self) -> Option<Timers> {
+        let soa =
+            self.records.iter().find(|it| (it.node, it.record_type) == (APEX, RecordType::SOA));
+        Timers::of(self.data(soa?))
     }
 
     /// Reads the zone `origin` from `path`. If the file itself cannot be read, that is reported

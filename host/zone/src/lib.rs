@@ -17,9 +17,11 @@ mod period;
 mod rdata;
 mod reader;
 mod slip;
+mod timers;
 mod tree;
 mod zone;
 
 pub use catalog::Catalog;
 pub use draft::{Draft, Overlay};
+pub use timers::Timers;
 pub use zone::{Found, Node, RecordSet, Zone, target};

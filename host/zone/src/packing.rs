@@ -30,7 +30,14 @@ pub(crate) fn pack(
         overlays.iter().filter_map(|it| Some((tree.find(it.name)?, it))).collect();
     laid.sort_by_key(|&(node, _)| node);
     let entries = Vec::with_capacity(tree.len());
-    let zone = Zone { tree, entries, sets: Vec::new(), data: Vec::new(), records: 0 };
+    let zone = Zone {
+        tree,
+        entries,
+        sets: Vec::new(),
+        data: Vec::new(),
+        records: 0,
+        is_void: !draft.whole,
+    };
     let mut packer = Packer { draft, zone, problems };
 
     let mut groups = draft.records.chunk_by(|a, b| a.node == b.node).peekable();

@@ -2,6 +2,7 @@
 
 use windrose_dns::{RecordType, name};
 
+use crate::Timers;
 use crate::tree::{APEX, Tree};
 
 pub(crate) const NONE: u32 = u32::MAX;
@@ -33,6 +34,7 @@ pub struct Zone {
     pub(crate) sets: Vec<Set>,
     pub(crate) data: Vec<u8>,
     pub(crate) records: usize,
+    pub(crate) is_void: bool,
 }
 
 /// Where a lookup ends (RFC 1034 §4.3.2, RFC 4592 §3.3.1, RFC 6672 §3.2).
@@ -71,9 +73,14 @@ impl Zone {
         self.records
     }
 
-    pub fn serial(&self) -> Option<u32> {
-        let soa = self.apex().set(RecordType::SOA)?.first();
-        Some(u32::from_be_bytes(*soa.last_chunk::<20>()?.first_chunk()?))
+    /// Whether it is a secondary that has not been transferred yet, or has expired.
+    #[inline]
+    pub fn is_void(&self) -> bool {
+        self.is_void
+    }
+
+    pub fn timers(&self) -> Option<Timers> {
+        Timers::of(self.apex().set(RecordType::SOA)?.first())
     }
 
     /// All its names, those hidden under a delegation included.
@@ -136,7 +143,7 @@ impl<'a> Node<'a> {
 
     /// In the order of their types.
     #[inline]
-    pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> {
+    pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> + Clone {
         let Zone { entries, sets, data, .. } = self.zone;
         let next = entries.get(self.index as usize + 1);
         let first = entries[self.index as usize].first_set as usize;
@@ -152,7 +159,7 @@ impl<'a> Node<'a> {
         self.sets().find(|set| set.record_type == record_type)
     }
 
-    pub(crate) fn is_delegation(self) -> bool {
+    pub fn is_delegation(self) -> bool {
         self.index != APEX && self.set(RecordType::NS).is_some()
     }
 }

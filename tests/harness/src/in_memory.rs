@@ -27,7 +27,7 @@ impl InMemory {
         let path = folder.write("windrose.toml", format!("{head}\n{services}"));
         let mut problems = Problems::default();
         let config = Config::load(&path, &mut problems).ok_or_else(|| problems.to_string())?;
-        let control = Control::new(&path, &config, 1).unwrap();
+        let control = Control::new(&path, &config, 1, None).unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(control.start(config, problems)).map_err(|refusal| refusal.to_string())?;
         let (snapshot, responder) = (control.board.snapshot.load_full(), control.responder(0));

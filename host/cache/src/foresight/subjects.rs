@@ -8,17 +8,18 @@ use crate::Key;
 /// The tables: each counts what follows within so many of a client's queries, and so many milliseconds.
 pub(super) const TABLES: [(usize, u64); 3] = [(16, 1000), (48, 10_000), (64, 120_000)];
 /// A pair predicts once its count in any table passes α + β × (all counts after the first of the two).
-const ALPHA: f32 = 1.5;
+/// By table, since in the widest a pair is often mere chance.
+const ALPHA: [f32; TABLES.len()] = [0.9, 1.5, 2.5];
 const BETA: f32 = 0.01;
 /// It must also have followed this share of the first one's sightings. Without this, any popular name
 /// would pass after all others.
-const LEAST_SHARE: f32 = 0.25;
+const LEAST_SHARE: [f32; TABLES.len()] = [0.1, 0.15, 0.4];
 /// Counts halve in this time, and those under the next are dropped.
 const HALF_LIFE_MS: f32 = 7.0 * 86_400_000.0;
 const SMALL: f32 = 0.4;
 const LEAK_EVERY_MS: u64 = 3_600_000;
 /// A name is kept fresh while its bursts are less than this many of its lives apart.
-const F: f32 = 1.5;
+const F: f32 = 1.3;
 const FOLLOWERS: usize = 64;
 /// A subject with its place in the map, and the allocator's share.
 const SUBJECT_BYTES: usize = 2 * size_of::<(Id, Subject)>() + 48;
@@ -198,7 +199,8 @@ impl Subjects {
         self.get(id).into_iter().flat_map(move |subject| {
             let thresholds: [f32; TABLES.len()] = std::array::from_fn(|table| {
                 let all: f32 = subject.followers.iter().map(|it| it.counts[table]).sum();
-                (ALPHA / subject.left(now) + BETA * all).max(LEAST_SHARE * subject.sightings)
+                (ALPHA[table] / subject.left(now) + BETA * all)
+                    .max(LEAST_SHARE[table] * subject.sightings)
             });
             let likely = subject.followers.iter().filter(move |it| {
                 it.counts.iter().zip(thresholds).any(|(&count, least)| count > least)

@@ -3,13 +3,19 @@
 use std::sync::LazyLock;
 
 use super::openapi;
-use super::table::{Call, Nothing, Route};
+use super::table::{Call, Nothing, Route, UPGRADE};
 use crate::api::AccessRole::{Admin, Operator, Viewer};
-use crate::api::{ClusterQuery, Drain, Explain, LoadPolicy, Push, Reload, ServiceQuery, Step};
+use crate::api::{
+    ClusterQuery, Drain, Explain, LoadPolicy, Push, Reload, ServiceQuery, Step, Upgrade, ZoneOrder,
+    ZoneQuery,
+};
 use crate::{Refusal, usage_csv};
 
 pub(super) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
-    [reading(), history(), caching(), operating(), administering()].into_iter().flatten().collect()
+    [reading(), history(), caching(), zones(), operating(), administering()]
+        .into_iter()
+        .flatten()
+        .collect()
 });
 
 fn reading() -> Vec<Route> {
@@ -133,6 +139,56 @@ fn caching() -> Vec<Route> {
     ]
 }
 
+fn zones() -> Vec<Route> {
+    vec![
+        Route::get(
+            (
+                "dnssec",
+                Viewer,
+                "The zones' keys, their DS records, and the next step of a rollover",
+            ),
+            async |call, ZoneQuery { zone }| {
+                call.who.may_reach(None)?;
+                call.control.zone_keys(zone).await
+            },
+        ),
+        Route::change(
+            ("dnssec/rollover", Admin, "Adds a key to a zone"),
+            async |call, ZoneOrder { zone, .. }| call.control.roll_keys(&zone, &call.by).await,
+        ),
+        Route::change(
+            ("dnssec/confirm", Admin, "Lets all keys retire but the one that the parent names"),
+            async |call, request| call.control.confirm_key(request, &call.by).await,
+        ),
+        Route::change(
+            ("dnssec/import", Admin, "Takes a zone's keys in BIND's format"),
+            async |call, request| call.control.import_keys(request, &call.by).await,
+        ),
+        Route::change(
+            ("transfer", Operator, "Transfers a secondary zone now, whatever its serial"),
+            async |call, ZoneOrder { zone, .. }| {
+                call.who.may_reach(None)?;
+                call.control.transfer_now(&zone).await
+            },
+        ),
+        Route::get(
+            ("acme", Viewer, "The ACME challenges that are served"),
+            async |call, Nothing {}| {
+                call.who.may_reach(None)?;
+                Ok(call.control.challenges().await)
+            },
+        ),
+        Route::change(
+            ("acme/present", Operator, "Serves an ACME challenge for a while"),
+            async |call, order| call.control.order_challenge(&call.who, order, true).await,
+        ),
+        Route::change(
+            ("acme/cleanup", Operator, "Removes an ACME challenge"),
+            async |call, order| call.control.order_challenge(&call.who, order, false).await,
+        ),
+    ]
+}
+
 fn operating() -> Vec<Route> {
     vec![
         Route::change(
@@ -170,6 +226,10 @@ fn administering() -> Vec<Route> {
         Route::change(("reload", Admin, "Reads the files again"), async |call, request: Reload| {
             call.control.reload(request.local, &call.by).await
         }),
+        Route::change(
+            (UPGRADE, Admin, "Starts the binary again, and hands over to it"),
+            async |call, Upgrade { .. }| call.control.upgrade().await,
+        ),
         Route::change(
             ("push", Admin, "Puts a version of the files in force on the fleet, or the one before"),
             async |call, request| {

@@ -31,7 +31,7 @@ impl IntoResponse for Refusal {
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Starting | Self::CutOff(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Starting | Self::Upgrading | Self::CutOff(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         failure(status, self.to_string())

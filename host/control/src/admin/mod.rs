@@ -44,14 +44,18 @@ const STRANGERS_LIFE: Duration = Duration::from_secs(30);
 
 /// Starts serving, and returns the address at which this machine reaches the API.
 pub async fn start(control: &Arc<Control>) -> anyhow::Result<SocketAddr> {
+    let listen = |address| control.succession.listen("admin", address);
+    let serve = |it| {
+        drop(tokio::spawn(Arc::clone(control).while_in_charge(accept(it, Arc::clone(control)))))
+    };
     let wanted = control.server.admin.unwrap_or(DEFAULT_ADMIN);
-    let listener = match TcpListener::bind(wanted).await {
+    let listener = match listen(wanted).await {
         // A port that the operator never asked for must not keep DNS from starting.
         Err(error) if error.kind() == ErrorKind::AddrInUse && control.server.admin.is_none() => {
             tracing::warn!(
                 "{wanted} is taken, so the admin API gets another port; set `admin` to choose one"
             );
-            TcpListener::bind((wanted.ip(), 0)).await
+            listen((wanted.ip(), 0).into()).await
         }
         listener => listener,
     };
@@ -59,16 +63,25 @@ pub async fn start(control: &Arc<Control>) -> anyhow::Result<SocketAddr> {
         anyhow::anyhow!("cannot listen on {wanted} for the admin API: {error}; change `admin`")
     })?;
     let mut address = listener.local_addr().context("the admin socket has no address")?;
-    tokio::spawn(accept(listener, Arc::clone(control)));
+    serve(listener);
     if !address.ip().is_loopback() && !address.ip().is_unspecified() {
         // The commands then need no certificate.
-        let listener = TcpListener::bind((DEFAULT_ADMIN.ip(), 0))
+        let listener = listen((DEFAULT_ADMIN.ip(), 0).into())
             .await
             .context("cannot listen on loopback for the admin API")?;
         address = listener.local_addr()?;
-        tokio::spawn(accept(listener, Arc::clone(control)));
+        serve(listener);
     }
-    control.store.write_admin_address(address, &control.config_path)?;
+    let control = Arc::clone(control);
+    if !control.succession.is_heir {
+        return control.store.write_admin_address(address, &control.config_path).map(|()| address);
+    }
+    // Until then the commands are for the old process.
+    tokio::spawn(Arc::clone(&control).while_in_charge(async move {
+        if let Err(error) = control.store.write_admin_address(address, &control.config_path) {
+            tracing::error!("{error:#}");
+        }
+    }));
     Ok(address)
 }
 

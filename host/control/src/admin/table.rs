@@ -27,6 +27,7 @@ use crate::tokens::OWN_TOKEN;
 use crate::{Control, Refusal};
 
 pub(super) const PREFIX: &str = "/api/v1/";
+pub(super) const UPGRADE: &str = "upgrade";
 /// The largest module in base64, and its parameters.
 const BODY_BYTES: usize = MODULE_BYTES / 2 * 3;
 
@@ -225,6 +226,8 @@ impl Route {
         let author = by.as_deref().unwrap_or(OWN_TOKEN).to_owned();
         let result = async {
             who.need(self.role)?;
+            let is_held_up = self.is_audited && self.path != UPGRADE;
+            let _change = is_held_up.then(|| control.succession.admit_change()).transpose()?;
             (self.handler)(Call { control: Arc::clone(&control), who, by: by? }, input).await
         };
         let result = result.await;

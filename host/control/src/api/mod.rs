@@ -9,6 +9,7 @@ mod history;
 mod overview;
 mod page;
 mod policies;
+mod zones;
 
 use std::collections::BTreeMap;
 
@@ -24,6 +25,7 @@ pub use policies::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_source::Problems;
+pub use zones::*;
 
 /// The body of every response whose status is not 200.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -85,6 +87,9 @@ pub struct Status {
     pub queries: u64,
     /// Why the last reload was refused, until one succeeds.
     pub reload_error: Option<String>,
+    /// What keeps a log or the history from being written, or a zone from being signed or transferred.
+    pub troubles: Vec<String>,
+    pub process_id: u32,
     pub fleet: Option<FleetStatus>,
     pub drained_sites: Vec<String>,
     pub zones: Vec<ZoneStatus>,
@@ -96,8 +101,11 @@ pub struct Status {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneStatus {
     pub name: String,
+    /// None for a secondary that has no valid copy.
     pub serial: Option<u32>,
     pub records: usize,
+    pub signed: bool,
+    pub transfer: Option<TransferStatus>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

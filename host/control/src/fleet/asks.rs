@@ -11,7 +11,7 @@ use windrose_fleet::{Asker, Delivery};
 use super::Fleet;
 use super::wire::{Ask, Reply};
 use crate::Refusal;
-use crate::api::Done;
+use crate::api::{ChallengeOrder, Done};
 use crate::control::lock;
 
 /// Enough to fetch and read large zones, and for the first round of new checks.
@@ -51,6 +51,10 @@ impl Fleet {
             Ask::Abandon { service } => {
                 self.abandon(service, None).await;
                 Ok(Vec::new())
+            }
+            Ask::Challenge { order, is_served } => {
+                let set = self.control.set_challenge(&order, is_served).await;
+                set.map(|_| Vec::new()).map_err(|it| it.to_string())
             }
             Ask::Survey { site, survey } => return self.hear_survey(site, survey),
         };
@@ -101,6 +105,24 @@ impl Fleet {
         let mut replies = JoinSet::from_iter(nodes.iter().map(one)).join_all().await;
         replies.sort();
         replies
+    }
+
+    /// Has the other nodes do as this one has, and returns what the operator should know.
+    pub(crate) async fn spread_challenge(
+        self: &Arc<Self>,
+        order: ChallengeOrder,
+        is_served: bool,
+    ) -> Vec<String> {
+        let (live, all) =
+            (self.live_nodes(), Vec::from_iter(lock(&self.roster).peers.keys().cloned()));
+        let away = all.iter().filter(|name| !live.iter().any(|it| *it == ***name));
+        let away = away.map(|it| (it.to_string(), Err("it is not heard".into())));
+        let others = Vec::from_iter(live.iter().filter(|it| **it != self.broker.node).cloned());
+        let replies = self.ask_all(&others, Ask::Challenge { order, is_served }).await;
+        let failures = replies.into_iter().chain(away);
+        failures
+            .filter_map(|(node, it)| Some(format!("node {node} has not done so: {}", it.err()?)))
+            .collect()
     }
 
     /// Returns the warnings, unless a node refuses.

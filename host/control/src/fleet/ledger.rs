@@ -29,6 +29,7 @@ pub(super) struct Entries {
     pub drains: BTreeMap<Target, Marks>,
     pub policies: HashMap<String, (u64, Arc<PolicyEntry>)>,
     pub pushes: (u64, Pushes),
+    pub keys: super::keys::Shared,
     read: u64,
     /// Moves when `policies` or `pushes` does.
     changes: u64,
@@ -61,8 +62,7 @@ pub(super) struct Ledger {
     caught_up: watch::Sender<Option<u64>>,
     /// The same, once the node has done what it can to follow.
     settled: watch::Sender<Option<u64>>,
-    /// Raised when the copy may be wrong. After a split, NATS 2.9 can leave replicas that number their
-    /// messages differently, and a reader that goes from one to another then skips some.
+    /// Raised when the copy may be wrong, as it can be after the brokers have been split. It is then read anew.
     pub doubted: Notify,
     /// By the service, or by nothing for the pushes: what could not be taken up, why, and when.
     troubles: Mutex<BTreeMap<String, (u64, String, Instant)>>,
@@ -152,6 +152,7 @@ impl Fleet {
             };
             let (sequence, mut is_change) = (delivery.sequence, false);
             match delivery.word(0) {
+                "keys" => self.hear_keys(&delivery),
                 "node" => self.hear_beat(&delivery, false),
                 "drain" => self.hear_drain(&delivery).into_iter().for_each(|it| {
                     drains::merge(lock(entries).drains.entry(it.target).or_default(), &it.marks)

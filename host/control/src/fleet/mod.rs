@@ -8,6 +8,7 @@ mod drains;
 mod errands;
 mod health;
 mod history;
+mod keys;
 mod ledger;
 mod membership;
 mod owners;
@@ -78,7 +79,7 @@ pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
         key: (u128::from(half(0)) << 64 | u128::from(half(1))).to_be_bytes(),
         shelf: shelf::Shelf::open(&control.server.state_dir)?,
         membership: Mutex::new(membership::read(control, config)?),
-        roster: Mutex::default(),
+        roster: Mutex::new(roster::Roster::new(control.succession.boot)),
         ledger: Default::default(),
         drains: Default::default(),
         panels: Mutex::default(),
@@ -154,6 +155,8 @@ impl Fleet {
             ),
         }
         self.take_drains().await;
+        drop(timeout(FIRST_CONTACT, self.step_keys()).await);
+        tokio::spawn(Arc::clone(self).keep_keys());
         lock(&self.roster).beat_soon();
     }
 

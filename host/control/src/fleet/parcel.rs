@@ -27,7 +27,7 @@ impl Parcel {
         let Some((config, text)) = Config::load_for_push(path, &mut problems) else {
             return Err(problems);
         };
-        drop(zones::load(&config, &mut problems));
+        drop(zones::load(&config, None, &mut problems));
         for (rule, &line) in
             config.services.iter().flat_map(|it| it.rules.iter().zip(&it.rule_lines))
         {

@@ -51,11 +51,11 @@ pub(super) struct Roster {
     pub wants_retelling: bool,
 }
 
-impl Default for Roster {
-    fn default() -> Self {
+impl Roster {
+    pub fn new(boot: u64) -> Self {
         let (own, peers, run, namesake) = Default::default();
         Self {
-            boot: fastrand::u64(..),
+            boot,
             own,
             peers,
             run,

@@ -181,6 +181,11 @@ pub(super) enum Ask {
         site: String,
         errand: Errand,
     },
+    /// To serve an ACME challenge, or to stop.
+    Challenge {
+        order: crate::api::ChallengeOrder,
+        is_served: bool,
+    },
 }
 
 /// With warnings, or why not.

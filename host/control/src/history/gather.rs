@@ -35,7 +35,7 @@ impl Control {
 
         let is_sampled = desk.sampled.is_none_or(|it| it.elapsed() >= SAMPLE_EVERY);
         desk.sampled = if is_sampled { Some(Instant::now()) } else { desk.sampled };
-        for watched in &current.deployment.services {
+        for watched in &*current.deployment.services {
             let config = &watched.service.config;
             let states = if is_sampled && !config.checks.is_empty() {
                 watched.states(&current.drains)

@@ -52,12 +52,16 @@ pub async fn listen_for_agents(
         }));
     }
     let Some(address) = control.server.agents else { return Ok(()) };
-    let listener = TcpListener::bind(address).await;
+    let listener = control.succession.listen("agents", address).await;
     let listener = listener.map_err(|error| {
         anyhow!("cannot listen on {address} for agents: {error}; change `agents`")
     })?;
     tracing::info!(key = %identity.public, "agents may link to {address}");
-    tokio::spawn(accept(Arc::clone(control), listener, acceptor));
+    tokio::spawn(Arc::clone(control).while_in_charge(accept(
+        Arc::clone(control),
+        listener,
+        acceptor,
+    )));
     Ok(())
 }
 

@@ -65,7 +65,7 @@ impl Control {
             &[],
             self.demand_groups.load(Relaxed) as f64,
         );
-        for watched in &deployment.services {
+        for watched in &*deployment.services {
             let outlook = watched.service.outlook.load();
             for (endpoint, burden) in watched
                 .service

@@ -7,6 +7,7 @@ mod fleet;
 mod forwarding;
 mod measuring;
 mod recording;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -53,6 +54,7 @@ impl Control {
         let Some(current @ Current { deployment, drains, .. }) = current else { return page };
         page += &render(|| self.record_measuring(deployment));
         page += &render(|| self.record_fleet(current));
+        page += &render(|| self.record_zones(deployment));
         for family in FAMILIES {
             let start = page.len();
             for services in deployment.services.chunks(SERVICES_A_PART) {

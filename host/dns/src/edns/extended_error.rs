@@ -6,11 +6,13 @@ pub enum ExtendedErrorCode {
     Other = 0,
     Stale = 3,
     CachedError = 13,
+    NotReady = 14,
     Prohibited = 18,
     StaleNxDomain = 19,
     NotAuthoritative = 20,
     NotSupported = 21,
     NetworkError = 23,
+    InvalidQueryType = 30,
 }
 
 /// Why a query failed, for whoever reads the reply.

@@ -1,8 +1,10 @@
 //! EDNS (RFC 6891) and its options.
 
+mod cookie;
 mod extended_error;
 mod subnet;
 
+pub use cookie::{Cookie, ServerCookie};
 pub use extended_error::{ExtendedError, ExtendedErrorCode};
 pub use subnet::ClientSubnet;
 
@@ -13,6 +15,7 @@ pub const MIN_PAYLOAD: u16 = 512;
 
 pub(crate) const NSID: u16 = 3;
 pub const SUBNET: u16 = 8;
+pub(crate) const COOKIE: u16 = 10;
 pub(crate) const EXTENDED_ERROR: u16 = 15;
 /// Our own, from the range for local use. The lowest bit of its first byte marks a predicted look-up.
 pub const TRAIL: u16 = 65_434;
@@ -23,7 +26,10 @@ pub struct Edns {
     /// The largest UDP reply that the client takes; at least 512.
     pub payload: u16,
     pub dnssec_ok: bool,
+    /// Whether the client takes NXDOMAIN with a compact denial (RFC 9824 §5.1).
+    pub compact_ok: bool,
     pub subnet: Option<ClientSubnet>,
+    pub cookie: Option<Cookie>,
     /// Whether the client asked which server it has reached (RFC 5001).
     pub wants_nsid: bool,
     /// Whether a forwarder of ours has sent it ahead of any client.
@@ -37,7 +43,9 @@ impl Edns {
         Self {
             payload: class.max(MIN_PAYLOAD),
             dnssec_ok,
+            compact_ok: dnssec_ok && ttl[2] & 0x40 != 0,
             subnet: None,
+            cookie: None,
             wants_nsid: false,
             is_predicted: false,
         }
@@ -54,6 +62,10 @@ impl Edns {
                 // With two subnets there is no telling which one a cache will file the reply under.
                 SUBNET if self.subnet.is_some() => return Err(Defect::BadSubnet),
                 SUBNET => self.subnet = Some(ClientSubnet::read(value).ok_or(Defect::BadSubnet)?),
+                // RFC 7873 §5.2: only the first counts.
+                COOKIE if self.cookie.is_none() => {
+                    self.cookie = Some(Cookie::read(value).ok_or(Defect::Malformed)?)
+                }
                 NSID => self.wants_nsid = true,
                 TRAIL => self.is_predicted = value.first().is_some_and(|it| it & 1 == 1),
                 _ => {}

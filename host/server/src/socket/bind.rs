@@ -1,7 +1,9 @@
 //! Takes the listening addresses, for all cores at once.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
@@ -30,6 +32,7 @@ impl BindError {
             ErrorKind::AddrInUse => "stop the server that is already there, or change `listen`",
             ErrorKind::PermissionDenied => "grant CAP_NET_BIND_SERVICE, or use a port above 1023",
             ErrorKind::AddrNotAvailable => "list only this machine's addresses in `listen`",
+            ErrorKind::Unsupported => "put `threads` back, or restart the server",
             _ => "change `listen`",
         }
     }
@@ -50,9 +53,18 @@ pub struct Sockets {
 impl Sockets {
     /// Blocks for a moment if an address is in use.
     pub fn bind(addresses: &[SocketAddr], cores: usize) -> Result<Self, BindError> {
+        Self::take_or_bind(addresses, cores, &HashMap::new())
+    }
+
+    /// `inherited` has the [`Self::labelled`] sockets of another process.
+    pub fn take_or_bind(
+        addresses: &[SocketAddr],
+        cores: usize,
+        inherited: &HashMap<String, OwnedFd>,
+    ) -> Result<Self, BindError> {
         let started = Instant::now();
         loop {
-            match Self::bind_once(addresses, cores) {
+            match Self::bind_once(addresses, cores, inherited) {
                 Err(error)
                     if error.cause.kind() == ErrorKind::AddrInUse
                         && started.elapsed() < RELEASE_WAIT =>
@@ -64,16 +76,39 @@ impl Sockets {
         }
     }
 
-    fn bind_once(addresses: &[SocketAddr], cores: usize) -> Result<Self, BindError> {
+    /// Copies of them all, for the process that may take over.
+    pub fn labelled(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+        let cores = self.by_core.iter().enumerate();
+        let all = cores.flat_map(|(core, listeners)| {
+            listeners.iter().flat_map(move |it| {
+                [("UDP", &it.udp), ("TCP", &it.tcp)].map(|(protocol, socket)| {
+                    Ok((label(it.address, protocol, core), socket.try_clone()?.into()))
+                })
+            })
+        });
+        all.collect()
+    }
+
+    fn bind_once(
+        addresses: &[SocketAddr],
+        cores: usize,
+        inherited: &HashMap<String, OwnedFd>,
+    ) -> Result<Self, BindError> {
         let mut by_core: Vec<Vec<Listener>> = (0..cores).map(|_| Vec::new()).collect();
         for &address in addresses {
             for (core, listeners) in by_core.iter_mut().enumerate() {
                 let open = |protocol, kind| {
-                    open(address, kind, core, cores).map_err(|cause| BindError {
-                        address,
-                        protocol,
-                        cause,
-                    })
+                    let get = |core| inherited.get(&label(address, protocol, core));
+                    let socket = match (get(core), get(0), get(cores)) {
+                        (Some(socket), _, None) => socket.try_clone().map(Socket::from),
+                        (_, None, _) => open(address, kind, core, cores),
+                        // The kernel would go on sending a share of the queries to a socket that no one reads.
+                        _ => Err(io::Error::new(
+                            ErrorKind::Unsupported,
+                            "the running server has another number of threads",
+                        )),
+                    };
+                    socket.map_err(|cause| BindError { address, protocol, cause })
                 };
                 listeners.push(Listener {
                     address,
@@ -84,6 +119,10 @@ impl Sockets {
         }
         Ok(Self { by_core })
     }
+}
+
+fn label(address: SocketAddr, protocol: &str, core: usize) -> String {
+    format!("dns {address} {protocol} {core}")
 }
 
 /// The cores share a port through `SO_REUSEPORT`, which would as gladly share it with another
@@ -99,6 +138,9 @@ fn open(address: SocketAddr, kind: Type, core: usize, cores: usize) -> io::Resul
         socket.set_reuse_address(true)?;
         // Accepted connections inherit it.
         socket.set_tcp_nodelay(true)?;
+        // glommio switches a listener between blocking and not, so while two processes share one, either may
+        // find itself in an accept that blocks.
+        socket.set_read_timeout(Some(Duration::from_millis(1)))?;
     } else {
         socket.set_recv_buffer_size(UDP_BUFFER)?;
         socket.set_send_buffer_size(UDP_BUFFER)?;

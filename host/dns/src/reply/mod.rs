@@ -1,10 +1,12 @@
 //! Encodes a reply into a caller's buffer.
 
+mod canonical;
+
 use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 
-use crate::edns::{self, ExtendedError};
+use crate::edns::{self, Cookie, ExtendedError, ServerCookie};
 use crate::{CLASS_IN, HEADER_LEN, Query, Rcode, RecordType, name};
 
 /// How many places are remembered for compression. Later names are still compressed against
@@ -54,6 +56,10 @@ pub struct Reply<'a> {
     pub offers_recursion: bool,
     /// The scope prefix length for the client subnet option.
     pub scope: u8,
+    /// Sent only to a client that has sent a cookie.
+    pub cookie: Option<ServerCookie>,
+    /// Whether it is NXDOMAIN with a compact denial.
+    pub is_compact: bool,
 }
 
 impl<'a> Reply<'a> {
@@ -65,7 +71,11 @@ impl<'a> Reply<'a> {
         buffer.get_mut(HEADER_LEN..len)?.copy_from_slice(query.question);
         let opt_len = query.edns.as_ref().map_or(0, |edns| {
             let nsid_len = if edns.wants_nsid && !nsid.is_empty() { 4 + nsid.len() } else { 0 };
-            OPT_LEN + edns.subnet.as_ref().map_or(0, |subnet| 4 + subnet.len()) + nsid_len
+            let cookie_len = if edns.cookie.is_some() { 4 + Cookie::LEN } else { 0 };
+            OPT_LEN
+                + edns.subnet.as_ref().map_or(0, |subnet| 4 + subnet.len())
+                + nsid_len
+                + cookie_len
         });
         let limit = buffer.len().checked_sub(opt_len).filter(|&limit| limit >= len)?;
         Some(Self {
@@ -79,6 +89,8 @@ impl<'a> Reply<'a> {
             authoritative: false,
             offers_recursion: false,
             scope: 0,
+            cookie: None,
+            is_compact: false,
         })
     }
 
@@ -101,12 +113,9 @@ impl<'a> Reply<'a> {
         let [s0, s1, s2, s3] = ttl.to_be_bytes();
         self.put(&[t0, t1, c0, c1, s0, s1, s2, s3, 0, 0])?;
         let start = self.len;
-        // RFC 3597 §4: only names in the types of RFC 1035 may be compressed.
-        match record_type {
-            RecordType::NS | RecordType::CNAME | RecordType::PTR => self.put_names(data, 0, 1)?,
-            RecordType::MX => self.put_names(data, 2, 1)?,
-            RecordType::SOA => self.put_names(data, 0, 2)?,
-            _ => self.put(data)?,
+        match compressed_names(record_type) {
+            (_, 0) => self.put(data)?,
+            (skip, count) => self.put_names(data, skip, count)?,
         }
         let length = (self.len - start) as u16;
         self.buffer[start - 2..start].copy_from_slice(&length.to_be_bytes());
@@ -154,6 +163,7 @@ impl<'a> Reply<'a> {
         Ok(())
     }
 
+    #[inline]
     pub fn mark(&self) -> Mark {
         Mark { len: self.len, counts: self.counts }
     }
@@ -221,11 +231,14 @@ impl<'a> Reply<'a> {
         let Some(edns) = &self.query.edns else { return Ok(false) };
         let ([t0, t1], [p0, p1]) = (RecordType::OPT.0.to_be_bytes(), payload.to_be_bytes());
         // RFC 3225 §3: DO is copied.
-        let flags = u8::from(edns.dnssec_ok) << 7;
+        let flags = u8::from(edns.dnssec_ok) << 7 | u8::from(self.is_compact) << 6;
         self.put(&[0, t0, t1, p0, p1, rcode as u8 >> 4, 0, flags, 0, 0, 0])?;
         let start = self.len;
         if let Some(subnet) = &edns.subnet {
             self.put_option(edns::SUBNET, &subnet.echo(self.scope)[..subnet.len()], &[])?;
+        }
+        if let (Some(theirs), Some(ours)) = (&edns.cookie, self.cookie) {
+            self.put_option(edns::COOKIE, &theirs.client, &ours)?;
         }
         if edns.wants_nsid && !nsid.is_empty() {
             self.put_option(edns::NSID, nsid, &[])?;
@@ -322,5 +335,17 @@ impl<'a> Reply<'a> {
                 _ => return false,
             }
         }
+    }
+}
+
+/// After how many bytes a type's data has how many names that we compress. RFC 3597 §4 allows that only
+/// in the types of RFC 1035.
+#[inline]
+fn compressed_names(record_type: RecordType) -> (usize, usize) {
+    match record_type {
+        RecordType::NS | RecordType::CNAME | RecordType::PTR => (0, 1),
+        RecordType::MX => (2, 1),
+        RecordType::SOA => (0, 2),
+        _ => (0, 0),
     }
 }

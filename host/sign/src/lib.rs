@@ -1,0 +1,19 @@
+//! Signs answers as they are given (DNSSEC), and messages between servers (TSIG).
+
+#![forbid(unsafe_code)]
+
+mod bind_format;
+mod cache;
+pub mod denial;
+mod generation;
+mod key;
+mod keyring;
+mod signer;
+mod tsig;
+
+pub use bind_format::read_bind_key;
+pub use generation::{Generation, Lineage, Phase};
+pub use key::Key;
+pub use keyring::{Keyring, Keyrings};
+pub use signer::{Order, Signer, Variety};
+pub use tsig::Tsig;
