@@ -12,6 +12,7 @@ use crate::acme::AcmeCommand;
 use crate::cache::CacheCommand;
 use crate::clusters::ClustersCommand;
 use crate::dnssec::DnssecCommand;
+use crate::import::ImportCommand;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
 use crate::token::TokenCommand;
@@ -57,6 +58,9 @@ pub enum Command {
         #[arg(long, default_value = "example.com")]
         zone: String,
     },
+    /// Write a configuration and zone files from those of another server
+    #[command(subcommand)]
+    Import(ImportCommand),
     /// Report every problem in the configuration, its zones and its policies
     Check,
     /// Serve DNS; SIGHUP reloads, SIGTERM stops

@@ -13,6 +13,7 @@ mod demo;
 mod dnssec;
 mod explain;
 mod fleet;
+mod import;
 mod init;
 mod logging;
 mod manual;
@@ -61,6 +62,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
     match arguments.command {
         Command::Demo(options) => demo::run(options).await,
         Command::Init { zone } => output.done(&init::run(config, &zone)?),
+        Command::Import(command) => import::run(command, config, output),
         Command::Check if AgentConfig::is_in(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
         Command::Serve { log_level, take_over } => serve::run(config, log_level, take_over).await,

@@ -244,18 +244,22 @@ fn a_host_name_at_the_apex_is_answered_with_its_addresses_as_they_change() {
     let lab =
         Lab::forwarder(&[upstream], "", &named_service("own.example", "", &["cdn.example.com"]))
             .started();
-    let ask = |record_type| Question::new("own.example", record_type).ask(lab.dns);
-    assert_eq!(addresses(&ask(RecordType::A)), ["192.0.2.1", "192.0.2.2"]);
-    assert_eq!(addresses(&ask(RecordType::AAAA)), ["2001:db8::1"]);
+    let ask = |record_type| {
+        let mut all = addresses(&Question::new("own.example", record_type).ask(lab.dns));
+        all.sort();
+        all
+    };
+    assert_eq!(ask(RecordType::A), ["192.0.2.1", "192.0.2.2"]);
+    assert_eq!(ask(RecordType::AAAA), ["2001:db8::1"]);
     assert_holds!(lab.dig("own.example SOA"), "ANSWER: 1", "hostmaster");
     origin.folder.edit("example.com.zone", "192.0.2.2", "192.0.2.3");
     origin.run("reload");
-    wait_until("it follows", || addresses(&ask(RecordType::A)) == ["192.0.2.1", "192.0.2.3"]);
+    wait_until("it follows", || ask(RecordType::A) == ["192.0.2.1", "192.0.2.3"]);
     drop(unbound);
     lab.run("cache flush");
     wait_until("a look-up has failed", || {
         lab.run("cache flush");
         lab.log().contains("cannot resolve cdn.example.com")
     });
-    assert_eq!(addresses(&ask(RecordType::A)), ["192.0.2.1", "192.0.2.3"]);
+    assert_eq!(ask(RecordType::A), ["192.0.2.1", "192.0.2.3"]);
 }

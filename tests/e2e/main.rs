@@ -1,7 +1,13 @@
 //! Runs the real binary beside real programs. With `IO_URING=blocked` every server is started
 //! under a seccomp filter like Docker's, and so serves from plain threads.
 
+mod abuse;
+mod acme;
+mod dnssec;
+mod gdnsd;
 mod rig;
+mod secondary;
+mod upgrade;
 
 mod access;
 mod admin;

@@ -3,9 +3,9 @@
 use std::process::Command;
 
 use serde_json::{Value, json};
-use windrose_harness::free_port;
+use windrose_harness::{free_port, wait_until};
 
-use crate::rig::{Backend, Fleet, ROOT, WWW, outputs, service, web_check};
+use crate::rig::{Backend, Fleet, Heirs, Named, ROOT, WWW, outputs, service, web_check};
 
 const VALIDATE: &str = "
 import json, sys, jsonschema
@@ -18,12 +18,31 @@ for name, schema, value in cases:
 fn every_operation_is_served_as_it_is_described() {
     let port = free_port();
     let _backend = Backend::start("127.0.0.2", port);
-    let fleet = Fleet::<1>::serve(
+    let named = Named::start("", "allow-transfer { any; };");
+    let mut fleet = Fleet::<1>::new(
         &(web_check(port, "")
             + "[forward]\nupstreams = \"127.0.0.1:1\"\nallow = \"127.0.0.1\"\n"
             + &service("check = \"web\"", &["127.0.0.2 site = \"fra\", spare = [\"127.0.0.3\"]"])),
     );
+    fleet.nodes[0].edit("[fleet]", &format!("[fleet]\nsecret = \"{}\"", "s".repeat(32)));
+    fleet.nodes[0].edit(
+        "[server]",
+        &format!("primaries = \"127.0.0.1:{}\"\ndnssec = true\n[server]", named.port),
+    );
+    fleet.start();
     let lab = &fleet.nodes[0];
+    wait_until("it has a key", || !lab.read("dnssec")[0]["keys"][0].is_null());
+    let key = outputs(
+        Command::new("dnssec-keygen")
+            .args("-q -a 15 -f KSK example.com".split(' '))
+            .current_dir(lab.folder.path()),
+        true,
+    );
+    let [public, private] =
+        ["key", "private"].map(|it| lab.folder.read(&format!("{}.{it}", key.trim())));
+    let (zone, tag) =
+        (json!({ "zone": "example.com" }), lab.read("dnssec")[0]["keys"][0]["tag"].take());
+    let mut heirs = Heirs::default();
     let (description, path) = (lab.read("openapi.json"), format!("{ROOT}/docs/openapi.json"));
     let text = serde_json::to_string_pretty(&description).unwrap() + "\n";
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
@@ -53,6 +72,16 @@ fn every_operation_is_served_as_it_is_described() {
         ("reload", json!({})),
         ("cache/flush", json!({ "name": "example.org" })),
         ("hints", json!("text")),
+        ("dnssec/rollover", zone.clone()),
+        (
+            "dnssec/import",
+            json!({ "keys": [{ "name": "a", "public": public, "private": private }] }),
+        ),
+        ("dnssec/confirm", json!({ "zone": "example.com", "tag": tag })),
+        ("transfer", zone),
+        ("acme/present", json!({ "name": WWW, "value": "a" })),
+        ("acme/cleanup", json!({ "name": "example.com" })),
+        ("upgrade", json!({})),
         ("tokens", json!({ "name": "new", "role": "viewer" })),
         ("tokens/revoke", json!({ "name": "new" })),
     ];
@@ -97,6 +126,7 @@ fn every_operation_is_served_as_it_is_described() {
             tokens.iter().position(|it| operation["security"][0]["token"][0] == it.0).unwrap();
         for (index, (role, token)) in tokens[..=least].iter().enumerate() {
             let (status, reply) = lab.call(token, &format!("{route}{query}"), body.clone());
+            heirs.note(reply["message"].as_str().unwrap_or_default());
             assert_eq!(
                 status,
                 if index == least { 200 } else { 403 },

@@ -71,7 +71,7 @@ fn unusual_queries_get_the_replies_that_the_standards_ask_for() {
         ),
         ("+noedns +opcode=15 +header-only", &["opcode: RESERVED15, status: NOTIMP", "flags: qr;"]),
         ("+opcode=5 SOA", &["NOTIMP", "EDNS: version: 0"]),
-        ("+header-only", &["FORMERR", "EDNS: version: 0"]),
+        ("+header-only +nocookie", &["FORMERR", "EDNS: version: 0"]),
         (
             "+edns=1 +noednsneg +ednsopt=100 SOA",
             &["BADVERS", "flags: qr;", "ANSWER: 0", "EDNS: version: 0"],

@@ -90,7 +90,8 @@ fn idle_and_trickling_connections_are_closed() {
 fn slow_clients_cannot_shut_out_good_ones() {
     let records = format!("big TXT {}", format!("{} ", "x".repeat(250)).repeat(200));
     let mut lab = Lab::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
-    let (files, memory) = (lab.process().open_files(), lab.process().memory());
+    assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
+    let (files, memory) = (lab.process().open_sockets(), lab.process().memory());
     let (mut regular, mut slow) = (connect(&lab), Vec::new());
     // Some stop inside a query, and some ask for 50 MB and read none of it.
     let stalls = [
@@ -104,21 +105,19 @@ fn slow_clients_cannot_shut_out_good_ones() {
         assert!(is_served(&mut connect(&lab)) && is_served(&mut regular));
     }
     assert!(lab.metric("windrose_tcp_evicted_total") >= 80.0);
-    wait_until("the cap holds", || lab.process().open_files() <= files + 20);
+    wait_until("the cap holds", || lab.process().open_sockets() <= files + 20);
     assert!(lab.process().memory() < memory + 20.0);
 }
 
 #[test]
 fn connections_that_come_and_go_leave_nothing_behind() {
     let mut lab = Lab::serve("", "");
-    // Until every core has served and the history is open, the count may still rise.
+    // Until every core has served, the count may still rise.
     assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
-    lab.run("usage");
-    let files = lab.process().open_files();
+    let files = lab.process().open_sockets();
     let mut churn = |count| {
         (0..count).for_each(|_| assert!(is_served(&mut connect(&lab))));
-        // Each of the two logs is opened with its first line.
-        wait_until("all are closed", || lab.process().open_files() <= files + 2);
+        wait_until("all are closed", || lab.process().open_sockets() <= files);
         lab.process().peak_memory()
     };
     let (before, after) = (churn(500), churn(8000));

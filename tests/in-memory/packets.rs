@@ -73,6 +73,8 @@ fn stricter_by(bytes: &[u8], query: &Query, theirs: &Message) -> Option<&'static
         Defect::BadSubnet if !has_one_exact_subnet(bytes, theirs) => {
             Some("RFC 7871 §6: no surplus, no scope")
         }
+        Defect::OnlyCookie if theirs.queries.is_empty() => Some("RFC 7873 §5.4: no question"),
+        Defect::Malformed if has_odd_cookie(theirs) => Some("RFC 7873 §5.2.2: a cookie's length"),
         Defect::Malformed if theirs.queries.len() != 1 => Some("RFC 9619: one question"),
         Defect::Malformed if !decoder.is_empty() => {
             Some("RFC 1035 §4.1: nothing follows the last section")
@@ -92,6 +94,11 @@ fn stricter_by(bytes: &[u8], query: &Query, theirs: &Message) -> Option<&'static
         }
         _ => None,
     }
+}
+
+fn has_odd_cookie(theirs: &Message) -> bool {
+    let cookie = theirs.edns.as_ref().and_then(|it| it.option(EdnsCode::Cookie));
+    matches!(cookie, Some(EdnsOption::Unknown(_, value)) if !matches!(value.len(), 8 | 16..=40))
 }
 
 /// Whether the subnet that hickory found is in the message just as RFC 7871 would have it.

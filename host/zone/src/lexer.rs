@@ -4,37 +4,42 @@ use crate::limits;
 use crate::slip::{Result, slip};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Token<'a> {
+pub struct Token<'a> {
     /// Without its quotes, and with its escapes as written.
-    pub(crate) text: &'a [u8],
-    pub(crate) quoted: bool,
+    pub text: &'a [u8],
+    pub quoted: bool,
     /// Nothing parts it from the token before, as with the value in `alpn="h2"`.
-    pub(crate) joined: bool,
+    pub joined: bool,
 }
 
 /// A directive or a record: one line, or several inside parentheses.
 #[derive(Default)]
-pub(crate) struct Entry<'a> {
-    pub(crate) line: u32,
+pub struct Entry<'a> {
+    pub line: u32,
     /// It begins with white space, so it has the owner of the record before.
-    pub(crate) indented: bool,
-    pub(crate) tokens: Vec<Token<'a>>,
+    pub indented: bool,
+    pub tokens: Vec<Token<'a>>,
 }
 
-pub(crate) struct Lexer<'a> {
+pub struct Lexer<'a> {
     rest: &'a [u8],
     line: u32,
 }
 
 impl<'a> Lexer<'a> {
     /// `text` has LF line ends.
-    pub(crate) fn new(text: &'a [u8]) -> Self {
+    pub fn new(text: &'a [u8]) -> Self {
         Self { rest: text, line: 1 }
+    }
+
+    /// The one that it has come to.
+    pub fn line(&self) -> u32 {
+        self.line
     }
 
     /// Reads the next entry that has tokens; none at the end of the text. After an error the
     /// faulty entry has been passed over, so reading can go on.
-    pub(crate) fn next(&mut self, entry: &mut Entry<'a>) -> Option<Result> {
+    pub fn next(&mut self, entry: &mut Entry<'a>) -> Option<Result> {
         while !self.rest.is_empty() {
             entry.line = self.line;
             entry.indented = matches!(self.rest, [b' ' | b'\t', ..]);

@@ -10,7 +10,7 @@ mod catalog;
 mod draft;
 mod generate;
 mod head;
-mod lexer;
+pub mod lexer;
 pub mod limits;
 mod packing;
 mod period;
@@ -23,5 +23,7 @@ mod zone;
 
 pub use catalog::Catalog;
 pub use draft::{Draft, Overlay};
+pub use period::seconds;
+pub use slip::Slip;
 pub use timers::Timers;
 pub use zone::{Found, Node, RecordSet, Zone, target};

@@ -9,7 +9,7 @@ pub(crate) fn decimal<T: TryFrom<u64>>(text: &[u8]) -> Option<T> {
 }
 
 /// Seconds, or BIND's `1w2d3h4m5s` in any case.
-pub(crate) fn seconds(text: &[u8]) -> Option<u32> {
+pub fn seconds(text: &[u8]) -> Option<u32> {
     decimal(text).or_else(|| {
         let add = |total: u32, part: &[u8]| {
             let (unit, digits) = part.split_last()?;

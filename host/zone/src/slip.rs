@@ -4,9 +4,9 @@ use std::borrow::Cow;
 
 /// A message and its fix, to be reported with the entry's file and line.
 #[derive(Debug)]
-pub(crate) struct Slip {
-    pub(crate) message: String,
-    pub(crate) fix: Cow<'static, str>,
+pub struct Slip {
+    pub message: String,
+    pub fix: Cow<'static, str>,
 }
 
 pub(crate) type Result<T = ()> = std::result::Result<T, Box<Slip>>;

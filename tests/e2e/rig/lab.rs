@@ -149,7 +149,7 @@ impl Lab {
         self.folder.edit("windrose.toml", from, to);
     }
 
-    fn command(&self, arguments: &str) -> Command {
+    pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(WINDROSE);
         command.args(arguments.split(' ')).current_dir(self.folder.path());
         command.env("USER", "tester").env_remove("SUDO_USER");

@@ -24,6 +24,23 @@ impl Resolver {
         Self::unbound_among(port, &[server], settings)
     }
 
+    /// It trusts example.com's keys by these DS records, and believes nothing that they do not prove.
+    pub fn validating(port: u16, server: SocketAddr, anchors: &[String]) -> Self {
+        let mut settings =
+            Vec::from_iter(anchors.iter().map(|it| format!("trust-anchor: \"{it}\"")));
+        let strict = [
+            PATIENT,
+            "module-config: \"validator iterator\"",
+            "harden-algo-downgrade: yes",
+            "qname-minimisation-strict: yes",
+            "use-caps-for-id: yes",
+            "trust-anchor-signaling: no",
+            "val-log-level: 2",
+        ];
+        settings.extend(strict.map(String::from));
+        Self::unbound(port, server, &Vec::from_iter(settings.iter().map(|it| &**it)))
+    }
+
     pub fn unbound_among(port: u16, servers: &[SocketAddr], settings: &[&str]) -> Self {
         let stub = String::from_iter(
             servers.iter().map(|it| format!("stub-addr: {}@{}\n ", it.ip(), it.port())),
@@ -79,8 +96,9 @@ impl Resolver {
         Self { _process: process, _folder: folder, address }
     }
 
+    /// The reply says whether it has been validated.
     pub fn send(&self, name: &str, record_type: RecordType) -> Sent {
-        Question { flags: 0x0100, edns: Some((8000, 0)), ..Question::new(name, record_type) }
+        Question { flags: 0x0120, edns: Some((8000, 0)), ..Question::new(name, record_type) }
             .send(self.address)
     }
 

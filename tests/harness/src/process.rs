@@ -99,6 +99,15 @@ impl Process {
         Duration::from_millis(10 * ticks(stat(&own).unwrap()).saturating_sub(left_out))
     }
 
+    pub fn open_sockets(&self) -> usize {
+        let files = fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().flatten();
+        files
+            .filter(|it| {
+                it.path().read_link().is_ok_and(|it| it.to_string_lossy().starts_with("socket:"))
+            })
+            .count()
+    }
+
     pub fn open_files(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }

@@ -13,13 +13,13 @@ const ALPHA: [f32; TABLES.len()] = [0.9, 1.5, 2.5];
 const BETA: f32 = 0.01;
 /// It must also have followed this share of the first one's sightings. Without this, any popular name
 /// would pass after all others.
-const LEAST_SHARE: [f32; TABLES.len()] = [0.1, 0.15, 0.4];
+const LEAST_SHARE: [f32; TABLES.len()] = [0.13, 0.2, 0.4];
 /// Counts halve in this time, and those under the next are dropped.
 const HALF_LIFE_MS: f32 = 7.0 * 86_400_000.0;
 const SMALL: f32 = 0.4;
 const LEAK_EVERY_MS: u64 = 3_600_000;
 /// A name is kept fresh while its bursts are less than this many of its lives apart.
-const F: f32 = 1.3;
+const F: f32 = 1.5;
 const FOLLOWERS: usize = 64;
 /// A subject with its place in the map, and the allocator's share.
 const SUBJECT_BYTES: usize = 2 * size_of::<(Id, Subject)>() + 48;

@@ -1,0 +1,56 @@
+//! BIND as the primary of example.com.
+
+use std::process::Command;
+use std::time::Duration;
+
+use hickory_proto::rr::RecordType;
+use nix::sys::signal::Signal;
+use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
+
+pub struct Named {
+    process: Process,
+    pub folder: Folder,
+    pub port: u16,
+}
+
+impl Named {
+    /// It has a key named `transfer` with this secret.
+    pub const SECRET: &str = "c2VjcmV0IG9mIHRoZSB0ZXN0cycgb3duIHByaW1hcnk=";
+
+    pub fn start(records: &str, options: &str) -> Self {
+        let (folder, port) = (Folder::default(), free_port());
+        folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
+        let config = format!(
+            "key transfer {{ algorithm hmac-sha256; secret \"{}\"; }};\ncontrols {{ }};\n\
+             options {{ listen-on port {port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; recursion no; dnssec-validation no; \
+             notify explicit; notify-delay 0; pid-file none; session-keyfile none; {options} }};\n\
+             zone example.com {{ type primary; file \"example.com.zone\"; }};",
+            Self::SECRET
+        );
+        folder.write("config", config);
+        let mut command = Command::new("named");
+        command.args("-g -4 -n 1 -c config".split(' ')).current_dir(folder.path());
+        let process = Process::spawn(&mut command, &folder.path().join("log"));
+        let query = Question::new("example.com", RecordType::SOA).bytes();
+        wait_until("BIND answers", || {
+            exchange(([127, 0, 0, 1], port).into(), &query, Duration::from_secs(1))
+                .is_some_and(|it| it[7] > 0)
+        });
+        Self { process, folder, port }
+    }
+
+    /// Edits the zone's file, and waits until that is served.
+    pub fn change(&mut self, edits: &[(&str, &str)]) {
+        let loads = |process: &Process| process.log().matches("loaded serial").count();
+        let before = loads(&self.process);
+        // It goes by the file's time.
+        std::thread::sleep(Duration::from_millis(1100));
+        edits.iter().for_each(|(from, to)| self.folder.edit("example.com.zone", from, to));
+        self.process.signal(Signal::SIGHUP);
+        wait_until("BIND has read the zone", || loads(&self.process) > before);
+    }
+
+    pub fn log(&self) -> String {
+        self.process.log()
+    }
+}
