@@ -150,3 +150,25 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "a has lost a query to a bug" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_unsigned_zones{instance="a"}', values: 0x15 1x15 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseZoneUnsigned }
+      - eval_time: 25m
+        alertname: WindroseZoneUnsigned
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations: { summary: "a has no keys for a zone that is to be signed" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_transfer_ok{instance="a", zone="example.com"}', values: 1x5 0x45 }
+    alert_rule_test:
+      - { eval_time: 25m, alertname: WindroseTransferFailing }
+      - eval_time: 45m
+        alertname: WindroseTransferFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, zone: example.com }
+            exp_annotations: { summary: "a cannot refresh example.com" }

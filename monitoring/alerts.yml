@@ -87,6 +87,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write its history"
 
+      - alert: WindroseZoneUnsigned
+        expr: windrose_unsigned_zones > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no keys for a zone that is to be signed"
+
+      - alert: WindroseTransferFailing
+        expr: windrose_transfer_ok == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot refresh {{ $labels.zone }}"
+
       - alert: WindrosePanicked
         expr: increase(windrose_panics_total[15m]) > 0
         labels: { severity: warning }

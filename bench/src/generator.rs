@@ -1,7 +1,7 @@
 //! The load generator. It runs on CPU 1, never sleeps, and checks every reply.
 
 use std::io::IoSliceMut;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -67,7 +67,20 @@ impl Run {
     }
 }
 
+/// What is asked, and so what a reply must be.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Asking {
+    #[default]
+    Subnets,
+    /// With no subnet, but padding in its place. Aliases are followed, as a resolver would.
+    Plain,
+    Signatures,
+    /// As a resolver's clients do, for a thousand names in turn.
+    Recursion,
+}
+
 pub struct Generator {
+    asking: Asking,
     socket: UdpSocket,
     /// For queries with even ids, and with odd ones.
     templates: [Vec<u8>; 2],
@@ -83,16 +96,21 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(server: SocketAddr) -> Self {
+        Self::from(Ipv4Addr::LOCALHOST, server)
+    }
+
+    pub fn from(source: Ipv4Addr, server: SocketAddr) -> Self {
         assert!(server.ip().is_loopback());
         let mut random = fastrand::Rng::with_seed(1);
         let template = query(NAME, &mut random);
-        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        let socket = UdpSocket::bind((source, 0)).unwrap();
         socket.connect(server).unwrap();
         setsockopt(&socket, sockopt::RcvBuf, &(4 << 20)).unwrap();
         setsockopt(&socket, sockopt::UdpGsoSegment, &(template.len() as i32)).unwrap();
         let (incoming, headers) = (Box::new([[0; 256]; 64]), MultiHeaders::preallocate(64, None));
         let (outgoing, run) = Default::default();
         Self {
+            asking: Asking::Subnets,
             socket,
             templates: [template.clone(), template],
             random,
@@ -110,11 +128,18 @@ impl Generator {
         Self { random: fastrand::Rng::with_seed(seed), ..self }
     }
 
-    /// Sends no subnet, but padding in its place. It follows aliases, as a resolver does.
-    pub fn plain(mut self) -> Self {
+    pub fn asking(mut self, asking: Asking) -> Self {
+        self.asking = asking;
         for template in &mut self.templates {
             let option = template.len() - 11;
-            template[option + 1] = PADDING;
+            template[2] = u8::from(asking == Asking::Recursion);
+            template[option - 4] = u8::from(asking == Asking::Signatures) << 7;
+            if matches!(asking, Asking::Plain | Asking::Recursion) {
+                template[option + 1] = PADDING;
+            }
+        }
+        if asking != Asking::Plain {
+            return self;
         }
         let (aliases, queue) = mpsc::channel::<Vec<u8>>();
         let server = self.socket.peer_addr().unwrap();
@@ -192,7 +217,9 @@ impl Generator {
             let id = self.run.sent as u16;
             self.outgoing.extend(id.to_be_bytes());
             let template = &self.templates[usize::from(id % 2)];
-            self.outgoing.extend(&template[2..template.len() - 3]);
+            self.outgoing.extend(&template[2..13]);
+            self.outgoing.extend(first_label(self.asking, template, id));
+            self.outgoing.extend(&template[16..template.len() - 3]);
             self.outgoing.extend(&self.random.u32(..).to_be_bytes()[..3]);
             self.due[usize::from(id)] = Some(due);
             self.run.sent += 1;
@@ -211,12 +238,11 @@ impl Generator {
             return 0;
         };
         let (now, mut count) = (Instant::now(), 0);
-        let questions = self.templates.each_ref().map(|it| &it[12..12 + NAME.len() + 6]);
-        let has_neighbour = questions[0] != questions[1];
+        let has_neighbour = self.templates[0][13..16] != self.templates[1][13..16];
         for reply in replies {
             let reply = reply.iovs().next().unwrap_or_default();
-            let (id, endpoint) =
-                check(reply, questions).unwrap_or_else(|| panic!("a wrong reply: {reply:02x?}"));
+            let (id, endpoint) = check(reply, self.asking, &self.templates)
+                .unwrap_or_else(|| panic!("a wrong reply: {reply:02x?}"));
             let due = self.due[usize::from(id)].take().expect("a reply to a query in flight");
             if timed {
                 self.run.latencies.push((now - due).as_secs_f64() * 1e6);
@@ -237,17 +263,33 @@ impl Generator {
     }
 }
 
-/// Returns the id and the endpoint of an authoritative NOERROR reply that has our question and
-/// one A record of the service, or else a CNAME.
-fn check(reply: &[u8], questions: [&[u8]; 2]) -> Option<(u16, Option<u8>)> {
-    let (&[id0, id1, 0x84, 0, 0, 1, 0, 1, ..], body) = reply.split_first_chunk::<12>()? else {
-        return None;
-    };
-    match *body.strip_prefix(questions[usize::from(id1 % 2)])? {
-        [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 30, 0, 4, 192, 0, 2, host @ 1..=8, ..] => {
-            Some((u16::from_be_bytes([id0, id1]), Some(host - 1)))
+fn first_label(asking: Asking, template: &[u8], id: u16) -> [u8; 3] {
+    match asking {
+        Asking::Recursion => [id / 100, id / 10, id].map(|it| b'0' + (it % 10) as u8),
+        _ => [template[13], template[14], template[15]],
+    }
+}
+
+/// Returns the id and the endpoint of a NOERROR reply that has our question and one A record of the service, or
+/// else a CNAME. It must be authoritative, unless it is from a cache.
+fn check(reply: &[u8], asking: Asking, templates: &[Vec<u8>; 2]) -> Option<(u16, Option<u8>)> {
+    let (&[id0, id1, head @ .., _, _, _, _], body) = reply.split_first_chunk::<12>()?;
+    let (id, template) = (u16::from_be_bytes([id0, id1]), &templates[usize::from(id1 % 2)]);
+    let flags = if asking == Asking::Recursion { [0x81, 0x80] } else { [0x84, 0] };
+    let answers = 1 + u8::from(asking == Asking::Signatures);
+    let body = body.strip_prefix(&[3])?.strip_prefix(&first_label(asking, template, id))?;
+    let body = body.strip_prefix(&template[16..12 + NAME.len() + 6])?;
+    let (&record, rest) = body
+        .split_first_chunk::<16>()
+        .filter(|_| head == [flags[0], flags[1], 0, 1, 0, answers])?;
+    let is_signed = rest.get(2..4) == Some(&[0, 46]);
+    match record {
+        [0xc0, 12, 0, 1, 0, 1, 0, 0, ttl @ .., 0, 4, 192, 0, 2, host @ 1..=8]
+            if (ttl == [0, 30] || asking == Asking::Recursion) && is_signed == (answers == 2) =>
+        {
+            Some((id, Some(host - 1)))
         }
-        [0xc0, 12, 0, 5, ..] => Some((u16::from_be_bytes([id0, id1]), None)),
+        [0xc0, 12, 0, 5, ..] => Some((id, None)),
         _ => None,
     }
 }

@@ -1,5 +1,6 @@
 //! Windrose's benchmarks. `bench/README.md` gives the method and the current figures.
 
+mod cache;
 mod checks;
 mod fleet;
 mod generator;
@@ -16,18 +17,25 @@ mod report;
 mod rig;
 mod scale;
 mod servers;
+mod setups;
 mod simulated;
+mod soak;
 mod workload;
 
-const PARTS: [(&str, fn()); 21] = [
+const PARTS: [(&str, fn()); 27] = [
     ("path", path::run),
     ("steered", peers::steered),
+    ("signed", peers::signed),
+    ("limited", peers::limited),
     ("nearest", peers::nearest),
     ("reflecting", peers::reflecting),
     ("node", peers::node),
     ("recording", peers::recording),
     ("history", history::run),
     ("static", peers::fixed),
+    ("hits", cache::hits),
+    ("cache-flood", cache::flood),
+    ("prediction", cache::prediction),
     ("services", scale::services),
     ("records", scale::records),
     ("groups", groups::latency),
@@ -41,6 +49,7 @@ const PARTS: [(&str, fn()); 21] = [
     ("traffic", fleet::traffic),
     ("load", simulated::load),
     ("planetlab", simulated::latency),
+    ("soak", soak::run),
 ];
 
 fn main() {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType;
 use windrose_harness::Question;
 
-use crate::generator::Generator;
+use crate::generator::{Asking, Generator};
 use crate::report::{heading, median, quantile, target};
+use crate::rig::Network;
 use crate::servers::{Content, Program, Steering};
 use crate::workload::{NAME, endpoints, service};
 
@@ -42,8 +43,28 @@ pub fn steered() {
         &programs,
         Content { steering: Steering::Weighted, ..Content::default() },
     );
-    target("Windrose ÷ gdnsd", ratios[2], 0.9..);
+    target("Windrose ÷ gdnsd", ratios[2], 1.0..);
+    target("Windrose ÷ Knot", ratios[3], 1.25..);
     target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
+}
+
+pub fn signed() {
+    let content =
+        Content { steering: Steering::Weighted, asking: Asking::Signatures, ..Content::default() };
+    compare(
+        "The weighted name, signed online",
+        &[Program::Windrose, Program::Knot, Program::PowerDns],
+        content,
+    );
+}
+
+/// Loopback is exempt, so the queries come from another address of a namespace.
+pub fn limited() {
+    let host = Network::new().add([10, 9, 0, 1].into()).expect("root");
+    let content =
+        Content { steering: Steering::Weighted, source: Some(host.address), ..Content::default() };
+    let programs = [Program::WindroseLimiting, Program::WindroseUnlimited, Program::Gdnsd];
+    host.run(|| drop(compare("From a namespace, under the rate limit", &programs, content)));
 }
 
 /// The queries have no subnet, as no other is reflected. gdnsd has no such policy, and steers by weight.
@@ -54,7 +75,8 @@ pub fn reflecting() {
         Program::Windrose,
         Program::Gdnsd,
     ];
-    let content = Content { steering: Steering::Weighted, is_plain: true, ..Content::default() };
+    let content =
+        Content { steering: Steering::Weighted, asking: Asking::Plain, ..Content::default() };
     let ratios = compare("The fastest of eight sites, with reflection", &programs, content);
     target("with reflection ÷ without", ratios[1], 0.97..);
     target("with reflection ÷ gdnsd", ratios[3], 0.9..);
@@ -119,7 +141,7 @@ pub fn fixed() {
 }
 
 /// Returns the first program's rate over each one's: the median of the ratios within a round.
-fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
+pub fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
     let round = |_| programs.iter().map(|&program| measure(program, content)).collect();
     let rounds: Vec<Vec<Round>> = (0..ROUNDS).map(round).collect();
     let columns = [
@@ -155,13 +177,13 @@ fn compare(title: &str, programs: &[Program], content: Content) -> Vec<f64> {
 
 fn measure(program: Program, content: Content) -> Round {
     let server = program.start(content);
-    let generator = || {
-        if content.is_plain {
-            Generator::new(server.address).plain()
-        } else {
-            Generator::new(server.address)
+    let source = content.source.unwrap_or(Ipv4Addr::LOCALHOST);
+    let generator = || Generator::from(source, server.address).asking(content.asking);
+    if content.upstream.is_some() {
+        for name in (0..1000).map(|it| format!("{it:03}.example.com")) {
+            Question { flags: 0x0100, ..Question::new(&name, RecordType::A) }.ask(server.address);
         }
-    };
+    }
     generator().saturate(|elapsed| elapsed > WARM_UP);
     let before = server.process.cpu_time();
     let full = generator().saturate(|elapsed| elapsed > FULL_LOAD);

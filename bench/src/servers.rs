@@ -9,9 +9,11 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
 
+use crate::generator::Asking;
 use crate::geography;
-use crate::rig::Fleet;
-use crate::workload::{NAME, endpoints, service};
+use crate::rig::{Fleet, outputs};
+use crate::setups::{gdnsd, knot, nsd, powerdns, unbound, windrose};
+use crate::workload::NAME;
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 
@@ -29,6 +31,10 @@ pub enum Program {
     WindroseWithDnstap,
     /// Without history.
     WindroseForgetting,
+    /// With a rate limit that no flood here reaches, and with none.
+    WindroseLimiting,
+    WindroseUnlimited,
+    Unbound,
     Gdnsd,
     Knot,
     PowerDns,
@@ -51,8 +57,11 @@ pub enum Steering {
 #[derive(Clone, Copy, Default)]
 pub struct Content<'a> {
     pub steering: Steering,
-    /// Whether the queries have no client subnet.
-    pub is_plain: bool,
+    pub asking: Asking,
+    /// Where the queries come from, if not from loopback.
+    pub source: Option<Ipv4Addr>,
+    /// With it, Windrose and Unbound are caches.
+    pub upstream: Option<SocketAddr>,
     pub records: &'a str,
     /// For Windrose alone. Keys at its start belong to `[server]`.
     pub services: &'a str,
@@ -102,6 +111,9 @@ impl Program {
             Self::WindroseLogging => "Windrose, history and query log",
             Self::WindroseWithDnstap => "Windrose, history and dnstap of all",
             Self::WindroseForgetting => "Windrose, history off",
+            Self::WindroseLimiting => "Windrose, rate limit on",
+            Self::WindroseUnlimited => "Windrose, rate limit off",
+            Self::Unbound => "Unbound",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
             Self::PowerDns => "PowerDNS",
@@ -112,7 +124,8 @@ impl Program {
     pub fn start(self, content: Content) -> Server {
         let (folder, port) = (Folder::default(), free_port());
         content.files.iter().for_each(|(name, bytes)| drop(folder.write(name, bytes)));
-        let is_steered = content.steering != Steering::None;
+        let (is_steered, is_signed) =
+            (content.steering != Steering::None, content.asking == Asking::Signatures);
         if content.steering == Steering::Nearest {
             folder.write("geoip/city.mmdb", &*geography::DATABASE);
         }
@@ -149,20 +162,35 @@ impl Program {
                     "io-uring",
                 )
             }
+            Self::WindroseLimiting => with("[rate_limit]\nrate = 10000000\n"),
+            Self::WindroseUnlimited => with("[rate_limit]\nenabled = false\n"),
+            Self::Unbound => unbound(&folder, port, content.upstream.unwrap()),
             Self::Gdnsd => gdnsd(&folder, port, content.steering),
-            Self::Knot => knot(&folder, port, is_steered),
-            Self::PowerDns => powerdns(&folder, port),
+            Self::Knot => knot(&folder, port, is_steered, is_signed),
+            Self::PowerDns => powerdns(&folder, port, is_signed),
             Self::Nsd => nsd(&folder, port),
         };
         let record = if is_steered { &record } else { "" };
         folder.write("zones/example.com", format!("{ZONE_HEAD}{}{record}\n", content.records));
+
+        if self == Self::PowerDns && is_signed {
+            for arguments in [["create-bind-db", "keys.sqlite"], ["secure-zone", "example.com"]] {
+                outputs(
+                    Command::new("pdnsutil")
+                        .arg("--config-dir=.")
+                        .args(arguments)
+                        .current_dir(folder.path()),
+                    true,
+                );
+            }
+        }
 
         let mut command = Command::new("taskset");
         command.args(["-c", "0"]).args(arguments).current_dir(folder.path());
         let started = Instant::now();
         let mut process = Process::spawn(&mut command, &folder.path().join("log"));
         let address = (Ipv4Addr::LOCALHOST, port).into();
-        let query = Question::new(NAME, RecordType::A).bytes();
+        let query = Question { flags: 0x0100, ..Question::new(NAME, RecordType::A) }.bytes();
         wait_until("the server answers", || {
             assert!(process.is_running(), "{} has ended", self.label());
             let reply = exchange(address, &query, Duration::from_millis(100));
@@ -172,91 +200,4 @@ impl Program {
         });
         Server { process, address, ready_after: started.elapsed(), folder, _fleet: fleet }
     }
-}
-
-/// The command, and the zone's line for the steered name.
-type Setup = (Vec<String>, String);
-
-fn words(command: &str) -> Vec<String> {
-    command.split(' ').map(String::from).collect()
-}
-
-fn windrose(folder: &Folder, port: u16, content: Content, io: &str) -> Setup {
-    let steered = match content.steering {
-        Steering::None => String::new(),
-        Steering::Weighted => service(NAME, 8, "ttl = 30"),
-        Steering::Nearest => {
-            geography::sections(NAME, "nearest") + "[geo]\ndatabase = \"geoip/city.mmdb\""
-        }
-    };
-    let config = format!(
-        "[[zone]]\nname = \"example.com\"\nfile = \"zones/example.com\"\n[server]\nthreads = 1\n\
-         listen = [\"127.0.0.1:{port}\"]\nio = \"{io}\"\nadmin = \"127.0.0.1:0\"\n{}{steered}",
-        content.services
-    );
-    folder.write("windrose.toml", config);
-    (vec![WINDROSE.into(), "serve".into()], String::new())
-}
-
-fn gdnsd(folder: &Folder, port: u16, steering: Steering) -> Setup {
-    let home = folder.path().display();
-    let entries: String =
-        endpoints(8).map(|(ip, weight)| format!("e{weight} => [ {ip}, {weight} ]\n")).collect();
-    let (name, plugin) = match steering {
-        Steering::Nearest => ("geoip", geography::gdnsd_plugin()),
-        _ => ("weighted", format!("weighted => {{ www => {{\nservice_types => up\n{entries}}} }}")),
-    };
-    let config = format!(
-        "options => {{\nlisten => 127.0.0.1:{port}\nudp_threads => 1\ntcp_threads => 1\n\
-         run_dir => {home}/run\nstate_dir => {home}/state\n}}\n\
-         plugins => {{ {plugin} }}\n"
-    );
-    folder.write("config", config);
-    (words(&format!("gdnsd -c {home} start")), format!("www 30 DYNA {name}!www"))
-}
-
-fn knot(folder: &Folder, port: u16, steered: bool) -> Setup {
-    let home = folder.path().display();
-    let entries: String =
-        endpoints(8).map(|(ip, weight)| format!("  - weight: {weight}\n    A: {ip}\n")).collect();
-    folder.write("weights.conf", format!("{NAME}:\n{entries}"));
-    let config = format!(
-        "server:\n  listen: 127.0.0.1@{port}\n  rundir: {home}\n  udp-workers: 1\n  tcp-workers: 1\n  \
-         background-workers: 1\n  edns-client-subnet: on\ndatabase:\n  storage: {home}\n\
-         mod-geoip:\n  - id: weights\n    config-file: {home}/weights.conf\n    ttl: 30\n    mode: weighted\n\
-         zone:\n  - domain: example.com\n    file: {home}/zones/example.com\n{}",
-        if steered { "    module: mod-geoip/weights\n" } else { "" }
-    );
-    folder.write("knot.conf", config);
-    (words("knotd -c knot.conf"), String::new())
-}
-
-/// A shared Lua state is its fastest setting. The empty suffix turns off its call home.
-fn powerdns(folder: &Folder, port: u16) -> Setup {
-    let home = folder.path().display();
-    folder.write(
-        "named.conf",
-        format!("zone \"example.com\" {{ type master; file \"{home}/zones/example.com\"; }};\n"),
-    );
-    let config = format!(
-        "local-address=127.0.0.1\nlocal-port={port}\nsocket-dir={home}\nlaunch=bind\n\
-         bind-config={home}/named.conf\nenable-lua-records=shared\nedns-subnet-processing=yes\n\
-         receiver-threads=1\ndistributor-threads=1\nsecurity-poll-suffix=\n"
-    );
-    folder.write("pdns.conf", config);
-    let entries: Vec<_> = endpoints(8).map(|(ip, weight)| format!("{{{weight},'{ip}'}}")).collect();
-    let record = format!("www 30 LUA A \"pickwrandom({{{}}})\"", entries.join(","));
-    (words(&format!("pdns_server --config-dir={home}")), record)
-}
-
-fn nsd(folder: &Folder, port: u16) -> Setup {
-    let home = folder.path().display();
-    let config = format!(
-        "server:\n ip-address: 127.0.0.1@{port}\n server-count: 1\n username: \"\"\n database: \"\"\n \
-         zonesdir: {home}\n pidfile: nsd.pid\n xfrdfile: xfrd.state\n xfrdir: {home}\n \
-         zonelistfile: zone.list\n rrl-ratelimit: 0\n minimal-responses: yes\n\
-         remote-control:\n control-enable: no\nzone:\n name: example.com\n zonefile: zones/example.com\n"
-    );
-    folder.write("nsd.conf", config);
-    (words(&format!("nsd -d -c {home}/nsd.conf")), String::new())
 }

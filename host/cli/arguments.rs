@@ -4,7 +4,8 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::parser::ValueSource;
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde::de::DeserializeOwned;
 use tracing::Level;
 
@@ -31,10 +32,28 @@ pub struct Arguments {
     pub json: bool,
 }
 
+impl Arguments {
+    /// Commands that need a configuration fall back on that of the package.
+    pub fn read() -> Self {
+        let matches = Self::command().get_matches();
+        let mut arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let is_named = matches.value_source("config") == Some(ValueSource::CommandLine);
+        let may_make_one = matches!(
+            arguments.command,
+            Command::Init { .. } | Command::Import(_) | Command::Agent { .. }
+        );
+        let packaged = PathBuf::from("/etc/windrose/windrose.toml");
+        if !is_named && !may_make_one && !arguments.server.config.exists() && packaged.exists() {
+            arguments.server.config = packaged;
+        }
+        arguments
+    }
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub struct ServerArguments {
-    /// The configuration
+    /// The configuration; if the default is missing, /etc/windrose/windrose.toml
     #[arg(long, short, global = true, value_name = "FILE", default_value = "windrose.toml")]
     pub config: PathBuf,
     /// The running server's admin address, or https://HOST:PORT [default: from the configuration]

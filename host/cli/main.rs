@@ -30,7 +30,6 @@ mod usage;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use windrose_config::AgentConfig;
 use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 
@@ -39,7 +38,7 @@ use client::Client;
 use output::Output;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::read();
     let output = Output { json: arguments.json };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let result = runtime.map_err(Into::into).and_then(|runtime| {

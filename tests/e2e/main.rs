@@ -5,6 +5,7 @@ mod abuse;
 mod acme;
 mod dnssec;
 mod gdnsd;
+mod package;
 mod rig;
 mod secondary;
 mod upgrade;

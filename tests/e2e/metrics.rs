@@ -71,7 +71,10 @@ fn every_query_for_grafana_and_every_metric_of_an_alert_has_data() {
     let (_up, hub) = (Backend::start("127.0.0.2", port), ([127, 0, 0, 1], free_port()).into());
     let site = format!("agents = \"{hub}\"\n{}", agent.site("fra", "probes = false"));
     let fleet = Fleet::<1>::serve(
-        &(site + &web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"])),
+        &(site
+            + "[[zone]]\nname = \"example.net\"\nprimaries = \"127.0.0.1:1\"\n"
+            + &web_check(port, "")
+            + &service("check = \"web\"", &["127.0.0.2"])),
     );
     let lab = &fleet.nodes[0];
     agent.start(lab, hub);

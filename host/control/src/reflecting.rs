@@ -63,17 +63,21 @@ pub(crate) fn equip(
 /// The reflection zone would hide what a zone has there, or be hidden by a delegation.
 pub(crate) fn check(config: &Config, catalog: &Catalog, problems: &mut Problems) {
     let Some(reflect) = &config.latency.reflect else { return };
+    let place = Place { file: &config.path, line: reflect.line };
     let is_taken = catalog.zone_of(&reflect.zone).is_some_and(|zone| {
         zone.get(&reflect.zone).is_some()
             || matches!(zone.find(&reflect.zone), Found::Delegation(_) | Found::Dname(_))
     });
     if is_taken || config.zones.iter().any(|it| name::is_within(&it.name, &reflect.zone)) {
-        let place = Place { file: &config.path, line: reflect.line };
         problems.error(
             place,
             format!("{} is in use, or delegated", reflect.zone),
             "name a subdomain that has no records or services",
         );
+    }
+    if config.zones.iter().any(|it| it.is_signed) {
+        let message = "a reflected answer ends in a site's unsigned zone, so DNSSEC does not protect the names that are reflected";
+        problems.warn(place, message, "measure by probes instead, where that matters");
     }
 }
 

@@ -1,0 +1,43 @@
+//! The Debian package, unpacked.
+
+use std::process::Command;
+
+use windrose_harness::{Folder, free_port};
+
+use crate::assert_holds;
+use crate::rig::{ROOT, WINDROSE, outputs};
+
+#[test]
+fn the_package_has_a_working_server_unit_manual_and_completions() {
+    let folder = Folder::default();
+    let shell = |line: &str| {
+        outputs(Command::new("bash").args(["-ec", line]).current_dir(folder.path()), true)
+    };
+    let package = shell(&format!("{ROOT}/packaging/deb {WINDROSE} $PWD"));
+    assert_holds!(
+        shell(&format!("dpkg-deb -R {0} root; dpkg-deb -I {0}", package.trim())),
+        "Depends: libc6 (>= "
+    );
+    assert_holds!(
+        shell("root/usr/bin/windrose check -c root/etc/windrose/windrose.toml"),
+        "ok: 1 zone"
+    );
+    assert_holds!(
+        shell(&format!("root/usr/bin/windrose demo --once --port {}", free_port())),
+        "were answered"
+    );
+    assert_holds!(shell("zcat root/usr/share/man/man1/windrose-dnssec-confirm.1.gz"), "ds\\-ttl");
+    let complete = ". root/usr/share/bash-completion/completions/windrose; COMP_WORDS=(windrose upg); COMP_CWORD=1; \
+                    _windrose windrose upg windrose; echo $COMPREPLY";
+    assert_eq!(shell(complete), "upgrade\n");
+    shell("for script in postinst prerm postrm; do sh -n root/DEBIAN/$script; done");
+
+    shell(
+        "sed \"s|=/usr/bin|=$PWD/root/usr/bin|\" root/lib/systemd/system/windrose.service >windrose.service",
+    );
+    assert_eq!(
+        shell("systemd-analyze verify --man=no --recursive-errors=no ./windrose.service"),
+        ""
+    );
+    shell("systemd-analyze security --offline=yes --threshold=25 ./windrose.service");
+}
