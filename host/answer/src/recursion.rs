@@ -17,7 +17,7 @@ pub(crate) fn answer(
     snapshot: &Snapshot,
     query: &Query,
     request: &Request,
-    mut reply: Reply,
+    reply: &mut Reply,
 ) -> (Outcome, usize) {
     reply.clear();
     reply.authoritative = false;
@@ -25,7 +25,7 @@ pub(crate) fn answer(
         if !query.edns.as_ref().is_some_and(|it| it.is_predicted) {
             front.note_hit(request.source, entry, request.now);
         }
-        entry.write(&mut reply, request.now)
+        entry.write(reply, request.now)
     });
     let Some(written) = written else { return (Outcome::Forwarded, 0) };
     let (rcode, error) = written.unwrap_or_else(|_| {

@@ -107,7 +107,7 @@ impl Responder {
                     Outcome::Slipped
                 }
             };
-            return finish(reply, outcome, snapshot);
+            return finish(&mut reply, outcome, snapshot);
         }
 
         let admitted = match admit(&query, &snapshot.catalog) {
@@ -187,10 +187,10 @@ impl Responder {
             let is_elsewhere =
                 matches!(outcome, Outcome::OutsideZones | Outcome::Referral) && !is_loose;
             if (is_elsewhere || is_parents) && recursion::is_for(front, &query) {
-                return recursion::answer(front, snapshot, &query, &request, reply);
+                return recursion::answer(front, snapshot, &query, &request, &mut reply);
             }
         }
-        match finish(reply, outcome, snapshot) {
+        match finish(&mut reply, outcome, snapshot) {
             (_, length @ 1..) if is_loose && outcome != Outcome::Truncated => {
                 (Outcome::Forwarded, length)
             }
@@ -200,7 +200,7 @@ impl Responder {
 }
 
 #[inline]
-fn finish(reply: Reply, outcome: Outcome, snapshot: &Snapshot) -> (Outcome, usize) {
+fn finish(reply: &mut Reply, outcome: Outcome, snapshot: &Snapshot) -> (Outcome, usize) {
     let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
     (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
 }

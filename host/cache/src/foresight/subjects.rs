@@ -8,7 +8,7 @@ use crate::Key;
 /// The tables: each counts what follows within so many of a client's queries, and so many milliseconds.
 pub(super) const TABLES: [(usize, u64); 3] = [(16, 1000), (48, 10_000), (64, 120_000)];
 /// A pair predicts once its count in any table passes α + β × (all counts after the first of the two).
-/// By table, since in the widest a pair is often mere chance.
+/// α is by table, since in the widest a pair is often mere chance.
 const ALPHA: [f32; TABLES.len()] = [0.9, 1.5, 2.5];
 const BETA: f32 = 0.01;
 /// It must also have followed this share of the first one's sightings. Without this, any popular name

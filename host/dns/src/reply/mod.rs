@@ -185,11 +185,11 @@ impl<'a> Reply<'a> {
         self.truncated = true;
     }
 
-    /// Writes the header and the OPT record, and returns the reply's length. `payload` is the
-    /// largest UDP query that the server takes.
+    /// Writes the header and the OPT record, and returns the reply's length. Nothing may be added
+    /// afterwards. `payload` is the largest UDP query that the server takes.
     #[inline]
     pub fn finish(
-        mut self,
+        &mut self,
         rcode: Rcode,
         error: Option<ExtendedError>,
         payload: u16,

@@ -45,18 +45,20 @@ pub(crate) struct Sender {
     has_control: bool,
 }
 
-/// Its size is no power of two, so the slots of a batch do not compete for cache sets.
-#[repr(C)]
+/// A short query lies in the same page as its sender. The size is no power of two, so the slots of a batch do
+/// not compete for cache sets.
+#[repr(C, align(64))]
 struct Slot {
     sender: Sender,
     vector: iovec,
     query: [u8; DATAGRAM],
-    reply: [u8; DATAGRAM],
 }
 
 pub(crate) struct Batch {
     slots: Box<[Slot]>,
-    /// These point into `slots`, and are made afresh before each system call.
+    /// Each begins where the last has ended, so that a batch of short ones stays within a few pages.
+    replies: Box<[u8]>,
+    /// These point into `slots` and `replies`, and are made afresh before each system call.
     headers: Box<[mmsghdr]>,
     /// How many slots to offer the kernel: twice what the last batch used. A lone query then
     /// does not pay for preparing a whole batch.
@@ -69,7 +71,7 @@ impl Batch {
         let (slots, headers) = unsafe {
             (Box::new_zeroed_slice(BATCH).assume_init(), Box::new_zeroed_slice(BATCH).assume_init())
         };
-        Self { slots, headers, offered: BATCH }
+        Self { slots, replies: vec![0; BATCH * DATAGRAM].into(), headers, offered: BATCH }
     }
 
     /// Takes the datagrams that are waiting, without blocking, and returns how many.
@@ -101,7 +103,7 @@ impl Batch {
         received: usize,
         mut answer: impl FnMut(&[u8], &Sender, &mut [u8]) -> usize,
     ) -> u64 {
-        let mut replies = 0;
+        let (mut replies, mut room) = (0, &mut self.replies[..]);
         for (index, slot) in self.slots.iter_mut().enumerate().take(received) {
             let mmsghdr { msg_hdr, msg_len } = self.headers[index];
             (slot.sender.peer_length, slot.sender.has_control) =
@@ -109,11 +111,12 @@ impl Batch {
             let length = answer(
                 &slot.query[..DATAGRAM.min(msg_len as usize)],
                 &slot.sender,
-                &mut slot.reply,
+                &mut room[..DATAGRAM],
             );
             if length > 0 {
-                let iov_len = length.min(DATAGRAM);
-                slot.vector = iovec { iov_base: slot.reply.as_mut_ptr().cast(), iov_len };
+                let reply;
+                (reply, room) = std::mem::take(&mut room).split_at_mut(length.min(DATAGRAM));
+                slot.vector = iovec { iov_base: reply.as_mut_ptr().cast(), iov_len: reply.len() };
                 self.headers[replies] = slot.sender.reply_header(&mut slot.vector);
                 replies += 1;
             }
@@ -122,7 +125,7 @@ impl Batch {
         let (mut done, mut refused) = (0, 0);
         while done < replies {
             let (headers, count) = (self.headers[done..].as_mut_ptr(), (replies - done) as u32);
-            // SAFETY: these `count` headers were just made from `slots`, which is unchanged since.
+            // SAFETY: these `count` headers were just made from `slots` and `replies`, which are unchanged since.
             let sent = unsafe {
                 libc::sendmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _)
             };
