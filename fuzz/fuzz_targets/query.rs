@@ -11,7 +11,8 @@ use windrose_harness::InMemory;
 thread_local! {
     static SERVER: RefCell<InMemory> = {
         let zone = include_str!("../../tests/fixtures/varied.zone");
-        RefCell::new(InMemory::load(zone, include_str!("../../tests/fixtures/varied.toml")).unwrap())
+        let rest = concat!("dnssec = true\n", include_str!("../../tests/fixtures/varied.toml"));
+        RefCell::new(InMemory::load(zone, rest).unwrap())
     };
 }
 

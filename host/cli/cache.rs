@@ -36,7 +36,7 @@ pub async fn run(server: &Client, command: Option<CacheCommand>, output: Output)
             let query =
                 serde_urlencoded::to_string(CacheQuery { name: name.clone(), record_type })?;
             let entries: Vec<CacheEntry> = server.get(&format!("cache/entries?{query}")).await?;
-            ensure!(!entries.is_empty(), "the cache holds nothing of that for {name}");
+            ensure!(!entries.is_empty(), "the cache holds no such answer for {name}");
             output
                 .report(&entries, || Vec::from_iter(entries.iter().map(describe_entry)).join("\n"))
         }

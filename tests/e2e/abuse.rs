@@ -105,6 +105,7 @@ fn root_is_given_up_in_every_thread() {
     for (rest, kept) in [(service("", &["127.0.0.2"]), "0000"), (checked, "2000")] {
         let mut lab = Lab::new("", &format!("user = \"no-such-user\"\n{rest}"));
         std::fs::set_permissions(lab.folder.path(), PermissionsExt::from_mode(0o755)).unwrap();
+        assert_holds!(lab.run("check"), "warning: there is no user");
         assert_holds!(lab.fail("serve"), "there is no user \"no-such-user\"");
         lab.edit("no-such-user", "nobody");
         lab.start();

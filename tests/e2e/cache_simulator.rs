@@ -43,6 +43,8 @@ fn traces_are_read_from_csv_and_pcap() {
     }
     lab.folder.write("bad.csv", "0,a,x.example,60\nnoon,a,x.example,60\n");
     assert_holds!(lab.fail("sim cache bad.csv"), "line 2", "\"noon\" is not a time");
+    lab.folder.write("bad.csv", "# a, comment\n0,a,x.example,60\n#N/A,a,x.example,60\n");
+    assert_holds!(lab.fail("sim cache bad.csv"), "line 3", "\"#N/A\" is not a time");
 }
 
 #[test]

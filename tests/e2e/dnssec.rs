@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
@@ -26,7 +26,7 @@ const QUESTIONS: [(&str, RecordType, bool); 16] = [
     ("example.com", RecordType::CDS, true),
     ("example.com", RecordType::AAAA, false),
     ("mail.example.com", RecordType::A, true),
-    ("mail.example.com", RecordType::NSEC, true),
+    ("alias.example.com", RecordType::NSEC, true),
     ("alias.example.com", RecordType::A, true),
     ("x.y.wild.example.com", RecordType::TXT, true),
     ("x.wild.example.com", RecordType::A, false),
@@ -181,7 +181,8 @@ fn keys_are_private_and_never_replaced_by_accident() {
     let mut lab = signed("dnssec = true", "").started();
     let (path, first) = (lab.folder.path().join("state/keys.msgpack"), ds(&lab, 0));
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    lab.change("dnssec = true", "dnssec = false");
+    lab.edit("dnssec = true", "dnssec = false");
+    assert_holds!(lab.run("reload"), "example.com is no longer signed");
     assert!(!lab.dig("+dnssec www.example.com").contains("RRSIG"));
     lab.change("dnssec = false", "dnssec = true");
     assert_eq!(ds(&lab, 0), first);
@@ -273,36 +274,6 @@ fn a_fleet_shares_its_keys_and_the_broker_cannot_read_them() {
     fleet.nats.kill();
     c.restart();
     assert_holds!(delv(c, &ds(a, 1), WWW, RecordType::A), "; fully validated");
-}
-
-#[test]
-fn a_flood_of_random_names_leaves_time_for_other_signatures() {
-    let lab = signed("dnssec = true", "");
-    lab.edit("threads = 2", "threads = 1");
-    let (lab, socket) = (lab.started(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-    let question =
-        |name: &str| Question { edns: Some((1232, 0x8000)), ..Question::new(name, RecordType::A) };
-    let (started, mut sent) = (Instant::now(), 0);
-    wait_until("replies to the flood are cut short", || {
-        for _ in 0..100 {
-            (0..40).for_each(|it| {
-                drop(
-                    socket.send_to(
-                        &question(&format!("n{}.example.com", sent + it)).bytes(),
-                        lab.dns,
-                    ),
-                )
-            });
-            sent += 40;
-            let reply = question(WWW).ask(lab.dns);
-            assert_eq!(reply.answers.len(), 3, "{reply}");
-        }
-        lab.metric("windrose_unsigned_replies_total") > 1000.0
-    });
-    assert_holds!(lab.dig("+dnssec +tcp other.example.com"), "NOERROR", "RRSIG NSEC");
-    assert!(
-        lab.metric("windrose_signatures_total") < 800.0 + 3000.0 * started.elapsed().as_secs_f64()
-    );
 }
 
 #[test]

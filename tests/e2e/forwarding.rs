@@ -64,7 +64,7 @@ fn answers_are_cached_count_down_and_expire() {
     assert_holds!(lab.run("cache"), &upstream.to_string(), "prediction off");
     assert_holds!(lab.run("cache lookup TO.example.com. a"), "NOERROR", "192.0.2.1");
     assert_holds!(lab.run("cache flush to.example.com"), "to.example.com: 1");
-    assert_holds!(lab.fail("cache lookup to.example.com"), "holds nothing");
+    assert_holds!(lab.fail("cache lookup to.example.com"), "holds no such answer");
     assert_holds!(lab.run("cache lookup none.example.com"), "NXDOMAIN");
     lab.run("cache flush");
     assert_eq!(lab.metric("windrose_cache_entries"), 0.0);

@@ -40,6 +40,7 @@ fn a_back_end_that_stops_leaves_the_answers() {
 fn every_configuration_in_the_manual_loads() {
     let pages =
         std::fs::read_dir(Path::new(ROOT).join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let pages = pages.filter(|it| it.extension().is_some_and(|it| it == "md"));
     let pages = pages.chain([Path::new(ROOT).join("README.md")]);
     let examples: Vec<_> = pages
         .flat_map(|page| blocks(page, "toml"))

@@ -41,8 +41,11 @@ fn a_zone_comes_with_tsig_follows_notify_and_outlives_its_primary() {
         lab.run("status").contains("another secret for the key transfer")
     });
     assert_holds!(lab.dig("www.example.com"), "SERVFAIL", "no valid copy");
+    assert_eq!(lab.curl("/readyz", &[]).0, 503);
+    assert_holds!(lab.fail("acme present www.example.com x"), "no valid copy");
     lab.change("AAAA", "c2Vj");
     wait_for_note(&lab, "first");
+    assert!(lab.run("check").starts_with("ok: ") && !lab.run("reload").contains("warning"));
     for question in [
         "www.example.com TXT",
         "h3000.example.com TXT",
@@ -172,6 +175,30 @@ fn the_timers_refresh_and_expire_a_zone_that_is_signed_here() {
     wait_until("it fails", || lab.dig("www.example.com").contains("SERVFAIL"));
     lab.restart();
     assert_holds!(lab.run("status"), "zone example.com: NO VALID COPY");
+}
+
+#[test]
+fn a_primary_that_hangs_or_lags_hides_nothing() {
+    let hanging = TcpListener::bind("127.0.0.1:0").unwrap();
+    let zone = |number| {
+        format!(
+            "[[zone]]\nname = \"z{number}.example\"\nprimaries = \"{}\"\n",
+            hanging.local_addr().unwrap()
+        )
+    };
+    let (lab, lagging, mut refusing) = (
+        unstarted(),
+        Named::start("note TXT first", TRANSFERS),
+        Named::start("", "allow-transfer { none; };"),
+    );
+    follow(&lab, lagging.port);
+    lab.edit("[[zone]]", &(String::from_iter((0..200).map(zone)) + "[[zone]]"));
+    let lab = lab.started();
+    wait_for_note(&lab, "first");
+    refusing.change(&[("hostmaster 1", "hostmaster 2")]);
+    let listed = format!("\"127.0.0.1:{}\"", lagging.port);
+    lab.change(&listed, &format!("[\"127.0.0.1:{}\", {listed}]", refusing.port));
+    wait_until("the refusal is shown", || lab.run("status").contains("it refuses"));
 }
 
 #[test]

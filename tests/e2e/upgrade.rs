@@ -112,6 +112,20 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
 }
 
 #[test]
+fn a_stop_during_an_upgrade_ends_both_processes() {
+    let mut lab = Lab::serve("", &service("", &["127.0.0.2"]));
+    // The new process waits for this check's first result.
+    let silent = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
+    let check = web_check(silent.local_addr().unwrap().port(), "").replace("10s", "5m");
+    lab.edit("[[service]]", &format!("{check}[[service]]\ncheck = \"web\""));
+    let _command = Process::spawn(&mut lab.command("upgrade"), &lab.folder.path().join("said"));
+    let _asked = silent.accept().unwrap();
+    let family = lab.process().family();
+    lab.stop();
+    assert!(family.len() == 2 && !std::path::Path::new(&format!("/proc/{}", family[1])).exists());
+}
+
+#[test]
 fn agents_verdicts_and_a_place_in_the_fleet_pass_to_the_new_process() {
     let (hub, port, mut agent) =
         (SocketAddr::from(([127, 0, 0, 1], free_port())), free_port(), Agent::new());

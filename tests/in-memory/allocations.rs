@@ -14,7 +14,8 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
             "[[service]]\nname = \"{name}.example.com\"\n{keys}\nendpoints = [\"192.0.2.1\", {{ address = \"192.0.2.2\", site = \"fra\" }}]\n"
         )
     };
-    let services = service("www", "")
+    let services = "dnssec = true\n".to_owned()
+        + &service("www", "")
         + &service("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2")
         + &service("kept", "select = \"fastest\"\npersist = { idle = 60 }")
         + "[[client]]\nnetwork = \"10.1.0.0/16\"\nlocation = [1, 2]\nlatency.fra = \"5ms\"\n"
@@ -30,12 +31,20 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
         [RecordType::A, RecordType::MX, RecordType::TXT]
             .map(|it| Question::new(&format!("{name}example.com"), it))
     });
+    let questions = questions.flat_map(|it| {
+        [Question { edns: Some((1232, 0x8000)), ..it.clone() }.option(10, &[7; 8]), it]
+    });
     let queries: Vec<_> = questions.map(|it| it.subnet([10, 1, 2, 0].into(), 24).bytes()).collect();
     let mut answer_all =
         || queries.iter().for_each(|it| assert!(!server.respond(it, Transport::Udp).is_empty()));
     // A core takes its instances, and tells them of a service, at the first query.
     answer_all();
     assert_eq!(allocation_counter::measure(&mut answer_all).count_total, 0);
+    let unseen =
+        Question { edns: Some((1232, 0x8000)), ..Question::new("new.example.com", RecordType::A) }
+            .bytes();
+    let sign = || assert_eq!(server.respond(&unseen, Transport::Udp)[9], 4);
+    assert_eq!(allocation_counter::measure(sign).count_total, 0);
     assert_eq!(allocation_counter::measure(|| drop(std::hint::black_box(vec![1]))).count_total, 1);
 }
 

@@ -10,4 +10,5 @@ mod history;
 mod lookup;
 mod packets;
 mod probing;
+mod signing;
 mod zone_files;

@@ -167,8 +167,8 @@ fn the_decoder_agrees_with_hickory_unless_an_rfc_says_otherwise() {
 #[test]
 fn every_reply_decodes_fits_and_matches_its_query() {
     let zone = include_str!("../fixtures/varied.zone");
-    let server =
-        RefCell::new(InMemory::load(zone, include_str!("../fixtures/varied.toml")).unwrap());
+    let rest = concat!("dnssec = true\n", include_str!("../fixtures/varied.toml"));
+    let server = RefCell::new(InMemory::load(zone, rest).unwrap());
     let result = runner().run(&(packets(), any::<bool>()), |(bytes, tcp)| {
         let mut server = server.borrow_mut();
         let reply = server.respond(&bytes, if tcp { Transport::Tcp } else { Transport::Udp });

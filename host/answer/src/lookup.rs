@@ -189,7 +189,7 @@ impl<'a> Lookup<'a, '_> {
                 self.add_addresses_for(name, set);
             }
             Ok(Step::Done(Outcome::Static))
-        } else if let Some(alias) = node.set(RecordType::CNAME) {
+        } else if let Some(alias) = node.set(RecordType::CNAME).filter(|_| !self.asks_for_nsec()) {
             self.add_signed_set(Section::Answer, name, alias, variety)?;
             Ok(Step::Alias(alias.first(), Outcome::Static))
         } else {
@@ -214,7 +214,7 @@ impl<'a> Lookup<'a, '_> {
         let holding = node.map_or(Holding::Token(service), Holding::Node);
         let steered = asked.filter(|&family| service.has(family));
         // A CNAME answers for every type, so a service that may pick one decides every query.
-        if steered.is_none() && !service.has_aliases() {
+        if steered.is_none() && (!service.has_aliases() || self.asks_for_nsec()) {
             return match node {
                 Some(node) => self.read(name, node),
                 None => self.deny(name, holding, u32::MAX),
@@ -264,8 +264,7 @@ impl<'a> Lookup<'a, '_> {
     ) -> Result<Step<'a>, Full> {
         let (apex, ttl, is_signed) =
             (self.zone.apex(), self.negative_ttl().min(longest), self.signing().is_some());
-        // In a signed zone every name has this type.
-        if is_signed && self.query.record_type == RecordType::NSEC {
+        if self.asks_for_nsec() {
             return self
                 .add_nsec(Section::Answer, name, holding, ttl)
                 .map(|()| Step::Done(Outcome::Static));

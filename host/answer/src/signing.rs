@@ -48,6 +48,11 @@ impl<'a> Lookup<'a, '_> {
         self.keyring().filter(|_| self.query.wants_signatures())
     }
 
+    /// In a signed zone every name has this type, even an alias (RFC 4035 §2.5).
+    pub(crate) fn asks_for_nsec(&self) -> bool {
+        self.query.record_type == RecordType::NSEC && self.signing().is_some()
+    }
+
     /// Signs the set that has been added `since` a mark, if that is called for.
     #[inline]
     pub(crate) fn sign(
@@ -175,6 +180,11 @@ impl<'a> Lookup<'a, '_> {
             .chain(addresses.into_iter().flatten())
             .chain(keys.iter().copied())
             .chain(only)
+            .chain(
+                service
+                    .filter(|it| it.has_aliases() && self.asks_for_nsec())
+                    .map(|_| RecordType::CNAME),
+            )
             .filter(|&it| it != self.query.record_type || is_delegation);
 
         let (mut nsec, mark) = (Nsec::new(), self.reply.mark());

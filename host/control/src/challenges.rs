@@ -70,7 +70,7 @@ impl Control {
         all.map(|(name, (value, end))| ChallengeStatus {
             name: name.clone(),
             value: value.clone(),
-            seconds_left: end.saturating_sub(now),
+            seconds_left: end.saturating_sub(now + 1),
         })
         .collect()
     }
@@ -152,6 +152,9 @@ fn vet<'a>(
     let zone = current.deployment.snapshot.catalog.zone_of(name);
     let obstacle = match zone.map(|it| it.find(name)) {
         None => Some("is in no zone of this server"),
+        Some(_) if zone.is_some_and(|it| it.is_void()) => {
+            Some("is in a zone that has no valid copy")
+        }
         Some(Found::Delegation(_) | Found::Dname(_)) => Some("is delegated, or under a DNAME"),
         Some(Found::Node(it)) if it.name() == &**name && it.set(RecordType::CNAME).is_some() => {
             Some("is a CNAME; present the challenge where that leads")

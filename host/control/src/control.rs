@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock, PoisonError};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossbeam_queue::ArrayQueue;
+use futures_lite::FutureExt;
 use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
@@ -228,7 +229,8 @@ impl Control {
     pub async fn finish(self: &Arc<Self>) {
         self.finish_forwarding().await;
         let closed = self.blocking(|it| it.loggers.close());
-        let saved = async { self.succession.is_relieved() || self.save_tables().await };
+        // After an upgrade the tables are the new process's to write.
+        let saved = self.relieved().or(async { _ = self.save_tables().await });
         drop(tokio::join!(saved, self.write_history(), closed));
     }
 

@@ -8,7 +8,7 @@ use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
-use windrose_answer::{Request, Responder, Transport};
+use windrose_answer::{Outcome, Request, Responder, Transport};
 use windrose_clients::{Inquiry, Occasion, RoundTrip, World};
 use windrose_config::{Network, parse_name};
 use windrose_dns::{MAX_MESSAGE, name};
@@ -33,6 +33,16 @@ impl Control {
             let question = Question::read(&asked).map_err(Refusal::Invalid)?;
             let explain = |kind| question.explain(kind, &current, control.board.now());
             let first = explain(question.record_type.unwrap_or(RecordType::A))?;
+            let front = current.deployment.snapshot.forward.as_ref();
+            if first.outcome == Outcome::OutsideZones.label()
+                && front.is_some_and(|it| it.allows(question.resolver))
+            {
+                let message = format!(
+                    "{0} is in no zone, so it is forwarded; see `windrose cache lookup {0}`",
+                    first.name
+                );
+                return Err(Refusal::Invalid(message));
+            }
             if question.record_type.is_some() || first.has_content() {
                 return Ok(first);
             }

@@ -156,6 +156,16 @@ impl Control {
         })
     }
 
+    pub(crate) async fn dead_upstreams(&self) -> Vec<String> {
+        let upstreams =
+            self.cache_status().await.into_iter().flat_map(|it| it.upstreams).filter(|it| !it.up);
+        upstreams
+            .map(|it| {
+                format!("upstream {} is down: {}", it.address, it.last_error.unwrap_or_default())
+            })
+            .collect()
+    }
+
     pub(crate) async fn cache_entries(
         self: &Arc<Self>,
         query: CacheQuery,
@@ -187,7 +197,7 @@ impl Control {
     }
 
     pub(crate) async fn flush_cache(&self, request: Flush) -> Result<Done, Refusal> {
-        let domain = read_name(request.name.as_deref().unwrap_or("."))?;
+        let domain = read_name(request.name.as_deref().unwrap_or(".").trim_start_matches("*."))?;
         let scope = request.name.map_or(String::new(), |_| format!(" at and under {domain}"));
         let flushed = self.need_forwarder().await?.0.with(move |desk| {
             desk.foresight.forget_clients();

@@ -27,6 +27,7 @@ impl Control {
     ) -> Result<Overview, Refusal> {
         let (current, reload_error) =
             (self.current().await?, self.reload_error.lock().await.clone());
+        let upstreams = self.dead_upstreams().await;
         self.blocking(move |control| {
             let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
             let (mut conditions, mut by_site) =
@@ -79,8 +80,12 @@ impl Control {
                     false => visible.iter().map(|it| it.service.tally.replies()).sum(),
                 },
                 alerts: if is_whole {
-                    [alerts(reload_error, &sites, fleet.as_ref()), control.troubles(deployment)]
-                        .concat()
+                    [
+                        alerts(reload_error, &sites, fleet.as_ref()),
+                        control.troubles(deployment),
+                        upstreams,
+                    ]
+                    .concat()
                 } else {
                     Vec::new()
                 },

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use windrose_clients::Geo;
 use windrose_config::Config;
 use windrose_probe::Trust;
+use windrose_process::is_user;
 use windrose_source::{Place, Problems};
 use windrose_steer::Policies;
 use windrose_zone::Catalog;
@@ -36,6 +37,12 @@ pub(crate) struct Plan {
 pub fn check(path: &Path) -> std::io::Result<(Option<Summary>, Problems)> {
     let (modules, mut problems) = (Modules::new(1)?, Problems::default());
     let config = Config::load(path, &mut problems);
+    if let Some(user) =
+        config.as_ref().and_then(|it| it.server.user.as_ref()).filter(|it| !is_user(it))
+    {
+        let message = format!("there is no user {user:?} on this machine");
+        problems.warn(Place { file: path, line: 0 }, message, "make it, or change `user`");
+    }
     let plan = config.and_then(|config| Plan::prepare(config, &modules, None, &mut problems));
     Ok((plan.map(|plan| Summary::of(&plan.config, &plan.catalog)), problems))
 }

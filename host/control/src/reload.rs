@@ -128,6 +128,21 @@ impl Control {
         {
             problems.error(place, "there is no zone", "add [[zone]] with a name and a file");
         }
+        for zone in config
+            .zones
+            .iter()
+            .filter(|it| !it.is_signed && self.safe.keyrings.load().contains_key(&it.name))
+        {
+            let message = format!(
+                "{} is no longer signed, so validating resolvers refuse it if its parent has a DS",
+                zone.name
+            );
+            problems.warn(
+                Place { file: &config.path, line: zone.line },
+                message,
+                "set dnssec = true until that has left the caches",
+            );
+        }
         // Their endpoints would all go down.
         if self.server.agents.is_none()
             && fleet.is_none()
@@ -143,7 +158,11 @@ impl Control {
             problems.warn(
                 place,
                 format!("`{key}` cannot change while running"),
-                "restart to apply it",
+                if matches!(key, "threads" | "state_dir" | "user") {
+                    "restart to apply it"
+                } else {
+                    "restart to apply it, or run `windrose upgrade`"
+                },
             );
         }
         Ok((config, problems))

@@ -15,13 +15,16 @@ use windrose_transfer::Primary;
 use windrose_zone::Timers;
 
 use crate::api::{Done, TransferStatus};
-use crate::control::{Current, lock};
+use crate::control::lock;
+use crate::deployment::Deployment;
 use crate::history::event;
 use crate::rollout::BY_SERVER;
 use crate::{Control, Refusal, copies, state_dir, zones};
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
-const AT_ONCE: usize = 16;
+/// Attempts at once: in all, and for zones with the same first primary, which may hang.
+const AT_ONCE: usize = 32;
+const AT_ONE_PRIMARY: usize = 4;
 /// Between two attempts, whatever the timers say and however many notices come.
 const SHORTEST: Duration = Duration::from_secs(1);
 const LONGEST: Duration = Duration::from_secs(86_400);
@@ -37,6 +40,8 @@ struct Progress {
     turn: Arc<tokio::sync::Mutex<()>>,
     due: Instant,
     not_before: Instant,
+    /// None until it has been looked up, and then none without a copy in force.
+    expires: Option<Option<Instant>>,
     failures: u32,
     error: Option<String>,
 }
@@ -54,6 +59,7 @@ impl Transfers {
             turn: Arc::default(),
             due: now,
             not_before: now,
+            expires: None,
             failures: 0,
             error: None,
         });
@@ -70,40 +76,78 @@ impl Transfers {
 
 impl Control {
     pub(crate) async fn keep_secondaries(self: Arc<Self>) {
-        let mut attempts = JoinSet::new();
+        let (mut attempts, mut busy) = (JoinSet::new(), HashMap::new());
         loop {
-            while attempts.try_join_next().is_some() {}
-            if let Ok(Current { deployment, .. }) = self.current().await {
-                for (name, settings) in deployment
-                    .config
-                    .zones
-                    .iter()
-                    .filter_map(|it| Some((&it.name, it.secondary.as_ref()?)))
+            while let Some(ended) = attempts.try_join_next_with_id() {
+                busy.remove(&ended.map_or_else(|it| it.id(), |it| it.0));
+            }
+            let current = self.current().await;
+            for (name, settings) in current.iter().flat_map(|it| self.due_zones(&it.deployment)) {
+                let primary = settings.primaries.first().copied();
+                if busy.len() >= AT_ONCE
+                    || busy.values().filter(|&&it| it == primary).count() >= AT_ONE_PRIMARY
                 {
-                    let turn = self.transfers.with(name, settings, |progress| {
-                        let now = Instant::now();
-                        if deployment.snapshot.notices.take(name) {
-                            progress.due = now;
-                        }
-                        let is_due = attempts.len() < AT_ONCE
-                            && progress.due.max(progress.not_before) <= now;
-                        let turn =
-                            is_due.then(|| Arc::clone(&progress.turn).try_lock_owned().ok())??;
-                        // A notice during the attempt brings it forward again.
-                        progress.due = now + LONGEST;
-                        Some(turn)
-                    });
-                    if let Some(turn) = turn {
-                        let (control, name, settings) =
-                            (Arc::clone(&self), name.clone(), settings.clone());
-                        attempts.spawn(async move {
-                            drop((control.attempt(&name, &settings, false).await, turn))
-                        });
-                    }
+                    continue;
+                }
+                let turn = self.transfers.with(name, settings, |progress| {
+                    let turn = Arc::clone(&progress.turn).try_lock_owned().ok()?;
+                    // A notice during the attempt brings it forward again.
+                    progress.due = Instant::now() + LONGEST;
+                    Some(turn)
+                });
+                if let Some(turn) = turn {
+                    let (control, name, settings) =
+                        (Arc::clone(&self), name.clone(), settings.clone());
+                    let attempt =
+                        async move { drop((control.attempt(&name, &settings, false).await, turn)) };
+                    busy.insert(attempts.spawn(attempt).id(), primary);
                 }
             }
+            drop(current);
             tokio::time::sleep(LOOK_EVERY).await;
         }
+    }
+
+    /// The longest overdue come first. It also ends the copies whose time is up.
+    fn due_zones<'a>(
+        self: &Arc<Self>,
+        deployment: &'a Deployment,
+    ) -> Vec<(&'a Name, &'a Secondary)> {
+        let (now, mut due) = (Instant::now(), Vec::new());
+        for Zone { name, secondary, .. } in &deployment.config.zones {
+            let Some(settings) = secondary else { continue };
+            self.transfers.with(name, settings, |progress| {
+                if deployment.snapshot.notices.take(name) {
+                    progress.due = progress.due.min(now);
+                }
+                due.extend((progress.due.max(progress.not_before) <= now).then_some((
+                    progress.due,
+                    name,
+                    settings,
+                )));
+                let expires =
+                    progress.expires.get_or_insert_with(|| self.time_left(name).map(|it| now + it));
+                if expires.take_if(|it| *it <= now).is_some() {
+                    tokio::spawn(Arc::clone(self).expire(name.clone(), settings.clone()));
+                }
+            });
+        }
+        due.sort_by_key(|it| it.0);
+        due.into_iter().map(|it| (it.1, it.2)).collect()
+    }
+
+    async fn expire(self: Arc<Self>, name: Name, settings: Secondary) {
+        if self.time_left(&name) == Some(Duration::ZERO) {
+            tracing::error!("zone {name} has expired, and is answered with SERVFAIL");
+            if self.put_zone(&name, None).await.is_err() {
+                tokio::time::sleep(LONGEST_WITHOUT).await;
+            }
+        }
+        self.transfers.with(&name, &settings, |it| it.expires = None);
+    }
+
+    fn time_left(&self, name: &Name) -> Option<Duration> {
+        self.copy_in_force(name).map(|(timers, age)| seconds(timers.expire).saturating_sub(age))
     }
 
     /// Whatever the serials are.
@@ -133,28 +177,35 @@ impl Control {
         settings: &Secondary,
         is_forced: bool,
     ) -> Result<String, String> {
-        let (mut result, mut causes) = (None, Vec::new());
+        let (mut result, mut causes, mut is_behind) = (None, Vec::new(), false);
         for &address in &settings.primaries {
             let primary = Primary { address, zone: name, key: settings.key.as_ref() };
-            // One that has nothing new may only be behind the next.
-            match self.refresh(&primary, is_forced).await {
-                Ok(Some(message)) => {
-                    result = Some(message);
-                    break;
+            let outcome = match is_forced || self.copy_in_force(name).is_none() {
+                true => Ok(true),
+                false => self.has_news(&primary).await,
+            };
+            is_behind |= matches!(outcome, Ok(true));
+            let cause = match outcome {
+                // It may only be behind the next.
+                Ok(false) => {
+                    result = Some(format!("{name} is current"));
+                    continue;
                 }
-                Ok(None) => result = Some(format!("{name} is current")),
-                Err(error) => causes.push(printable(&format!("{address}: {error:#}"))),
-            }
+                Ok(true) => match self.transfer(&primary).await {
+                    Ok(message) => {
+                        (result, is_behind) = (Some(message), false);
+                        break;
+                    }
+                    Err(error) => error,
+                },
+                Err(error) => error,
+            };
+            causes.push(printable(&format!("{address}: {cause:#}")));
         }
-        let result = result.ok_or_else(|| {
+        let result = result.filter(|_| !is_behind).ok_or_else(|| {
             format!("zone {name} is not transferred from {}", causes.join(", nor from "))
         });
-        let (timers, age) = self.copy_in_force(name).unzip();
-        let left = timers.zip(age).map(|(it, age)| seconds(it.expire).saturating_sub(age));
-        if left == Some(Duration::ZERO) {
-            tracing::error!("zone {name} has expired, and is answered with SERVFAIL");
-            drop(self.put_zone(name, None).await);
-        }
+        let timers = self.copy_in_force(name).map(|it| it.0);
         self.transfers.with(name, settings, |progress| {
             progress.failures = if result.is_ok() { 0 } else { progress.failures + 1 };
             let pause = match timers {
@@ -162,7 +213,8 @@ impl Control {
                 None => (SHORTEST * 2u32.pow(progress.failures.min(8))).min(LONGEST_WITHOUT),
             };
             // Zones that have started together drift apart.
-            let pause = pause.mul_f64(1.0 - fastrand::f64() / 10.0).min(left.unwrap_or(pause));
+            let pause = pause.mul_f64(1.0 - fastrand::f64() / 10.0);
+            progress.expires = None;
             (progress.due, progress.not_before) =
                 (progress.due.min(Instant::now() + pause), Instant::now() + SHORTEST);
             let error = result.clone().err();
@@ -172,34 +224,33 @@ impl Control {
         result
     }
 
-    /// Says what it has transferred, if anything.
-    async fn refresh(
-        self: &Arc<Self>,
-        primary: &Primary<'_>,
-        is_forced: bool,
-    ) -> Result<Option<String>> {
-        let Primary { address, zone, .. } = *primary;
-        if let Some((ours, _)) = self.copy_in_force(zone).filter(|_| !is_forced) {
-            let theirs = primary.timers().await?;
-            if theirs.serial == ours.serial {
-                let path = copies::path(&self.server.state_dir, zone);
-                let touched = self.blocking(|_| File::open(path)?.set_modified(SystemTime::now()));
-                return touched.await?.map(|()| None).context("cannot mark the copy as current");
-            }
-            ensure!(
-                theirs.is_newer_than(ours.serial),
-                "its serial {} is behind our {}; `windrose transfer {zone}` takes it all the same",
-                theirs.serial,
-                ours.serial
-            );
+    /// Whether its serial is newer. If it is the same, the copy is marked as current.
+    async fn has_news(self: &Arc<Self>, primary: &Primary<'_>) -> Result<bool> {
+        let (theirs, zone) = (primary.timers().await?, primary.zone);
+        let Some((ours, _)) = self.copy_in_force(zone) else { return Ok(true) };
+        if theirs.serial == ours.serial {
+            let path = copies::path(&self.server.state_dir, zone);
+            let touched = self.blocking(|_| File::open(path)?.set_modified(SystemTime::now()));
+            return touched.await?.map(|()| false).context("cannot mark the copy as current");
         }
+        ensure!(
+            theirs.is_newer_than(ours.serial),
+            "its serial {} is behind our {}; `windrose transfer {zone}` takes it all the same",
+            theirs.serial,
+            ours.serial
+        );
+        Ok(true)
+    }
+
+    async fn transfer(self: &Arc<Self>, primary: &Primary<'_>) -> Result<String> {
+        let Primary { address, zone, .. } = *primary;
         let (serial, records) = self.put_zone(zone, Some(primary.transfer().await?)).await?;
         let message = format!(
             "zone {zone} is transferred from {address}: serial {serial}, {records} records"
         );
         tracing::info!("{message}");
         self.history.note(event(Kind::Reload, &message, BY_SERVER));
-        Ok(Some(message))
+        Ok(message)
     }
 
     /// The timers and the age of the copy that is served.

@@ -8,7 +8,7 @@ use windrose_config::{Rule, Zone};
 use windrose_dns::{Name, name, unix_time};
 use windrose_history::Kind;
 use windrose_probe::printable;
-use windrose_sign::{Generation, Lineage, Phase, read_bind_key};
+use windrose_sign::{Generation, Key, Lineage, Phase, read_bind_key};
 
 use crate::api::{ConfirmKey, Done, ImportKeys, KeyStatus, ZoneKeys};
 use crate::deployment::Deployment;
@@ -86,8 +86,9 @@ impl Control {
         let zone = zones.first().filter(|&first| zones.iter().all(|it| it == first));
         let zone = zone.ok_or(Refusal::Invalid("give the keys of exactly one zone".into()))?;
         self.change_keys(&zone.to_string(), by, |zone, lineage, longest_ttl| {
-            let tag = lineage.add(keys, longest_ttl, unix_time())?;
-            Ok(format!("key {tag} is imported for {}", zone.name))
+            let tags = Vec::from_iter(keys.iter().map(|it| it.tag().to_string())).join(", ");
+            lineage.add(keys, longest_ttl, unix_time())?;
+            Ok(format!("imported for {}: {tags}", zone.name))
         })
         .await
     }
@@ -165,6 +166,7 @@ fn describe(zone: &Zone, lineage: &Lineage) -> ZoneKeys {
     };
     let keys = Vec::from_iter(lineage.live(now).filter_map(status));
     let staying = Vec::from_iter(keys.iter().filter(|it| it.0 != Phase::Retiring));
+    let wanted = lineage.wanted(now).and_then(Generation::entry).map(Key::tag);
     let next = match staying[..] {
         _ if !zone.is_signed => "set dnssec = true, and reload".into(),
         [] => "wait until this node reaches the fleet".into(),
@@ -174,9 +176,12 @@ fn describe(zone: &Zone, lineage: &Lineage) -> ZoneKeys {
             )
         }
         [(_, KeyStatus { tag, .. })] if keys.len() > 1 => {
-            format!("nothing; the keys before {tag} retire by themselves")
+            format!("nothing; all keys but {tag} retire by themselves")
         }
         [(_, KeyStatus { tag, .. })] => format!("nothing, once the parent has the DS of key {tag}"),
+        [.., (_, KeyStatus { tag, .. })] if wanted != Some(*tag) => format!(
+            "two servers have each made a first key; run `windrose dnssec confirm {name} TAG` with the one that the parent names"
+        ),
         [.., (_, KeyStatus { tag, .. })] => format!(
             "have the parent replace its DS with that of key {tag}; once all its servers show it, run `windrose dnssec confirm {name} {tag}`"
         ),

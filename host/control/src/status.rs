@@ -27,6 +27,7 @@ impl Control {
         let current = self.current().await?;
         let (is_whole, is_wanted) = (who.services.is_none(), current.sieve(who, only)?);
         let reload_error = self.reload_error.lock().await.clone().filter(|_| is_whole);
+        let upstreams = self.dead_upstreams().await;
         self.blocking(move |control| {
             let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
             let settings: HashMap<_, _> =
@@ -53,7 +54,11 @@ impl Control {
                 uptime_seconds: now / 1000,
                 queries: control.board.total(Counters::queries),
                 reload_error,
-                troubles: if is_whole { control.troubles(deployment) } else { Vec::new() },
+                troubles: if is_whole {
+                    [control.troubles(deployment), upstreams].concat()
+                } else {
+                    Vec::new()
+                },
                 process_id: std::process::id(),
                 fleet: control.fleet.get().filter(|_| is_whole).map(|it| it.status(&current)),
                 drained_sites: drains.sites.iter().cloned().collect(),

@@ -36,6 +36,7 @@ pub(crate) struct Succession {
     is_allowed: SetOnce<()>,
     ready: SetOnce<()>,
     relieved: SetOnce<()>,
+    stopping: SetOnce<()>,
 }
 
 /// What the state folder does not hold. Two releases meet here, so it only ever gains fields, with defaults.
@@ -71,6 +72,7 @@ impl Succession {
             is_allowed: SetOnce::new(),
             ready: SetOnce::new(),
             relieved: SetOnce::new(),
+            stopping: SetOnce::new(),
         })
     }
 
@@ -122,6 +124,7 @@ impl Succession {
 
     /// Whether the state folder is this process's to tidy. Call it when the server goes away.
     pub(crate) fn step_down(&self) -> bool {
+        let _ = self.stopping.set(());
         lock(&self.sockets).clear();
         !self.relieved.initialized() && (!self.is_heir || self.ready.initialized())
     }
@@ -177,11 +180,15 @@ impl Control {
 
         let estate = self.estate().await?;
         tracing::info!("starting a new process to take over");
-        let (id, release) = self.blocking(|_| hand_over(estate)).await?.map_err(|cause| {
-            let message = format!("the new process has failed, and the old one goes on: {cause:#}");
-            tracing::error!("{message}");
-            Refusal::Invalid(message)
-        })?;
+        let (id, release) = self
+            .blocking(|it| hand_over(estate, || it.succession.stopping.initialized()))
+            .await?
+            .map_err(|cause| {
+                let message =
+                    format!("the new process has failed, and the old one goes on: {cause:#}");
+                tracing::error!("{message}");
+                Refusal::Invalid(message)
+            })?;
         if let Err(error) = tell_supervisor(&format!("MAINPID={id}")) {
             tracing::error!("cannot tell the service manager of the new process: {error}");
         }

@@ -8,11 +8,12 @@ use data_encoding::HEXLOWER;
 use windrose_answer::Tier;
 use windrose_config::{Address, Config, Service, Subzone, Zone};
 use windrose_dns::{Name, RecordType, name};
-use windrose_source::{Files, Place, Problems, Severity};
+use windrose_source::{Files, Place, Problem, Problems, Severity};
 use windrose_steer::{families, has_aliases};
 use windrose_zone::{Catalog, Draft, Found, Overlay};
 
 use crate::copies;
+use crate::state_dir::ZONES;
 
 /// Of a subzone's own records. Short, so that a name server which is added is soon known.
 const TTL: u32 = 300;
@@ -34,6 +35,13 @@ pub(crate) fn load(config: &Config, state_dir: Option<&Path>, problems: &mut Pro
         |zone, problems| read(config, state_dir, zone, problems),
         problems,
     ));
+    // No one is to edit a copy. What is odd in one is logged when it comes.
+    if let Some(copies) = state_dir.map(|it| it.join(ZONES)) {
+        let is_in_copy = |it: &mut Problem| {
+            it.severity == Severity::Warning && Path::new(&it.file).starts_with(&copies)
+        };
+        problems.warnings -= problems.problems.extract_if(.., is_in_copy).count();
+    }
     for zone in &config.zones {
         let parent = name::parent(&zone.name).and_then(|it| catalog.zone_of(it)).filter(|parent| {
             let is_signed = |it: &Zone| it.is_signed && *it.name == *parent.apex().name();
@@ -77,10 +85,14 @@ pub(crate) fn load_one(
         problems.problems.into_iter().partition(|it| it.severity == Severity::Error);
     match (built, errors.into_iter().next()) {
         (Some(built), None) => {
-            warnings
-                .iter()
-                .take(WARNINGS)
-                .for_each(|it| tracing::warn!("zone {}: {}; {}", zone.name, it.message, it.fix));
+            warnings.iter().take(WARNINGS).for_each(|it| {
+                tracing::info!(
+                    "zone {}, as the primary has it: {}; {}",
+                    zone.name,
+                    it.message,
+                    it.fix
+                )
+            });
             Ok(built)
         }
         (_, error) => Err(error.map(|it| it.message).unwrap_or_default()),

@@ -10,7 +10,7 @@ use std::net::Shutdown;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -46,7 +46,7 @@ pub struct Predecessor(UnixStream);
 
 /// Starts this process's command again, and blocks until that serves. Returns its id and its release. After an
 /// error it has ended.
-pub fn hand_over(estate: Estate) -> Result<(u32, String)> {
+pub fn hand_over(estate: Estate, is_called_off: impl Fn() -> bool) -> Result<(u32, String)> {
     ensure!(
         std::process::id() != 1,
         "this is process 1, whose end would end its container; start a new container instead"
@@ -60,27 +60,32 @@ pub fn hand_over(estate: Estate) -> Result<(u32, String)> {
 
     // One that fails early reads nothing, and its own account is the better one.
     let (sent, mut reply) = (send(&channel, estate), Vec::new());
-    let read = (&channel).take(REPLY_BYTES).read_to_end(&mut reply);
+    let (mut reader, deadline) = ((&channel).take(REPLY_BYTES), Instant::now() + PATIENCE);
+    let ending = loop {
+        match reader.read_to_end(&mut reply) {
+            _ if is_called_off() => break Err(anyhow!("the server is being stopped")),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => break Ok(()),
+            Err(_) if Instant::now() > deadline => {
+                break Err(anyhow!("it did not serve within {PATIENCE:?}"));
+            }
+            Err(_) => {}
+            Ok(_) => break Ok(()),
+        }
+    };
     let reply = String::from_utf8_lossy(&reply);
-    if let (Ok(()), Some(release)) = (sent, reply.strip_prefix(SERVING)) {
+    if let (Ok(()), Ok(()), Some(release)) = (sent, &ending, reply.strip_prefix(SERVING)) {
         return Ok((heir.id(), release.into()));
     }
     drop(heir.kill());
     let status = heir.wait()?;
-    Err(match read {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-            anyhow!("it did not serve within {PATIENCE:?}")
-        }
-        _ if reply.is_empty() => {
-            anyhow!("it ended without a word ({status}); see the server's log")
-        }
-        _ => anyhow!("{reply}"),
-    })
+    ending?;
+    ensure!(!reply.is_empty(), "it ended without a word ({status}); see the server's log");
+    bail!("{reply}")
 }
 
 fn send(mut channel: &UnixStream, Estate { files, state }: Estate) -> Result<()> {
     channel.set_write_timeout(Some(PATIENCE))?;
-    channel.set_read_timeout(Some(PATIENCE))?;
+    channel.set_read_timeout(Some(Duration::from_millis(50)))?;
     let (labels, files): (_, Vec<_>) = files.into_iter().unzip();
     let will = rmp_serde::to_vec_named(&Will { version: VERSION, labels, state })?;
     channel.write_all(&[&u32::try_from(will.len())?.to_be_bytes(), &will[..]].concat())?;

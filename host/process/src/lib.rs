@@ -7,5 +7,5 @@ mod privileges;
 mod supervisor;
 
 pub use handover::{Estate, Predecessor, TAKE_OVER, hand_over};
-pub use privileges::{Rights, become_user};
+pub use privileges::{Rights, become_user, is_user};
 pub use supervisor::tell_supervisor;

@@ -16,6 +16,10 @@ pub struct Rights {
     pub low_ports: bool,
 }
 
+pub fn is_user(name: &str) -> bool {
+    User::from_name(name).is_ok_and(|it| it.is_some())
+}
+
 /// Makes the folder `home` for the user, if it is missing. The rights pass only to threads that this one starts
 /// afterwards, and to the process that takes over.
 pub fn become_user(name: &str, home: &Path, rights: Rights) -> Result<()> {

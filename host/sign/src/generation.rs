@@ -13,6 +13,10 @@ pub struct Generation {
     /// From then on no resolver holds anything from before it, so a DS may name it alone.
     pub ready: u64,
     pub retires: Option<u64>,
+    /// How often `retires` has been changed.
+    revision: u32,
+    /// Whether it was made for a zone without keys. Servers that join each other may each bring one.
+    pub is_first: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,10 +50,10 @@ impl Lineage {
         self.0.iter().filter(move |it| it.retires.is_none_or(|end| now < end))
     }
 
-    /// The one that the parent should name.
+    /// The one that the parent should name. A first key never takes an older one's place by itself.
     pub fn wanted(&self, now: u64) -> Option<&Generation> {
-        let ready = self.live(now).rfind(|it| it.phase(now) == Phase::Ready);
-        ready.or_else(|| self.live(now).next())
+        let mut ready = self.live(now).filter(|it| it.phase(now) == Phase::Ready);
+        ready.clone().rfind(|it| !it.is_first).or(ready.next()).or_else(|| self.live(now).next())
     }
 
     pub fn next_change(&self, now: u64) -> Option<u64> {
@@ -81,7 +85,7 @@ impl Lineage {
         let (tag, is_first) = (first.tag(), self.live(now).next().is_none());
         // Whole seconds cut up to one off the time that has passed.
         let ready = if is_first { now } else { now + u64::from(longest_ttl) + 1 };
-        self.merge(&Self(vec![Generation { keys, ready, retires: None }]));
+        self.merge(&Self(vec![Generation { keys, ready, retires: None, revision: 0, is_first }]));
         Ok(tag)
     }
 
@@ -92,25 +96,30 @@ impl Lineage {
         let named = self.live(now).find(|it| is_named(it));
         let named =
             named.ok_or_else(|| format!("the zone has no key {tag} that a DS could name"))?;
-        if named.retires.is_some() {
-            return Err(format!("key {tag} is retiring; begin another rollover instead"));
+        if now < named.ready {
+            return Err(format!(
+                "not every resolver knows key {tag} yet, so the parent must not name it alone"
+            ));
         }
-        let end = named.ready.max(now + u64::from(ds_ttl) + 1);
-        let mut others =
-            self.0.iter_mut().filter(|it| !is_named(it) && it.retires.is_none()).peekable();
-        others.peek().ok_or("no other key is waiting to retire")?;
-        others.for_each(|it| it.retires = Some(end));
+        if self.live(now).count() == 1 {
+            return Err("no other key is waiting to retire".into());
+        }
+        let end = now + u64::from(ds_ttl) + 1;
+        for live in self.0.iter_mut().filter(|it| it.retires.is_none_or(|end| now < end)) {
+            (live.retires, live.revision) =
+                ((!is_named(live)).then_some(end), live.revision.saturating_add(1));
+        }
         Ok(end)
     }
 
-    /// The result is the same in either order. Where two disagree, a key signs for longer.
+    /// The result is the same in either order. Of two revisions with one number, a key signs for longer.
     pub fn merge(&mut self, other: &Self) {
+        let rank =
+            |it: &Generation| (it.revision, it.retires.unwrap_or(u64::MAX), it.ready, it.is_first);
         for theirs in &other.0 {
             match self.0.iter_mut().find(|it| it.keys == theirs.keys) {
-                Some(ours) => {
-                    (ours.ready, ours.retires) =
-                        (ours.ready.max(theirs.ready), ours.retires.max(theirs.retires))
-                }
+                Some(ours) if rank(ours) < rank(theirs) => *ours = theirs.clone(),
+                Some(_) => {}
                 None => self.0.push(theirs.clone()),
             }
         }
@@ -135,12 +144,27 @@ mod tests {
         let (old, new) = (add(&mut lineage, 0), add(&mut lineage, 1000));
         let wanted = |now| lineage.wanted(now).unwrap().keys[0].tag();
         assert_eq!([wanted(1100), wanted(1101)], [old, new]);
-        assert_eq!(lineage.clone().confirm(new, 10, 1001), Ok(1101));
+        assert!(lineage.confirm(new, 10, 1100).is_err());
 
         let away = lineage.clone();
         assert_eq!(lineage.confirm(new, 500, 2000), Ok(2501));
-        assert!(lineage.confirm(old, 500, 2001).is_err());
         lineage.merge(&away);
         assert_eq!([2500, 2501].map(|now| lineage.live(now).count()), [2, 1]);
+
+        let mut undone = lineage.clone();
+        assert_eq!(undone.confirm(old, 500, 2400), Ok(2901));
+        lineage.merge(&undone);
+        assert_eq!(Vec::from_iter(lineage.live(3000).map(|it| it.keys[0].tag())), [old]);
+    }
+
+    #[test]
+    fn a_newcomers_first_key_is_not_offered_to_the_parent() {
+        let (mut signed, mut newcomer) = (Lineage::default(), Lineage::default());
+        let (old, _) = (add(&mut signed, 0), add(&mut newcomer, 1000));
+        newcomer.merge(&signed);
+        assert_eq!(
+            (newcomer.live(9000).count(), newcomer.wanted(9000).unwrap().keys[0].tag()),
+            (2, old)
+        );
     }
 }

@@ -68,6 +68,11 @@ async fn ready(State(control): Shared) -> (StatusCode, &'static str) {
         Some(_) if snapshot.catalog.zones().next().is_none() && snapshot.forward.is_none() => {
             (StatusCode::SERVICE_UNAVAILABLE, "waiting for the fleet's files\n")
         }
+        Some(_)
+            if snapshot.catalog.zones().all(|it| it.is_void()) && snapshot.forward.is_none() =>
+        {
+            (StatusCode::SERVICE_UNAVAILABLE, "waiting for a transfer\n")
+        }
         Some(_) => (StatusCode::OK, "ready\n"),
         None => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
     }

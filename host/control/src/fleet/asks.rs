@@ -53,8 +53,11 @@ impl Fleet {
                 Ok(Vec::new())
             }
             Ask::Challenge { order, is_served } => {
-                let set = self.control.set_challenge(&order, is_served).await;
-                set.map(|_| Vec::new()).map_err(|it| it.to_string())
+                let set = async {
+                    let _change = self.control.succession.admit_change()?;
+                    self.control.set_challenge(&order, is_served).await
+                };
+                set.await.map(|_| Vec::new()).map_err(|it| it.to_string())
             }
             Ask::Survey { site, survey } => return self.hear_survey(site, survey),
         };

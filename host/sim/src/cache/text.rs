@@ -67,7 +67,7 @@ pub(super) fn read(text: &[u8], trace: &mut Trace) -> Result<(), String> {
 
     let delimiter = delimiter(text);
     let mut reader = csv::ReaderBuilder::new();
-    reader.has_headers(false).flexible(true).delimiter(delimiter).comment(Some(b'#'));
+    reader.has_headers(false).flexible(true).delimiter(delimiter);
     let mut places = None::<[Option<usize>; 5]>;
     for record in reader.from_reader(text).byte_records() {
         let record = record.map_err(|it| it.to_string())?;
@@ -80,8 +80,8 @@ pub(super) fn read(text: &[u8], trace: &mut Trace) -> Result<(), String> {
         if headings[0].is_some() && headings[2].is_some() {
             places = Some(headings);
             continue;
-        } else if filled == 0 || filled == 1 && places.is_none() {
-            // An empty row, or a title.
+        } else if filled == 0 || filled == 1 && places.is_none() || is_comment(&cells) {
+            // An empty row, a title or a comment.
             continue;
         }
         let [time, client, name, ttl, record_type] = places
@@ -104,6 +104,12 @@ pub(super) fn read(text: &[u8], trace: &mut Trace) -> Result<(), String> {
         })?;
     }
     Ok(())
+}
+
+/// A spreadsheet's errors, such as #N/A and #REF!, are none.
+fn is_comment(cells: &[String]) -> bool {
+    let first = cells.first().and_then(|it| it.strip_prefix('#'));
+    first.is_some_and(|it| it != "N/A" && (it.contains(' ') || !it.ends_with(['!', '?'])))
 }
 
 /// Whether it may be thousands, written as 3.000.
