@@ -77,7 +77,7 @@ fn unusual_queries_get_the_replies_that_the_standards_ask_for() {
             &["BADVERS", "flags: qr;", "ANSWER: 0", "EDNS: version: 0"],
         ),
         (
-            "+ednsopt=100 +ednsflags=0x40 SOA",
+            "+nocookie +ednsopt=100 +ednsflags=0x40 SOA",
             &["NOERROR", "ANSWER: 1", "flags:; udp: 1232\n;; QUESTION"],
         ),
         ("+dnssec SOA", &["NOERROR", "flags: do; udp"]),

@@ -105,6 +105,7 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
     std::fs::remove_file(&program).and_then(|()| symlink(WINDROSE, &program)).unwrap();
     let mut heirs = Heirs::default();
     heirs.upgrade(&lab);
+    assert_eq!(old.family(), [old.id()], "systemd would not wait for a child of the old process");
     assert!(old.wait().success());
     assert_eq!(hear(), format!("MAINPID={}", heirs.running()[0]));
     drop(heirs);
@@ -119,10 +120,10 @@ fn a_stop_during_an_upgrade_ends_both_processes() {
     let check = web_check(silent.local_addr().unwrap().port(), "").replace("10s", "5m");
     lab.edit("[[service]]", &format!("{check}[[service]]\ncheck = \"web\""));
     let _command = Process::spawn(&mut lab.command("upgrade"), &lab.folder.path().join("said"));
-    let _asked = silent.accept().unwrap();
-    let family = lab.process().family();
+    let (mut asked, _) = silent.accept().unwrap();
     lab.stop();
-    assert!(family.len() == 2 && !std::path::Path::new(&format!("/proc/{}", family[1])).exists());
+    asked.set_read_timeout(Some(PATIENCE)).unwrap();
+    asked.read_to_end(&mut Vec::new()).expect("the new process has ended");
 }
 
 #[test]

@@ -13,9 +13,11 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
-use crate::descriptors;
+use crate::{descriptors, orphan};
 
 /// The new process gets this argument after those of the old one.
 pub const TAKE_OVER: &str = "--take-over";
@@ -45,7 +47,7 @@ pub struct Estate {
 pub struct Predecessor(UnixStream);
 
 /// Starts this process's command again, and blocks until that serves. Returns its id and its release. After an
-/// error it has ended.
+/// error it does not.
 pub fn hand_over(estate: Estate, is_called_off: impl Fn() -> bool) -> Result<(u32, String)> {
     ensure!(
         std::process::id() != 1,
@@ -53,10 +55,10 @@ pub fn hand_over(estate: Estate, is_called_off: impl Fn() -> bool) -> Result<(u3
     );
     let mut arguments = std::env::args_os().filter(|it| it != TAKE_OVER);
     let program = arguments.next().context("this process has no name to start again")?;
-    let (channel, theirs) = UnixStream::pair()?;
-    let started =
-        Command::new(&program).args(arguments).arg(TAKE_OVER).stdin(OwnedFd::from(theirs)).spawn();
-    let mut heir = started.with_context(|| format!("cannot start {}", program.display()))?;
+    let mut command = Command::new(&program);
+    command.args(arguments).arg(TAKE_OVER);
+    let (heir, channel) =
+        orphan::start(command).with_context(|| format!("cannot start {}", program.display()))?;
 
     // One that fails early reads nothing, and its own account is the better one.
     let (sent, mut reply) = (send(&channel, estate), Vec::new());
@@ -74,12 +76,11 @@ pub fn hand_over(estate: Estate, is_called_off: impl Fn() -> bool) -> Result<(u3
     };
     let reply = String::from_utf8_lossy(&reply);
     if let (Ok(()), Ok(()), Some(release)) = (sent, &ending, reply.strip_prefix(SERVING)) {
-        return Ok((heir.id(), release.into()));
+        return Ok((heir, release.into()));
     }
-    drop(heir.kill());
-    let status = heir.wait()?;
-    ending?;
-    ensure!(!reply.is_empty(), "it ended without a word ({status}); see the server's log");
+    // Otherwise it has ended, or is about to, and its id may soon be another's.
+    ending.inspect_err(|_| _ = kill(Pid::from_raw(heir.cast_signed()), Signal::SIGKILL))?;
+    ensure!(!reply.is_empty(), "it ended without a word; see the server's log");
     bail!("{reply}")
 }
 
@@ -123,7 +124,6 @@ impl Predecessor {
         self.say(&format!("{SERVING}{release}")).context("the server to take over from has stopped")
     }
 
-    /// It ends this process next.
     pub fn disappoint(self, cause: &str) {
         drop(self.say(cause));
     }

@@ -3,6 +3,8 @@
 #[allow(unsafe_code)]
 mod descriptors;
 mod handover;
+#[allow(unsafe_code)]
+mod orphan;
 mod privileges;
 mod supervisor;
 
