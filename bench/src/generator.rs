@@ -279,10 +279,11 @@ fn check(reply: &[u8], asking: Asking, templates: &[Vec<u8>; 2]) -> Option<(u16,
     let answers = 1 + u8::from(asking == Asking::Signatures);
     let body = body.strip_prefix(&[3])?.strip_prefix(&first_label(asking, template, id))?;
     let body = body.strip_prefix(&template[16..12 + NAME.len() + 6])?;
-    let (&record, rest) = body
-        .split_first_chunk::<16>()
+    // PowerDNS may put the signature first.
+    let signed = past_signature(body);
+    let (&record, rest) = (signed.unwrap_or(body).split_first_chunk::<16>())
         .filter(|_| head == [flags[0], flags[1], 0, 1, 0, answers])?;
-    let is_signed = rest.get(2..4) == Some(&[0, 46]);
+    let is_signed = signed.or_else(|| past_signature(rest)).is_some();
     match record {
         [0xc0, 12, 0, 1, 0, 1, 0, 0, ttl @ .., 0, 4, 192, 0, 2, host @ 1..=8]
             if (ttl == [0, 30] || asking == Asking::Recursion) && is_signed == (answers == 2) =>
@@ -290,6 +291,16 @@ fn check(reply: &[u8], asking: Asking, templates: &[Vec<u8>; 2]) -> Option<(u16,
             Some((id, Some(host - 1)))
         }
         [0xc0, 12, 0, 5, ..] => Some((id, None)),
+        _ => None,
+    }
+}
+
+/// What follows the first of these records, if that is an RRSIG.
+fn past_signature(records: &[u8]) -> Option<&[u8]> {
+    match records {
+        [_, _, 0, 46, _, _, _, _, _, _, high, low, rest @ ..] => {
+            rest.get(u16::from_be_bytes([*high, *low]).into()..)
+        }
         _ => None,
     }
 }

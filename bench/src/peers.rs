@@ -60,7 +60,8 @@ pub fn signed() {
 
 /// Loopback is exempt, so the queries come from another address of a namespace.
 pub fn limited() {
-    let host = Network::new().add([10, 9, 0, 1].into()).expect("root");
+    let network = Network::new();
+    let host = network.add([10, 9, 0, 1].into()).expect("root");
     let content =
         Content { steering: Steering::Weighted, source: Some(host.address), ..Content::default() };
     let programs = [Program::WindroseLimiting, Program::WindroseUnlimited, Program::Gdnsd];

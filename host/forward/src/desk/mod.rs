@@ -10,6 +10,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::time::ClockId;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
@@ -26,8 +27,11 @@ use crate::{Order, Ports, Tallies, UpstreamState};
 
 /// While there is prediction to do. Cores never wake the thread for a hit, which would cost them a system call.
 const TICK: Duration = Duration::from_millis(5);
-/// Hits that are learnt from in a tick, which bounds what prediction can cost.
+/// Hits that may wait to be learnt from. They are taken together, so that pairs survive an overload.
 const SIGHTINGS: usize = 128;
+/// Learning from hits may take one part in so many of a core's time, and run so far ahead of that.
+const LEARNING_PARTS: u32 = 25;
+const LEARNING_SLACK: Duration = Duration::from_millis(250);
 const WAITING_NEWS: usize = 256;
 
 pub(crate) enum News {
@@ -51,6 +55,8 @@ pub struct Desk {
     sockets: Arc<Semaphore>,
     most_sockets: usize,
     sightings: Arc<Sightings>,
+    /// When the learning done so far will be within its share.
+    learning_paid: Duration,
     listeners: JoinSet<std::io::Result<()>>,
     news: mpsc::Sender<News>,
     replier: Replier,
@@ -74,6 +80,7 @@ impl Desk {
             sockets: Arc::new(Semaphore::new(sockets)),
             most_sockets: sockets,
             sightings: Arc::new(Sightings::new(SIGHTINGS)),
+            learning_paid: Duration::ZERO,
             replier: Replier::new(board, counts.1, tap),
             front,
             upstreams,
@@ -181,8 +188,20 @@ impl Desk {
     }
 
     fn learn_from_hits(&mut self) {
+        let now = Duration::from_millis(self.now());
+        if self.sightings.is_empty() || self.learning_paid > now + LEARNING_SLACK {
+            return;
+        }
+        let before = thread_time();
         for (client, entry, time) in std::iter::from_fn(|| self.sightings.pop()).take(SIGHTINGS) {
             self.foresight.sight(client, &entry.key, Some(&entry), &self.keeper.cache, time);
         }
+        let spent = thread_time().saturating_sub(before);
+        self.learning_paid = self.learning_paid.max(now) + spent * LEARNING_PARTS;
     }
+}
+
+/// The processor time that this thread has used.
+fn thread_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from).unwrap_or_default()
 }
