@@ -92,7 +92,7 @@ fn slow_clients_cannot_shut_out_good_ones() {
     let mut lab = Lab::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
     assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
     let (files, memory) = (lab.process().open_sockets(), lab.process().memory());
-    let (mut regular, mut slow) = (connect(&lab), Vec::new());
+    let (mut regular, mut slow, mut answered) = (connect(&lab), Vec::new(), 0.0);
     // Some stop inside a query, and some ask for 50 MB and read none of it.
     let stalls = [
         vec![0xff, 0xff, 0],
@@ -102,7 +102,13 @@ fn slow_clients_cannot_shut_out_good_ones() {
         let mut stream = connect(&lab);
         stream.write_all(stall).unwrap();
         slow.push(stream);
-        assert!(is_served(&mut connect(&lab)) && is_served(&mut regular));
+        assert!(is_served(&mut connect(&lab)), "a newcomer is shut out");
+        // Until its buffers are full, one that reads nothing is more active than the regular client.
+        wait_until("it has stalled", || {
+            let queries = lab.metric("windrose_tcp_queries_total");
+            std::mem::replace(&mut answered, queries) == queries
+        });
+        assert!(is_served(&mut regular), "the regular client is evicted");
     }
     assert!(lab.metric("windrose_tcp_evicted_total") >= 80.0);
     wait_until("the cap holds", || lab.process().open_sockets() <= files + 20);
