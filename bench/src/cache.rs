@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::PATIENCE;
+use windrose_harness::TEST_TIMEOUT;
 
 use crate::generator::{Asking, unpinned};
 use crate::peers::compare;
@@ -41,7 +41,7 @@ pub fn flood() {
         .started()
     });
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.connect(lab.dns).and_then(|()| socket.set_read_timeout(Some(PATIENCE))).unwrap();
+    socket.connect(lab.dns).and_then(|()| socket.set_read_timeout(Some(TEST_TIMEOUT))).unwrap();
     let ask = |names: &[String]| {
         for names in names.chunks(50) {
             names

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use windrose_harness::{Folder, Process, free_port};
+use windrose_harness::{Process, TestDir, free_port};
 
 use crate::report::heading;
 use crate::servers::{Content, Program};
@@ -13,7 +13,7 @@ const INTERVAL: Duration = Duration::from_secs(5);
 
 /// One nginx on CPU 1 stands for all the endpoints, which have addresses of their own on loopback.
 pub fn run() {
-    let (folder, port) = (Folder::default(), free_port());
+    let (folder, port) = (TestDir::default(), free_port());
     let address = |number: usize| format!("127.1.{}.{}", number / 250, number % 250 + 1);
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; worker_rlimit_nofile 9000; events {{ worker_connections 8000; }}\n\

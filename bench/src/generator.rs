@@ -11,14 +11,14 @@ use hickory_proto::rr::RecordType;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use nix::unistd::Pid;
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 use crate::workload::{NAME, NEIGHBOUR, query};
 
 /// Queries in flight at full load: enough that the server never runs dry, and few enough for
 /// any server's receive buffer.
 const WINDOW: u64 = 160;
-/// Queries that one system call sends, through `UDP_SEGMENT`. Sent one by one they would cost
+/// Queries that one system call sends, through `UDP_SEGMENT`. PendingQuery one by one they would cost
 /// the generator as much as they cost the server.
 const BURST: u64 = 32;
 /// Polling harder would fight the server for the socket's cache lines.
@@ -146,7 +146,8 @@ impl Generator {
         std::thread::spawn(move || {
             for reply in queue {
                 let follow = |reply: Message, _| {
-                    Question::new(&reply.answers[0].data.to_string(), RecordType::A).ask(server)
+                    TestQuery::new(&reply.answers[0].data.to_string(), RecordType::A)
+                        .exchange(server)
                 };
                 (0..2).fold(Message::from_vec(&reply).unwrap(), follow);
             }

@@ -7,7 +7,7 @@ use hickory_proto::rr::RecordType;
 use windrose_clients::{Figure, Reach, latency_group};
 use windrose_config::PublicKey;
 use windrose_control::{LATENCY_FILE, write_latencies};
-use windrose_harness::{Question, free_port};
+use windrose_harness::{TestQuery, free_port};
 
 use crate::generator::Generator;
 use crate::report::{heading, target};
@@ -22,7 +22,7 @@ fn subnet(group: u32) -> IpAddr {
 
 /// The last byte of the group's answer.
 fn answer(server: &Server, group: u32) -> u32 {
-    let reply = Question::new(NAME, RecordType::A).subnet(subnet(group), 24).ask(server.address);
+    let reply = TestQuery::new(NAME, RecordType::A).ecs(subnet(group), 24).exchange(server.address);
     reply.answers[0].data.to_string().rsplit('.').next().unwrap().parse().unwrap()
 }
 

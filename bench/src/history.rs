@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::{Question, wait_until};
+use windrose_harness::{TestQuery, wait_until};
 use windrose_history::{Batch, Event, Kind, Part, QUERIES, Row, Store};
 
 use crate::generator::unpinned;
@@ -88,12 +88,14 @@ pub fn run() {
 /// The share of a core that threads other than the one for queries take, once the pause has settled.
 fn writing_share(lab: &mut Lab) -> f64 {
     let mut busy_for = |seconds| {
-        let (started, before) = (Instant::now(), lab.process().cpu_time_besides("core-0"));
+        let (started, before) = (Instant::now(), lab.process().cpu_time_excluding_thread("core-0"));
         for second in 1..=seconds {
-            (0..SERVICES).for_each(|it| drop(Question::new(&name(it), RecordType::A).ask(lab.dns)));
+            (0..SERVICES)
+                .for_each(|it| drop(TestQuery::new(&name(it), RecordType::A).exchange(lab.dns)));
             wait_until("the second is over", || started.elapsed() >= Duration::from_secs(second));
         }
-        (lab.process().cpu_time_besides("core-0") - before).div_duration_f64(started.elapsed())
+        (lab.process().cpu_time_excluding_thread("core-0") - before)
+            .div_duration_f64(started.elapsed())
     };
     busy_for(60);
     busy_for(120)

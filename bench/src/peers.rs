@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 use crate::generator::{Asking, Generator};
 use crate::report::{heading, median, quantile, target};
@@ -119,10 +119,10 @@ pub fn nearest() {
     );
     let (servers, mut random) = (programs.map(|it| it.start(content)), fastrand::Rng::with_seed(2));
     let agrees = |_: &u32| {
-        let question = Question::new(NAME, RecordType::A)
-            .subnet(Ipv4Addr::from_bits(random.u32(..) << 8).into(), 24);
+        let question = TestQuery::new(NAME, RecordType::A)
+            .ecs(Ipv4Addr::from_bits(random.u32(..) << 8).into(), 24);
         let [ours, theirs] =
-            servers.each_ref().map(|it| question.ask(it.address).answers.remove(0).data);
+            servers.each_ref().map(|it| question.exchange(it.address).answers.remove(0).data);
         ours == theirs
     };
     let agreed = (0..10_000).filter(agrees).count();
@@ -182,7 +182,8 @@ fn measure(program: Program, content: Content) -> Round {
     let generator = || Generator::from(source, server.address).asking(content.asking);
     if content.upstream.is_some() {
         for name in (0..1000).map(|it| format!("{it:03}.example.com")) {
-            Question { flags: 0x0100, ..Question::new(&name, RecordType::A) }.ask(server.address);
+            TestQuery { flags: 0x0100, ..TestQuery::new(&name, RecordType::A) }
+                .exchange(server.address);
         }
     }
     generator().saturate(|elapsed| elapsed > WARM_UP);

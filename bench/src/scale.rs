@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 use crate::report::{heading, median, target};
 use crate::servers::{Content, Program, Steering};
@@ -24,7 +24,7 @@ pub fn services() {
         // A policy is told of a service at its first query, and takes its memory then.
         for number in 1..10_000 {
             assert_eq!(
-                Question::new(&name(number), RecordType::A).ask(server.address).answers.len(),
+                TestQuery::new(&name(number), RecordType::A).exchange(server.address).answers.len(),
                 1
             );
         }
@@ -64,8 +64,8 @@ pub fn records() {
         let records = mixed_records(count);
         let round = |_| {
             let server = program.start(Content { records: &records, ..Content::default() });
-            let last = Question::new(&format!("host{}.example.com", count - 10), RecordType::A);
-            assert_eq!(last.ask(server.address).answers.len(), 1);
+            let last = TestQuery::new(&format!("host{}.example.com", count - 10), RecordType::A);
+            assert_eq!(last.exchange(server.address).answers.len(), 1);
             [
                 server.ready_after.as_secs_f64(),
                 server.process.memory(),

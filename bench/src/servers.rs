@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
-use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
+use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_port, wait_until};
 
 use crate::generator::Asking;
 use crate::geography;
@@ -74,7 +74,7 @@ pub struct Server {
     pub address: SocketAddr,
     /// From starting the program to its first answer.
     pub ready_after: Duration,
-    pub folder: Folder,
+    pub folder: TestDir,
     _fleet: Option<Fleet<1>>,
 }
 
@@ -122,7 +122,7 @@ impl Program {
     }
 
     pub fn start(self, content: Content) -> Server {
-        let (folder, port) = (Folder::default(), free_port());
+        let (folder, port) = (TestDir::default(), free_port());
         content.files.iter().for_each(|(name, bytes)| drop(folder.write(name, bytes)));
         let (is_steered, is_signed) =
             (content.steering != Steering::None, content.asking == Asking::Signatures);
@@ -190,7 +190,7 @@ impl Program {
         let started = Instant::now();
         let mut process = Process::spawn(&mut command, &folder.path().join("log"));
         let address = (Ipv4Addr::LOCALHOST, port).into();
-        let query = Question { flags: 0x0100, ..Question::new(NAME, RecordType::A) }.bytes();
+        let query = TestQuery { flags: 0x0100, ..TestQuery::new(NAME, RecordType::A) }.bytes();
         wait_until("the server answers", || {
             assert!(process.is_running(), "{} has ended", self.label());
             let reply = exchange(address, &query, Duration::from_millis(100));

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use windrose_harness::Folder;
+use windrose_harness::TestDir;
 
 use crate::generator::Asking;
 use crate::geography;
@@ -16,7 +16,7 @@ fn words(command: &str) -> Vec<String> {
     command.split(' ').map(String::from).collect()
 }
 
-pub fn windrose(folder: &Folder, port: u16, content: Content, io: &str) -> Setup {
+pub fn windrose(folder: &TestDir, port: u16, content: Content, io: &str) -> Setup {
     let steered = match content.steering {
         Steering::None => String::new(),
         Steering::Weighted => service(NAME, 8, "ttl = 30"),
@@ -42,7 +42,7 @@ pub fn windrose(folder: &Folder, port: u16, content: Content, io: &str) -> Setup
     (vec![WINDROSE.into(), "serve".into()], String::new())
 }
 
-pub fn gdnsd(folder: &Folder, port: u16, steering: Steering) -> Setup {
+pub fn gdnsd(folder: &TestDir, port: u16, steering: Steering) -> Setup {
     let home = folder.path().display();
     let entries: String =
         endpoints(8).map(|(ip, weight)| format!("e{weight} => [ {ip}, {weight} ]\n")).collect();
@@ -59,7 +59,7 @@ pub fn gdnsd(folder: &Folder, port: u16, steering: Steering) -> Setup {
     (words(&format!("gdnsd -c {home} start")), format!("www 30 DYNA {name}!www"))
 }
 
-pub fn knot(folder: &Folder, port: u16, steered: bool, is_signed: bool) -> Setup {
+pub fn knot(folder: &TestDir, port: u16, steered: bool, is_signed: bool) -> Setup {
     let home = folder.path().display();
     let entries: String =
         endpoints(8).map(|(ip, weight)| format!("  - weight: {weight}\n    A: {ip}\n")).collect();
@@ -80,7 +80,7 @@ pub fn knot(folder: &Folder, port: u16, steered: bool, is_signed: bool) -> Setup
 }
 
 /// A shared Lua state is its fastest setting. The empty suffix turns off its call home.
-pub fn powerdns(folder: &Folder, port: u16, is_signed: bool) -> Setup {
+pub fn powerdns(folder: &TestDir, port: u16, is_signed: bool) -> Setup {
     let home = folder.path().display();
     folder.write(
         "named.conf",
@@ -98,7 +98,7 @@ pub fn powerdns(folder: &Folder, port: u16, is_signed: bool) -> Setup {
     (words(&format!("pdns_server --config-dir={home}")), record)
 }
 
-pub fn nsd(folder: &Folder, port: u16) -> Setup {
+pub fn nsd(folder: &TestDir, port: u16) -> Setup {
     let home = folder.path().display();
     let config = format!(
         "server:\n ip-address: 127.0.0.1@{port}\n server-count: 1\n username: \"\"\n database: \"\"\n \
@@ -111,7 +111,7 @@ pub fn nsd(folder: &Folder, port: u16) -> Setup {
 }
 
 /// It does not validate, as we do not. Its root is the upstream.
-pub fn unbound(folder: &Folder, port: u16, upstream: SocketAddr) -> Setup {
+pub fn unbound(folder: &TestDir, port: u16, upstream: SocketAddr) -> Setup {
     let config = format!(
         "server:\n interface: 127.0.0.1@{port}\n num-threads: 1\n username: \"\"\n chroot: \"\"\n directory: \"\"\n \
          pidfile: \"\"\n use-syslog: no\n module-config: iterator\n do-ip6: no\n do-not-query-localhost: no\n \

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 use windrose_harness::wasm::{FIRST, Policy};
-use windrose_harness::{Question, free_port};
+use windrose_harness::{TestQuery, free_port};
 
 use crate::generator::unpinned;
 use crate::report::{heading, target};
@@ -135,15 +135,15 @@ fn change(lab: &Lab, count: usize, backends: &mut [Option<Nginx>; 4], port: u16,
 }
 
 /// Steered, static and missing names in turn. Every second query asks for signatures.
-fn question(id: u16) -> Question {
+fn question(id: u16) -> TestQuery {
     let name =
         [WWW.into(), "fixed.example.com".into(), format!("n{}.example.com", fastrand::u32(..))];
     let edns = Some((1232, u32::from(id % 2) << 15));
-    Question { id, edns, ..Question::new(&name[usize::from(id % 3)], RecordType::A) }
+    TestQuery { id, edns, ..TestQuery::new(&name[usize::from(id % 3)], RecordType::A) }
         .option(10, &[7; 8])
 }
 
-fn judge(bytes: &[u8], questions: &[Question], asked: Instant, tally: &Tally) {
+fn judge(bytes: &[u8], questions: &[TestQuery], asked: Instant, tally: &Tally) {
     let is_right = Message::from_vec(bytes).is_ok_and(|reply| {
         let Some(question) = questions.iter().find(|it| it.id == reply.metadata.id) else {
             return false;

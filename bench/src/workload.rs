@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 pub const NAME: &str = "www.example.com";
 /// Another service, whose queries are as long.
@@ -25,5 +25,5 @@ pub fn service(name: &str, count: usize, keys: &str) -> String {
 /// A query from a random /24, whose three bytes end the message.
 pub fn query(name: &str, random: &mut fastrand::Rng) -> Vec<u8> {
     let subnet = Ipv4Addr::from_bits(random.u32(..) << 8);
-    Question::new(name, RecordType::A).subnet(subnet.into(), 24).bytes()
+    TestQuery::new(name, RecordType::A).ecs(subnet.into(), 24).bytes()
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::{Question, wait_until};
+use windrose_harness::{TestQuery, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, Named, WWW, service, skip};
@@ -51,7 +51,7 @@ fn cookies_are_checked_and_shared_with_bind() {
 fn burst(lab: &Lab, from: &str, cookie: Option<&[u8]>) -> [usize; 3] {
     let (socket, before) =
         (UdpSocket::bind((from, 0)).unwrap(), lab.metric("windrose_queries_total"));
-    let question = Question::new(WWW, RecordType::A);
+    let question = TestQuery::new(WWW, RecordType::A);
     let query = cookie.map_or(question.clone(), |it| question.option(10, it)).bytes();
     let (mut counts, mut reply) = ([0; 3], [0; 512]);
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use serde_json::Value;
-use windrose_harness::{Question, free_port, wait_until};
+use windrose_harness::{TestQuery, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{
@@ -150,9 +150,11 @@ fn denials_are_compact_and_list_what_a_service_may_answer() {
         "NOERROR",
         "NSEC \\000.none.example.com. RRSIG NSEC "
     );
-    let compact =
-        Question { edns: Some((1232, 0xc000)), ..Question::new("none.example.com", RecordType::A) }
-            .ask(lab.dns);
+    let compact = TestQuery {
+        edns: Some((1232, 0xc000)),
+        ..TestQuery::new("none.example.com", RecordType::A)
+    }
+    .exchange(lab.dns);
     assert_eq!(
         (compact.metadata.response_code, compact.authorities.len()),
         (ResponseCode::NXDomain, 4)

@@ -9,7 +9,7 @@ use std::time::Duration;
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
-use windrose_harness::{PATIENCE, Question, free_port, wait_until};
+use windrose_harness::{TEST_TIMEOUT, TestQuery, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{
@@ -151,7 +151,7 @@ fn one_question_is_one_look_up_and_a_slow_one_holds_up_no_other_on_tcp() {
     let lab = Lab::forwarder(&[quick.address], "", &domains).started();
     let question = recursive("a.slow.example", RecordType::A);
     let mut stream = TcpStream::connect(lab.dns).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let sent = Vec::from_iter((0..50).map(|_| question.send(lab.dns)));
     stream
         .write_all(
@@ -195,7 +195,7 @@ fn answers_are_kept_apart_by_do_cd_and_subnet_scope() {
     });
     let lab = Lab::forwarder(&[upstream.address], "", "").started();
     let from = |address: [u8; 4]| {
-        recursive("a.example", RecordType::A).subnet(address.into(), 24).ask(lab.dns)
+        recursive("a.example", RecordType::A).ecs(address.into(), 24).exchange(lab.dns)
     };
     for _ in 0..2 {
         for (flags, host) in [("+nocd", 1), ("+dnssec", 2), ("+cd", 3), ("+cd +dnssec", 4)] {
@@ -245,7 +245,7 @@ fn a_host_name_at_the_apex_is_answered_with_its_addresses_as_they_change() {
         Lab::forwarder(&[upstream], "", &named_service("own.example", "", &["cdn.example.com"]))
             .started();
     let ask = |record_type| {
-        let mut all = addresses(&Question::new("own.example", record_type).ask(lab.dns));
+        let mut all = addresses(&TestQuery::new("own.example", record_type).exchange(lab.dns));
         all.sort();
         all
     };

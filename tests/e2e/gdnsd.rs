@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use hickory_proto::rr::RecordType::{self, A, AAAA, CNAME, MX, SOA, TXT};
-use windrose_harness::{Process, Question, city, free_port, mmdb, wait_until};
+use windrose_harness::{Process, TestQuery, city, free_port, mmdb, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, Nginx, ROOT, outputs};
@@ -55,9 +55,9 @@ fn example(web_port: u16) -> Lab {
 }
 
 /// The share of each whole reply, with its TTLs.
-fn spread(server: SocketAddr, question: &Question, samples: u32) -> BTreeMap<String, f64> {
+fn spread(server: SocketAddr, question: &TestQuery, samples: u32) -> BTreeMap<String, f64> {
     let mut shares = BTreeMap::new();
-    for reply in (0..samples).map(|_| question.ask(server)) {
+    for reply in (0..samples).map(|_| question.exchange(server)) {
         let mut records =
             Vec::from_iter(reply.answers.iter().map(|it| format!("{} {:?}", it.ttl, it.data)));
         records.sort();
@@ -99,8 +99,8 @@ fn an_imported_configuration_answers_as_gdnsd_does() {
     );
     wait_until("gdnsd serves", || gdnsd.log().contains("DNS listeners started"));
 
-    let question = |name: &str, kind| Question::new(&format!("{name}example.com"), kind);
-    let from = |name, client: [u8; 4]| (question(name, A).subnet(client.into(), 24), 20);
+    let question = |name: &str, kind| TestQuery::new(&format!("{name}example.com"), kind);
+    let from = |name, client: [u8; 4]| (question(name, A).ecs(client.into(), 24), 20);
     let mut questions = Vec::from_iter(STATIC.map(|(name, kind)| (question(name, kind), 5)));
     questions.extend(STEERED.map(|name| (question(name, A), SAMPLES)));
     questions.extend(

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_harness::{Question, wait_until};
+use windrose_harness::{TestQuery, wait_until};
 
 use crate::rig::{Lab, WWW, named_service, service};
 
@@ -59,7 +59,7 @@ fn the_rate_of_probes_is_capped() {
     lab.edit("methods", "rate = 2\nmethods");
     let started = std::time::Instant::now();
     lab.start();
-    let query = Question::new(WWW, RecordType::A).bytes();
+    let query = TestQuery::new(WWW, RecordType::A).bytes();
     wait_until("some are probed", || {
         for group in 0..100 {
             let resolver = UdpSocket::bind((Ipv4Addr::new(127, 1, group, 1), 0)).unwrap();

@@ -6,7 +6,7 @@ use std::process::Command;
 use hickory_proto::rr::RecordType::A;
 use serde_json::{Value, json};
 use windrose_harness::wasm::{FIRST, Policy, once_live};
-use windrose_harness::{Process, Question, free_port, wait_until};
+use windrose_harness::{Process, TestQuery, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, WWW, named_service, outputs, service};
@@ -25,7 +25,7 @@ fn a_line_has_the_reason_and_no_whole_address_unless_asked() {
     let kept = named_service("kept.example.com", "persist.idle = 60", &["192.0.2.2"]);
     let lab =
         Lab::serve("", &format!("[log.queries]\nshare = 1\n{}{kept}", service("", &["192.0.2.1"])));
-    let question = Question::new(WWW, A).subnet(Ipv4Addr::new(203, 0, 113, 77).into(), 32);
+    let question = TestQuery::new(WWW, A).ecs(Ipv4Addr::new(203, 0, 113, 77).into(), 32);
     let mut count = 0;
     let mut logged = |ask: &dyn Fn()| {
         ask();
@@ -33,7 +33,7 @@ fn a_line_has_the_reason_and_no_whole_address_unless_asked() {
         wait_until_logged(&lab, "queries", count);
         lines(&lab, "state/queries.log").pop().unwrap()
     };
-    let ask = || drop(question.ask(lab.dns));
+    let ask = || drop(question.exchange(lab.dns));
     let mut line = logged(&ask);
     assert!(humantime::parse_rfc3339(line["time"].take().as_str().unwrap()).is_ok());
     let expected = json!({

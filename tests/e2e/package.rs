@@ -2,14 +2,14 @@
 
 use std::process::Command;
 
-use windrose_harness::{Folder, free_port};
+use windrose_harness::{TestDir, free_port};
 
 use crate::assert_holds;
 use crate::rig::{ROOT, WINDROSE, outputs};
 
 #[test]
 fn the_package_has_a_working_server_unit_manual_and_completions() {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     let shell = |line: &str| {
         outputs(Command::new("bash").args(["-ec", line]).current_dir(folder.path()), true)
     };

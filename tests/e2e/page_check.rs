@@ -1,7 +1,7 @@
 //! `windrose page-check`
 
 use serde_json::{Value, json};
-use windrose_harness::{Folder, free_port};
+use windrose_harness::{TestDir, free_port};
 
 use crate::assert_holds;
 use crate::rig::{
@@ -16,7 +16,7 @@ fn fetched(visit: &Value) -> Value {
 fn a_page_and_its_parts_are_timed_and_nothing_outside_the_services_is_reached() {
     let [plain, secure, other] = [(); 3].map(|()| free_port());
     let outsiders = [Backend::start("127.0.0.3", plain), Backend::start("127.0.0.2", other)];
-    let (folder, (site, authority)) = (Folder::default(), certify(WWW));
+    let (folder, (site, authority)) = (TestDir::default(), certify(WWW));
     folder.write("site.pem", site);
     folder.write("big.js", vec![b' '; 300_000]);
     let away = [

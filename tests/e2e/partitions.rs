@@ -5,7 +5,7 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
 use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
-use windrose_harness::{Question, exchange, wait_until};
+use windrose_harness::{TestQuery, exchange, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Fleet, WWW, service};
@@ -49,7 +49,7 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
     );
     assert_holds!(a.dig("+nsid +subnet=10.3.0.0/24 www.example.com"), "(\"b\")");
 
-    let query = Question::new(WWW, RecordType::A).bytes();
+    let query = TestQuery::new(WWW, RecordType::A).bytes();
     let mut forged = [&[0; HEAD][..], &query, &[0; TAG]].concat();
     Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() }.seal(
         &[0; 16],

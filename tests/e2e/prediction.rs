@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::{PATIENCE, free_port, wait_until};
+use windrose_harness::{TEST_TIMEOUT, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, PATIENT, Resolver, Scripted, answer, recursive};
@@ -16,7 +16,7 @@ const MADE: &str = "windrose_predictions_made_total";
 fn teach(lab: &Lab, names: &[&str]) {
     for client in 2..32 {
         let socket = UdpSocket::bind(SocketAddr::from(([127, 0, 9, client], 0))).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         for name in names {
             socket.send_to(&recursive(name, RecordType::A).bytes(), lab.dns).unwrap();
             while socket

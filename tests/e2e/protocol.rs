@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::{Question, exchange};
+use windrose_harness::{TestQuery, exchange};
 
 use crate::assert_holds;
 use crate::rig::{Lab, WWW, named_service, service};
@@ -97,7 +97,7 @@ fn unusual_queries_get_the_replies_that_the_standards_ask_for() {
     }
     assert_holds!(lab.dig("example.org"), "REFUSED", "flags: qr;", "EDE: 20 (Not Authoritative)");
 
-    let response = Question { flags: 0x8000, ..Question::new(WWW, RecordType::A) }.bytes();
+    let response = TestQuery { flags: 0x8000, ..TestQuery::new(WWW, RecordType::A) }.bytes();
     for message in [&response[..], &response[..11], &[]] {
         assert_eq!(exchange(lab.dns, message, Duration::from_millis(200)), None);
     }

@@ -7,18 +7,18 @@ use std::time::Duration;
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_harness::{PATIENCE, Question, free_port, wait_until};
+use windrose_harness::{TEST_TIMEOUT, TestQuery, free_port, wait_until};
 
 use crate::rig::{Backend, Lab, service, uring_is_blocked, web_check};
 
-fn question(id: u16) -> Question {
-    Question { id, ..Question::new("ns1.example.com", RecordType::A) }
+fn question(id: u16) -> TestQuery {
+    TestQuery { id, ..TestQuery::new("ns1.example.com", RecordType::A) }
 }
 
 fn connect(lab: &Lab) -> TcpStream {
     let stream = TcpStream::connect(lab.dns).unwrap();
     stream.set_nodelay(true).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     stream
 }
 
@@ -96,7 +96,7 @@ fn slow_clients_cannot_shut_out_good_ones() {
     // Some stop inside a query, and some ask for 50 MB and read none of it.
     let stalls = [
         vec![0xff, 0xff, 0],
-        Question::new("big.example.com", RecordType::TXT).framed().repeat(1000),
+        TestQuery::new("big.example.com", RecordType::TXT).framed().repeat(1000),
     ];
     for stall in stalls.iter().cycle().take(100) {
         let mut stream = connect(&lab);
@@ -140,7 +140,7 @@ fn sigterm_finishes_what_is_in_flight() {
     // While the server is frozen, the queries can only wait in its sockets.
     lab.process().signal(Signal::SIGSTOP);
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     (0..100).for_each(|id| assert!(socket.send_to(&question(id).bytes(), lab.dns).is_ok()));
     lab.process().signal(Signal::SIGTERM);
     lab.process().signal(Signal::SIGCONT);

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RecordType;
-use windrose_harness::{PATIENCE, Process, Question, free_port, wait_until};
+use windrose_harness::{Process, TEST_TIMEOUT, TestQuery, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{
@@ -18,16 +18,16 @@ use crate::rig::{
 
 /// Asks over one new connection after another, until it is told to stop. Returns how many.
 fn ask_over_tcp(server: SocketAddr, is_over: &AtomicBool) -> usize {
-    let (query, started) = (Question::new(WWW, RecordType::A).framed(), Instant::now());
+    let (query, started) = (TestQuery::new(WWW, RecordType::A).framed(), Instant::now());
     let ask = || {
         let (mut stream, mut head) = (TcpStream::connect(server).unwrap(), [0; 14]);
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.write_all(&query).and_then(|()| stream.read_exact(&mut head)).unwrap();
         assert_eq!(head[9], 1);
         std::thread::sleep(Duration::from_millis(3));
     };
     std::iter::repeat_with(ask)
-        .take_while(|()| !is_over.load(Relaxed) && started.elapsed() < 4 * PATIENCE)
+        .take_while(|()| !is_over.load(Relaxed) && started.elapsed() < 4 * TEST_TIMEOUT)
         .count()
 }
 
@@ -62,7 +62,7 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
     let lab = Lab::new("", &service("", &["192.0.2.1"]));
     let [program, notices] = ["windrose", "notices"].map(|it| lab.folder.path().join(it));
     let supervisor = UnixDatagram::bind(&notices).unwrap();
-    supervisor.set_read_timeout(Some(PATIENCE)).unwrap();
+    supervisor.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let hear = || {
         let mut notice = [0; 100];
         let length = std::iter::repeat_with(|| supervisor.recv(&mut notice))
@@ -105,7 +105,11 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
     std::fs::remove_file(&program).and_then(|()| symlink(WINDROSE, &program)).unwrap();
     let mut heirs = Heirs::default();
     heirs.upgrade(&lab);
-    assert_eq!(old.family(), [old.id()], "systemd would not wait for a child of the old process");
+    assert_eq!(
+        old.process_tree(),
+        [old.id()],
+        "systemd would not wait for a child of the old process"
+    );
     assert!(old.wait().success());
     assert_eq!(hear(), format!("MAINPID={}", heirs.running()[0]));
     drop(heirs);
@@ -122,7 +126,7 @@ fn a_stop_during_an_upgrade_ends_both_processes() {
     let _command = Process::spawn(&mut lab.command("upgrade"), &lab.folder.path().join("said"));
     let (mut asked, _) = silent.accept().unwrap();
     lab.stop();
-    asked.set_read_timeout(Some(PATIENCE)).unwrap();
+    asked.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     asked.read_to_end(&mut Vec::new()).expect("the new process has ended");
 }
 

@@ -3,7 +3,7 @@
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
 use windrose_config::Config;
-use windrose_harness::{Folder, InMemory, Question, ZONE_HEAD};
+use windrose_harness::{InMemory, TestDir, TestQuery, ZONE_HEAD};
 use windrose_log::{Exchange, Loggers};
 
 #[test]
@@ -29,20 +29,22 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
     ];
     let questions = names.into_iter().flat_map(|name| {
         [RecordType::A, RecordType::MX, RecordType::TXT]
-            .map(|it| Question::new(&format!("{name}example.com"), it))
+            .map(|it| TestQuery::new(&format!("{name}example.com"), it))
     });
     let questions = questions.flat_map(|it| {
-        [Question { edns: Some((1232, 0x8000)), ..it.clone() }.option(10, &[7; 8]), it]
+        [TestQuery { edns: Some((1232, 0x8000)), ..it.clone() }.option(10, &[7; 8]), it]
     });
-    let queries: Vec<_> = questions.map(|it| it.subnet([10, 1, 2, 0].into(), 24).bytes()).collect();
+    let queries: Vec<_> = questions.map(|it| it.ecs([10, 1, 2, 0].into(), 24).bytes()).collect();
     let mut answer_all =
         || queries.iter().for_each(|it| assert!(!server.respond(it, Transport::Udp).is_empty()));
     // A core takes its instances, and tells them of a service, at the first query.
     answer_all();
     assert_eq!(allocation_counter::measure(&mut answer_all).count_total, 0);
-    let unseen =
-        Question { edns: Some((1232, 0x8000)), ..Question::new("new.example.com", RecordType::A) }
-            .bytes();
+    let unseen = TestQuery {
+        edns: Some((1232, 0x8000)),
+        ..TestQuery::new("new.example.com", RecordType::A)
+    }
+    .bytes();
     let sign = || assert_eq!(server.respond(&unseen, Transport::Udp)[9], 4);
     assert_eq!(allocation_counter::measure(sign).count_total, 0);
     assert_eq!(allocation_counter::measure(|| drop(std::hint::black_box(vec![1]))).count_total, 1);
@@ -50,7 +52,7 @@ fn no_query_allocates_in_our_code_or_in_wasmtime() {
 
 #[test]
 fn handing_a_query_to_the_logs_allocates_nothing_even_when_they_are_behind() {
-    let (folder, loggers) = (Folder::default(), Loggers::start(1).unwrap());
+    let (folder, loggers) = (TestDir::default(), Loggers::start(1).unwrap());
     let path = folder.write(
         "windrose.toml",
         "[server]\nlisten = \"::1\"\n[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"/dev/null\"",

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use fastrand::Rng;
 use windrose_dns::name;
-use windrose_harness::Folder;
+use windrose_harness::TestDir;
 
 use crate::zone_files::load;
 
@@ -198,7 +198,7 @@ fn fold_names(records: Records) -> Records {
 #[test]
 fn generated_zones_load_as_bind_reads_them() {
     for seed in 0..40 {
-        let (folder, random) = (Folder::default(), &mut Rng::with_seed(seed));
+        let (folder, random) = (TestDir::default(), &mut Rng::with_seed(seed));
         let head = ["$TTL 1d\n@ SOA", "@ 77 SOA", "@ SOA"][seed as usize % 3];
         let entries: Vec<_> = (0..200).map(|number| entry(number, random)).collect();
         let text = format!(

@@ -9,7 +9,7 @@ use hickory_proto::rr::{RData, Record, RecordType as Kind};
 use windrose_cache::{Entry, Keeper, Key, Variant};
 use windrose_config::Caching;
 use windrose_dns::{Message, Name, NameBuf, Query, RecordType, Reply};
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 fn key(name: &str) -> Key {
     Key { name: Name::parse(name).unwrap(), variant: Variant::plain(RecordType::A) }
@@ -17,7 +17,7 @@ fn key(name: &str) -> Key {
 
 /// An alias and an address, with an SOA that has no business there.
 fn reply(name: &str) -> Vec<u8> {
-    let mut reply = Judged::from_vec(&Question::new(name, Kind::A).bytes()).unwrap();
+    let mut reply = Judged::from_vec(&TestQuery::new(name, Kind::A).bytes()).unwrap();
     reply.metadata.message_type = MessageType::Response;
     let [name, host] =
         [name, "host.example."].map(|it| hickory_proto::rr::Name::from_ascii(it).unwrap());
@@ -60,7 +60,7 @@ fn a_flood_stays_within_the_cap_and_evicts_only_itself() {
 #[test]
 fn a_hit_allocates_nothing() {
     let (mut keeper, bytes) =
-        (Keeper::new(200_000, Arc::default()), Question::new("a.example", Kind::A).bytes());
+        (Keeper::new(200_000, Arc::default()), TestQuery::new("a.example", Kind::A).bytes());
     keeper.store(&entry("a.example."), false, 0);
     let hit = || {
         let (mut name, mut out) = (NameBuf::new(), [0; 512]);

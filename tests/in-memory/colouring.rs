@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use windrose_clients::latency_group;
 use windrose_colour::{Clusters, Sighting, colourist};
 use windrose_config::{Colouring, Config, Network};
-use windrose_harness::Folder;
+use windrose_harness::TestDir;
 
 const RESOLVERS: u32 = 10_000;
 
@@ -16,7 +16,7 @@ fn ten_addresses_map_ten_thousand_resolvers_in_five_rounds() {
         "[[zone]]\nname = \"a\"\n[[service]]\nname = \"a\"\nendpoints = {{ address = \"192.0.2.1\", spare = {spares:?} }}"
     );
     let config =
-        Config::load(&Folder::default().write("a.toml", text), &mut Default::default()).unwrap();
+        Config::load(&TestDir::default().write("a.toml", text), &mut Default::default()).unwrap();
     let settings = Colouring { is_hierarchical: true, ..Colouring::default() };
     let (mut colourist, mut clusters) =
         (colourist(&config.services[0], settings, 0), Clusters::new(0));

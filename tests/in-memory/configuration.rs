@@ -1,13 +1,13 @@
 //! What configurations mean, and what is said about the faulty ones.
 
 use windrose_config::{Config, Rule};
-use windrose_harness::{Folder, ZONE_HEAD};
+use windrose_harness::{TestDir, ZONE_HEAD};
 use windrose_source::Problems;
 
 const HEAD: &str = "[server]\nlisten = \"127.0.0.1\"\n[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"\n";
 
 fn check(text: impl AsRef<[u8]>) -> String {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     folder.write("example.com.zone", ZONE_HEAD);
     let (summary, problems) =
         windrose_control::check(&folder.write("windrose.toml", text)).unwrap();
@@ -45,7 +45,7 @@ fn the_way_a_file_was_typed_or_saved_makes_no_difference() {
          select = \"Failover\"\r\nTTL = \"5M\"\r\ncheck = \"Web\"\r\nendpoints = [\"2001:DB8:0::1\"]"
     );
     let read = |bytes: Vec<u8>| {
-        let (folder, mut problems) = (Folder::default(), Problems::default());
+        let (folder, mut problems) = (TestDir::default(), Problems::default());
         let config = Config::load(&folder.write("windrose.toml", bytes), &mut problems).unwrap();
         assert_eq!(
             (&*problems.to_string(), &config.services[0].rules[1]),

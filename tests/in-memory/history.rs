@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use windrose_harness::Folder;
+use windrose_harness::TestDir;
 use windrose_history::{Batch, Breakdown, Part, Period, Reader, Row, Span, Store, parse_time};
 
 const DAY: u64 = 86_400;
@@ -21,7 +21,7 @@ fn usage(reader: &Reader, [from, to]: [Option<u64>; 2], period: Period) -> Vec<(
 
 #[test]
 fn any_range_adds_up_and_each_period_is_kept_for_its_own_time() {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     let (path, now) = (folder.path().join("history"), MARCH + DAY / 2);
     let mut store = Store::open(&path).unwrap();
     let row = |time| {
@@ -87,7 +87,7 @@ fn times_are_read_as_people_write_them() {
 
 #[test]
 fn the_first_format_is_read_with_what_it_has_yet_to_ship() {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     let path = folder.write("history", include_bytes!("../fixtures/history-1.sqlite"));
     let (_, shipment) = Store::open(&path).unwrap().next_shipment(0).unwrap().unwrap();
     let collected = folder.path().join("collected");

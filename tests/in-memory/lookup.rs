@@ -3,7 +3,7 @@
 use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
 use windrose_answer::Transport;
-use windrose_harness::{Folder, InMemory, Question, ZONE_HEAD};
+use windrose_harness::{InMemory, TestDir, TestQuery, ZONE_HEAD};
 
 fn serve(records: &str) -> InMemory {
     InMemory::load(format!("{ZONE_HEAD}{records}"), "").unwrap()
@@ -12,7 +12,7 @@ fn serve(records: &str) -> InMemory {
 /// The code and flags, then each section's owners and types, relative to example.com.
 fn outline(server: &mut InMemory, name: &str, record_type: u16) -> String {
     let question =
-        Question { record_type, ..Question::new(&format!("{name}.example.com"), RecordType::A) };
+        TestQuery { record_type, ..TestQuery::new(&format!("{name}.example.com"), RecordType::A) };
     let reply = Message::from_vec(server.respond(&question.bytes(), Transport::Udp)).unwrap();
     let record = |it: &Record| {
         let owner = it.name.to_ascii().replace(".example.com.", "").replace("example.com.", "@");
@@ -123,7 +123,7 @@ fn a_referral_needs_its_own_glue_and_takes_other_glue_if_there_is_room() {
 
 #[test]
 fn a_child_zone_answers_for_itself_but_not_for_its_ds() {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     let child = folder.write("child", ZONE_HEAD);
     let records = format!("{ZONE_HEAD}sub NS ns1.sub\nns1.sub A 192.0.2.1\nalias CNAME ns1.bare");
     let zones = ["sub", "bare"]
@@ -161,8 +161,8 @@ fn a_negative_answer_lasts_for_the_lower_of_the_soas_two_times() {
     for (ttl, minimum) in [(60, 300), (300, 60)] {
         let mut server =
             InMemory::load(format!("@ {ttl} SOA a. b. 1 1 1 1 {minimum}\n@ NS a."), "").unwrap();
-        let reply =
-            server.respond(&Question::new("no.example.com", RecordType::A).bytes(), Transport::Udp);
+        let reply = server
+            .respond(&TestQuery::new("no.example.com", RecordType::A).bytes(), Transport::Udp);
         assert_eq!(Message::from_vec(reply).unwrap().authorities[0].ttl, 60);
     }
 }
@@ -172,7 +172,7 @@ fn a_negative_answer_lasts_for_the_lower_of_the_soas_two_times() {
 fn names_are_compressed_only_where_every_client_expects_it() {
     let mut server = serve("@ MX 1 a.mail\n@ MX 2 b.mail\n@ SRV 1 1 1 a.mail");
     let mut reply = |record_type| {
-        server.respond(&Question::new("EXAMPLE.com", record_type).bytes(), Transport::Udp).to_vec()
+        server.respond(&TestQuery::new("EXAMPLE.com", record_type).bytes(), Transport::Udp).to_vec()
     };
     assert!(reply(RecordType::MX).ends_with(b"\x00\x02\x01b\xc0\x2d"));
     assert!(reply(RecordType::SRV).ends_with(b"\x01a\x04mail\x07example\x03com\x00"));
@@ -182,7 +182,7 @@ fn names_are_compressed_only_where_every_client_expects_it() {
 fn names_beyond_the_reach_of_a_pointer_are_written_out() {
     let mut server = serve(&format!("$GENERATE 1-600 @ MX \"1 {}$.h${{0,1,n}}\"", "x".repeat(60)));
     let reply =
-        server.respond(&Question::new("example.com", RecordType::MX).bytes(), Transport::Tcp);
+        server.respond(&TestQuery::new("example.com", RecordType::MX).bytes(), Transport::Tcp);
     assert!(reply.len() > 1 << 15);
     let answers = Message::from_vec(reply).unwrap().answers;
     assert_eq!(

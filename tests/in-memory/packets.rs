@@ -11,7 +11,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use windrose_answer::Transport;
 use windrose_dns::{Defect, NameBuf, Query, name};
-use windrose_harness::{InMemory, Question};
+use windrose_harness::{InMemory, TestQuery};
 
 fn runner() -> TestRunner {
     TestRunner::new(Config {
@@ -45,7 +45,7 @@ fn packets() -> impl Strategy<Value = Vec<u8>> {
         |(id, (labels, zone), record_type, edns, options, damage)| {
             let name = format!("{}.{zone}", labels.join("."));
             let mut bytes =
-                Question { id, flags: id & 0x0130, name, record_type, class: 1, edns, options }
+                TestQuery { id, flags: id & 0x0130, name, record_type, class: 1, edns, options }
                     .bytes();
             for (kind, place, byte) in damage {
                 let at = place.index(bytes.len());
@@ -110,7 +110,7 @@ fn has_one_exact_subnet(bytes: &[u8], theirs: &Message) -> bool {
         std::net::IpAddr::V6(address) => address.to_bits(),
     };
     let (_, value) =
-        &Question::new("", 1.into()).subnet(subnet.addr(), subnet.source_prefix()).options[0];
+        &TestQuery::new("", 1.into()).ecs(subnet.addr(), subnet.source_prefix()).options[0];
     let option = [&[0, 8, 0, value.len() as u8], &value[..]].concat();
     bits.unbounded_shl(subnet.source_prefix().into()) == 0
         && bytes.windows(option.len()).any(|it| it == option)

@@ -3,7 +3,7 @@
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
-use windrose_harness::{InMemory, Question, ZONE_HEAD};
+use windrose_harness::{InMemory, TestQuery, ZONE_HEAD};
 
 #[test]
 fn a_flood_of_random_names_takes_neither_the_time_nor_the_cache_of_other_signatures() {
@@ -11,9 +11,9 @@ fn a_flood_of_random_names_takes_neither_the_time_nor_the_cache_of_other_signatu
         "dnssec = true\n[[service]]\nname = \"www.example.com\"\nendpoints = [\"192.0.2.1\"]";
     let mut server = InMemory::load(ZONE_HEAD, service).unwrap();
     let mut ask = |name: &str, transport| {
-        let question = Question {
+        let question = TestQuery {
             edns: Some((1232, 0x8000)),
-            ..Question::new(&format!("{name}.example.com"), RecordType::A)
+            ..TestQuery::new(&format!("{name}.example.com"), RecordType::A)
         };
         Message::from_vec(server.respond(&question.bytes(), transport)).unwrap()
     };

@@ -1,12 +1,12 @@
 //! What zone files mean, and what is said about the faulty ones.
 
 use windrose_dns::{Name, RecordType};
-use windrose_harness::{Folder, ZONE_HEAD};
+use windrose_harness::{TestDir, ZONE_HEAD};
 use windrose_source::{Place, Problems};
 use windrose_zone::{Draft, Zone};
 
 /// Loads the file `zone` as example.com. Problems come one a line, without the folder's path.
-pub fn load(folder: &Folder) -> (Zone, String) {
+pub fn load(folder: &TestDir) -> (Zone, String) {
     let (path, mut problems) = (folder.path().join("zone"), Problems::default());
     let draft = Draft::read(
         &Name::parse("example.com").unwrap(),
@@ -21,7 +21,7 @@ pub fn load(folder: &Folder) -> (Zone, String) {
 }
 
 fn load_text(text: impl AsRef<[u8]>) -> (Zone, String) {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     folder.write("zone", text);
     load(&folder)
 }
@@ -113,7 +113,7 @@ fn faults_are_reported_with_their_line_and_fix() {
 
 #[test]
 fn an_include_has_its_own_origin_and_its_own_lines() {
-    let folder = Folder::default();
+    let folder = TestDir::default();
     folder.write("zone", format!("{ZONE_HEAD}$INCLUDE parts/one sub\nafter TXT x"));
     folder.write("parts/one", "own TXT x\n$ORIGIN deeper\n$INCLUDE two\n$INCLUDE parts/three");
     folder.write("parts/two", "@ TXT x\nbad A x\n$INCLUDE ../zone");
@@ -134,7 +134,7 @@ fn includes_cannot_nest_or_multiply_without_end() {
     for (depth, copies, limit) in
         [(20, 1, "nested more than 16 deep"), (10, 9, "more than 10000 files")]
     {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         folder.write("zone", format!("{ZONE_HEAD}$INCLUDE 0"));
         for level in 0..=depth {
             let copies = if level < depth { copies } else { 0 };

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
-use windrose_harness::{Folder, Process, wait_until};
+use windrose_harness::{Process, TestDir, wait_until};
 
 use super::{Lab, Nginx, WINDROSE, outputs};
 
 pub struct Agent {
     process: Option<Process>,
-    pub folder: Folder,
+    pub folder: TestDir,
     pub key: String,
     /// Further sections of its file.
     pub sections: String,
@@ -18,7 +18,7 @@ pub struct Agent {
 
 impl Agent {
     pub fn new() -> Self {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         let key = outputs(Command::new(WINDROSE).arg("key").current_dir(folder.path()), true);
         Self { process: None, folder, key: key.trim().into(), sections: String::new() }
     }

@@ -3,13 +3,13 @@
 use std::process::Command;
 
 use serde_json::{Value, json};
-use windrose_harness::{Folder, Process, free_port, wait_until};
+use windrose_harness::{Process, TestDir, free_port, wait_until};
 
 use super::Lab;
 
 pub struct Browser {
     _driver: Process,
-    _folder: Folder,
+    _folder: TestDir,
     /// The URL of the session.
     session: String,
 }
@@ -34,7 +34,7 @@ fn send(method: &str, url: &str, body: &Value) -> Value {
 
 impl Browser {
     pub fn start() -> Self {
-        let (folder, port) = (Folder::default(), free_port());
+        let (folder, port) = (TestDir::default(), free_port());
         let mut command = Command::new("chromedriver");
         command
             .arg(format!("--port={port}"))

@@ -3,11 +3,11 @@
 use std::net::TcpStream;
 use std::process::Command;
 
-use windrose_harness::{Folder, Process, wait_until};
+use windrose_harness::{Process, TestDir, wait_until};
 
 pub struct Daemon {
     process: Process,
-    pub folder: Folder,
+    pub folder: TestDir,
 }
 
 /// Each is an object below 1.3.6.1.4.1.8072.9999: a gauge of 42, a 32-bit counter that rises by
@@ -22,7 +22,7 @@ esac"#;
 impl Daemon {
     /// Anonymous users find the file `probe`.
     pub fn vsftpd(port: u16) -> Self {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         let root = folder.write("files/probe", "here").with_file_name("");
         let config = format!(
             "listen=YES\nlisten_address=127.0.0.2\nlisten_port={port}\nrun_as_launching_user=YES\n\
@@ -37,7 +37,7 @@ impl Daemon {
 
     /// It has the community `open`, and the users `sha` and `md5`.
     pub fn snmpd(port: u16) -> Self {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         let config = format!(
             "rocommunity open\ncreateUser sha SHA-256 first-secret AES second-secret\nrouser sha priv\n\
              createUser md5 MD5 first-secret\nrouser md5 auth\npass .1.3.6.1.4.1.8072.9999 /bin/sh {}\n",
@@ -59,10 +59,10 @@ impl Daemon {
             "prometheus-node-exporter --web.listen-address=127.0.0.2:{port} --collector.disable-defaults \
              --collector.loadavg --collector.time --collector.textfile --collector.textfile.directory=."
         );
-        Self::start(Folder::default(), &command).listening(port)
+        Self::start(TestDir::default(), &command).listening(port)
     }
 
-    fn start(folder: Folder, line: &str) -> Self {
+    fn start(folder: TestDir, line: &str) -> Self {
         let (program, arguments) = line.split_once(' ').unwrap();
         let mut command = Command::new(program);
         command.args(arguments.split(' ')).current_dir(folder.path());

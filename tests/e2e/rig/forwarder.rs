@@ -7,7 +7,7 @@ use std::time::Duration;
 use hickory_proto::op::{Message, MessageType};
 use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{RData, Record, RecordType};
-use windrose_harness::Question;
+use windrose_harness::TestQuery;
 
 use super::Lab;
 
@@ -29,12 +29,12 @@ impl Lab {
 
     /// Asks for an address as a stub resolver does.
     pub fn resolve(&self, name: &str) -> Message {
-        recursive(name, RecordType::A).ask(self.dns)
+        recursive(name, RecordType::A).exchange(self.dns)
     }
 }
 
-pub fn recursive(name: &str, record_type: RecordType) -> Question {
-    Question { flags: 0x0100, edns: Some((1232, 0)), ..Question::new(name, record_type) }
+pub fn recursive(name: &str, record_type: RecordType) -> TestQuery {
+    TestQuery { flags: 0x0100, edns: Some((1232, 0)), ..TestQuery::new(name, record_type) }
 }
 
 pub struct Scripted {

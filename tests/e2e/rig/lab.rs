@@ -12,7 +12,9 @@ use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use serde_json::Value;
 use windrose_harness::wasm::Policy;
-use windrose_harness::{Folder, Process, Question, Sent, ZONE_HEAD, free_port, wait_until};
+use windrose_harness::{
+    PendingQuery, Process, TestDir, TestQuery, ZONE_HEAD, free_port, wait_until,
+};
 
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 pub const WWW: &str = "www.example.com";
@@ -37,7 +39,7 @@ pub fn uring_is_blocked() -> bool {
 
 pub struct Lab {
     process: Option<Process>,
-    pub folder: Folder,
+    pub folder: TestDir,
     pub dns: SocketAddr,
     pub admin: SocketAddr,
     /// How far the server's clock is set off, such as `+3h`.
@@ -49,7 +51,7 @@ impl Lab {
     /// `rest`. Keys at the start of `rest` belong to `[server]`.
     pub fn new(records: &str, rest: &str) -> Self {
         let [dns, admin] = [(); 2].map(|()| SocketAddr::from((Ipv4Addr::LOCALHOST, free_port())));
-        let folder = Folder::default();
+        let folder = TestDir::default();
         folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
         let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
@@ -215,9 +217,9 @@ impl Lab {
     /// The address and the scope that www gives to a /24 or /56.
     pub fn steer(&self, client: &str) -> (String, u8) {
         let address: IpAddr = client.parse().unwrap();
-        let question = Question::new(WWW, RecordType::A)
-            .subnet(address, if address.is_ipv4() { 24 } else { 56 });
-        let reply = question.ask(self.dns);
+        let question = TestQuery::new(WWW, RecordType::A)
+            .ecs(address, if address.is_ipv4() { 24 } else { 56 });
+        let reply = question.exchange(self.dns);
         (addresses(&reply).join(" "), scope(&reply))
     }
 
@@ -279,9 +281,9 @@ impl Lab {
         self.send(name, record_type, group).reply()
     }
 
-    fn send(&self, name: &str, record_type: RecordType, group: u32) -> Sent {
+    fn send(&self, name: &str, record_type: RecordType, group: u32) -> PendingQuery {
         let subnet = Ipv4Addr::from_bits(0x0a00_0000 + (group << 8));
-        Question::new(name, record_type).subnet(subnet.into(), 24).send(self.dns)
+        TestQuery::new(name, record_type).ecs(subnet.into(), 24).send(self.dns)
     }
 
     /// The addresses of one reply for www, in order.
@@ -295,7 +297,7 @@ impl Lab {
             let groups = first..count.min(first + IN_FLIGHT);
             groups.map(|group| self.send(WWW, record_type, group)).collect::<Vec<_>>()
         };
-        (0..count).step_by(IN_FLIGHT as usize).flat_map(batch).map(Sent::reply)
+        (0..count).step_by(IN_FLIGHT as usize).flat_map(batch).map(PendingQuery::reply)
     }
 
     /// The share of `count` replies for www that held each address. None may be empty.

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_harness::{Folder, Process, Question, ZONE_HEAD, exchange, free_port, wait_until};
+use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_port, wait_until};
 
 pub struct Named {
     process: Process,
-    pub folder: Folder,
+    pub folder: TestDir,
     pub port: u16,
 }
 
@@ -18,7 +18,7 @@ impl Named {
     pub const SECRET: &str = "c2VjcmV0IG9mIHRoZSB0ZXN0cycgb3duIHByaW1hcnk=";
 
     pub fn start(records: &str, options: &str) -> Self {
-        let (folder, port) = (Folder::default(), free_port());
+        let (folder, port) = (TestDir::default(), free_port());
         folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
         let config = format!(
             "key transfer {{ algorithm hmac-sha256; secret \"{}\"; }};\ncontrols {{ }};\n\
@@ -31,7 +31,7 @@ impl Named {
         let mut command = Command::new("named");
         command.args("-g -4 -n 1 -c config".split(' ')).current_dir(folder.path());
         let process = Process::spawn(&mut command, &folder.path().join("log"));
-        let query = Question::new("example.com", RecordType::SOA).bytes();
+        let query = TestQuery::new("example.com", RecordType::SOA).bytes();
         wait_until("BIND answers", || {
             exchange(([127, 0, 0, 1], port).into(), &query, Duration::from_secs(1))
                 .is_some_and(|it| it[7] > 0)

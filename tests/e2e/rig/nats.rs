@@ -5,18 +5,18 @@ use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
 use nix::sys::signal::Signal;
-use windrose_harness::{Folder, Process, free_port, wait_until};
+use windrose_harness::{Process, TestDir, free_port, wait_until};
 
 pub struct Nats {
     pub process: Option<Process>,
-    pub folder: Folder,
+    pub folder: TestDir,
     pub address: SocketAddr,
 }
 
 impl Nats {
     /// It is not started yet.
     pub fn new(address: SocketAddr, config: &str) -> Self {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         folder.write("nats.conf", config);
         Self { process: None, folder, address }
     }

@@ -4,11 +4,11 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use windrose_harness::{Folder, Process, wait_until};
+use windrose_harness::{Process, TestDir, wait_until};
 
 pub struct Nginx {
     pub process: Process,
-    pub folder: Folder,
+    pub folder: TestDir,
 }
 
 /// A certificate with its key, and the private CA that has signed it, as PEM.
@@ -27,7 +27,7 @@ impl Nginx {
     /// Answers `ok` on every path.
     pub fn http(ip: &str, port: u16) -> Self {
         Self::start(
-            Folder::default(),
+            TestDir::default(),
             ip,
             port,
             &format!("server {{ listen {ip}:{port}; return 200 ok; }}"),
@@ -45,13 +45,13 @@ impl Nginx {
             "log_format json escape=json '{{{fields}}}';\n\
              server {{ {listen} access_log combined.log combined; access_log json.log json; return 200 ok; }}"
         );
-        Self::start(Folder::default(), ips[0], port, &servers)
+        Self::start(TestDir::default(), ips[0], port, &servers)
     }
 
     /// Answers only when both SNI and Host are `name`. Also returns its private CA's PEM.
     pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
         let (site, authority) = certify(name);
-        let folder = Folder::default();
+        let folder = TestDir::default();
         folder.write("site.pem", site);
         let servers = format!(
             "server {{ listen {ip}:{port} ssl default_server; ssl_reject_handshake on; return 404; }}\n\
@@ -61,7 +61,7 @@ impl Nginx {
         (Self::start(folder, ip, port, &servers), authority)
     }
 
-    pub fn start(folder: Folder, ip: &str, port: u16, servers: &str) -> Self {
+    pub fn start(folder: TestDir, ip: &str, port: u16, servers: &str) -> Self {
         let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|it| format!("{it}_temp_path .;"));
         let config = format!(

@@ -3,20 +3,20 @@
 use std::process::Command;
 
 use serde_json::Value;
-use windrose_harness::{Folder, Process, free_port, wait_until};
+use windrose_harness::{Process, TestDir, free_port, wait_until};
 
 use super::Lab;
 
 pub struct Prometheus {
     _process: Process,
-    _folder: Folder,
+    _folder: TestDir,
     address: String,
 }
 
 impl Prometheus {
     /// Returns once it has scraped them all.
     pub fn scraping(labs: &[&Lab]) -> Self {
-        let (folder, address) = (Folder::default(), format!("127.0.0.1:{}", free_port()));
+        let (folder, address) = (TestDir::default(), format!("127.0.0.1:{}", free_port()));
         let targets = Vec::from_iter(labs.iter().map(|it| it.admin.to_string()));
         let job = format!(
             "{{job_name: windrose, scrape_interval: 2s, static_configs: [{{targets: {targets:?}}}]}}"

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
-use windrose_harness::{Folder, Process, Question, Sent, exchange, wait_until};
+use windrose_harness::{PendingQuery, Process, TestDir, TestQuery, exchange, wait_until};
 
 /// Unbound otherwise drops a reply that has taken two seconds, and leaves it to the client to ask again.
 pub const PATIENT: &str = "discard-timeout: 0";
@@ -14,7 +14,7 @@ pub const PATIENT: &str = "discard-timeout: 0";
 /// Each listens on 127.0.0.1.
 pub struct Resolver {
     _process: Process,
-    _folder: Folder,
+    _folder: TestDir,
     address: SocketAddr,
 }
 
@@ -77,7 +77,7 @@ impl Resolver {
     }
 
     fn start(line: &str, config: &str, port: u16, root: IpAddr) -> Self {
-        let (folder, (program, arguments)) = (Folder::default(), line.split_once(' ').unwrap());
+        let (folder, (program, arguments)) = (TestDir::default(), line.split_once(' ').unwrap());
         folder.write("config", config);
         folder.write("recursor.conf", "");
         folder.write("hints", format!(". 3600 IN NS a.root.\na.root. 3600 IN A {root}\n"));
@@ -88,7 +88,7 @@ impl Resolver {
             ([127, 0, 0, 1], port).into(),
         );
         let query =
-            Question { flags: 0x0100, ..Question::new("example.com", RecordType::SOA) }.bytes();
+            TestQuery { flags: 0x0100, ..TestQuery::new("example.com", RecordType::SOA) }.bytes();
         wait_until(&format!("{program} resolves"), || {
             assert!(process.is_running(), "{program} has ended");
             exchange(address, &query, Duration::from_secs(1)).is_some_and(|it| it[7] > 0)
@@ -97,8 +97,8 @@ impl Resolver {
     }
 
     /// The reply says whether it has been validated.
-    pub fn send(&self, name: &str, record_type: RecordType) -> Sent {
-        Question { flags: 0x0120, edns: Some((8000, 0)), ..Question::new(name, record_type) }
+    pub fn send(&self, name: &str, record_type: RecordType) -> PendingQuery {
+        TestQuery { flags: 0x0120, edns: Some((8000, 0)), ..TestQuery::new(name, record_type) }
             .send(self.address)
     }
 

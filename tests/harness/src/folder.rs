@@ -8,15 +8,15 @@ use tempfile::TempDir;
 pub const ZONE_HEAD: &str =
     "$TTL 3600\n@ SOA ns1 hostmaster 1 7200 900 1209600 300\n@ NS ns1\nns1 A 198.51.100.53\n";
 
-pub struct Folder(TempDir);
+pub struct TestDir(TempDir);
 
-impl Default for Folder {
+impl Default for TestDir {
     fn default() -> Self {
         Self(tempfile::Builder::new().prefix("windrose-").tempdir().unwrap())
     }
 }
 
-impl Folder {
+impl TestDir {
     pub fn path(&self) -> &Path {
         self.0.path()
     }

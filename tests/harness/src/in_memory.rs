@@ -8,20 +8,20 @@ use windrose_config::Config;
 use windrose_control::Control;
 use windrose_source::Problems;
 
-use crate::Folder;
+use crate::TestDir;
 
 pub struct InMemory {
     pub snapshot: Arc<Snapshot>,
     responder: Responder,
     reply: Vec<u8>,
-    _folder: Folder,
+    _dir: TestDir,
 }
 
 impl InMemory {
     /// Serves `zone` as example.com, with `services` as the rest of the configuration. An error
     /// is the text that the server would print.
     pub fn load(zone: impl AsRef<[u8]>, services: &str) -> Result<Self, String> {
-        let folder = Folder::default();
+        let folder = TestDir::default();
         folder.write("example.com.zone", zone);
         let head = "[server]\nlisten = \"127.0.0.1\"\nthreads = 1\nnsid = \"here\"\n[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let path = folder.write("windrose.toml", format!("{head}\n{services}"));
@@ -31,7 +31,7 @@ impl InMemory {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(control.start(config, problems)).map_err(|refusal| refusal.to_string())?;
         let (snapshot, responder) = (control.board.snapshot.load_full(), control.responder(0));
-        Ok(Self { snapshot, responder, reply: vec![0; u16::MAX.into()], _folder: folder })
+        Ok(Self { snapshot, responder, reply: vec![0; u16::MAX.into()], _dir: folder })
     }
 
     /// Empty if there is no reply.

@@ -13,22 +13,22 @@ pub mod wasm;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-pub use datagram::{Sent, exchange};
-pub use folder::{Folder, ZONE_HEAD};
+pub use datagram::{PendingQuery, exchange};
+pub use folder::{TestDir, ZONE_HEAD};
 pub use in_memory::InMemory;
 pub use mmdb::{city, mmdb};
 pub use process::Process;
-pub use question::Question;
+pub use question::TestQuery;
 
 /// Far longer than anything takes, so that a busy machine fails no test.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Panics if `condition` does not come true in time.
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < TEST_TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
 }

@@ -49,7 +49,7 @@ impl Process {
     }
 
     /// Its own id and those of its descendants.
-    pub fn family(&self) -> Vec<u32> {
+    pub fn process_tree(&self) -> Vec<u32> {
         let mut family = vec![self.id()];
         let mut visited = 0;
         while let Some(&id) = family.get(visited) {
@@ -66,18 +66,21 @@ impl Process {
 
     /// Memory in use by it and its descendants, with shared pages counted once, in MB.
     pub fn memory(&self) -> f64 {
-        self.family().into_iter().map(|id| megabytes(id, "smaps_rollup", "Pss:")).sum()
+        self.process_tree().into_iter().map(|id| megabytes(id, "smaps_rollup", "Pss:")).sum()
     }
 
     /// The most memory that any one of them has had, in MB.
     pub fn peak_memory(&self) -> f64 {
-        self.family().into_iter().map(|id| megabytes(id, "status", "VmHWM:")).fold(0.0, f64::max)
+        self.process_tree()
+            .into_iter()
+            .map(|id| megabytes(id, "status", "VmHWM:"))
+            .fold(0.0, f64::max)
     }
 
     /// Processor time used by it and its descendants.
     pub fn cpu_time(&self) -> Duration {
         let threads =
-            self.family().into_iter().flat_map(|id| fs::read_dir(format!("/proc/{id}/task")));
+            self.process_tree().into_iter().flat_map(|id| fs::read_dir(format!("/proc/{id}/task")));
         let stats = threads
             .flatten()
             .flatten()
@@ -86,7 +89,7 @@ impl Process {
     }
 
     /// The same for itself, with threads that have ended, less that of one thread.
-    pub fn cpu_time_besides(&self, name: &str) -> Duration {
+    pub fn cpu_time_excluding_thread(&self, name: &str) -> Duration {
         let ticks = |stat: String| {
             let times = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
             times.map(|it| it.parse::<u64>().unwrap()).sum::<u64>()

@@ -5,10 +5,10 @@ use std::net::{IpAddr, SocketAddr};
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 
-use crate::Sent;
+use crate::PendingQuery;
 
 #[derive(Clone, Debug)]
-pub struct Question {
+pub struct TestQuery {
     pub id: u16,
     pub flags: u16,
     pub name: String,
@@ -19,7 +19,7 @@ pub struct Question {
     pub options: Vec<(u16, Vec<u8>)>,
 }
 
-impl Question {
+impl TestQuery {
     /// Without EDNS.
     pub fn new(name: &str, record_type: RecordType) -> Self {
         let (name, record_type) = (name.into(), record_type.into());
@@ -33,7 +33,7 @@ impl Question {
     }
 
     /// Adds a client subnet, whose address must be zero beyond the prefix.
-    pub fn subnet(self, address: IpAddr, prefix: u8) -> Self {
+    pub fn ecs(self, address: IpAddr, prefix: u8) -> Self {
         let (family, octets) = match address {
             IpAddr::V4(address) => (1, address.octets().to_vec()),
             IpAddr::V6(address) => (2, address.octets().to_vec()),
@@ -78,12 +78,12 @@ impl Question {
     }
 
     /// Sends it once over UDP.
-    pub fn send(&self, server: SocketAddr) -> Sent {
-        Sent::new(server, &self.bytes())
+    pub fn send(&self, server: SocketAddr) -> PendingQuery {
+        PendingQuery::new(server, &self.bytes())
     }
 
     #[track_caller]
-    pub fn ask(&self, server: SocketAddr) -> Message {
+    pub fn exchange(&self, server: SocketAddr) -> Message {
         self.send(server).reply()
     }
 }
