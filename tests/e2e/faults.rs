@@ -1,8 +1,8 @@
 //! Policies that pass their trial and then misbehave.
 
 use hickory_proto::rr::RecordType::A;
-use windrose_harness::wait_until;
 use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
+use windrose_harness::{assert_no_steady_growth, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, WWW, named_service, service};
@@ -11,8 +11,7 @@ const ENDPOINTS: [&str; 4] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4 
 
 #[test]
 fn every_kind_of_fault_is_counted_and_costs_no_answer() {
-    let mut lab = Lab::serve("", &service("answers = 2", &ENDPOINTS));
-    let memory = lab.process().memory();
+    let lab = Lab::serve("", &service("answers = 2", &ENDPOINTS));
     let faults = [
         ("(unreachable)", "trap"),
         ("(call $recurse)", "trap"),
@@ -39,7 +38,26 @@ fn every_kind_of_fault_is_counted_and_costs_no_answer() {
     assert!(lab.metric("windrose_policy_faults_total") >= faults.len() as f64);
     assert_eq!(lab.service_status()["fallback_answers"], 300 * faults.len());
     lab.wait_for_log("policy mine.wasm failed, and rests for 1s: `select` ran out of fuel");
-    assert!(lab.process().memory() < memory + 30.0);
+}
+
+#[test]
+fn a_failed_instance_gives_its_memory_back() {
+    let mut lab = Lab::serve("", &service("", &ENDPOINTS));
+    let fill = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 2000000))";
+    let mut version = 0;
+
+    // Each instance fills 2 MB when it starts, and later grows until it reaches the limit.
+    assert_no_steady_growth("the server's memory in MB", 1.0, || {
+        version += 1;
+        let grow =
+            format!("(loop (drop (memory.grow (i32.const 100))) (br 0)) (i32.const {version})");
+        let faults = lab.metric("windrose_policy_faults_total");
+        lab.load(Policy { start: fill, select: &once_live(&grow), ..FIRST }, "");
+
+        assert_eq!(lab.answered().len(), 3);
+        assert!(lab.metric("windrose_policy_faults_total") > faults);
+        lab.process().anonymous_memory()
+    });
 }
 
 #[test]
@@ -113,14 +131,21 @@ fn a_thousand_services_that_fail_alike_take_bounded_memory() {
     let start = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 200000))";
     lab.folder.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
     lab.start();
-    let memory = lab.process().memory();
-    wait_until("many have failed", || {
-        for number in 0..1000 {
-            assert_ne!(lab.ask(&name(number), A, 0).answers[0].data.to_string(), "192.0.2.4");
-        }
-        lab.metric("windrose_policy_faults_total") >= 300.0
+    let mut numbers = (0..1000).cycle();
+    let mut faults = 0.0;
+
+    // A round would add 10 MB if each failed service kept an instance.
+    assert_no_steady_growth("the server's memory in MB", 3.0, || {
+        let target = faults + 50.0;
+        wait_until("fifty more have failed", || {
+            for number in numbers.by_ref().take(50) {
+                assert_ne!(lab.ask(&name(number), A, 0).answers[0].data.to_string(), "192.0.2.4");
+            }
+            faults = lab.metric("windrose_policy_faults_total");
+            faults >= target
+        });
+        lab.process().anonymous_memory()
     });
-    assert!(lab.process().memory() < memory + 60.0);
 }
 
 #[test]

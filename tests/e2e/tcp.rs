@@ -7,7 +7,7 @@ use std::time::Duration;
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_harness::{TEST_TIMEOUT, TestQuery, free_port, wait_until};
+use windrose_harness::{TEST_TIMEOUT, TestQuery, assert_no_steady_growth, free_port, wait_until};
 
 use crate::rig::{Backend, Lab, service, uring_is_blocked, web_check};
 
@@ -91,43 +91,55 @@ fn slow_clients_cannot_shut_out_good_ones() {
     let records = format!("big TXT {}", format!("{} ", "x".repeat(250)).repeat(200));
     let mut lab = Lab::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
     assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
-    let (files, memory) = (lab.process().open_sockets(), lab.process().memory());
-    let (mut regular, mut slow, mut answered) = (connect(&lab), Vec::new(), 0.0);
-    // Some stop inside a query, and some ask for 50 MB and read none of it.
+    let sockets = lab.process().open_sockets();
+    let mut regular = connect(&lab);
+    let mut slow = Vec::new();
+    let mut answered = 0.0;
+    // Some stop inside a query, and some request 50 MB and read none of it.
     let stalls = [
         vec![0xff, 0xff, 0],
         TestQuery::new("big.example.com", RecordType::TXT).framed().repeat(1000),
     ];
-    for stall in stalls.iter().cycle().take(100) {
-        let mut stream = connect(&lab);
-        stream.write_all(stall).unwrap();
-        slow.push(stream);
-        assert!(is_served(&mut connect(&lab)), "a newcomer is shut out");
-        // Until its buffers are full, one that reads nothing is more active than the regular client.
-        wait_until("it has stalled", || {
-            let queries = lab.metric("windrose_tcp_queries_total");
-            std::mem::replace(&mut answered, queries) == queries
-        });
-        assert!(is_served(&mut regular), "the regular client is evicted");
-    }
-    assert!(lab.metric("windrose_tcp_evicted_total") >= 80.0);
-    wait_until("the cap holds", || lab.process().open_sockets() <= files + 20);
-    assert!(lab.process().memory() < memory + 20.0);
+
+    assert_no_steady_growth("the server's memory in MB", 0.2, || {
+        for stall in stalls.iter().cycle().take(20) {
+            let mut stream = connect(&lab);
+            stream.write_all(stall).unwrap();
+            slow.push(stream);
+            assert!(is_served(&mut connect(&lab)), "a newcomer is shut out");
+
+            // Until its buffers are full, a client that reads nothing is more active than the
+            // regular one.
+            wait_until("it has stalled", || {
+                let queries = lab.metric("windrose_tcp_queries_total");
+                std::mem::replace(&mut answered, queries) == queries
+            });
+            assert!(is_served(&mut regular), "the regular client is evicted");
+        }
+        lab.process().anonymous_memory()
+    });
+
+    let large_replies_requested = (slow.len() / 2 * 1000) as f64;
+    assert!(answered < large_replies_requested / 2.0, "replies that nobody reads are buffered");
+    assert!(lab.metric("windrose_tcp_evicted_total") >= (slow.len() - 20) as f64);
+    wait_until("the cap holds", || lab.process().open_sockets() <= sockets + 20);
 }
 
 #[test]
 fn connections_that_come_and_go_leave_nothing_behind() {
     let mut lab = Lab::serve("", "");
-    // Until every core has served, the count may still rise.
+    // Until every worker has served, the count of sockets may still rise.
     assert_eq!(lab.survey(RecordType::A, 100).count(), 100);
-    let files = lab.process().open_sockets();
-    let mut churn = |count| {
-        (0..count).for_each(|_| assert!(is_served(&mut connect(&lab))));
-        wait_until("all are closed", || lab.process().open_sockets() <= files);
-        lab.process().peak_memory()
-    };
-    let (before, after) = (churn(500), churn(8000));
-    assert!(after < before + 2.0, "from {before} MB to {after} MB");
+    let sockets = lab.process().open_sockets();
+
+    // The tolerance is about 50 bytes a connection.
+    assert_no_steady_growth("the server's memory in MB", 0.1, || {
+        for _ in 0..2000 {
+            assert!(is_served(&mut connect(&lab)));
+        }
+        wait_until("all are closed", || lab.process().open_sockets() <= sockets);
+        lab.process().anonymous_memory()
+    });
 }
 
 #[test]

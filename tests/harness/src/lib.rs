@@ -4,6 +4,7 @@
 
 mod datagram;
 mod folder;
+mod growth;
 mod in_memory;
 mod mmdb;
 mod process;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use datagram::{PendingQuery, exchange};
 pub use folder::{TestDir, ZONE_HEAD};
+pub use growth::assert_no_steady_growth;
 pub use in_memory::InMemory;
 pub use mmdb::{city, mmdb};
 pub use process::Process;

@@ -69,6 +69,12 @@ impl Process {
         self.process_tree().into_iter().map(|id| megabytes(id, "smaps_rollup", "Pss:")).sum()
     }
 
+    /// Its resident heap and stacks, in MB. Unlike [`Self::memory`], this does not change when
+    /// other processes map or unmap the same files.
+    pub fn anonymous_memory(&self) -> f64 {
+        anonymous_memory_of(self.id())
+    }
+
     /// The most memory that any one of them has had, in MB.
     pub fn peak_memory(&self) -> f64 {
         self.process_tree()
@@ -114,6 +120,10 @@ impl Process {
     pub fn open_files(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }
+}
+
+pub(crate) fn anonymous_memory_of(id: u32) -> f64 {
+    megabytes(id, "smaps_rollup", "Anonymous:")
 }
 
 fn megabytes(id: u32, file: &str, key: &str) -> f64 {
