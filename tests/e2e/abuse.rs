@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use hickory_proto::rr::RecordType;
 use windrose_harness::{TestQuery, wait_until};
@@ -47,26 +47,34 @@ fn cookies_are_checked_and_shared_with_bind() {
     assert!(!lab.dig("example.com SOA").contains("COOKIE"));
 }
 
-/// Sends 200 queries from an address. Returns the whole replies, the truncated ones and those that say BADCOOKIE.
+/// Sends 200 queries from an address. Returns the counts of full, truncated and BADCOOKIE replies.
 fn burst(lab: &Lab, from: &str, cookie: Option<&[u8]>) -> [usize; 3] {
-    let (socket, before) =
-        (UdpSocket::bind((from, 0)).unwrap(), lab.metric("windrose_queries_total"));
-    let question = TestQuery::new(WWW, RecordType::A);
-    let query = cookie.map_or(question.clone(), |it| question.option(10, it)).bytes();
-    let (mut counts, mut reply) = ([0; 3], [0; 512]);
-    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
-    for sent in [100.0, 200.0] {
-        (0..100).for_each(|_| _ = socket.send_to(&query, lab.dns).unwrap());
-        wait_until("all have come", || lab.metric("windrose_queries_total") >= before + sent);
-        while socket.recv(&mut reply).is_ok() {
-            counts[if reply[7] > 0 {
-                0
-            } else if reply[2] & 2 != 0 {
-                1
-            } else {
-                2
-            }] += 1;
+    const BATCH: usize = 100;
+    let socket = UdpSocket::bind((from, 0)).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let query = TestQuery::new(WWW, RecordType::A);
+    let query = cookie.map_or(query.clone(), |cookie| query.option(10, cookie)).bytes();
+    let dropped = || lab.metric("windrose_outcomes_total{outcome=\"limited\"}") as usize;
+    let dropped_before = dropped();
+
+    let mut counts = [0; 3];
+    let mut reply = [0; 512];
+    for sent in [BATCH, 2 * BATCH] {
+        for _ in 0..BATCH {
+            socket.send_to(&query, lab.dns).unwrap();
         }
+        wait_until("every query is answered or dropped", || {
+            while socket.recv(&mut reply).is_ok() {
+                let has_answer = reply[7] > 0;
+                let is_truncated = reply[2] & 2 != 0;
+                match (has_answer, is_truncated) {
+                    (true, _) => counts[0] += 1,
+                    (false, true) => counts[1] += 1,
+                    (false, false) => counts[2] += 1,
+                }
+            }
+            counts.iter().sum::<usize>() + dropped() - dropped_before == sent
+        });
     }
     counts
 }

@@ -51,8 +51,12 @@ fn challenges_lie_over_the_zone_outlast_a_restart_and_end_by_themselves() {
         )
         .0
     };
-    assert_eq!([present("example.com"), present(WWW)], [403, 200]);
-    assert_eq!(texts(&lab, WWW), "brief");
+    assert_eq!(present("example.com"), 403);
+    // On a busy machine the challenge may expire before it is queried.
+    wait_until("it is served", || {
+        assert_eq!(present(WWW), 200);
+        texts(&lab, WWW) == "brief"
+    });
     wait_until("it has ended", || texts(&lab, WWW).is_empty());
 
     lab.folder

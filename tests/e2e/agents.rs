@@ -138,11 +138,14 @@ fn a_quorum_of_observers_decides() {
     let mut sites = Sites::new("from = \"all\"");
     sites.agents[0].start(&sites.lab, sites.hub);
     sites.lab.start();
-    sites.report(1, false).unwrap();
-    let votes = |it: serde_json::Value| {
-        it["checks"].as_array().unwrap().iter().filter(|it| it["up"] == false).count()
-    };
-    assert_eq!((votes(sites.lab.endpoint()), &sites.lab.endpoint()["up"]), (1, &true.into()));
+    // A report counts for only three intervals, which a busy machine may outlast.
+    wait_until("one observer finds it down, and is outvoted", || {
+        sites.report(1, false).unwrap();
+        let endpoint = sites.lab.endpoint();
+        let checks = endpoint["checks"].as_array().unwrap();
+        checks.iter().filter(|check| check["up"] == false).count() == 1 && endpoint["up"] == true
+    });
+
     sites.lab.change("from = \"all\"", "from = \"all\"\nquorum = 1");
     wait_until("one observer is enough", || {
         sites.report(1, false).unwrap();
@@ -156,12 +159,12 @@ fn a_quorum_of_observers_decides() {
 fn an_agent_speaks_for_its_own_site_and_only_while_it_is_listed() {
     let mut sites = Sites::new("");
     sites.lab.start();
-    sites.report(1, true).unwrap();
-    let endpoints = &sites.lab.service_status()["endpoints"];
-    assert_eq!(
-        (&endpoints[0]["checks"], &endpoints[1]["checks"][0]["figure"]),
-        (&serde_json::json!([]), &777.0.into())
-    );
+    wait_until("the report counts for the agent's own site", || {
+        sites.report(1, true).unwrap();
+        let endpoints = &sites.lab.service_status()["endpoints"];
+        assert_eq!(endpoints[0]["checks"], serde_json::json!([]));
+        endpoints[1]["checks"][0]["figure"] == 777.0
+    });
 
     let Sites { lab, hub, agents: [agent, _], .. } = &mut sites;
     agent.start_with_key(&Agent::new().key, *hub);

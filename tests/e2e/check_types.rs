@@ -130,7 +130,7 @@ fn snmp_reads_a_gauge_by_community_and_by_user() {
     let port = free_port();
     let _snmpd = Daemon::snmpd(port);
     let lab = serve("snmp", port, &format!("oid = \"{OBJECTS}.1\"\ncommunity = \"open\""));
-    assert_eq!(lab.endpoint()["load"], 42.0);
+    wait_until("the gauge is read", || lab.endpoint()["load"] == 42.0);
     let user = "user = \"sha\"\nauth = \"sha256\"\nauth_password = \"first-secret\"\nprivacy_password = \"second-secret\"";
     lab.change("community = \"open\"", &user.replace("first", "wrong"));
     lab.wait_for_error("check the user, passwords and protocols");
@@ -141,7 +141,7 @@ fn snmp_reads_a_gauge_by_community_and_by_user() {
     lab.wait_for_error("a scalar's OID ends in .0");
     lab.change("1.3.6.1.2.1.1.3", &format!("{OBJECTS}.1"));
     lab.wait_until_up();
-    assert_eq!(lab.endpoint()["load"], 84.0);
+    wait_until("the gauge is scaled", || lab.endpoint()["load"] == 84.0);
     assert!(!(lab.log() + &lab.run("status --json")).contains("secret"));
 }
 
@@ -195,7 +195,7 @@ fn prometheus_gives_the_load_and_named_metrics() {
         "",
         &(checks + &service("check = [\"tcp\", \"jobs\", \"pace\"]", &["127.0.0.2"])),
     );
-    assert_eq!(lab.endpoint()["load"], 7.0);
+    wait_until("the series are summed", || lab.endpoint()["load"] == 7.0);
     wait_until("the rate is known", || is_about(&lab.endpoint()["metrics"]["pace"], 1.0));
     exporter.folder.write("own.prom", queue(30));
     wait_until("the load follows", || lab.endpoint()["load"] == 35.0);

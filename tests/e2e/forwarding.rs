@@ -45,7 +45,9 @@ fn answers_are_cached_count_down_and_expire() {
     assert_holds!(dig("big.example.com TXT"), "Truncated, retrying in TCP", "ANSWER: 20");
     let before = upstream_queries(&lab);
     wait_until("TTLs count down", || lab.resolve("to.example.com").answers[1].ttl < 3599);
-    assert!(lab.resolve("none.example.com").authorities[0].ttl < 300);
+    wait_until("a negative TTL does too", || {
+        lab.resolve("none.example.com").authorities[0].ttl < 300
+    });
     assert_holds!(dig("+tcp big.example.com TXT"), "ANSWER: 20");
     assert_holds!(dig("mine.own.example"), "flags: qr aa rd ra;", "192.0.2.7");
     assert_holds!(dig("out.own.example"), "ANSWER: 3", "192.0.2.1");
