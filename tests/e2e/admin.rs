@@ -83,7 +83,7 @@ fn off_loopback_all_but_metrics_and_health_needs_tls_and_a_token() {
     if !unshare(&["true"]).status.success() && std::env::var_os("CI").is_none() {
         return eprintln!("skipped: this machine allows no network namespaces");
     }
-    let output = unshare(&["bash", "-c", script, WINDROSE]);
+    let output = unshare(&["bash", "-c", script, &WINDROSE]);
     assert_holds!(
         String::from_utf8_lossy(&output.stdout),
         "200 200 200 403 403 403 200 401 reloaded",

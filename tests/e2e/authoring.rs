@@ -14,7 +14,7 @@ use crate::rig::{Lab, ROOT, WINDROSE, WWW, outputs, service};
 fn shell(lab: &Lab, line: &str) -> String {
     let target =
         if line.contains("cargo test") { "policies/target/native" } else { "policies/target" };
-    let bin = Path::new(WINDROSE).parent().unwrap().display();
+    let bin = Path::new(&*WINDROSE).parent().unwrap().display();
     let mut bash = Command::new("bash");
     bash.args(["-ec", line]).current_dir(lab.folder.path());
     bash.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap()));
@@ -102,7 +102,7 @@ fn both_templates_pass_their_scenarios_wherever_they_are_moved() {
 fn without_a_toolchain_the_build_says_what_to_install() {
     let lab = Lab::new("", "");
     lab.run("policy new mine");
-    let mut build = Command::new(WINDROSE);
+    let mut build = Command::new(&*WINDROSE);
     build.args(["policy", "build", "mine"]).current_dir(lab.folder.path()).env("PATH", "");
     assert_holds!(
         outputs(&mut build, false),

@@ -1,16 +1,10 @@
 //! Runs the real binary beside real programs. With `IO_URING=blocked` every server is started
 //! under a seccomp filter like Docker's, and so serves from plain threads.
+//! `WINDROSE_UNDER_TEST` names another binary to test than the one that Cargo has built.
 
 mod abuse;
-mod acme;
-mod dnssec;
-mod gdnsd;
-mod package;
-mod rig;
-mod secondary;
-mod upgrade;
-
 mod access;
+mod acme;
 mod admin;
 mod agents;
 mod authoring;
@@ -20,6 +14,7 @@ mod checks;
 mod colouring;
 mod dashboard;
 mod demand;
+mod dnssec;
 mod explain;
 mod faults;
 mod fleet;
@@ -28,6 +23,7 @@ mod fleet_clients;
 mod fleet_history;
 mod fleet_network;
 mod forwarding;
+mod gdnsd;
 mod geography;
 mod history;
 mod interception;
@@ -38,6 +34,7 @@ mod metrics;
 mod network;
 mod openapi;
 mod operating;
+mod package;
 mod page_check;
 mod partitions;
 mod persistence;
@@ -45,11 +42,15 @@ mod policies;
 mod prediction;
 mod protocol;
 mod reflection;
+mod released_interface;
 mod resolver;
+mod rig;
+mod secondary;
 mod simulator;
 mod steering;
 mod swaps;
 mod tcp;
 mod tiers;
 mod trials;
+mod upgrade;
 mod usage;

@@ -13,7 +13,7 @@ fn the_package_has_a_working_server_unit_manual_and_completions() {
     let shell = |line: &str| {
         outputs(Command::new("bash").args(["-ec", line]).current_dir(folder.path()), true)
     };
-    let package = shell(&format!("{ROOT}/packaging/deb {WINDROSE} $PWD"));
+    let package = shell(&format!("{ROOT}/packaging/deb {} $PWD", *WINDROSE));
     assert_holds!(
         shell(&format!("dpkg-deb -R {0} root; dpkg-deb -I {0}", package.trim())),
         "Depends: libc6 (>= "

@@ -72,7 +72,7 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
             .unwrap();
         String::from_utf8_lossy(&notice[..length]).into_owned()
     };
-    symlink(WINDROSE, &program).unwrap();
+    symlink(&*WINDROSE, &program).unwrap();
     let mut command = Command::new(&program);
     command.arg("serve").current_dir(lab.folder.path()).env("NOTIFY_SOCKET", notices);
     let mut old = Process::spawn(&mut command, &lab.folder.path().join("log"));
@@ -102,7 +102,7 @@ fn the_old_process_goes_on_if_the_new_one_fails_and_the_supervisor_is_told() {
     lab.run("reload");
     assert_eq!(lab.json("status")["process_id"], old.id());
 
-    std::fs::remove_file(&program).and_then(|()| symlink(WINDROSE, &program)).unwrap();
+    std::fs::remove_file(&program).and_then(|()| symlink(&*WINDROSE, &program)).unwrap();
     let mut heirs = Heirs::default();
     heirs.upgrade(&lab);
     assert_eq!(

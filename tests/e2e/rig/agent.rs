@@ -1,6 +1,7 @@
 //! `windrose agent`, with its files.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -10,6 +11,8 @@ use super::{Lab, Nginx, WINDROSE, outputs};
 
 pub struct Agent {
     process: Option<Process>,
+    /// The binary that is run.
+    pub program: PathBuf,
     pub folder: TestDir,
     pub key: String,
     /// Further sections of its file.
@@ -19,8 +22,9 @@ pub struct Agent {
 impl Agent {
     pub fn new() -> Self {
         let folder = TestDir::default();
-        let key = outputs(Command::new(WINDROSE).arg("key").current_dir(folder.path()), true);
-        Self { process: None, folder, key: key.trim().into(), sections: String::new() }
+        let program = PathBuf::from(&*WINDROSE);
+        let key = outputs(Command::new(&program).arg("key").current_dir(folder.path()), true);
+        Self { process: None, program, folder, key: key.trim().into(), sections: String::new() }
     }
 
     /// The section of a site that has this agent. `keys` are further ones of the agent.
@@ -46,7 +50,7 @@ impl Agent {
 
     pub fn start_with(&mut self, config: String) {
         self.folder.write("windrose.toml", config + "\n" + &self.sections);
-        let mut command = Command::new(WINDROSE);
+        let mut command = Command::new(&self.program);
         command.arg("agent").current_dir(self.folder.path());
         self.process = Some(Process::spawn(&mut command, &self.folder.path().join("log")));
     }

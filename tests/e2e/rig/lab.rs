@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::process::Command;
+use std::sync::LazyLock;
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
@@ -16,7 +18,10 @@ use windrose_harness::{
     PendingQuery, Process, TestDir, TestQuery, ZONE_HEAD, free_port, wait_until,
 };
 
-pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
+/// The path of the binary under test: `WINDROSE_UNDER_TEST`, or else the one that Cargo has built.
+pub static WINDROSE: LazyLock<String> = LazyLock::new(|| {
+    std::env::var("WINDROSE_UNDER_TEST").unwrap_or_else(|_| env!("CARGO_BIN_EXE_windrose").into())
+});
 pub const WWW: &str = "www.example.com";
 
 /// Queries that a survey sends before it reads a reply.
@@ -39,6 +44,8 @@ pub fn uring_is_blocked() -> bool {
 
 pub struct Lab {
     process: Option<Process>,
+    /// The binary that serves, and that runs the commands.
+    pub program: PathBuf,
     pub folder: TestDir,
     pub dns: SocketAddr,
     pub admin: SocketAddr,
@@ -56,7 +63,7 @@ impl Lab {
         let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
         folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
-        Self { process: None, folder, dns, admin, skew: None }
+        Self { process: None, program: PathBuf::from(&*WINDROSE), folder, dns, admin, skew: None }
     }
 
     pub fn serve(records: &str, rest: &str) -> Self {
@@ -152,7 +159,7 @@ impl Lab {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(WINDROSE);
+        let mut command = Command::new(&self.program);
         command.args(arguments.split(' ')).current_dir(self.folder.path());
         command.env("USER", "tester").env_remove("SUDO_USER");
         command
