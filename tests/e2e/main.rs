@@ -12,6 +12,7 @@ mod cache_simulator;
 mod check_types;
 mod checks;
 mod colouring;
+mod compatibility;
 mod dashboard;
 mod demand;
 mod dnssec;

@@ -1,35 +1,18 @@
 //! A new process takes over from the running one.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::io::Read;
+use std::net::SocketAddr;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
-use hickory_proto::rr::RecordType;
-use windrose_harness::{Process, TEST_TIMEOUT, TestQuery, free_port, wait_until};
+use windrose_harness::{Process, TEST_TIMEOUT, free_port, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{
-    Agent, Backend, Fleet, Heirs, Lab, WINDROSE, WWW, agree, service, under_load, web_check,
+    Agent, Backend, Fleet, Heirs, Lab, WINDROSE, agree, service, under_load, under_tcp_load,
+    web_check,
 };
-
-/// Asks over one new connection after another, until it is told to stop. Returns how many.
-fn ask_over_tcp(server: SocketAddr, is_over: &AtomicBool) -> usize {
-    let (query, started) = (TestQuery::new(WWW, RecordType::A).framed(), Instant::now());
-    let ask = || {
-        let (mut stream, mut head) = (TcpStream::connect(server).unwrap(), [0; 14]);
-        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
-        stream.write_all(&query).and_then(|()| stream.read_exact(&mut head)).unwrap();
-        assert_eq!(head[9], 1);
-        std::thread::sleep(Duration::from_millis(3));
-    };
-    std::iter::repeat_with(ask)
-        .take_while(|()| !is_over.load(Relaxed) && started.elapsed() < 4 * TEST_TIMEOUT)
-        .count()
-}
 
 #[test]
 fn twenty_upgrades_under_load_lose_no_query_and_no_state() {
@@ -41,14 +24,13 @@ fn twenty_upgrades_under_load_lose_no_query_and_no_state() {
     // A first check would now find it up, but it has a long way to rise.
     let _late = Backend::start("127.0.0.4", port);
     lab.run("drain www.example.com 127.0.0.3");
-    let (mut heirs, is_over) = (Heirs::default(), AtomicBool::new(false));
-    std::thread::scope(|scope| {
-        let connections = scope.spawn(|| ask_over_tcp(lab.dns, &is_over));
-        let answers = under_load(&lab, || (0..20).for_each(|_| heirs.upgrade(&lab)));
-        is_over.store(true, Relaxed);
-        assert_eq!(answers, ["127.0.0.2"]);
-        assert!(connections.join().unwrap() > 20);
+    let mut heirs = Heirs::default();
+    let answers = under_load(&lab, || {
+        let connections = under_tcp_load(&lab, || (0..20).for_each(|_| heirs.upgrade(&lab)));
+        assert!(connections > 20);
     });
+    assert_eq!(answers, ["127.0.0.2"]);
+
     assert!(lab.process().wait().success());
     wait_until("only the last runs", || heirs.running().len() == 1);
     assert_eq!(lab.json("status")["process_id"], heirs.running()[0]);

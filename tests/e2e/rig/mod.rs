@@ -32,7 +32,7 @@ pub use network::{Host, Network, skip};
 pub use nginx::{Nginx, certify};
 pub use prometheus::Prometheus;
 pub use resolver::{PATIENT, Resolver};
-pub use traffic::{browse, under_load};
+pub use traffic::{browse, under_load, under_tcp_load};
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The policy `policies/examples/every-call`, as built for the first interface.

@@ -1,15 +1,16 @@
 //! Steady queries while something else is done.
 
 use std::collections::BTreeSet;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hickory_proto::rr::RecordType;
 use socket2::{Domain, Socket, Type};
+use windrose_harness::{TEST_TIMEOUT, TestQuery};
 
-use super::Lab;
+use super::{Lab, WWW};
 
 const CLIENTS: usize = 3;
 const LONGEST: Duration = Duration::from_secs(300);
@@ -27,35 +28,71 @@ pub fn browse(client: &str, server: &str, port: u16, pages: usize) {
     assert_eq!(std::io::read_to_string(stream).unwrap().matches("200 OK").count(), pages);
 }
 
-/// Returns every address that www was answered with meanwhile. No query is sent twice, so one
-/// that is lost fails the test, and so does an empty answer.
-pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {
-    struct Stop<'a>(&'a AtomicBool);
-    impl Drop for Stop<'_> {
+/// Runs `action` while `clients` threads each call `query` again and again, with a count of their
+/// calls. Returns the results of all the calls.
+fn repeat_during<T: Ord + Send>(
+    clients: usize,
+    query: impl Fn(u32) -> T + Sync,
+    action: impl FnOnce(),
+) -> BTreeSet<T> {
+    /// Stops the clients even if the action panics.
+    struct StopOnDrop<'a>(&'a AtomicBool);
+    impl Drop for StopOnDrop<'_> {
         fn drop(&mut self) {
             self.0.store(true, Ordering::Relaxed);
         }
     }
 
-    let (stopped, started) = (AtomicBool::new(false), Instant::now());
+    let is_stopped = AtomicBool::new(false);
+    let started = Instant::now();
     let client = || {
-        let mut seen = BTreeSet::new();
-        for group in (0..1 << 16).cycle() {
-            let addresses = lab.addresses(RecordType::A, group);
-            assert!(!addresses.is_empty(), "an empty answer");
-            seen.extend(addresses);
-            if stopped.load(Ordering::Relaxed) || started.elapsed() > LONGEST {
+        let mut results = BTreeSet::new();
+        for count in 0.. {
+            results.insert(query(count));
+            if is_stopped.load(Ordering::Relaxed) || started.elapsed() > LONGEST {
                 break;
             }
         }
-        seen
+        results
     };
+
     std::thread::scope(|scope| {
-        let clients = [(); CLIENTS].map(|()| scope.spawn(client));
-        let stop = Stop(&stopped);
+        let threads: Vec<_> = (0..clients).map(|_| scope.spawn(client)).collect();
+        let stop = StopOnDrop(&is_stopped);
         action();
         drop(stop);
-        let seen: BTreeSet<_> = clients.into_iter().flat_map(|it| it.join().unwrap()).collect();
-        seen.into_iter().collect()
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
     })
+}
+
+/// Runs `action` under UDP queries for www, and returns every address that was answered. No query
+/// is sent twice, so one that is lost fails the test, and so does an empty answer.
+pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {
+    let query = |count: u32| {
+        let addresses = lab.addresses(RecordType::A, count % (1 << 16));
+        assert!(!addresses.is_empty(), "an empty answer");
+        addresses
+    };
+
+    let answers = repeat_during(CLIENTS, query, action);
+    answers.into_iter().flatten().collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+/// Runs `action` while www is queried over one new TCP connection after another, each of which must
+/// get an answer. Returns the number of connections.
+pub fn under_tcp_load(lab: &Lab, action: impl FnOnce()) -> usize {
+    let framed = TestQuery::new(WWW, RecordType::A).framed();
+    let query = |count: u32| {
+        let mut stream = TcpStream::connect(lab.dns).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
+        stream.write_all(&framed).unwrap();
+
+        let mut length_and_header = [0; 14];
+        stream.read_exact(&mut length_and_header).unwrap();
+        assert_eq!(length_and_header[9], 1, "the reply has no answer");
+        std::thread::sleep(Duration::from_millis(3));
+        count
+    };
+
+    repeat_during(1, query, action).len()
 }
