@@ -3,8 +3,8 @@
 use std::net::Ipv4Addr;
 use std::sync::LazyLock;
 
-use windrose_config::Network;
 use windrose_harness::{city, mmdb};
+use windrose_model::Network;
 
 pub const SITES: [[f64; 2]; 8] = [
     [50.1, 8.7],

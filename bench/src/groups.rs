@@ -5,9 +5,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
 use windrose_clients::{Figure, Reach, latency_group};
-use windrose_config::PublicKey;
 use windrose_control::{LATENCY_FILE, write_latencies};
 use windrose_harness::{TestQuery, free_port};
+use windrose_model::PublicKey;
 
 use crate::generator::Generator;
 use crate::report::{heading, target};

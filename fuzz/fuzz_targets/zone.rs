@@ -3,12 +3,12 @@
 #![no_main]
 
 use windrose_dns::Name;
-use windrose_harness::Folder;
-use windrose_source::{Place, Problems};
+use windrose_harness::TestDir;
+use windrose_source::{Problems, SourceLocation};
 use windrose_zone::{Draft, Found};
 
 thread_local! {
-    static FOLDER: Folder = Folder::default();
+    static FOLDER: TestDir = TestDir::default();
 }
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
         &origin,
         &path,
         &Default::default(),
-        Place { file: &path, line: 0 },
+        SourceLocation { file: &path, line: 0 },
         &mut problems,
     ) {
         None => assert!(problems.errors > 0),

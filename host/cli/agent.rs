@@ -6,8 +6,9 @@ use anyhow::Result;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
-use windrose_config::{AgentConfig, state_dir_of};
+use windrose_config::state_dir_of;
 use windrose_link::Identity;
+use windrose_model::AgentConfig;
 use windrose_source::Problems;
 
 use crate::output::Output;
@@ -41,5 +42,5 @@ pub fn print_key(path: &Path, output: Output) -> Result<()> {
 
 fn load(path: &Path) -> Result<AgentConfig> {
     let mut problems = Problems::default();
-    AgentConfig::load(path, &mut problems).ok_or_else(|| check::failed(problems))
+    windrose_config::load_agent_config(path, &mut problems).ok_or_else(|| check::failed(problems))
 }

@@ -216,6 +216,6 @@ pub fn word<T: DeserializeOwned + Clone + Send + Sync + 'static>(
 }
 
 pub fn seconds(text: &str) -> Result<u32, &'static str> {
-    let seconds = windrose_config::parse_duration(text).and_then(|it| it.as_secs().try_into().ok());
+    let seconds = windrose_model::parse_duration(text).and_then(|it| it.as_secs().try_into().ok());
     seconds.ok_or("write a time such as 90, 10m or 2d")
 }

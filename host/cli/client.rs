@@ -18,11 +18,11 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use windrose_config::limits::CA_FILE_BYTES;
-use windrose_config::{DEFAULT_ADMIN, Server, Tls};
 use windrose_control::api::Done;
 use windrose_control::{ADMIN_ADDRESS_FILE, TOKEN_FILE, on_this_machine};
 use windrose_link::Carriage;
+use windrose_model::limits::CA_FILE_BYTES;
+use windrose_model::{DEFAULT_ADMIN, Server, TlsOptions};
 use windrose_probe::Trust;
 use windrose_source::read_text;
 
@@ -55,7 +55,7 @@ impl Client {
     /// Takes what the arguments lack from the configuration.
     pub fn find(arguments: &ServerArguments) -> Result<Self> {
         let needs_file = arguments.admin.is_none() || arguments.token_file.is_none();
-        let server = needs_file.then(|| Server::load_leniently(&arguments.config));
+        let server = needs_file.then(|| windrose_config::load_server_leniently(&arguments.config));
         let address = match (&arguments.admin, &server) {
             (Some(text), _) => match text.strip_prefix("https://") {
                 Some(authority) => {
@@ -99,7 +99,10 @@ impl Client {
         };
         let (mut trust, tls) = (
             Trust::default(),
-            Tls { server_name: None, ca_file: arguments.ca_file.as_ref().map(read).transpose()? },
+            TlsOptions {
+                server_name: None,
+                ca_file: arguments.ca_file.as_ref().map(read).transpose()?,
+            },
         );
         trust.admit(&tls).map_err(anyhow::Error::msg)?;
         Ok(Self {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use serde_json::json;
-use windrose_config::resolve;
+use windrose_config::resolve_path;
 use windrose_import::{Conversion, from_gdnsd};
 
 use crate::check;
@@ -36,7 +36,7 @@ pub fn run(
         "that would write into gdnsd's own folder; pass another --config"
     );
     let mut files =
-        Vec::from_iter(zones.into_iter().map(|(path, text)| (resolve(config, &path), text)));
+        Vec::from_iter(zones.into_iter().map(|(path, text)| (resolve_path(config, &path), text)));
     files.push((config.into(), text.into()));
     for (path, _) in &files {
         ensure!(

@@ -12,7 +12,7 @@ const ZONE: &str = include_str!("templates/example.com.zone");
 
 /// Overwrites nothing. A zone file that is already there is the user's own, and is used.
 pub fn run(config: &Path, zone: &str) -> Result<Done> {
-    let name = windrose_config::parse_name(zone)
+    let name = windrose_model::parse_name(zone)
         .map_err(|cause| anyhow!("{zone:?} is not a domain name: {cause}"))?;
     let name = name.to_string();
     ensure!(
@@ -24,7 +24,7 @@ pub fn run(config: &Path, zone: &str) -> Result<Done> {
         "{} exists already; edit it, or pass another --config",
         config.display()
     );
-    let zone_file = windrose_config::resolve(config, &format!("{name}.zone"));
+    let zone_file = windrose_config::resolve_path(config, &format!("{name}.zone"));
     let write = |path: &Path, template: &str| {
         let written = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| {
             File::create_new(path)?.write_all(template.replace("example.com", &name).as_bytes())

@@ -30,7 +30,7 @@ mod usage;
 
 use std::process::ExitCode;
 
-use windrose_config::AgentConfig;
+use windrose_config::is_agent_file;
 use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 
 use arguments::{Arguments, Command, DrainArguments};
@@ -62,7 +62,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Demo(options) => demo::run(options).await,
         Command::Init { zone } => output.done(&init::run(config, &zone)?),
         Command::Import(command) => import::run(command, config, output),
-        Command::Check if AgentConfig::is_in(config) => agent::check(config, output),
+        Command::Check if is_agent_file(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
         Command::Serve { log_level, take_over } => serve::run(config, log_level, take_over).await,
         Command::Upgrade => {

@@ -95,7 +95,7 @@ impl Server {
             let (_, all) = windrose_control::check(path)?;
             return Err(check::failed(if all.errors > 0 { all } else { problems }));
         };
-        let settings = config.server.clone();
+        let settings = config.model.settings.server.clone();
         // Checks and TCP clients get a share of the file descriptors each, so neither starves.
         let files = open_files();
         let tcp_connections = settings.tcp_connections.min(files as usize / 2);
@@ -111,8 +111,8 @@ impl Server {
         let copies = sockets.labelled()?;
         if let Some(user) = &settings.user {
             let rights = Rights {
-                raw_sockets: config.needs_raw_sockets(),
-                low_ports: config.needs_low_ports(),
+                raw_sockets: config.model.settings.needs_raw_sockets(),
+                low_ports: config.model.settings.needs_low_ports(),
             };
             become_user(user, &settings.state_dir, rights)?;
         }

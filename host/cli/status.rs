@@ -20,7 +20,7 @@ pub async fn run(client: &Client, only: Option<&str>, output: Output) -> Result<
 
 /// A name as the server writes it; empty if it is none.
 pub fn service_name(text: &str) -> String {
-    windrose_config::parse_name(text).map(|name| name.to_string()).unwrap_or_default()
+    windrose_model::parse_name(text).map(|name| name.to_string()).unwrap_or_default()
 }
 
 fn describe(status: &Status) -> String {

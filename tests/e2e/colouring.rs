@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_config::Network;
 use windrose_harness::{free_port, wait_until};
+use windrose_model::Network;
 
 use crate::assert_holds;
 use crate::rig::{Agent, Lab, Nginx, Resolver, WWW, addresses, browse, service, web_check};

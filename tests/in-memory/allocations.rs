@@ -57,7 +57,10 @@ fn handing_a_query_to_the_logs_allocates_nothing_even_when_they_are_behind() {
         "windrose.toml",
         "[server]\nlisten = \"::1\"\n[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"/dev/null\"",
     );
-    loggers.configure(Config::load(&path, &mut Default::default()).unwrap().logs, "");
+    loggers.configure(
+        Config::load(&path, &mut Default::default()).unwrap().model.settings.logs.clone(),
+        "",
+    );
     let (mut tap, end, largest) = (loggers.tap(), ([127, 0, 0, 1], 53).into(), vec![0; 65_535]);
     let exchange = Exchange {
         client: end,

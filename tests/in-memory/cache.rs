@@ -7,9 +7,9 @@ use hickory_proto::op::{Message as Judged, MessageType};
 use hickory_proto::rr::rdata::{A, CNAME, SOA};
 use hickory_proto::rr::{RData, Record, RecordType as Kind};
 use windrose_cache::{Entry, Keeper, Key, Variant};
-use windrose_config::Caching;
 use windrose_dns::{Message, Name, NameBuf, Query, RecordType, Reply};
 use windrose_harness::TestQuery;
+use windrose_model::CacheSettings;
 
 fn key(name: &str) -> Key {
     Key { name: Name::parse(name).unwrap(), variant: Variant::plain(RecordType::A) }
@@ -29,9 +29,14 @@ fn reply(name: &str) -> Vec<u8> {
 }
 
 fn entry(name: &str) -> Arc<Entry> {
-    Entry::from_reply(&key(name), &Message::decode(&reply(name)).unwrap(), &Caching::default(), 0)
-        .unwrap()
-        .into()
+    Entry::from_reply(
+        &key(name),
+        &Message::decode(&reply(name)).unwrap(),
+        &CacheSettings::default(),
+        0,
+    )
+    .unwrap()
+    .into()
 }
 
 #[test]
@@ -88,7 +93,7 @@ fn a_damaged_reply_is_dropped_or_stored_as_one_that_decodes() {
         }
         bytes.truncate(random.usize(12..8 * whole.len()));
         if let Some(entry) = Message::decode(&bytes)
-            .and_then(|it| Entry::from_reply(&asked, &it, &Caching::default(), 0))
+            .and_then(|it| Entry::from_reply(&asked, &it, &CacheSettings::default(), 0))
         {
             Judged::from_vec(&entry.to_bytes(0).unwrap())
                 .unwrap_or_else(|error| panic!("{error}: {bytes:02x?}"));

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use windrose_clients::{
     Client, Figure, Geo, Inquiry, Latencies, Occasion, Reach, World, latency_group,
 };
-use windrose_config::{ClientRule, Latency, Network, Site};
 use windrose_harness::{city, mmdb};
+use windrose_model::{ClientRule, Latency, Network, Site};
 
 /// Reads the facts whose bits are set in `which`, and returns them with their scope.
 fn read(world: &Arc<World>, address: IpAddr, which: u8) -> (Vec<Value>, u8) {
@@ -113,7 +113,7 @@ proptest! {
     ) {
         let address = |top: u8| IpAddr::from([top, 0, 0, 0]);
         let rules: Vec<_> = rules.into_iter().map(|((top, prefix), value)| rule(Network::new(address(top), prefix), 1 << 5, value)).collect();
-        let expected = |top| rules.iter().filter(|it| it.networks[0].contains(address(top))).max_by_key(|it| it.networks[0].prefix()).and_then(|it| it.asn);
+        let expected = |top| rules.iter().filter(|it| it.networks[0].contains(address(top))).max_by_key(|it| it.networks[0].prefix_len()).and_then(|it| it.asn);
         let (world, values) = (Arc::new(World::new(&rules, 0)), Vec::from_iter((0..=255).map(expected)));
         for top in 0..=255u8 {
             let is_even = |prefix: &u8| values.chunks(256 >> prefix).nth(usize::from(top) >> (8 - prefix)).unwrap().windows(2).all(|it| it[0] == it[1]);

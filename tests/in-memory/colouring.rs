@@ -4,8 +4,9 @@ use std::net::Ipv4Addr;
 
 use windrose_clients::latency_group;
 use windrose_colour::{Clusters, Sighting, colourist};
-use windrose_config::{Colouring, Config, Network};
+use windrose_config::Config;
 use windrose_harness::TestDir;
+use windrose_model::{Colouring, Network};
 
 const RESOLVERS: u32 = 10_000;
 
@@ -19,7 +20,7 @@ fn ten_addresses_map_ten_thousand_resolvers_in_five_rounds() {
         Config::load(&TestDir::default().write("a.toml", text), &mut Default::default()).unwrap();
     let settings = Colouring { is_hierarchical: true, ..Colouring::default() };
     let (mut colourist, mut clusters) =
-        (colourist(&config.services[0], settings, 0), Clusters::new(0));
+        (colourist(&config.model.services[0], settings, 0), Clusters::new(0));
     let resolver =
         |number: u32| latency_group(Ipv4Addr::from_bits(0x0b00_0000 + (number << 8)).into());
     let client =

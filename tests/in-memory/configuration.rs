@@ -1,7 +1,8 @@
 //! What configurations mean, and what is said about the faulty ones.
 
-use windrose_config::{Config, Rule};
+use windrose_config::Config;
 use windrose_harness::{TestDir, ZONE_HEAD};
+use windrose_model::SteeringRule;
 use windrose_source::Problems;
 
 const HEAD: &str = "[server]\nlisten = \"127.0.0.1\"\n[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"\n";
@@ -48,10 +49,10 @@ fn the_way_a_file_was_typed_or_saved_makes_no_difference() {
         let (folder, mut problems) = (TestDir::default(), Problems::default());
         let config = Config::load(&folder.write("windrose.toml", bytes), &mut problems).unwrap();
         assert_eq!(
-            (&*problems.to_string(), &config.services[0].rules[1]),
-            ("", &Rule::Constant(300))
+            (&*problems.to_string(), &config.model.services[0].steering.rules[1]),
+            ("", &SteeringRule::Constant(300))
         );
-        format!("{:?}", config.services)
+        format!("{:?}", config.model.services)
     };
     let utf16 =
         "\u{feff}".encode_utf16().chain(loose.encode_utf16()).flat_map(u16::to_be_bytes).collect();

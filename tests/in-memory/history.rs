@@ -10,7 +10,7 @@ const DAY: u64 = 86_400;
 const MARCH: u64 = 1_709_251_200;
 
 fn reader(path: &Path, now: u64) -> Reader {
-    Reader::open(path, windrose_config::History::default().retention, now).unwrap()
+    Reader::open(path, windrose_model::History::default().retention, now).unwrap()
 }
 
 fn usage(reader: &Reader, [from, to]: [Option<u64>; 2], period: Period) -> Vec<(String, u64)> {
@@ -38,7 +38,7 @@ fn any_range_adds_up_and_each_period_is_kept_for_its_own_time() {
     store
         .record(&Batch { rows: times.clone().map(row).collect(), events: Vec::new() }, None)
         .unwrap();
-    while store.prune(windrose_config::History::default().retention, now).unwrap() {}
+    while store.prune(windrose_model::History::default().retention, now).unwrap() {}
 
     let (reader, mut random) = (reader(&path, now), fastrand::Rng::with_seed(1));
     for _ in 0..100 {

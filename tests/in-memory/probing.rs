@@ -6,7 +6,7 @@ use std::sync::Arc;
 use windrose_clients::{
     Client, Figure, Inquiry, Latencies, Occasion, Origin, Reach, World, latency_group,
 };
-use windrose_config::{ClientRule, Latency, Probing, Site};
+use windrose_model::{ClientRule, Latency, ProbeMode, Site};
 
 const START: u32 = 1_800_000_000;
 const DAY: u32 = 86_400;
@@ -20,12 +20,12 @@ struct Server {
 impl Server {
     fn new(groups: usize) -> Self {
         let rules = [
-            ("10.1.0.0/16", Probing::Always),
-            ("10.1.1.0/24", Probing::Never),
-            ("10.2.0.0/16", Probing::OnFailure),
-            ("10.3.0.0/16", Probing::Proved),
-            ("224.0.0.0/3", Probing::Always),
-            ("12.0.0.0/8", Probing::Never),
+            ("10.1.0.0/16", ProbeMode::Always),
+            ("10.1.1.0/24", ProbeMode::Never),
+            ("10.2.0.0/16", ProbeMode::OnFailure),
+            ("10.3.0.0/16", ProbeMode::Proved),
+            ("224.0.0.0/3", ProbeMode::Always),
+            ("12.0.0.0/8", ProbeMode::Never),
         ];
         let rules = rules.map(|(network, probe)| ClientRule {
             networks: vec![network.parse().unwrap()],

@@ -2,7 +2,7 @@
 
 use windrose_dns::{Name, RecordType};
 use windrose_harness::{TestDir, ZONE_HEAD};
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 use windrose_zone::{Draft, Zone};
 
 /// Loads the file `zone` as example.com. Problems come one a line, without the folder's path.
@@ -12,7 +12,7 @@ pub fn load(folder: &TestDir) -> (Zone, String) {
         &Name::parse("example.com").unwrap(),
         &path,
         &Default::default(),
-        Place { file: &path, line: 0 },
+        SourceLocation { file: &path, line: 0 },
         &mut problems,
     );
     let zone = draft.unwrap().finish(&[], &mut problems);

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use tokio::sync::broadcast;
-use windrose_config::Timing;
 use windrose_link::Watch;
+use windrose_model::CheckTiming;
 use windrose_probe::{Probe, Prober, Target, Trust};
 
 /// A link that falls further behind than this reports everything again.
@@ -20,7 +20,7 @@ pub(crate) struct Checks {
 
 #[derive(Default)]
 struct Running {
-    checks: HashMap<(Target, Timing), Weak<Check>>,
+    checks: HashMap<(Target, CheckTiming), Weak<Check>>,
     trust: Trust,
     /// How many there were when those that have ended were last cleared out.
     cleared_at: usize,
@@ -58,7 +58,7 @@ impl Checks {
         Watch { address, method, timing, .. }: Watch,
     ) -> Result<Arc<Check>, String> {
         static NEXT_NUMBER: AtomicU64 = AtomicU64::new(0);
-        if !timing.is_sound(&method) {
+        if !timing.is_valid(&method) {
             return Err("its timing is out of range".into());
         }
         let key = (Target { address: address.parse()?, method: Arc::new(method) }, timing);

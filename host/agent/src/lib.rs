@@ -15,9 +15,9 @@ use anyhow::{Context, Result, anyhow};
 use tokio::net::TcpStream;
 use tokio::sync::broadcast;
 use tokio::time::{sleep, timeout};
-use windrose_config::{AgentConfig, Route};
 use windrose_fleet::Broker;
 use windrose_link::{Carriage, Connector, Identity, Traffic, greet};
+use windrose_model::{AgentConfig, ServerRoute};
 use windrose_probe::Surveyor;
 
 use crate::checks::Checks;
@@ -67,24 +67,24 @@ pub async fn start(config: &AgentConfig, identity: &Identity, sockets: usize) ->
 }
 
 impl Agent {
-    async fn reach(&self, route: &Route) -> Result<Box<dyn Carriage>> {
+    async fn reach(&self, route: &ServerRoute) -> Result<Box<dyn Carriage>> {
         Ok(match route {
-            Route::Direct(address) => {
+            ServerRoute::Direct(address) => {
                 let stream = TcpStream::connect(address).await?;
                 stream.set_nodelay(true)?;
                 Box::new(stream)
             }
-            Route::Broker(node) => {
+            ServerRoute::Broker(node) => {
                 Box::new(self.broker.as_ref().context("there is no [fleet]")?.dial(node).await?)
             }
         })
     }
 }
 
-async fn stay_linked(agent: Arc<Agent>, connector: Connector, route: Route) {
+async fn stay_linked(agent: Arc<Agent>, connector: Connector, route: ServerRoute) {
     let address: Arc<str> = match &route {
-        Route::Direct(address) => address.to_string().into(),
-        Route::Broker(node) => format!("node {node}").into(),
+        ServerRoute::Direct(address) => address.to_string().into(),
+        ServerRoute::Broker(node) => format!("node {node}").into(),
     };
     let (mut session, mut last_complaint) =
         (Session::new(Arc::clone(&agent), Arc::clone(&address)), String::new());

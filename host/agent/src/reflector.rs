@@ -7,13 +7,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use windrose_answer::{Board, Responder, Snapshot};
-use windrose_config::Io;
+use windrose_model::IoBackend;
 use windrose_reflect::{Brief, Desk, Mirror};
 use windrose_server::{Cores, Options, Sockets, Tap};
 use windrose_steer::Steerer;
 
-const OPTIONS: Options =
-    Options { io: Io::Threads, tcp_connections: 128, tcp_idle_timeout: Duration::from_secs(5) };
+const OPTIONS: Options = Options {
+    io: IoBackend::Threads,
+    tcp_connections: 128,
+    tcp_idle_timeout: Duration::from_secs(5),
+};
 
 /// Resolvers keep a delegation for a while after its address has changed.
 const LINGER: Duration = Duration::from_secs(600);

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::quality::RandomState;
 use windrose_clients::Spans;
-use windrose_config::{Network, RateLimit};
+use windrose_model::{Network, RateLimit};
 
 /// Networks that fall into one slot share its rate. With a keyed hash no one can choose to, and a flood from
 /// all addresses at once spreads too thinly to limit anyone.

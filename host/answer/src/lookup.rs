@@ -3,8 +3,8 @@
 use arrayvec::ArrayVec;
 use windrose_cache::Front;
 use windrose_clients::Client;
-use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
+use windrose_model::Address;
 use windrose_policy::Family;
 use windrose_reflect::Budget;
 use windrose_sign::{Keyrings, Signer, Variety};
@@ -316,7 +316,7 @@ impl<'a> Lookup<'a, '_> {
     #[inline]
     pub(crate) fn chosen_alias(&self, service: &'a Service) -> Option<&'a [u8]> {
         let first = *self.choice.endpoints.first().filter(|_| service.has_aliases())?;
-        match &service.config.endpoints[usize::from(first)].address {
+        match &service.config.pool.endpoints[usize::from(first)].address {
             Address::Host(host) => Some(host),
             Address::Ip(_) => None,
         }
@@ -332,11 +332,11 @@ impl<'a> Lookup<'a, '_> {
         let (reply, ttl) = (&mut *self.reply, self.choice.ttl);
         let mut spare = self.choice.spare;
         for &endpoint in &self.choice.endpoints {
-            match &service.config.endpoints[usize::from(endpoint)].address {
+            match &service.config.pool.endpoints[usize::from(endpoint)].address {
                 Address::Ip(ip) => {
                     reply.add_address(section, owner, ttl, spare.take().unwrap_or(*ip))
                 }
-                Address::Host(_) if service.config.is_flat => self
+                Address::Host(_) if service.config.is_flattened => self
                     .choice
                     .addresses
                     .iter()

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use windrose_config::{Config, Secondary};
 use windrose_dns::{CLASS_IN, Message, Name, Query, RecordType, encode_question};
+use windrose_model::{Model, Secondary};
 use windrose_sign::Tsig;
 
 use crate::{Outcome, Request};
@@ -17,8 +17,8 @@ const FLAGS: u16 = 0x8000 | 4 << 11 | 0x0400;
 pub struct Notices(HashMap<Name, (Secondary, AtomicBool)>);
 
 impl Notices {
-    pub fn new(config: &Config) -> Self {
-        let zones = config.zones.iter();
+    pub fn new(model: &Model) -> Self {
+        let zones = model.zones.iter();
         Self(
             zones
                 .filter_map(|it| Some((it.name.clone(), (it.secondary.clone()?, false.into()))))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use windrose_clients::Spans;
-use windrose_config::{Config, Fleet};
+use windrose_model::{Fleet, Model};
 
 use crate::wrapper::Key;
 
@@ -30,15 +30,15 @@ pub struct Partitions {
 impl Partitions {
     /// None if there are none. It goes on with the owners that `earlier` has.
     pub fn new(
-        config: &Config,
+        model: &Model,
         fleet: &Fleet,
         key: Key,
         earlier: Option<&Self>,
     ) -> Option<Arc<Self>> {
         let networks = (0..)
-            .zip(&config.partitions)
+            .zip(&model.settings.partitions)
             .flat_map(|(index, it)| it.networks.iter().map(move |&network| (network, index)));
-        let names: Vec<_> = config.partitions.iter().map(|it| it.name.clone()).collect();
+        let names: Vec<_> = model.settings.partitions.iter().map(|it| it.name.clone()).collect();
         let owner =
             |name| *earlier?.owners.load().get(earlier?.names.iter().position(|it| it == name)?)?;
         let owners = ArcSwap::from_pointee(names.iter().map(owner).collect());

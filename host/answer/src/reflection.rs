@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use windrose_clients::latency_group;
-use windrose_config::Address;
 use windrose_dns::{Full, NameBuf, RecordType, Section, name};
+use windrose_model::Address;
 use windrose_policy::Family;
 use windrose_reflect::{Director, Post, Staff, Token};
 use windrose_sign::Variety;
@@ -73,7 +73,7 @@ impl<'a> Lookup<'a, '_> {
             match choice
                 .endpoints
                 .first()
-                .map(|&it| &service.config.endpoints[usize::from(it)].address)
+                .map(|&it| &service.config.pool.endpoints[usize::from(it)].address)
             {
                 Some(&Address::Ip(IpAddr::V4(address))) => ipv4 = Some(address),
                 Some(&Address::Ip(IpAddr::V6(address))) => ipv6 = Some(address),

@@ -2,8 +2,8 @@
 
 use arrayvec::ArrayVec;
 use windrose_clients::{Client, Inquiry, Occasion};
-use windrose_config::Address;
 use windrose_dns::{Full, Name, RecordType, Section};
+use windrose_model::Address;
 use windrose_policy::Family;
 use windrose_sign::Variety;
 use windrose_steer::{Service, Verdict};
@@ -63,7 +63,7 @@ impl Lookup<'_, '_> {
             self.vouch_for(owner, self.zone.get(owner))?;
         }
         for &endpoint in &chosen {
-            if let Address::Ip(address) = service.config.endpoints[endpoint].address {
+            if let Address::Ip(address) = service.config.pool.endpoints[endpoint].address {
                 self.reply.add_address(
                     Section::Additional,
                     &tier.hosts[endpoint],
@@ -79,7 +79,7 @@ impl Lookup<'_, '_> {
     /// is also told of the next nearest server: by its round trip, or else by distance from the first.
     fn standby(&self, service: &Service, chosen: &[usize], resolver: Client) -> Option<usize> {
         const UNKNOWN_MS: f64 = 1e6;
-        let site = |index: usize| service.config.endpoints[index].site.as_deref();
+        let site = |index: usize| service.config.pool.endpoints[index].site.as_deref();
         let home = site(*chosen.first()?);
         let is_at_home =
             |index: usize| home.is_some() && site(index).map(|it| it.id) == home.map(|it| it.id);

@@ -89,12 +89,13 @@ impl Cache {
             is_ours.then_some(found)
         };
         find(asked).or_else(|| {
-            let network = asked.subnet.map(Subnet::network).filter(|it| it.prefix() > 0)?;
+            let network = asked.subnet.map(Subnet::network).filter(|it| it.prefix_len() > 0)?;
             let scopes = self.scopes[usize::from(network.address().is_ipv4())].load(Relaxed);
-            let mut lengths =
-                (0..=network.prefix()).rev().filter(|&it| scopes.unbounded_shr(it.into()) & 1 == 1);
+            let mut lengths = (0..=network.prefix_len())
+                .rev()
+                .filter(|&it| scopes.unbounded_shr(it.into()) & 1 == 1);
             lengths.find_map(|it| {
-                find(Variant { subnet: Some(Subnet::Within(network.cut(it))), ..asked })
+                find(Variant { subnet: Some(Subnet::Within(network.truncate(it))), ..asked })
             })
         })
     }

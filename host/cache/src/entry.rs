@@ -2,12 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
-use windrose_config::Caching;
 use windrose_dns::edns::{self, ExtendedError, ExtendedErrorCode};
 use windrose_dns::{
     Full, HEADER_LEN, MAX_MESSAGE, MAX_TTL, Message, NameBuf, Query, Rcode, Record, RecordType,
     Reply, Section, encode_question,
 };
+use windrose_model::CacheSettings;
 
 use crate::chain::relevant;
 use crate::{Key, Subnet};
@@ -38,7 +38,12 @@ pub struct Entry {
 
 impl Entry {
     /// None unless the reply is an answer or a denial.
-    pub fn from_reply(asked: &Key, reply: &Message, settings: &Caching, now: u64) -> Option<Self> {
+    pub fn from_reply(
+        asked: &Key,
+        reply: &Message,
+        settings: &CacheSettings,
+        now: u64,
+    ) -> Option<Self> {
         let rcode =
             [Rcode::NoError, Rcode::NxDomain].into_iter().find(|&it| it as u16 == reply.rcode())?;
         let (records, is_answered) =
@@ -135,7 +140,7 @@ impl Entry {
     }
 
     /// Says that it could not be renewed, and returns whether it may be given as it is.
-    pub fn go_stale(&self, settings: &Caching, now: u64) -> bool {
+    pub fn go_stale(&self, settings: &CacheSettings, now: u64) -> bool {
         let end = self.expires + u64::from(settings.stale) * 1000;
         let is_fit = self.rcode != Rcode::ServFail && now < end;
         if is_fit && now >= self.expires {
@@ -156,8 +161,8 @@ impl Entry {
             now >= self.expires && self.life() > 0,
         );
         reply.scope = self.key.variant.subnet.map_or(0, |it| match it {
-            Subnet::Within(network) => network.prefix(),
-            Subnet::Exactly(network) => network.prefix() + u8::from(network.prefix() > 0),
+            Subnet::Within(network) => network.prefix_len(),
+            Subnet::Exactly(network) => network.prefix_len() + u8::from(network.prefix_len() > 0),
         });
         reply.add_encoded(&self.records, self.counts, |ttl| {
             if is_stale { STALE_TTL } else { ttl.saturating_sub(age) }

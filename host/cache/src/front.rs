@@ -4,8 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use crossbeam_queue::ArrayQueue;
-use windrose_config::Network;
 use windrose_dns::{Name, name};
+use windrose_model::Network;
 
 use crate::{Cache, Entry};
 

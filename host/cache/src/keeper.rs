@@ -65,7 +65,7 @@ impl Keeper {
         let is_kept = entry.life() > 0 && entry.bytes() <= self.room / 4;
         if let Some(Subnet::Within(network)) = entry.key.variant.subnet {
             self.cache.scopes[usize::from(network.address().is_ipv4())]
-                .fetch_or(1 << network.prefix(), Relaxed);
+                .fetch_or(1 << network.prefix_len(), Relaxed);
         }
         entry.is_unused.store(is_ahead, Relaxed);
         let slot = match self.cache.slot(hash) {

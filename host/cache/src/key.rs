@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use windrose_config::Network;
 use windrose_dns::{Name, Query, RecordType};
+use windrose_model::Network;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
@@ -45,18 +45,18 @@ impl Variant {
         Self {
             dnssec_ok: query.edns.as_ref().is_some_and(|it| it.dnssec_ok),
             checking_disabled: query.disables_checking(),
-            subnet: subnet.map(|it| Subnet::Exactly(it.cut(longest(it)))),
+            subnet: subnet.map(|it| Subnet::Exactly(it.truncate(longest(it)))),
             ..Self::plain(query.record_type)
         }
     }
 
     /// What the reply to this question holds for, given its scope (RFC 7871 §7.3.1).
     pub(crate) fn scoped(self, scope: u8) -> Self {
-        let subnet = self.subnet.map(Subnet::network).map(|asked| match asked.prefix() {
+        let subnet = self.subnet.map(Subnet::network).map(|asked| match asked.prefix_len() {
             source if source == 0 || scope > source && source < longest(asked) => {
                 Subnet::Exactly(asked)
             }
-            _ => Subnet::Within(asked.cut(scope)),
+            _ => Subnet::Within(asked.truncate(scope)),
         });
         Self { subnet, ..self }
     }

@@ -101,7 +101,7 @@ impl Pace {
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    windrose_config::parse_duration(text).ok_or("write a duration, such as 30s")
+    windrose_model::parse_duration(text).ok_or("write a duration, such as 30s")
 }
 
 fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {

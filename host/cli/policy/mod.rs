@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 pub use arguments::{LoadArguments, PolicyCommand};
 use data_encoding::BASE64;
-use windrose_config::PolicyChoice;
 use windrose_control::api::{Done, LoadPolicy, Step};
+use windrose_model::PolicyRef;
 use windrose_policy::{Role, bundled, limits};
 use windrose_source::read_bytes;
 
@@ -74,7 +74,7 @@ pub async fn load(client: &Client, arguments: LoadArguments) -> Result<Done> {
 /// A bundled policy's name wins over a file or folder of that name, unless it is written `./NAME`.
 fn as_path(policy: &str) -> Option<PathBuf> {
     let exists = || bundled::find(policy).is_none() && Path::new(policy).exists();
-    (PolicyChoice::is_path(policy) || exists()).then(|| policy.into())
+    (PolicyRef::is_path(policy) || exists()).then(|| policy.into())
 }
 
 fn file_name(path: &Path) -> String {

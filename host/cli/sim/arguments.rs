@@ -4,8 +4,9 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand, value_parser};
-use windrose_config::model::{self, Knowledge};
-use windrose_config::{PolicyChoice, Rule, limits, parse_parameter, parse_ttl};
+use windrose_config::parse_parameter;
+use windrose_model::{PolicyRef, SteeringRule, limits, parse_ttl};
+use windrose_sim::input::load::{self as model, DemandSource};
 
 #[derive(Subcommand)]
 pub enum SimCommand {
@@ -23,10 +24,10 @@ pub struct LoadArguments {
     pub scenario: Option<PathBuf>,
     /// A bundled name or a .wasm, then any parameters: round-robin,variant=prr2. Repeat it to compare
     #[arg(long, value_name = "POLICY", value_parser = policy)]
-    pub select: Vec<Rule>,
+    pub select: Vec<SteeringRule>,
     /// Each is tried with each --select
     #[arg(long, value_name = "SECONDS|POLICY", value_parser = ttl_rule)]
-    pub ttl: Vec<Rule>,
+    pub ttl: Vec<SteeringRule>,
     /// How much smaller the smallest endpoint is, in percent: 0, 20, 35, 50 or 65 [default: 20]
     #[arg(long, value_name = "LEVEL", value_parser = level)]
     pub heterogeneity: Option<u32>,
@@ -35,7 +36,7 @@ pub struct LoadArguments {
     pub utilisation: Option<f64>,
     /// What the server learns demand from: logs, dns, blind (dns, and no measurements) or known (the true means) [default: logs]
     #[arg(long, value_name = "SOURCE", value_parser = knowledge)]
-    pub demand: Option<Knowledge>,
+    pub demand: Option<DemandSource>,
     /// The same as --demand known
     #[arg(long, conflicts_with = "demand")]
     pub known_demand: bool,
@@ -65,7 +66,7 @@ pub struct LatencyArguments {
     pub sites: u32,
     /// A bundled name or a .wasm, then any parameters: fastest,hysteresis=0. Repeat it to compare
     #[arg(long, value_name = "POLICY", default_value = "fastest", value_parser = policy)]
-    pub select: Vec<Rule>,
+    pub select: Vec<SteeringRule>,
     #[command(flatten)]
     pub runs: RunArguments,
 }
@@ -83,7 +84,7 @@ pub struct RunArguments {
     pub html: Option<PathBuf>,
 }
 
-fn choice(text: &str) -> Result<PolicyChoice, String> {
+fn choice(text: &str) -> Result<PolicyRef, String> {
     // A comma begins a parameter only where a key follows, so a value may be a list.
     let begins_key = |rest: &str| {
         rest.split_once('=').is_some_and(|(key, _)| {
@@ -97,23 +98,23 @@ fn choice(text: &str) -> Result<PolicyChoice, String> {
         depth == 0 && ", ".contains(it) && begins_key(&text[at + 1..])
     });
     let ends: Vec<_> = cuts.map(|(at, _)| at).chain([text.len()]).collect();
-    let mut choice = PolicyChoice::named(text[..ends[0]].trim());
+    let mut choice = PolicyRef::named(text[..ends[0]].trim());
     for (key, value) in ends.windows(2).filter_map(|it| text[it[0] + 1..it[1]].split_once('=')) {
         choice.parameters.insert(key.trim().into(), parse_parameter(value.trim()));
     }
     if choice.name.is_empty() { Err("name a policy".into()) } else { Ok(choice) }
 }
 
-fn policy(text: &str) -> Result<Rule, String> {
-    choice(text).map(Rule::Policy)
+fn policy(text: &str) -> Result<SteeringRule, String> {
+    choice(text).map(SteeringRule::Policy)
 }
 
-fn ttl_rule(text: &str) -> Result<Rule, String> {
+fn ttl_rule(text: &str) -> Result<SteeringRule, String> {
     if text.starts_with(|it: char| it.is_ascii_digit()) && !text.contains(".wasm") {
-        return seconds(text).map(Rule::Constant);
+        return seconds(text).map(SteeringRule::Constant);
     }
     let mut choice = choice(text)?;
-    choice.take_bounds().map(|()| Rule::Policy(choice))
+    choice.extract_ttl_bounds().map(|()| SteeringRule::Policy(choice))
 }
 
 fn seconds(text: &str) -> Result<u32, String> {
@@ -132,8 +133,8 @@ fn level(text: &str) -> Result<u32, &'static str> {
         .ok_or("write 0, 20, 35, 50 or 65; a scenario file can set other capacities")
 }
 
-fn knowledge(text: &str) -> Result<Knowledge, &'static str> {
-    Knowledge::ALL
+fn knowledge(text: &str) -> Result<DemandSource, &'static str> {
+    DemandSource::ALL
         .iter()
         .find(|it| it.0.eq_ignore_ascii_case(text))
         .map(|it| it.1)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 use serde::Serialize;
-use windrose_config::Caching;
+use windrose_model::CacheSettings;
 use windrose_sim::cache::{Browsing, Figures, Method, Trace, replay, shuffled};
 
 use super::compare;
@@ -25,7 +25,7 @@ pub struct CacheArguments {
     #[arg(long, value_name = "MB", default_value_t = 64, value_parser = value_parser!(u32).range(1..=64_000))]
     cache: u32,
     /// Predicted look-ups a second
-    #[arg(long, value_name = "N", default_value_t = Caching::default().budget, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = CacheSettings::default().budget, value_parser = value_parser!(u32).range(1..))]
     budget: u32,
     /// How long an upstream takes on average
     #[arg(long, value_name = "MS", default_value_t = 60, value_parser = value_parser!(u64).range(2..=4000))]
@@ -56,7 +56,8 @@ struct Workload {
 
 pub(super) fn run(arguments: CacheArguments, output: Output) -> Result<()> {
     let CacheArguments { trace, cache, budget, upstream_ms, clients, hours, seed } = arguments;
-    let settings = Caching { bytes: cache as usize * 1_000_000, budget, ..Caching::default() };
+    let settings =
+        CacheSettings { bytes: cache as usize * 1_000_000, budget, ..CacheSettings::default() };
     let measure = |name: &str, synthetic, trace: &Trace| {
         let results = compare(&METHODS, 1, |&(method, _), done| {
             Ok((replay(trace, method, settings, upstream_ms), done()).0)

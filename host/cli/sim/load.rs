@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use windrose_config::model::{self, Knowledge, Model};
-use windrose_config::{PolicyChoice, Rule};
+use windrose_model::{PolicyRef, SteeringRule};
 use windrose_policy::Runtime;
 use windrose_sim::Cast;
+use windrose_sim::input::load::{self as model, DemandSource, LoadModel};
 use windrose_sim::load::{OVERLOAD, Outcome, WINDOW, simulate};
 use windrose_source::Problems;
 
@@ -16,7 +16,7 @@ use crate::check;
 use crate::output::{Output, heading};
 
 /// The constant TTL of the paper.
-const USUAL_TTL: Rule = Rule::Constant(240);
+const USUAL_TTL: SteeringRule = SteeringRule::Constant(240);
 /// A plot over time has no more points than this for each policy.
 const POINTS: usize = 400;
 
@@ -31,19 +31,19 @@ pub(super) fn run(arguments: LoadArguments, output: Output) -> Result<()> {
 }
 
 /// Also returns the file that the policies' paths are relative to.
-fn read_model(arguments: &LoadArguments) -> Result<(Model, PathBuf)> {
+fn read_model(arguments: &LoadArguments) -> Result<(LoadModel, PathBuf)> {
     let mut problems = Problems::default();
     let model = arguments
         .scenario
         .as_ref()
-        .map_or(Some(Model::default()), |it| Model::load(it, &mut problems));
+        .map_or(Some(LoadModel::default()), |it| LoadModel::load(it, &mut problems));
     let file = model.ok_or_else(|| check::failed(problems))?;
-    let mut model = Model {
+    let mut model = LoadModel {
         capacities: arguments.heterogeneity.and_then(model::capacities).unwrap_or(file.capacities),
         utilisation: arguments.utilisation.unwrap_or(file.utilisation),
         knowledge: arguments
             .known_demand
-            .then_some(Knowledge::Known)
+            .then_some(DemandSource::Known)
             .or(arguments.demand)
             .unwrap_or(file.knowledge),
         demand_error: arguments.demand_error.unwrap_or(file.demand_error),
@@ -69,8 +69,9 @@ fn read_model(arguments: &LoadArguments) -> Result<(Model, PathBuf)> {
         "a run would end before the scenario's crowd or failure begins; make it last longer"
     );
 
-    let named = |name| Rule::Policy(PolicyChoice::named(name));
-    let or = |given: &[Rule], usual| if given.is_empty() { vec![usual] } else { given.to_vec() };
+    let named = |name| SteeringRule::Policy(PolicyRef::named(name));
+    let or =
+        |given: &[SteeringRule], usual| if given.is_empty() { vec![usual] } else { given.to_vec() };
     if !(arguments.select.is_empty() && arguments.ttl.is_empty()) {
         let (selects, ttls) =
             (or(&arguments.select, named("weighted")), or(&arguments.ttl, USUAL_TTL));
@@ -87,7 +88,7 @@ fn read_model(arguments: &LoadArguments) -> Result<(Model, PathBuf)> {
     Ok((model, arguments.scenario.clone().unwrap_or_default()))
 }
 
-fn page(model: &Model, results: &[Outcome]) -> Page {
+fn page(model: &LoadModel, results: &[Outcome]) -> Page {
     let has_failures = !model.failures.is_empty();
     let mut rows = vec![heading(&[
         "SELECT",

@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use windrose_config::Network;
 use windrose_dns::edns::ClientSubnet;
+use windrose_model::Network;
 
 /// Where a client's address comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use std::panic::catch_unwind;
 
 use maxminddb::{MaxMindDbError, Reader, WithinOptions};
 use serde::Deserialize;
-use windrose_config::{Network, code};
+use windrose_model::{Network, parse_geo_code};
 
 use crate::spans::{Builder, Spans};
 
@@ -112,8 +112,8 @@ impl Record<'_> {
             .filter(|(latitude, longitude)| latitude.abs() <= 90.0 && longitude.abs() <= 180.0);
         (
             location.map(|(latitude, longitude)| [latitude as f32, longitude as f32]),
-            self.country.iso_code.and_then(code),
-            self.continent.code.and_then(code),
+            self.country.iso_code.and_then(parse_geo_code),
+            self.continent.code.and_then(parse_geo_code),
             self.autonomous_system_number.or(self.traits.autonomous_system_number),
         )
     }

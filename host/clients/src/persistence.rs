@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
 use serde::{Deserialize, Serialize};
-use windrose_config::Persist;
+use windrose_model::Persist;
 
 use crate::scramble;
 use crate::table::{Row, Table, join, split};

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_config::{Network, Probing};
+use windrose_model::{Network, ProbeMode};
 
 use crate::latencies::{ASKED, PROOF, figure};
 use crate::table::{Row, join, split};
@@ -120,7 +120,7 @@ impl World {
 
     /// Whether a rule bars all measuring of an address.
     pub fn is_off_limits(&self, address: IpAddr) -> bool {
-        self.rules.probe.get(address).0 == Some(Probing::Never)
+        self.rules.probe.get(address).0 == Some(ProbeMode::Never)
     }
 
     /// Says that a policy wants a better figure than `row` has.
@@ -218,10 +218,10 @@ impl World {
         match self.rules.probe.get(address).0 {
             _ if !is_one_host => None,
             None => is_public(address).then_some(true),
-            Some(Probing::Proved) => Some(true),
-            Some(Probing::Always) => Some(false),
-            Some(Probing::OnFailure) => has_failure.then_some(false),
-            Some(Probing::Never) => None,
+            Some(ProbeMode::Proved) => Some(true),
+            Some(ProbeMode::Always) => Some(false),
+            Some(ProbeMode::OnFailure) => has_failure.then_some(false),
+            Some(ProbeMode::Never) => None,
         }
     }
 

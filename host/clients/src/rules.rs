@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use windrose_config::{ClientRule, Probing};
+use windrose_model::{ClientRule, ProbeMode};
 
 use crate::Geo;
 use crate::spans::Spans;
@@ -14,7 +14,7 @@ pub(crate) struct Rules {
     /// Milliseconds, by the site's id.
     pub(crate) latency: BTreeMap<u32, Spans<f64>>,
     pub(crate) site: Spans<u32>,
-    pub(crate) probe: Spans<Probing>,
+    pub(crate) probe: Spans<ProbeMode>,
 }
 
 impl Rules {

@@ -5,7 +5,7 @@
 
 use std::net::IpAddr;
 
-use windrose_config::Network;
+use windrose_model::Network;
 
 /// A line of more runs than this gets an index, which spares a search most of its cache misses.
 const INDEXED_RUNS: usize = 256;
@@ -132,7 +132,7 @@ impl<V: Copy + PartialEq> Spans<V> {
 impl<V: Copy + PartialEq> FromIterator<(Network, V)> for Spans<V> {
     fn from_iter<T: IntoIterator<Item = (Network, V)>>(networks: T) -> Self {
         let (mut networks, mut builder) = (Vec::from_iter(networks), Builder::default());
-        networks.sort_by_key(|(network, _)| (network.address(), network.prefix()));
+        networks.sort_by_key(|(network, _)| (network.address(), network.prefix_len()));
         networks.into_iter().for_each(|(network, value)| builder.add(network, Some(value)));
         builder.finish()
     }
@@ -153,7 +153,7 @@ impl<V: Copy + PartialEq> Builder<V> {
         };
         self.close(is_v6, first);
         self.spans.set_from(is_v6, first, Some(value));
-        let last = first | u128::MAX.unbounded_shr(network.prefix().into());
+        let last = first | u128::MAX.unbounded_shr(network.prefix_len().into());
         self.open[usize::from(is_v6)].push((last, value));
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use crossbeam_queue::ArrayQueue;
-use windrose_config::{ClientRule, Latency, Site};
+use windrose_model::{ClientRule, Latency, Site};
 
 use crate::probing::Note;
 use crate::rules::Rules;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use windrose_clients::Confidences;
-use windrose_config::{Colouring, Network};
+use windrose_model::{Colouring, Network};
 
 use crate::millis;
 
@@ -68,7 +68,7 @@ fn prefix(network: Network) -> Prefix {
         IpAddr::V4(it) => (false, u64::from(it.to_bits()) << 32),
         IpAddr::V6(it) => (true, (it.to_bits() >> 64) as u64),
     };
-    cut((is_ipv6, bits, 64), network.prefix().min(if is_ipv6 { 56 } else { 28 }))
+    cut((is_ipv6, bits, 64), network.prefix_len().min(if is_ipv6 { 56 } else { 28 }))
 }
 
 fn cut((is_ipv6, bits, _): Prefix, length: u8) -> Prefix {

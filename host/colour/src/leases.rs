@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use windrose_config::{Colouring, Network};
+use windrose_model::{Colouring, Network};
 use windrose_steer::{Colour, EndpointState, Tints};
 
 use crate::{Acquaintances, Clusters, Colourist, Sighting, Spare, Use, millis};

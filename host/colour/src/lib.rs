@@ -11,7 +11,7 @@ mod rounds;
 use std::collections::HashSet;
 
 pub use clusters::{Clusters, Lesson, Resolver};
-use windrose_config::{Colouring, Network, Service};
+use windrose_model::{Colouring, Network, Service};
 use windrose_steer::{EndpointState, Tints};
 
 /// Of those that a service keeps anything about.
@@ -59,7 +59,7 @@ pub trait Colourist: Send {
 
 /// It is not known who holds the addresses from before, so they begin in quarantine.
 pub fn colourist(service: &Service, settings: Colouring, now: u64) -> Box<dyn Colourist> {
-    let counts: Vec<_> = service.endpoints.iter().map(|it| it.spares.len()).collect();
+    let counts: Vec<_> = service.pool.endpoints.iter().map(|it| it.spares.len()).collect();
     match settings.is_hierarchical {
         false => Box::new(leases::Leases::new(&counts, settings, now)),
         true => Box::new(rounds::Rounds::new(&counts, settings, now)),

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, HashSet};
 
 use windrose_clients::scramble;
-use windrose_config::{Colouring, Network};
+use windrose_model::{Colouring, Network};
 use windrose_steer::{Colour, EndpointState, Tints};
 
 use crate::{Acquaintances, Clusters, Colourist, RESOLVERS, Sighting, Spare, Use, millis};

@@ -1,30 +1,14 @@
 //! `[cookies]` and `[rate_limit]`
 
 use data_encoding::HEXLOWER_PERMISSIVE;
+use windrose_model::{Cookies, RateLimit, Secret};
 
+use crate::secret;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Network, Secret, secret};
 
 /// Each costs a hash for every cookie that is not ours.
 const SECRETS: usize = 3;
-
-#[derive(Debug)]
-pub struct Cookies {
-    /// Of 16 bytes each. The first makes cookies, and all are accepted. None stands for one of the server's own.
-    pub secrets: Vec<Secret>,
-}
-
-#[derive(Clone, Debug)]
-pub struct RateLimit {
-    /// Replies a second to one network.
-    pub rate: u32,
-    /// One in so many of the replies beyond it is sent truncated; none for 0.
-    pub slip: u32,
-    /// The lengths of a network, for IPv4 and IPv6.
-    pub prefixes: [u8; 2],
-    pub exempt: Vec<Network>,
-}
 
 pub(crate) fn read_cookies(root: &mut Table) -> Option<Cookies> {
     let Some(mut table) = root.get("cookies").and_then(|it| it.table("it as a [cookies] section"))

@@ -1,9 +1,10 @@
 //! An agent's own file, with `[agent]`, `[fleet]` and `[[log]]`. The name servers tell it what to
 //! probe, but have no say in which files it reads.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+use windrose_model::ServerRoute;
+use windrose_model::{AccessLog, AgentConfig};
 use windrose_source::Problems;
 
 use crate::document::Document;
@@ -11,53 +12,21 @@ use crate::server::{AGENTS_PORT, socket_address};
 use crate::service::read_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, Broker, PublicKey, fleet, key};
+use crate::{fleet, key};
 
-#[derive(Debug)]
-pub struct AgentConfig {
-    pub state_dir: PathBuf,
-    pub servers: Vec<(Route, PublicKey)>,
-    pub broker: Option<Broker>,
-    pub logs: Vec<AccessLog>,
-    /// Where it listens as reflector and as collector, if not at the site's own addresses.
-    pub listen: [Option<SocketAddr>; 2],
+pub fn load_agent_config(path: &Path, problems: &mut Problems) -> Option<AgentConfig> {
+    let fix = "pass --config FILE, with an [agent] section in it";
+    let document = Document::read(path, "the configuration", fix, problems)?;
+    let root = document.parse(problems)?;
+    let config = read(Table::root(&document, &root)).filter(|_| document.errors() == 0);
+    document.report(problems);
+    config
 }
 
-/// The way to a name server.
-#[derive(Clone, Debug)]
-pub enum Route {
-    Direct(SocketAddr),
-    /// Through NATS, to the node of this name.
-    Broker(String),
-}
-
-#[derive(Clone, Debug)]
-pub struct AccessLog {
-    pub path: PathBuf,
-    pub service: String,
-    /// None if each line has the server's address.
-    pub endpoint: Option<Address>,
-    /// Lines that name another host are passed over.
-    pub host: Option<String>,
-    /// Where a JSON line has the client's address, with dots between nested keys.
-    pub client_field: Option<String>,
-}
-
-impl AgentConfig {
-    pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
-        let fix = "pass --config FILE, with an [agent] section in it";
-        let document = Document::read(path, "the configuration", fix, problems)?;
-        let root = document.parse(problems)?;
-        let config = read(Table::root(&document, &root)).filter(|_| document.errors() == 0);
-        document.report(problems);
-        config
-    }
-
-    /// Whether the file is an agent's, however many errors it has.
-    pub fn is_in(path: &Path) -> bool {
-        let document = Document::read(path, "", "", &mut Problems::default());
-        document.is_some_and(|it| Table::root(&it, &it.parse_leniently()).get("agent").is_some())
-    }
+/// Whether the file is an agent's, however many errors it has.
+pub fn is_agent_file(path: &Path) -> bool {
+    let document = Document::read(path, "", "", &mut Problems::default());
+    document.is_some_and(|it| Table::root(&it, &it.parse_leniently()).get("agent").is_some())
 }
 
 /// The state folder of a name server's or an agent's file, which may be unfinished or missing.
@@ -67,7 +36,7 @@ pub fn state_dir_of(path: &Path) -> PathBuf {
         let mut root = Table::root(&document, &root);
         root.get("agent").or(root.get("server"))?.table("")?.get("state_dir")?.path()
     });
-    named.unwrap_or_else(|| crate::resolve(path, "state"))
+    named.unwrap_or_else(|| crate::resolve_path(path, "state"))
 }
 
 fn read(mut root: Table) -> Option<AgentConfig> {
@@ -96,11 +65,11 @@ fn read(mut root: Table) -> Option<AgentConfig> {
                 );
                 None
             }
-            Some(node) => fleet::read_name(node).map(Route::Broker),
+            Some(node) => fleet::read_name(node).map(ServerRoute::Broker),
             None => table
                 .require("address", "\"192.0.2.53:8054\"")
                 .and_then(|it| socket_address(it, AGENTS_PORT))
-                .map(Route::Direct),
+                .map(ServerRoute::Direct),
         };
         let key = table.require("key", "\"KEY\"").and_then(key::read);
         Some((route?, key?))

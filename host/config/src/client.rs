@@ -3,40 +3,15 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use crate::Network;
+use windrose_model::{ClientRule, ProbeMode, parse_geo_code};
+
 use crate::site::{Sites, read_location};
 use crate::table::Table;
 use crate::value::Value;
 
 const CONTINENTS: [&str; 7] = ["AF", "AN", "AS", "EU", "NA", "OC", "SA"];
 
-/// What the operator knows about some clients. What it leaves out, a wider rule may give.
-#[derive(Clone, Debug, Default)]
-pub struct ClientRule {
-    pub networks: Vec<Network>,
-    /// By the site's id.
-    pub latency: Vec<(u32, Duration)>,
-    /// The id of the site that they are pinned to.
-    pub site: Option<u32>,
-    pub probe: Option<Probing>,
-    pub location: Option<[f64; 2]>,
-    pub country: Option<[u8; 2]>,
-    pub continent: Option<[u8; 2]>,
-    pub asn: Option<u32>,
-}
-
-/// When a resolver may be probed. Each but `Never` lifts the bar on private ranges.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Probing {
-    Always,
-    Never,
-    /// While an endpoint of the service that it asks for is down.
-    OnFailure,
-    /// Once it has shown that the address is its own.
-    Proved,
-}
-
-pub(crate) fn read_all(root: &mut Table, sites: &mut Sites, is_active: bool) -> Vec<ClientRule> {
+pub fn read_all(root: &mut Table, sites: &mut Sites, is_active: bool) -> Vec<ClientRule> {
     let mut lines = HashMap::new();
     let read = |entry: Value| {
         let rule = read(entry.table("it as a [[client]] section")?, sites, is_active);
@@ -67,7 +42,7 @@ fn read(mut table: Table, sites: &mut Sites, is_active: bool) -> ClientRule {
     };
     let latency = figures.into_iter().flat_map(Table::rest).filter_map(figure).collect();
     let probe = table.get("probe").and_then(|value| {
-        use Probing::*;
+        use ProbeMode::*;
         let probe = value.choice(&[
             ("always", Always),
             ("never", Never),
@@ -86,16 +61,10 @@ fn read(mut table: Table, sites: &mut Sites, is_active: bool) -> ClientRule {
         site: table.get("site").and_then(|it| Some(sites.find(it)?.id)),
         probe,
         location: table.get("location").and_then(read_location),
-        country: table
-            .get("country")
-            .and_then(|it| code(it.text()?).or_else(|| it.expected("two letters, such as \"DE\""))),
-        continent: table.get("continent").and_then(|it| code(it.choice(&continents)?)),
+        country: table.get("country").and_then(|it| {
+            parse_geo_code(it.text()?).or_else(|| it.expected("two letters, such as \"DE\""))
+        }),
+        continent: table.get("continent").and_then(|it| parse_geo_code(it.choice(&continents)?)),
         asn: table.get("asn").and_then(|it| it.whole(1..=u32::MAX)),
     }
-}
-
-/// A country's or continent's code, in capitals.
-pub fn code(text: &str) -> Option<[u8; 2]> {
-    let letters: [u8; 2] = text.as_bytes().try_into().ok()?;
-    letters.iter().all(u8::is_ascii_alphabetic).then(|| letters.map(|it| it.to_ascii_uppercase()))
 }

@@ -4,44 +4,11 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use windrose_model::{Address, Colouring, FieldPath, Service, limits};
+
 use crate::table::Table;
-use crate::{Address, Service, limits};
 
-const MINUTE: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(86_400);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Colouring {
-    pub is_hierarchical: bool,
-    /// The longest TTL of a spare address.
-    pub ttl: Duration,
-    /// A resolver that stays away for this long loses its lease.
-    pub abandon: Duration,
-    /// How long a lease or a round lasts.
-    pub colour: Duration,
-    /// How long an address rests after its last answer has expired.
-    pub quarantine: Duration,
-    /// Requests a second that count as load.
-    pub min_load: f64,
-    pub max_age: Duration,
-    pub prefixes: usize,
-}
-
-impl Default for Colouring {
-    fn default() -> Self {
-        let (ttl, abandon, colour, quarantine) = (MINUTE, 5 * MINUTE, 10 * MINUTE, 5 * MINUTE);
-        Self {
-            is_hierarchical: false,
-            ttl,
-            abandon,
-            colour,
-            quarantine,
-            min_load: 0.1,
-            max_age: 7 * DAY,
-            prefixes: 1_000_000,
-        }
-    }
-}
 
 pub(crate) fn read(root: &mut Table, services: &[Arc<Service>]) -> Colouring {
     let mut it = Colouring::default();
@@ -83,17 +50,23 @@ pub(crate) fn read(root: &mut Table, services: &[Arc<Service>]) -> Colouring {
         }
     }
     let coloured: Vec<_> = services.iter().filter(|it| it.has_spares()).collect();
-    let all = services.iter().filter(|_| !coloured.is_empty()).flat_map(|it| &it.endpoints);
+    let all = services.iter().filter(|_| !coloured.is_empty()).flat_map(|it| &it.pool.endpoints);
     let mut taken: HashSet<_> = all.map(|it| it.address.clone()).collect();
     for service in coloured {
-        let report = |message, fix| root.document.error(service.line, message, fix);
-        if !service.checks.iter().any(|it| it.method.protocol.is_timed()) {
+        let report = |message, fix| {
+            root.document.error(
+                root.document.line_of(&FieldPath::service(&service.name)),
+                message,
+                fix,
+            )
+        };
+        if !service.pool.checks.iter().any(|it| it.method.protocol.measures_response_time()) {
             report(
                 format!("nothing would check the spare addresses of {}", service.name),
                 "give it a `check` that connects to them, such as http or tcp",
             );
         }
-        for endpoint in &service.endpoints {
+        for endpoint in &service.pool.endpoints {
             if let Some(spare) = endpoint.spares.iter().find(|&&it| !taken.insert(Address::Ip(it)))
             {
                 report(

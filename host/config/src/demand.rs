@@ -2,33 +2,11 @@
 
 use std::time::Duration;
 
-use crate::limits;
+use windrose_model::{Demand, limits};
+
 use crate::table::Table;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Demand {
-    /// The utilisation above which an endpoint is in alarm.
-    pub alarm: f64,
-    /// What utilisation is averaged over.
-    pub window: Duration,
-    /// How long a client stays on an endpoint, on average.
-    pub session: Duration,
-    /// For all services together.
-    pub groups: usize,
-}
-
-impl Default for Demand {
-    fn default() -> Self {
-        Self {
-            alarm: 0.75,
-            window: Duration::from_secs(16),
-            session: Duration::from_secs(300),
-            groups: 200_000,
-        }
-    }
-}
-
-pub(crate) fn read(root: &mut Table) -> Demand {
+pub fn read(root: &mut Table) -> Demand {
     let usual = Demand::default();
     let Some(mut table) = root.get("demand").and_then(|it| it.table("it as a [demand] section"))
     else {

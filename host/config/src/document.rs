@@ -5,9 +5,10 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
-use windrose_source::{Files, Place, Problems, read_text};
+use windrose_model::{FieldPath, limits};
+use windrose_source::{Files, Problems, SourceLocation, read_text};
 
-use crate::limits;
+use crate::source_map::SourceMap;
 
 pub(crate) struct Document {
     pub(crate) path: PathBuf,
@@ -15,6 +16,8 @@ pub(crate) struct Document {
     pub(crate) files: Files,
     /// The file on this machine that the paths of secrets start from; none if they are not to be read.
     pub(crate) own: Option<PathBuf>,
+    /// The lines of the fields that have been read so far.
+    pub(crate) lines: RefCell<SourceMap>,
     line_starts: Vec<u32>,
     problems: RefCell<Problems>,
 }
@@ -42,7 +45,7 @@ impl Document {
                 let is_missing = error.kind() == std::io::ErrorKind::NotFound;
                 let fix = if is_missing { if_missing } else { "name a readable TOML file" };
                 problems.error(
-                    Place { file: path, line: 0 },
+                    SourceLocation { file: path, line: 0 },
                     format!("cannot read {what}: {error}"),
                     fix,
                 );
@@ -62,6 +65,7 @@ impl Document {
             files,
             own: Some(path.into()),
             line_starts,
+            lines: RefCell::default(),
             problems: RefCell::default(),
         }
     }
@@ -82,7 +86,7 @@ impl Document {
             } else {
                 format!("correct the TOML at `{text}`")
             };
-            problems.error(Place { file: &self.path, line }, error.message(), fix);
+            problems.error(SourceLocation { file: &self.path, line }, error.message(), fix);
         });
         parsed.ok().map(toml::Spanned::into_inner)
     }
@@ -95,17 +99,25 @@ impl Document {
         self.line_starts.partition_point(|&start| start as usize <= offset) as u32
     }
 
+    pub(crate) fn record_line(&self, path: &FieldPath, line: u32) {
+        self.lines.borrow_mut().insert(path, line);
+    }
+
+    pub(crate) fn line_of(&self, path: &FieldPath) -> u32 {
+        self.lines.borrow().line(path)
+    }
+
     /// Where a path written in the file leads.
     pub(crate) fn resolve(&self, path: &str) -> PathBuf {
-        crate::resolve(&self.path, path)
+        crate::resolve_path(&self.path, path)
     }
 
     pub(crate) fn error(&self, line: u32, message: impl Display, fix: impl Display) {
-        self.problems.borrow_mut().error(Place { file: &self.path, line }, message, fix);
+        self.problems.borrow_mut().error(SourceLocation { file: &self.path, line }, message, fix);
     }
 
     pub(crate) fn warn(&self, line: u32, message: impl Display, fix: impl Display) {
-        self.problems.borrow_mut().warn(Place { file: &self.path, line }, message, fix);
+        self.problems.borrow_mut().warn(SourceLocation { file: &self.path, line }, message, fix);
     }
 
     pub(crate) fn errors(&self) -> usize {

@@ -4,56 +4,17 @@ use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use windrose_model::BrokerLogin;
+use windrose_model::{Broker, Fleet, Partition, Secret, Server, Zone, limits};
 use windrose_source::read_bytes;
 
+use crate::secret;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Partition, Secret, Server, Zone, limits, secret};
 
 const NAME_BYTES: usize = 48;
 /// Whoever reads the broker's data can try guesses at it without limit.
 const SHORTEST_SECRET: usize = 32;
-
-/// How a node or an agent reaches NATS.
-#[derive(Clone, PartialEq)]
-pub struct Broker {
-    pub urls: Vec<String>,
-    /// What the subjects' and the streams' names begin with.
-    pub fleet: String,
-    pub node: String,
-    pub login: Option<Login>,
-    pub ca_file: Option<PathBuf>,
-    /// With its key.
-    pub certificate: Option<[PathBuf; 2]>,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Login {
-    Password {
-        user: String,
-        password: String,
-    },
-    /// What a `.creds` file holds.
-    Credentials(String),
-}
-
-impl std::fmt::Debug for Broker {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} of {} at {:?}", self.node, self.fleet, self.urls)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Fleet {
-    pub broker: Broker,
-    /// Of the streams that it makes; none for three in a cluster, and else one.
-    pub replicas: Option<usize>,
-    pub partition: Option<String>,
-    /// How long the owner of another partition has to reply.
-    pub proxy_timeout: Duration,
-    /// The same on all nodes. It seals the zones' keys, and cookies follow from it.
-    pub secret: Option<Secret>,
-}
 
 /// A node may name its partition before there are any, and so before a push brings them.
 pub(crate) fn read(
@@ -107,8 +68,8 @@ pub(crate) fn read_broker(table: &mut Table) -> Option<Broker> {
         (Some(user), Some(password), None) => user
             .text()
             .zip(password.secret())
-            .map(|(user, password)| Login::Password { user: user.into(), password }),
-        (None, None, Some(file)) => file.secret_in_file().map(Login::Credentials),
+            .map(|(user, password)| BrokerLogin::Password { user: user.into(), password }),
+        (None, None, Some(file)) => file.secret_in_file().map(BrokerLogin::Credentials),
         _ => {
             table.error(
                 "it is not clear how to log in to NATS",

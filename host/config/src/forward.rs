@@ -4,66 +4,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use windrose_dns::{Name, name};
+use windrose_model::{CacheSettings, Forward, Server};
 
 use crate::server::socket_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Network, Server};
 
 const UPSTREAMS: usize = 16;
 const DAY: u32 = 86_400;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Forward {
-    /// Each domain with its upstreams. The root stands for all others.
-    pub routes: Vec<(Name, Vec<SocketAddr>)>,
-    pub allow: Vec<Network>,
-    pub caching: Caching,
-    pub hints: Vec<SocketAddr>,
-    pub intercept: Vec<SocketAddr>,
-}
-
-/// Times are in seconds.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Caching {
-    pub bytes: usize,
-    pub max_ttl: u32,
-    pub max_negative_ttl: u32,
-    /// How long after its end an answer may be given while no upstream answers.
-    pub stale: u32,
-    pub predict: bool,
-    /// Predicted and hinted look-ups a second.
-    pub budget: u32,
-    pub predict_bytes: usize,
-}
-
-impl Default for Caching {
-    fn default() -> Self {
-        Self {
-            bytes: 64_000_000,
-            max_ttl: DAY,
-            max_negative_ttl: 3600,
-            stale: DAY,
-            predict: false,
-            budget: 100,
-            predict_bytes: 32_000_000,
-        }
-    }
-}
-
-impl Forward {
-    /// It serves nobody, and holds next to nothing.
-    pub fn idle() -> Self {
-        let (routes, allow, hints, intercept) = Default::default();
-        Self {
-            routes,
-            allow,
-            hints,
-            intercept,
-            caching: Caching { bytes: 100_000, ..Caching::default() },
-        }
-    }
-}
 
 pub(crate) fn read(section: Value, server: &Server) -> Option<Forward> {
     let mut table = section.table("it as a [forward] section")?;
@@ -71,7 +19,7 @@ pub(crate) fn read(section: Value, server: &Server) -> Option<Forward> {
         table.get("domains").and_then(|it| it.table("{ \"corp.example\" = [\"10.0.0.53\"] }"));
     let mut routes = Vec::<(Name, _)>::new();
     for value in domains.into_iter().flat_map(Table::rest) {
-        match crate::parse_name(value.key) {
+        match windrose_model::parse_name(value.key) {
             _ if value.toml.is_table() => {
                 value.error("a domain's name is taken apart at its dots", "put it in quotes")
             }
@@ -115,7 +63,7 @@ pub(crate) fn read(section: Value, server: &Server) -> Option<Forward> {
         .flat_map(Value::items);
     let allow = allow.filter_map(|value| {
         let network = value.network()?;
-        if network.prefix() == 0 {
+        if network.prefix_len() == 0 {
             value.error(
                 format!("{network} would make this an open resolver"),
                 "list your own networks",
@@ -132,8 +80,8 @@ pub(crate) fn read(section: Value, server: &Server) -> Option<Forward> {
     })
 }
 
-fn read_caching(table: &mut Table) -> Caching {
-    let usual = Caching::default();
+fn read_caching(table: &mut Table) -> CacheSettings {
+    let usual = CacheSettings::default();
     let mut bytes = |key, usual| {
         table
             .get(key)
@@ -148,7 +96,7 @@ fn read_caching(table: &mut Table) -> Caching {
             .and_then(|it| it.duration(Duration::ZERO..=Duration::from_secs((7 * DAY).into())));
         given.map_or(usual, |it| it.as_secs() as u32)
     };
-    Caching {
+    CacheSettings {
         bytes,
         predict_bytes,
         max_ttl: seconds("max_ttl", usual.max_ttl),

@@ -2,29 +2,12 @@
 
 use std::time::Duration;
 
+use windrose_model::History;
+
 use crate::table::Table;
 use crate::value::Value;
 
 const HOUR: Duration = Duration::from_secs(3600);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct History {
-    pub enabled: bool,
-    /// How long the figures by minute, by hour and by day are kept.
-    pub retention: [Duration; 3],
-    /// Whether a node of a fleet keeps the others' history with its own.
-    pub collect: bool,
-}
-
-impl Default for History {
-    fn default() -> Self {
-        Self {
-            enabled: true,
-            retention: [25, 35 * 24, 400 * 24].map(|it| HOUR * it),
-            collect: true,
-        }
-    }
-}
 
 pub(crate) fn read(root: &mut Table) -> History {
     let mut history = History::default();

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod abuse;
-mod address;
+
 mod agent;
 mod check;
 mod client;
@@ -14,21 +14,22 @@ mod fleet;
 mod forward;
 mod history;
 mod key;
-pub mod limits;
+
 mod log;
 mod measuring;
-pub mod model;
-mod network;
+
 mod partition;
 mod policy;
+pub mod reader;
 mod reflect;
-pub mod scenario;
+
 mod secondary;
 mod secret;
 mod server;
 mod service;
 mod shared;
 mod site;
+mod source_map;
 mod subzone;
 mod table;
 mod value;
@@ -37,69 +38,26 @@ mod zone;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use windrose_source::{Files, Problems};
+use windrose_model::{FieldPath, Model, Server, Settings};
+use windrose_source::{Files, Problems, SourceLocation};
 
-pub use abuse::{Cookies, RateLimit};
-pub use address::{Address, parse_name};
-pub use agent::{AccessLog, AgentConfig, Route, state_dir_of};
-pub use check::{
-    Check, Dns, Ftp, Http, Method, Observers, Protocol, Series, Snmp, SnmpAccess, SnmpAuth,
-    SnmpPrivacy, Timing, Tls,
-};
-pub use client::{ClientRule, Probing, code};
-pub use colouring::Colouring;
-pub use demand::Demand;
-pub use fleet::{Broker, Fleet, Login};
-pub use forward::{Caching, Forward};
-pub use history::History;
-pub use key::PublicKey;
-pub use log::{Dnstap, LogFile, Logs, Outlet, QueryLog};
-pub use measuring::{Gauge, Latency, LatencyMethod};
-pub use network::Network;
-pub use partition::Partition;
-pub use policy::{DEFAULT_TTL, Parameters, PolicyChoice, Rule, parse_parameter, parse_ttl};
-pub use reflect::Reflect;
-pub use secondary::{Hmac, Secondary, TsigKey};
-pub use secret::Secret;
-pub use server::{DEFAULT_ADMIN, Io, Server};
-pub use service::{AllDown, Endpoint, Persist, Service};
-pub use site::{Agent, Site};
-pub use subzone::Subzone;
-pub use value::parse_duration;
-pub use zone::{Algorithm, Zone};
+pub use agent::{is_agent_file, load_agent_config, state_dir_of};
+pub use policy::parse_parameter;
+pub use source_map::SourceMap;
 
 use document::Document;
 use table::Table;
 
 const WHAT: &str = "the configuration";
 
-#[derive(Debug)]
+/// A model, with the file that it was read from.
+#[derive(Clone, Debug)]
 pub struct Config {
     pub path: PathBuf,
     /// Where the paths in it lead.
     pub files: Files,
-    pub server: Server,
-    pub fleet: Option<Fleet>,
-    pub forward: Option<Forward>,
-    pub logs: Logs,
-    pub history: History,
-    pub cookies: Option<Cookies>,
-    pub rate_limit: Option<RateLimit>,
-    pub partitions: Vec<Partition>,
-    pub zones: Vec<Zone>,
-    pub subzones: Vec<Subzone>,
-    pub checks: Vec<Arc<Check>>,
-    pub sites: Vec<Arc<Site>>,
-    pub services: Vec<Arc<Service>>,
-    pub clients: Vec<ClientRule>,
-    /// MaxMind databases, each with its line.
-    pub geo: Vec<(PathBuf, u32)>,
-    pub latency: Latency,
-    pub demand: Demand,
-    pub colouring: Colouring,
-    /// Their figures add up to their site's bandwidth.
-    pub meters: Vec<Gauge>,
-    pub losses: Vec<Gauge>,
+    pub model: Model,
+    pub lines: SourceMap,
 }
 
 impl Config {
@@ -109,19 +67,9 @@ impl Config {
         Self::read(&read_document(path, problems)?, None, problems)
     }
 
-    /// Whether it may call for raw sockets: to ping, or to intercept.
-    pub fn needs_raw_sockets(&self) -> bool {
-        self.latency.active
-            || !self.losses.is_empty()
-            || self.checks.iter().any(|it| it.method.protocol == Protocol::Icmp)
-            || self.forward.as_ref().is_some_and(|it| !it.intercept.is_empty())
-    }
-
-    /// Whether it has a port under 1024 besides those of `listen`.
-    pub fn needs_low_ports(&self) -> bool {
-        let forwarded = self.forward.iter().flat_map(|it| it.hints.iter().chain(&it.intercept));
-        let mut all = forwarded.chain(&self.server.admin).chain(&self.server.agents);
-        all.any(|it| (1..1024).contains(&it.port()))
+    /// Returns the file and line of a field, for a message about it.
+    pub fn locate(&self, field: &FieldPath) -> SourceLocation<'_> {
+        SourceLocation { file: &self.path, line: self.lines.line(field) }
     }
 
     /// `settings` has the node's own sections, if the document is a fleet's shared one.
@@ -130,6 +78,7 @@ impl Config {
         settings: Option<&Document>,
         problems: &mut Problems,
     ) -> Option<Self> {
+        let own_document = settings;
         let (root, own) =
             (document.parse(problems)?, settings.map(|it| (it, it.parse_leniently())));
         let mut root = Table::root(document, &root);
@@ -164,9 +113,11 @@ impl Config {
             (abuse::read_cookies(&mut root), abuse::read_rate_limit(&mut root));
         drop(root);
         document.report(problems);
-        Some(Self {
-            path: document.path.clone(),
-            files: document.files.clone(),
+        let mut lines = document.lines.take();
+        if let Some(own) = own_document {
+            lines.insert(&FieldPath::admin_tls(), own.line_of(&FieldPath::admin_tls()));
+        }
+        let settings = Settings {
             fleet,
             forward,
             logs,
@@ -176,10 +127,9 @@ impl Config {
             partitions,
             subzones,
             server,
-            zones: zones.read,
+
             checks: checks.into_values().flatten().collect(),
             sites: sites.into_list(),
-            services,
             clients,
             geo,
             latency,
@@ -187,7 +137,13 @@ impl Config {
             colouring,
             meters,
             losses,
-        })
+        };
+        let model = Model {
+            settings: Arc::new(settings),
+            zones: Arc::new(zones.read),
+            services: services.into_iter().collect(),
+        };
+        Some(Self { path: document.path.clone(), files: document.files.clone(), model, lines })
     }
 }
 
@@ -197,18 +153,16 @@ fn read_document(path: &Path, problems: &mut Problems) -> Option<Document> {
 }
 
 /// Where a path written in the configuration file at `config` leads.
-pub fn resolve(config: &Path, path: &str) -> PathBuf {
+pub fn resolve_path(config: &Path, path: &str) -> PathBuf {
     let path = Path::new(path);
     config.with_file_name("").join(path.strip_prefix(".").unwrap_or(path))
 }
 
-impl Server {
-    /// Reads `[server]` alone and overlooks all that it can, so that a half-edited file does
-    /// not come between an operator and the running server.
-    pub fn load_leniently(path: &Path) -> Result<Self, Problems> {
-        let mut problems = Problems::default();
-        let document = read_document(path, &mut problems).ok_or(problems)?;
-        let root = document.parse_leniently();
-        Ok(server::read(&mut Table::root(&document, &root), None))
-    }
+/// Reads `[server]` alone and overlooks all that it can, so that a half-edited file does
+/// not come between an operator and the running server.
+pub fn load_server_leniently(path: &Path) -> Result<Server, Problems> {
+    let mut problems = Problems::default();
+    let document = read_document(path, &mut problems).ok_or(problems)?;
+    let root = document.parse_leniently();
+    Ok(server::read(&mut Table::root(&document, &root), None))
 }

@@ -1,60 +1,14 @@
 //! `[log.queries]`, `[log.dnstap]` and `[log.audit]`
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
+
+use windrose_model::{Dnstap, LogFile, LogOutput, Logs, QueryLog};
 
 use crate::table::Table;
 use crate::value::Value;
 
 const DAY: Duration = Duration::from_secs(86_400);
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Logs {
-    pub queries: Option<QueryLog>,
-    pub dnstap: Option<Dnstap>,
-    pub audit: LogFile,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct QueryLog {
-    pub file: LogFile,
-    pub share: f64,
-    /// Whether addresses are left whole, and not cut to their group.
-    pub has_addresses: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Dnstap {
-    pub outlet: Outlet,
-    pub share: f64,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outlet {
-    File(LogFile),
-    Unix(PathBuf),
-    Tcp(SocketAddr),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct LogFile {
-    pub path: PathBuf,
-    /// A new file is begun at this size or this age.
-    pub size: u64,
-    pub age: Duration,
-    /// How many earlier files stay.
-    pub keep: u32,
-}
-
-impl std::fmt::Display for Outlet {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::File(LogFile { path, .. }) | Self::Unix(path) => path.display().fmt(f),
-            Self::Tcp(address) => address.fmt(f),
-        }
-    }
-}
 
 pub(crate) fn read(root: &mut Table, state_dir: &Path) -> Logs {
     let usual = |name| LogFile { path: state_dir.join(name), size: 100_000_000, age: DAY, keep: 7 };
@@ -81,14 +35,14 @@ pub(crate) fn read(root: &mut Table, state_dir: &Path) -> Logs {
             socket => socket.and_then(read_socket),
         };
         let outlet =
-            outlet.unwrap_or_else(|| Outlet::File(read_file(&mut table, usual("dnstap.fstrm"))));
-        Dnstap { outlet, share: read_share(&mut table, 1.0) }
+            outlet.unwrap_or_else(|| LogOutput::File(read_file(&mut table, usual("dnstap.fstrm"))));
+        Dnstap { output: outlet, share: read_share(&mut table, 1.0) }
     });
     let audit = section("audit").map_or(audit.clone(), |mut table| read_file(&mut table, audit));
 
-    let dnstap_file = dnstap.as_ref().and_then(|it| match &it.outlet {
-        Outlet::File(file) => Some(file),
-        Outlet::Unix(_) | Outlet::Tcp(_) => None,
+    let dnstap_file = dnstap.as_ref().and_then(|it| match &it.output {
+        LogOutput::File(file) => Some(file),
+        LogOutput::Unix(_) | LogOutput::Tcp(_) => None,
     });
     let files = queries.iter().map(|it| &it.file).chain(dnstap_file).chain([&audit]);
     let paths: Vec<_> = files.map(|it| &it.path).filter(|it| !it.starts_with("/dev")).collect();
@@ -102,13 +56,13 @@ fn read_share(table: &mut Table, usual: f64) -> f64 {
     table.get("share").and_then(|it| it.number(0.0..=1.0, "a share from 0 to 1")).unwrap_or(usual)
 }
 
-fn read_socket(value: Value) -> Option<Outlet> {
+fn read_socket(value: Value) -> Option<LogOutput> {
     match value.text()?.parse() {
-        Ok(address) => Some(Outlet::Tcp(address)),
+        Ok(address) => Some(LogOutput::Tcp(address)),
         Err(_) if value.text()?.contains(':') => {
             value.expected("a socket's path, or an IP address and port such as \"127.0.0.1:6000\"")
         }
-        Err(_) => value.path().map(Outlet::Unix),
+        Err(_) => value.path().map(LogOutput::Unix),
     }
 }
 

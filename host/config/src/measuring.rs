@@ -5,79 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use windrose_model::{
+    Address, Check, FieldPath, Latency, LatencyMethod, Observers, Service, Site, SiteCheck, limits,
+};
 
 use crate::check::{self, Checks};
+use crate::reflect;
 use crate::service::read_address;
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 use crate::zone::Zones;
-use crate::{Address, Check, Observers, Reflect, Service, Site, limits, reflect};
 
 const HOUR: Duration = Duration::from_secs(3600);
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Latency {
-    /// Whether resolvers are probed.
-    pub active: bool,
-    pub methods: Vec<LatencyMethod>,
-    /// A figure of this age is measured again when it is next wanted.
-    pub refresh: Duration,
-    /// A figure of this age is not used.
-    pub max_age: Duration,
-    /// Client groups a second that the sites are asked to probe.
-    pub rate: f64,
-    pub groups: usize,
-    pub reflect: Option<Reflect>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum LatencyMethod {
-    Ping,
-    Dns,
-    Udp,
-    /// Reaches only a router on the way, unless the resolver itself replies.
-    Trace,
-}
-
-impl LatencyMethod {
-    pub const ALL: [(&str, Self); 4] =
-        [("ping", Self::Ping), ("dns", Self::Dns), ("udp", Self::Udp), ("trace", Self::Trace)];
-}
-
-impl Latency {
-    /// Whether a site's round trips are measured, in either way. `home` is the name server's own.
-    pub fn measures(&self, site: &Site, home: Option<&str>) -> bool {
-        let has_means = self.active || self.reflect.is_some() && site.reflector.is_some();
-        has_means && !Observers::of_site(site, home).is_empty()
-    }
-}
-
-impl Default for Latency {
-    fn default() -> Self {
-        let methods = LatencyMethod::ALL.map(|(_, method)| method).into();
-        Self {
-            active: false,
-            methods,
-            refresh: HOUR,
-            max_age: 24 * HOUR,
-            rate: 20.0,
-            groups: 1_000_000,
-            reflect: None,
-        }
-    }
-}
-
-/// A probe whose figure belongs to a site, and bears on no endpoint's health.
-#[derive(Debug)]
-pub struct Gauge {
-    pub site: Arc<Site>,
-    pub check: Arc<Check>,
-    pub address: Address,
-    pub observers: Observers,
-}
 
 pub(crate) fn read_latency(
     root: &mut Table,
@@ -120,20 +60,23 @@ pub(crate) fn read_latency(
     latency
 }
 
-pub(crate) fn read_geo(root: &mut Table) -> Vec<(PathBuf, u32)> {
+pub(crate) fn read_geo(root: &mut Table) -> Vec<PathBuf> {
     let table = root.get("geo").and_then(|it| it.table("it as a [geo] section"));
     let list = table.and_then(|mut it| it.require("database", "\"GeoLite2-City.mmdb\""));
     // One at an absolute path is kept up to date on each machine, and is not pushed.
     let locate = |it: Value| {
         if Path::new(it.text()?).is_absolute() { it.path() } else { Some(it.file()?.1) }
     };
-    list.into_iter()
-        .flat_map(Value::non_empty_items)
-        .filter_map(|it| Some((locate(it)?, it.line())))
-        .collect()
+    let mut paths = Vec::new();
+    for item in list.into_iter().flat_map(Value::non_empty_items) {
+        let Some(path) = locate(item) else { continue };
+        root.document.record_line(&FieldPath::geo_database(paths.len()), item.line());
+        paths.push(path);
+    }
+    paths
 }
 
-pub(crate) fn read_meters(root: &mut Table, checks: &Checks, sites: &mut Sites) -> Vec<Gauge> {
+pub(crate) fn read_meters(root: &mut Table, checks: &Checks, sites: &mut Sites) -> Vec<SiteCheck> {
     let read = |entry: Value| {
         let mut table = entry.table("it as a [[meter]] section")?;
         let site = table.require("site", "\"fra\"").and_then(|it| sites.find(it));
@@ -141,10 +84,10 @@ pub(crate) fn read_meters(root: &mut Table, checks: &Checks, sites: &mut Sites) 
         let value = table.require("check", "\"uplink\"")?;
         let (check, site, address) = (check::find(value, checks)?, site?, address?);
         let observers = check.observers(&address, Some(&site));
-        if check.method.protocol.is_timed() || observers.is_empty() {
+        if check.method.protocol.measures_response_time() || observers.is_empty() {
             return value.expected("the name of an snmp or prometheus check");
         }
-        Some(Gauge { site, check, address, observers })
+        Some(SiteCheck { site, check, address, observers })
     };
     root.get("meter").into_iter().flat_map(Value::items).filter_map(read).collect()
 }
@@ -155,7 +98,7 @@ pub(crate) fn read_loss(
     sites: &mut Sites,
     services: &[Arc<Service>],
     home: Option<&str>,
-) -> Vec<Gauge> {
+) -> Vec<SiteCheck> {
     let Some(mut table) = root.get("loss").and_then(|it| it.table("it as a [loss] section")) else {
         return Vec::new();
     };
@@ -164,13 +107,13 @@ pub(crate) fn read_loss(
     let from: Vec<_> = from.filter_map(|it| sites.find_observer(it, home)).collect();
     let interval =
         table.get("interval").and_then(|it| it.duration(Duration::from_millis(100)..=HOUR));
-    let check = Arc::new(Check::of_loss(interval.unwrap_or(Duration::from_secs(2)), table.line));
+    let check = Arc::new(Check::of_loss(interval.unwrap_or(Duration::from_secs(2))));
     if from.len() == 1 {
         let message = "loss on the links of a single observer is charged to all other sites";
         table.document.warn(table.line, message, "name three sites or more");
     }
     let first_endpoint = |site: &Site| -> Option<IpAddr> {
-        let mut endpoints = services.iter().flat_map(|it| &it.endpoints);
+        let mut endpoints = services.iter().flat_map(|it| &it.pool.endpoints);
         endpoints.find_map(|it| match (&it.site, &it.address) {
             (Some(at), Address::Ip(ip)) if at.id == site.id => Some(*ip),
             _ => None,
@@ -178,10 +121,10 @@ pub(crate) fn read_loss(
     };
     let gauge = |site: &Arc<Site>| {
         let mut observers = Observers::default();
-        from.iter().filter(|it| it.0.id != site.id).for_each(|it| observers.join(it.1.clone()));
+        from.iter().filter(|it| it.0.id != site.id).for_each(|it| observers.merge(it.1.clone()));
         let address = Address::Ip(site.address.or_else(|| first_endpoint(site))?);
         let (site, check) = (Arc::clone(site), Arc::clone(&check));
-        (!observers.is_empty()).then_some(Gauge { site, check, address, observers })
+        (!observers.is_empty()).then_some(SiteCheck { site, check, address, observers })
     };
     sites.iter().filter_map(gauge).collect()
 }

@@ -2,17 +2,11 @@
 
 use std::collections::HashSet;
 
-use crate::Network;
+use windrose_model::Partition;
+
 use crate::fleet::read_name;
 use crate::table::Table;
 use crate::value::Value;
-
-/// A part of the clients' address space.
-#[derive(Debug)]
-pub struct Partition {
-    pub name: String,
-    pub networks: Vec<Network>,
-}
 
 pub(crate) fn read_all(root: &mut Table, is_fleet: bool) -> Vec<Partition> {
     let (mut partitions, mut seen) = (Vec::<Partition>::new(), HashSet::new());
@@ -21,7 +15,7 @@ pub(crate) fn read_all(root: &mut Table, is_fleet: bool) -> Vec<Partition> {
         let name = table.require("name", "\"west\"").and_then(read_name);
         let network = |item: Value| {
             let network = item.network()?;
-            if network.prefix() > if network.address().is_ipv4() { 24 } else { 48 } {
+            if network.prefix_len() > if network.address().is_ipv4() { 24 } else { 48 } {
                 item.error(
                     format!("{network} would split a client group"),
                     "write a /24 or a /48, or a shorter prefix",

@@ -2,36 +2,12 @@
 
 use std::time::Duration;
 
-use windrose_dns::Name;
-use windrose_dns::name::{self, MAX_LABEL, MAX_NAME};
+use windrose_dns::name;
+use windrose_model::{FieldPath, Reflect};
 
-use crate::Site;
 use crate::site::Sites;
 use crate::value::Value;
 use crate::zone::Zones;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Reflect {
-    pub zone: Name,
-    pub line: u32,
-    pub share: f64,
-    /// Whether sites that have a collector send the resolver on by a referral, and not by a CNAME.
-    pub refers: bool,
-    /// The lowest sample of this time counts.
-    pub window: Duration,
-}
-
-impl Reflect {
-    /// The zone that is delegated to a site. None if its name is no host name, or too long for a token
-    /// and `ns` to go before it.
-    pub fn zone_of(&self, site: &Site) -> Option<Name> {
-        let is_plain = site.name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-');
-        let zone = name::parse(site.name.as_bytes(), &self.zone)
-            .ok()
-            .filter(|_| is_plain && site.name.len() < MAX_LABEL)?;
-        (zone.len() + 1 + MAX_LABEL + 3 <= MAX_NAME).then(|| Name::from_wire(&zone))
-    }
-}
 
 /// `home` is the name server's own site.
 pub(crate) fn read(
@@ -56,11 +32,12 @@ pub(crate) fn read(
     if !zones.cover(&zone) || name::is_wildcard(&zone) {
         table.error(format!("{zone} is in none of the zones"), "name an unused subdomain of one");
     }
+    table.document.record_line(&FieldPath::reflect(), table.line);
     let reflect = Reflect {
         zone,
-        line: table.line,
+
         share,
-        refers,
+        uses_referral: refers,
         window: window.unwrap_or(Duration::from_secs(7200)),
     };
     for site in sites.iter().filter(|it| it.reflector.is_some()) {

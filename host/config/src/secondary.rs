@@ -3,47 +3,13 @@
 use std::net::SocketAddr;
 
 use data_encoding::BASE64;
-use windrose_dns::Name;
+use windrose_model::TsigAlgorithm;
+use windrose_model::{Network, Secondary, Secret, TsigKey};
 
+use crate::secret;
 use crate::server::socket_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Network, Secret, secret};
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Secondary {
-    /// They are tried in this order.
-    pub primaries: Vec<SocketAddr>,
-    pub key: Option<TsigKey>,
-    /// Who may send NOTIFY, the primaries included.
-    pub notifiers: Vec<Network>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct TsigKey {
-    pub name: Name,
-    pub algorithm: Hmac,
-    pub secret: Secret,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Hmac {
-    Sha1,
-    Sha256,
-    Sha384,
-    Sha512,
-}
-
-impl Hmac {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Sha1 => "hmac-sha1",
-            Self::Sha256 => "hmac-sha256",
-            Self::Sha384 => "hmac-sha384",
-            Self::Sha512 => "hmac-sha512",
-        }
-    }
-}
 
 pub(crate) fn read(zone: &mut Table) -> Option<Secondary> {
     let [primaries, key, others] = ["primaries", "tsig", "notify_from"].map(|it| zone.get(it));
@@ -77,8 +43,11 @@ fn read_key(value: Value) -> Option<TsigKey> {
     }
     let mut table = value.table(form)?;
     let name = table.require("name", "\"transfer-key\"").and_then(Value::name);
-    let all = [Hmac::Sha256, Hmac::Sha384, Hmac::Sha512, Hmac::Sha1].map(|it| (it.name(), it));
-    let algorithm = table.get("algorithm").and_then(|it| it.choice(&all)).unwrap_or(Hmac::Sha256);
+    let all =
+        [TsigAlgorithm::Sha256, TsigAlgorithm::Sha384, TsigAlgorithm::Sha512, TsigAlgorithm::Sha1]
+            .map(|it| (it.name(), it));
+    let algorithm =
+        table.get("algorithm").and_then(|it| it.choice(&all)).unwrap_or(TsigAlgorithm::Sha256);
     let secret = secret::read(table.require("secret", "\"BASE64\"")?, "it in base64", |text| {
         BASE64.decode(text).ok().filter(|it| !it.is_empty()).map(Secret)
     });

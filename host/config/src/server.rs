@@ -1,55 +1,21 @@
 //! `[server]`
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZero;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::limits;
+use windrose_model::IoBackend;
+use windrose_model::{DEFAULT_ADMIN, FieldPath, Server, limits};
+
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 
-pub const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 8053);
 pub(crate) const AGENTS_PORT: u16 = 8054;
 /// Fits an IPv6 packet of 1280 bytes, which no path fragments.
 const DEFAULT_PAYLOAD: u32 = 1232;
 /// With the longest question and a client subnet, a reply of 512 bytes still has room for it.
 const NSID_BYTES: usize = 128;
-
-/// How the cores wait for their sockets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Io {
-    /// io_uring where the kernel allows it, else plain threads.
-    Auto,
-    Uring,
-    Threads,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Server {
-    pub listen: Vec<SocketAddr>,
-    /// Where others reach its DNS port, as far as that is known.
-    pub public: Vec<SocketAddr>,
-    pub threads: usize,
-    /// None stands for [`DEFAULT_ADMIN`], or any free port if that is taken.
-    pub admin: Option<SocketAddr>,
-    /// The PEM files of its certificate and key, and their line.
-    pub admin_tls: Option<([PathBuf; 2], u32)>,
-    /// Where agents connect.
-    pub agents: Option<SocketAddr>,
-    pub state_dir: PathBuf,
-    /// Who to run as once the DNS sockets are open.
-    pub user: Option<String>,
-    pub site: Option<String>,
-    pub io: Io,
-    pub udp_payload: u16,
-    pub nsid: String,
-    pub tcp_connections: usize,
-    pub tcp_idle_timeout: Duration,
-    /// The size of the table that all persistent services share.
-    pub persist_entries: usize,
-}
 
 pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Server {
     let mut server = Server {
@@ -62,7 +28,7 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         state_dir: root.document.resolve("state"),
         user: None,
         site: None,
-        io: Io::Auto,
+        io: IoBackend::Auto,
         udp_payload: DEFAULT_PAYLOAD as u16,
         nsid: String::new(),
         tcp_connections: 4096,
@@ -92,7 +58,8 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
         let mut files = value.table("{ certificate = \"admin.pem\", key = \"admin.key\" }")?;
         let [certificate, key] =
             ["certificate", "key"].map(|key| files.require(key, "\"PATH\"").and_then(Value::path));
-        Some(([certificate?, key?], value.line()))
+        files.document.record_line(&FieldPath::admin_tls(), value.line());
+        Some([certificate?, key?])
     });
     let agents = match sites
         .as_ref()
@@ -107,8 +74,12 @@ pub(crate) fn read<'a>(root: &mut Table<'a>, sites: Option<&mut Sites>) -> Serve
     }
     server.user = table.get("user").and_then(Value::text).map(Into::into);
     server.site = table.get("site").and_then(|it| Some(sites?.find(it)?.name.clone()));
-    let ways = [("auto", Io::Auto), ("io-uring", Io::Uring), ("threads", Io::Threads)];
-    server.io = table.get("io").and_then(|it| it.choice(&ways)).unwrap_or(Io::Auto);
+    let ways = [
+        ("auto", IoBackend::Auto),
+        ("io-uring", IoBackend::Uring),
+        ("threads", IoBackend::Threads),
+    ];
+    server.io = table.get("io").and_then(|it| it.choice(&ways)).unwrap_or(IoBackend::Auto);
     if let Some(payload) = table.get("udp_payload").and_then(|it| it.whole(512..=4096)) {
         server.udp_payload = payload as u16;
     }

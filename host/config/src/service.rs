@@ -1,118 +1,25 @@
 //! `[[service]]`
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use windrose_dns::Name;
+use windrose_model::{
+    Address, AllDown, Endpoint, Persist, Pool, PoolId, Protocol, Service, Steering, SteeringId,
+    SteeringRule, Subzone, limits,
+};
 
 use crate::check::{self, Checks};
-use crate::scenario::SUBJECT;
 use crate::site::Sites;
+use crate::source_map::ServiceLines;
 use crate::table::Table;
 use crate::value::Value;
 use crate::zone::Zones;
-use crate::{
-    Address, Check, DEFAULT_TTL, PolicyChoice, Protocol, Rule, Site, Subzone, limits, policy,
-    subzone,
-};
+use crate::{policy, subzone};
 
 /// The bundled policies whose pick depends on their own earlier ones.
 const COUNTING: [&str; 4] = ["round-robin", "dal", "mrl", "balanced"];
-
-#[derive(Debug)]
-pub struct Service {
-    pub name: Name,
-    pub line: u32,
-    /// `select` and `ttl`.
-    pub rules: [Rule; 2],
-    /// Their lines, or else the service's.
-    pub rule_lines: [u32; 2],
-    pub checks: Vec<Arc<Check>>,
-    pub answers: u32,
-    pub all_down: AllDown,
-    pub persist: Option<Persist>,
-    /// The name in a subzone that its own is an alias of, and that is steered in its place.
-    pub alias: Option<Name>,
-    /// Whether a host name is answered as its addresses, and not as a CNAME.
-    pub is_flat: bool,
-    /// The endpoints in the order of the file, followed by those of the fallback.
-    pub endpoints: Vec<Endpoint>,
-}
-
-impl Service {
-    pub fn has_spares(&self) -> bool {
-        self.endpoints.iter().any(|it| !it.spares.is_empty())
-    }
-
-    /// Whether each index means the same endpoint in both.
-    pub fn has_endpoints_of(&self, other: &Self) -> bool {
-        self.endpoints.len() == other.endpoints.len()
-            && self.endpoints.iter().zip(&other.endpoints).all(|(a, b)| a.is(b))
-    }
-}
-
-/// How long a client group keeps its endpoint, in seconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Persist {
-    /// After its last query.
-    pub idle: u32,
-    /// After its first.
-    pub max: u32,
-}
-
-/// What to answer when no endpoint is up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AllDown {
-    All,
-    Servfail,
-    Fallback,
-}
-
-#[derive(Clone, Debug)]
-pub struct Endpoint {
-    pub address: Address,
-    pub site: Option<Arc<Site>>,
-    pub weight: u32,
-    pub tier: u32,
-    pub capacity: Option<f64>,
-    pub cost: f64,
-    /// Further addresses of the same server, for colouring.
-    pub spares: Box<[IpAddr]>,
-    /// From `all_down`: never checked, and answered only when nothing else is up.
-    pub fallback: bool,
-}
-
-impl Endpoint {
-    pub fn new(address: Address) -> Self {
-        Self {
-            address,
-            site: None,
-            weight: 1,
-            tier: 0,
-            capacity: None,
-            cost: 0.0,
-            spares: Box::default(),
-            fallback: false,
-        }
-    }
-
-    /// Whether both are the same endpoint, whatever their settings.
-    pub fn is(&self, other: &Self) -> bool {
-        (&self.address, self.fallback) == (&other.address, other.fallback)
-    }
-
-    #[inline]
-    pub fn is_host(&self) -> bool {
-        matches!(self.address, Address::Host(_))
-    }
-
-    /// Whether it is an IPv4 address, or with `is_v4` false an IPv6 one.
-    pub fn is_ip(&self, is_v4: bool) -> bool {
-        matches!(self.address, Address::Ip(ip) if ip.is_ipv4() == is_v4)
-    }
-}
 
 pub(crate) fn read_all(
     root: &mut Table,
@@ -131,12 +38,14 @@ pub(crate) fn read_all(
     let mut services = Vec::new();
     for entry in entries {
         let table = entry.table("it as a [[service]] section");
-        let Some(service) = table.and_then(|table| read(table, (zones, subzones), checks, sites))
+        let Some((service, service_lines)) =
+            table.and_then(|table| read(table, (zones, subzones), checks, sites))
         else {
             continue;
         };
         let name = &service.name;
-        if let Some(first) = lines.insert(name.clone(), service.line) {
+        root.document.lines.borrow_mut().insert_service(name, service_lines);
+        if let Some(first) = lines.insert(name.clone(), service_lines.service) {
             entry.error(format!("service {name} is also on line {first}"), "join their endpoints");
         } else if !zones.cover(name) {
             let fix = "write its full name, or add a [[zone]] that holds it";
@@ -153,23 +62,24 @@ fn read(
     (zones, subzones): (&Zones, &[Subzone]),
     checks: &Checks,
     sites: &mut Sites,
-) -> Option<Service> {
+) -> Option<(Service, ServiceLines)> {
     let errors_before = table.document.errors();
     let name = table.require("name", "\"www.example.com\"").and_then(Value::name);
     let named_checks = table.get("check").into_iter().flat_map(Value::items);
     let checks: Vec<_> = named_checks.filter_map(|value| check::find(value, checks)).collect();
     let alias = table.get("via").and_then(|via| subzone::read_via(via, name.as_ref()?, subzones));
-    let service = read_steering(&mut table, name, None, sites)?;
+    let (mut service, rule_lines) =
+        read_service_keys(&mut table, name, Steering::default_rules(), None, sites)?;
     let is_flat =
         table.get("flatten").and_then(Value::flag).unwrap_or(zones.has_apex(&service.name));
-    let is_flat = is_flat && service.endpoints.iter().any(Endpoint::is_host);
-    let select = service.rules[0].name();
-    if sites.are_in_fleet && service.persist.is_some() && COUNTING.contains(&select) {
+    let is_flat = is_flat && service.pool.endpoints.iter().any(Endpoint::is_host);
+    let select = service.steering.rules[0].name();
+    if sites.are_in_fleet && service.steering.persist.is_some() && COUNTING.contains(&select) {
         let message = format!(
             "{select} goes by what each node has answered, so two that see a client group at the same moment may differ at first"
         );
         table.document.warn(
-            service.rule_lines[0],
+            rule_lines[0],
             message,
             "use weighted or hash with `persist` in a fleet",
         );
@@ -178,40 +88,35 @@ fn read(
         let has_none = |it: &&Endpoint| {
             !it.fallback && check.observers(&it.address, it.site.as_deref()).is_empty()
         };
-        for Endpoint { address, .. } in service.endpoints.iter().filter(has_none) {
+        for Endpoint { address, .. } in service.pool.endpoints.iter().filter(has_none) {
             let fix = format!(
                 "add {{ key = \"KEY\", machine = \"{address}\" }} to the `agents` of its site"
             );
             table.error(format!("check {} needs an agent on {address}", check.name), fix);
         }
     }
-    (table.document.errors() == errors_before).then_some(Service {
-        checks,
-        alias,
-        is_flat,
-        ..service
-    })
+    Arc::make_mut(&mut service.pool).checks = checks;
+    let lines = ServiceLines { service: table.line, rules: rule_lines };
+    (table.document.errors() == errors_before)
+        .then_some((Service { alias, is_flattened: is_flat, ..service }, lines))
 }
 
-/// The keys that a scenario shares with a service. There, `tested` gives the roles that the policy
-/// under test has.
-pub(crate) fn read_steering(
+/// Reads the keys of a service that refer to no check, zone or subzone, and returns the service
+/// with the lines of its rules. A rule that is left out is taken from `default_rules`. `implied`
+/// is the policy of a rule that gives only parameters, where that is allowed.
+pub fn read_service_keys(
     table: &mut Table,
     name: Option<Name>,
-    tested: Option<[bool; 2]>,
+    default_rules: [SteeringRule; 2],
+    implied: Option<&str>,
     sites: &mut Sites,
-) -> Option<Service> {
+) -> Option<(Service, [u32; 2])> {
     let (select, ttl) = (table.get("select"), table.get("ttl"));
     let rule_lines = [select, ttl].map(|value| value.map_or(table.line, Value::line));
-    let named = |name| Rule::Policy(PolicyChoice::named(name));
-    let (implied, [tests_select, tests_ttl]) =
-        (tested.map(|_| SUBJECT), tested.unwrap_or_default());
+    let [default_select, default_ttl] = default_rules;
     let rules = [
-        (select.and_then(|it| policy::read_select(it, implied)))
-            .unwrap_or_else(|| named(if tests_select { SUBJECT } else { "weighted" })),
-        (ttl.and_then(|it| policy::read_ttl(it, implied))).unwrap_or_else(|| {
-            if tests_ttl { named(SUBJECT) } else { Rule::Constant(DEFAULT_TTL) }
-        }),
+        select.and_then(|value| policy::read_select(value, implied)).unwrap_or(default_select),
+        ttl.and_then(|value| policy::read_ttl(value, implied)).unwrap_or(default_ttl),
     ];
     let answers = table.get("answers").and_then(|it| it.whole(1..=limits::ANSWERS)).unwrap_or(1);
     let list = table.require("endpoints", "[{ address = \"192.0.2.1\" }]");
@@ -229,19 +134,13 @@ pub(crate) fn read_steering(
         table.error(message, "split it into several services");
     }
     endpoints.shrink_to_fit();
-    Some(Service {
-        name: name?,
-        line: table.line,
-        rules,
-        rule_lines,
-        checks: Vec::new(),
-        answers,
-        all_down: all_down.unwrap_or(AllDown::All),
-        persist,
-        alias: None,
-        is_flat: false,
-        endpoints,
-    })
+    let name = name?;
+    let all_down = all_down.unwrap_or(AllDown::All);
+    let pool =
+        Arc::new(Pool { id: PoolId::of_service(&name), endpoints, checks: Vec::new(), all_down });
+    let steering =
+        Arc::new(Steering { id: SteeringId::of_service(&name), rules, answers, persist });
+    Some((Service { name, pool, steering, alias: None, is_flattened: false }, rule_lines))
 }
 
 fn read_persist(value: Value) -> Option<Persist> {

@@ -36,7 +36,7 @@ impl Config {
         let text = without_own(&whole, &whole.parse(problems)?);
         let (name, files) = (
             Path::new(path.file_name()?),
-            Files::Noted(path.with_file_name(""), Default::default()),
+            Files::Recording(path.with_file_name(""), Default::default()),
         );
         let mut document = Document::new(name, text, files);
         document.own = None;
@@ -49,7 +49,7 @@ impl Config {
     }
 
     /// Whether a file has a `[fleet]` section, however many errors it has.
-    pub fn names_fleet(path: &Path) -> bool {
+    pub fn has_fleet_section(path: &Path) -> bool {
         let document = read_document(path, &mut Problems::default());
         document.is_some_and(|it| {
             it.parse_leniently().iter().any(|(key, _)| key.get_ref().eq_ignore_ascii_case("fleet"))

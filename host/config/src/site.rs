@@ -1,45 +1,17 @@
 //! `[site.NAME]`
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::IpAddr;
 use std::sync::Arc;
 
+use windrose_model::{Agent, Observers, Site};
+
+use crate::key;
 use crate::service::read_address;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, Observers, PublicKey, key};
-
-#[derive(Debug, Default, PartialEq)]
-pub struct Site {
-    /// Sites are numbered from 0 without gaps.
-    pub id: u32,
-    /// In lower case.
-    pub name: String,
-    /// Latitude and longitude in degrees.
-    pub location: Option<[f64; 2]>,
-    /// What other sites ping to measure loss.
-    pub address: Option<IpAddr>,
-    /// Where resolvers are sent to be measured, and where the referral form sends them on to.
-    pub reflector: Option<IpAddr>,
-    pub collector: Option<IpAddr>,
-    /// The bandwidth at which it is full, in its meters' unit.
-    pub max_bandwidth: Option<f64>,
-    pub agents: Vec<Agent>,
-    /// Whether another name server may be there.
-    pub is_in_fleet: bool,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Agent {
-    pub key: PublicKey,
-    /// The endpoints that are on its machine.
-    pub machine: Vec<Address>,
-    /// Whether it runs checks and probes, or only reports its machine's load.
-    pub probes: bool,
-}
 
 #[derive(Default)]
-pub(crate) struct Sites {
+pub struct Sites {
     by_name: BTreeMap<String, Arc<Site>>,
     /// A file with no `[site.*]` section may use sites as bare labels.
     declared: bool,
@@ -94,7 +66,7 @@ impl Sites {
     }
 }
 
-pub(crate) fn read_all(root: &mut Table, are_in_fleet: bool) -> Sites {
+pub fn read_all(root: &mut Table, are_in_fleet: bool) -> Sites {
     let (mut sites, mut keys) = (Sites { are_in_fleet, ..Sites::default() }, HashSet::new());
     let sections = root.get("site").and_then(|it| it.table("each site as a [site.NAME] section"));
     for section in sections.into_iter().flat_map(Table::rest) {

@@ -5,37 +5,17 @@ use std::sync::Arc;
 
 use windrose_dns::Name;
 use windrose_dns::name::{self, MAX_NAME};
+use windrose_model::{FieldPath, Server, Service, Subzone};
 
 use crate::document::Document;
 use crate::table::Table;
 use crate::value::Value;
 use crate::zone::Zones;
-use crate::{Address, Server, Service};
 
 /// Room for the longest label of a name server.
 const HOST_BYTES: usize = 36;
 /// Stands for `*`, which resolver libraries refuse in an alias.
 const WILDCARD: &[u8] = b"\x08wildcard";
-
-/// A second-level zone, whose delegation is steered.
-#[derive(Debug)]
-pub struct Subzone {
-    pub name: Name,
-    pub line: u32,
-    /// The service whose endpoints are its name servers.
-    pub servers: Name,
-    /// Of the aliases into it.
-    pub ttl: u32,
-}
-
-impl Server {
-    /// Whether it is one of a service's endpoints.
-    pub fn is_among(&self, servers: &Service) -> bool {
-        let is_own =
-            |address: &Address| self.public.iter().any(|it| Address::Ip(it.ip()) == *address);
-        servers.endpoints.iter().any(|it| is_own(&it.address))
-    }
-}
 
 pub(crate) fn read_all(root: &mut Table, zones: &Zones) -> Vec<Subzone> {
     let mut subzones: Vec<Subzone> = Vec::new();
@@ -61,7 +41,8 @@ pub(crate) fn read_all(root: &mut Table, zones: &Zones) -> Vec<Subzone> {
                 "name an unused subdomain",
             );
         } else {
-            subzones.push(Subzone { name, line: table.line, servers, ttl });
+            table.document.record_line(&FieldPath::subzone(&name), table.line);
+            subzones.push(Subzone { name, servers, ttl });
         }
     }
     subzones
@@ -97,25 +78,29 @@ pub(crate) fn check(
     services: &[Arc<Service>],
     server: &Server,
 ) {
-    for Subzone { servers, line, .. } in subzones {
-        let is_fit =
-            |it: &&Arc<Service>| it.alias.is_none() && !it.endpoints.iter().any(|it| it.is_host());
+    for Subzone { name, servers, .. } in subzones {
+        let line = document.line_of(&FieldPath::subzone(name));
+        let is_fit = |it: &&Arc<Service>| {
+            it.alias.is_none() && !it.pool.endpoints.iter().any(|it| it.is_host())
+        };
         if services.iter().find(|it| it.name == *servers).filter(is_fit).is_none() {
             document.error(
-                *line,
+                line,
                 format!("{servers} is no service of addresses"),
                 "add one without `via`, whose endpoints are the subzone's name servers",
             );
         } else if server.public.is_empty() && !server.listen.is_empty() {
             document.error(
-                *line,
+                line,
                 "this server cannot tell whether it is one of the subzone's",
                 "give its addresses as `public` in [server]",
             );
         }
     }
     let mut lines = HashMap::new();
-    for (alias, line) in services.iter().filter_map(|it| Some((it.alias.as_ref()?, it.line))) {
+    for (alias, line) in services.iter().filter_map(|it| {
+        Some((it.alias.as_ref()?, document.line_of(&FieldPath::service(&it.name))))
+    }) {
         if let Some(first) = lines.insert(alias, line) {
             document.error(
                 line,

@@ -3,14 +3,14 @@
 use std::fmt::Display;
 
 use toml::de::DeTable;
-use windrose_source::nearest;
+use windrose_source::closest_match;
 
 use crate::document::Document;
 use crate::value::Value;
 
-pub(crate) struct Table<'a> {
+pub struct Table<'a> {
     pub(crate) document: &'a Document,
-    pub(crate) line: u32,
+    pub line: u32,
     entries: &'a DeTable<'a>,
     /// The keys asked for so far; none if any key is allowed.
     known: Option<Vec<&'static str>>,
@@ -26,7 +26,7 @@ impl<'a> Table<'a> {
     }
 
     /// Keys match in any letter case.
-    pub(crate) fn get(&mut self, key: &'static str) -> Option<Value<'a>> {
+    pub fn get(&mut self, key: &'static str) -> Option<Value<'a>> {
         self.known.iter_mut().for_each(|known| known.push(key));
         let mut matches = self.values().filter(|value| value.key.eq_ignore_ascii_case(key));
         let first = matches.next();
@@ -37,7 +37,7 @@ impl<'a> Table<'a> {
     }
 
     /// As `get`, but reports a missing key, with `example` as its value in the fix.
-    pub(crate) fn require(&mut self, key: &'static str, example: &str) -> Option<Value<'a>> {
+    pub fn require(&mut self, key: &'static str, example: &str) -> Option<Value<'a>> {
         let value = self.get(key);
         if value.is_none() {
             self.error(format!("`{key}` is missing"), format!("add {key} = {example}"));
@@ -46,12 +46,12 @@ impl<'a> Table<'a> {
     }
 
     /// Takes all the keys not yet asked for.
-    pub(crate) fn rest(mut self) -> impl Iterator<Item = Value<'a>> {
+    pub fn rest(mut self) -> impl Iterator<Item = Value<'a>> {
         let known = self.known.take().unwrap_or_default();
         self.values().filter(move |value| !is_among(value.key, &known))
     }
 
-    pub(crate) fn error(&self, message: impl Display, fix: impl Display) {
+    pub fn error(&self, message: impl Display, fix: impl Display) {
         self.document.error(self.line, message, fix);
     }
 
@@ -69,7 +69,7 @@ impl Drop for Table<'_> {
     fn drop(&mut self) {
         let Some(known) = &self.known else { return };
         for value in self.values().filter(|value| !is_among(value.key, known)) {
-            let fix = match nearest(value.key, known) {
+            let fix = match closest_match(value.key, known) {
                 Some(key) => format!("did you mean `{key}`?"),
                 None => format!("the keys here are {}", known.join(", ")),
             };

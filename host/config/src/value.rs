@@ -8,19 +8,19 @@ use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::DeValue;
-use windrose_dns::{MAX_TTL, Name};
-use windrose_source::{Files, nearest, read_text};
+use windrose_dns::Name;
+use windrose_model::{Network, duration_to_ttl, parse_duration, parse_name};
+use windrose_source::{Files, closest_match, read_text};
 
 use crate::document::Document;
 use crate::table::Table;
-use crate::{Network, parse_name};
 
 /// Stands for a secret in a file that only the nodes of a fleet have.
 pub(crate) const NOT_READ: &str = "not read here";
 
 #[derive(Clone, Copy)]
-pub(crate) struct Value<'a> {
-    pub(crate) key: &'a str,
+pub struct Value<'a> {
+    pub key: &'a str,
     pub(crate) toml: &'a DeValue<'a>,
     document: &'a Document,
     offset: usize,
@@ -35,11 +35,21 @@ impl<'a> Value<'a> {
         Self { key, toml: toml.get_ref(), document, offset: toml.span().start }
     }
 
-    pub(crate) fn line(self) -> u32 {
+    /// Returns whether the value is a list.
+    pub fn is_list(self) -> bool {
+        self.toml.is_array()
+    }
+
+    /// Returns whether the value is a table.
+    pub fn is_table(self) -> bool {
+        self.toml.is_table()
+    }
+
+    pub fn line(self) -> u32 {
         self.document.line(self.offset)
     }
 
-    pub(crate) fn error(self, message: impl Display, fix: impl Display) {
+    pub fn error(self, message: impl Display, fix: impl Display) {
         self.document.error(self.line(), message, fix);
     }
 
@@ -48,7 +58,7 @@ impl<'a> Value<'a> {
     }
 
     /// Reports that the value is not what it should be.
-    pub(crate) fn expected<T>(self, what: impl Display) -> Option<T> {
+    pub fn expected<T>(self, what: impl Display) -> Option<T> {
         let found = match self.toml {
             DeValue::String(text) => format!("the text \"{text}\""),
             DeValue::Integer(number) => number.to_string(),
@@ -75,7 +85,7 @@ impl<'a> Value<'a> {
         Some(text)
     }
 
-    pub(crate) fn text(self) -> Option<&'a str> {
+    pub fn text(self) -> Option<&'a str> {
         let text = Some(self.exact_text()?.trim()).filter(|text| !text.is_empty());
         text.or_else(|| self.expected("something between the quotes"))
     }
@@ -122,7 +132,7 @@ impl<'a> Value<'a> {
             );
         }
         let Some(own) = &self.document.own else { return Some(NOT_READ.into()) };
-        let path = crate::resolve(own, path);
+        let path = crate::resolve_path(own, path);
         let text = read_text(&path, 1 << 20)
             .and_then(|it| String::from_utf8(it).map_err(std::io::Error::other));
         let report = |error| {
@@ -134,7 +144,7 @@ impl<'a> Value<'a> {
         Some(text.map_err(report).ok()?.trim_end_matches('\n').into())
     }
 
-    pub(crate) fn name(self) -> Option<Name> {
+    pub fn name(self) -> Option<Name> {
         let text = self.text()?;
         let report = |cause| {
             let message = format!("\"{text}\" is not a domain name: {cause}");
@@ -152,7 +162,7 @@ impl<'a> Value<'a> {
             .or_else(|| self.expected("a host's IP address, without a port"))
     }
 
-    pub(crate) fn network(self) -> Option<Network> {
+    pub fn network(self) -> Option<Network> {
         let text = self.text()?;
         let report = |cause| self.error(format!("\"{text}\" {cause}"), "correct it");
         let network: Network = text.parse().map_err(report).ok()?;
@@ -170,7 +180,7 @@ impl<'a> Value<'a> {
         self.toml.as_bool().or_else(|| self.expected("true or false, without quotes"))
     }
 
-    pub(crate) fn whole(self, range: RangeInclusive<u32>) -> Option<u32> {
+    pub fn whole(self, range: RangeInclusive<u32>) -> Option<u32> {
         let whole = self.as_number().filter(|number| number.fract() == 0.0);
         let (low, high) = range.into_inner();
         let fitting = whole.filter(|number| (low.into()..=high.into()).contains(number));
@@ -179,11 +189,11 @@ impl<'a> Value<'a> {
         })
     }
 
-    pub(crate) fn number(self, range: RangeInclusive<f64>, what: &str) -> Option<f64> {
+    pub fn number(self, range: RangeInclusive<f64>, what: &str) -> Option<f64> {
         self.as_number().filter(|number| range.contains(number)).or_else(|| self.expected(what))
     }
 
-    pub(crate) fn duration(self, range: RangeInclusive<Duration>) -> Option<Duration> {
+    pub fn duration(self, range: RangeInclusive<Duration>) -> Option<Duration> {
         self.as_duration().filter(|duration| range.contains(duration)).or_else(|| {
             let [low, high] = [*range.start(), *range.end()].map(|it| match it.as_secs() {
                 // humantime would speak of months.
@@ -203,14 +213,14 @@ impl<'a> Value<'a> {
         })
     }
 
-    pub(crate) fn ttl(self) -> Option<u32> {
+    pub fn ttl(self) -> Option<u32> {
         self.as_duration()
-            .and_then(to_ttl)
+            .and_then(duration_to_ttl)
             .or_else(|| self.expected("a whole number of seconds, such as 30, \"30s\" or \"5m\""))
     }
 
     /// One of a few words, in any letter case.
-    pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+    pub fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         let text = self.toml.as_str().unwrap_or_default().trim();
         let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
         found.map(|&(_, choice)| choice).or_else(|| {
@@ -226,7 +236,7 @@ impl<'a> Value<'a> {
         name: &str,
         defined: impl Iterator<Item = &'b str>,
     ) {
-        let fix = match nearest(name, defined) {
+        let fix = match closest_match(name, defined) {
             Some(near) => format!("did you mean \"{near}\"?"),
             None => format!("add a [{section}.{name}] section"),
         };
@@ -234,7 +244,7 @@ impl<'a> Value<'a> {
     }
 
     /// The items of a list. Any other value counts as a list of one.
-    pub(crate) fn items(self) -> impl Iterator<Item = Self> {
+    pub fn items(self) -> impl Iterator<Item = Self> {
         let list = self.toml.as_array();
         let items =
             list.into_iter().flatten().map(move |it| Self::new(self.document, self.key, it));
@@ -242,7 +252,7 @@ impl<'a> Value<'a> {
     }
 
     /// As `items`, for a list that makes no sense empty.
-    pub(crate) fn non_empty_items(self) -> impl Iterator<Item = Self> {
+    pub fn non_empty_items(self) -> impl Iterator<Item = Self> {
         if self.items().next().is_none() {
             self.error(format!("`{}` is empty", self.key), "add to it, or remove it");
         }
@@ -250,7 +260,7 @@ impl<'a> Value<'a> {
     }
 
     /// `example` shows how the table is written.
-    pub(crate) fn table(self, example: &str) -> Option<Table<'a>> {
+    pub fn table(self, example: &str) -> Option<Table<'a>> {
         let entries = self.toml.as_table().or_else(|| self.expected(example))?;
         Some(Table::new(self.document, entries, self.line()))
     }
@@ -273,15 +283,6 @@ impl<'a> Value<'a> {
     }
 }
 
-/// Such as `250ms`, `5m`, or a bare number of seconds.
-pub fn parse_duration(text: &str) -> Option<Duration> {
-    match text.trim().parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        // In lower case "5M" is five minutes, as in a zone file, and not five months.
-        Err(_) => humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok(),
-    }
-}
-
 fn parse_size(text: &str) -> Option<f64> {
     let text = text.trim().to_ascii_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
@@ -289,9 +290,4 @@ fn parse_size(text: &str) -> Option<f64> {
     let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |it| (it, 1024.0));
     let power = ["", "k", "m", "g", "t"].iter().position(|it| *it == prefix)?;
     Some(number.trim().parse::<f64>().ok()? * base.powi(power as i32))
-}
-
-pub(crate) fn to_ttl(duration: Duration) -> Option<u32> {
-    let seconds = u32::try_from(duration.as_secs()).ok()?;
-    (duration.subsec_nanos() == 0 && seconds <= MAX_TTL).then_some(seconds)
 }

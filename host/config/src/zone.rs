@@ -1,45 +1,13 @@
 //! `[[zone]]`
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 
-use serde::{Deserialize, Serialize};
 use windrose_dns::{Name, name};
+use windrose_model::{DnssecAlgorithm, Zone, limits};
 
+use crate::secondary;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Secondary, limits, secondary};
-
-/// With its number in DNSKEY records.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Algorithm {
-    EcdsaP256 = 13,
-    Ed25519 = 15,
-}
-
-impl Algorithm {
-    pub const ALL: [Self; 2] = [Self::EcdsaP256, Self::Ed25519];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::EcdsaP256 => "ecdsa-p256",
-            Self::Ed25519 => "ed25519",
-        }
-    }
-}
-
-#[derive(Debug)]
-pub struct Zone {
-    pub name: Name,
-    /// A secondary needs none, and serves it only until its first transfer.
-    pub file: Option<PathBuf>,
-    pub secondary: Option<Secondary>,
-    pub is_signed: bool,
-    /// Of the keys that are made for it.
-    pub algorithm: Algorithm,
-    pub line: u32,
-}
 
 #[derive(Default)]
 pub(crate) struct Zones {
@@ -83,14 +51,14 @@ pub(crate) fn read_all(root: &mut Table, needs_none: bool) -> Zones {
         let is_signed = table.get("dnssec").and_then(Value::flag).unwrap_or(false);
         let algorithm = table
             .get("algorithm")
-            .and_then(|it| it.choice(&Algorithm::ALL.map(|it| (it.name(), it))))
-            .unwrap_or(Algorithm::EcdsaP256);
+            .and_then(|it| it.choice(&DnssecAlgorithm::ALL.map(|it| (it.name(), it))))
+            .unwrap_or(DnssecAlgorithm::EcdsaP256);
         let Some(name) = name else { continue };
         if let Some(first) = zones.lines.insert(name.clone(), table.line) {
             table.error(format!("zone {name} is also on line {first}"), "remove one of them");
         } else if file.is_some() || secondary.is_some() {
-            let line = table.line;
-            zones.read.push(Zone { name, file, secondary, is_signed, algorithm, line });
+            table.document.lines.borrow_mut().insert_zone(&name, table.line);
+            zones.read.push(Zone { name, file, secondary, is_signed, algorithm });
         }
     }
     zones

@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use windrose_clients::{Answer, Client, Demands, latency_group};
-use windrose_config::{Address, parse_name};
 use windrose_demand::Account;
 use windrose_link::Traffic;
+use windrose_model::{Address, parse_name};
 use windrose_probe::printable;
 use windrose_steer::Outlook;
 
@@ -94,8 +94,10 @@ impl Books {
             .iter_mut()
             .filter(|it| is_new || it.leads != leads)
             .for_each(|it| it.follow(deployment, leads, now));
-        let (settings, mut groups) =
-            (&deployment.config.demand, self.accounts.values().map(Account::groups).sum());
+        let (settings, mut groups) = (
+            &deployment.config.model.settings.demand,
+            self.accounts.values().map(Account::groups).sum(),
+        );
         let own = std::iter::from_fn(|| demands.answers.pop()).take(demands.answers.capacity());
         for (answer, is_own) in own
             .map(|it| (it, true))
@@ -204,7 +206,7 @@ impl Books {
         let watched = watched.ok_or_else(|| format!("there is no service {service}"))?;
         let parsed = address.parse::<Address>()?;
         let found =
-            (0..).zip(&watched.service.config.endpoints).find_map(|(index, it): (u16, _)| {
+            (0..).zip(&watched.service.config.pool.endpoints).find_map(|(index, it): (u16, _)| {
                 let site = it.site.as_ref().filter(|site| *site.name == *logged.site)?.id;
                 let spare = it
                     .spares
@@ -224,7 +226,7 @@ impl Books {
             span,
             *requests as f64,
             now,
-            &deployment.config.demand,
+            &deployment.config.model.settings.demand,
         );
         for visits in clients {
             let resolver =

@@ -5,9 +5,10 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use windrose_config::{Config, PolicyChoice, Rule, Service};
+use windrose_config::Config;
+use windrose_model::{PolicyRef, Service, SteeringRule};
 use windrose_policy::{Audition, Binding, Digest, Module, Role, bundled, limits};
-use windrose_source::{nearest, read_bytes};
+use windrose_source::{closest_match, read_bytes};
 use windrose_steer::{self as steer, Decider, Policies, Trial};
 
 use crate::modules::Modules;
@@ -78,9 +79,9 @@ impl<'a> Binder<'a> {
 
     /// What the configuration has for a role. This reads the module that it names.
     pub(crate) fn file_version(&mut self, service: &Service, role: Role) -> Result<Version, Unfit> {
-        let rule = service.rules[role as usize].clone();
+        let rule = service.steering.rules[role as usize].clone();
         let module = rule.path().map(|name| {
-            let source = Source::File(windrose_config::resolve(&self.config.path, name));
+            let source = Source::File(windrose_config::resolve_path(&self.config.path, name));
             self.module(source).map_err(|cause| Unfit::module(service, role, name, cause))
         });
         Ok(Version { module: module.transpose()?.map(|it| it.digest()), rule })
@@ -94,7 +95,7 @@ impl<'a> Binder<'a> {
         running: Option<&steer::Service>,
     ) -> Result<Policies, Unfit> {
         let before = running.map(steer::Service::policies);
-        let same_endpoints = running.is_some_and(|it| it.config.has_endpoints_of(service));
+        let same_endpoints = running.is_some_and(|it| it.config.has_same_endpoints(service));
         let live_ttl = &wishes[Role::Ttl as usize].live.rule;
         let [select, ttl] = Role::ALL.map(|role| {
             let wish = wishes[role as usize];
@@ -129,13 +130,13 @@ impl<'a> Binder<'a> {
         service: &Service,
         role: Role,
         version: &Version,
-        live_ttl: &Rule,
+        live_ttl: &SteeringRule,
         running: Option<&Decider>,
         predecessor: Option<&Decider>,
     ) -> Result<Decider, Unfit> {
         let choice = match &version.rule {
-            Rule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
-            Rule::Policy(choice) => choice,
+            SteeringRule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+            SteeringRule::Policy(choice) => choice,
         };
         let name = &choice.name;
         let source = match (version.module, bundled::find(name)) {
@@ -202,9 +203,9 @@ fn isolate(service: &Service, candidate: Decider) -> Result<Decider, Unfit> {
     Ok(candidate)
 }
 
-fn unknown(role: Role, PolicyChoice { name, .. }: &PolicyChoice) -> Unfit {
+fn unknown(role: Role, PolicyRef { name, .. }: &PolicyRef) -> Unfit {
     let names = || bundled::ALL.iter().filter(|it| it.role == role).map(|it| it.name);
-    let fix = match nearest(name, names()) {
+    let fix = match closest_match(name, names()) {
         Some(near) => format!("did you mean \"{near}\"?"),
         None => format!("name one of {}, or a .wasm file", names().collect::<Vec<_>>().join(", ")),
     };

@@ -9,9 +9,9 @@ use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use windrose_answer::{CHALLENGE_LABEL, Challenges};
-use windrose_config::parse_name;
 use windrose_dns::name::MAX_NAME;
 use windrose_dns::{Name, RecordType, unix_time};
+use windrose_model::parse_name;
 use windrose_zone::Found;
 
 use crate::api::{ChallengeOrder, ChallengeStatus, Done, Identity};

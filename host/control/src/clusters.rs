@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use windrose_clients::{Confidences, group_network};
 use windrose_colour::{Clusters, Resolver, Use};
-use windrose_config::Network;
+use windrose_model::Network;
 
 use crate::api::{ClusterList, ClusterPrefix, ClusterStatus, SpareStatus};
 use crate::colouring::Studio;
@@ -52,7 +52,7 @@ impl Control {
         let rows: Vec<Row> = studio
             .clusters
             .prefixes()
-            .map(|(it, resolver, seen)| (it.address(), it.prefix(), resolver, seen))
+            .map(|(it, resolver, seen)| (it.address(), it.prefix_len(), resolver, seen))
             .collect();
         let (resolvers, changes) =
             (Vec::from_iter(studio.clusters.resolvers()), studio.clusters.changes());
@@ -88,7 +88,7 @@ impl Control {
                 .filter_map(|it| Some((it, easels.get(&it.service.salt)?)))
             {
                 for ((number, endpoint), state) in (0..)
-                    .zip(&watched.service.config.endpoints)
+                    .zip(&watched.service.config.pool.endpoints)
                     .zip(watched.states(&current.drains))
                 {
                     spares.extend((0..).zip(&endpoint.spares).map(|(index, &address)| {

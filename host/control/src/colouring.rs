@@ -5,8 +5,8 @@ use std::sync::{Arc, MutexGuard, PoisonError};
 
 use windrose_clients::{Answer, Client, Inquiry, Occasion, group_network};
 use windrose_colour::{Clusters, Colourist, Sighting, Spare, colourist};
-use windrose_config::{self as config, Colouring, Network};
 use windrose_link::Visits;
+use windrose_model::{self as model, Colouring, Network};
 
 use crate::Control;
 use crate::control::Current;
@@ -28,7 +28,7 @@ pub(crate) struct Studio {
 pub(crate) struct Easel {
     pub(crate) colourist: Box<dyn Colourist>,
     /// What it was made for.
-    config: Arc<config::Service>,
+    config: Arc<model::Service>,
     settings: Colouring,
     /// The service's index in the deployment.
     index: usize,
@@ -49,7 +49,7 @@ impl Studio {
     pub(crate) fn follow(&mut self, deployment: &Deployment, leads: bool, now: u64) {
         self.leads = leads;
         let (mut earlier, settings) =
-            (std::mem::take(&mut self.easels), deployment.config.colouring);
+            (std::mem::take(&mut self.easels), deployment.config.model.settings.colouring);
         for (index, Watched { service, .. }) in
             deployment.services.iter().enumerate().filter(|it| it.1.service.config.has_spares())
         {
@@ -60,12 +60,11 @@ impl Studio {
             let config = Arc::clone(&service.config);
             let is_same = |it: &Easel| {
                 it.settings == settings
-                    && it
-                        .config
+                    && it.config.pool.endpoints.iter().map(|it| &it.spares).eq(config
+                        .pool
                         .endpoints
                         .iter()
-                        .map(|it| &it.spares)
-                        .eq(config.endpoints.iter().map(|it| &it.spares))
+                        .map(|it| &it.spares))
             };
             let kept = earlier.remove(&service.salt).filter(is_same).map(|it| it.colourist);
             let colourist =
@@ -146,7 +145,7 @@ impl Studio {
                 control.retire(watched.service.tints.swap(Arc::new(colourist.tints())));
             }
         }
-        let settings = &deployment.config.colouring;
+        let settings = &deployment.config.model.settings.colouring;
         if now >= self.pruned + PRUNE_EVERY_MS.min(settings.max_age.as_millis() as u64)
             || self.clusters.prefix_count() > settings.prefixes
         {

@@ -11,13 +11,14 @@ use futures_lite::FutureExt;
 use tokio::sync::Mutex;
 use windrose_answer::{Board, Responder, Snapshot};
 use windrose_clients::{Geo, World};
-use windrose_config::{Config, Server, parse_name};
+use windrose_config::Config;
 use windrose_forward::{Forwarder, Ports};
 use windrose_log::{Loggers, Tap};
+use windrose_model::{Server, parse_name};
 use windrose_probe::Prober;
 use windrose_process::Estate;
 use windrose_reflect::{Office, Sample};
-use windrose_source::{Problems, nearest};
+use windrose_source::{Problems, closest_match};
 use windrose_steer::{Policies, Steerer};
 
 use crate::accounts::{Logged, WAITING_REPORTS};
@@ -153,13 +154,14 @@ impl Control {
         estate: Option<Estate>,
     ) -> anyhow::Result<Arc<Self>> {
         let succession = Succession::new(estate)?;
-        let store = StateDir::open(&config.server.state_dir, succession.inherit_lock())?;
+        let store =
+            StateDir::open(&config.model.settings.server.state_dir, succession.inherit_lock())?;
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).map_err(|error| anyhow::anyhow!("no randomness: {error}"))?;
         Ok(Arc::new(Self {
-            board: Arc::new(Board::new(config.server.threads)),
+            board: Arc::new(Board::new(config.model.settings.server.threads)),
             config_path: path.into(),
-            server: config.server.clone(),
+            server: config.model.settings.server.clone(),
             succession,
             safe: Safe::open(&store)?,
             noticeboard: Noticeboard::open(&store)?,
@@ -170,13 +172,13 @@ impl Control {
             unauthorised: AtomicU64::new(0),
             admin_tls: ArcSwapOption::empty(),
             // The forwarder logs as a core does.
-            loggers: Loggers::start(config.server.threads + 1)?,
+            loggers: Loggers::start(config.model.settings.server.threads + 1)?,
             forwarder: OnceLock::new(),
             forward_ports: Default::default(),
             spare_sockets: (probe_sockets / 2).max(16),
             history: History::default(),
             store,
-            modules: Modules::new(config.server.threads)?,
+            modules: Modules::new(config.model.settings.server.threads)?,
             prober: Prober::new(probe_sockets),
             news: Arc::default(),
             hub: Arc::default(),
@@ -297,8 +299,8 @@ impl Current {
         Ok(move |name: &str| only.as_ref().map_or_else(|| who.may_see(name), |it| it == name))
     }
 
-    pub(crate) fn zone(&self, text: &str) -> Result<&windrose_config::Zone, Refusal> {
-        let (zones, name) = (&self.deployment.config.zones, parse_name(text).ok());
+    pub(crate) fn zone(&self, text: &str) -> Result<&windrose_model::Zone, Refusal> {
+        let (zones, name) = (&self.deployment.config.model.zones, parse_name(text).ok());
         let found = zones.iter().find(|it| Some(&it.name) == name.as_ref());
         found.ok_or_else(|| not_found("zone", text, zones.iter().map(|it| it.name.to_string())))
     }
@@ -318,7 +320,7 @@ pub(crate) fn not_found<S: AsRef<str>>(
     text: &str,
     known: impl Iterator<Item = S>,
 ) -> Refusal {
-    let fix = match nearest(text, known) {
+    let fix = match closest_match(text, known) {
         Some(near) => format!("did you mean {}?", near.as_ref()),
         None if what == "token" => "`windrose token list` lists them".into(),
         None => "`windrose status` lists them".into(),

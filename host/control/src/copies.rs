@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
-use windrose_config::Zone;
 use windrose_dns::Name;
-use windrose_source::{Files, Place, Problems};
+use windrose_model::Zone;
+use windrose_source::{Files, Problems, SourceLocation};
 use windrose_transfer::{file_name, is_readable};
 use windrose_zone::Draft;
 
@@ -34,7 +34,7 @@ pub(crate) fn draft(state_dir: &Path, text: &str) -> Result<NamedTempFile> {
 pub(crate) fn read(
     state_dir: &Path,
     zone: &Zone,
-    place: Place,
+    place: SourceLocation,
     problems: &mut Problems,
 ) -> Option<Draft> {
     let (path, mut found) = (path(state_dir, &zone.name), Problems::default());

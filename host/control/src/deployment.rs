@@ -5,8 +5,9 @@ use std::sync::{Arc, Mutex};
 
 use windrose_answer::{Cookies, Limiter, Notices, Partitions, Snapshot};
 use windrose_clients::World;
-use windrose_config::{self as config, Config, Secret};
+use windrose_config::Config;
 use windrose_dns::Name;
+use windrose_model::{self as model, Secret};
 use windrose_steer::{EndpointState, Service, Tally};
 use windrose_zone::Zone;
 
@@ -59,7 +60,8 @@ impl Deployment {
         let (mut services, mut by_name) = (Vec::<Watched>::new(), HashMap::<_, usize>::new());
         let gauges = Arc::new(Gauges::of_sites(&config, &probes));
         let mut users = HashMap::<_, Vec<_>>::new();
-        for (index, (config, (file, policies))) in config.services.iter().zip(policies).enumerate()
+        for (index, (config, (file, policies))) in
+            config.model.services.iter().zip(policies).enumerate()
         {
             let figures = Figures::new(config, &probes, &gauges, &hosts);
             for id in figures.ids(config) {
@@ -79,7 +81,7 @@ impl Deployment {
                 tally,
                 Arc::clone(&world),
             ));
-            if let Some(before) = before.filter(|it| it.service.config.has_endpoints_of(config)) {
+            if let Some(before) = before.filter(|it| it.service.config.has_same_endpoints(config)) {
                 // Until the accounts have caught up, policies must not find every endpoint idle.
                 let outlook = before.service.outlook.load_full();
                 if !outlook.endpoints.is_empty() {
@@ -103,18 +105,19 @@ impl Deployment {
             catalog,
             services: services.iter().map(|it| Arc::clone(&it.service)).collect(),
             world,
-            udp_payload: config.server.udp_payload,
-            nsid: config.server.nsid.as_bytes().into(),
+            udp_payload: config.model.settings.server.udp_payload,
+            nsid: config.model.settings.server.nsid.as_bytes().into(),
             forward,
             cookies: cookies(&config, control),
-            limiter: config.rate_limit.as_ref().map(|settings| {
+            limiter: config.model.settings.rate_limit.as_ref().map(|settings| {
                 Arc::new(Limiter::new(
                     settings,
-                    config.forward.as_ref().map_or(&[], |it| &it.allow),
+                    config.model.settings.forward.as_ref().map_or(&[], |it| &it.allow),
                 ))
             }),
-            notices: Arc::new(Notices::new(&config)),
+            notices: Arc::new(Notices::new(&config.model)),
             keyrings: config
+                .model
                 .zones
                 .iter()
                 .any(|it| it.is_signed)
@@ -122,10 +125,16 @@ impl Deployment {
             challenges: Arc::clone(&control.noticeboard.served),
             director: None,
             mirrors: Vec::new(),
-            tiers: config.subzones.iter().filter_map(|it| zones::tier(&config, it)).collect(),
+            tiers: config
+                .model
+                .settings
+                .subzones
+                .iter()
+                .filter_map(|it| zones::tier(&config, it))
+                .collect(),
             partitions: control.fleet.get().and_then(|fleet| {
                 Partitions::new(
-                    &config,
+                    &config.model,
                     &fleet.settings,
                     fleet.key,
                     earlier.and_then(|it| it.snapshot.partitions.as_deref()),
@@ -175,6 +184,7 @@ impl Watched {
         let endpoints = self
             .service
             .config
+            .pool
             .endpoints
             .iter()
             .map(|it| format!(" {} {:?}", it.address, it.spares));
@@ -191,7 +201,7 @@ impl Watched {
 
 /// Without secrets of their own they follow from one that outlasts a restart, and that a fleet shares.
 fn cookies(config: &Config, control: &Control) -> Cookies {
-    let Some(settings) = &config.cookies else { return Cookies::default() };
+    let Some(settings) = &config.model.settings.cookies else { return Cookies::default() };
     let shared = control.fleet.get().and_then(|it| it.settings.secret.clone());
     let own = shared.unwrap_or_else(|| Secret(control.token.clone().into())).derive("cookies");
     let secrets = settings
@@ -203,15 +213,15 @@ fn cookies(config: &Config, control: &Control) -> Cookies {
 }
 
 /// Counters go on through a reload.
-fn tally(config: &config::Service, earlier: Option<&Service>, cores: usize) -> Arc<Tally> {
-    let mut tally = Tally::new(config.endpoints.len(), cores);
+fn tally(config: &model::Service, earlier: Option<&Service>, cores: usize) -> Arc<Tally> {
+    let mut tally = Tally::new(config.pool.endpoints.len(), cores);
     if let Some(earlier) = earlier {
-        if earlier.config.has_endpoints_of(config) {
+        if earlier.config.has_same_endpoints(config) {
             return Arc::clone(&earlier.tally);
         }
-        let before = &earlier.config.endpoints;
+        let before = &earlier.config.pool.endpoints;
         tally.inherit(&earlier.tally, |at| {
-            before.iter().position(|it| it.is(&config.endpoints[at]))
+            before.iter().position(|it| it.is_same(&config.pool.endpoints[at]))
         });
     }
     Arc::new(tally)

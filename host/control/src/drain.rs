@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use windrose_config::Address;
+use windrose_model::Address;
 use windrose_steer::{Standing, standings};
 
 use crate::api::{Done, Drain};
@@ -98,7 +98,7 @@ fn change_endpoint<'a>(
     drained: bool,
 ) -> Result<Change<'a>, Refusal> {
     let watched = current.service(service)?;
-    let (name, endpoints) = (&watched.name, &watched.service.config.endpoints);
+    let (name, endpoints) = (&watched.name, &watched.service.config.pool.endpoints);
     let address = endpoint.parse::<Address>().ok();
     let found = endpoints.iter().find(|it| Some(&it.address) == address.as_ref());
     let address = address.map_or(endpoint.into(), |address| address.to_string());
@@ -125,12 +125,13 @@ fn change_site<'a>(
     drained: bool,
 ) -> Result<Change<'a>, Refusal> {
     let (name, deployment) = (site.trim().to_lowercase(), &current.deployment);
-    let known = || deployment.config.sites.iter().map(|site| &site.name);
+    let known = || deployment.config.model.settings.sites.iter().map(|site| &site.name);
     if !known().any(|it| *it == name) && (drained || !drains.sites.contains(&name)) {
         return Err(not_found("site", site, known()));
     }
     let is_there = |watched: &&Watched| {
-        let mut sites = watched.service.config.endpoints.iter().filter_map(|it| it.site.as_ref());
+        let mut sites =
+            watched.service.config.pool.endpoints.iter().filter_map(|it| it.site.as_ref());
         sites.any(|site| site.name == name)
     };
     let services = deployment.services.iter().filter(is_there).collect();

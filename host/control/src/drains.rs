@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use windrose_config::Endpoint;
+use windrose_model::Endpoint;
 
 use crate::rollout::unix_ms;
 use crate::stored::Stored;

@@ -10,8 +10,8 @@ use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
 use windrose_answer::{Outcome, Request, Responder, Transport};
 use windrose_clients::{Inquiry, Occasion, RoundTrip, World};
-use windrose_config::{Network, parse_name};
 use windrose_dns::{MAX_MESSAGE, name};
+use windrose_model::{Network, parse_name};
 use windrose_policy::{Event, Fact, Family, Role};
 use windrose_steer::{Call, Decider, Steerer, Trace, reasons, salt};
 
@@ -79,7 +79,7 @@ impl Question {
                 text.parse::<Network>().map_err(|it| format!("the client {text:?} {it}"))?;
             // A resolver cuts an address to this before it sends it (RFC 7871 §11.1).
             let usual = if network.address().is_ipv4() { 24 } else { 56 };
-            Ok::<_, String>(if text.contains('/') { network } else { network.cut(usual) })
+            Ok::<_, String>(if text.contains('/') { network } else { network.truncate(usual) })
         });
         Ok(Self {
             name,
@@ -96,7 +96,7 @@ impl Question {
         now: u64,
     ) -> anyhow::Result<Explanation> {
         let (mut query, mut edns) = (Message::query(), Edns::new());
-        let subnet = self.subnet.map(|it| ClientSubnet::new(it.address(), it.prefix(), 0));
+        let subnet = self.subnet.map(|it| ClientSubnet::new(it.address(), it.prefix_len(), 0));
         subnet.into_iter().for_each(|it| edns.options_mut().insert(EdnsOption::Subnet(it)));
         query.add_query(Query::query(self.name.clone(), kind)).set_edns(edns);
         let (message, transport) = (&query.to_vec()?, Transport::Tcp);
@@ -131,7 +131,7 @@ fn decision(trace: &Trace, current: &Current, now: u64) -> Option<DecisionReport
     let (config, watched) = (&trace.service, current.deployment.get(&trace.service.name)?);
     let states = watched.states(&current.drains);
     let report = |(index, (eligible, reason)): (usize, _)| {
-        let endpoint = &config.endpoints[index];
+        let endpoint = &config.pool.endpoints[index];
         EndpointReport {
             address: endpoint.address.to_string(),
             site: endpoint.site.as_ref().map(|site| site.name.clone()),
@@ -174,7 +174,8 @@ fn call(call: &Call, trace: &Trace, world: &Arc<World>, now: u64) -> CallReport 
         let cause = binding.last_fault().map(|it| format!(": {it}")).unwrap_or_default();
         fault = call.result.is_none().then(|| format!("it is resting after a fault{cause}"));
     }
-    let address = |&index: &u16| trace.service.endpoints[usize::from(index)].address.to_string();
+    let address =
+        |&index: &u16| trace.service.pool.endpoints[usize::from(index)].address.to_string();
     let of_role = |role| call.result.as_ref().filter(|_| call.role == role);
     CallReport {
         role: call.role,
@@ -229,7 +230,7 @@ fn values(fact: Fact, trace: &Trace, world: &Arc<World>, now: u64) -> Vec<String
                     confidence.map(|it| format!(", confidence {it:.2}")).unwrap_or_default()
                 )
             };
-            let sites = trace.service.endpoints.iter().filter_map(|it| it.site.as_ref());
+            let sites = trace.service.pool.endpoints.iter().filter_map(|it| it.site.as_ref());
             let sites: BTreeMap<_, _> = sites.map(|site| (&site.name, site.id)).collect();
             let line =
                 |(name, id)| show(&format!("latency to {name}"), inquiry.latency(id).map(describe));

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use windrose_config::{Address, Endpoint, Service};
+use windrose_model::{Address, Endpoint, Service};
 use windrose_steer::EndpointState;
 
 use crate::drains::Drains;
@@ -43,31 +43,38 @@ impl Figures {
             Address::Host(name) => hosts.get(name).cloned(),
             Address::Ip(_) => None,
         };
-        let checked = service.endpoints.iter().filter(|it| !it.fallback);
+        let checked = service.pool.endpoints.iter().filter(|it| !it.fallback);
         let panels = checked.flat_map(|it| {
-            service.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
+            service.pool.checks.iter().filter_map(move |check| probes.of_endpoint(it, check))
         });
-        let spares = service.endpoints.iter().enumerate().flat_map(|(at, it)| {
+        let spares = service.pool.endpoints.iter().enumerate().flat_map(|(at, it)| {
             probes.of_spares(it, service).map(move |(index, panel)| (at, index, panel))
         });
         let has_utilisation =
-            service.checks.iter().any(|it| it.metric.as_deref() == Some("utilisation"))
+            service.pool.checks.iter().any(|it| it.metric.as_deref() == Some("utilisation"))
                 || service
+                    .pool
                     .endpoints
                     .iter()
                     .any(|it| it.site.as_ref().is_some_and(|site| site.max_bandwidth.is_some()));
         Self {
             panels: panels.collect(),
-            hosts: service.endpoints.iter().filter(|_| service.is_flat).map(host).collect(),
+            hosts: service
+                .pool
+                .endpoints
+                .iter()
+                .filter(|_| service.is_flattened)
+                .map(host)
+                .collect(),
             has_utilisation,
             spares: spares.collect(),
-            checks: service.checks.len(),
+            checks: service.pool.checks.len(),
             sites: Arc::clone(sites),
         }
     }
 
     pub(crate) fn ids(&self, service: &Service) -> impl Iterator<Item = ProbeId> {
-        let gauges = service.endpoints.iter().filter_map(|it| self.gauges(it));
+        let gauges = service.pool.endpoints.iter().filter_map(|it| self.gauges(it));
         self.panels
             .iter()
             .chain(self.spares.iter().map(|it| &it.2))
@@ -105,16 +112,17 @@ impl Figures {
             let unheard = state.unheard && !self.panels(index).any(is_long_gone);
             EndpointState { drained: drains.has(name, endpoint), unheard, ..state }
         };
-        service.endpoints.iter().enumerate().map(state).collect()
+        service.pool.endpoints.iter().enumerate().map(state).collect()
     }
 
     /// An endpoint is up if all its checks say so. Its load is the highest value that they have
     /// read, or without any the longest response time, since the two do not compare.
     fn state(&self, service: &Service, index: usize) -> EndpointState {
-        let (endpoint, mut state) = (&service.endpoints[index], EndpointState::UNCHECKED);
+        let (endpoint, mut state) = (&service.pool.endpoints[index], EndpointState::UNCHECKED);
         let (mut loads, mut is_known_down) = ([None::<f64>; 2], false);
-        for (panel, check) in self.panels(index).zip(&service.checks) {
-            let (verdict, is_timed) = (panel.verdict(), check.method.protocol.is_timed());
+        for (panel, check) in self.panels(index).zip(&service.pool.checks) {
+            let (verdict, is_timed) =
+                (panel.verdict(), check.method.protocol.measures_response_time());
             state.up &= verdict.up;
             state.changing |= verdict.changing;
             is_known_down |= !verdict.up && !verdict.unheard;

@@ -9,8 +9,9 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use windrose_cache::{Front, Pending};
-use windrose_config::{Address, Config};
+use windrose_config::Config;
 use windrose_dns::{Message, Name, Rcode, RecordType, Section, encode_question};
+use windrose_model::Address;
 use windrose_steer::Resolved;
 
 use crate::Control;
@@ -83,7 +84,12 @@ impl Control {
         front: Option<&Arc<Front>>,
     ) -> Hosts {
         let (mut hosts, mut first_rounds) = (Hosts::new(), JoinSet::new());
-        for endpoint in config.services.iter().filter(|it| it.is_flat).flat_map(|it| &it.endpoints)
+        for endpoint in config
+            .model
+            .services
+            .iter()
+            .filter(|it| it.is_flattened)
+            .flat_map(|it| &it.pool.endpoints)
         {
             let Address::Host(name) = &endpoint.address else { continue };
             hosts.entry(name.clone()).or_insert_with(|| {

@@ -9,9 +9,9 @@ use anyhow::Result;
 use tokio::time::{sleep, timeout};
 use windrose_answer::Outcome;
 use windrose_cache::{Entry, Front, Key, Lesson, Subnet, Variant};
-use windrose_config::{Forward, parse_name};
 use windrose_dns::{Name, RecordType, name};
 use windrose_forward::{Forwarder, Ports};
+use windrose_model::{Forward, parse_name};
 
 use crate::api::{
     CacheEntry, CacheQuery, CacheStatus, Done, Flush, PredictionStatus, UpstreamStatus,
@@ -35,7 +35,7 @@ impl Control {
         settings: Option<&Forward>,
     ) -> Result<Option<Arc<Front>>> {
         let (Some(settings), is_wanted) = (
-            settings.cloned().or_else(|| self.forwarder.get().map(|_| Forward::idle())),
+            settings.cloned().or_else(|| self.forwarder.get().map(|_| Forward::disabled())),
             settings.is_some(),
         ) else {
             return Ok(None);
@@ -106,7 +106,7 @@ impl Control {
     }
 
     async fn need_forwarder(&self) -> Result<(&Forwarder, Forward), Refusal> {
-        let settings = self.current().await?.deployment.config.forward.clone();
+        let settings = self.current().await?.deployment.config.model.settings.forward.clone();
         self.forwarder
             .get()
             .zip(settings)

@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use windrose_config::{Algorithm, Config};
+use windrose_config::Config;
 use windrose_dns::{Name, name, unix_time};
+use windrose_model::DnssecAlgorithm;
 use windrose_sign::{Key, Keyring, Keyrings, Lineage};
 
 use crate::state_dir::StateDir;
@@ -50,17 +51,17 @@ impl Safe {
 
 impl Keys {
     /// Those that are to be signed, but have no key.
-    pub(crate) fn lacking<'a>(&self, config: &'a Config) -> Vec<&'a windrose_config::Zone> {
+    pub(crate) fn lacking<'a>(&self, config: &'a Config) -> Vec<&'a windrose_model::Zone> {
         let has_keys =
             |name: &Name| self.0.get(&name.to_string()).is_some_and(|it| *it != Lineage::default());
-        config.zones.iter().filter(|it| it.is_signed && !has_keys(&it.name)).collect()
+        config.model.zones.iter().filter(|it| it.is_signed && !has_keys(&it.name)).collect()
     }
 }
 
 /// Adds a new key to a lineage, and returns its tag.
 pub(crate) fn add_key(
     lineage: &mut Lineage,
-    algorithm: Algorithm,
+    algorithm: DnssecAlgorithm,
     longest_ttl: u32,
 ) -> Result<u16> {
     // One in 65,536 has the tag of another.
@@ -101,15 +102,18 @@ impl Control {
 
     pub(crate) async fn sign_zones_of(self: &Arc<Self>, config: &Config) -> Result<(), Refusal> {
         let zone_of = |it: &Name| {
-            let around = config.zones.iter().filter(|zone| name::is_within(it, &zone.name));
+            let around = config.model.zones.iter().filter(|zone| name::is_within(it, &zone.name));
             around.max_by_key(|zone| zone.name.len()).filter(|zone| zone.is_signed)
         };
         let zones = config
+            .model
             .zones
             .iter()
             .filter(|it| it.is_signed)
             .map(|it| (it.name.clone(), it.name.clone()));
         let subzones = config
+            .model
+            .settings
             .subzones
             .iter()
             .filter_map(|it| Some((it.name.clone(), zone_of(&it.name)?.name.clone())));
@@ -155,7 +159,7 @@ impl Control {
             None => "its keys are damaged",
         };
         let unsigned =
-            config.zones.iter().filter(|it| it.is_signed && !keyrings.contains_key(&it.name));
+            config.model.zones.iter().filter(|it| it.is_signed && !keyrings.contains_key(&it.name));
         unsigned.map(|it| format!("zone {} is NOT SIGNED: {cause}", it.name)).collect()
     }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use windrose_clients::{Figure, Latencies, Reach};
-use windrose_config::{ClientRule, Config};
+use windrose_config::Config;
+use windrose_model::ClientRule;
 
 use crate::api::{LatencyReport, LatencyRule, SiteLatency};
 use crate::{Control, Refusal};
@@ -18,7 +19,13 @@ impl Control {
         self.blocking(move |_| {
             let (config, table) = (&deployment.config, deployment.snapshot.world.latencies());
             let (sampled, sites) = table.map(|it| by_site(it)).unwrap_or_default();
-            let rules = config.clients.iter().filter(|it| !it.latency.is_empty()).take(RULES);
+            let rules = config
+                .model
+                .settings
+                .clients
+                .iter()
+                .filter(|it| !it.latency.is_empty())
+                .take(RULES);
             LatencyReport {
                 is_measured: table.is_some(),
                 groups: table.map_or(0, |it| it.groups()),
@@ -62,7 +69,7 @@ fn by_site(table: &Latencies) -> (usize, Vec<SiteLatency>) {
 fn rule(rule: &ClientRule, config: &Config) -> LatencyRule {
     let figures = rule.latency.iter().filter_map(|(id, time)| {
         Some((
-            config.sites.iter().find(|it| it.id == *id)?.name.clone(),
+            config.model.settings.sites.iter().find(|it| it.id == *id)?.name.clone(),
             time.as_secs_f64() * 1000.0,
         ))
     });

@@ -1,8 +1,9 @@
 //! Settles what each service runs after a reload, between the file and what operators have loaded.
 
-use windrose_config::{Config, Service};
+use windrose_config::Config;
+use windrose_model::{FieldPath, Service};
 use windrose_policy::Role;
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 use windrose_steer::Policies;
 
 use crate::binder::{Binder, Unfit, Wish};
@@ -31,7 +32,7 @@ pub(crate) fn bind_all(
     let mut none = Rollouts::default();
     let rollouts = running.map_or(&mut none, |it| it.rollouts);
     let mut lineup = Lineup { config, binder, rollouts, problems };
-    let bound = config.services.iter().filter_map(|service| {
+    let bound = config.model.services.iter().filter_map(|service| {
         let bound = lineup.bind(service, deployment.and_then(|it| it.get(&service.name)));
         for (role, message) in lineup.binder.warnings.drain(..) {
             lineup.problems.warn(place(config, service, role), message, "it serves all the same");
@@ -119,6 +120,6 @@ impl Lineup<'_> {
     }
 }
 
-fn place<'a>(config: &'a Config, service: &Service, role: Role) -> Place<'a> {
-    Place { file: &config.path, line: service.rule_lines[role as usize] }
+fn place<'a>(config: &'a Config, service: &Service, role: Role) -> SourceLocation<'a> {
+    config.locate(&FieldPath::rule(&service.name, role as usize))
 }

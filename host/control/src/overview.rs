@@ -34,7 +34,7 @@ impl Control {
                 (BTreeMap::new(), HashMap::<_, (usize, usize)>::new());
             let judge = |watched: &Watched| {
                 let states = watched.states(drains);
-                for (endpoint, state) in watched.service.config.endpoints.iter().zip(&states) {
+                for (endpoint, state) in watched.service.config.pool.endpoints.iter().zip(&states) {
                     let (all, up) =
                         by_site.entry(endpoint.site.as_ref().map(|it| it.id)).or_default();
                     (*all, *up) = (*all + 1, *up + usize::from(state.up));
@@ -55,6 +55,8 @@ impl Control {
             let is_whole = who.services.is_none();
             let sites = deployment
                 .config
+                .model
+                .settings
                 .sites
                 .iter()
                 .filter(|it| is_whole || by_site.contains_key(&Some(it.id)));
@@ -143,6 +145,7 @@ fn condition(watched: &Watched, states: &[EndpointState], now: u64) -> Condition
         watched
             .service
             .config
+            .pool
             .endpoints
             .iter()
             .zip(states)
@@ -171,10 +174,10 @@ fn summary(watched: &Watched, current: &Current, now: u64) -> ServiceSummary {
     let (config, tally, states) =
         (&watched.service.config, &watched.service.tally, watched.states(&current.drains));
     let place = |index: usize| {
-        let endpoint = &config.endpoints[index];
+        let endpoint = &config.pool.endpoints[index];
         (endpoint.address.to_string(), endpoint.site.as_ref().map(|it| it.name.clone()))
     };
-    let regular = || (0..states.len()).filter(|&it| !config.endpoints[it].fallback);
+    let regular = || (0..states.len()).filter(|&it| !config.pool.endpoints[it].fallback);
     let is_out = |&index: &usize| !states[index].up || states[index].drained;
     let out = regular().filter(is_out).take(ENDPOINTS).map(|index| {
         let (address, site) = place(index);

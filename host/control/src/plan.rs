@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use windrose_clients::Geo;
 use windrose_config::Config;
+use windrose_model::FieldPath;
 use windrose_probe::Trust;
 use windrose_process::is_user;
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 use windrose_steer::Policies;
 use windrose_zone::Catalog;
 
@@ -37,11 +38,13 @@ pub(crate) struct Plan {
 pub fn check(path: &Path) -> std::io::Result<(Option<Summary>, Problems)> {
     let (modules, mut problems) = (Modules::new(1)?, Problems::default());
     let config = Config::load(path, &mut problems);
-    if let Some(user) =
-        config.as_ref().and_then(|it| it.server.user.as_ref()).filter(|it| !is_user(it))
+    if let Some(user) = config
+        .as_ref()
+        .and_then(|it| it.model.settings.server.user.as_ref())
+        .filter(|it| !is_user(it))
     {
         let message = format!("there is no user {user:?} on this machine");
-        problems.warn(Place { file: path, line: 0 }, message, "make it, or change `user`");
+        problems.warn(SourceLocation { file: path, line: 0 }, message, "make it, or change `user`");
     }
     let plan = config.and_then(|config| Plan::prepare(config, &modules, None, &mut problems));
     Ok((plan.map(|plan| Summary::of(&plan.config, &plan.catalog)), problems))
@@ -55,29 +58,32 @@ impl Plan {
         running: Option<Running>,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let state_dir = running.as_ref().map_or(&*config.server.state_dir, |it| it.store.path());
+        let state_dir =
+            running.as_ref().map_or(&*config.model.settings.server.state_dir, |it| it.store.path());
         let catalog = zones::load(&config, Some(state_dir), problems);
         reflecting::check(&config, &catalog, problems);
         let mut trust = Trust::default();
-        for check in &config.checks {
+        for check in &config.model.settings.checks {
             if let Some(Err(cause)) = check.method.tls.as_ref().map(|tls| trust.admit(tls)) {
-                let place = Place { file: &config.path, line: check.line };
+                let place = config.locate(&FieldPath::check(&check.name));
                 problems.error(place, cause, "set `ca_file` to the PEM file of the endpoints' CA");
             }
         }
-        let admin_tls = config.server.admin_tls.as_ref().and_then(|(files, line)| {
+        let admin_tls = config.model.settings.server.admin_tls.as_ref().and_then(|files| {
             let (place, fix) = (
-                Place { file: &config.path, line: *line },
+                config.locate(&FieldPath::admin_tls()),
                 "name a certificate and its key, as PEM files",
             );
             admin::tls::load(files).map_err(|cause| problems.error(place, cause, fix)).ok()
         });
         let deployment = running.as_ref().and_then(|it| it.deployment);
-        let geo =
-            geography::load(&config.geo, deployment.map(|it| it.snapshot.world.geo.load_full()));
-        let geo = geo.unwrap_or_else(|(line, message)| {
+        let geo = geography::load(
+            &config.model.settings.geo,
+            deployment.map(|it| it.snapshot.world.geo.load_full()),
+        );
+        let geo = geo.unwrap_or_else(|(index, message)| {
             problems.error(
-                Place { file: &config.path, line },
+                config.locate(&FieldPath::geo_database(index)),
                 message,
                 "name a MaxMind .mmdb file",
             );
@@ -101,11 +107,11 @@ impl Plan {
 impl Summary {
     pub(crate) fn of(config: &Config, catalog: &Catalog) -> Self {
         Self {
-            zones: config.zones.len(),
+            zones: config.model.zones.len(),
             records: catalog.zones().map(|zone| zone.records()).sum(),
-            services: config.services.len(),
-            endpoints: config.services.iter().map(|it| it.endpoints.len()).sum(),
-            checks: config.checks.len(),
+            services: config.model.services.len(),
+            endpoints: config.model.services.iter().map(|it| it.pool.endpoints.len()).sum(),
+            checks: config.model.settings.checks.len(),
         }
     }
 }

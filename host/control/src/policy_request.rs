@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use data_encoding::BASE64;
-use windrose_config::{PolicyChoice, Rule, limits, parse_ttl};
+use windrose_model::{PolicyRef, SteeringRule, limits, parse_ttl};
 use windrose_policy::Role;
 use windrose_steer::{Mode, Terms};
 
@@ -13,20 +13,20 @@ use crate::api::{DEFAULT_MAX_FAULTS, LoadPolicy};
 const NAME_BYTES: usize = 255;
 
 /// The rule, and its module if one was sent.
-pub(crate) fn read_rule(request: LoadPolicy) -> Result<(Rule, Option<Vec<u8>>), Refusal> {
+pub(crate) fn read_rule(request: LoadPolicy) -> Result<(SteeringRule, Option<Vec<u8>>), Refusal> {
     let LoadPolicy { role, policy, parameters, wasm, .. } = request;
     check_name("a policy's name", &policy)?;
     // The server reads no file on a client's word.
-    if wasm.is_none() && PolicyChoice::is_path(&policy) {
+    if wasm.is_none() && PolicyRef::is_path(&policy) {
         return invalid(format!("{policy} is not bundled; send its content as `wasm`"));
     }
     if let Some(ttl) = parse_ttl(&policy).filter(|_| role == Role::Ttl && wasm.is_none()) {
         return match parameters.is_empty() {
-            true => Ok((Rule::Constant(ttl), None)),
+            true => Ok((SteeringRule::Constant(ttl), None)),
             false => invalid("a constant TTL takes no parameters"),
         };
     }
-    let mut choice = PolicyChoice { parameters, ..PolicyChoice::named(&policy) };
+    let mut choice = PolicyRef { parameters, ..PolicyRef::named(&policy) };
     if choice.parameters_json().len() > limits::PARAMETER_BYTES {
         return invalid(format!(
             "the parameters take more than {} KiB",
@@ -34,10 +34,13 @@ pub(crate) fn read_rule(request: LoadPolicy) -> Result<(Rule, Option<Vec<u8>>), 
         ));
     }
     if role == Role::Ttl {
-        choice.take_bounds().or_else(invalid)?;
+        choice.extract_ttl_bounds().or_else(invalid)?;
     }
     let wasm = wasm.map(|text| BASE64.decode(text.as_bytes())).transpose();
-    Ok((Rule::Policy(choice), wasm.or_else(|it| invalid(format!("`wasm` is not base64: {it}")))?))
+    Ok((
+        SteeringRule::Policy(choice),
+        wasm.or_else(|it| invalid(format!("`wasm` is not base64: {it}")))?,
+    ))
 }
 
 /// None unless a trial is asked for.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use windrose_config::Service;
+use windrose_model::Service;
 use windrose_policy::Role;
 use windrose_steer::{Decider, Mode, Score, Trial};
 
@@ -88,7 +88,7 @@ fn trial(trial: &Trial, candidate: PolicyStatus, service: &Service, role: Role) 
     let score = |score: &Score| {
         let mean_ttl = |sum, count| ratio(sum, count).filter(|_| role == Role::Ttl);
         let decisions = score.decisions();
-        let endpoints = service.endpoints.iter().enumerate().map(|(index, endpoint)| {
+        let endpoints = service.pool.endpoints.iter().enumerate().map(|(index, endpoint)| {
             let (address, (picks, ttls)) = (endpoint.address.to_string(), score.endpoint(index));
             EndpointScore {
                 address,

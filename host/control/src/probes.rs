@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
-use windrose_config::{Address, Check, Config, Endpoint, Gauge, Observers, Service};
+use windrose_config::Config;
+use windrose_model::{Address, Check, Endpoint, Observers, Service, SiteCheck};
 use windrose_probe::{Probe, Target, Trust};
 
 use crate::Control;
@@ -43,20 +44,26 @@ impl Probes {
             .iter()
             .map(|(brief, it)| ((&brief.target.address, &it.panel.name), &it.panel))
             .collect();
-        let of_endpoints = config.services.iter().flat_map(|service| {
-            let endpoints = service.endpoints.iter().filter(|it| !it.fallback);
+        let of_endpoints = config.model.services.iter().flat_map(|service| {
+            let endpoints = service.pool.endpoints.iter().filter(|it| !it.fallback);
             endpoints.flat_map(|it| {
-                service.checks.iter().map(move |check| (of_endpoint(it, check), check))
+                service.pool.checks.iter().map(move |check| (of_endpoint(it, check), check))
             })
         });
-        let of_spares = config.services.iter().flat_map(|service| {
+        let of_spares = config.model.services.iter().flat_map(|service| {
             service
+                .pool
                 .endpoints
                 .iter()
                 .flat_map(|it| of_spares(it, service).map(|(_, brief, check)| (brief, check)))
         });
-        let of_sites =
-            config.meters.iter().chain(&config.losses).map(|it| (of_gauge(it), &it.check));
+        let of_sites = config
+            .model
+            .settings
+            .meters
+            .iter()
+            .chain(&config.model.settings.losses)
+            .map(|it| (of_gauge(it), &it.check));
 
         let (mut probes, mut started) = (Self::default(), Vec::new());
         for (brief, check) in of_endpoints.chain(of_spares).chain(of_sites) {
@@ -111,7 +118,7 @@ impl Probes {
             .filter_map(|(index, brief, _)| Some((index, Arc::clone(&self.0.get(&brief)?.panel))))
     }
 
-    pub(crate) fn of_gauge(&self, gauge: &Gauge) -> Option<Arc<Panel>> {
+    pub(crate) fn of_gauge(&self, gauge: &SiteCheck) -> Option<Arc<Panel>> {
         self.0.get(&of_gauge(gauge)).map(|it| Arc::clone(&it.panel))
     }
 }
@@ -126,7 +133,8 @@ fn of_spares<'a>(
     service: &'a Service,
 ) -> impl Iterator<Item = (u8, Brief, &'a Arc<Check>)> {
     (0..).zip(&endpoint.spares).flat_map(move |(index, &spare)| {
-        let checks = service.checks.iter().filter(|it| it.method.protocol.is_timed());
+        let checks =
+            service.pool.checks.iter().filter(|it| it.method.protocol.measures_response_time());
         checks.map(move |check| {
             (
                 index,
@@ -141,7 +149,7 @@ fn of_spares<'a>(
     })
 }
 
-fn of_gauge(gauge: &Gauge) -> Brief {
+fn of_gauge(gauge: &SiteCheck) -> Brief {
     brief(&gauge.address, &gauge.check, gauge.observers.clone())
 }
 

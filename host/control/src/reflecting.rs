@@ -9,8 +9,9 @@ use windrose_answer::Snapshot;
 use windrose_clients::{Figure, Reach, latency_group};
 use windrose_config::Config;
 use windrose_dns::{RecordType, name};
+use windrose_model::FieldPath;
 use windrose_reflect::{Director, Finish, Mirror, Office, Referee, Sample, Staff};
-use windrose_source::{Place, Problems};
+use windrose_source::Problems;
 use windrose_zone::{Catalog, Found, target};
 
 use crate::Control;
@@ -25,7 +26,7 @@ pub(crate) fn equip(
     office: &Arc<Office>,
     earlier: Option<&Snapshot>,
 ) {
-    let Some(mut director) = Director::new(config, office) else { return };
+    let Some(mut director) = Director::new(&config.model, office) else { return };
     // Chains that are under way must not be sent home.
     let before =
         || earlier.iter().flat_map(|it| &it.director).flat_map(|it| it.posts.iter().flatten());
@@ -62,20 +63,20 @@ pub(crate) fn equip(
 
 /// The reflection zone would hide what a zone has there, or be hidden by a delegation.
 pub(crate) fn check(config: &Config, catalog: &Catalog, problems: &mut Problems) {
-    let Some(reflect) = &config.latency.reflect else { return };
-    let place = Place { file: &config.path, line: reflect.line };
+    let Some(reflect) = &config.model.settings.latency.reflect else { return };
+    let place = config.locate(&FieldPath::reflect());
     let is_taken = catalog.zone_of(&reflect.zone).is_some_and(|zone| {
         zone.get(&reflect.zone).is_some()
             || matches!(zone.find(&reflect.zone), Found::Delegation(_) | Found::Dname(_))
     });
-    if is_taken || config.zones.iter().any(|it| name::is_within(&it.name, &reflect.zone)) {
+    if is_taken || config.model.zones.iter().any(|it| name::is_within(&it.name, &reflect.zone)) {
         problems.error(
             place,
             format!("{} is in use, or delegated", reflect.zone),
             "name a subdomain that has no records or services",
         );
     }
-    if config.zones.iter().any(|it| it.is_signed) {
+    if config.model.zones.iter().any(|it| it.is_signed) {
         let message = "a reflected answer ends in a site's unsigned zone, so DNSSEC does not protect the names that are reflected";
         problems.warn(place, message, "measure by probes instead, where that matters");
     }
@@ -123,7 +124,15 @@ impl Control {
                 .chain(std::iter::from_fn(|| self.samples.pop()))
                 .collect();
             referee.gather(&self.office);
-            let window = current.deployment.config.latency.reflect.as_ref().map(|it| it.window);
+            let window = current
+                .deployment
+                .config
+                .model
+                .settings
+                .latency
+                .reflect
+                .as_ref()
+                .map(|it| it.window);
             for (site, sample) in samples {
                 let finish = window
                     .and_then(|window| referee.finish(&self.office, &site, sample, window, now));

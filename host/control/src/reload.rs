@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use windrose_config::{Config, Server};
+use windrose_config::Config;
+use windrose_model::{FieldPath, Server};
 use windrose_policy::Digest;
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 
 use crate::api::{Done, Summary};
 use crate::control::Current;
@@ -119,16 +120,19 @@ impl Control {
         });
         let (config, mut problems) = read.await??;
         let Some(config) = config else { return Err(Refusal::Files(problems)) };
-        let (place, fleet) =
-            (Place { file: &self.config_path, line: 0 }, self.fleet.get().map(|it| &it.settings));
-        if config.zones.is_empty()
-            && config.forward.is_none()
+        let (place, fleet) = (
+            SourceLocation { file: &self.config_path, line: 0 },
+            self.fleet.get().map(|it| &it.settings),
+        );
+        if config.model.zones.is_empty()
+            && config.model.settings.forward.is_none()
             && problems.errors == 0
-            && !self.current().await?.deployment.config.zones.is_empty()
+            && !self.current().await?.deployment.config.model.zones.is_empty()
         {
             problems.error(place, "there is no zone", "add [[zone]] with a name and a file");
         }
         for zone in config
+            .model
             .zones
             .iter()
             .filter(|it| !it.is_signed && self.safe.keyrings.load().contains_key(&it.name))
@@ -138,7 +142,7 @@ impl Control {
                 zone.name
             );
             problems.warn(
-                Place { file: &config.path, line: zone.line },
+                config.locate(&FieldPath::zone(&zone.name)),
                 message,
                 "set dnssec = true until that has left the caches",
             );
@@ -146,14 +150,17 @@ impl Control {
         // Their endpoints would all go down.
         if self.server.agents.is_none()
             && fleet.is_none()
-            && config.sites.iter().any(|site| !site.agents.is_empty())
+            && config.model.settings.sites.iter().any(|site| !site.agents.is_empty())
         {
             let message = "the server was started without `agents`, so no agent can link";
             problems.error(place, message, "restart it");
         }
-        for key in needing_restart(&self.server, &config.server)
-            .chain((fleet.is_some() && self.server.site != config.server.site).then_some("site"))
-            .chain((fleet != config.fleet.as_ref()).then_some("[fleet]"))
+        for key in needing_restart(&self.server, &config.model.settings.server)
+            .chain(
+                (fleet.is_some() && self.server.site != config.model.settings.server.site)
+                    .then_some("site"),
+            )
+            .chain((fleet != config.model.settings.fleet.as_ref()).then_some("[fleet]"))
         {
             problems.warn(
                 place,
@@ -194,7 +201,7 @@ impl Control {
                 return Err(Refusal::Files(problems));
             };
             let world = control.build_world(&plan.config, Arc::clone(&plan.geo), deployment)?;
-            for (service, (_, policies)) in plan.config.services.iter().zip(&plan.policies) {
+            for (service, (_, policies)) in plan.config.model.services.iter().zip(&plan.policies) {
                 if let Some(watched) = deployment.and_then(|it| it.get(&service.name)) {
                     control.modules.keep_replaced(&watched.service.policies(), policies);
                 }
@@ -211,14 +218,16 @@ impl Control {
         let (mut plan, world, drains, rollouts, problems) = prepared.await??;
         let summary = Summary::of(&plan.config, &plan.catalog);
         self.make_first_keys(&plan.config).await?;
-        plan.forward = self.configure_forwarder(plan.config.forward.as_ref()).await?;
+        plan.forward =
+            self.configure_forwarder(plan.config.model.settings.forward.as_ref()).await?;
         plan.hosts = self
             .find_hosts(&plan.config, earlier.as_ref().map(|it| &it.hosts), plan.forward.as_ref())
             .await;
         self.hub.admit(&plan.config);
         self.admin_tls.store(plan.admin_tls.clone());
-        let identity = self.fleet.get().map_or(&plan.config.server.nsid, |it| &it.broker.node);
-        self.loggers.configure(plan.config.logs.clone(), identity);
+        let identity =
+            self.fleet.get().map_or(&plan.config.model.settings.server.nsid, |it| &it.broker.node);
+        self.loggers.configure(plan.config.model.settings.logs.clone(), identity);
         let old_probes = earlier.as_ref().map(|it| &*it.probes);
         let probes = Probes::start(self, &plan.config, old_probes, &plan.trust).await;
         self.sign_zones_of(&plan.config).await?;

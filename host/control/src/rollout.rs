@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
-use windrose_config::Rule;
+use windrose_model::SteeringRule;
 use windrose_policy::{Digest, Role};
 use windrose_steer::Terms;
 
@@ -24,7 +24,7 @@ pub(crate) const BY_FLEET: &str = "(the fleet)";
 /// A rule, with the very module that it names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Version {
-    pub(crate) rule: Rule,
+    pub(crate) rule: SteeringRule,
     /// None for a constant, and for a bundled policy, which follows the release.
     pub(crate) module: Option<Digest>,
 }
@@ -33,7 +33,7 @@ impl Version {
     /// A module counts by its content, not by its name.
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         match (&self.rule, &other.rule) {
-            (Rule::Policy(a), Rule::Policy(b)) if self.module.is_some() => {
+            (SteeringRule::Policy(a), SteeringRule::Policy(b)) if self.module.is_some() => {
                 self.module == other.module
                     && (&a.parameters, a.min, a.max) == (&b.parameters, b.min, b.max)
             }

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use tokio::task::JoinSet;
-use windrose_config::{Secondary, Zone};
 use windrose_dns::Name;
 use windrose_history::Kind;
+use windrose_model::{Secondary, Zone};
 use windrose_probe::printable;
 use windrose_transfer::Primary;
 use windrose_zone::Timers;
@@ -114,7 +114,7 @@ impl Control {
         deployment: &'a Deployment,
     ) -> Vec<(&'a Name, &'a Secondary)> {
         let (now, mut due) = (Instant::now(), Vec::new());
-        for Zone { name, secondary, .. } in &deployment.config.zones {
+        for Zone { name, secondary, .. } in deployment.config.model.zones.iter() {
             let Some(settings) = secondary else { continue };
             self.transfers.with(name, settings, |progress| {
                 if deployment.snapshot.notices.take(name) {
@@ -268,7 +268,8 @@ impl Control {
         let (deployment, name) = (self.current().await?.deployment, name.clone());
         let built = self.blocking(move |control| {
             let config = &deployment.config;
-            let settings = config.zones.iter().find(|it| it.name == name && it.secondary.is_some());
+            let settings =
+                config.model.zones.iter().find(|it| it.name == name && it.secondary.is_some());
             let (settings, folder) =
                 (settings.context("it is no longer a secondary")?, &control.server.state_dir);
             let draft = text.map(|it| copies::draft(folder, &it)).transpose()?;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use data_encoding::{BASE64, HEXUPPER};
-use windrose_config::{Rule, Zone};
 use windrose_dns::{Name, name, unix_time};
 use windrose_history::Kind;
+use windrose_model::{SteeringRule, Zone};
 use windrose_probe::printable;
 use windrose_sign::{Generation, Key, Lineage, Phase, read_bind_key};
 
@@ -31,7 +31,7 @@ impl Control {
         let zones = match only {
             Some(name) => vec![current.zone(&name)?],
             None => {
-                let all = current.deployment.config.zones.iter();
+                let all = current.deployment.config.model.zones.iter();
                 all.filter(|it| it.is_signed || keys.0.contains_key(&it.name.to_string())).collect()
             }
         };
@@ -137,9 +137,11 @@ fn longest_ttl(deployment: &Deployment, apex: &Name) -> u32 {
     let zones =
         deployment.snapshot.catalog.zones().filter(|it| name::is_within(it.apex().name(), apex));
     let stored = zones.flat_map(|it| it.nodes()).flat_map(|it| it.sets()).map(|it| it.ttl);
-    let services = deployment.config.services.iter().filter(|it| name::is_within(&it.name, apex));
-    let steered =
-        services.map(|it| if let Rule::Constant(ttl) = it.rules[1] { ttl } else { POLICY_TTL });
+    let services =
+        deployment.config.model.services.iter().filter(|it| name::is_within(&it.name, apex));
+    let steered = services.map(|it| {
+        if let SteeringRule::Constant(ttl) = it.steering.rules[1] { ttl } else { POLICY_TTL }
+    });
     stored.chain(steered).max().unwrap_or(POLICY_TTL)
 }
 

@@ -19,11 +19,11 @@ impl Gauges {
     /// By the site's id, for the sites that have any.
     pub(crate) fn of_sites(config: &Config, probes: &Probes) -> HashMap<u32, Self> {
         let mut sites = HashMap::<_, Self>::new();
-        for meter in &config.meters {
+        for meter in &config.model.settings.meters {
             let panel = probes.of_gauge(meter).map(|it| (it, meter.check.scale));
             sites.entry(meter.site.id).or_default().meters.extend(panel);
         }
-        for loss in &config.losses {
+        for loss in &config.model.settings.losses {
             sites.entry(loss.site.id).or_default().loss = probes.of_gauge(loss);
         }
         sites

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use windrose_answer::Counters;
-use windrose_config::{Agent, Check, Site};
 use windrose_dns::name;
+use windrose_model::{Agent, Check, Site};
 use windrose_steer::{Standing, standings};
 
 use crate::api::{
@@ -31,7 +31,7 @@ impl Control {
         self.blocking(move |control| {
             let (now, Current { deployment, drains, .. }) = (control.board.now(), &current);
             let settings: HashMap<_, _> =
-                deployment.config.zones.iter().map(|it| (&*it.name, it)).collect();
+                deployment.config.model.zones.iter().map(|it| (&*it.name, it)).collect();
             let keyrings = control.safe.keyrings.load();
             let zones =
                 deployment.snapshot.catalog.zones().filter(|_| is_whole).map(|zone| ZoneStatus {
@@ -76,15 +76,21 @@ impl Control {
     }
 
     pub(crate) fn troubles(&self, deployment: &Deployment) -> Vec<String> {
-        let transfers = deployment.config.zones.iter().filter_map(|it| self.transfers.error(it));
+        let transfers =
+            deployment.config.model.zones.iter().filter_map(|it| self.transfers.error(it));
         let zones = self.unsigned_zones(&deployment.config).into_iter().chain(transfers);
         zones.chain(self.history.trouble()).chain(self.loggers.troubles()).collect()
     }
 
     /// Those that have agents or figures.
     pub(crate) fn sites(&self, deployment: &Deployment) -> Vec<SiteStatus> {
-        let sites =
-            deployment.config.sites.iter().map(|it| (it.id, self.site_status(deployment, it)));
+        let sites = deployment
+            .config
+            .model
+            .settings
+            .sites
+            .iter()
+            .map(|it| (it.id, self.site_status(deployment, it)));
         let is_told = |(id, it): &(u32, SiteStatus)| {
             !it.agents.is_empty() || deployment.gauges.contains_key(id) || it.reflecting.is_some()
         };
@@ -111,7 +117,7 @@ impl Control {
 }
 
 fn checks(watched: &Watched, endpoint: usize) -> Vec<CheckStatus> {
-    let panels = watched.figures.panels(endpoint).zip(&watched.service.config.checks);
+    let panels = watched.figures.panels(endpoint).zip(&watched.service.config.pool.checks);
     let opinions =
         panels.flat_map(|(panel, check)| panel.opinions().into_iter().map(move |it| (it, check)));
     let describe = |(opinion, check): (Opinion, &Arc<Check>)| CheckStatus {
@@ -134,7 +140,7 @@ fn service(watched: &Watched, current: &Current, now: u64) -> ServiceStatus {
     let standings = standings(config, &states);
     let outlook = watched.service.outlook.load();
     let endpoints =
-        config.endpoints.iter().zip(states).enumerate().map(|(index, (endpoint, state))| {
+        config.pool.endpoints.iter().zip(states).enumerate().map(|(index, (endpoint, state))| {
             let burden = outlook.endpoints.get(index).cloned().unwrap_or_default();
             EndpointStatus {
                 address: endpoint.address.to_string(),

@@ -11,7 +11,7 @@ use futures_lite::FutureExt;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use tokio::sync::{RwLock, RwLockReadGuard, SetOnce};
-use windrose_config::PublicKey;
+use windrose_model::PublicKey;
 use windrose_probe::Health;
 use windrose_process::{Estate, hand_over, tell_supervisor};
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use windrose_clients::{Figure, Reach, Request};
-use windrose_config::{Config, Observers};
+use windrose_config::Config;
+use windrose_model::Observers;
 use windrose_probe::{Finding, Survey, Surveyor};
 
 use crate::Control;
@@ -20,12 +21,14 @@ impl Control {
             sleep(ROUND).await;
             let Ok(current) = self.current().await else { continue };
             let (config, world) = (&current.deployment.config, &current.deployment.snapshot.world);
-            if !config.latency.active {
+            if !config.model.settings.latency.active {
                 continue;
             }
             // Up to a second's worth may be saved up.
-            let (rate, passed) =
-                (config.latency.rate, std::mem::replace(&mut last, Instant::now()).elapsed());
+            let (rate, passed) = (
+                config.model.settings.latency.rate,
+                std::mem::replace(&mut last, Instant::now()).elapsed(),
+            );
             tokens = f64::min(tokens + rate * passed.as_secs_f64(), rate.max(1.0));
             let fleet = self.fleet.get();
             let can_probe = |site: &str| {
@@ -49,7 +52,10 @@ impl Control {
             {
                 tokens -= 1.0;
                 self.surveys_ordered.fetch_add(1, Relaxed);
-                let (methods, refresh) = (config.latency.methods.clone(), config.latency.refresh);
+                let (methods, refresh) = (
+                    config.model.settings.latency.methods.clone(),
+                    config.model.settings.latency.refresh,
+                );
                 let order = Survey { address, is_listed, is_alone, methods, refresh };
                 for site in sites {
                     match fleet.filter(|_| !self.probes_from(config, &site)) {
@@ -92,7 +98,12 @@ impl Control {
 }
 
 fn is_home(config: &Config, site: &str) -> bool {
-    let home = config.server.site.as_deref();
+    let home = config.model.settings.server.site.as_deref();
     home == Some(site)
-        && config.sites.iter().any(|it| it.name == site && Observers::of_site(it, home).server)
+        && config
+            .model
+            .settings
+            .sites
+            .iter()
+            .any(|it| it.name == site && Observers::of_site(it, home).server)
 }

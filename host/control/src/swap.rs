@@ -182,7 +182,7 @@ impl Change<'_> {
             terms.mode,
             terms.max_faults
         );
-        let named = config.rules[role as usize]
+        let named = config.steering.rules[role as usize]
             .path()
             .filter(|it| self.upload.is_some() && it.ends_with(version.rule.name()));
         let warnings = named.map(|path| {

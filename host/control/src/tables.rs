@@ -53,26 +53,29 @@ impl Control {
         deployment: Option<&Deployment>,
     ) -> Result<Arc<World>> {
         let earlier = deployment.map(|it| &*it.snapshot.world);
-        let mut world = World::new(&config.clients, self.epoch_ms);
+        let mut world = World::new(&config.model.settings.clients, self.epoch_ms);
         world.geo.store(geo);
         let recent = earlier.and_then(|it| it.recent.clone());
         world.recent = Some(recent.unwrap_or_else(|| Arc::new(Recent::new(fastrand::u64(..)))));
-        let same_size = deployment.filter(|it| it.config.demand.groups == config.demand.groups);
+        let same_size = deployment.filter(|it| {
+            it.config.model.settings.demand.groups == config.model.settings.demand.groups
+        });
         let demands = same_size.and_then(|it| it.snapshot.world.demands.clone());
-        world.demands =
-            Some(demands.unwrap_or_else(|| {
-                Arc::new(Demands::new(config.demand.groups, fastrand::u64(..)))
-            }));
-        if config.services.iter().any(|it| it.has_spares()) {
+        world.demands = Some(demands.unwrap_or_else(|| {
+            Arc::new(Demands::new(config.model.settings.demand.groups, fastrand::u64(..)))
+        }));
+        if config.model.services.iter().any(|it| it.has_spares()) {
             world.confidences = Some(self.open_studio()?);
         }
-        if config.latency.active || config.latency.reflect.is_some() {
+        if config.model.settings.latency.active || config.model.settings.latency.reflect.is_some() {
             let latencies = self.latencies(config, earlier.and_then(World::latencies))?;
-            world.measure(latencies, &config.latency, &config.sites);
+            world.measure(latencies, &config.model.settings.latency, &config.model.settings.sites);
         }
         // One that nothing uses any more stays, in case a slip in the file is put right.
         world.persistence = earlier.and_then(|it| it.persistence.clone());
-        if world.persistence.is_none() && config.services.iter().any(|it| it.persist.is_some()) {
+        if world.persistence.is_none()
+            && config.model.services.iter().any(|it| it.steering.persist.is_some())
+        {
             let (table, now) = (
                 Persistence::new(self.server.persist_entries, fastrand::u64(..)),
                 world.seconds(self.board.now()),
@@ -91,8 +94,14 @@ impl Control {
         config: &Config,
         earlier: Option<&Arc<Latencies>>,
     ) -> Result<Arc<Latencies>> {
-        let (home, groups) = (config.server.site.as_deref(), config.latency.groups);
-        let probing = config.sites.iter().filter(|site| config.latency.measures(site, home));
+        let (home, groups) =
+            (config.model.settings.server.site.as_deref(), config.model.settings.latency.groups);
+        let probing = config
+            .model
+            .settings
+            .sites
+            .iter()
+            .filter(|site| config.model.settings.latency.measures(site, home));
         let sites: Vec<_> = probing.map(|site| site.name.clone()).collect();
         if let Some(same) = earlier.filter(|it| it.sites() == sites && it.capacity() == groups) {
             return Ok(Arc::clone(same));

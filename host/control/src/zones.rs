@@ -6,9 +6,10 @@ use std::path::Path;
 
 use data_encoding::HEXLOWER;
 use windrose_answer::Tier;
-use windrose_config::{Address, Config, Service, Subzone, Zone};
+use windrose_config::Config;
 use windrose_dns::{Name, RecordType, name};
-use windrose_source::{Files, Place, Problem, Problems, Severity};
+use windrose_model::{Address, FieldPath, Service, Subzone, Zone};
+use windrose_source::{Files, Problem, Problems, Severity};
 use windrose_steer::{families, has_aliases};
 use windrose_zone::{Catalog, Draft, Found, Overlay};
 
@@ -42,12 +43,12 @@ pub(crate) fn load(config: &Config, state_dir: Option<&Path>, problems: &mut Pro
         };
         problems.warnings -= problems.problems.extract_if(.., is_in_copy).count();
     }
-    for zone in &config.zones {
+    for zone in config.model.zones.iter() {
         let parent = name::parent(&zone.name).and_then(|it| catalog.zone_of(it)).filter(|parent| {
             let is_signed = |it: &Zone| it.is_signed && *it.name == *parent.apex().name();
             !parent.is_void()
                 && !matches!(parent.find(&zone.name), Found::Delegation(_))
-                && config.zones.iter().any(is_signed)
+                && config.model.zones.iter().any(is_signed)
         });
         if let Some(parent) = parent.map(|it| name::to_text(it.apex().name())) {
             let message = format!(
@@ -55,7 +56,7 @@ pub(crate) fn load(config: &Config, state_dir: Option<&Path>, problems: &mut Pro
                 zone.name
             );
             problems.warn(
-                Place { file: &config.path, line: zone.line },
+                config.locate(&FieldPath::zone(&zone.name)),
                 message,
                 format!("add its NS records to {parent}"),
             );
@@ -72,8 +73,7 @@ pub(crate) fn load_one(
     zone: &Zone,
     transfer: Option<&Path>,
 ) -> Result<windrose_zone::Zone, String> {
-    let (place, mut problems) =
-        (Place { file: &config.path, line: zone.line }, Problems::default());
+    let (place, mut problems) = (config.locate(&FieldPath::zone(&zone.name)), Problems::default());
     let read = |it: &Zone, problems: &mut Problems| match transfer {
         _ if it.name != zone.name => None,
         Some(path) => Draft::read(&zone.name, path, &Files::Disk, place, problems),
@@ -105,7 +105,7 @@ fn read(
     zone: &Zone,
     problems: &mut Problems,
 ) -> Option<Draft> {
-    let place = Place { file: &config.path, line: zone.line };
+    let place = config.locate(&FieldPath::zone(&zone.name));
     let state_dir = state_dir.filter(|_| zone.secondary.is_some());
     match (state_dir.and_then(|it| copies::read(it, zone, place, problems)), &zone.file) {
         (Some(copy), _) => Some(copy),
@@ -126,16 +126,18 @@ fn build(
         }
         Some((draft, Vec::new()))
     };
-    let zones = config.zones.iter().map(|zone| (&*zone.name, read(zone))).collect();
+    let zones = config.model.zones.iter().map(|zone| (&*zone.name, read(zone))).collect();
     let mut drafts = Drafts { config, zones, problems };
     let mut referred = Vec::new();
-    for (subzone, tier) in config.subzones.iter().filter_map(|it| Some((it, tier(config, it)?))) {
+    for (subzone, tier) in
+        config.model.settings.subzones.iter().filter_map(|it| Some((it, tier(config, it)?)))
+    {
         drafts.delegate(subzone, &tier);
-        if !config.server.is_among(&config.services[tier.servers]) {
+        if !config.model.settings.server.is_endpoint_of(&config.model.services[tier.servers]) {
             referred.push(&*subzone.name);
         }
     }
-    for (index, service) in (0..).zip(&config.services) {
+    for (index, service) in (0..).zip(&config.model.services) {
         drafts.lay(index, service);
     }
     let served =
@@ -144,13 +146,13 @@ fn build(
 }
 
 pub(crate) fn tier(config: &Config, subzone: &Subzone) -> Option<Tier> {
-    let servers = config.services.iter().position(|it| it.name == subzone.servers)?;
+    let servers = config.model.services.iter().position(|it| it.name == subzone.servers)?;
     let host = |address: &Address| {
         let label = format!("ns-{}", HEXLOWER.encode(&record(address)?.1));
         Some(Name::from_wire(&name::parse(label.as_bytes(), &subzone.name).ok()?))
     };
     let hosts: Option<_> =
-        config.services[servers].endpoints.iter().map(|it| host(&it.address)).collect();
+        config.model.services[servers].pool.endpoints.iter().map(|it| host(&it.address)).collect();
     Some(Tier { name: subzone.name.clone(), servers, hosts: hosts? })
 }
 
@@ -165,7 +167,8 @@ fn record(address: &Address) -> Option<(RecordType, Vec<u8>)> {
 impl<'a> Drafts<'a> {
     /// The parent lists every name server, for when none can be chosen.
     fn delegate(&mut self, subzone: &'a Subzone, tier: &Tier) {
-        let (place, apex) = (Place { file: &self.config.path, line: subzone.line }, &*subzone.name);
+        let (place, apex) =
+            (self.config.locate(&FieldPath::subzone(&subzone.name)), &*subzone.name);
         let Some((parent, _)) = holder(&mut self.zones, apex) else { return };
         if parent.has(apex) {
             return self.problems.error(
@@ -186,7 +189,7 @@ impl<'a> Drafts<'a> {
         own.insert(apex, (RecordType::SOA, TTL, &soa), place, self.problems);
         for draft in [parent, &mut own] {
             for (host, endpoint) in
-                tier.hosts.iter().zip(&self.config.services[tier.servers].endpoints)
+                tier.hosts.iter().zip(&self.config.model.services[tier.servers].pool.endpoints)
             {
                 draft.insert(apex, (RecordType::NS, TTL, host), place, self.problems);
                 record(&endpoint.address).iter().for_each(|(kind, data)| {
@@ -198,9 +201,10 @@ impl<'a> Drafts<'a> {
     }
 
     fn lay(&mut self, index: u32, service: &'a Service) {
-        let place = Place { file: &self.config.path, line: service.line };
-        let subzone_of =
-            |name| self.config.subzones.iter().find(|it| name::is_within(name, &it.name));
+        let place = self.config.locate(&FieldPath::service(&service.name));
+        let subzone_of = |name| {
+            self.config.model.settings.subzones.iter().find(|it| name::is_within(name, &it.name))
+        };
         if let Some(subzone) = subzone_of(&service.name) {
             let message =
                 format!("the service {} is inside the subzone {}", service.name, subzone.name);

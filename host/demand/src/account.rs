@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use windrose_clients::{Answer, Demands, scramble};
-use windrose_config::{Demand, Service};
+use windrose_model::{Demand, Service};
 use windrose_steer::{EndpointState, Outlook, Standing, salt, standings};
 
 use crate::endpoint::{Endpoint, Flow};
@@ -29,7 +29,8 @@ pub struct Account {
 
 impl Account {
     pub fn new(config: Arc<Service>, demands: Arc<Demands>, now_ms: u64) -> Self {
-        let (salt, endpoints) = (salt(&config), vec![Endpoint::default(); config.endpoints.len()]);
+        let (salt, endpoints) =
+            (salt(&config), vec![Endpoint::default(); config.pool.endpoints.len()]);
         Self {
             config,
             salt,
@@ -46,17 +47,18 @@ impl Account {
     pub fn reload(&mut self, config: &Arc<Service>, demands: &Arc<Demands>) {
         let before = std::mem::replace(&mut self.config, Arc::clone(config));
         (self.demands, self.has_news) = (Arc::clone(demands), true);
-        if before.has_endpoints_of(config) {
+        if before.has_same_endpoints(config) {
             return;
         }
         let moved: Vec<_> = before
+            .pool
             .endpoints
             .iter()
-            .map(|old| config.endpoints.iter().position(|it| it.is(old)))
+            .map(|old| config.pool.endpoints.iter().position(|it| it.is_same(old)))
             .collect();
         let earlier = std::mem::replace(
             &mut self.endpoints,
-            vec![Endpoint::default(); config.endpoints.len()],
+            vec![Endpoint::default(); config.pool.endpoints.len()],
         );
         for (endpoint, index) in earlier.into_iter().zip(&moved) {
             index.iter().for_each(|&index| self.endpoints[index] = endpoint.clone());
@@ -137,7 +139,7 @@ impl Account {
         self.has_news = false;
         self.forget(|group| group.has_left(now));
         for ((endpoint, config), state) in
-            self.endpoints.iter_mut().zip(&self.config.endpoints).zip(states)
+            self.endpoints.iter_mut().zip(&self.config.pool.endpoints).zip(states)
         {
             endpoint.measure(now, passed, config.capacity, state.utilisation, settings);
         }
@@ -154,7 +156,7 @@ impl Account {
             }
         }
         let is_accounted = !self.groups.is_empty();
-        let endpoints = self.endpoints.iter_mut().zip(flows).zip(&self.config.endpoints);
+        let endpoints = self.endpoints.iter_mut().zip(flows).zip(&self.config.pool.endpoints);
         let endpoints = endpoints
             .map(|((it, flow), config)| {
                 it.burden(passed, is_accounted.then_some(flow), config.capacity, settings)
@@ -202,11 +204,11 @@ impl Account {
     /// An endpoint that is new or out is taken to have had its share, or it would get every answer
     /// until it had caught up.
     fn level(&mut self, states: &[EndpointState]) {
-        let size = |it: &windrose_config::Endpoint| it.capacity.unwrap_or(it.weight.max(1).into());
+        let size = |it: &windrose_model::Endpoint| it.capacity.unwrap_or(it.weight.max(1).into());
         let mut members: Vec<_> = self
             .endpoints
             .iter_mut()
-            .zip(&self.config.endpoints)
+            .zip(&self.config.pool.endpoints)
             .zip(standings(&self.config, states))
             .collect();
         let (mut delivered, mut sizes) = (0.0, f64::MIN_POSITIVE);

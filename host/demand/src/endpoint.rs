@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use windrose_config::Demand;
+use windrose_model::Demand;
 use windrose_steer::Burden;
 
 use crate::{AVERAGING, fading};

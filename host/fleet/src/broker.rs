@@ -12,7 +12,7 @@ use async_nats::{Client, ConnectOptions, Event, jetstream};
 use futures_lite::StreamExt;
 use serde::Serialize;
 use tokio::time::timeout;
-use windrose_config::{self as config, Login};
+use windrose_model::{self as model, BrokerLogin};
 
 use crate::envelope::seal;
 use crate::{Delivery, Stream};
@@ -55,8 +55,8 @@ impl std::fmt::Display for Failure {
 
 impl Broker {
     /// Returns at once, and connects whenever it can.
-    pub async fn connect(settings: &config::Broker, replicas: Option<usize>) -> Result<Self> {
-        let config::Broker { urls, fleet, node, login, ca_file, certificate } = settings.clone();
+    pub async fn connect(settings: &model::Broker, replicas: Option<usize>) -> Result<Self> {
+        let model::Broker { urls, fleet, node, login, ca_file, certificate } = settings.clone();
         let troubles = Arc::default();
         let (noted, listed) = (Arc::clone(&troubles), urls.join(", "));
         let mut options = ConnectOptions::new()
@@ -83,8 +83,10 @@ impl Broker {
             });
         options = match login {
             None => options,
-            Some(Login::Password { user, password }) => options.user_and_password(user, password),
-            Some(Login::Credentials(text)) => options
+            Some(BrokerLogin::Password { user, password }) => {
+                options.user_and_password(user, password)
+            }
+            Some(BrokerLogin::Credentials(text)) => options
                 .credentials(&format!("{text}\n"))
                 .context("`credentials` does not name a NATS .creds file")?,
         };

@@ -113,8 +113,11 @@ fn subnet(key: &Key) -> Option<Vec<u8>> {
         IpAddr::V6(address) => (2, address.octets().to_vec()),
     };
     Some(
-        [&[0, family, network.prefix(), 0], &octets[..usize::from(network.prefix()).div_ceil(8)]]
-            .concat(),
+        [
+            &[0, family, network.prefix_len(), 0],
+            &octets[..usize::from(network.prefix_len()).div_ceil(8)],
+        ]
+        .concat(),
     )
 }
 

@@ -20,8 +20,8 @@ use tokio::sync::{mpsc, oneshot};
 pub use upstreams::UpstreamState;
 use windrose_answer::Board;
 use windrose_cache::{Counts, Front, Pending};
-use windrose_config::Forward;
 use windrose_log::Tap;
+use windrose_model::Forward;
 
 /// Misses that may wait for the thread. Further ones are dropped, and counted.
 const WAITING: usize = 8192;

@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::sync::mpsc;
 use windrose_cache::Pending;
-use windrose_config::Forward;
+use windrose_model::Forward;
 
 use crate::desk::News;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use windrose_config::parse_duration;
+use windrose_model::parse_duration;
 
 use crate::cells::{Names, unpack};
 use crate::store::find;

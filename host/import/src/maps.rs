@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use anyhow::Result;
-use windrose_config::Network;
+use windrose_model::Network;
 
 use crate::syntax::{self, Value};
 use crate::{Notes, list, quote};
@@ -114,11 +114,15 @@ impl Maps {
     /// Networks for which every map has the same list share a number.
     fn number_networks(&mut self) {
         let networks = self.by_name.values().flat_map(|it| it.nets.keys());
-        let networks = BTreeMap::from_iter(networks.map(|&it| ((it.address(), it.prefix()), it)));
+        let networks =
+            BTreeMap::from_iter(networks.map(|&it| ((it.address(), it.prefix_len()), it)));
         let mut numbers = HashMap::new();
         for network in networks.into_values() {
             let closest = |map: &Map| {
-                (0..=network.prefix()).rev().find_map(|it| map.nets.get(&network.cut(it))).cloned()
+                (0..=network.prefix_len())
+                    .rev()
+                    .find_map(|it| map.nets.get(&network.truncate(it)))
+                    .cloned()
             };
             let (lists, next) =
                 (Vec::from_iter(self.by_name.values().map(closest)), numbers.len() as u32);

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use windrose_config::{Method, Timing};
+use windrose_model::{CheckMethod, CheckTiming};
 use windrose_page::{Errand, Fetched};
 use windrose_probe::{Finding, Health, Survey};
 use windrose_reflect::{Brief, Sample};
@@ -39,8 +39,8 @@ pub enum Order {
 pub struct Watch {
     pub id: u64,
     pub address: String,
-    pub method: Method,
-    pub timing: Timing,
+    pub method: CheckMethod,
+    pub timing: CheckTiming,
 }
 
 /// From the agent. An empty one is its heartbeat. It names no site: that follows from its key.

@@ -18,7 +18,7 @@ use rustls::{
 };
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
-use windrose_config::PublicKey;
+use windrose_model::PublicKey;
 
 use crate::Identity;
 

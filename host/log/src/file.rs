@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use windrose_config::LogFile;
+use windrose_model::LogFile;
 
 use crate::writer::Sink;
 

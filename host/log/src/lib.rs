@@ -21,7 +21,7 @@ pub use dnstap::read_dnstap;
 pub use exchange::Exchange;
 use serde::Serialize;
 pub use tap::Tap;
-use windrose_config::{Logs, Outlet};
+use windrose_model::{LogOutput, Logs};
 
 use crate::file::Framing;
 use crate::writer::{Log, Settings};
@@ -86,10 +86,10 @@ impl Loggers {
         let all = [
             queries.map(|it| Settings {
                 has_addresses: it.has_addresses,
-                ..settings(Outlet::File(it.file), it.share)
+                ..settings(LogOutput::File(it.file), it.share)
             }),
-            dnstap.map(|it| settings(it.outlet, it.share)),
-            Some(settings(Outlet::File(audit), 0.0)),
+            dnstap.map(|it| settings(it.output, it.share)),
+            Some(settings(LogOutput::File(audit), 0.0)),
         ];
         self.logs.iter().zip(all).for_each(|(log, settings)| log.configure(settings));
     }

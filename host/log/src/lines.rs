@@ -7,8 +7,8 @@ use hickory_proto::rr::RecordType;
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use serde::Serialize;
 use windrose_clients::{Client, group_network, latency_group};
-use windrose_config::Network;
 use windrose_dns::{NameBuf, Query, name};
+use windrose_model::Network;
 
 use crate::Exchange;
 
@@ -49,10 +49,10 @@ pub(crate) fn write(time: Duration, exchange: &Exchange, has_addresses: bool, ou
     let query = Query::decode(exchange.query, &mut name).filter(|it| it.record_type.0 != 0);
     let subnet = query.as_ref().and_then(|it| it.edns?.subnet).map(|it| {
         let group = group_network(Client::in_subnet(it.address()).group());
-        Network::new(it.address(), it.prefix()).cut(if has_addresses {
+        Network::new(it.address(), it.prefix()).truncate(if has_addresses {
             128
         } else {
-            group.prefix()
+            group.prefix_len()
         })
     });
     let mut line = Line {

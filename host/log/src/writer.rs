@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use windrose_config::Outlet;
+use windrose_model::LogOutput;
 
 use crate::file::{Framing, RotatingFile};
 use crate::socket::FrameSocket;
@@ -20,7 +20,7 @@ const RETRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
-    pub(crate) outlet: Outlet,
+    pub(crate) outlet: LogOutput,
     pub(crate) share: f64,
     pub(crate) has_addresses: bool,
     pub(crate) identity: String,
@@ -137,7 +137,7 @@ impl Log {
     }
 
     /// A trouble is logged when it begins and when it ends.
-    fn note(&self, outlet: &Outlet, result: io::Result<()>) {
+    fn note(&self, outlet: &LogOutput, result: io::Result<()>) {
         let trouble = result.err().map(|error| {
             format!("the {} log loses entries: cannot write to {outlet}: {error}", self.name)
         });
@@ -149,10 +149,10 @@ impl Log {
     }
 }
 
-fn sink(outlet: &Outlet, framing: Framing) -> Box<dyn Sink> {
+fn sink(outlet: &LogOutput, framing: Framing) -> Box<dyn Sink> {
     match outlet.clone() {
-        Outlet::File(settings) => Box::new(RotatingFile::new(settings, framing)),
-        Outlet::Unix(path) => Box::new(FrameSocket::unix(path)),
-        Outlet::Tcp(address) => Box::new(FrameSocket::tcp(address)),
+        LogOutput::File(settings) => Box::new(RotatingFile::new(settings, framing)),
+        LogOutput::Unix(path) => Box::new(FrameSocket::unix(path)),
+        LogOutput::Tcp(address) => Box::new(FrameSocket::tcp(address)),
     }
 }

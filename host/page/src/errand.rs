@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout_at;
-use windrose_config::Tls;
+use windrose_model::TlsOptions;
 use windrose_probe::Trust;
 
 use crate::fetch::fetch;
@@ -40,7 +40,7 @@ pub struct Host {
     pub question: Option<String>,
     /// The addresses and host names that the answer may be.
     pub endpoints: Vec<String>,
-    pub tls: Tls,
+    pub tls: TlsOptions,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use wasmtime::StoreContextMut;
 use windrose_clients::{Client, World};
-use windrose_config::ClientRule;
+use windrose_model::ClientRule;
 
 use crate::*;
 

@@ -13,7 +13,7 @@ use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
-use windrose_config::{Address, Http, Method, Protocol};
+use windrose_model::{Address, CheckMethod, HttpCheck, Protocol};
 
 use crate::counter::Counter;
 use crate::{dns, http, icmp, machine, prometheus, snmp, text};
@@ -22,7 +22,7 @@ use crate::{dns, http, icmp, machine, prometheus, snmp, text};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub address: Address,
-    pub method: Arc<Method>,
+    pub method: Arc<CheckMethod>,
 }
 
 pub(crate) enum Failure {
@@ -75,7 +75,7 @@ impl Target {
         let result = tokio::time::timeout(timeout, exchange).await;
         let result = result.map_err(|_| format!("no answer within {timeout:?}"))?;
         let value = result.map_err(|_| "the reply is malformed".to_owned())??;
-        Ok(if self.method.protocol.is_timed() {
+        Ok(if self.method.protocol.measures_response_time() {
             Reading::Time(started.elapsed())
         } else {
             Reading::Value(value)
@@ -147,7 +147,7 @@ impl Target {
 
     async fn get<T, F: Future<Output = Result<T, String>>>(
         &self,
-        request: &Http,
+        request: &HttpCheck,
         tls: Option<&Arc<ClientConfig>>,
         read: impl FnOnce(Incoming) -> F,
     ) -> Result<T, Failure> {

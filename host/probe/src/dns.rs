@@ -6,12 +6,12 @@ use std::net::SocketAddr;
 use hickory_proto::op::{Edns, Message, MessageType, Query, ResponseCode};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
-use windrose_config::{Dns, Network};
+use windrose_model::{DnsCheck, Network};
 
 use crate::attempt::{Failure, udp_to};
 
 /// The reply must be NOERROR, and hold an answer unless it is truncated.
-pub(crate) async fn check(server: SocketAddr, check: &Dns) -> Result<(), Failure> {
+pub(crate) async fn check(server: SocketAddr, check: &DnsCheck) -> Result<(), Failure> {
     let name = Name::from_ascii(format!("{}.", check.name.trim_end_matches('.')));
     let name = name.map_err(|error| format!("{} cannot be asked for: {error}", check.name))?;
     let reply = ask(server, name, check.record_type.into(), Asking::ToRecurse).await;
@@ -50,7 +50,7 @@ pub async fn ask(
         let (own, mut edns) = (Network::new(socket.local_addr()?.ip(), 128), Edns::new());
         edns.options_mut().insert(EdnsOption::Subnet(ClientSubnet::new(
             own.address(),
-            own.prefix(),
+            own.prefix_len(),
             0,
         )));
         query.set_edns(edns);

@@ -9,7 +9,7 @@ use hyper::header::{CONNECTION, HOST, USER_AGENT};
 use hyper::{Request, client::conn::http1};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use windrose_config::Http;
+use windrose_model::HttpCheck;
 
 /// How far into a body `expect` is looked for.
 const BODY_BYTES: usize = 1 << 20;
@@ -18,7 +18,7 @@ const HEADER_BYTES: usize = 64 << 10;
 /// `read` judges the body of a response whose status passes.
 pub(crate) async fn get<T, F: Future<Output = Result<T, String>>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    check: &Http,
+    check: &HttpCheck,
     host: &str,
     read: impl FnOnce(Incoming) -> F,
 ) -> Result<T, String> {

@@ -2,7 +2,7 @@
 
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use windrose_config::Series;
+use windrose_model::SeriesSelector;
 
 use crate::http::describe;
 
@@ -10,7 +10,7 @@ const PAGE_BYTES: usize = 16 << 20;
 const LINE_BYTES: usize = 64 << 10;
 
 /// The sum of the samples that match.
-pub(crate) async fn sum(series: &Series, mut body: Incoming) -> Result<f64, String> {
+pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f64, String> {
     let (mut line, mut read, mut sum) = (Vec::new(), 0, None);
     let mut add = |line: &[u8]| {
         let text = line.starts_with(series.name.as_bytes()).then(|| String::from_utf8_lossy(line));
@@ -46,7 +46,7 @@ pub(crate) async fn sum(series: &Series, mut body: Incoming) -> Result<f64, Stri
 }
 
 /// The value of a line of the text format, if it is a sample of the series.
-fn sample(series: &Series, line: &str) -> Option<f64> {
+fn sample(series: &SeriesSelector, line: &str) -> Option<f64> {
     let after_name =
         line.strip_prefix(&series.name).filter(|it| it.starts_with(['{', ' ', '\t']))?;
     let (mut rest, mut labels) = (after_name.trim_start(), Vec::new());
@@ -84,7 +84,7 @@ mod tests {
     #[test]
     fn only_samples_with_the_name_and_labels_count() {
         let labels = vec![("path".into(), "a\"},\n".into())];
-        let series = Series { name: "up".into(), labels, rate: false };
+        let series = SeriesSelector { name: "up".into(), labels, rate: false };
         let value = |line| sample(&series, line);
         assert_eq!(value(r#"up{x="1",path="a\"},\n",} 1.5e3 1700000000"#), Some(1500.0));
         assert_eq!(value(r#"up { path = "a\"},\n" } +Inf"#), Some(f64::INFINITY));

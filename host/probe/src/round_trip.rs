@@ -9,7 +9,7 @@ use hickory_proto::rr::{Name, RecordType};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use tokio::io::Interest;
 use windrose_clients::Reach;
-use windrose_config::LatencyMethod;
+use windrose_model::LatencyMethod;
 
 use crate::attempt::udp_to;
 use crate::dns;

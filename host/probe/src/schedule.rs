@@ -8,7 +8,7 @@ use rustls::ClientConfig;
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use windrose_config::Timing;
+use windrose_model::CheckTiming;
 
 use crate::attempt::{Failure, Memory, Reading};
 use crate::{Health, Target, Trust, printable};
@@ -34,7 +34,7 @@ pub struct Probe {
 
 struct Task<F> {
     target: Target,
-    timing: Timing,
+    timing: CheckTiming,
     tls: Option<Arc<ClientConfig>>,
     sockets: Arc<[Semaphore; 2]>,
     health: Latest,
@@ -52,7 +52,7 @@ impl Prober {
     pub fn start(
         &self,
         target: Target,
-        timing: Timing,
+        timing: CheckTiming,
         trust: &Trust,
         inherited: Option<Health>,
         changed: impl Fn(&Health) + Send + Sync + 'static,
@@ -83,8 +83,8 @@ impl Drop for Probe {
 
 impl<F: Fn(&Health)> Task<F> {
     async fn run(self) {
-        let Timing { interval, jitter, rise, fall } = self.timing;
-        let shelf_life = self.timing.shelf_life(&self.target.method);
+        let CheckTiming { interval, jitter, rise, fall } = self.timing;
+        let shelf_life = self.timing.max_result_age(&self.target.method);
         let (mut due, mut stale_at) = (Instant::now(), None);
         let (mut passed, mut memory) = (false, Memory::default());
         loop {
@@ -141,7 +141,7 @@ impl<F: Fn(&Health)> Task<F> {
 
 #[cfg(test)]
 mod tests {
-    use windrose_config::{Address, Method, Protocol};
+    use windrose_model::{Address, CheckMethod, Protocol};
 
     use super::*;
 
@@ -149,10 +149,14 @@ mod tests {
     async fn a_result_that_is_not_renewed_counts_as_down() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, interval) = (listener.local_addr().unwrap(), Duration::from_millis(200));
-        let method =
-            Method { port: address.port(), timeout: interval, protocol: Protocol::Tcp, tls: None };
+        let method = CheckMethod {
+            port: address.port(),
+            timeout: interval,
+            protocol: Protocol::Tcp,
+            tls: None,
+        };
         let target = Target { address: Address::Ip(address.ip()), method: Arc::new(method) };
-        let timing = Timing { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
+        let timing = CheckTiming { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
         let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
         let prober = Prober::new(1);
         let _probe = prober.start(target, timing, &Trust::default(), None, move |now| {

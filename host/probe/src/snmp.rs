@@ -6,7 +6,7 @@ use std::time::Instant;
 pub(crate) use snmp2::AsyncSession as Session;
 use snmp2::v3::{Auth, AuthProtocol, Cipher, Security};
 use snmp2::{Error, Oid, Value};
-use windrose_config::{Snmp, SnmpAccess, SnmpAuth, SnmpPrivacy};
+use windrose_model::{SnmpAccess, SnmpAuth, SnmpCheck, SnmpPrivacy};
 
 use crate::attempt::Failure;
 use crate::counter::Counter;
@@ -17,7 +17,7 @@ const SYS_UP_TIME: [u64; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];
 /// version 3 hashes megabytes, but a late reply would put an old one out of step.
 pub(crate) async fn read(
     address: SocketAddr,
-    check: &Snmp,
+    check: &SnmpCheck,
     kept: &mut Option<Box<Session>>,
     counter: &mut Counter,
 ) -> Result<Option<f64>, Failure> {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use windrose_clients::{Reach, is_public, latency_group};
-use windrose_config::LatencyMethod;
+use windrose_model::LatencyMethod;
 
 use crate::round_trip::{self, RoundTrip};
 

@@ -2,7 +2,7 @@
 
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Take};
 use tokio::net::TcpStream;
-use windrose_config::Ftp;
+use windrose_model::FtpCheck;
 
 /// All that is read in one attempt.
 const REPLY_BYTES: u64 = 64 << 10;
@@ -66,7 +66,7 @@ impl Lines {
     }
 }
 
-pub(crate) async fn ftp(stream: TcpStream, check: &Ftp) -> Result<(), String> {
+pub(crate) async fn ftp(stream: TcpStream, check: &FtpCheck) -> Result<(), String> {
     let mut lines = Lines::new(stream);
     lines.ftp_reply(&['2']).await?;
     if let Some((user, password)) = &check.login

@@ -8,7 +8,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
-use windrose_config::Tls;
+use windrose_model::TlsOptions;
 
 /// TLS settings by the PEM file that they trust, none standing for the system's roots.
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct Trust(HashMap<Option<Vec<u8>>, Arc<ClientConfig>>);
 
 impl Trust {
     /// Prepares for a check. An error says what is wrong with its `ca_file`.
-    pub fn admit(&mut self, tls: &Tls) -> Result<(), String> {
+    pub fn admit(&mut self, tls: &TlsOptions) -> Result<(), String> {
         let pem = tls.ca_file.as_ref().map(|(_, pem)| pem.clone());
         if self.0.contains_key(&pem) {
             return Ok(());
@@ -49,7 +49,7 @@ impl Trust {
     }
 
     /// None unless it has been admitted.
-    pub fn config(&self, tls: &Tls) -> Option<Arc<ClientConfig>> {
+    pub fn config(&self, tls: &TlsOptions) -> Option<Arc<ClientConfig>> {
         self.0.get(&tls.ca_file.as_ref().map(|(_, pem)| pem.clone())).cloned()
     }
 }

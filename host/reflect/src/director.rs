@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crossbeam_queue::ArrayQueue;
 use siphasher::sip128::SipHasher24;
 use windrose_clients::{Table, World, join, latency_group, split};
-use windrose_config::{Address, Config, Observers};
 use windrose_dns::Name;
+use windrose_model::{Address, Model, Observers};
 
 use crate::token::{Key, hash};
 use crate::{Brief, Desk, LIFETIME, Label, Token};
@@ -120,17 +120,18 @@ impl Office {
 
 impl Director {
     /// None unless reflection is on. It knows no service yet.
-    pub fn new(config: &Config, office: &Arc<Office>) -> Option<Self> {
-        let (settings, home) = (config.latency.reflect.as_ref()?, config.server.site.as_deref());
-        let endpoints = config.services.iter().flat_map(|it| &it.endpoints);
+    pub fn new(model: &Model, office: &Arc<Office>) -> Option<Self> {
+        let (settings, home) =
+            (model.settings.latency.reflect.as_ref()?, model.settings.server.site.as_deref());
+        let endpoints = model.services.iter().flat_map(|it| &it.pool.endpoints);
         let addresses: BTreeSet<_> = endpoints
             .filter_map(|it| match it.address {
                 Address::Ip(IpAddr::V6(address)) => Some(address),
                 _ => None,
             })
             .collect();
-        let mut posts: Vec<_> = config.sites.iter().map(|_| None).collect();
-        for site in &config.sites {
+        let mut posts: Vec<_> = model.settings.sites.iter().map(|_| None).collect();
+        for site in &model.settings.sites {
             let Some((reflector, zone)) = site.reflector.zip(settings.zone_of(site)) else {
                 continue;
             };
@@ -140,7 +141,8 @@ impl Director {
                 _ => Staff::Agent,
             };
             let key = SipHasher24::new_with_key(&office.secret).hash(&zone).as_bytes();
-            let collector = site.collector.filter(|_| settings.refers && staff == Staff::Agent);
+            let collector =
+                site.collector.filter(|_| settings.uses_referral && staff == Staff::Agent);
             let brief = Arc::new(Brief {
                 zone: zone.to_string(),
                 key,

@@ -8,8 +8,8 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use windrose_answer::{Board, Responder};
-use windrose_config::Io;
 use windrose_log::Tap;
+use windrose_model::IoBackend;
 
 use crate::connections::Connections;
 use crate::core::{Core, Leaving};
@@ -22,7 +22,7 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 
 #[derive(Clone, Copy)]
 pub struct Options {
-    pub io: Io,
+    pub io: IoBackend,
     /// For all cores together.
     pub tcp_connections: usize,
     pub tcp_idle_timeout: Duration,
@@ -72,14 +72,15 @@ impl Cores {
             cores.threads.push(builder.spawn(|| plan.run())?);
             match reported.recv().map_err(|_| io::Error::other("a core failed to start"))? {
                 Ok(on_uring) => cores.on_uring &= on_uring,
-                Err(cause) if options.io == Io::Uring => {
+                Err(cause) if options.io == IoBackend::Uring => {
                     let fix = "allow it, or remove `io` from [server]";
                     return Err(io::Error::other(format!(
                         "io_uring is unavailable: {cause}; {fix}"
                     )));
                 }
                 Err(cause) => {
-                    (unavailable, options.io, cores.on_uring) = (Some(cause), Io::Threads, false)
+                    (unavailable, options.io, cores.on_uring) =
+                        (Some(cause), IoBackend::Threads, false)
                 }
             }
         }
@@ -123,7 +124,7 @@ impl Plan {
             let _ = set.set(cpu).and_then(|()| sched_setaffinity(THIS_THREAD, &set));
         }
         let outcome = match self.options.io {
-            Io::Threads => Ok(false),
+            IoBackend::Threads => Ok(false),
             #[cfg(feature = "io-uring")]
             _ => match crate::reactor::Uring::new() {
                 Ok(reactor) => return self.serve(&reactor, Ok(true)),

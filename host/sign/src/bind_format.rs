@@ -1,8 +1,8 @@
 //! Reads a key from the two files that `dnssec-keygen` writes.
 
 use data_encoding::BASE64;
-use windrose_config::Algorithm;
 use windrose_dns::Name;
+use windrose_model::DnssecAlgorithm;
 
 use crate::Key;
 use crate::key::ZONE_KEY;
@@ -29,7 +29,7 @@ pub fn read_bind_key(public: &str, private: &str) -> Result<(Name, Key), String>
     if flags & (ZONE_KEY | REVOKED) != ZONE_KEY {
         return Err("it is revoked, or is no zone key".into());
     }
-    let algorithm = Algorithm::ALL.into_iter().find(|&it| number.parse() == Ok(it as u8));
+    let algorithm = DnssecAlgorithm::ALL.into_iter().find(|&it| number.parse() == Ok(it as u8));
     let algorithm = algorithm.ok_or_else(|| {
         format!("it has algorithm {number:.8}; roll the zone to 13 (ECDSAP256SHA256) or 15 (ED25519) first")
     })?;

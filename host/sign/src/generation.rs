@@ -129,12 +129,12 @@ impl Lineage {
 
 #[cfg(test)]
 mod tests {
-    use windrose_config::Algorithm;
+    use windrose_model::DnssecAlgorithm;
 
     use super::*;
 
     fn add(lineage: &mut Lineage, now: u64) -> u16 {
-        let key = || vec![Key::generate(Algorithm::Ed25519).unwrap()];
+        let key = || vec![Key::generate(DnssecAlgorithm::Ed25519).unwrap()];
         std::iter::repeat_with(|| lineage.add(key(), 100, now)).flatten().next().unwrap()
     }
 

@@ -6,7 +6,7 @@ use ring::signature::{
     ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
 };
 use serde::{Deserialize, Serialize};
-use windrose_config::Algorithm;
+use windrose_model::DnssecAlgorithm;
 
 /// RFC 4034 §2.1.1.
 pub(crate) const ZONE_KEY: u16 = 256;
@@ -19,7 +19,7 @@ pub(crate) type Signature = [u8; 64];
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Key {
-    pub algorithm: Algorithm,
+    pub algorithm: DnssecAlgorithm,
     pub(crate) flags: u16,
     /// As in its DNSKEY record.
     #[serde(with = "serde_bytes")]
@@ -35,15 +35,15 @@ pub(crate) enum Pair {
 
 impl Key {
     /// Makes one that signs everything. None if the system has no randomness.
-    pub fn generate(algorithm: Algorithm) -> Option<Self> {
+    pub fn generate(algorithm: DnssecAlgorithm) -> Option<Self> {
         let random = SystemRandom::new();
         let (public, private) = match algorithm {
-            Algorithm::EcdsaP256 => {
+            DnssecAlgorithm::EcdsaP256 => {
                 let document = EcdsaKeyPair::generate_pkcs8(&P256, &random).ok()?;
                 let pair = EcdsaKeyPair::from_pkcs8(&P256, document.as_ref(), &random).ok()?;
                 (pair.public_key().as_ref()[1..].into(), document.as_ref().get(SCALAR)?.into())
             }
-            Algorithm::Ed25519 => {
+            DnssecAlgorithm::Ed25519 => {
                 let mut seed = vec![0; 32];
                 random.fill(&mut seed).ok()?;
                 (
@@ -82,12 +82,12 @@ impl Key {
     /// None if its two halves do not belong together.
     pub(crate) fn pair(&self) -> Option<Pair> {
         match self.algorithm {
-            Algorithm::EcdsaP256 => {
+            DnssecAlgorithm::EcdsaP256 => {
                 let (point, random) = ([&[4], &self.public[..]].concat(), SystemRandom::new());
                 EcdsaKeyPair::from_private_key_and_public_key(&P256, &self.private, &point, &random)
                     .map(Pair::Ecdsa)
             }
-            Algorithm::Ed25519 => {
+            DnssecAlgorithm::Ed25519 => {
                 Ed25519KeyPair::from_seed_and_public_key(&self.private, &self.public)
                     .map(Pair::Ed25519)
             }

@@ -1,8 +1,8 @@
 //! Signs and checks the messages of one exchange with a shared key (RFC 8945).
 
 use ring::hmac;
-use windrose_config::{Hmac, TsigKey};
 use windrose_dns::{CLASS_ANY, Message, RecordType, Section, append_additional, name};
+use windrose_model::{TsigAlgorithm, TsigKey};
 
 /// How many seconds two clocks may be apart.
 const FUDGE: u16 = 300;
@@ -108,10 +108,10 @@ impl<'a> Tsig<'a> {
 
     fn hmac(&self) -> hmac::Key {
         let algorithm = match self.key.algorithm {
-            Hmac::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
-            Hmac::Sha256 => hmac::HMAC_SHA256,
-            Hmac::Sha384 => hmac::HMAC_SHA384,
-            Hmac::Sha512 => hmac::HMAC_SHA512,
+            TsigAlgorithm::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
+            TsigAlgorithm::Sha256 => hmac::HMAC_SHA256,
+            TsigAlgorithm::Sha384 => hmac::HMAC_SHA384,
+            TsigAlgorithm::Sha512 => hmac::HMAC_SHA512,
         };
         hmac::Key::new(algorithm, &self.key.secret.0)
     }

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use windrose_config::{self as config, AllDown, Endpoint, Rule, parse_name};
+use windrose_model::{self as model, Endpoint, SteeringRule, parse_name};
 use windrose_policy::{Audition, Binding, Module, Role, Runtime, bundled, limits};
-use windrose_source::{nearest, read_bytes};
+use windrose_source::{closest_match, read_bytes};
 use windrose_steer::{Decider, Policies, audition, settings};
 
 /// Compiles each module once.
@@ -29,7 +29,7 @@ impl<'a> Cast<'a> {
 
     pub(crate) fn bind_both(
         &mut self,
-        service: &config::Service,
+        service: &model::Service,
         cores: usize,
     ) -> Result<Policies, String> {
         let [select, ttl] = Role::ALL.map(|role| self.bind(service, role, cores));
@@ -38,13 +38,13 @@ impl<'a> Cast<'a> {
 
     pub(crate) fn bind(
         &mut self,
-        service: &config::Service,
+        service: &model::Service,
         role: Role,
         cores: usize,
     ) -> Result<Decider, String> {
-        let choice = match &service.rules[role as usize] {
-            Rule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
-            Rule::Policy(choice) => choice,
+        let choice = match &service.steering.rules[role as usize] {
+            SteeringRule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+            SteeringRule::Policy(choice) => choice,
         };
         let unfit =
             |name: &str, cause: &dyn std::fmt::Display| format!("{name} cannot be used: {cause}");
@@ -55,7 +55,8 @@ impl<'a> Cast<'a> {
         let (name, module) = self.modules[&choice.name].clone();
         // An earlier runner may have taken one of the spare instances.
         module.restock().map_err(|it| unfit(&name, &it))?;
-        let settings = settings(service, choice, &service.rules[Role::Ttl as usize], cores);
+        let settings =
+            settings(service, choice, &service.steering.rules[Role::Ttl as usize], cores);
         let binding = Binding::new(module, role, name.clone(), settings, None)
             .map_err(|it| unfit(&name, &it))?;
         audition(&mut Audition::default(), service, &binding).map_err(|it| unfit(&name, &it))?;
@@ -64,11 +65,12 @@ impl<'a> Cast<'a> {
 
     fn compile(&self, name: &str) -> Result<Arc<Module>, String> {
         let read = || {
-            read_bytes(&config::resolve(&self.base, name), limits::MODULE_BYTES).map_err(|error| {
-                let near = nearest(name, bundled::ALL.iter().map(|it| it.name))
-                    .map(|it| format!("; did you mean {it}?"));
-                format!("it is not bundled, nor a file: {error}{}", near.unwrap_or_default())
-            })
+            read_bytes(&windrose_config::resolve_path(&self.base, name), limits::MODULE_BYTES)
+                .map_err(|error| {
+                    let near = closest_match(name, bundled::ALL.iter().map(|it| it.name))
+                        .map(|it| format!("; did you mean {it}?"));
+                    format!("it is not bundled, nor a file: {error}{}", near.unwrap_or_default())
+                })
         };
         let wasm = bundled::find(name).map_or_else(read, |it| Ok(it.wasm.into()))?;
         self.runtime.compile(&wasm).map_err(|it| it.to_string())
@@ -77,28 +79,19 @@ impl<'a> Cast<'a> {
 
 /// A service of a simulator. `edit` is given each endpoint with its index.
 pub(crate) fn made_up_service(
-    rules: &[Rule; 2],
+    rules: &[SteeringRule; 2],
     count: usize,
     edit: impl Fn(usize, &mut Endpoint),
-) -> Result<Arc<config::Service>, String> {
+) -> Result<Arc<model::Service>, String> {
     let endpoint = |index: usize| {
-        let mut endpoint = Endpoint::new(config::Address::Ip(
+        let mut endpoint = Endpoint::new(model::Address::Ip(
             [198, 18, ((index + 1) >> 8) as u8, (index + 1) as u8].into(),
         ));
         edit(index, &mut endpoint);
         endpoint
     };
-    Ok(Arc::new(config::Service {
-        is_flat: false,
-        alias: None,
-        name: parse_name("www.example.com").map_err(|it| it.to_string())?,
-        line: 0,
-        rules: rules.clone(),
-        rule_lines: [0; 2],
-        checks: Vec::new(),
-        answers: 1,
-        all_down: AllDown::All,
-        persist: None,
-        endpoints: (0..count).map(endpoint).collect(),
-    }))
+    let name = parse_name("www.example.com")?;
+    let mut service = model::Service::new(name, (0..count).map(endpoint).collect());
+    Arc::make_mut(&mut service.steering).rules = rules.clone();
+    Ok(Arc::new(service))
 }

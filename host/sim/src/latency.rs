@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use windrose_clients::{Figure, Latencies, Reach, Recent, World};
-use windrose_config::{self as config, DEFAULT_TTL, Latency, Rule, Site};
+use windrose_model::{self as model, DEFAULT_TTL, Latency, Site, SteeringRule};
 use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
 
 use crate::cast::made_up_service;
@@ -54,7 +54,7 @@ struct Run {
 /// `done` is called after each run.
 pub fn simulate(
     replay: &Replay,
-    select: &Rule,
+    select: &SteeringRule,
     cast: &mut Cast,
     done: &(dyn Fn() + Sync),
 ) -> Result<Outcome, String> {
@@ -72,7 +72,7 @@ pub fn simulate(
     }
     let site = |id| Arc::new(Site { id, name: format!("s{id}"), ..Site::default() });
     let sites: Vec<_> = (0..replay.sites as u32).map(site).collect();
-    let rules = [select.clone(), Rule::Constant(DEFAULT_TTL)];
+    let rules = [select.clone(), SteeringRule::Constant(DEFAULT_TTL)];
     let service = made_up_service(&rules, sites.len(), |index, it| {
         it.site = Some(Arc::clone(&sites[index]))
     })?;
@@ -106,7 +106,7 @@ pub fn simulate(
 fn play(
     replay: &Replay,
     sites: &[Arc<Site>],
-    config: &Arc<config::Service>,
+    config: &Arc<model::Service>,
     policies: Policies,
     seed: u64,
 ) -> Result<Run, String> {

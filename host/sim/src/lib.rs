@@ -5,6 +5,7 @@
 
 pub mod cache;
 mod cast;
+pub mod input;
 pub mod latency;
 pub mod load;
 mod matrix;

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use windrose_config::Service;
-use windrose_config::scenario::{Expect, Step};
+use windrose_model::Service;
 use windrose_policy::{Event, Role};
 use windrose_steer::{Call, Choice};
+
+use crate::input::scenario::{Expect, Step};
 
 /// A step shows this many of the policy's messages: the last ones, which lead up to any fault.
 const LOG_LINES: usize = 10;
@@ -60,11 +61,12 @@ pub struct Cost {
 
 impl StepReport {
     pub(crate) fn new(step: &Step, service: &Service) -> Self {
-        let endpoints = service.endpoints.iter().enumerate().map(|(index, it)| EndpointReport {
-            address: it.address.to_string(),
-            expected_share: step.expect.shares.as_ref().map(|shares| shares[index]),
-            ..EndpointReport::default()
-        });
+        let endpoints =
+            service.pool.endpoints.iter().enumerate().map(|(index, it)| EndpointReport {
+                address: it.address.to_string(),
+                expected_share: step.expect.shares.as_ref().map(|shares| shares[index]),
+                ..EndpointReport::default()
+            });
         let (name, line) = (step.name.clone(), step.line);
         Self { name, line, endpoints: endpoints.collect(), ..Self::default() }
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use windrose_clients::{Client, Persistence, Recent, World};
-use windrose_config as config;
-use windrose_config::scenario::{Change, SUBJECT, Scenario, Step};
+use windrose_model as model;
 use windrose_policy::{Family, Module, Role, Runtime};
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 use windrose_steer::{
     Burden, Choice, EndpointState, Outlook, Policies, Service, Steerer, Tally, Verdict,
 };
 
+use crate::input::scenario::{EndpointChange, Scenario, Step, TESTED_POLICY};
 use crate::{Cast, ScenarioReport, StepReport};
 
 /// As many as a server keeps by default.
@@ -32,20 +32,21 @@ pub fn run_scenario(
     problems: &mut Problems,
 ) -> Option<ScenarioReport> {
     let roles = Role::ALL.map(|role| subject.module.has(role));
-    let Scenario { service, clients, seed, steps } = Scenario::load(path, roles, problems)?;
+    let Scenario { service, rule_lines, clients, seed, steps } =
+        Scenario::load(path, roles, problems)?;
     let mut cast = Cast::new(subject.runtime, path);
-    cast.add(SUBJECT, subject.name, Arc::clone(&subject.module));
+    cast.add(TESTED_POLICY, subject.name, Arc::clone(&subject.module));
     let [select, ttl] = Role::ALL.map(|role| {
-        let place = Place { file: path, line: service.rule_lines[role as usize] };
+        let place = SourceLocation { file: path, line: rule_lines[role as usize] };
         let report = |cause| problems.error(place, cause, "correct the policy or its parameters");
         cast.bind(&service, role, 1).map_err(report).ok()
     });
     let policies = Policies { live: [select?, ttl?], trials: [None, None] };
-    let states = vec![EndpointState::UNCHECKED; service.endpoints.len()];
+    let states = vec![EndpointState::UNCHECKED; service.pool.endpoints.len()];
     let service = Arc::new(service);
     let copy = || {
         let mut world = World::new(&clients, 0);
-        world.persistence = service.persist.map(|_| Arc::new(Persistence::new(TIES, 0)));
+        world.persistence = service.steering.persist.map(|_| Arc::new(Persistence::new(TIES, 0)));
         world.recent = Some(Arc::new(Recent::new(0)));
         let tally = Arc::new(Tally::new(states.len(), 1));
         Service::new(Arc::clone(&service), &states, policies.clone(), tally, Arc::new(world))
@@ -81,12 +82,12 @@ impl Stage {
         for (index, change) in &step.changes {
             let state = &mut self.states[*index];
             match change.clone() {
-                Change::Up(up) => state.up = up,
-                Change::Drained(drained) => state.drained = drained,
-                Change::Load(load) => state.load = load,
-                Change::Loss(loss) => state.loss = Some(loss),
-                Change::Utilisation(share) => state.utilisation = Some(share),
-                Change::Metric(name, value) => {
+                EndpointChange::Up(up) => state.up = up,
+                EndpointChange::Drained(drained) => state.drained = drained,
+                EndpointChange::Load(load) => state.load = load,
+                EndpointChange::Loss(loss) => state.loss = Some(loss),
+                EndpointChange::Utilisation(share) => state.utilisation = Some(share),
+                EndpointChange::Metric(name, value) => {
                     state.metrics.retain(|(other, _)| *other != name);
                     state.metrics.push((name, value));
                 }
@@ -95,7 +96,7 @@ impl Stage {
         let ((observed, service), (timed, copy)) = (&mut self.observed, &mut self.timed);
         if !step.changes.is_empty() {
             let burden = |it: &EndpointState| Burden {
-                alarm: it.utilisation > Some(config::Demand::default().alarm),
+                alarm: it.utilisation > Some(model::Demand::default().alarm),
                 ..Burden::default()
             };
             let outlook = Arc::new(Outlook {
@@ -114,7 +115,7 @@ impl Stage {
         };
         let (start, lasts) = (self.now, step.lasts.as_millis() as u64);
         self.now += lasts;
-        let query = |(number, network): (u64, &config::Network)| {
+        let query = |(number, network): (u64, &model::Network)| {
             let client = Client::in_subnet(network.host(self.random.u128(..)));
             (client, start + lasts * number / u64::from(step.queries))
         };

@@ -11,16 +11,16 @@ pub enum Files {
     #[default]
     Disk,
     /// Paths start from a folder, and those that lead to something are noted.
-    Noted(PathBuf, Arc<Mutex<BTreeMap<PathBuf, PathBuf>>>),
+    Recording(PathBuf, Arc<Mutex<BTreeMap<PathBuf, PathBuf>>>),
     /// Each path stands for a copy, and there are no others.
-    Copies(Arc<HashMap<PathBuf, PathBuf>>),
+    Bundle(Arc<HashMap<PathBuf, PathBuf>>),
 }
 
 impl Files {
     pub fn locate(&self, path: &Path) -> Result<PathBuf> {
         match self {
             Self::Disk => Ok(path.into()),
-            Self::Noted(folder, noted) => {
+            Self::Recording(folder, noted) => {
                 let found = folder.join(path);
                 found.metadata()?;
                 noted
@@ -29,7 +29,7 @@ impl Files {
                     .insert(path.into(), found.clone());
                 Ok(found)
             }
-            Self::Copies(copies) => {
+            Self::Bundle(copies) => {
                 let missing =
                     || Error::new(ErrorKind::NotFound, "it is not among the pushed files");
                 copies.get(path).cloned().ok_or_else(missing)
@@ -38,10 +38,12 @@ impl Files {
     }
 
     /// What has been located so far, with where it is.
-    pub fn noted(&self) -> BTreeMap<PathBuf, PathBuf> {
+    pub fn recorded(&self) -> BTreeMap<PathBuf, PathBuf> {
         match self {
-            Self::Noted(_, noted) => noted.lock().unwrap_or_else(PoisonError::into_inner).clone(),
-            Self::Disk | Self::Copies(_) => BTreeMap::new(),
+            Self::Recording(_, noted) => {
+                noted.lock().unwrap_or_else(PoisonError::into_inner).clone()
+            }
+            Self::Disk | Self::Bundle(_) => BTreeMap::new(),
         }
     }
 }

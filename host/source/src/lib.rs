@@ -8,4 +8,4 @@ mod problem;
 
 pub use file::{decode, read_bytes, read_text};
 pub use files::Files;
-pub use problem::{Place, Problem, Problems, Severity, nearest};
+pub use problem::{Problem, Problems, Severity, SourceLocation, closest_match};

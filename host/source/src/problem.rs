@@ -20,7 +20,7 @@ pub enum Severity {
 
 /// A line of a file. Line 0 stands for the file as a whole.
 #[derive(Clone, Copy, Debug)]
-pub struct Place<'a> {
+pub struct SourceLocation<'a> {
     pub file: &'a Path,
     pub line: u32,
 }
@@ -51,14 +51,24 @@ pub struct Problems {
 }
 
 impl Problems {
-    pub fn error(&mut self, place: Place, message: impl fmt::Display, fix: impl fmt::Display) {
+    pub fn error(
+        &mut self,
+        place: SourceLocation,
+        message: impl fmt::Display,
+        fix: impl fmt::Display,
+    ) {
         self.errors += 1;
         if self.errors <= KEPT {
             self.keep(Severity::Error, place, &message, &fix);
         }
     }
 
-    pub fn warn(&mut self, place: Place, message: impl fmt::Display, fix: impl fmt::Display) {
+    pub fn warn(
+        &mut self,
+        place: SourceLocation,
+        message: impl fmt::Display,
+        fix: impl fmt::Display,
+    ) {
         self.warnings += 1;
         if self.warnings <= KEPT {
             self.keep(Severity::Warning, place, &message, &fix);
@@ -73,7 +83,7 @@ impl Problems {
     fn keep(
         &mut self,
         severity: Severity,
-        place: Place,
+        place: SourceLocation,
         message: &dyn fmt::Display,
         fix: &dyn fmt::Display,
     ) {
@@ -114,7 +124,10 @@ fn one_line(text: &str) -> String {
 }
 
 /// The candidate that `word` is most likely a slip for.
-pub fn nearest<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
+pub fn closest_match<S: AsRef<str>>(
+    word: &str,
+    candidates: impl IntoIterator<Item = S>,
+) -> Option<S> {
     let word = word.get(..word.floor_char_boundary(256))?.to_lowercase();
     let likeness = |candidate: &S| {
         let candidate = candidate.as_ref().to_lowercase();

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use windrose_config::{Address, AllDown, Endpoint, Service};
+use windrose_model::{Address, AllDown, Endpoint, Service};
 use windrose_policy::Family;
 
 /// What the control plane knows about an endpoint.
@@ -85,18 +85,18 @@ pub(crate) fn serves(endpoint: &Endpoint, state: &EndpointState, family: Family)
 
 /// Whether any endpoint is answered as a CNAME.
 pub fn has_aliases(service: &Service) -> bool {
-    !service.is_flat && service.endpoints.iter().any(Endpoint::is_host)
+    !service.is_flattened && service.pool.endpoints.iter().any(Endpoint::is_host)
 }
 
 /// Which families have a pool. It follows from the configuration alone, so that a name's record
 /// types depend neither on health nor on the client.
 pub fn families(service: &Service) -> [bool; 2] {
-    if service.is_flat {
+    if service.is_flattened {
         return [true; 2];
     }
-    let regular_hosts = service.endpoints.iter().any(|it| it.is_host() && !it.fallback);
+    let regular_hosts = service.pool.endpoints.iter().any(|it| it.is_host() && !it.fallback);
     let [v4, v6] = FAMILIES.map(|family| {
-        let mut addresses = service.endpoints.iter().filter(|it| is_address_of(it, family));
+        let mut addresses = service.pool.endpoints.iter().filter(|it| is_address_of(it, family));
         addresses.any(|it| regular_hosts || !it.fallback)
     });
     [v4 || !v6, v6]
@@ -109,7 +109,7 @@ pub(crate) fn eligible(
     states: &[EndpointState],
     family: Family,
 ) -> (Vec<usize>, bool) {
-    let endpoints = &service.endpoints;
+    let endpoints = &service.pool.endpoints;
     let rank = |it: &Endpoint| (it.tier, it.weight == 0);
     // A resolver uses a CNAME for both families, so a host name waits for the addresses of both.
     let live = endpoints
@@ -118,7 +118,7 @@ pub(crate) fn eligible(
         .filter(|(it, state)| !it.fallback && state.up && !state.drained);
     let best_of_all = live.map(|(it, _)| rank(it)).min();
     let is_due = |it: &Endpoint, state: &EndpointState| match (&it.address, best_of_all) {
-        (Address::Host(_), Some(best)) if !service.is_flat => {
+        (Address::Host(_), Some(best)) if !service.is_flattened => {
             !it.fallback && state.up && rank(it) == best
         }
         _ => serves(it, state, family),
@@ -131,14 +131,14 @@ pub(crate) fn eligible(
     };
     let mut chosen = undrained(&|it, state| !it.fallback && state.up);
     let all_down = chosen.is_empty();
-    if all_down && service.all_down == AllDown::Fallback {
+    if all_down && service.pool.all_down == AllDown::Fallback {
         chosen = undrained(&|it, _| it.fallback);
     }
     // Silence may as well mean that we are cut off from the agents, which must not stop the answers.
     if chosen.is_empty() {
         chosen = undrained(&|it, state| !it.fallback && state.unheard);
     }
-    if chosen.is_empty() && service.all_down != AllDown::Servfail {
+    if chosen.is_empty() && service.pool.all_down != AllDown::Servfail {
         chosen = undrained(&|it, _| !it.fallback);
     }
     let best = chosen.iter().map(|&index| rank(&endpoints[index])).min();
@@ -165,14 +165,14 @@ pub fn standings(service: &Service, states: &[EndpointState]) -> Vec<Standing> {
 /// For each endpoint, whether a query for `family` may be answered with it, and why, in words.
 pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> Vec<(bool, String)> {
     let (chosen, all_down) = eligible(service, states, family);
-    let tier = chosen.first().map(|&index| service.endpoints[index].tier);
+    let tier = chosen.first().map(|&index| service.pool.endpoints[index].tier);
     let reason = |(index, (endpoint, state)): (usize, (&Endpoint, &EndpointState))| {
         let is_chosen = chosen.contains(&index);
         let reason = match () {
             _ if is_chosen && endpoint.fallback => "a fallback, and all others are out",
             _ if is_chosen && state.unheard => "not heard of, and no other is known to be up",
             _ if is_chosen && all_down => "down, but so are all others",
-            _ if is_chosen && service.checks.is_empty() => "not checked, so taken to be up",
+            _ if is_chosen && service.pool.checks.is_empty() => "not checked, so taken to be up",
             _ if is_chosen => "up",
             _ if !serves(endpoint, state, family) => "of the other address family",
             _ if state.drained => "drained",
@@ -188,5 +188,5 @@ pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> V
         };
         (is_chosen, reason.into())
     };
-    service.endpoints.iter().zip(states).enumerate().map(reason).collect()
+    service.pool.endpoints.iter().zip(states).enumerate().map(reason).collect()
 }

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use windrose_config::{DEFAULT_TTL, PolicyChoice, Rule, Service};
+use windrose_model::{DEFAULT_TTL, PolicyRef, Service, SteeringRule};
 use windrose_policy::{Binding, Role, Settings};
 
 use crate::Trial;
@@ -75,10 +75,15 @@ impl Policies {
 }
 
 /// What a policy is told when it runs beside the TTL rule `ttl`, or is that rule.
-pub fn settings(service: &Service, choice: &PolicyChoice, ttl: &Rule, cores: usize) -> Settings {
+pub fn settings(
+    service: &Service,
+    choice: &PolicyRef,
+    ttl: &SteeringRule,
+    cores: usize,
+) -> Settings {
     let (min_ttl, max_ttl) = match ttl {
-        Rule::Constant(ttl) => (Some(*ttl), Some(*ttl)),
-        Rule::Policy(ttl) => (ttl.min, ttl.max),
+        SteeringRule::Constant(ttl) => (Some(*ttl), Some(*ttl)),
+        SteeringRule::Policy(ttl) => (ttl.min, ttl.max),
     };
     let (service, parameters) = (service.name.to_string(), choice.parameters_json());
     Settings { service, parameters, min_ttl, max_ttl, cores: cores as u32 }

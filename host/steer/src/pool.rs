@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use windrose_config::{Endpoint, Service};
+use windrose_model::{Endpoint, Service};
 use windrose_policy::{self as policy, Digest, Family, Location, Metric, Picks};
 
 use crate::eligibility::{eligible, serves};
@@ -30,7 +30,7 @@ impl Pool {
             return None;
         }
         let count = |test: fn(&EndpointState) -> bool| {
-            let all = service.endpoints.iter().zip(states);
+            let all = service.pool.endpoints.iter().zip(states);
             all.filter(|(it, state)| serves(it, state, family) && !it.fallback && test(state))
                 .count() as u32
         };
@@ -39,7 +39,7 @@ impl Pool {
                 .iter()
                 .map(|&at| {
                     view(
-                        &service.endpoints[at],
+                        &service.pool.endpoints[at],
                         &states[at],
                         outlook.endpoints.get(at).unwrap_or(&Burden::default()),
                     )
@@ -51,7 +51,7 @@ impl Pool {
             all_down,
             metrics: site_counts(service).chain(named(&outlook.metrics)).collect(),
         };
-        let wanted = service.answers.min(members.len() as u32);
+        let wanted = service.steering.answers.min(members.len() as u32);
         Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
     }
 
@@ -102,7 +102,7 @@ impl Pool {
 /// Lets a policy tell a site that is out from one that the service does not have.
 fn site_counts(service: &Service) -> impl Iterator<Item = Metric> {
     let mut counts = BTreeMap::new();
-    for site in service.endpoints.iter().filter_map(|it| it.site.as_ref()) {
+    for site in service.pool.endpoints.iter().filter_map(|it| it.site.as_ref()) {
         *counts.entry(&site.name).or_insert(0.0) += 1.0;
     }
     counts.into_iter().map(|(name, value)| Metric { name: format!("site.{name}"), value })

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use windrose_clients::World;
-use windrose_config::{self as config, AllDown};
+use windrose_model::{self as model, AllDown};
 use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection, Role};
 
 use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of, serves};
@@ -33,7 +33,7 @@ pub struct Live {
 
 impl Live {
     fn new(
-        config: &config::Service,
+        config: &model::Service,
         states: &[EndpointState],
         outlook: &Outlook,
         policies: Policies,
@@ -46,17 +46,18 @@ impl Live {
         let any_pool = pools.iter().any(Option::is_some);
         let mut offers = pools.map(|pool| pool.map_or(Offer::Failure, Offer::Pool));
         for (offer, family) in offers.iter_mut().zip(FAMILIES) {
-            let mut members = config.endpoints.iter().zip(states);
+            let mut members = config.pool.endpoints.iter().zip(states);
             let any_undrained = members.any(|(it, state)| {
-                (is_address_of(it, family) || config.is_flat && serves(it, state, family))
+                (is_address_of(it, family) || config.is_flattened && serves(it, state, family))
                     && !state.drained
             });
-            let must_fail = any_undrained && config.all_down == AllDown::Servfail;
+            let must_fail = any_undrained && config.pool.all_down == AllDown::Servfail;
             if matches!(offer, Offer::Failure) && any_pool && !must_fail {
                 *offer = Offer::Nothing;
             }
         }
-        let states = if config.has_spares() || config.is_flat { states.into() } else { Vec::new() };
+        let states =
+            if config.has_spares() || config.is_flattened { states.into() } else { Vec::new() };
         Arc::new(Self {
             version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
             offers,
@@ -69,7 +70,7 @@ impl Live {
 type Sites<'a> = FilterMap<Iter<'a, Endpoint>, fn(&Endpoint) -> Option<u32>>;
 
 pub struct Service {
-    pub config: Arc<config::Service>,
+    pub config: Arc<model::Service>,
     pub tally: Arc<Tally>,
     /// Policies get it with the next `publish`.
     pub outlook: ArcSwap<Outlook>,
@@ -90,7 +91,7 @@ pub struct Service {
 impl Service {
     /// `states` has an entry for each of the configuration's endpoints.
     pub fn new(
-        config: Arc<config::Service>,
+        config: Arc<model::Service>,
         states: &[EndpointState],
         policies: Policies,
         tally: Arc<Tally>,
@@ -102,7 +103,8 @@ impl Service {
             tints: ArcSwap::default(),
             families: families(&config),
             has_aliases: has_aliases(&config),
-            heeds_pins: world.has_pins() && config.endpoints.iter().any(|it| it.site.is_some()),
+            heeds_pins: world.has_pins()
+                && config.pool.endpoints.iter().any(|it| it.site.is_some()),
             salt: salt(&config),
             config,
             tally,
@@ -185,17 +187,17 @@ impl Service {
 }
 
 /// Sets a service's entries in the host's tables apart from others'. Saved ties depend on it.
-pub fn salt(service: &config::Service) -> u64 {
+pub fn salt(service: &model::Service) -> u64 {
     Digest::of(&service.name).prefix()
 }
 
 /// Tries a policy on a service whose endpoints are all up.
 pub fn audition(
     audition: &mut Audition,
-    config: &config::Service,
+    config: &model::Service,
     binding: &Binding,
 ) -> Result<(), Rejection> {
-    let states = vec![EndpointState::UNCHECKED; config.endpoints.len()];
+    let states = vec![EndpointState::UNCHECKED; config.pool.endpoints.len()];
     for (family, _) in FAMILIES.into_iter().zip(families(config)).filter(|(_, exists)| *exists) {
         if let Some(pool) = Pool::new(config, &states, &Outlook::default(), family) {
             audition.hear(binding, family, &pool.view, pool.wanted)?;

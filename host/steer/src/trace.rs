@@ -5,7 +5,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_clients::Client;
-use windrose_config::Service;
+use windrose_model::Service;
 use windrose_policy::{Event, Family, Role, Usage};
 
 use crate::{Choice, Decider};

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use windrose_clients::scramble;
-use windrose_config::Service;
+use windrose_model::Service;
 use windrose_policy::Digest;
 
 use crate::grid::Grid;
@@ -63,7 +63,7 @@ pub struct Trial {
 
 impl Trial {
     pub fn new(service: &Service, candidate: Decider, terms: Terms, cores: usize) -> Self {
-        let score = || Score(Grid::new(ENDPOINTS + 2 * service.endpoints.len(), cores));
+        let score = || Score(Grid::new(ENDPOINTS + 2 * service.pool.endpoints.len(), cores));
         // Without it the same clients would be the first to meet every service's candidates.
         let salt = Digest::of(service.name.to_string().as_bytes()).prefix();
         let own = Grid::new(SHADOW_DEBT_UNTIL + 1, cores);

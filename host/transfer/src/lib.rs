@@ -9,8 +9,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use windrose_config::TsigKey;
 use windrose_dns::{CLASS_IN, Name, Record, RecordType, Section};
+use windrose_model::TsigKey;
 use windrose_zone::{Timers, limits};
 
 use self::connection::Exchange;

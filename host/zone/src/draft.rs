@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use windrose_dns::RecordType;
-use windrose_source::{Files, Place, Problems};
+use windrose_source::{Files, Problems, SourceLocation};
 
 use crate::reader::Reader;
 use crate::slip::{Result, slip};
@@ -38,7 +38,7 @@ pub struct Overlay<'a> {
     /// Whether it may answer with a CNAME.
     pub aliases: bool,
     /// Where it is configured.
-    pub place: Place<'a>,
+    pub place: SourceLocation<'a>,
 }
 
 pub struct Draft {
@@ -82,7 +82,7 @@ impl Draft {
         origin: &[u8],
         path: &Path,
         files: &Files,
-        named_at: Place,
+        named_at: SourceLocation,
         problems: &mut Problems,
     ) -> Option<Self> {
         let mut draft = Self::new(origin);
@@ -105,7 +105,7 @@ impl Draft {
         &mut self,
         owner: &[u8],
         (record_type, ttl, data): (RecordType, u32, &[u8]),
-        place: Place,
+        place: SourceLocation,
         problems: &mut Problems,
     ) {
         let file = match self.files.last() {
@@ -145,8 +145,8 @@ impl Draft {
         self.place(Source { file: 0, line: 0 }).file
     }
 
-    pub(crate) fn place(&self, source: Source) -> Place<'_> {
-        Place { file: &self.files[usize::from(source.file)], line: source.line }
+    pub(crate) fn place(&self, source: Source) -> SourceLocation<'_> {
+        SourceLocation { file: &self.files[usize::from(source.file)], line: source.line }
     }
 
     pub(crate) fn data(&self, record: &Record) -> &[u8] {

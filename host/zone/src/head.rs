@@ -1,7 +1,7 @@
 //! The fields between a record's owner and its data.
 
 use windrose_dns::{MAX_TTL, RecordType};
-use windrose_source::nearest;
+use windrose_source::closest_match;
 
 use crate::lexer::Token;
 use crate::period::{decimal, seconds};
@@ -33,7 +33,7 @@ pub(crate) fn read_head(tokens: &mut &[Token], indented: bool) -> Result<Head> {
             return Ok(Head { ttl, record_type });
         } else {
             let names = RecordType::NAMED.iter().map(|(name, _)| *name);
-            let fix = match nearest(&String::from_utf8_lossy(text), names) {
+            let fix = match closest_match(&String::from_utf8_lossy(text), names) {
                 _ if indented && ttl.is_none() && !has_class => {
                     "if it is a name, remove the white space before it".into()
                 }

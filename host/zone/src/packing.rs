@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use windrose_dns::{RecordType, name};
-use windrose_source::{Place, Problems};
+use windrose_source::{Problems, SourceLocation};
 
 use crate::draft::{Draft, Overlay, Record};
 use crate::tree::{APEX, Tree};
@@ -209,7 +209,7 @@ impl Packer<'_> {
         let examples = [(RecordType::SOA, "ns1 hostmaster 1 6h 1h 1w 5m"), (RecordType::NS, "ns1")];
         for (kind, example) in examples.into_iter().filter(|&(kind, _)| apex.set(kind).is_none()) {
             let message = format!("the zone {} has no {kind} record", name::to_text(apex.name()));
-            let place = Place { file: self.draft.main_file(), line: 0 };
+            let place = SourceLocation { file: self.draft.main_file(), line: 0 };
             self.problems.error(place, message, format!("add one, as in `@ {kind} {example}`"));
         }
     }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use windrose_dns::{MAX_TTL, NameBuf, RecordType, name};
-use windrose_source::{Files, Place, Problems, read_text};
+use windrose_source::{Files, Problems, SourceLocation, read_text};
 
 use crate::draft::{Draft, Source};
 use crate::head::{Head, read_head, read_ttl};
@@ -102,7 +102,7 @@ impl<'a> Reader<'a> {
         while !self.stopped
             && let Some(lexed) = lexer.next(&mut entry)
         {
-            let place = Place { file: path, line: entry.line };
+            let place = SourceLocation { file: path, line: entry.line };
             let source = Source { file, line: entry.line };
             let result = lexed.and_then(|()| self.read_entry(&entry, &mut scope, place, source));
             let odd = if plain { None } else { advice::odd_characters(&entry.tokens) };
@@ -122,7 +122,7 @@ impl<'a> Reader<'a> {
         &mut self,
         entry: &Entry,
         scope: &mut Scope,
-        place: Place,
+        place: SourceLocation,
         source: Source,
     ) -> Result {
         let [first, rest @ ..] = &entry.tokens[..] else { return Ok(()) };
@@ -140,7 +140,7 @@ impl<'a> Reader<'a> {
         &mut self,
         entry: &Entry,
         scope: &mut Scope,
-        place: Place,
+        place: SourceLocation,
         source: Source,
     ) -> Result {
         let (mut tokens, mut advice) = (&entry.tokens[..], None);
@@ -163,7 +163,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Adds the record whose data has just been encoded.
-    fn keep(&mut self, owner: &[u8], head: Head, place: Place, source: Source) -> Result {
+    fn keep(&mut self, owner: &[u8], head: Head, place: SourceLocation, source: Source) -> Result {
         let ttl = self.settle_ttl(head)?;
         // Records that are left out count too, since they take as long to read.
         self.records_left = self.records_left.checked_sub(1).ok_or_else(|| {
@@ -204,7 +204,7 @@ impl<'a> Reader<'a> {
         directive: &[u8],
         arguments: &[Token],
         scope: &mut Scope,
-        place: Place,
+        place: SourceLocation,
         source: Source,
     ) -> Result {
         let usage = |form| Err(slip(format!("{} has the wrong arguments", quote(directive)), form));
@@ -267,7 +267,7 @@ impl<'a> Reader<'a> {
         owner: &[u8],
         mut tokens: &[Token],
         origin: &[u8],
-        place: Place,
+        place: SourceLocation,
         source: Source,
     ) -> Result {
         let head = read_head(&mut tokens, false)?;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use serde_json::{Value, json};
-use windrose_config::Network;
+use windrose_model::Network;
 
 #[derive(Clone, Copy)]
 enum Branch {
@@ -20,8 +20,8 @@ pub fn mmdb(records: &[Value], networks: impl IntoIterator<Item = (Network, usiz
     let offsets: Vec<_> = records.iter().map(store).collect();
     for (network, record) in networks {
         let (bits, length) = match network.address() {
-            IpAddr::V4(address) => (address.to_bits().into(), network.prefix() + 96),
-            IpAddr::V6(address) => (address.to_bits(), network.prefix()),
+            IpAddr::V4(address) => (address.to_bits().into(), network.prefix_len() + 96),
+            IpAddr::V6(address) => (address.to_bits(), network.prefix_len()),
         };
         let (side, mut node) = (|depth: u8| (bits >> (127 - depth)) as usize & 1, 0);
         for depth in 0..length - 1 {

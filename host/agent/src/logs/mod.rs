@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::broadcast;
-use windrose_config::{AccessLog, Network};
 use windrose_link::{TRAFFIC_CLIENTS, Traffic, Visits};
+use windrose_model::{AccessLog, Network};
 
 use self::follow::Follower;
 

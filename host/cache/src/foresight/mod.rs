@@ -11,8 +11,8 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use lessons::Lesson;
-use windrose_config::Caching;
 use windrose_dns::Rcode;
+use windrose_model::CacheSettings;
 
 use self::clients::Clients;
 use self::subjects::{Id, Subjects};
@@ -30,7 +30,7 @@ const HINT_PATIENCE_MS: u64 = 30_000;
 const HINTS: usize = 10_000;
 
 pub struct Foresight {
-    settings: Caching,
+    settings: CacheSettings,
     subjects: Subjects,
     clients: Clients,
     /// By when each is due, with the time at which it is to be in the cache.
@@ -47,12 +47,12 @@ enum Cause {
 }
 
 impl Foresight {
-    pub fn new(settings: Caching) -> Self {
+    pub fn new(settings: CacheSettings) -> Self {
         let (subjects, clients, agenda, hints) = Default::default();
         Self { settings, subjects, clients, agenda, hints, tokens: (settings.budget.into(), 0) }
     }
 
-    pub fn configure(&mut self, settings: Caching) {
+    pub fn configure(&mut self, settings: CacheSettings) {
         self.settings = settings;
     }
 

@@ -1,6 +1,5 @@
 //! `[check.NAME]`
 
-mod method;
 mod observers;
 mod snmp;
 mod web;
@@ -9,35 +8,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use method::*;
-pub use observers::Observers;
-use observers::Vantage;
+use windrose_model::{
+    Check, CheckMethod, CheckTiming, DnsCheck, FieldPath, FtpCheck, Protocol, TlsOptions, limits,
+};
 
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 
-const SHORTEST: Duration = Duration::from_millis(10);
-const LONGEST: Duration = Duration::from_secs(3600);
-
-#[derive(Debug)]
-pub struct Check {
-    /// In lower case.
-    pub name: String,
-    pub line: u32,
-    pub method: Arc<Method>,
-    pub timing: Timing,
-    from: Vantage,
-    /// How many observers must find an endpoint down; none for most of them.
-    pub quorum: Option<u32>,
-    /// The name under which policies get its figure; none for the load.
-    pub metric: Option<String>,
-    /// What its figure is multiplied by.
-    pub scale: f64,
-}
-
 /// Reads a type's own keys. It returns its usual port, if it has one, with what they say.
-type Reader = fn(&mut Table) -> Option<(Option<u16>, Protocol, Option<Tls>)>;
+type Reader = fn(&mut Table) -> Option<(Option<u16>, Protocol, Option<TlsOptions>)>;
 
 const TYPES: [(&str, Reader); 10] = [
     ("http", |table| Some((Some(80), Protocol::Http(web::read_http(table)), None))),
@@ -93,13 +73,16 @@ pub(crate) fn find(value: Value, checks: &Checks) -> Option<Arc<Check>> {
 
 fn read(name: String, mut table: Table, sites: &mut Sites, home: Option<&str>) -> Option<Check> {
     let reader = table.require("type", "\"http\"").and_then(|it| it.choice(&TYPES));
-    let mut duration = |key, shortest| table.get(key)?.duration(shortest..=LONGEST);
-    let interval = duration("interval", SHORTEST).unwrap_or(Duration::from_secs(5));
-    let timeout = duration("timeout", SHORTEST).unwrap_or(interval.min(Duration::from_secs(2)));
+    let mut duration =
+        |key, shortest| table.get(key)?.duration(shortest..=limits::LONGEST_CHECK_TIME);
+    let interval =
+        duration("interval", limits::SHORTEST_CHECK_TIME).unwrap_or(Duration::from_secs(5));
+    let timeout = duration("timeout", limits::SHORTEST_CHECK_TIME)
+        .unwrap_or(interval.min(Duration::from_secs(2)));
     let jitter = table.get("jitter").and_then(|it| it.duration(Duration::ZERO..=interval / 2));
     let mut count = |key| table.get(key).and_then(|it| it.whole(1..=1000));
     let (rise, fall) = (count("rise").unwrap_or(2), count("fall").unwrap_or(2));
-    let timing = Timing { interval, jitter: jitter.unwrap_or(interval / 10), rise, fall };
+    let timing = CheckTiming { interval, jitter: jitter.unwrap_or(interval / 10), rise, fall };
 
     let Some((usual_port, protocol, tls)) = reader.and_then(|read| read(&mut table)) else {
         // Which other keys belong here is not known.
@@ -122,22 +105,12 @@ fn read(name: String, mut table: Table, sites: &mut Sites, home: Option<&str>) -
     let metric = table.get("metric").and_then(Value::text).map(Into::into);
     let scale =
         table.get("scale").and_then(|it| it.number(-1e15..=1e15, "a number")).unwrap_or(1.0);
-    let method = Arc::new(Method { port: port?, timeout, protocol, tls });
-    Some(Check { name, line: table.line, method, timing, from, quorum, metric, scale })
+    let method = Arc::new(CheckMethod { port: port?, timeout, protocol, tls });
+    table.document.record_line(&FieldPath::check(&name), table.line);
+    Some(Check { name, method, timing, from, quorum, metric, scale })
 }
 
-impl Check {
-    /// The check behind `[loss]`.
-    pub(crate) fn of_loss(interval: Duration, line: u32) -> Self {
-        let timeout = interval.max(Duration::from_secs(1)).min(Duration::from_secs(2));
-        let method = Arc::new(Method { port: 0, timeout, protocol: Protocol::Loss, tls: None });
-        let timing = Timing { interval, jitter: interval / 10, rise: 1, fall: 1 };
-        let (from, quorum, metric) = Default::default();
-        Self { name: "loss".into(), line, method, timing, from, quorum, metric, scale: 1.0 }
-    }
-}
-
-fn read_ftp(table: &mut Table) -> Ftp {
+fn read_ftp(table: &mut Table) -> FtpCheck {
     // A line break would begin another command.
     let mut line = |key| {
         let value = table.get(key)?;
@@ -150,10 +123,10 @@ fn read_ftp(table: &mut Table) -> Ftp {
     let (user, password, path) = (line("user"), line("password"), line("path"));
     let logs_in = user.is_some() || password.is_some() || path.is_some();
     let login = (user.unwrap_or("anonymous".into()), password.unwrap_or("windrose@".into()));
-    Ftp { login: logs_in.then_some(login), path }
+    FtpCheck { login: logs_in.then_some(login), path }
 }
 
-fn read_dns(table: &mut Table) -> Option<Dns> {
+fn read_dns(table: &mut Table) -> Option<DnsCheck> {
     let types = [
         ("A", 1),
         ("AAAA", 28),
@@ -168,5 +141,5 @@ fn read_dns(table: &mut Table) -> Option<Dns> {
     let name = table.require("name", "\"example.com\"").and_then(Value::name);
     let record_type = table.get("record").and_then(|it| it.choice(&types)).unwrap_or(1);
     let expect = table.get("expect").and_then(Value::exact_text).map(Into::into);
-    Some(Dns { name: name?.to_string(), record_type, expect })
+    Some(DnsCheck { name: name?.to_string(), record_type, expect })
 }

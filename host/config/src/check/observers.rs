@@ -1,75 +1,14 @@
 //! Who runs a check.
 
-use std::collections::BTreeSet;
+use windrose_model::{ObserverSpec, Observers};
 
-use super::{Check, Protocol};
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
-use crate::{Address, PublicKey, Site};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Observers {
-    /// The name server itself.
-    pub server: bool,
-    /// Other nodes of the fleet, even if this one is no observer.
-    pub nodes: bool,
-    pub agents: BTreeSet<PublicKey>,
-}
-
-impl Observers {
-    /// The site's agents, or if it has none the name servers that are at the site.
-    pub fn of_site(site: &Site, home: Option<&str>) -> Self {
-        let agents: BTreeSet<_> =
-            site.agents.iter().filter(|it| it.probes).map(|it| it.key).collect();
-        Self {
-            server: agents.is_empty() && home == Some(&site.name),
-            nodes: agents.is_empty() && site.is_in_fleet,
-            agents,
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        !self.server && !self.nodes && self.agents.is_empty()
-    }
-
-    pub fn join(&mut self, other: Self) {
-        self.server |= other.server;
-        self.nodes |= other.nodes;
-        self.agents.extend(other.agents);
-    }
-}
-
-/// A check's `from`.
-#[derive(Debug, Default)]
-pub struct Vantage {
-    own_site: bool,
-    others: Observers,
-}
-
-impl Check {
-    /// Empty only for an `agent` check of a machine that has no agent.
-    pub fn observers(&self, address: &Address, site: Option<&Site>) -> Observers {
-        if self.method.protocol == Protocol::Agent {
-            let on_machine =
-                site.iter().flat_map(|it| &it.agents).filter(|it| it.machine.contains(address));
-            return Observers {
-                agents: on_machine.map(|it| it.key).collect(),
-                ..Observers::default()
-            };
-        }
-        let mut observers = self.from.others.clone();
-        if self.from.own_site {
-            let own = site.map(|it| Observers::of_site(it, None)).unwrap_or_default();
-            observers.join(Observers { server: own.agents.is_empty(), nodes: false, ..own });
-        }
-        observers
-    }
-}
-
-pub(super) fn read(table: &mut Table, sites: &mut Sites, home: Option<&str>) -> Vantage {
+pub(super) fn read(table: &mut Table, sites: &mut Sites, home: Option<&str>) -> ObserverSpec {
     let list = table.get("from");
-    let mut from = Vantage { own_site: list.is_none(), ..Vantage::default() };
+    let mut from = ObserverSpec { own_site: list.is_none(), ..ObserverSpec::default() };
     for item in list.into_iter().flat_map(Value::non_empty_items) {
         match item.text().map(str::to_lowercase).as_deref() {
             None => {}
@@ -77,11 +16,11 @@ pub(super) fn read(table: &mut Table, sites: &mut Sites, home: Option<&str>) -> 
             Some("server") => from.others.server = true,
             Some("all") => {
                 from.others.server = true;
-                sites.iter().for_each(|site| from.others.join(Observers::of_site(site, None)));
+                sites.iter().for_each(|site| from.others.merge(Observers::of_site(site, None)));
             }
-            Some(_) => {
-                from.others.join(sites.find_observer(item, home).map(|it| it.1).unwrap_or_default())
-            }
+            Some(_) => from
+                .others
+                .merge(sites.find_observer(item, home).map(|it| it.1).unwrap_or_default()),
         }
     }
     from

@@ -1,13 +1,14 @@
 //! The keys of `snmp` checks.
 
-use super::{Snmp, SnmpAccess, SnmpAuth, SnmpPrivacy};
+use windrose_model::{SnmpAccess, SnmpAuth, SnmpCheck, SnmpPrivacy};
+
 use crate::table::Table;
 use crate::value::Value;
 
 /// RFC 3414 §11.2.
 const SHORTEST_PASSWORD: usize = 8;
 
-pub(super) fn read(table: &mut Table) -> Option<Snmp> {
+pub(super) fn read(table: &mut Table) -> Option<SnmpCheck> {
     let oid = table.require("oid", "\"1.3.6.1.2.1.31.1.1.1.10.1\"").and_then(read_oid);
     let (community, user) = (table.get("community"), table.get("user"));
     let auth = {
@@ -39,7 +40,7 @@ pub(super) fn read(table: &mut Table) -> Option<Snmp> {
             return None;
         }
     };
-    Some(Snmp { oid: oid?, access })
+    Some(SnmpCheck { oid: oid?, access })
 }
 
 fn read_oid(value: Value) -> Option<Vec<u64>> {

@@ -2,12 +2,11 @@
 
 use std::net::IpAddr;
 
+use windrose_model::{HttpCheck, SeriesSelector, TlsOptions, limits, parse_name};
 use windrose_source::read_bytes;
 
-use super::{Http, Series, Tls};
 use crate::table::Table;
 use crate::value::Value;
-use crate::{limits, parse_name};
 
 pub(super) fn read_path(value: Value<'_>) -> Option<&str> {
     let allowed = |byte: u8| byte.is_ascii_graphic() && !b"<>`#".contains(&byte);
@@ -15,17 +14,17 @@ pub(super) fn read_path(value: Value<'_>) -> Option<&str> {
     path.or_else(|| value.expected("a path that starts with /, with %20 for a space"))
 }
 
-pub(super) fn read_http(table: &mut Table) -> Http {
+pub(super) fn read_http(table: &mut Table) -> HttpCheck {
     let statuses = table.get("status").into_iter().flat_map(Value::items);
-    Http {
+    HttpCheck {
         statuses: statuses.filter_map(|it| it.whole(200..=599)).map(|it| it as u16).collect(),
         expect: table.get("expect").and_then(Value::exact_text).map(Into::into),
         ..read_request(table, "/")
     }
 }
 
-pub(super) fn read_request(table: &mut Table, default_path: &str) -> Http {
-    Http {
+pub(super) fn read_request(table: &mut Table, default_path: &str) -> HttpCheck {
+    HttpCheck {
         path: table.get("path").and_then(read_path).unwrap_or(default_path).into(),
         host: table.get("host").and_then(read_host).map(|(host, port)| host + port),
         statuses: Vec::new(),
@@ -33,7 +32,7 @@ pub(super) fn read_request(table: &mut Table, default_path: &str) -> Http {
     }
 }
 
-pub(super) fn read_series(table: &mut Table) -> Option<Series> {
+pub(super) fn read_series(table: &mut Table) -> Option<SeriesSelector> {
     let labels = table.get("labels").and_then(|it| it.table("{ NAME = \"VALUE\" }"));
     let label = |it: Value| Some((it.key.into(), it.exact_text()?.into()));
     let labels = labels.into_iter().flat_map(Table::rest).filter_map(label).collect();
@@ -44,10 +43,10 @@ pub(super) fn read_series(table: &mut Table) -> Option<Series> {
     let name = Some(value.text()?).filter(is_name);
     let name =
         name.or_else(|| value.expected("a metric's name alone, and its labels in `labels`"))?;
-    Some(Series { name: name.into(), labels, rate })
+    Some(SeriesSelector { name: name.into(), labels, rate })
 }
 
-pub(super) fn read_tls(table: &mut Table, http: &Http) -> Tls {
+pub(super) fn read_tls(table: &mut Table, http: &HttpCheck) -> TlsOptions {
     let from_host = || http.host.as_deref().map(|host| split_port(host).0.into());
     let server_name = table.get("sni").and_then(read_host).map(|(host, _)| host).or_else(from_host);
     let ca_file = table.get("ca_file").and_then(|value| {
@@ -58,7 +57,7 @@ pub(super) fn read_tls(table: &mut Table, http: &Http) -> Tls {
         let pem = read_bytes(&found, limits::CA_FILE_BYTES).map_err(report).ok()?;
         Some((path, pem))
     });
-    Tls { server_name, ca_file }
+    TlsOptions { server_name, ca_file }
 }
 
 /// Returns the host in its ASCII form, and its `:port` if it has one.

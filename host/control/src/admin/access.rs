@@ -8,7 +8,7 @@ use axum::http::header::{AUTHORIZATION, FORWARDED, HOST, ORIGIN};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use tokio::sync::Semaphore;
-use windrose_config::parse_name;
+use windrose_model::parse_name;
 
 use crate::api::{AccessRole, Identity};
 use crate::{Control, Refusal, TOKEN_FILE};

@@ -24,8 +24,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
-use windrose_config::DEFAULT_ADMIN;
 use windrose_link::Carriage;
+use windrose_model::DEFAULT_ADMIN;
 
 use self::access::Peer;
 use crate::Control;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use windrose_config::limits::CA_FILE_BYTES;
+use windrose_model::limits::CA_FILE_BYTES;
 use windrose_source::read_text;
 
 pub(crate) fn load([certificate, key]: &[PathBuf; 2]) -> Result<Arc<ServerConfig>, String> {

@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use windrose_config::Parameters;
+use windrose_model::Parameters;
 use windrose_policy::{Digest, Role};
 
 /// One fault may be bad luck, and the pauses after faults make three take three seconds.

@@ -10,8 +10,8 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 use windrose_clients::{Figure, Tie, group_network};
 use windrose_colour::Lesson;
-use windrose_config::Network;
 use windrose_fleet::{Progress, Stream};
+use windrose_model::Network;
 
 use super::Fleet;
 use super::wire::Learnt;
@@ -129,7 +129,7 @@ impl Fleet {
             let learnt = sorted.entry(ALL.into()).or_default();
             match lesson {
                 Lesson::Clients(network, resolver) => {
-                    learnt.clusters.push((network.address(), network.prefix(), resolver))
+                    learnt.clusters.push((network.address(), network.prefix_len(), resolver))
                 }
                 Lesson::LeaseEnded(resolver, ignores_ttls) => {
                     learnt.leases.push((resolver, ignores_ttls))

@@ -118,7 +118,7 @@ impl Fleet {
                 format!("{name} of {service}")
             };
             let (drained, collects) =
-                (drains.holds(target), current.deployment.config.history.collect);
+                (drains.holds(target), current.deployment.config.model.settings.history.collect);
             let message = format!(
                 "{} is {} by the fleet",
                 printable(&subject),
@@ -136,6 +136,7 @@ impl Fleet {
                 || it
                     .service
                     .config
+                    .pool
                     .endpoints
                     .iter()
                     .filter_map(|it| it.site.as_ref())

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
-use windrose_config::Protocol;
 use windrose_fleet::{Delivery, Progress, Stream};
+use windrose_model::Protocol;
 use windrose_policy::Digest;
 use windrose_probe::{Health, Probe, Trust, printable};
 

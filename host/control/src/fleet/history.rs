@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
-use windrose_config::History;
 use windrose_fleet::{Bookmark, Delivery, Progress, Stream};
 use windrose_history::{Place, Shipment};
+use windrose_model::History;
 
 use super::Fleet;
 use crate::rollout::unix_ms;
@@ -120,6 +120,7 @@ impl Fleet {
 
     /// None while the history is off.
     async fn history_settings(&self) -> Option<History> {
-        Some(self.control.current().await.ok()?.deployment.config.history).filter(|it| it.enabled)
+        Some(self.control.current().await.ok()?.deployment.config.model.settings.history)
+            .filter(|it| it.enabled)
     }
 }

@@ -67,7 +67,7 @@ impl Membership {
 
 /// What a server is to start with: the files that were last pushed to it, or else those at `path`.
 pub fn load_config(path: &Path, problems: &mut Problems) -> Option<Config> {
-    let pushed = Config::names_fleet(path).then(|| state_dir_of(path)).and_then(|folder| {
+    let pushed = Config::has_fleet_section(path).then(|| state_dir_of(path)).and_then(|folder| {
         let membership = Membership::decode(&std::fs::read(folder.join(Membership::FILE)).ok()?).ok()?;
         let mut found = Problems::default();
         // The fleet may have moved on to files that this node can serve, so it must get as far as asking.
@@ -86,7 +86,7 @@ pub fn load_config(path: &Path, problems: &mut Problems) -> Option<Config> {
 
 pub(super) fn read(control: &Control, config: &Config) -> Result<Membership> {
     let mut membership: Membership = control.store.read()?;
-    if membership.in_force().is_some() && !matches!(config.files, Files::Copies(_)) {
+    if membership.in_force().is_some() && !matches!(config.files, Files::Bundle(_)) {
         (membership.pushes, membership.is_local) = (Pushes::default(), true);
     }
     Ok(membership)

@@ -34,8 +34,9 @@ pub use parcel::Parcel;
 pub(crate) use shelf::FILE_BYTES;
 use tokio::time::{Instant, sleep_until, timeout};
 use windrose_answer::wrapper::Key;
-use windrose_config::{self as config, Config};
+use windrose_config::Config;
 use windrose_fleet::{Broker, Stream};
+use windrose_model as model;
 use windrose_policy::Digest;
 
 use crate::Control;
@@ -51,7 +52,7 @@ pub(crate) struct Fleet {
     control: Arc<Control>,
     pub(crate) broker: Broker,
     /// As they were at the start.
-    pub(crate) settings: config::Fleet,
+    pub(crate) settings: model::Fleet,
     /// What other nodes seal the queries that they send on with.
     pub(crate) key: Key,
     pub(crate) shelf: shelf::Shelf,
@@ -69,7 +70,7 @@ pub(crate) struct Fleet {
 
 /// Does nothing without `[fleet]`. Call it before the first configuration is put in force.
 pub async fn join_fleet(control: &Arc<Control>, config: &Config) -> Result<()> {
-    let Some(settings) = config.fleet.clone() else { return Ok(()) };
+    let Some(settings) = config.model.settings.fleet.clone() else { return Ok(()) };
     // It follows from the token so that it outlasts a restart, during which the broker may be away.
     let half = |half| Digest::of(format!("proxy {half} {}", control.token).as_bytes()).prefix();
     let fleet = Arc::new(Fleet {

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use windrose_config::{Config, resolve};
+use windrose_config::{Config, resolve_path};
+use windrose_model::FieldPath;
 use windrose_policy::Digest;
-use windrose_source::{Place, Problems, read_bytes};
+use windrose_source::{Problems, read_bytes};
 
 use super::FILE_BYTES;
 use crate::api::Manifest;
@@ -28,14 +29,15 @@ impl Parcel {
             return Err(problems);
         };
         drop(zones::load(&config, None, &mut problems));
-        for (rule, &line) in
-            config.services.iter().flat_map(|it| it.rules.iter().zip(&it.rule_lines))
-        {
+        let rules = config.model.services.iter().flat_map(|service| {
+            service.steering.rules.iter().enumerate().map(move |(role, rule)| (service, role, rule))
+        });
+        for (service, role, rule) in rules {
             if let Some(name) = rule.path()
-                && let Err(error) = config.files.locate(&resolve(&config.path, name))
+                && let Err(error) = config.files.locate(&resolve_path(&config.path, name))
             {
                 problems.error(
-                    Place { file: &config.path, line },
+                    config.locate(&FieldPath::rule(&service.name, role)),
                     format!("cannot read {name}: {error}"),
                     "correct the path",
                 );
@@ -47,7 +49,7 @@ impl Parcel {
         }
         let files = config
             .files
-            .noted()
+            .recorded()
             .into_iter()
             .map(|(name, path)| (name.to_string_lossy().into(), path))
             .collect();

@@ -82,7 +82,7 @@ impl Shelf {
         let copy = |(name, digest): (String, Digest)| {
             self.read(digest).map(|_| (name.into(), self.path(digest)))
         };
-        let files = Files::Copies(Arc::new(files.into_iter().map(copy).collect::<Result<_>>()?));
+        let files = Files::Bundle(Arc::new(files.into_iter().map(copy).collect::<Result<_>>()?));
         Ok(Config::load_pushed(own, config.as_ref(), files, problems))
     }
 

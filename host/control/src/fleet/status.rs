@@ -17,10 +17,9 @@ impl Fleet {
         let drained = rmp_serde::to_vec(&(&drains.endpoints, &drains.sites)).unwrap_or_default();
         let has_namesake = lock(&self.roster).namesake.is_some_and(|it| it.elapsed() < LIVE);
         let (read, trouble) = (self.ledger.read(), self.ledger.trouble(None));
-        let probes = config
-            .sites
-            .iter()
-            .filter(|it| config.latency.active && self.control.probes_from(config, &it.name));
+        let probes = config.model.settings.sites.iter().filter(|it| {
+            config.model.settings.latency.active && self.control.probes_from(config, &it.name)
+        });
         let probes = probes.map(|it| it.name.clone()).collect();
         let membership = lock(&self.membership);
         Beat {
@@ -45,9 +44,10 @@ impl Fleet {
                 drains: format!("{:.8}", Digest::of(&drained)),
             },
             trouble: has_namesake.then(|| NAMESAKE.into()).or(trouble).or((config
+                .model
                 .zones
                 .is_empty()
-                && config.forward.is_none())
+                && config.model.settings.forward.is_none())
             .then(|| "it has no zones, and waits for a push".into())),
         }
     }

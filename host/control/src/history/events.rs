@@ -43,19 +43,20 @@ pub(crate) fn event(kind: Kind, message: impl Into<String>, by: &str) -> Event {
 
 impl Course {
     /// Goes on from the service's form before a reload. An endpoint that is new counts as having been up.
-    pub(crate) fn after(earlier: Option<&Watched>, service: &windrose_config::Service) -> Self {
+    pub(crate) fn after(earlier: Option<&Watched>, service: &windrose_model::Service) -> Self {
         let before = earlier.map(|it| (&it.service.config, lock(&it.course).clone()));
         match before {
-            Some((config, course)) if config.has_endpoints_of(service) => course,
+            Some((config, course)) if config.has_same_endpoints(service) => course,
             _ => {
                 let state = |endpoint| {
                     let (config, course) = before.as_ref()?;
                     course
                         .states
-                        .get(config.endpoints.iter().position(|it| it.is(endpoint))?)
+                        .get(config.pool.endpoints.iter().position(|it| it.is_same(endpoint))?)
                         .copied()
                 };
-                let states = service.endpoints.iter().map(|it| state(it).unwrap_or((true, false)));
+                let states =
+                    service.pool.endpoints.iter().map(|it| state(it).unwrap_or((true, false)));
                 Self { states: states.collect(), change: None }
             }
         }
@@ -82,7 +83,7 @@ impl Control {
             has_changed |= (was_up, was_drained) != *before;
             if was_up != state.up {
                 let (endpoint, kind) =
-                    (&config.endpoints[index], if state.up { Kind::Up } else { Kind::Down });
+                    (&config.pool.endpoints[index], if state.up { Kind::Up } else { Kind::Down });
                 self.history.note(Event {
                     service: watched.name.clone(),
                     endpoint: endpoint.address.to_string(),

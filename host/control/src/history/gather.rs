@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use windrose_answer::Outcome;
-use windrose_config::Service;
 use windrose_history::{Batch, LATENCY, Part, QUERIES, Row};
+use windrose_model::Service;
 use windrose_steer::{EndpointState, Gains};
 
 use super::Desk;
@@ -37,7 +37,7 @@ impl Control {
         desk.sampled = if is_sampled { Some(Instant::now()) } else { desk.sampled };
         for watched in &*current.deployment.services {
             let config = &watched.service.config;
-            let states = if is_sampled && !config.checks.is_empty() {
+            let states = if is_sampled && !config.pool.checks.is_empty() {
                 watched.states(&current.drains)
             } else {
                 Vec::new()
@@ -84,7 +84,7 @@ fn row(service: &Service, gains: Option<Gains>, states: &[EndpointState]) -> Opt
         return None;
     }
     let Gains { replies, ttls, answers } = gains.unwrap_or_default();
-    let parts = service.endpoints.iter().enumerate().filter_map(|(index, endpoint)| {
+    let parts = service.pool.endpoints.iter().enumerate().filter_map(|(index, endpoint)| {
         let load = states.get(index).filter(|it| it.up && !endpoint.fallback).map(|it| it.load);
         let count = answers.get(index).copied().unwrap_or(0);
         (count > 0 || load.is_some()).then(|| Part {

@@ -12,8 +12,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
 pub(crate) use events::{Audit, Course, event};
-use windrose_config::Service;
 use windrose_history::{Batch, Event, FILE, Store, Unfit};
+use windrose_model::Service;
 use windrose_steer::Tally;
 
 use crate::Control;
@@ -135,7 +135,8 @@ impl Control {
     }
 
     fn write_batch(&self, current: &Current) -> Result<()> {
-        let (settings, desk) = (current.deployment.config.history, &mut *lock(&self.history.desk));
+        let (settings, desk) =
+            (current.deployment.config.model.settings.history, &mut *lock(&self.history.desk));
         let now = unix_ms();
         // A write at the turn of a minute has the counts of the one that has ended.
         let batch = self.gather(current, desk, now.saturating_sub(500) / 1000);

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::Semaphore;
-use windrose_config::{Config, parse_name};
+use windrose_config::Config;
 use windrose_history::{Breakdown, LATENCY, QUERIES, Reader, Row, Span, parse_time};
+use windrose_model::parse_name;
 
 use crate::api::{
     Happening, HistoryQuery, Identity, Series, SeriesPart, SiteTotal, Usage, UsageQuery,
@@ -95,10 +96,11 @@ impl Control {
             if let Some(name) = service {
                 let range = from.unwrap_or(0) * 1000..to.map_or(u64::MAX, |it| it * 1000);
                 let endpoints = config
+                    .model
                     .services
                     .iter()
                     .filter(|it| it.name.to_string() == name)
-                    .flat_map(|it| &it.endpoints);
+                    .flat_map(|it| &it.pool.endpoints);
                 let sites: Vec<_> =
                     endpoints.filter_map(|it| Some(&it.site.as_ref()?.name)).collect();
                 series.events = reader.events(Some(&[name]), range, EVENTS)?;
@@ -107,7 +109,7 @@ impl Control {
             Ok(Series {
                 step,
                 until,
-                is_fleets: is_in_fleet.then_some(config.history.collect),
+                is_fleets: is_in_fleet.then_some(config.model.settings.history.collect),
                 ..series
             })
         })
@@ -121,7 +123,7 @@ impl Control {
         // Reading on loopback needs no token, and must not take every CPU.
         static TURNS: Semaphore = Semaphore::const_new(2);
         let (turn, deployment) = (TURNS.acquire().await, self.current().await?.deployment);
-        if !deployment.config.history.enabled {
+        if !deployment.config.model.settings.history.enabled {
             return Err(Refusal::NotFound(
                 "the history is off; remove `enabled = false` from [history]".into(),
             ));
@@ -132,7 +134,11 @@ impl Control {
                 control.with_history(|_| Ok(()))?;
             }
             work(
-                &Reader::open(&control.history_path(), config.history.retention, unix_ms() / 1000)?,
+                &Reader::open(
+                    &control.history_path(),
+                    config.model.settings.history.retention,
+                    unix_ms() / 1000,
+                )?,
                 config,
             )
         })
@@ -200,7 +206,13 @@ fn tabulate(rows: &[Row], config: &Config) -> Series {
     }
     let site = |(name, answers)| SiteTotal {
         name: named(name),
-        location: config.sites.iter().find(|it| it.name == name).and_then(|it| it.location),
+        location: config
+            .model
+            .settings
+            .sites
+            .iter()
+            .find(|it| it.name == name)
+            .and_then(|it| it.location),
         answers,
     };
     let mut sites: Vec<_> = sites.into_iter().map(site).collect();

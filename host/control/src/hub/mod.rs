@@ -10,8 +10,9 @@ use std::time::Instant;
 
 pub use listener::listen_for_agents;
 use tokio::sync::{mpsc, oneshot, watch};
-use windrose_config::{Config, PublicKey};
+use windrose_config::Config;
 use windrose_link::HEARTBEAT;
+use windrose_model::PublicKey;
 use windrose_page::{Errand, Fetched};
 use windrose_probe::Survey;
 use windrose_reflect::Brief;
@@ -68,7 +69,7 @@ impl Hub {
     /// An agent whose key has gone, or moved to another site, loses its link.
     pub(crate) fn admit(&self, config: &Config) {
         let (mut admitted, mut probers) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
-        for site in &config.sites {
+        for site in &config.model.settings.sites {
             for agent in &site.agents {
                 admitted.insert(agent.key, site.name.as_str().into());
                 probers

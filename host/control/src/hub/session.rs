@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, interval_at, sleep};
-use windrose_config::PublicKey;
 use windrose_link::{
     HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, TRAFFIC_CLIENTS, Watch,
 };
+use windrose_model::PublicKey;
 use windrose_page::{Errand, Fetched};
 use windrose_policy::Digest;
 use windrose_probe::{Survey, printable};

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_config::LatencyMethod;
+use windrose_model::LatencyMethod;
 
 use super::{count, measure};
 use crate::Control;
@@ -70,6 +70,7 @@ impl Control {
             for (endpoint, burden) in watched
                 .service
                 .config
+                .pool
                 .endpoints
                 .iter()
                 .zip(&outlook.endpoints)

@@ -184,7 +184,7 @@ impl Control {
 
 fn answers(watched: &Watched, service: &SharedString, _: &Drains) {
     // An address may be an endpoint and a fallback too; its counts then add up.
-    for (index, endpoint) in watched.service.config.endpoints.iter().enumerate() {
+    for (index, endpoint) in watched.service.config.pool.endpoints.iter().enumerate() {
         let labels = [("service", service), ("endpoint", &endpoint.address.to_string().into())];
         count(
             "windrose_answers_total",
@@ -210,7 +210,7 @@ fn drained(watched: &Watched, service: &SharedString, drains: &Drains) {
 }
 
 fn load(watched: &Watched, service: &SharedString, drains: &Drains) {
-    if !watched.service.config.checks.is_empty() {
+    if !watched.service.config.pool.checks.is_empty() {
         let help = "The load figure that policies get.";
         measure_endpoints("windrose_endpoint_load", help, watched, service, drains, |state| {
             state.load
@@ -265,7 +265,7 @@ fn measure_endpoints(
     drains: &Drains,
     value: fn(&windrose_steer::EndpointState) -> f64,
 ) {
-    let endpoints = watched.service.config.endpoints.iter().zip(watched.states(drains));
+    let endpoints = watched.service.config.pool.endpoints.iter().zip(watched.states(drains));
     for (endpoint, state) in endpoints.filter(|(endpoint, _)| !endpoint.fallback) {
         measure(
             name,

@@ -26,7 +26,7 @@ impl Control {
             &[],
             unsigned,
         );
-        for zone in &deployment.config.zones {
+        for zone in deployment.config.model.zones.iter() {
             let Some(status) = self.transfer_status(zone) else { continue };
             let labels = [("zone", &zone.name.to_string().into())];
             let help = "Whether the last attempt to refresh a secondary zone has succeeded.";

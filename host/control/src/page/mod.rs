@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use url::Url;
-use windrose_config::Site;
+use windrose_model::Site;
 use windrose_page::{Errand, Fetched, LINKS, PATIENCE, Timings};
 use windrose_probe::printable;
 
@@ -38,7 +38,7 @@ impl Control {
             Url::parse(&if text.contains("://") { text.into() } else { format!("http://{text}") });
         let url =
             url.map_err(|cause| Refusal::Invalid(format!("{text:?} is not a URL: {cause}")))?;
-        let (known, home) = (&deployment.config.sites, &self.server.site);
+        let (known, home) = (&deployment.config.model.settings.sites, &self.server.site);
         let mut sites = Vec::new();
         for name in request.sites.iter().map(|it| it.trim().to_lowercase()) {
             if !known.iter().any(|it| it.name == name) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use url::Url;
-use windrose_config::{Address, Protocol, Service, Tls, parse_name};
+use windrose_model::{Address, Protocol, Service, TlsOptions, parse_name};
 use windrose_page::Host;
 use windrose_zone::Found;
 
@@ -35,6 +35,7 @@ impl Scope {
             &watched.ok_or("it is neither a service nor an endpoint of one")?.service.config;
         let checks = || {
             service
+                .pool
                 .checks
                 .iter()
                 .map(|it| &it.method)
@@ -51,7 +52,7 @@ impl Scope {
             name: name.into(),
             question,
             endpoints: addresses(service),
-            tls: Tls { server_name: None, ca_file },
+            tls: TlsOptions { server_name: None, ca_file },
         })
     }
 
@@ -71,12 +72,12 @@ impl Scope {
     fn service_with_endpoint(&self, text: &str) -> Option<&Watched> {
         let address: Address = text.trim_matches(['[', ']']).parse().ok()?;
         let has_it =
-            |it: &&Watched| it.service.config.endpoints.iter().any(|it| it.address == address);
+            |it: &&Watched| it.service.config.pool.endpoints.iter().any(|it| it.address == address);
         self.deployment.services.iter().filter(has_it).find(|it| self.who.may_see(&it.name))
     }
 }
 
 fn addresses(service: &Service) -> Vec<String> {
-    let spares = service.endpoints.iter().flat_map(|it| &it.spares).map(ToString::to_string);
-    service.endpoints.iter().map(|it| it.address.to_string()).chain(spares).collect()
+    let spares = service.pool.endpoints.iter().flat_map(|it| &it.spares).map(ToString::to_string);
+    service.pool.endpoints.iter().map(|it| it.address.to_string()).chain(spares).collect()
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use silence::{Contact, LIVE, RETELL_EVERY};
 pub(crate) use verdict::Verdict;
-use windrose_config::{Observers, PublicKey, Timing};
+use windrose_model::{CheckTiming, Observers, PublicKey};
 use windrose_probe::{Health, Target};
 
 use crate::control::lock;
@@ -25,7 +25,7 @@ pub(crate) type ProbeId = u64;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Brief {
     pub(crate) target: Target,
-    pub(crate) timing: Timing,
+    pub(crate) timing: CheckTiming,
     pub(crate) observers: Observers,
     pub(crate) quorum: Option<u32>,
 }
@@ -213,7 +213,7 @@ impl Panel {
     }
 
     fn shelf_life(&self) -> Duration {
-        self.brief.timing.shelf_life(&self.brief.target.method) + TRANSIT
+        self.brief.timing.max_result_age(&self.brief.target.method) + TRANSIT
     }
 
     fn judge_again(&self, state: &mut State, is_first: bool) {

@@ -67,7 +67,7 @@ impl Panel {
         // A figure read from the wrong place would be worse than an old one.
         let stands_in = !is_heard
             && !self.brief.observers.server
-            && self.brief.target.method.protocol.is_timed();
+            && self.brief.target.method.protocol.measures_response_time();
         state.has_tried_stand_in &= stands_in;
 
         let (count, mut has_changed) = (state.opinions.len(), false);

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use windrose_config::Protocol;
+use windrose_model::Protocol;
 use windrose_probe::Health;
 
 use super::{Brief, Carrier, Opinion};
@@ -74,7 +74,7 @@ mod tests {
     use std::sync::Arc;
     use std::time::Duration;
 
-    use windrose_config::{Address, Method, Observers, PublicKey, Timing};
+    use windrose_model::{Address, CheckMethod, CheckTiming, Observers, PublicKey};
     use windrose_probe::Target;
 
     use super::*;
@@ -83,9 +83,9 @@ mod tests {
     fn judge(votes: &str, quorum: Option<u32>) -> Verdict {
         let second = Duration::from_secs(1);
         let method =
-            Arc::new(Method { port: 1, timeout: second, protocol: Protocol::Tcp, tls: None });
+            Arc::new(CheckMethod { port: 1, timeout: second, protocol: Protocol::Tcp, tls: None });
         let target = Target { address: Address::Ip([127, 0, 0, 1].into()), method };
-        let timing = Timing { interval: second, jitter: Duration::ZERO, rise: 1, fall: 1 };
+        let timing = CheckTiming { interval: second, jitter: Duration::ZERO, rise: 1, fall: 1 };
         let opinion = |(index, vote): (usize, char)| {
             let (up, figure) = (vote.eq_ignore_ascii_case(&'u'), Some(10f64.powi(index as i32)));
             let health = Health { up, streak: 0, figure, error: None };

@@ -16,8 +16,8 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 use windrose_answer::Board;
 use windrose_cache::{Counts, Entry, Foresight, Front, Keeper, Key, Pending, Sightings};
-use windrose_config::Forward;
 use windrose_log::Tap;
+use windrose_model::Forward;
 
 use self::flights::Flight;
 use crate::ports::{Purpose, listen};
@@ -138,7 +138,7 @@ impl Desk {
         let before = std::mem::replace(&mut self.settings, settings);
         let Forward { routes, allow, caching, .. } = &self.settings;
         // An answer must not outlive the upstreams or the bounds that it was taken under.
-        let bounds = |it: &windrose_config::Caching| (it.max_ttl, it.max_negative_ttl);
+        let bounds = |it: &windrose_model::CacheSettings| (it.max_ttl, it.max_negative_ttl);
         if before.routes != *routes
             || before.caching.bytes != caching.bytes
             || bounds(&before.caching) != bounds(caching)

@@ -13,8 +13,8 @@ use serde::Serialize;
 pub use synthetic::{Browsing, shuffled};
 pub use trace::Trace;
 use windrose_cache::{Entry, Foresight, Keeper, Key};
-use windrose_config::Caching;
 use windrose_dns::{CLASS_IN, Rcode, Record, Section};
+use windrose_model::CacheSettings;
 
 /// How often the forwarder looks at its plans.
 const TICK_MS: u64 = 5;
@@ -43,7 +43,7 @@ pub struct Figures {
 
 struct Replay<'a> {
     trace: &'a Trace,
-    settings: Caching,
+    settings: CacheSettings,
     upstream_ms: u64,
     keeper: Keeper,
     foresight: Foresight,
@@ -55,8 +55,8 @@ struct Replay<'a> {
 }
 
 /// A look-up takes from half to one and a half times `upstream_ms`, the same each time for a name.
-pub fn replay(trace: &Trace, method: Method, settings: Caching, upstream_ms: u64) -> Figures {
-    let settings = Caching { predict: method == Method::Prediction, ..settings };
+pub fn replay(trace: &Trace, method: Method, settings: CacheSettings, upstream_ms: u64) -> Figures {
+    let settings = CacheSettings { predict: method == Method::Prediction, ..settings };
     let (keeper, foresight) =
         (Keeper::new(settings.bytes, Arc::default()), Foresight::new(settings));
     let (flights, landings, launched, now) = Default::default();

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::UNIX_EPOCH;
 
 use serde::Deserialize;
-use windrose_config::{parse_name, parse_ttl};
 use windrose_dns::{Name, RecordType};
+use windrose_model::{parse_name, parse_ttl};
 
 use super::trace::{Query, Trace};
 

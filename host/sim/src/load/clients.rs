@@ -1,8 +1,7 @@
 //! The clients, and their resolvers' caches.
 
-use windrose_config::model::Model;
-
 use super::Second;
+use crate::input::load::LoadModel;
 
 /// A client thinks for an exponential time between pages, and each page may end its session.
 const THINK_SECONDS: f64 = 15.0;
@@ -20,7 +19,7 @@ struct Client {
 }
 
 pub(super) struct Clients<'a> {
-    model: &'a Model,
+    model: &'a LoadModel,
     clients: Vec<Client>,
     /// By group: how many clients it has without crowds, and with them.
     sizes: Vec<(usize, usize)>,
@@ -29,12 +28,12 @@ pub(super) struct Clients<'a> {
     random: fastrand::Rng,
 }
 
-fn count(model: &Model) -> f64 {
+fn count(model: &LoadModel) -> f64 {
     model.utilisation * model.capacities.iter().sum::<f64>() / REQUESTS_A_SECOND
 }
 
 impl<'a> Clients<'a> {
-    pub(super) fn check_size(model: &Model) -> Result<(), String> {
+    pub(super) fn check_size(model: &LoadModel) -> Result<(), String> {
         let whole: f64 = model.groups.iter().sum();
         let crowds: f64 = model
             .crowds
@@ -50,7 +49,7 @@ impl<'a> Clients<'a> {
         }
     }
 
-    pub(super) fn new(model: &'a Model, seed: u64) -> Self {
+    pub(super) fn new(model: &'a LoadModel, seed: u64) -> Self {
         let (each, mut passed) = (count(model) / model.groups.iter().sum::<f64>(), 0.0);
         let (mut clients, mut sizes) = (Vec::new(), Vec::new());
         for (group, share) in (0..).zip(&model.groups) {

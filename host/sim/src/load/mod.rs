@@ -4,13 +4,13 @@ mod clients;
 mod server;
 
 use serde::Serialize;
-use windrose_config::Rule;
-use windrose_config::model::Model;
+use windrose_model::SteeringRule;
 
 use self::clients::Clients;
 use self::server::Server;
 use crate::Cast;
 use crate::cast::made_up_service;
+use crate::input::load::LoadModel;
 use crate::runs::{mean_and_margin, percentiles, repeat};
 
 /// An endpoint whose utilisation is above this is overloaded.
@@ -59,8 +59,8 @@ struct Second {
 
 /// `done` is called after each run.
 pub fn simulate(
-    model: &Model,
-    rules: &[Rule; 2],
+    model: &LoadModel,
+    rules: &[SteeringRule; 2],
     cast: &mut Cast,
     done: &(dyn Fn() + Sync),
 ) -> Result<Outcome, String> {
@@ -105,7 +105,7 @@ pub fn simulate(
     })
 }
 
-fn play(model: &Model, mut clients: Clients, mut server: Server) -> Result<Run, String> {
+fn play(model: &LoadModel, mut clients: Clients, mut server: Server) -> Result<Run, String> {
     let (mut run, mut window) = (Run::default(), vec![0.0; model.capacities.len()]);
     for now in 0..WARM_UP + model.seconds {
         let measured = now.checked_sub(WARM_UP);

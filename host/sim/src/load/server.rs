@@ -5,13 +5,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use windrose_clients::{Demands, Recent, World};
-use windrose_config as config;
-use windrose_config::model::{Knowledge, Model};
 use windrose_demand::Account;
+use windrose_model as model;
 use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
 
 use super::Second;
 use super::clients::Clients;
+use crate::input::load::{DemandSource, LoadModel};
 use crate::runs::{ask, resolver};
 
 /// A second's requests reach the server this many seconds after it has ended.
@@ -20,7 +20,7 @@ const REPORT_DELAY: usize = 2;
 const CHECK_INTERVAL: u32 = 5;
 
 pub(super) struct Server<'a> {
-    model: &'a Model,
+    model: &'a LoadModel,
     service: Service,
     cores: Vec<Steerer>,
     demands: Arc<Demands>,
@@ -38,8 +38,8 @@ pub(super) struct Server<'a> {
 
 impl<'a> Server<'a> {
     pub(super) fn new(
-        model: &'a Model,
-        config: &Arc<config::Service>,
+        model: &'a LoadModel,
+        config: &Arc<model::Service>,
         policies: Policies,
         seed: u64,
     ) -> Self {
@@ -48,7 +48,7 @@ impl<'a> Server<'a> {
         (world.demands, world.recent) =
             (Some(Arc::clone(&demands)), Some(Arc::new(Recent::new(0))));
         let (states, mut random) = (
-            vec![EndpointState::UNCHECKED; config.endpoints.len()],
+            vec![EndpointState::UNCHECKED; config.pool.endpoints.len()],
             fastrand::Rng::with_seed(seed),
         );
         let tally = Arc::new(Tally::new(states.len(), 1));
@@ -121,9 +121,9 @@ impl<'a> Server<'a> {
         }
         for (group, logged) in report.by_group.into_iter().enumerate() {
             let requests = match self.model.knowledge {
-                Knowledge::Logs => logged * self.model.log_coverage,
-                Knowledge::Known => clients.demand(group),
-                Knowledge::Dns | Knowledge::Blind => return,
+                DemandSource::Logs => logged * self.model.log_coverage,
+                DemandSource::Known => clients.demand(group),
+                DemandSource::Dns | DemandSource::Blind => return,
             };
             self.account.attribute(resolver(group).group(), requests * self.distortions[group]);
         }
@@ -138,7 +138,7 @@ impl<'a> Server<'a> {
             let share = std::mem::take(&mut self.unchecked[index])
                 / f64::from(CHECK_INTERVAL)
                 / self.model.capacities[index];
-            state.utilisation = (self.model.knowledge == Knowledge::Dns).then_some(share);
+            state.utilisation = (self.model.knowledge == DemandSource::Dns).then_some(share);
         }
         self.is_published = false;
     }

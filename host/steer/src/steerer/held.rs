@@ -19,7 +19,7 @@ impl Steerer {
         let site = site.filter(|&id| pool.positions_at(Some(id)).next().is_some());
         choice.scope = scope;
 
-        let persistence = world.persistence.as_deref().zip(service.config.persist);
+        let persistence = world.persistence.as_deref().zip(service.config.steering.persist);
         let key = decision.key();
         let endpoint = |position: u16| pool.view.endpoints[usize::from(position)].key as u32;
         let earlier = persistence.and_then(|(table, _)| table.recall(key, now));

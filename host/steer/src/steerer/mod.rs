@@ -161,7 +161,7 @@ impl Steerer {
         choice.reason = if pool.view.all_down { Reason::AllDown } else { Reason::Policy };
         let randoms = [self.random.u64(..), self.random.u64(..)];
 
-        let selected = match service.heeds_pins || service.config.persist.is_some() {
+        let selected = match service.heeds_pins || service.config.steering.persist.is_some() {
             false => self.select(turn(Role::Select, randoms[0]), policies, choice),
             true => self.select_held(turn(Role::Select, randoms[0]), service, policies, choice),
         };
@@ -176,7 +176,7 @@ impl Steerer {
             keep_one_kind(service, &mut choice.endpoints);
         }
         if !live.states.is_empty() {
-            if service.config.is_flat {
+            if service.config.is_flattened {
                 flatten(service, &live.states, family, randoms[1], choice);
             }
             tint(service, &live.states, client, choice);
@@ -301,7 +301,7 @@ fn flatten(
 
 /// A CNAME stands alone (RFC 1034 §3.6.2), so the first pick decides what a reply can hold.
 fn keep_one_kind(service: &Service, endpoints: &mut Picks) {
-    let is_host = |index: u16| service.config.endpoints[usize::from(index)].is_host();
+    let is_host = |index: u16| service.config.pool.endpoints[usize::from(index)].is_host();
     if endpoints.first().is_some_and(|&first| is_host(first)) {
         endpoints.truncate(1);
     } else {

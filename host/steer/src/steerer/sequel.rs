@@ -22,7 +22,7 @@ pub(super) fn tint(
         && colour.endpoint.is_none_or(|it| it == first)
         && states[usize::from(first)].offers_spare(colour.spare)
         && let Some(&spare) =
-            service.config.endpoints[usize::from(first)].spares.get(usize::from(colour.spare))
+            service.config.pool.endpoints[usize::from(first)].spares.get(usize::from(colour.spare))
     {
         (choice.spare, choice.ttl) = (Some(spare), choice.ttl.min(tints.ttl));
     }

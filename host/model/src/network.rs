@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
+use crate::text_form::serde_as_text;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Network {
     /// Zero beyond the prefix.
@@ -14,7 +16,7 @@ pub struct Network {
 impl Network {
     /// The network of this length around an address.
     pub fn new(address: IpAddr, prefix: u8) -> Self {
-        Self { address, prefix: if address.is_ipv4() { 32 } else { 128 } }.cut(prefix)
+        Self { address, prefix: if address.is_ipv4() { 32 } else { 128 } }.truncate(prefix)
     }
 
     pub fn contains(self, address: IpAddr) -> bool {
@@ -25,12 +27,12 @@ impl Network {
         self.address
     }
 
-    pub fn prefix(self) -> u8 {
+    pub fn prefix_len(self) -> u8 {
         self.prefix
     }
 
     /// The network of at most this prefix length that holds this one.
-    pub fn cut(self, prefix: u8) -> Self {
+    pub fn truncate(self, prefix: u8) -> Self {
         let prefix = prefix.min(self.prefix);
         Self { address: Self { prefix, ..self }.host(0), prefix }
     }
@@ -65,6 +67,8 @@ impl FromStr for Network {
         Ok(Self::new(address, prefix.ok_or("has an impossible prefix length")?))
     }
 }
+
+serde_as_text!(Network);
 
 impl fmt::Display for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -4,17 +4,16 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
+use windrose_config::reader::{
+    Table, Value, read_clients, read_file, read_service_keys, read_sites,
+};
+use windrose_model::{
+    Address, ClientRule, Endpoint, Network, PolicyRef, Service, Steering, SteeringRule, parse_name,
+};
 use windrose_source::Problems;
 
-use crate::document::Document;
-use crate::table::Table;
-use crate::value::Value;
-use crate::{
-    Address, ClientRule, Endpoint, Network, Rule, Service, client, parse_name, service, site,
-};
-
 /// In a scenario's rules, the name of the policy that is being tested.
-pub const SUBJECT: &str = "(tested)";
+pub const TESTED_POLICY: &str = "(tested)";
 
 const QUERIES: RangeInclusive<u32> = 1..=10_000_000;
 const LASTS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(365 * 86_400);
@@ -22,6 +21,8 @@ const LASTS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(365
 #[derive(Debug)]
 pub struct Scenario {
     pub service: Service,
+    /// The lines of `select` and `ttl`.
+    pub rule_lines: [u32; 2],
     pub clients: Vec<ClientRule>,
     pub seed: u32,
     pub steps: Vec<Step>,
@@ -32,7 +33,7 @@ pub struct Scenario {
 pub struct Step {
     pub name: String,
     pub line: u32,
-    pub changes: Vec<(usize, Change)>,
+    pub changes: Vec<(usize, EndpointChange)>,
     pub queries: u32,
     /// The queries are spread evenly over this time.
     pub lasts: Duration,
@@ -44,7 +45,7 @@ pub struct Step {
 }
 
 #[derive(Clone, Debug)]
-pub enum Change {
+pub enum EndpointChange {
     Up(bool),
     Drained(bool),
     Load(f64),
@@ -66,23 +67,28 @@ pub struct Expect {
 impl Scenario {
     /// `roles` are those that the tested policy has. It takes each that the file gives to no other.
     pub fn load(path: &Path, roles: [bool; 2], problems: &mut Problems) -> Option<Self> {
-        let document = Document::read(path, "the scenario", "name a scenario file", problems)?;
-        let root = document.parse(problems)?;
-        let scenario = read(Table::root(&document, &root), roles);
-        let scenario = scenario.filter(|_| document.errors() == 0);
-        document.report(problems);
-        scenario
+        read_file(path, "the scenario", "name a scenario file", problems, |root| read(root, roles))
     }
 }
 
 fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
-    let mut sites = site::read_all(&mut root, false);
+    let mut sites = read_sites(&mut root, false);
     let name = root.get("name").map_or(parse_name("www.example.com").ok(), Value::name);
     let seed = root.get("seed").and_then(|it| it.whole(0..=u32::MAX)).unwrap_or(0);
     let steps = root.get("step").into_iter().flat_map(Value::items).collect::<Vec<_>>();
-    let service = service::read_steering(&mut root, name, Some(roles), &mut sites);
-    let (clients, service) = (client::read_all(&mut root, &mut sites, false), service?);
-    if !service.rules.iter().any(|rule| matches!(rule, Rule::Policy(it) if it.name == SUBJECT)) {
+    let mut rules = Steering::default_rules();
+    for (rule, _) in rules.iter_mut().zip(roles).filter(|(_, is_tested)| *is_tested) {
+        *rule = SteeringRule::Policy(PolicyRef::named(TESTED_POLICY));
+    }
+    let service = read_service_keys(&mut root, name, rules, Some(TESTED_POLICY), &mut sites);
+    let clients = read_clients(&mut root, &mut sites, false);
+    let (service, rule_lines) = service?;
+    if !service
+        .steering
+        .rules
+        .iter()
+        .any(|rule| matches!(rule, SteeringRule::Policy(it) if it.name == TESTED_POLICY))
+    {
         let fix = "leave `policy` out of its `select` or `ttl`, and give only parameters";
         root.error("the policy that is being tested has no role here", fix);
     }
@@ -90,20 +96,24 @@ fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
         root.error("there are no steps", "add a [[step]] section");
     }
     let read = |(index, value): (usize, &Value)| {
-        Some(read_step(value.table("each step as a [[step]] section")?, index, &service.endpoints))
+        Some(read_step(
+            value.table("each step as a [[step]] section")?,
+            index,
+            &service.pool.endpoints,
+        ))
     };
     let steps = steps.iter().enumerate().filter_map(read).collect();
-    Some(Scenario { service, clients, seed, steps })
+    Some(Scenario { service, rule_lines, clients, seed, steps })
 }
 
 fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
     let name = table.get("name").and_then(Value::text);
     let mut changes = Vec::new();
     let lists = [
-        ("down", Change::Up(false)),
-        ("up", Change::Up(true)),
-        ("drain", Change::Drained(true)),
-        ("undrain", Change::Drained(false)),
+        ("down", EndpointChange::Up(false)),
+        ("up", EndpointChange::Up(true)),
+        ("drain", EndpointChange::Drained(true)),
+        ("undrain", EndpointChange::Drained(false)),
     ];
     for (key, change) in lists {
         let listed = table.get(key).into_iter().flat_map(Value::items);
@@ -112,9 +122,9 @@ fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
         );
     }
     let figures = [
-        ("load", Change::Load as fn(f64) -> Change, 1e15),
-        ("loss", Change::Loss, 1.0),
-        ("utilisation", Change::Utilisation, 1e3),
+        ("load", EndpointChange::Load as fn(f64) -> EndpointChange, 1e15),
+        ("loss", EndpointChange::Loss, 1.0),
+        ("utilisation", EndpointChange::Utilisation, 1e3),
     ];
     for (key, change, most) in figures {
         let read =
@@ -125,7 +135,7 @@ fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
         table.get("metrics").and_then(|it| it.table("metrics.NAME = { \"192.0.2.1\" = VALUE }"));
     for metric in metrics.into_iter().flat_map(Table::rest) {
         let read = |it: Value| {
-            Some(Change::Metric(metric.key.into(), it.number(-1e18..=1e18, "a number")?))
+            Some(EndpointChange::Metric(metric.key.into(), it.number(-1e18..=1e18, "a number")?))
         };
         changes.extend(by_endpoint(metric, endpoints, read));
     }
@@ -159,7 +169,7 @@ fn read_expect(mut table: Table, endpoints: &[Endpoint]) -> Expect {
         shares
     });
     let ttls = match table.get("ttl") {
-        Some(value) if value.toml.is_table() => {
+        Some(value) if value.is_table() => {
             let ttls = by_endpoint(value, endpoints, read_ttls);
             ttls.into_iter().map(|(at, ttls)| (Some(at), ttls)).collect()
         }

@@ -6,29 +6,29 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LONGEST, SHORTEST};
+use crate::limits::{LONGEST_CHECK_TIME, SHORTEST_CHECK_TIME};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Method {
+pub struct CheckMethod {
     /// 0 for protocols that have none.
     pub port: u16,
     pub timeout: Duration,
     pub protocol: Protocol,
-    pub tls: Option<Tls>,
+    pub tls: Option<TlsOptions>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     Tcp,
-    Http(Http),
-    Ftp(Ftp),
+    Http(HttpCheck),
+    Ftp(FtpCheck),
     /// With a path to describe, or without one only the options.
     Rtsp(Option<String>),
-    Dns(Dns),
+    Dns(DnsCheck),
     Icmp,
-    Snmp(Snmp),
-    Prometheus(Http, Series),
+    Snmp(SnmpCheck),
+    Prometheus(HttpCheck, SeriesSelector),
     /// The load of the machine that the attempt runs on.
     Agent,
     /// The share of recent pings that got no reply.
@@ -37,13 +37,13 @@ pub enum Protocol {
 
 impl Protocol {
     /// Whether its figure is the response time.
-    pub fn is_timed(&self) -> bool {
+    pub fn measures_response_time(&self) -> bool {
         !matches!(self, Self::Snmp(_) | Self::Prometheus(..) | Self::Agent | Self::Loss)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Http {
+pub struct HttpCheck {
     pub path: String,
     pub host: Option<String>,
     /// Empty for any 2xx.
@@ -53,14 +53,14 @@ pub struct Http {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Tls {
+pub struct TlsOptions {
     pub server_name: Option<String>,
     /// A PEM file's path and content, trusted instead of the system's roots.
     pub ca_file: Option<(PathBuf, Vec<u8>)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Ftp {
+pub struct FtpCheck {
     /// The user and the password. Without them the greeting is enough.
     pub login: Option<(String, String)>,
     /// A file that must exist.
@@ -68,7 +68,7 @@ pub struct Ftp {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Dns {
+pub struct DnsCheck {
     pub name: String,
     pub record_type: u16,
     /// Text that the data of an answer record must contain.
@@ -76,7 +76,7 @@ pub struct Dns {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Snmp {
+pub struct SnmpCheck {
     pub oid: Vec<u64>,
     pub access: SnmpAccess,
 }
@@ -112,7 +112,7 @@ pub enum SnmpPrivacy {
 
 /// The samples of a metrics page that are added up.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Series {
+pub struct SeriesSelector {
     pub name: String,
     /// A sample must have these, and may have others.
     pub labels: Vec<(String, String)>,
@@ -122,7 +122,7 @@ pub struct Series {
 
 /// When attempts are made, and how their results are judged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Timing {
+pub struct CheckTiming {
     pub interval: Duration,
     /// How far each interval may stray, either way.
     pub jitter: Duration,
@@ -132,15 +132,17 @@ pub struct Timing {
     pub fall: u32,
 }
 
-impl Timing {
+impl CheckTiming {
     /// Whether a configuration could have given these.
-    pub fn is_sound(&self, method: &Method) -> bool {
-        [self.interval, method.timeout].iter().all(|it| (SHORTEST..=LONGEST).contains(it))
+    pub fn is_valid(&self, method: &CheckMethod) -> bool {
+        [self.interval, method.timeout]
+            .iter()
+            .all(|it| (SHORTEST_CHECK_TIME..=LONGEST_CHECK_TIME).contains(it))
             && self.jitter <= self.interval / 2
     }
 
     /// A result that is older counts as down.
-    pub fn shelf_life(&self, method: &Method) -> Duration {
+    pub fn max_result_age(&self, method: &CheckMethod) -> Duration {
         self.interval.max(method.timeout).saturating_mul(3)
     }
 }

@@ -6,12 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
+use windrose_config::reader::{Table, Value, read_demand, read_file, read_select, read_ttl};
+use windrose_model::{DEFAULT_TTL, Demand, PolicyRef, SteeringRule, limits};
 use windrose_source::Problems;
-
-use crate::document::Document;
-use crate::table::Table;
-use crate::value::Value;
-use crate::{DEFAULT_TTL, Demand, PolicyChoice, Rule, demand, limits, policy};
 
 /// The capacities of each level, relative to the largest.
 pub const HETEROGENEITY: [(u32, [f64; 7]); 5] = [
@@ -30,13 +27,13 @@ pub const LASTS: RangeInclusive<Duration> =
 const GROUPS: usize = 10_000;
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Model {
+pub struct LoadModel {
     /// Requests a second.
     pub capacities: Vec<f64>,
     pub utilisation: f64,
     /// Their shares of the clients, in any unit.
     pub groups: Vec<f64>,
-    pub knowledge: Knowledge,
+    pub knowledge: DemandSource,
     /// How far off the server's figure of each group is.
     pub demand_error: f64,
     /// The share of a group's logged requests that the server can put down to it.
@@ -57,13 +54,13 @@ pub struct Model {
     pub settings: Demand,
     /// Each with `select` and `ttl`.
     #[serde(skip)]
-    pub policies: Vec<[Rule; 2]>,
+    pub policies: Vec<[SteeringRule; 2]>,
 }
 
 /// What the server learns demand from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Knowledge {
+pub enum DemandSource {
     Logs,
     Dns,
     /// Each group's true mean.
@@ -72,7 +69,7 @@ pub enum Knowledge {
     Blind,
 }
 
-impl Knowledge {
+impl DemandSource {
     pub fn has_logs(self) -> bool {
         matches!(self, Self::Logs | Self::Known)
     }
@@ -90,13 +87,13 @@ pub struct Episode {
     pub until: u32,
 }
 
-impl Default for Model {
+impl Default for LoadModel {
     fn default() -> Self {
         Self {
             capacities: capacities(20).unwrap_or_default(),
             utilisation: 2.0 / 3.0,
             groups: zipf(20, 1.0),
-            knowledge: Knowledge::Logs,
+            knowledge: DemandSource::Logs,
             demand_error: 0.0,
             log_coverage: 1.0,
             pages: 20,
@@ -123,18 +120,14 @@ fn zipf(count: u32, skew: f64) -> Vec<f64> {
     (1..=count).map(|rank| f64::from(rank).powf(-skew)).collect()
 }
 
-impl Model {
+impl LoadModel {
     pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
-        let document = Document::read(path, "the scenario", "name a scenario file", problems)?;
-        let root = document.parse(problems)?;
-        let model = read(Table::root(&document, &root));
-        document.report(problems);
-        (problems.errors == 0).then_some(model)
+        read_file(path, "the scenario", "name a scenario file", problems, |root| Some(read(root)))
     }
 }
 
-fn read(mut root: Table) -> Model {
-    let mut model = Model { settings: demand::read(&mut root), ..Model::default() };
+fn read(mut root: Table) -> LoadModel {
+    let mut model = LoadModel { settings: read_demand(&mut root), ..LoadModel::default() };
     let numbers = |list: Value, most: usize| {
         let numbers = list
             .non_empty_items()
@@ -156,7 +149,7 @@ fn read(mut root: Table) -> Model {
     set(
         &mut model.groups,
         match root.get("groups") {
-            Some(list) if list.toml.is_array() => numbers(list, GROUPS),
+            Some(list) if list.is_list() => numbers(list, GROUPS),
             count => {
                 Some(zipf(count.and_then(|it| it.whole(1..=GROUPS as u32)).unwrap_or(20), skew))
             }
@@ -166,7 +159,7 @@ fn read(mut root: Table) -> Model {
         &mut model.utilisation,
         root.get("utilisation").and_then(|it| it.number(UTILISATION, "a share, such as 0.67")),
     );
-    set(&mut model.knowledge, root.get("demand_from").and_then(|it| it.choice(&Knowledge::ALL)));
+    set(&mut model.knowledge, root.get("demand_from").and_then(|it| it.choice(&DemandSource::ALL)));
     set(
         &mut model.demand_error,
         root.get("demand_error").and_then(|it| it.number(DEMAND_ERROR, "a share from 0 to 0.9")),
@@ -210,11 +203,11 @@ fn read(mut root: Table) -> Model {
         ));
     }
     for mut table in sections("compare") {
-        let select = table.get("select").and_then(|it| policy::read_select(it, None));
-        let ttl = table.get("ttl").and_then(|it| policy::read_ttl(it, None));
+        let select = table.get("select").and_then(|it| read_select(it, None));
+        let ttl = table.get("ttl").and_then(|it| read_ttl(it, None));
         model.policies.push([
-            select.unwrap_or(Rule::Policy(PolicyChoice::named("weighted"))),
-            ttl.unwrap_or(Rule::Constant(DEFAULT_TTL)),
+            select.unwrap_or(SteeringRule::Policy(PolicyRef::named("weighted"))),
+            ttl.unwrap_or(SteeringRule::Constant(DEFAULT_TTL)),
         ]);
     }
     model

@@ -1,5 +1,7 @@
 //! The most that a configuration may hold.
 
+use std::time::Duration;
+
 pub const FILE_BYTES: usize = 64 << 20;
 pub const ZONES: usize = 250_000;
 pub const SERVICES: usize = 100_000;
@@ -14,6 +16,9 @@ pub const PARAMETER_BYTES: usize = 256 << 10;
 pub const CA_FILE_BYTES: usize = 4 << 20;
 /// Client groups in the table of latency, or of persistence.
 pub const GROUPS: u32 = 50_000_000;
-pub(crate) const LATENCY_FIGURES: usize = 1_000_000_000;
+pub const LATENCY_FIGURES: usize = 1_000_000_000;
 /// For one endpoint.
 pub const SPARES: usize = 128;
+/// The bounds of a check's interval and timeout.
+pub const SHORTEST_CHECK_TIME: Duration = Duration::from_millis(10);
+pub const LONGEST_CHECK_TIME: Duration = Duration::from_secs(3600);

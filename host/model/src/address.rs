@@ -6,6 +6,8 @@ use std::str::FromStr;
 
 use windrose_dns::{Name, name};
 
+use crate::text_form::serde_as_text;
+
 /// Reads a name in any case, with or without its final dot. International labels become punycode.
 pub fn parse_name(text: &str) -> Result<Name, String> {
     let text = text.trim();
@@ -54,6 +56,8 @@ impl FromStr for Address {
         }
     }
 }
+
+serde_as_text!(Address);
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
