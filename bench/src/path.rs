@@ -7,7 +7,8 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{RData, Record};
 use windrose_answer::Transport;
-use windrose_harness::{InMemory, ZONE_HEAD};
+use windrose_harness::ZONE_HEAD;
+use windrose_in_memory::InMemory;
 
 use crate::geography;
 use crate::report::{heading, median, target};

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 
 use hickory_proto::op::Message;
 use windrose_answer::Transport;
-use windrose_harness::InMemory;
+use windrose_in_memory::InMemory;
 
 thread_local! {
     static SERVER: RefCell<InMemory> = {

@@ -3,7 +3,8 @@
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
 use windrose_config::Config;
-use windrose_harness::{InMemory, TestDir, TestQuery, ZONE_HEAD};
+use windrose_harness::{TestDir, TestQuery, ZONE_HEAD};
+use windrose_in_memory::InMemory;
 use windrose_log::{Exchange, Loggers};
 
 #[test]

@@ -3,7 +3,8 @@
 use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
 use windrose_answer::Transport;
-use windrose_harness::{InMemory, TestDir, TestQuery, ZONE_HEAD};
+use windrose_harness::{TestDir, TestQuery, ZONE_HEAD};
+use windrose_in_memory::InMemory;
 
 fn serve(records: &str) -> InMemory {
     InMemory::load(format!("{ZONE_HEAD}{records}"), "").unwrap()

@@ -11,7 +11,8 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use windrose_answer::Transport;
 use windrose_dns::{Defect, NameBuf, Query, name};
-use windrose_harness::{InMemory, TestQuery};
+use windrose_harness::TestQuery;
+use windrose_in_memory::InMemory;
 
 fn runner() -> TestRunner {
     TestRunner::new(Config {

@@ -3,7 +3,8 @@
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
-use windrose_harness::{InMemory, TestQuery, ZONE_HEAD};
+use windrose_harness::{TestQuery, ZONE_HEAD};
+use windrose_in_memory::InMemory;
 
 #[test]
 fn a_flood_of_random_names_takes_neither_the_time_nor_the_cache_of_other_signatures() {

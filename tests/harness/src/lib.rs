@@ -5,7 +5,6 @@
 mod datagram;
 mod folder;
 mod growth;
-mod in_memory;
 mod mmdb;
 mod process;
 mod question;
@@ -17,7 +16,6 @@ use std::time::{Duration, Instant};
 pub use datagram::{PendingQuery, exchange};
 pub use folder::{TestDir, ZONE_HEAD};
 pub use growth::assert_no_steady_growth;
-pub use in_memory::InMemory;
 pub use mmdb::{city, mmdb};
 pub use process::Process;
 pub use question::TestQuery;

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use windrose_answer::{Request, Responder, Snapshot, Transport};
 use windrose_config::Config;
 use windrose_control::Control;
+use windrose_harness::TestDir;
 use windrose_source::Problems;
-
-use crate::TestDir;
 
 pub struct InMemory {
     pub snapshot: Arc<Snapshot>,
