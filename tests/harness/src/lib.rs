@@ -1,52 +1,35 @@
-//! Starts programs and sends queries, for tests and benchmarks. All traffic stays on loopback.
+//! Building blocks for tests and benchmarks: temporary files, child processes and DNS queries. All
+//! traffic stays on loopback.
+//!
+//! Any crate may use this one in its tests, so it must not depend on the control plane, the query
+//! path or wasmtime.
 
 #![forbid(unsafe_code)]
 
-mod datagram;
-mod folder;
 mod growth;
 mod mmdb;
+mod ports;
 mod process;
-mod question;
+mod query;
+mod test_dir;
+mod udp;
+mod wait;
 pub mod wasm;
 
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
-
-pub use datagram::{PendingQuery, exchange};
-pub use folder::{TestDir, ZONE_HEAD};
 pub use growth::assert_no_steady_growth;
 pub use mmdb::{city, mmdb};
+pub use ports::free_port;
 pub use process::Process;
-pub use question::TestQuery;
+pub use query::TestQuery;
+pub use test_dir::{TestDir, ZONE_HEAD};
+pub use udp::{PendingQuery, exchange};
+pub use wait::{TEST_TIMEOUT, wait_until};
 
-/// Far longer than anything takes, so that a busy machine fails no test.
-pub const TEST_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Panics if `condition` does not come true in time.
-#[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !condition() {
-        assert!(started.elapsed() < TEST_TIMEOUT, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-/// A port that is free for UDP and TCP. It lies below those that the kernel gives to clients,
-/// and is not returned twice, so it stays free until the caller uses it.
-pub fn free_port() -> u16 {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    let next =
-        || 10_000 + (std::process::id() * 997 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000;
-    // Binding to find out could leave the port with a child that another thread is forking.
-    let tables =
-        ["tcp", "tcp6", "udp", "udp6"].map(|it| std::fs::read_to_string(format!("/proc/net/{it}")));
-    let in_use: String = tables.into_iter().flatten().collect();
-    let is_free = |port: &u16| !in_use.contains(&format!(":{port:04X} "));
-    std::iter::repeat_with(next)
-        .map(|port| port as u16)
-        .take(1000)
-        .find(is_free)
-        .expect("a free port")
+/// Asserts that a text contains each of the given strings, and prints the text if it does not.
+#[macro_export]
+macro_rules! assert_contains {
+    ($text:expr, $($part:expr),+ $(,)?) => {{
+        let text = &$text;
+        $(assert!(text.contains($part), "{:?} is not in:\n{text}", $part);)+
+    }};
 }

@@ -1,6 +1,6 @@
-//! A child process that does not outlive its owner.
+//! Runs a child process, and measures the resources that it uses.
 
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -10,29 +10,39 @@ use nix::unistd::Pid;
 
 use crate::wait_until;
 
+/// How long a process has to exit after SIGTERM, before it is killed.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
+/// The unit of the CPU times in `/proc/PID/stat`.
+const CLOCK_TICK_MS: u64 = 10;
+
+/// A child process that is stopped when it is dropped. If the test is panicking by then, the
+/// process's log is printed.
 pub struct Process {
     child: Child,
-    log: PathBuf,
+    log_path: PathBuf,
 }
 
 impl Process {
-    /// Both of its outputs go to the file `log`.
+    /// Starts a command, with its stdout and stderr redirected to the file `log`.
     pub fn spawn(command: &mut Command, log: &Path) -> Self {
         let file = File::create(log).unwrap();
+        command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file);
+
         let child =
-            command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file).spawn();
-        let child = child.unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
-        Self { child, log: log.into() }
+            command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        Self { child, log_path: log.into() }
     }
 
     pub fn id(&self) -> u32 {
         self.child.id()
     }
 
+    /// Returns what the process has written to stdout and stderr so far.
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
+        String::from_utf8_lossy(&fs::read(&self.log_path).unwrap_or_default()).into()
     }
 
+    /// Sends a signal, unless the process has exited.
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
             kill(Pid::from_raw(self.id() as i32), signal).unwrap();
@@ -43,39 +53,38 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
+    /// Waits for the process to exit, and panics if that takes too long.
     pub fn wait(&mut self) -> ExitStatus {
-        wait_until("the process ends", || !self.is_running());
+        wait_until("the process exits", || !self.is_running());
         self.child.wait().unwrap()
     }
 
-    /// Its own id and those of its descendants.
+    /// Returns the ids of the process and of all its descendants.
     pub fn process_tree(&self) -> Vec<u32> {
-        let mut family = vec![self.id()];
+        let mut ids = vec![self.id()];
         let mut visited = 0;
-        while let Some(&id) = family.get(visited) {
-            let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
-            for children in
-                threads.filter_map(|it| fs::read_to_string(it.path().join("children")).ok())
-            {
-                family.extend(children.split_whitespace().filter_map(|id| id.parse::<u32>().ok()));
+        while let Some(&id) = ids.get(visited) {
+            for children in read_per_thread(id, "children") {
+                ids.extend(children.split_whitespace().filter_map(|id| id.parse::<u32>().ok()));
             }
             visited += 1;
         }
-        family
+        ids
     }
 
-    /// Memory in use by it and its descendants, with shared pages counted once, in MB.
+    /// Returns the proportional set size (PSS) of the process and its descendants, in MB. Pages
+    /// that they share count once.
     pub fn memory(&self) -> f64 {
         self.process_tree().into_iter().map(|id| megabytes(id, "smaps_rollup", "Pss:")).sum()
     }
 
-    /// Its resident heap and stacks, in MB. Unlike [`Self::memory`], this does not change when
-    /// other processes map or unmap the same files.
+    /// Returns the size of the resident heap and stacks, in MB. Unlike [`Self::memory`], this does
+    /// not change when other processes map or unmap the same files.
     pub fn anonymous_memory(&self) -> f64 {
         anonymous_memory_of(self.id())
     }
 
-    /// The most memory that any one of them has had, in MB.
+    /// Returns the highest peak resident set size among the process and its descendants, in MB.
     pub fn peak_memory(&self) -> f64 {
         self.process_tree()
             .into_iter()
@@ -83,42 +92,59 @@ impl Process {
             .fold(0.0, f64::max)
     }
 
-    /// Processor time used by it and its descendants.
+    /// Returns the CPU time used by the running threads of the process and its descendants.
     pub fn cpu_time(&self) -> Duration {
-        let threads =
-            self.process_tree().into_iter().flat_map(|id| fs::read_dir(format!("/proc/{id}/task")));
-        let stats = threads
-            .flatten()
-            .flatten()
-            .filter_map(|it| fs::read_to_string(it.path().join("schedstat")).ok());
-        Duration::from_nanos(stats.filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum())
+        let nanoseconds = self
+            .process_tree()
+            .into_iter()
+            .flat_map(|id| read_per_thread(id, "schedstat"))
+            .filter_map(|stats| stats.split(' ').next()?.parse::<u64>().ok())
+            .sum();
+        Duration::from_nanos(nanoseconds)
     }
 
-    /// The same for itself, with threads that have ended, less that of one thread.
+    /// Returns the CPU time used by the process, except by its thread called `name`. Threads that
+    /// have exited are included, and descendants are not.
     pub fn cpu_time_excluding_thread(&self, name: &str) -> Duration {
-        let ticks = |stat: String| {
-            let times = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2);
-            times.map(|it| it.parse::<u64>().unwrap()).sum::<u64>()
-        };
-        let stat = |folder: &Path| fs::read_to_string(folder.join("stat")).ok();
-        let own = PathBuf::from(format!("/proc/{}", self.id()));
-        let threads =
-            fs::read_dir(own.join("task")).unwrap().flatten().filter_map(|it| stat(&it.path()));
-        let left_out: u64 = threads.filter(|it| it.contains(&format!("({name})"))).map(ticks).sum();
-        Duration::from_millis(10 * ticks(stat(&own).unwrap()).saturating_sub(left_out))
+        let excluded: u64 = read_per_thread(self.id(), "stat")
+            .filter(|stat| stat.contains(&format!("({name})")))
+            .map(|stat| cpu_ticks(&stat))
+            .sum();
+        let total = cpu_ticks(&fs::read_to_string(format!("/proc/{}/stat", self.id())).unwrap());
+
+        Duration::from_millis(CLOCK_TICK_MS * total.saturating_sub(excluded))
     }
 
+    /// Returns the number of the process's file descriptors that are sockets.
     pub fn open_sockets(&self) -> usize {
-        let files = fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().flatten();
-        files
-            .filter(|it| {
-                it.path().read_link().is_ok_and(|it| it.to_string_lossy().starts_with("socket:"))
-            })
-            .count()
+        let is_socket = |descriptor: &DirEntry| {
+            let target = descriptor.path().read_link();
+            target.is_ok_and(|target| target.to_string_lossy().starts_with("socket:"))
+        };
+        fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().flatten().filter(is_socket).count()
     }
 
+    /// Returns the number of the process's file descriptors.
     pub fn open_files(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // SIGTERM gives a server the chance to stop its own children.
+        self.signal(Signal::SIGTERM);
+        let signalled = Instant::now();
+        while self.is_running() && signalled.elapsed() < SHUTDOWN_GRACE {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+
+        if std::thread::panicking() {
+            eprintln!("--- {}\n{}", self.log_path.display(), self.log());
+        }
     }
 }
 
@@ -126,23 +152,21 @@ pub(crate) fn anonymous_memory_of(id: u32) -> f64 {
     megabytes(id, "smaps_rollup", "Anonymous:")
 }
 
+/// Reads the size after `key` in `/proc/ID/FILE`. It is 0 if the process has exited.
 fn megabytes(id: u32, file: &str, key: &str) -> f64 {
     let text = fs::read_to_string(format!("/proc/{id}/{file}")).unwrap_or_default();
     let value = text.lines().find_map(|line| line.strip_prefix(key)?.split_whitespace().next());
     value.map_or(0.0, |kibibytes| kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6)
 }
 
-impl Drop for Process {
-    fn drop(&mut self) {
-        // SIGTERM lets a server end its own children.
-        self.signal(Signal::SIGTERM);
-        let asked = Instant::now();
-        while self.is_running() && asked.elapsed() < Duration::from_secs(10) {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        drop((self.child.kill(), self.child.wait()));
-        if std::thread::panicking() {
-            eprintln!("--- {}\n{}", self.log.display(), self.log());
-        }
-    }
+/// Reads `/proc/ID/task/*/FILE`, skipping threads that exit in the meantime.
+fn read_per_thread(id: u32, file: &str) -> impl Iterator<Item = String> {
+    let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
+    threads.filter_map(move |thread| fs::read_to_string(thread.path().join(file)).ok())
+}
+
+/// Returns the sum of the `utime` and `stime` fields of a `stat` file.
+fn cpu_ticks(stat: &str) -> u64 {
+    let after_name = stat.rsplit(") ").next().unwrap();
+    after_name.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
 }

@@ -1,7 +1,9 @@
-//! Policies in WebAssembly text, written against the WIT alone and without the SDK.
+//! Builds test policies from WebAssembly text. They implement the WIT directly, without the SDK.
 
-/// The bodies of a module's functions. It exports both roles, with their state. `$count` returns
-/// how often it has been called in the instance.
+/// The function bodies of a policy module, in WebAssembly text.
+///
+/// The module exports both roles, each with its state interface. A body can call `$count`, which
+/// returns how many times it has been called in this instance.
 #[derive(Clone, Copy)]
 pub struct Policy<'a> {
     pub start: &'a str,
@@ -9,12 +11,13 @@ pub struct Policy<'a> {
     pub update: &'a str,
     pub select: &'a str,
     pub ttl: &'a str,
-    /// May change the option at address 32, which is a state of five bytes.
+    /// The function returns the `option` at address 32, which holds five bytes of state unless this
+    /// body changes it.
     pub save: &'a str,
     pub restore: &'a str,
 }
 
-/// Always picks the first endpoint, with a TTL of 77.
+/// A policy that always picks the first endpoint, with a TTL of 77.
 pub const FIRST: Policy = Policy {
     start: "",
     configure: "",
@@ -24,20 +27,24 @@ pub const FIRST: Policy = Policy {
     save: "",
     restore: "",
 };
+
+/// A policy that always picks the second endpoint, with a TTL of 77.
 pub const SECOND: Policy = Policy { select: "(i32.const 1)", ..FIRST };
 
-/// A decision that returns 0 while it is being tried, when the clock is near its start, and
-/// runs `body` once it serves.
+/// Returns a `select` or `ttl` body that passes validation, and runs `body` only for real queries.
+///
+/// It recognises validation by the clock, which is then near zero, and returns 0.
 pub fn once_live(body: &str) -> String {
     format!("(if (i64.lt_u (local.get $now) (i64.const 10)) (then (return (i32.const 0)))) {body}")
 }
 
 impl Policy<'_> {
+    /// Assembles the module.
     pub fn build(self) -> Vec<u8> {
         let Self { start, configure, update, select, ttl, save, restore } = self;
         let role = |interface: &str, export: &str, body: &str| {
-            let [name, state] =
-                ["", "-state"].map(|it| format!("windrose:policy/{interface}{it}@1.0.0"));
+            let name = format!("windrose:policy/{interface}@1.0.0");
+            let state = format!("windrose:policy/{interface}-state@1.0.0");
             format!(
                 r#"(func (export "{name}#configure") (param i32 i32 i32 i32 i32 i32 i32 i32 i32 i32) (result i32)
                      {configure} (i32.const 16))
@@ -49,6 +56,7 @@ impl Policy<'_> {
                    (func (export "{state}#restore") (param i32 i32 i32 i32 i32 i32) {restore})"#
             )
         };
+
         let text = format!(
             r#"(module
                  (import "windrose:policy/reply@1.0.0" "add-pick" (func $add_pick (param i32)))

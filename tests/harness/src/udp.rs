@@ -1,4 +1,4 @@
-//! Sends a datagram from a port of its own, and waits for the reply.
+//! Sends a UDP datagram from a new source port, and waits for the reply.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -8,48 +8,59 @@ use hickory_proto::op::Message;
 
 use crate::TEST_TIMEOUT;
 
-/// A wait is made of this many shorter ones, so that a pause of the whole machine costs only one.
+/// A timeout is split into this many shorter ones, so that a pause of the whole machine uses up
+/// only one of them.
 const RECEIVE_ATTEMPTS: u32 = 10;
 
-/// It takes a reply only from the address that the datagram went to.
-pub struct PendingQuery(UdpSocket);
+/// A query that has been sent. It accepts a reply only from the address that it was sent to.
+pub struct PendingQuery {
+    socket: UdpSocket,
+}
 
 impl PendingQuery {
     pub(crate) fn new(server: SocketAddr, bytes: &[u8]) -> Self {
         assert!(server.ip().is_loopback());
         let local: IpAddr =
             if server.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
+
         let socket = UdpSocket::bind((local, 0)).unwrap();
         socket.connect(server).unwrap();
         socket.send(bytes).unwrap();
-        Self(socket)
+        Self { socket }
     }
 
-    /// Without one it panics, and shows the kernel's queues and drops to tell where it was lost.
+    /// Waits for the reply and decodes it.
+    ///
+    /// If none arrives, it panics with the kernel's queue and drop counters, which show where the
+    /// datagram was lost.
     #[track_caller]
     pub fn reply(self) -> Message {
         let bytes = self.receive(TEST_TIMEOUT).unwrap_or_else(|error| {
             let sockets = std::fs::read_to_string("/proc/net/udp").unwrap_or_default();
-            panic!("no reply on {:?} from {:?}: {error}\n{sockets}", self.0, self.0.peer_addr())
+            let server = self.socket.peer_addr();
+            panic!("no reply on {:?} from {server:?}: {error}\n{sockets}", self.socket)
         });
         Message::from_vec(&bytes).unwrap()
     }
 
     fn receive(&self, timeout: Duration) -> io::Result<Vec<u8>> {
-        self.0.set_read_timeout(Some(timeout / RECEIVE_ATTEMPTS))?;
+        self.socket.set_read_timeout(Some(timeout / RECEIVE_ATTEMPTS))?;
+
         let mut reply = [0; 8192];
         for _ in 0..RECEIVE_ATTEMPTS {
-            match self.0.recv(&mut reply) {
-                // Another thread's child that ends can interrupt a timed wait.
-                Err(it) if matches!(it.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
-                result => return result.map(|length| reply[..length].into()),
+            match self.socket.recv(&mut reply) {
+                Ok(length) => return Ok(reply[..length].into()),
+                // The exit of another thread's child process can interrupt a timed wait.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Err(error) => return Err(error),
             }
         }
         Err(ErrorKind::TimedOut.into())
     }
 }
 
-/// For bytes that may get no reply.
+/// Sends any bytes as one datagram, and returns the reply if one arrives within `timeout`.
 pub fn exchange(server: SocketAddr, bytes: &[u8], timeout: Duration) -> Option<Vec<u8>> {
     PendingQuery::new(server, bytes).receive(timeout).ok()
 }
