@@ -1,86 +1,78 @@
-//! The query path leaves the heap alone.
+//! The query path makes no heap allocation.
 
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
-use windrose_config::Config;
-use windrose_harness::{TestDir, TestQuery, ZONE_HEAD};
+use windrose_harness::{TestQuery, ZONE_HEAD};
 use windrose_in_memory::InMemory;
-use windrose_log::{Exchange, Loggers};
 
-#[test]
-fn no_query_allocates_in_our_code_or_in_wasmtime() {
-    let records = "@ MX 10 www\nalias CNAME www\nold DNAME example.com.\nsub NS ns.sub\nns.sub A 192.0.2.9\n*.w TXT x";
-    let service = |name, keys| {
-        format!(
-            "[[service]]\nname = \"{name}.example.com\"\n{keys}\nendpoints = [\"192.0.2.1\", {{ address = \"192.0.2.2\", site = \"fra\" }}]\n"
-        )
-    };
-    let services = "dnssec = true\n".to_owned()
-        + &service("www", "")
-        + &service("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2")
-        + &service("kept", "select = \"fastest\"\npersist = { idle = 60 }")
-        + "[[client]]\nnetwork = \"10.1.0.0/16\"\nlocation = [1, 2]\nlatency.fra = \"5ms\"\n"
-        + &service("even", "select = \"balanced\"\nttl = \"adaptive-ttl\"")
-        + &service("near", "select = \"nearest\"")
-        + &service("best", "select = \"score\"");
-    let mut server = InMemory::load(format!("{ZONE_HEAD}{records}"), &services).unwrap();
-    let names = [
+use crate::fixture::{dnssec_query, named_service};
+
+const RECORDS: &str = "@ MX 10 www\nalias CNAME www\nold DNAME example.com.\nsub NS ns.sub\nns.sub A 192.0.2.9\n*.w TXT x";
+const OPTION_COOKIE: u16 = 10;
+
+/// Returns a signed zone's configuration, with a service for each kind of policy.
+fn config() -> String {
+    let services = [
+        ("www", ""),
+        ("api", "select = \"hash\"\nttl = \"health-ttl\"\nanswers = 2"),
+        ("kept", "select = \"fastest\"\npersist = { idle = 60 }"),
+        ("even", "select = \"balanced\"\nttl = \"adaptive-ttl\""),
+        ("near", "select = \"nearest\""),
+        ("best", "select = \"score\""),
+    ];
+    let endpoints = ["192.0.2.1", "192.0.2.2 site = \"fra\""];
+    let services = services
+        .map(|(label, keys)| named_service(&format!("{label}.example.com"), keys, &endpoints));
+    let client_rule =
+        "[[client]]\nnetwork = \"10.1.0.0/16\"\nlocation = [1, 2]\nlatency.fra = \"5ms\"";
+
+    format!("dnssec = true\n{}{client_rule}\n", services.concat())
+}
+
+/// Returns ECS queries for every kind of name, with and without the DO flag and a cookie.
+fn queries() -> Vec<Vec<u8>> {
+    let prefixes = [
         "www.", "api.", "kept.", "near.", "even.", "best.", "alias.", "www.old.", "a.sub.", "a.w.",
         "none.", "", "not",
     ];
-    let questions = names.into_iter().flat_map(|name| {
-        [RecordType::A, RecordType::MX, RecordType::TXT]
-            .map(|it| TestQuery::new(&format!("{name}example.com"), it))
-    });
-    let questions = questions.flat_map(|it| {
-        [TestQuery { edns: Some((1232, 0x8000)), ..it.clone() }.option(10, &[7; 8]), it]
-    });
-    let queries: Vec<_> = questions.map(|it| it.ecs([10, 1, 2, 0].into(), 24).bytes()).collect();
-    let mut answer_all =
-        || queries.iter().for_each(|it| assert!(!server.respond(it, Transport::Udp).is_empty()));
-    // A core takes its instances, and tells them of a service, at the first query.
-    answer_all();
-    assert_eq!(allocation_counter::measure(&mut answer_all).count_total, 0);
-    let unseen = TestQuery {
-        edns: Some((1232, 0x8000)),
-        ..TestQuery::new("new.example.com", RecordType::A)
+
+    let mut queries = Vec::new();
+    for prefix in prefixes {
+        let name = format!("{prefix}example.com");
+        for record_type in [RecordType::A, RecordType::MX, RecordType::TXT] {
+            queries.push(dnssec_query(&name, record_type).option(OPTION_COOKIE, &[7; 8]));
+            queries.push(TestQuery::new(&name, record_type));
+        }
     }
-    .bytes();
-    let sign = || assert_eq!(server.respond(&unseen, Transport::Udp)[9], 4);
-    assert_eq!(allocation_counter::measure(sign).count_total, 0);
-    assert_eq!(allocation_counter::measure(|| drop(std::hint::black_box(vec![1]))).count_total, 1);
+    queries.into_iter().map(|query| query.ecs([10, 1, 2, 0].into(), 24).bytes()).collect()
+}
+
+fn count_allocations(work: impl FnOnce()) -> u64 {
+    allocation_counter::measure(work).count_total
 }
 
 #[test]
-fn handing_a_query_to_the_logs_allocates_nothing_even_when_they_are_behind() {
-    let (folder, loggers) = (TestDir::default(), Loggers::start(1).unwrap());
-    let path = folder.write(
-        "windrose.toml",
-        "[server]\nlisten = \"::1\"\n[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"/dev/null\"",
-    );
-    loggers.configure(
-        Config::load(&path, &mut Default::default()).unwrap().model.settings.logs.clone(),
-        "",
-    );
-    let (mut tap, end, largest) = (loggers.tap(), ([127, 0, 0, 1], 53).into(), vec![0; 65_535]);
-    let exchange = Exchange {
-        client: end,
-        server: end,
-        is_tcp: true,
-        query: &largest,
-        reply: &largest,
-        outcome: "static",
-        service: &[1; 255],
-        reason: "",
-        policy: "",
-    };
-    let log_until_behind = || {
-        for _ in (0..100_000).take_while(|_| loggers.counts()[0].dropped == 0) {
-            assert!(tap.draws());
-            tap.record(&exchange);
+fn no_query_allocates_in_our_code_or_in_wasmtime() {
+    let mut server = InMemory::load(format!("{ZONE_HEAD}{RECORDS}"), &config()).unwrap();
+    let queries = queries();
+    let mut answer_all = || {
+        for query in &queries {
+            assert!(!server.respond(query, Transport::Udp).is_empty());
         }
     };
-    assert_eq!(allocation_counter::measure(log_until_behind).count_total, 0);
-    assert!(loggers.counts()[0].dropped > 0);
-    loggers.close();
+
+    // At a service's first query, the worker takes its policy instances and configures them.
+    answer_all();
+    assert_eq!(count_allocations(&mut answer_all), 0);
+
+    // The denial of a new name needs a signature that is not cached.
+    let new_name = dnssec_query("new.example.com", RecordType::A).bytes();
+    let sign = || {
+        let authority_count = server.respond(&new_name, Transport::Udp)[9];
+        assert_eq!(authority_count, 4);
+    };
+    assert_eq!(count_allocations(sign), 0);
+
+    // The counter itself works.
+    assert_eq!(count_allocations(|| drop(std::hint::black_box(vec![1]))), 1);
 }

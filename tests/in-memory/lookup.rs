@@ -1,4 +1,4 @@
-//! Answers from static records.
+//! Answers from static records: wildcards, CNAME and DNAME chains, referrals and name compression.
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
@@ -10,31 +10,38 @@ fn serve(records: &str) -> InMemory {
     InMemory::load(format!("{ZONE_HEAD}{records}"), "").unwrap()
 }
 
-/// The code and flags, then each section's owners and types, relative to example.com.
-fn outline(server: &mut InMemory, name: &str, record_type: u16) -> String {
-    let question =
-        TestQuery { record_type, ..TestQuery::new(&format!("{name}.example.com"), RecordType::A) };
-    let reply = Message::from_vec(server.respond(&question.bytes(), Transport::Udp)).unwrap();
-    let record = |it: &Record| {
-        let owner = it.name.to_ascii().replace(".example.com.", "").replace("example.com.", "@");
-        format!("{owner} {}", windrose_dns::RecordType(it.record_type().into()))
+/// Lists the owner and the type of each record. Owners are relative to example.com.
+fn summarise_section(records: &[Record]) -> String {
+    let summarise_record = |record: &Record| {
+        let owner =
+            record.name.to_ascii().replace(".example.com.", "").replace("example.com.", "@");
+        format!("{owner} {}", windrose_dns::RecordType(record.record_type().into()))
     };
-    let sections = [&reply.answers, &reply.authorities, &reply.additionals];
-    let sections =
-        sections.map(|records| records.iter().map(record).collect::<Vec<_>>().join(", "));
-    let flags = [(reply.metadata.authoritative, " aa"), (reply.metadata.truncation, " tc")];
-    let flags: String = flags.iter().filter(|(set, _)| *set).map(|(_, flag)| *flag).collect();
-    format!("{:?}{flags}: {}", reply.metadata.response_code, sections.join(" | "))
-        .trim_end_matches([' ', '|'])
-        .into()
+    records.iter().map(summarise_record).collect::<Vec<_>>().join(", ")
+}
+
+/// Sends a question such as `www A`, and summarises the reply as
+/// `RCODE flags: answer | authority | additional`. Empty sections at the end are left out.
+fn summarise_reply(server: &mut InMemory, question: &str) -> String {
+    let (name, record_type) = question.split_once(' ').unwrap();
+    let record_type = windrose_dns::RecordType::parse(record_type.as_bytes()).unwrap();
+    let query = TestQuery::new(&format!("{name}.example.com"), record_type.0.into());
+    let reply = Message::from_vec(server.respond(&query.bytes(), Transport::Udp)).unwrap();
+
+    let rcode = reply.metadata.response_code;
+    let aa = if reply.metadata.authoritative { " aa" } else { "" };
+    let tc = if reply.metadata.truncation { " tc" } else { "" };
+    let sections = [&reply.answers, &reply.authorities, &reply.additionals]
+        .map(|records| summarise_section(records))
+        .join(" | ");
+
+    format!("{rcode:?}{aa}{tc}: {sections}").trim_end_matches([' ', '|']).into()
 }
 
 #[track_caller]
-fn assert_outlines(server: &mut InMemory, cases: &[(&str, &str)]) {
+fn assert_replies(server: &mut InMemory, cases: &[(&str, &str)]) {
     for (question, expected) in cases {
-        let (name, record_type) = question.split_once(' ').unwrap();
-        let record_type = windrose_dns::RecordType::parse(record_type.as_bytes()).unwrap();
-        assert_eq!(outline(server, name, record_type.0), *expected, "{question}");
+        assert_eq!(summarise_reply(server, question), *expected, "{question}");
     }
 }
 
@@ -42,7 +49,7 @@ fn assert_outlines(server: &mut InMemory, cases: &[(&str, &str)]) {
 #[test]
 fn a_wildcard_answers_only_for_names_that_do_not_exist() {
     let mut server = serve("* TXT any\nhost A 192.0.2.1\na.b A 192.0.2.2\nunder.*.c TXT deep");
-    assert_outlines(
+    assert_replies(
         &mut server,
         &[
             ("x.y TXT", "NoError aa: x.y TXT"),
@@ -57,12 +64,12 @@ fn a_wildcard_answers_only_for_names_that_do_not_exist() {
 }
 
 #[test]
-fn a_chain_is_followed_within_the_zone_and_its_end_decides_the_code() {
+fn a_cname_chain_is_followed_within_the_zone_and_its_last_name_decides_the_rcode() {
     let mut server = serve(
         "a CNAME b\nb CNAME ns1\ngone CNAME nothing\nout CNAME example.net.\nping CNAME pong\npong CNAME ping\n\
          *.w CNAME x.w\ndown CNAME x.sub\nsub NS ns1\n$GENERATE 1-40 c$ CNAME c${1}",
     );
-    assert_outlines(
+    assert_replies(
         &mut server,
         &[
             ("a A", "NoError aa: a CNAME, b CNAME, ns1 A"),
@@ -76,16 +83,18 @@ fn a_chain_is_followed_within_the_zone_and_its_end_decides_the_code() {
             ("down A", "NoError aa: down CNAME | sub NS | ns1 A"),
         ],
     );
-    assert_eq!(outline(&mut server, "c1", 1).matches("CNAME").count(), 17);
+
+    // A long chain is cut short.
+    assert_eq!(summarise_reply(&mut server, "c1 A").matches("CNAME").count(), 17);
 }
 
 /// RFC 6672 §2.2 and §3.
 #[test]
 fn a_dname_redirects_the_names_under_it() {
-    let long = ["x"; 3].map(|it| it.repeat(63)).join(".");
+    let long = vec!["x".repeat(63); 3].join(".");
     let mut server =
         serve(&format!("old DNAME @\nold TXT own\nlong DNAME {long}.\nself DNAME self"));
-    assert_outlines(
+    assert_replies(
         &mut server,
         &[
             ("ns1.old A", "NoError aa: old DNAME, ns1.old CNAME, ns1 A"),
@@ -101,13 +110,13 @@ fn a_dname_redirects_the_names_under_it() {
 
 /// RFC 9471 §3.
 #[test]
-fn a_referral_needs_its_own_glue_and_takes_other_glue_if_there_is_room() {
+fn a_referral_requires_in_domain_glue_and_adds_sibling_glue_if_it_fits() {
     let mut server = serve(&format!(
         "sub NS ns.other\nsub NS ns.sub\nns.sub A 192.0.2.1\nsub DS 1 13 1 {}\nother NS ns.other\nns.other A 192.0.2.2\n\
          big NS ns.big\n$GENERATE 1-30 ns.big AAAA 2001:db8::$\nnext NS ns.big\nmail MX 1 ns.sub",
         "ab".repeat(20)
     ));
-    assert_outlines(
+    assert_replies(
         &mut server,
         &[
             ("x.sub A", "NoError:  | sub NS, sub NS | ns.sub A, ns.other A"),
@@ -124,12 +133,12 @@ fn a_referral_needs_its_own_glue_and_takes_other_glue_if_there_is_room() {
 
 #[test]
 fn a_child_zone_answers_for_itself_but_not_for_its_ds() {
-    let folder = TestDir::default();
-    let child = folder.write("child", ZONE_HEAD);
+    let dir = TestDir::default();
+    let child = dir.write("child", ZONE_HEAD);
     let records = format!("{ZONE_HEAD}sub NS ns1.sub\nns1.sub A 192.0.2.1\nalias CNAME ns1.bare");
     let zones = ["sub", "bare"]
-        .map(|it| format!("[[zone]]\nname = \"{it}.example.com\"\nfile = {child:?}\n"));
-    assert_outlines(
+        .map(|label| format!("[[zone]]\nname = \"{label}.example.com\"\nfile = {child:?}\n"));
+    assert_replies(
         &mut InMemory::load(records, &zones.concat()).unwrap(),
         &[
             ("sub NS", "NoError aa: sub NS |  | ns1.sub A"),
@@ -141,11 +150,11 @@ fn a_child_zone_answers_for_itself_but_not_for_its_ds() {
 }
 
 #[test]
-fn answers_bring_the_addresses_of_their_targets() {
+fn the_additional_section_has_the_addresses_of_targets() {
     let mut server = serve(
         "h HTTPS 1 . alpn=h2\nh A 192.0.2.1\ns SRV 1 1 1 h\ns SRV 2 1 1 h\nm MX 1 a.w\n*.w AAAA ::1",
     );
-    assert_outlines(
+    assert_replies(
         &mut server,
         &[
             ("h HTTPS", "NoError aa: h HTTPS |  | h A"),
@@ -158,33 +167,36 @@ fn answers_bring_the_addresses_of_their_targets() {
 
 /// RFC 2308 §3.
 #[test]
-fn a_negative_answer_lasts_for_the_lower_of_the_soas_two_times() {
+fn the_negative_ttl_is_the_lower_of_the_soa_ttl_and_minimum() {
     for (ttl, minimum) in [(60, 300), (300, 60)] {
         let mut server =
             InMemory::load(format!("@ {ttl} SOA a. b. 1 1 1 1 {minimum}\n@ NS a."), "").unwrap();
-        let reply = server
-            .respond(&TestQuery::new("no.example.com", RecordType::A).bytes(), Transport::Udp);
+        let query = TestQuery::new("no.example.com", RecordType::A);
+
+        let reply = server.respond(&query.bytes(), Transport::Udp);
         assert_eq!(Message::from_vec(reply).unwrap().authorities[0].ttl, 60);
     }
 }
 
 /// RFC 3597 §4.
 #[test]
-fn names_are_compressed_only_where_every_client_expects_it() {
+fn names_in_rdata_are_compressed_only_in_well_known_types() {
     let mut server = serve("@ MX 1 a.mail\n@ MX 2 b.mail\n@ SRV 1 1 1 a.mail");
     let mut reply = |record_type| {
         server.respond(&TestQuery::new("EXAMPLE.com", record_type).bytes(), Transport::Udp).to_vec()
     };
+
     assert!(reply(RecordType::MX).ends_with(b"\x00\x02\x01b\xc0\x2d"));
     assert!(reply(RecordType::SRV).ends_with(b"\x01a\x04mail\x07example\x03com\x00"));
 }
 
 #[test]
-fn names_beyond_the_reach_of_a_pointer_are_written_out() {
+fn names_beyond_the_range_of_a_compression_pointer_are_written_in_full() {
     let mut server = serve(&format!("$GENERATE 1-600 @ MX \"1 {}$.h${{0,1,n}}\"", "x".repeat(60)));
     let reply =
         server.respond(&TestQuery::new("example.com", RecordType::MX).bytes(), Transport::Tcp);
     assert!(reply.len() > 1 << 15);
+
     let answers = Message::from_vec(reply).unwrap().answers;
     assert_eq!(
         answers[599].data.to_string(),

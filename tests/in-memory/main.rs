@@ -1,14 +1,12 @@
-//! Runs the server's loading and answering code without sockets.
+//! Tests of the whole query path, from configuration files to reply bytes, without sockets.
 
 mod allocations;
-mod bind;
-mod cache;
-mod client_facts;
-mod colouring;
 mod configuration;
-mod history;
+mod eligibility;
+mod fixture;
+mod geography;
 mod lookup;
 mod packets;
-mod probing;
+mod policies;
+mod protocol;
 mod signing;
-mod zone_files;

@@ -1,34 +1,43 @@
-//! The rations of signatures, on a clock that stands still.
+//! The rate limits on online signing. The clock does not advance.
 
-use hickory_proto::op::{Message, ResponseCode};
+use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
-use windrose_harness::{TestQuery, ZONE_HEAD};
-use windrose_in_memory::InMemory;
+
+use crate::fixture::{TestServer, dnssec_query, service};
+
+/// The number of signatures that may be made at once: a quarter of a second's allowance.
+const BURST: usize = 750;
 
 #[test]
-fn a_flood_of_random_names_takes_neither_the_time_nor_the_cache_of_other_signatures() {
-    let service =
-        "dnssec = true\n[[service]]\nname = \"www.example.com\"\nendpoints = [\"192.0.2.1\"]";
-    let mut server = InMemory::load(ZONE_HEAD, service).unwrap();
-    let mut ask = |name: &str, transport| {
-        let question = TestQuery {
-            edns: Some((1232, 0x8000)),
-            ..TestQuery::new(&format!("{name}.example.com"), RecordType::A)
-        };
-        Message::from_vec(server.respond(&question.bytes(), transport)).unwrap()
+fn a_random_name_flood_does_not_starve_or_evict_other_signatures() {
+    let config = format!("dnssec = true\n{}", service("", &["192.0.2.1"]));
+    let mut server = TestServer::new("", &config);
+    let mut ask = |label: &str, transport| {
+        server.send_over(transport, &dnssec_query(&format!("{label}.example.com"), RecordType::A))
     };
+
     let before = ask("ns1", Transport::Udp).answers;
-    let mut flood = |transport| {
-        Vec::from_iter((0..2000).map(|it| ask(&format!("{transport:?}{it}"), transport)))
+    assert_eq!(before.len(), 2);
+
+    let mut flood = |transport| -> Vec<_> {
+        (0..2000).map(|number| ask(&format!("{transport:?}{number}"), transport)).collect()
     };
-    let (udp, tcp) = (flood(Transport::Udp), flood(Transport::Tcp));
-    // A quarter of a second's worth may come at once.
-    assert!(udp[..750].iter().chain(&tcp[..750]).all(|it| it.authorities.len() == 4));
-    assert!(udp[750..].iter().all(|it| it.metadata.truncation && it.authorities.is_empty()));
-    assert!(tcp[750..].iter().all(|it| it.metadata.response_code == ResponseCode::ServFail));
+    let udp = flood(Transport::Udp);
+    let tcp = flood(Transport::Tcp);
+
+    for reply in udp[..BURST].iter().chain(&tcp[..BURST]) {
+        assert_eq!(reply.authorities.len(), 4);
+    }
+    for reply in &udp[BURST..] {
+        assert!(reply.metadata.truncation);
+        assert!(reply.authorities.is_empty());
+    }
+    for reply in &tcp[BURST..] {
+        assert_eq!(reply.metadata.response_code, ResponseCode::ServFail);
+    }
 
     assert_eq!(ask("www", Transport::Udp).answers.len(), 2);
-    // ECDSA never gives the same signature twice.
-    assert_eq!((before.len(), ask("ns1", Transport::Udp).answers), (2, before));
+    // ECDSA signatures are randomised, so an identical one must come from the cache.
+    assert_eq!(ask("ns1", Transport::Udp).answers, before);
 }

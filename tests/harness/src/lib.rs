@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod arbitrary;
 mod growth;
 mod mmdb;
 mod ports;

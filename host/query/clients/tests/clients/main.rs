@@ -1,0 +1,4 @@
+//! Tests of the client database.
+
+mod lookup;
+mod probe_targets;
