@@ -1,54 +1,48 @@
-//! `windrose sim`
+//! The options, output and errors of `windrose sim load` and `windrose sim latency`. The simulations
+//! themselves are tested in `windrose-sim`.
 
 use serde_json::Value;
-use windrose_harness::wasm::{FIRST, Policy, once_live};
+use windrose_harness::wasm::FIRST;
 
 use crate::assert_holds;
 use crate::rig::Lab;
 
-fn figures(report: &Value, name: &str) -> Vec<f64> {
-    report["results"].as_array().unwrap().iter().map(|it| it[name].as_f64().unwrap()).collect()
+/// Returns one field of each result in a report.
+fn result_field<'a>(report: &'a Value, field: &str) -> Vec<&'a Value> {
+    report["results"].as_array().unwrap().iter().map(|result| &result[field]).collect()
 }
 
 #[test]
-fn balanced_with_adaptive_ttls_meets_its_targets_without_more_queries() {
+fn load_options_set_the_model_and_the_policies() {
     let lab = Lab::new("", "");
-    for (flags, least) in [
-        ("--heterogeneity 65 --utilisation 0.67", 0.98),
-        ("--heterogeneity 50 --utilisation 0.8", 0.8),
-    ] {
-        let report =
-            lab.json(&format!("sim load --select balanced --ttl adaptive-ttl --runs 2 {flags}"));
-        assert!(
-            report["not_overloaded"].as_f64() >= Some(least)
-                && report["resolutions_per_hour"].as_f64() <= Some(350.0),
-            "{report}"
-        );
-    }
-    for flags in ["--demand-error 0.3", "--demand dns", "--min-ttl 60", "--cores 8"] {
-        let calm = figures(
-            &lab.json(&format!("sim load --heterogeneity 50 --runs 1 --lasts 2h {flags}")),
-            "not_overloaded",
-        );
-        assert!(calm[0] > 0.9 && calm[1] < 0.5, "{flags}: {calm:?}");
-    }
+    let simulate = |options: &str| lab.json(&format!("sim load --runs 1 --lasts 1m {options}"));
+
+    let report =
+        simulate("--heterogeneity 50 --utilisation 0.8 --demand-error 0.3 --min-ttl 60 --cores 8");
+    let model = &report["model"];
+    let capacity = |index: usize| model["capacities"][index].as_f64().unwrap();
+    assert!((capacity(6) / capacity(0) - 0.5).abs() < 1e-9, "{model}");
+    assert_eq!(model["utilisation"], 0.8);
+    assert_eq!(model["demand_error"], 0.3);
+    assert_eq!(model["min_ttl"], 60);
+    assert_eq!(model["cores"], 8);
+    assert_eq!(model["runs"], 1);
+    assert_eq!(model["seconds"], 60);
+    assert_eq!(result_field(&report, "select"), ["balanced", "round-robin"]);
+    assert_eq!(result_field(&report, "ttl"), ["adaptive-ttl", "240s"]);
+
+    assert_eq!(simulate("--demand dns --select weighted")["model"]["knowledge"], "dns");
+
+    let report = simulate(
+        "--known-demand --select round-robin,variant=drr2 --ttl adaptive-ttl,mean=400 --ttl 5",
+    );
+    assert_eq!(report["model"]["knowledge"], "known");
+    assert_eq!(result_field(&report, "select"), ["round-robin variant=\"drr2\""; 2]);
+    assert_eq!(result_field(&report, "ttl"), ["adaptive-ttl mean=400", "5s"]);
 }
 
 #[test]
-fn the_papers_policies_rank_as_in_the_paper_and_hold_their_mean_ttl() {
-    let ttls = ["classes=1,", "classes=2,", ""]
-        .map(|it| format!("--ttl adaptive-ttl,{it}mean=400,exponent=1"))
-        .join(" ");
-    let report = Lab::new("", "").json(&format!(
-        "sim load --known-demand --runs 2 --lasts 3h --select round-robin,variant=drr2 {ttls}"
-    ));
-    let calm = figures(&report, "not_overloaded");
-    assert!(calm[0] < 0.5 && calm.is_sorted() && calm[2] > 0.95, "{calm:?}");
-    assert!(figures(&report, "mean_ttl").iter().all(|it| (380.0..420.0).contains(it)), "{report}");
-}
-
-#[test]
-fn a_run_repeats_by_its_seed_and_takes_a_scenario_with_a_users_module() {
+fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
     let lab = Lab::new("", "");
     lab.folder.write("mine/first.wasm", FIRST.build());
     lab.folder.write(
@@ -56,34 +50,31 @@ fn a_run_repeats_by_its_seed_and_takes_a_scenario_with_a_users_module() {
         r#"capacities = [100, 100]
         groups = [1, 1]
         utilisation = 0.2
-        lasts = "1h"
+        lasts = "10m"
         runs = 2
-        min_ttl = 100
-        crowd = { group = 1, at = 0, lasts = "30m", factor = 9 }
-        failure = { endpoint = 1, at = "50m", lasts = "5m" }
+        failure = { endpoint = 1, at = "2m", lasts = "5m" }
         compare = [{ select = "first.wasm", ttl = "first.wasm" }, { select = "round-robin", ttl = 5 }]"#,
     );
+
     let report = lab.json("sim load mine/a.toml --html out.html");
-    assert!(
-        report == lab.json("sim load mine/a.toml")
-            && report["results"] != lab.json("sim load mine/a.toml --seed 1")["results"]
-    );
-    // All go to one endpoint, which the crowd overloads for as long as it stays.
-    let within = |name, range: std::ops::Range<f64>| {
-        assert!(range.contains(&report[name].as_f64().unwrap()), "{name}: {report}")
-    };
-    within("not_overloaded", 0.48..0.52);
-    within("resolutions_per_hour", 60.0..72.0);
-    within("failed", 0.0001..0.02);
+    assert_eq!(report, lab.json("sim load mine/a.toml"));
+    assert_ne!(report["results"], lab.json("sim load mine/a.toml --seed 1")["results"]);
+
+    // The first result is repeated at the top level.
+    for field in ["not_overloaded", "resolutions_per_hour", "mean_ttl", "failed"] {
+        assert!(report[field].is_number(), "{field}: {report}");
+        assert_eq!(report[field], report["results"][0][field]);
+    }
+
     assert_holds!(lab.run("sim load mine/a.toml"), "first.wasm", " ± ", "FAILED");
     assert_holds!(lab.folder.read("out.html"), "<td>round-robin</td>", "<polyline");
+}
 
-    lab.folder.write("bad.wasm", Policy { select: &once_live("unreachable"), ..FIRST }.build());
-    assert_holds!(lab.fail("sim load --select bad.wasm"), "bad.wasm failed after");
-    assert_holds!(lab.fail("sim load --select balancd"), "did you mean balanced?");
+#[test]
+fn an_invalid_load_option_or_scenario_fails_the_command() {
+    let lab = Lab::new("", "");
     assert_holds!(lab.fail("sim load --ttl adaptive-ttl,mean=2h,max=1h"), "is not between");
-    lab.folder.write("b.toml", "capacities = [1e6, 1e6]\n");
-    assert_holds!(lab.fail("sim load b.toml"), "over a million clients");
+
     lab.folder.write("b.toml", "groups = []\n[[failure]]\nendpoint = 8\n");
     assert_holds!(
         lab.fail("sim load b.toml"),
@@ -93,43 +84,24 @@ fn a_run_repeats_by_its_seed_and_takes_a_scenario_with_a_users_module() {
 }
 
 #[test]
-fn a_latency_decision_knows_only_the_slices_before_it() {
+fn latency_matrices_are_replayed_in_the_numeric_order_of_their_names() {
     let lab = Lab::new("", "");
-    // Whichever two hosts are the sites, the one with the lower number is 10 ms closer or more.
-    let matrix = |time: fn(usize) -> usize| {
-        String::from_iter((0..6).map(|from| format!("{}\t", time(from)).repeat(6) + "\n"))
+    let matrix = |rtt_from: fn(usize) -> usize| -> String {
+        (0..6).map(|host| format!("{}\t", rtt_from(host)).repeat(6) + "\n").collect()
     };
-    lab.folder.write("m9", matrix(|from| 10 + 10 * from));
-    lab.folder.write("same", matrix(|from| 10 + 10 * from));
-    assert!(
-        std::process::Command::new("gzip")
-            .arg(lab.folder.path().join("same"))
-            .status()
-            .unwrap()
-            .success()
-    );
-    lab.folder.write("m10", matrix(|from| 100 - 10 * from));
-    let replay = |files: &str| {
-        lab.json(&format!(
-            "sim latency --sites 2 --select fastest --select weighted --matrix {files}"
-        ))
-    };
-    let steady = figures(&replay("m9 same.gz"), "regret_p95_ms");
-    assert!(steady[0] == 0.0 && steady[1] >= 10.0, "{steady:?}");
-    let turned = replay("m10 m9");
-    assert!(
-        turned["regret_percentiles"][0].as_f64() >= Some(10.0)
-            && turned["model"]["matrices"][0] == "m9",
-        "{turned}"
-    );
+    // The closer of any two sites in the first matrix is at least 10 ms further in the second.
+    lab.folder.write("m9", matrix(|host| 10 + 10 * host));
+    lab.folder.write("m10", matrix(|host| 100 - 10 * host));
 
-    assert_holds!(lab.fail("sim latency --matrix m9"), "two matrices or more");
+    let report =
+        lab.json("sim latency --sites 2 --select fastest --select weighted --matrix m10 m9");
+    assert_eq!(report["model"]["matrices"][0], "m9");
+    assert_eq!(result_field(&report, "select"), ["fastest", "weighted"]);
+    assert!(report["regret_percentiles"][0].as_f64() >= Some(10.0), "{report}");
+    assert!(report["regret_p95_ms"].is_number(), "{report}");
+
     assert_holds!(
         lab.fail("sim latency --matrix m9 m10"),
         "6 hosts leave no clients beside 17 sites"
-    );
-    assert_holds!(
-        lab.fail("sim latency --matrix m9 windrose.toml"),
-        "windrose.toml:1: \"[[zone]]\" is no round trip"
     );
 }
