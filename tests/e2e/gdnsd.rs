@@ -1,4 +1,5 @@
-//! `windrose import gdnsd`, beside gdnsd itself.
+//! `windrose import gdnsd`, compared with gdnsd itself. The conversion's notes and errors are tested
+//! in `windrose-import`.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -8,10 +9,11 @@ use hickory_proto::rr::RecordType::{self, A, AAAA, CNAME, MX, SOA, TXT};
 use windrose_harness::{Process, TestQuery, city, free_port, mmdb, wait_until};
 
 use crate::assert_holds;
-use crate::rig::{Lab, Nginx, ROOT, outputs};
+use crate::rig::{Lab, Nginx, ROOT};
 
+/// How many times a name with a varying answer is queried.
 const SAMPLES: u32 = 1200;
-const STATIC: [(&str, RecordType); 12] = [
+const STATIC_QUESTIONS: [(&str, RecordType); 12] = [
     ("", SOA),
     ("ns1.", A),
     ("pair.", TXT),
@@ -25,156 +27,147 @@ const STATIC: [(&str, RecordType); 12] = [
     ("host.", A),
     ("none.", A),
 ];
-const STEERED: [&str; 10] = [
+const STEERED_NAMES: [&str; 10] = [
     "pair.", "dead.", "slow.", "all.", "shares.", "names.", "order.", "second.", "nested.", "gone.",
 ];
-/// In Germany, France and the United States, in the two `nets`, and nowhere.
-const CLIENTS: [[u8; 4]; 6] =
-    [[80, 0, 0, 0], [81, 0, 0, 0], [82, 1, 0, 0], [81, 0, 9, 0], [82, 0, 3, 0], [90, 0, 0, 0]];
+/// Clients in Germany, France and the United States.
+const LOCATED_CLIENTS: [[u8; 4]; 3] = [[80, 0, 0, 0], [81, 0, 0, 0], [82, 1, 0, 0]];
+/// A client in each of the map's two `nets`, and one that is not in the database.
+const OTHER_CLIENTS: [[u8; 4]; 3] = [[81, 0, 9, 0], [82, 0, 3, 0], [90, 0, 0, 0]];
 
-/// Copies the example into the lab's folder, which then has no configuration of ours.
+/// Returns a lab that has the example gdnsd configuration in `gdnsd`, and no `windrose.toml`.
 fn example(web_port: u16) -> Lab {
     let lab = Lab::new("", "");
     std::fs::remove_file(lab.folder.path().join("windrose.toml")).unwrap();
-    outputs(
-        Command::new("cp")
-            .args(["-r", &format!("{ROOT}/tests/fixtures/gdnsd")])
-            .arg(lab.folder.path()),
-        true,
-    );
+
+    lab.folder.copy_dir("gdnsd", format!("{ROOT}/tests/fixtures/gdnsd"));
     lab.folder.edit("gdnsd/config", "= DNS_PORT", &format!("= {}", lab.dns.port()));
     lab.folder.edit("gdnsd/config", "WEB_PORT", &web_port.to_string());
-    let places = [
+
+    let cities = [
         city("EU", "DE", [52.0, 13.0]),
         city("EU", "FR", [48.0, 2.0]),
         city("NA", "US", [40.0, -74.0]),
     ];
-    let networks = ["80.0.0.0/8", "81.0.0.0/8", "82.0.0.0/8"].map(|it| it.parse().unwrap());
-    lab.folder.write("gdnsd/geoip/city.mmdb", mmdb(&places, networks.into_iter().zip(0..)));
+    let networks = ["80.0.0.0/8", "81.0.0.0/8", "82.0.0.0/8"].map(|cidr| cidr.parse().unwrap());
+    lab.folder.write("gdnsd/geoip/city.mmdb", mmdb(&cities, networks.into_iter().zip(0..)));
     lab
 }
 
-/// The share of each whole reply, with its TTLs.
-fn spread(server: SocketAddr, question: &TestQuery, samples: u32) -> BTreeMap<String, f64> {
+/// Starts gdnsd with the example configuration on another port, and returns its address too.
+fn start_gdnsd(lab: &Lab) -> (Process, SocketAddr) {
+    let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
+    lab.folder.edit(
+        "gdnsd/config",
+        &format!("dns_port = {}", lab.dns.port()),
+        &format!("dns_port = {}", address.port()),
+    );
+
+    let mut command = Command::new("gdnsd");
+    command.args(["-c", "gdnsd", "start"]).current_dir(lab.folder.path());
+    let process = Process::spawn(&mut command, &lab.folder.path().join("gdnsd.log"));
+
+    wait_until("gdnsd serves", || process.log().contains("DNS listeners started"));
+    (process, address)
+}
+
+fn query_for(prefix: &str, record_type: RecordType) -> TestQuery {
+    TestQuery::new(&format!("{prefix}example.com"), record_type)
+}
+
+/// Returns the queries to compare, each with the number of times to send it.
+fn comparisons() -> Vec<(TestQuery, u32)> {
+    let mut queries = Vec::new();
+    queries.extend(STATIC_QUESTIONS.map(|(name, record_type)| (query_for(name, record_type), 5)));
+    queries.extend(STEERED_NAMES.map(|name| (query_for(name, A), SAMPLES)));
+
+    let with_ecs = |name, client: [u8; 4]| (query_for(name, A).ecs(client.into(), 24), 20);
+    queries.extend(LOCATED_CLIENTS.map(|client| with_ecs("site.", client)));
+    queries.extend(OTHER_CLIENTS.map(|client| with_ecs("site.", client)));
+    queries.extend(LOCATED_CLIENTS.map(|client| with_ecs("close.", client)));
+    queries
+}
+
+/// Sends a query many times, and returns the share of each distinct reply. A reply is described by
+/// its RCODE and by the TTLs and RDATA of its answers.
+fn reply_shares(server: SocketAddr, query: &TestQuery, samples: u32) -> BTreeMap<String, f64> {
     let mut shares = BTreeMap::new();
-    for reply in (0..samples).map(|_| question.exchange(server)) {
-        let mut records =
-            Vec::from_iter(reply.answers.iter().map(|it| format!("{} {:?}", it.ttl, it.data)));
-        records.sort();
-        *shares.entry(format!("{} {records:?}", reply.metadata.response_code)).or_default() +=
-            1.0 / f64::from(samples);
+    for _ in 0..samples {
+        let reply = query.exchange(server);
+        let mut answers: Vec<_> = reply
+            .answers
+            .iter()
+            .map(|record| format!("{} {:?}", record.ttl, record.data))
+            .collect();
+        answers.sort();
+
+        let description = format!("{} {answers:?}", reply.metadata.response_code);
+        *shares.entry(description).or_default() += 1.0 / f64::from(samples);
     }
     shares
+}
+
+/// Returns whether a server answers any health-checked name with the primary endpoint.
+fn answers_with_primary(server: SocketAddr) -> bool {
+    ["pair.", "all.", "order.", "shares."].into_iter().any(|name| {
+        let shares = reply_shares(server, &query_for(name, A), 50);
+        shares.keys().any(|reply| reply.contains("127.0.0.2"))
+    })
+}
+
+/// Waits until both servers know the primary endpoint's health, and then compares their replies.
+fn assert_same_replies(windrose: SocketAddr, gdnsd: SocketAddr, is_primary_up: bool) {
+    for server in [windrose, gdnsd] {
+        wait_until("the server knows the primary's health", || {
+            answers_with_primary(server) == is_primary_up
+        });
+    }
+
+    // This is five standard deviations of the difference between two shares.
+    let tolerance = 5.0 * (0.5 / f64::from(SAMPLES)).sqrt();
+    for (query, samples) in comparisons() {
+        let ours = reply_shares(windrose, &query, samples);
+        let theirs = reply_shares(gdnsd, &query, samples);
+
+        let is_similar = ours.keys().eq(theirs.keys())
+            && ours.iter().all(|(reply, share)| (share - theirs[reply]).abs() < tolerance);
+        assert!(is_similar, "{query:?}\nWindrose: {ours:#?}\ngdnsd: {theirs:#?}");
+    }
 }
 
 #[test]
 fn an_imported_configuration_answers_as_gdnsd_does() {
     let web_port = free_port();
-    let mut backends =
-        Vec::from_iter(["127.0.0.4", "127.0.0.3", "127.0.0.2"].map(|it| Nginx::http(it, web_port)));
+    let primary = Nginx::http("127.0.0.2", web_port);
+    let _others = ["127.0.0.3", "127.0.0.4"].map(|address| Nginx::http(address, web_port));
+
     let mut lab = example(web_port);
-    let report = lab.run("import gdnsd gdnsd");
-    assert_holds!(
-        report,
-        "me.example.com: THE NAME IS LEFT OUT",
-        "weighted!groups: each reply has one address",
-        "option run_dir",
-        "ok: 1 zone"
-    );
-    assert_holds!(lab.folder.read("zones/example.com.zone"), "; Kept as it is.", "; timers");
+    assert_holds!(lab.run("import gdnsd gdnsd"), "option run_dir", "ok: 1 zone");
+    assert_holds!(lab.folder.read("zones/example.com.zone"), "; Kept as it is.");
     assert_holds!(lab.fail("import gdnsd gdnsd"), "exists already");
+
     lab.edit("[server]", &format!("[server]\nadmin = \"{}\"", lab.admin));
     lab.start();
+    let (_gdnsd, gdnsd_address) = start_gdnsd(&lab);
+    assert_same_replies(lab.dns, gdnsd_address, true);
 
-    let theirs = SocketAddr::from(([127, 0, 0, 1], free_port()));
-    lab.folder.edit(
-        "gdnsd/config",
-        &format!("dns_port = {}", lab.dns.port()),
-        &format!("dns_port = {}", theirs.port()),
-    );
-    let mut command = Command::new("gdnsd");
-    let gdnsd = Process::spawn(
-        command.args(["-c", "gdnsd", "start"]).current_dir(lab.folder.path()),
-        &lab.folder.path().join("gdnsd.log"),
-    );
-    wait_until("gdnsd serves", || gdnsd.log().contains("DNS listeners started"));
-
-    let question = |name: &str, kind| TestQuery::new(&format!("{name}example.com"), kind);
-    let from = |name, client: [u8; 4]| (question(name, A).ecs(client.into(), 24), 20);
-    let mut questions = Vec::from_iter(STATIC.map(|(name, kind)| (question(name, kind), 5)));
-    questions.extend(STEERED.map(|name| (question(name, A), SAMPLES)));
-    questions.extend(
-        CLIENTS
-            .map(|it| from("site.", it))
-            .into_iter()
-            .chain(CLIENTS[..3].iter().map(|&it| from("close.", it))),
-    );
-    for best in ["127.0.0.2", "127.0.0.3"] {
-        for server in [lab.dns, theirs] {
-            let all = || {
-                format!(
-                    "{:?}",
-                    ["pair.", "all.", "order.", "shares."].map(|it| spread(
-                        server,
-                        &question(it, A),
-                        50
-                    ))
-                )
-            };
-            wait_until("both know what is up", || {
-                all().contains("127.0.0.2") == (best == "127.0.0.2")
-            });
-        }
-        for (question, samples) in &questions {
-            let [ours, theirs] = [lab.dns, theirs].map(|it| spread(it, question, *samples));
-            // Five standard deviations of the difference.
-            let is_close = ours
-                .values()
-                .zip(theirs.values())
-                .all(|(a, b)| (a - b).abs() < 5.0 * (0.5 / f64::from(SAMPLES)).sqrt());
-            assert!(
-                ours.keys().eq(theirs.keys()) && is_close,
-                "{question:?}\nours {ours:#?}\ngdnsd's {theirs:#?}"
-            );
-        }
-        backends.pop();
-    }
+    drop(primary);
+    assert_same_replies(lab.dns, gdnsd_address, false);
 }
 
 #[test]
-fn a_faulty_configuration_is_refused_with_its_line() {
-    let faults = [
-        (
-            "gdnsd/plugins.d/weighted",
-            "a => [ 127.0.0.2, 50 ]",
-            "a [ 127.0.0.2 ]",
-            "weighted:3: `=>` is missing after a",
-        ),
-        ("gdnsd/config", "$include{plugins.d}", "$include{config}", "nested more than 64 deep"),
-        (
-            "gdnsd/config",
-            "$include{plugins.d}",
-            "$include{none}",
-            "config:21: there is no none to include",
-        ),
-        (
-            "gdnsd/zones/example.com",
-            "60/60 DYNA multifo",
-            "60/x DYNA multifo",
-            "example.com:11: this is no TTL",
-        ),
-        ("gdnsd/zones/parts/inner", "$TTL 77", "$INCLUDE inner", "includes itself"),
-    ];
-    for (file, good, bad, cause) in faults {
-        let lab = example(80);
-        lab.folder.edit(file, good, bad);
-        assert_holds!(lab.fail("import gdnsd gdnsd"), cause);
-        assert!(!lab.folder.path().join("zones").exists());
-    }
+fn a_failed_import_writes_nothing() {
+    let lab = example(80);
+    lab.folder.edit("gdnsd/zones/example.com", "60/60 DYNA multifo", "60/x DYNA multifo");
+
+    assert_holds!(lab.fail("import gdnsd gdnsd"), "example.com:11: ");
+    assert!(!lab.folder.path().join("zones").exists());
+}
+
+#[test]
+fn a_name_that_cannot_be_converted_does_not_fail_the_import() {
     let lab = example(80);
     lab.folder.edit("gdnsd/plugins.d/meta", "%simplefo!dead", "%metafo!nested");
-    assert_holds!(
-        lab.run("import gdnsd gdnsd"),
-        "nested.example.com: THE NAME IS LEFT OUT: its resources refer to each other"
-    );
+
+    assert_holds!(lab.run("import gdnsd gdnsd"), "nested.example.com: ");
 }
