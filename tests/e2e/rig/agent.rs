@@ -9,13 +9,15 @@ use windrose_harness::{Process, TestDir, wait_until};
 
 use super::{Lab, Nginx, WINDROSE, outputs};
 
+/// An agent in a temporary directory.
 pub struct Agent {
     process: Option<Process>,
     /// The binary that is run.
     pub program: PathBuf,
     pub folder: TestDir,
+    /// The agent's public key.
     pub key: String,
-    /// Further sections of its file.
+    /// Extra sections for its configuration file.
     pub sections: String,
 }
 
@@ -27,29 +29,34 @@ impl Agent {
         Self { process: None, program, folder, key: key.trim().into(), sections: String::new() }
     }
 
-    /// The section of a site that has this agent. `keys` are further ones of the agent.
+    /// Returns the TOML of a site that has this agent. `keys` are extra keys for the agent's entry.
+    /// `keys` are further ones of the agent.
     pub fn site(&self, name: &str, keys: &str) -> String {
         format!("[site.{name}]\nagents = [{{ key = \"{}\", {keys} }}]\n", self.key)
     }
 
-    /// `keys` are further ones of the section.
+    /// Adds a `[[log]]` section, with extra `keys`, for one of nginx's access logs.
     pub fn follow(&mut self, web: &Nginx, file: &str, keys: &str) {
         let path = web.folder.path().join(file);
         self.sections +=
             &format!("[[log]]\npath = {path:?}\nservice = \"www.example.com\"\n{keys}\n");
     }
 
+    /// Starts the agent, which connects to `server` at `address`.
     pub fn start(&mut self, server: &Lab, address: SocketAddr) {
         self.start_with_key(server.run("key").trim(), address);
     }
 
+    /// Starts the agent, which expects the server at `address` to have this public key.
     pub fn start_with_key(&mut self, key: &str, address: SocketAddr) {
         let config = format!("[agent]\nservers = [{{ address = \"{address}\", key = \"{key}\" }}]");
         self.start_with(config);
     }
 
+    /// Starts the agent with this configuration, followed by [`Self::sections`].
     pub fn start_with(&mut self, config: String) {
         self.folder.write("windrose.toml", config + "\n" + &self.sections);
+
         let mut command = Command::new(&self.program);
         command.arg("agent").current_dir(self.folder.path());
         self.process = Some(Process::spawn(&mut command, &self.folder.path().join("log")));

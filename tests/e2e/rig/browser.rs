@@ -7,41 +7,34 @@ use windrose_harness::{Process, TestDir, free_port, wait_until};
 
 use super::Lab;
 
+/// A browser session, with the driver that runs it.
 pub struct Browser {
     _driver: Process,
-    _folder: TestDir,
+    _dir: TestDir,
     /// The URL of the session.
     session: String,
 }
 
+/// Sends a WebDriver request, and returns the `value` of the reply.
 fn send(method: &str, url: &str, body: &Value) -> Value {
     let mut curl = Command::new("curl");
-    curl.args([
-        "-s",
-        "--noproxy",
-        "*",
-        "-m",
-        "120",
-        "-X",
-        method,
-        "--data-binary",
-        &body.to_string(),
-        url,
-    ]);
-    serde_json::from_slice::<Value>(&curl.output().unwrap().stdout).unwrap_or_default()["value"]
-        .take()
+    curl.args(["-s", "--noproxy", "*", "-m", "120", "-X", method]);
+    curl.args(["--data-binary", &body.to_string(), url]);
+
+    let mut reply: Value =
+        serde_json::from_slice(&curl.output().unwrap().stdout).unwrap_or_default();
+    reply["value"].take()
 }
 
 impl Browser {
     pub fn start() -> Self {
-        let (folder, port) = (TestDir::default(), free_port());
+        let dir = TestDir::default();
+        let port = free_port();
         let mut command = Command::new("chromedriver");
-        command
-            .arg(format!("--port={port}"))
-            .env("HOME", folder.path())
-            .env("TMPDIR", folder.path());
-        let driver = Process::spawn(&mut command, &folder.path().join("log"));
+        command.arg(format!("--port={port}")).env("HOME", dir.path()).env("TMPDIR", dir.path());
+        let driver = Process::spawn(&mut command, &dir.path().join("log"));
         wait_until("the driver listens", || driver.log().contains("started successfully"));
+
         let flags = [
             "--headless",
             "--no-sandbox",
@@ -53,12 +46,16 @@ impl Browser {
             "--disable-component-update",
             "--host-resolver-rules=MAP rebound.example 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
-        let wanted = json!({ "goog:chromeOptions": { "args": flags }, "goog:loggingPrefs": { "browser": "SEVERE" } });
+        let capabilities = json!({
+            "goog:chromeOptions": { "args": flags },
+            "goog:loggingPrefs": { "browser": "SEVERE" },
+        });
+
         let url = format!("http://127.0.0.1:{port}/session");
-        let made = send("POST", &url, &json!({ "capabilities": { "alwaysMatch": wanted } }));
-        let session =
-            format!("{url}/{}", made["sessionId"].as_str().unwrap_or_else(|| panic!("{made}")));
-        Self { _driver: driver, _folder: folder, session }
+        let reply = send("POST", &url, &json!({ "capabilities": { "alwaysMatch": capabilities } }));
+        let id = reply["sessionId"].as_str().unwrap_or_else(|| panic!("{reply}"));
+
+        Self { _driver: driver, _dir: dir, session: format!("{url}/{id}") }
     }
 
     fn command(&self, path: &str, body: Value) -> Value {
@@ -69,12 +66,12 @@ impl Browser {
         assert_eq!(self.command("url", json!({ "url": url })), Value::Null);
     }
 
-    /// `page` is what follows `#/`.
-    pub fn show(&self, lab: &Lab, page: &str) {
-        self.open(&format!("http://{}/#/{page}", lab.admin));
+    /// Opens a page of the dashboard. `page` is what follows `#/`.
+    pub fn show(&self, server: &Lab, page: &str) {
+        self.open(&format!("http://{}/#/{page}", server.admin));
     }
 
-    /// A promise is waited for.
+    /// Evaluates JavaScript in the page, and waits for the result if it is a promise.
     pub fn evaluate(&self, expression: &str) -> Value {
         self.command(
             "execute/sync",
@@ -82,7 +79,7 @@ impl Browser {
         )
     }
 
-    /// What the first element that matches shows, with white space folded.
+    /// Returns the text of the first matching element, with white space collapsed.
     pub fn text(&self, selector: &str) -> String {
         let text = self.evaluate(&format!("document.querySelector({selector:?})?.innerText"));
         text.as_str().unwrap_or_default().split_whitespace().collect::<Vec<_>>().join(" ")
@@ -98,7 +95,7 @@ impl Browser {
         self.act(selector, "click", json!({}));
     }
 
-    /// For a file input, the text is a path.
+    /// Types text into an input. For a file input, the text is a path.
     #[track_caller]
     pub fn fill(&self, selector: &str, text: &str) {
         self.act(selector, "value", json!({ "text": text }));
@@ -106,9 +103,9 @@ impl Browser {
 
     /// Presses keys on whatever has the focus.
     pub fn press(&self, keys: &[char]) {
-        let strokes = keys
-            .iter()
-            .flat_map(|key| ["keyDown", "keyUp"].map(|it| json!({ "type": it, "value": key })));
+        let strokes = keys.iter().flat_map(|key| {
+            ["keyDown", "keyUp"].map(|event| json!({ "type": event, "value": key }))
+        });
         let actions = json!([{ "type": "key", "id": "keys", "actions": Vec::from_iter(strokes) }]);
         assert_eq!(self.command("actions", json!({ "actions": actions })), Value::Null);
     }
@@ -118,14 +115,15 @@ impl Browser {
         self.command("goog/cdp/execute", json!({ "cmd": method, "params": parameters }))
     }
 
-    /// Script errors and violations of the page's policy, since this was last asked.
+    /// Returns the script errors and Content Security Policy violations since the last call.
     pub fn errors(&self) -> Vec<Value> {
         let mut entries =
             self.command("se/log", json!({ "type": "browser" })).as_array().unwrap().clone();
-        entries.retain(|it| it["source"] != "network");
+        entries.retain(|entry| entry["source"] != "network");
         entries
     }
 
+    /// Retries an action until the element exists and accepts it.
     #[track_caller]
     fn act(&self, selector: &str, action: &str, body: Value) {
         wait_until(&format!("{selector} takes a {action}"), || {

@@ -5,24 +5,23 @@ use windrose_harness::wait_until;
 
 use super::{Lab, Nats};
 
+/// A fleet of `N` nodes, and its NATS server.
 pub struct Fleet<const N: usize> {
     pub nodes: [Lab; N],
     pub nats: Nats,
 }
 
 impl<const N: usize> Fleet<N> {
-    /// `rest` is as for a [`Lab`], with each node's name in place of `NODE`.
+    /// Starts the broker, and writes the nodes' files. `rest` ends each node's configuration, with
+    /// the node's name in place of `NODE`.
     pub fn new(rest: &str) -> Self {
         let nats = Nats::alone();
         let node = |number: usize| {
             let name = char::from(b'a' + number as u8).to_string();
+            let rest = rest.replace("NODE", &name);
             Lab::new(
                 "",
-                &format!(
-                    "{}\n[fleet]\nnats = \"{}\"\nnode = \"{name}\"\n",
-                    rest.replace("NODE", &name),
-                    nats.address
-                ),
+                &format!("{rest}\n[fleet]\nnats = \"{}\"\nnode = \"{name}\"\n", nats.address),
             )
         };
         Self { nodes: std::array::from_fn(node), nats }
@@ -34,6 +33,7 @@ impl<const N: usize> Fleet<N> {
         fleet
     }
 
+    /// Starts the nodes, and waits until they agree.
     pub fn start(&mut self) {
         self.nodes.iter_mut().for_each(Lab::start);
         self.wait_until_agreed();
@@ -41,7 +41,9 @@ impl<const N: usize> Fleet<N> {
 
     #[track_caller]
     pub fn wait_until_agreed(&self) {
-        wait_until("the nodes agree", || self.nodes.iter().all(|it| agree(&it.json("status"), N)));
+        wait_until("the nodes agree", || {
+            self.nodes.iter().all(|node| agree(&node.json("status"), N))
+        });
     }
 
     #[track_caller]
@@ -52,13 +54,13 @@ impl<const N: usize> Fleet<N> {
     }
 }
 
-/// Whether a node's status has so many live, all with its own versions.
+/// Whether a node's status shows `count` live nodes that all have the same state as it has.
 pub fn have_one_state(status: &Value, count: usize) -> bool {
     let nodes = status["fleet"]["nodes"].as_array().into_iter().flatten();
-    nodes.filter(|it| it["live"] == true && it["agrees"] == true).count() == count
+    nodes.filter(|node| node["live"] == true && node["agrees"] == true).count() == count
 }
 
-/// The same, with JetStream at work.
+/// Whether `count` nodes agree, and JetStream is working too.
 pub fn agree(status: &Value, count: usize) -> bool {
     status["fleet"]["cut_off"].is_null() && have_one_state(status, count)
 }

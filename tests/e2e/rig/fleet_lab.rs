@@ -1,5 +1,5 @@
-//! Three sites in the network lab, each with a node, a broker and a web server, and the faults that they are
-//! put through while Unbound asks them.
+//! A fleet in the network lab: three sites, each with a node, a broker and a web server. Faults
+//! are injected while Unbound queries the nodes.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -18,8 +18,10 @@ use super::{
 use crate::assert_holds;
 
 const ENDPOINTS: [&str; 3] = ["10.1.0.1", "10.1.1.1", "10.1.2.1"];
-const LONGEST: Duration = Duration::from_secs(600);
+/// The lookups stop after this long, even if the faults have not ended.
+const MAX_LOOKUP_TIME: Duration = Duration::from_secs(600);
 
+/// One host of the network, and the programs that run on it.
 pub struct Site {
     pub lab: Lab,
     pub nats: Nats,
@@ -27,14 +29,16 @@ pub struct Site {
     pub host: Host,
 }
 
+/// The three sites, and the network between them.
 pub struct Scene {
     pub sites: [Site; 3],
     network: Network,
-    /// Of api's endpoints, those below this one have been drained.
+    /// The number of endpoints of api.example.com that have been drained, counting from the first.
     drained: usize,
 }
 
 impl Site {
+    /// Runs `work` in the site's network namespace.
     pub fn with<T: Send>(&mut self, work: impl FnOnce(&mut Lab, &mut Nats) -> T + Send) -> T {
         self.host.run(|| work(&mut self.lab, &mut self.nats))
     }
@@ -45,7 +49,8 @@ impl Site {
 }
 
 impl Scene {
-    /// `check` has further keys of the check. An error says why this process may not make a network.
+    /// Starts everything. `check` holds extra keys for the health check. An error says why this
+    /// process may not create a network.
     pub fn new(check: &str) -> Result<Self, String> {
         let network = Network::new();
         let hosts = [
@@ -53,112 +58,120 @@ impl Scene {
             network.add([10, 1, 1, 1].into())?,
             network.add([10, 1, 2, 1].into())?,
         ];
-        (0..3).for_each(|it| {
-            network.link(&hosts[it], &hosts[(it + 1) % 3], |link| link.round_trip_ms = 20)
-        });
-        let brokers = hosts.each_ref().map(|it| SocketAddr::from((it.address, 4222)));
-        let spare = Vec::from_iter((0..20).map(|it| format!("192.0.2.{it}")));
-        let endpoints = [0, 1, 2].map(|it| format!("{} site = \"s{it}\"", ENDPOINTS[it]));
-        let shared = format!("[check.web]\ntype = \"http\"\n{check}\n")
-            + &service("check = \"web\"\nttl = 0", &endpoints.each_ref().map(|it| &**it))
+        for site in 0..3 {
+            network.link(&hosts[site], &hosts[(site + 1) % 3], |link| link.round_trip_ms = 20);
+        }
+
+        let brokers = hosts.each_ref().map(|host| SocketAddr::from((host.address, 4222)));
+        let api_endpoints = Vec::from_iter((0..20).map(|number| format!("192.0.2.{number}")));
+        let endpoints = [0, 1, 2].map(|site| format!("{} site = \"s{site}\"", ENDPOINTS[site]));
+        let shared_config = format!("[check.web]\ntype = \"http\"\n{check}\n")
+            + &service("check = \"web\"\nttl = 0", &endpoints.each_ref().map(String::as_str))
             + &named_service(
                 "api.example.com",
                 "persist = { idle = 600 }",
-                &Vec::from_iter(spare.iter().map(|it| &**it)),
+                &Vec::from_iter(api_endpoints.iter().map(String::as_str)),
             );
+
         let mut number = 0;
         let sites = hosts.map(|host| {
-            let urls = [0, 1, 2].map(|it| brokers[(number + it) % 3].to_string());
-            let lab = Lab::new(
-                "",
-                &format!(
-                    "site = \"s{number}\"\n{shared}[fleet]\nnats = {urls:?}\nnode = \"n{number}\"\n"
-                ),
+            let urls = [0, 1, 2].map(|offset| brokers[(number + offset) % 3].to_string());
+            let config = format!(
+                "site = \"s{number}\"\n{shared_config}[fleet]\nnats = {urls:?}\n\
+                 node = \"n{number}\"\n"
             );
-            lab.edit("listen = [", &format!("listen = [\"{}:53\", ", host.address));
+            let node = Lab::new("", &config);
+            node.edit("listen = [", &format!("listen = [\"{}:53\", ", host.address));
+            let nats = Nats::clustered(&brokers, number);
             number += 1;
-            Site { lab, nats: Nats::clustered(&brokers, number - 1), web: None, host }
+            Site { lab: node, nats, web: None, host }
         });
+
         let mut scene = Self { sites, network, drained: 0 };
         scene.sites.iter_mut().for_each(Site::start_web);
         scene.each(|_, nats| nats.start());
-        scene.each(|lab, _| lab.start());
+        scene.each(|server, _| server.start());
         scene.healed();
         Ok(scene)
     }
 
+    /// Runs `work` at each site in turn.
     pub fn each(&mut self, work: impl Fn(&mut Lab, &mut Nats) + Sync) {
         self.sites.iter_mut().for_each(|site| site.with(&work));
     }
 
-    /// Drains one more of api's endpoints, and returns what the command says.
+    /// Drains the next endpoint of api.example.com at a site, and returns the command's output.
     pub fn drain(&mut self, site: usize) -> String {
         let command = format!("drain api.example.com 192.0.2.{}", self.drained);
         self.drained += 1;
-        self.sites[site].with(|lab, _| lab.run(&command))
+        self.sites[site].with(|server, _| server.run(&command))
     }
 
-    /// Returns how long it takes until all nodes agree, with every drain and all endpoints up; and until
-    /// JetStream also confirms their messages.
+    /// Waits until the fleet has recovered. Returns the time until all nodes agree, with every
+    /// drain applied and all endpoints up, and the time until JetStream also acknowledges messages.
     #[track_caller]
     pub fn healed(&mut self) -> [Duration; 2] {
-        let (started, drained) = (Instant::now(), self.drained);
-        let is_whole = |lab: &mut Lab, _: &mut Nats| {
-            let status = lab.json("status");
+        let started = Instant::now();
+        let drained = self.drained;
+        let has_recovered = |server: &mut Lab, _: &mut Nats| {
+            let status = server.json("status");
             let count = |service: usize, key| {
-                status["services"][service]["endpoints"]
-                    .as_array()
-                    .unwrap()
-                    .iter()
-                    .filter(|it| it[key] == true)
-                    .count()
+                let endpoints = status["services"][service]["endpoints"].as_array().unwrap();
+                endpoints.iter().filter(|endpoint| endpoint[key] == true).count()
             };
             have_one_state(&status, 3) && count(0, "up") == 3 && count(1, "drained") == drained
         };
-        wait_until("all nodes agree", || self.sites.iter_mut().all(|it| it.with(is_whole)));
+
+        wait_until("all nodes agree", || {
+            self.sites.iter_mut().all(|site| site.with(has_recovered))
+        });
         let agreed = started.elapsed();
+
         wait_until("JetStream works", || {
-            self.sites.iter_mut().all(|it| it.with(|lab, _| agree(&lab.json("status"), 3)))
+            self.sites
+                .iter_mut()
+                .all(|site| site.with(|server, _| agree(&server.json("status"), 3)))
         });
         [agreed, started.elapsed()]
     }
 
-    /// Calls `report` with each fault and the times that healing takes. Returns the times of the look-ups that
-    /// were made meanwhile, none of which may fail.
+    /// Injects each fault, and calls `report` with its description and recovery times. Returns the
+    /// durations of the lookups made meanwhile, none of which may fail.
     pub fn go_through_faults(&mut self, report: impl Fn(&str, [Duration; 2])) -> Vec<Duration> {
         let host = self.network.add([10, 2, 0, 1].into()).unwrap();
-        let servers = self.sites.each_ref().map(|it| SocketAddr::from((it.host.address, 53)));
-        let (resolver, is_over, started) = (
-            host.run(|| Resolver::unbound_among(53, &servers, &[PATIENT])),
-            AtomicBool::new(false),
-            Instant::now(),
-        );
+        let servers = self.sites.each_ref().map(|site| SocketAddr::from((site.host.address, 53)));
+        let resolver = host.run(|| Resolver::unbound_among(53, &servers, &[PATIENT]));
+        let is_finished = AtomicBool::new(false);
+        let started = Instant::now();
+
         let look_up = || {
-            let asked = Instant::now();
+            let sent = Instant::now();
             let reply = resolver.resolve(WWW, RecordType::A);
-            assert!(
-                matches!(&addresses(&reply)[..], [it] if ENDPOINTS.contains(&&**it)),
-                "a look-up has failed: {reply}"
-            );
-            let time = asked.elapsed();
+            let answers = addresses(&reply);
+            let is_correct = answers.len() == 1 && ENDPOINTS.contains(&answers[0].as_str());
+            assert!(is_correct, "a lookup failed: {reply}");
+
+            let time = sent.elapsed();
             sleep(Duration::from_millis(20));
-            (!is_over.load(Relaxed) && started.elapsed() < LONGEST).then_some(time)
+            (!is_finished.load(Relaxed) && started.elapsed() < MAX_LOOKUP_TIME).then_some(time)
         };
+
         scope(|scope| {
-            let asker = scope.spawn(|| host.run(|| std::iter::from_fn(look_up).collect()));
-            let story =
-                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.faults(report)));
-            is_over.store(true, Relaxed);
-            story.unwrap();
-            asker.join().unwrap()
+            let client = scope.spawn(|| host.run(|| std::iter::from_fn(look_up).collect()));
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+                self.inject_faults(report)
+            }));
+            is_finished.store(true, Relaxed);
+            outcome.unwrap();
+            client.join().unwrap()
         })
     }
 
-    fn faults(&mut self, report: impl Fn(&str, [Duration; 2])) {
-        self.sites[2].with(|lab, _| lab.kill());
+    fn inject_faults(&mut self, report: impl Fn(&str, [Duration; 2])) {
+        self.sites[2].with(|server, _| server.kill());
         self.drain(0);
         self.wait_for_status(0, "AWAY");
-        self.sites[2].with(|lab, _| lab.start());
+        self.sites[2].with(|server, _| server.start());
         report("a node is killed", self.healed());
 
         self.sites[0].nats.kill();
@@ -170,37 +183,36 @@ impl Scene {
         self.each(|_, nats| nats.kill());
         assert_holds!(self.drain(1), "has not reached the whole fleet");
         assert_holds!(
-            self.sites[1].with(|lab, _| lab.fail(&format!("policy load {WWW} hash"))),
+            self.sites[1].with(|server, _| server.fail(&format!("policy load {WWW} hash"))),
             "cannot reach the fleet"
         );
-        self.each(|lab, _| assert_eq!(lab.answered(), ENDPOINTS));
+        self.each(|server, _| assert_eq!(server.answered(), ENDPOINTS));
         self.each(|_, nats| nats.start());
         report("all brokers are killed", self.healed());
 
-        self.split(1.0);
+        self.set_loss(1.0);
         self.wait_for_status(2, "CUT OFF");
         assert_holds!(self.drain(2), "has not reached the whole fleet");
         self.drain(0);
-        self.change(0, &format!("policy load {WWW} round-robin"));
-        self.split(0.0);
+        self.run_with_retries(0, &format!("policy load {WWW} round-robin"));
+        self.set_loss(0.0);
         report("the network is split", self.healed());
         assert_eq!(
-            self.sites[2].with(|lab, _| lab.service_status()["select"]["policy"].take()),
+            self.sites[2].with(|server, _| server.service_status()["select"]["policy"].take()),
             "round-robin"
         );
 
         self.sites[1].lab.edit("ttl = 0", "ttl = 0\nanswer = 1");
-        assert_holds!(self.sites[1].with(|lab, _| lab.fail("push")), "unknown key `answer`");
+        assert_holds!(self.sites[1].with(|server, _| server.fail("push")), "unknown key `answer`");
         self.sites[1].lab.edit("answer = 1", "");
-        self.change(1, "push");
-        self.sites[1]
-            .lab
-            .folder
-            .write("bad.wasm", Policy { select: &once_live("(unreachable)"), ..FIRST }.build());
-        let refusal = self.sites[1].with(|lab, _| {
+        self.run_with_retries(1, "push");
+
+        let trapping = Policy { select: &once_live("(unreachable)"), ..FIRST };
+        self.sites[1].lab.folder.write("bad.wasm", trapping.build());
+        let refusal = self.sites[1].with(|server, _| {
             let mut refusal = String::new();
-            super::under_load(lab, || {
-                refusal = lab.fail(&format!("policy load {WWW} bad.wasm --rolling"))
+            super::under_load(server, || {
+                refusal = server.fail(&format!("policy load {WWW} bad.wasm --rolling"))
             });
             refusal
         });
@@ -208,34 +220,34 @@ impl Scene {
         report("a bad configuration and a bad module are pushed", self.healed());
 
         self.each(|_, nats| nats.kill());
-        self.each(|lab, _| lab.restart());
+        self.each(|server, _| server.restart());
         self.each(|_, nats| nats.start());
         report("everything is restarted", self.healed());
-        self.each(|lab, _| assert_holds!(lab.run("status"), "round-robin", "on push 1"));
+        self.each(|server, _| assert_holds!(server.run("status"), "round-robin", "on push 1"));
     }
 
     /// Repeats a command for as long as it says that JetStream has no leader.
-    fn change(&mut self, site: usize, command: &str) {
+    fn run_with_retries(&mut self, site: usize, command: &str) {
         wait_until(command, || {
-            let done = self.sites[site].with(|lab, _| lab.json(command));
-            let passes = |error: &str| {
+            let result = self.sites[site].with(|server, _| server.json(command));
+            let is_transient = |error: &str| {
                 ["reach", "no longer heard", "not replied", "meanwhile"]
                     .iter()
-                    .any(|it| error.contains(it))
+                    .any(|phrase| error.contains(phrase))
             };
-            assert!(done["error"].as_str().is_none_or(passes), "{done}");
-            done["error"].is_null()
+            assert!(result["error"].as_str().is_none_or(is_transient), "{result}");
+            result["error"].is_null()
         });
     }
 
     fn wait_for_status(&mut self, site: usize, text: &str) {
-        wait_until(text, || self.sites[site].with(|lab, _| lab.run("status").contains(text)));
+        wait_until(text, || self.sites[site].with(|server, _| server.run("status").contains(text)));
     }
 
-    /// Between the last site and the others.
-    fn split(&self, loss: f64) {
-        (0..2).for_each(|it| {
-            self.network.link(&self.sites[it].host, &self.sites[2].host, |link| link.loss = loss)
-        });
+    /// Sets the packet loss between the last site and the other two.
+    fn set_loss(&self, loss: f64) {
+        for site in &self.sites[..2] {
+            self.network.link(&site.host, &self.sites[2].host, |link| link.loss = loss);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! What the tests are set up with.
+//! The test rig: servers, peers and traffic for the end-to-end tests and the benchmarks.
 
 mod agent;
 mod backend;
@@ -7,8 +7,6 @@ mod daemon;
 mod fleet;
 pub mod fleet_lab;
 mod forwarder;
-mod heirs;
-mod lab;
 mod named;
 mod nats;
 mod network;
@@ -16,6 +14,8 @@ mod nginx;
 mod prometheus;
 pub mod reflection;
 mod resolver;
+mod server;
+mod successors;
 mod traffic;
 
 pub use agent::Agent;
@@ -24,32 +24,35 @@ pub use browser::Browser;
 pub use daemon::Daemon;
 pub use fleet::{Fleet, agree, have_one_state};
 pub use forwarder::{Scripted, answer, recursive};
-pub use heirs::Heirs;
-pub use lab::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
 pub use named::Named;
 pub use nats::Nats;
 pub use network::{Host, Network, skip};
 pub use nginx::{Nginx, certify};
 pub use prometheus::Prometheus;
 pub use resolver::{PATIENT, Resolver};
+pub use server::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
+pub use successors::Heirs;
 pub use traffic::{browse, under_load, under_tcp_load};
 
+/// The root directory of the repository.
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-/// The policy `policies/examples/every-call`, as built for the first interface.
+/// The policy `policies/examples/every-call`, built against version 1.0.0 of the policy interface.
 pub const FIXTURE: &[u8] = include_bytes!("../../fixtures/interface-1.0.0.wasm");
 
-/// The fenced blocks of one language in a Markdown file of the project.
+/// Returns the fenced code blocks of one language in a Markdown file of the repository.
 pub fn blocks(page: impl AsRef<std::path::Path>, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(std::path::Path::new(ROOT).join(page)).unwrap();
     let fence = format!("```{language}\n");
     text.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0.into()).collect()
 }
 
-/// The service www.example.com. Each endpoint is an address, then optionally its further keys.
+/// Returns the TOML of the service www.example.com. See [`named_service`].
 pub fn service(keys: &str, endpoints: &[&str]) -> String {
     named_service(WWW, keys, endpoints)
 }
 
+/// Returns the TOML of a service. Each endpoint is an address, optionally followed by a space and
+/// more keys.
 pub fn named_service(name: &str, keys: &str, endpoints: &[&str]) -> String {
     let entry = |endpoint: &&str| match endpoint.split_once(' ') {
         Some((address, keys)) => format!("{{ address = \"{address}\", {keys} }}"),
@@ -59,14 +62,16 @@ pub fn named_service(name: &str, keys: &str, endpoints: &[&str]) -> String {
     format!("[[service]]\nname = \"{name}\"\n{keys}\nendpoints = [{}]\n", entries.join(", "))
 }
 
-/// A quick HTTP check named `web`, with a time-out that a busy machine will not reach.
+/// Returns the TOML of a frequent HTTP check named `web`, with a timeout that a busy machine will
+/// not reach.
 pub fn web_check(port: u16, keys: &str) -> String {
     format!(
-        "[check.web]\ntype = \"http\"\nport = {port}\ninterval = \"100ms\"\ntimeout = \"10s\"\n{keys}\n"
+        "[check.web]\ntype = \"http\"\nport = {port}\ninterval = \"100ms\"\ntimeout = \"10s\"\n\
+         {keys}\n"
     )
 }
 
-/// Asserts that a text holds each of some others.
+/// Asserts that a text contains each of the given parts.
 #[macro_export]
 macro_rules! assert_holds {
     ($text:expr, $($part:expr),+ $(,)?) => {{

@@ -7,6 +7,7 @@ use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
 use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_port, wait_until};
 
+/// A running `named`, with its temporary directory.
 pub struct Named {
     process: Process,
     pub folder: TestDir,
@@ -14,11 +15,13 @@ pub struct Named {
 }
 
 impl Named {
-    /// It has a key named `transfer` with this secret.
+    /// The secret of its TSIG key, which is named `transfer`.
     pub const SECRET: &str = "c2VjcmV0IG9mIHRoZSB0ZXN0cycgb3duIHByaW1hcnk=";
 
+    /// Starts BIND with these records in its zone, and these extra `options`.
     pub fn start(records: &str, options: &str) -> Self {
-        let (folder, port) = (TestDir::default(), free_port());
+        let folder = TestDir::default();
+        let port = free_port();
         folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
         let config = format!(
             "key transfer {{ algorithm hmac-sha256; secret \"{}\"; }};\ncontrols {{ }};\n\
@@ -28,24 +31,30 @@ impl Named {
             Self::SECRET
         );
         folder.write("config", config);
+
         let mut command = Command::new("named");
         command.args("-g -4 -n 1 -c config".split(' ')).current_dir(folder.path());
         let process = Process::spawn(&mut command, &folder.path().join("log"));
+
         let query = TestQuery::new("example.com", RecordType::SOA).bytes();
         wait_until("BIND answers", || {
             exchange(([127, 0, 0, 1], port).into(), &query, Duration::from_secs(1))
-                .is_some_and(|it| it[7] > 0)
+                .is_some_and(|reply| reply[7] > 0)
         });
         Self { process, folder, port }
     }
 
-    /// Edits the zone's file, and waits until that is served.
+    /// Edits the zone file, and waits until BIND has loaded it.
     pub fn change(&mut self, edits: &[(&str, &str)]) {
         let loads = |process: &Process| process.log().matches("loaded serial").count();
         let before = loads(&self.process);
-        // It goes by the file's time.
+
+        // BIND reloads a file only if its modification time, in seconds, has changed.
         std::thread::sleep(Duration::from_millis(1100));
-        edits.iter().for_each(|(from, to)| self.folder.edit("example.com.zone", from, to));
+        for (from, to) in edits {
+            self.folder.edit("example.com.zone", from, to);
+        }
+
         self.process.signal(Signal::SIGHUP);
         wait_until("BIND has read the zone", || loads(&self.process) > before);
     }

@@ -7,6 +7,7 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use windrose_harness::{Process, TestDir, free_port, wait_until};
 
+/// A NATS server, with its temporary directory.
 pub struct Nats {
     pub process: Option<Process>,
     pub folder: TestDir,
@@ -14,14 +15,14 @@ pub struct Nats {
 }
 
 impl Nats {
-    /// It is not started yet.
+    /// Writes the configuration of a server, without starting it.
     pub fn new(address: SocketAddr, config: &str) -> Self {
         let folder = TestDir::default();
         folder.write("nats.conf", config);
         Self { process: None, folder, address }
     }
 
-    /// A running server on loopback.
+    /// Starts a single server on loopback.
     pub fn alone() -> Self {
         let address = ([127, 0, 0, 1], free_port()).into();
         let mut nats =
@@ -30,12 +31,13 @@ impl Nats {
         nats
     }
 
-    /// One of a cluster. Its routes use the port after its clients'.
+    /// Configures one server of a cluster. Its routes use the port after the client port.
     pub fn clustered(all: &[SocketAddr], number: usize) -> Self {
-        let route = |it: &SocketAddr| format!("{}:{}", it.ip(), it.port() + 1);
-        let routes = Vec::from_iter(all.iter().map(|it| format!("nats://{}", route(it))));
+        let route = |address: &SocketAddr| format!("{}:{}", address.ip(), address.port() + 1);
+        let routes = Vec::from_iter(all.iter().map(|address| format!("nats://{}", route(address))));
         let config = format!(
-            "server_name: n{number}\nlisten: \"{}\"\nping_interval: \"1s\"\nping_max: 2\njetstream {{ store_dir: store }}\n\
+            "server_name: n{number}\nlisten: \"{}\"\nping_interval: \"1s\"\nping_max: 2\n\
+             jetstream {{ store_dir: store }}\n\
              cluster {{ name: lab, listen: \"{}\", routes: {routes:?} }}",
             all[number],
             route(&all[number])
@@ -48,6 +50,7 @@ impl Nats {
         command.args(["-c", "nats.conf"]).current_dir(self.folder.path());
         let process =
             self.process.insert(Process::spawn(&mut command, &self.folder.path().join("log")));
+
         wait_until("NATS is ready", || {
             assert!(process.is_running(), "NATS has ended");
             process.log().contains("Server is ready")
@@ -55,15 +58,18 @@ impl Nats {
     }
 
     pub fn kill(&mut self) {
-        self.process.take().into_iter().for_each(|mut it| it.signal(Signal::SIGKILL));
+        if let Some(mut process) = self.process.take() {
+            process.signal(Signal::SIGKILL);
+        }
     }
 
-    /// Kills it, and loses its data.
+    /// Kills the server, and deletes its data.
     pub fn wipe(&mut self) {
         self.kill();
         std::fs::remove_dir_all(self.folder.path().join("store")).unwrap();
     }
 
+    /// Publishes a raw message, and waits until the server has processed it.
     pub fn publish(&self, subject: &str, payload: &[u8]) {
         let mut stream = TcpStream::connect(self.address).unwrap();
         let head = format!("CONNECT {{\"verbose\":false}}\r\nPUB {subject} {}\r\n", payload.len());
@@ -71,7 +77,7 @@ impl Nats {
         assert!(BufReader::new(stream).lines().any(|line| line.unwrap() == "PONG"));
     }
 
-    /// Whether any file of its store has this text.
+    /// Whether any file in the JetStream store contains this text.
     pub fn holds(&self, text: &str) -> bool {
         Command::new("grep")
             .args(["-rqF", text, "store"])

@@ -1,4 +1,4 @@
-//! nginx as a back end.
+//! nginx as a backend.
 
 use std::net::TcpStream;
 use std::process::Command;
@@ -6,17 +6,19 @@ use std::process::Command;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use windrose_harness::{Process, TestDir, wait_until};
 
+/// A running nginx, with its temporary directory.
 pub struct Nginx {
     pub process: Process,
     pub folder: TestDir,
 }
 
-/// A certificate with its key, and the private CA that has signed it, as PEM.
+/// Returns a certificate with its key, and the private CA that signed it, both as PEM.
 pub fn certify(name: &str) -> (String, String) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "Test CA");
     let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+
     let key = KeyPair::generate().unwrap();
     let certificate =
         CertificateParams::new([name.into()]).unwrap().signed_by(&key, &authority).unwrap();
@@ -24,7 +26,7 @@ pub fn certify(name: &str) -> (String, String) {
 }
 
 impl Nginx {
-    /// Answers `ok` on every path.
+    /// Starts a server that answers `ok` on every path.
     pub fn http(ip: &str, port: u16) -> Self {
         Self::start(
             TestDir::default(),
@@ -34,12 +36,12 @@ impl Nginx {
         )
     }
 
-    /// As `http`, on all these addresses. It writes `combined.log`, and `json.log` with the server's
-    /// address and the round trip.
+    /// Like [`Self::http`], on all these addresses. It writes `combined.log`, and `json.log` with
+    /// the server's address and the RTT.
     pub fn logging(ips: &[&str], port: u16) -> Self {
         let listen = String::from_iter(ips.iter().map(|ip| format!("listen {ip}:{port}; ")));
         let fields = ["remote_addr", "server_addr", "tcpinfo_rtt"]
-            .map(|it| format!("\"{it}\":\"${it}\""))
+            .map(|variable| format!("\"{variable}\":\"${variable}\""))
             .join(",");
         let servers = format!(
             "log_format json escape=json '{{{fields}}}';\n\
@@ -48,11 +50,12 @@ impl Nginx {
         Self::start(TestDir::default(), ips[0], port, &servers)
     }
 
-    /// Answers only when both SNI and Host are `name`. Also returns its private CA's PEM.
+    /// Starts a server that answers only if both SNI and Host are `name`. Also returns its private
+    /// CA's PEM.
     pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
-        let (site, authority) = certify(name);
+        let (certificate, authority) = certify(name);
         let folder = TestDir::default();
-        folder.write("site.pem", site);
+        folder.write("site.pem", certificate);
         let servers = format!(
             "server {{ listen {ip}:{port} ssl default_server; ssl_reject_handshake on; return 404; }}\n\
              server {{ listen {ip}:{port} ssl; server_name {name}; ssl_certificate site.pem; \
@@ -61,14 +64,16 @@ impl Nginx {
         (Self::start(folder, ip, port, &servers), authority)
     }
 
+    /// Starts nginx with these `server` blocks, and waits until it listens on `ip` and `port`.
     pub fn start(folder: TestDir, ip: &str, port: u16, servers: &str) -> Self {
-        let scratch = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|it| format!("{it}_temp_path .;"));
+        let temp_paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|module| format!("{module}_temp_path .;"));
         let config = format!(
             "daemon off; master_process off; pid nginx.pid; error_log stderr; events {{}}\n\
              http {{ access_log off; {} {servers} }}",
-            scratch.join(" ")
+            temp_paths.join(" ")
         );
+
         let mut command = Command::new("nginx");
         command
             .args(["-e", "stderr", "-p"])
@@ -76,6 +81,7 @@ impl Nginx {
             .arg("-c")
             .arg(folder.write("nginx.conf", config));
         let process = Process::spawn(&mut command, &folder.path().join("log"));
+
         wait_until("nginx listens", || TcpStream::connect((ip, port)).is_ok());
         Self { process, folder }
     }

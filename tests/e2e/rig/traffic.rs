@@ -1,4 +1,4 @@
-//! Steady queries while something else is done.
+//! Traffic generators: HTTP requests, and steady queries while a test does something else.
 
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
@@ -13,18 +13,20 @@ use windrose_harness::{TEST_TIMEOUT, TestQuery};
 use super::{Lab, WWW};
 
 const CLIENTS: usize = 3;
-const LONGEST: Duration = Duration::from_secs(300);
+/// The clients stop after this long, even if the action has not ended.
+const MAX_DURATION: Duration = Duration::from_secs(300);
 
-/// Has a client at this address fetch so many pages.
+/// Fetches `pages` pages over one connection from the address `client`.
 pub fn browse(client: &str, server: &str, port: u16, pages: usize) {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     let address = |ip: &str, port| SocketAddr::new(ip.parse().unwrap(), port).into();
     socket.bind(&address(client, 0)).and_then(|()| socket.connect(&address(server, port))).unwrap();
-    let request = |last| format!("GET / HTTP/1.1\r\nHost: a\r\nConnection: {last}\r\n\r\n");
     let mut stream = TcpStream::from(socket);
-    stream
-        .write_all((request("keep-alive").repeat(pages - 1) + &request("close")).as_bytes())
-        .unwrap();
+
+    let request =
+        |connection| format!("GET / HTTP/1.1\r\nHost: a\r\nConnection: {connection}\r\n\r\n");
+    let requests = request("keep-alive").repeat(pages - 1) + &request("close");
+    stream.write_all(requests.as_bytes()).unwrap();
     assert_eq!(std::io::read_to_string(stream).unwrap().matches("200 OK").count(), pages);
 }
 
@@ -49,7 +51,7 @@ fn repeat_during<T: Ord + Send>(
         let mut results = BTreeSet::new();
         for count in 0.. {
             results.insert(query(count));
-            if is_stopped.load(Ordering::Relaxed) || started.elapsed() > LONGEST {
+            if is_stopped.load(Ordering::Relaxed) || started.elapsed() > MAX_DURATION {
                 break;
             }
         }
@@ -67,9 +69,9 @@ fn repeat_during<T: Ord + Send>(
 
 /// Runs `action` under UDP queries for www, and returns every address that was answered. No query
 /// is sent twice, so one that is lost fails the test, and so does an empty answer.
-pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {
+pub fn under_load(server: &Lab, action: impl FnOnce()) -> Vec<String> {
     let query = |count: u32| {
-        let addresses = lab.addresses(RecordType::A, count % (1 << 16));
+        let addresses = server.addresses(RecordType::A, count % (1 << 16));
         assert!(!addresses.is_empty(), "an empty answer");
         addresses
     };
@@ -80,10 +82,10 @@ pub fn under_load(lab: &Lab, action: impl FnOnce()) -> Vec<String> {
 
 /// Runs `action` while www is queried over one new TCP connection after another, each of which must
 /// get an answer. Returns the number of connections.
-pub fn under_tcp_load(lab: &Lab, action: impl FnOnce()) -> usize {
+pub fn under_tcp_load(server: &Lab, action: impl FnOnce()) -> usize {
     let framed = TestQuery::new(WWW, RecordType::A).framed();
     let query = |count: u32| {
-        let mut stream = TcpStream::connect(lab.dns).unwrap();
+        let mut stream = TcpStream::connect(server.dns).unwrap();
         stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.write_all(&framed).unwrap();
 

@@ -1,4 +1,4 @@
-//! A server with its files, and the ways to ask it things.
+//! A Windrose server under test, with its files and its DNS, command-line and HTTP clients.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -24,24 +24,54 @@ pub static WINDROSE: LazyLock<String> = LazyLock::new(|| {
 });
 pub const WWW: &str = "www.example.com";
 
-/// Queries that a survey sends before it reads a reply.
+/// The number of queries in a batch, which are all sent before any reply is read.
 const IN_FLIGHT: u32 = 25;
 
+/// Returns the RDATA of each answer record, as text.
 pub fn addresses(reply: &Message) -> Vec<String> {
-    reply.answers.iter().map(|it| it.data.to_string()).collect()
+    reply.answers.iter().map(|record| record.data.to_string()).collect()
 }
 
+/// Returns the ECS scope prefix length of a reply.
 pub fn scope(reply: &Message) -> u8 {
-    match reply.edns.as_ref().and_then(|it| it.option(EdnsCode::Subnet)) {
+    match reply.edns.as_ref().and_then(|edns| edns.option(EdnsCode::Subnet)) {
         Some(EdnsOption::Subnet(subnet)) => subnet.scope_prefix(),
-        _ => panic!("no client subnet in {reply}"),
+        _ => panic!("no ECS option in {reply}"),
     }
 }
 
+/// Whether this run of the suite starts servers with io_uring blocked.
 pub fn uring_is_blocked() -> bool {
     std::env::var("IO_URING").is_ok_and(|value| value == "blocked")
 }
 
+/// Makes io_uring's system calls fail in this thread and its children, as Docker's seccomp profile
+/// does.
+fn block_io_uring() {
+    let calls = [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register];
+    let rules = calls.map(|call| (call, Vec::new()));
+    let refusal = SeccompAction::Errno(libc::EPERM as u32);
+    let arch = std::env::consts::ARCH.try_into().unwrap();
+
+    let filter = SeccompFilter::new(rules.into(), SeccompAction::Allow, refusal, arch).unwrap();
+    seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+}
+
+/// Has libfaketime shift the wall clock of a command.
+fn shift_clock(command: &mut Command, offset: &str) {
+    let library =
+        format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+    assert!(std::path::Path::new(&library).exists(), "tests/run installs faketime");
+
+    command.envs([
+        ("LD_PRELOAD", &*library),
+        ("FAKETIME", offset),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+        ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
+    ]);
+}
+
+/// A server in a temporary directory, listening on loopback.
 pub struct Lab {
     process: Option<Process>,
     /// The binary that serves, and that runs the commands.
@@ -49,73 +79,59 @@ pub struct Lab {
     pub folder: TestDir,
     pub dns: SocketAddr,
     pub admin: SocketAddr,
-    /// How far the server's clock is set off, such as `+3h`.
+    /// The offset of the server's clock, such as `+3h`.
     pub skew: Option<&'static str>,
 }
 
 impl Lab {
-    /// Writes the zone example.com with these records, and a configuration that goes on with
+    /// Writes the zone example.com with these records, and a configuration that ends with
     /// `rest`. Keys at the start of `rest` belong to `[server]`.
     pub fn new(records: &str, rest: &str) -> Self {
         let [dns, admin] = [(); 2].map(|()| SocketAddr::from((Ipv4Addr::LOCALHOST, free_port())));
         let folder = TestDir::default();
         folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
+
         let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
         folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
+
         Self { process: None, program: PathBuf::from(&*WINDROSE), folder, dns, admin, skew: None }
     }
 
+    /// Like [`Self::new`], but also starts the server.
     pub fn serve(records: &str, rest: &str) -> Self {
-        let mut lab = Self::new(records, rest);
-        lab.start();
-        lab
+        let mut server = Self::new(records, rest);
+        server.start();
+        server
     }
 
-    /// For what depends on a policy's state, of which each core has its own.
+    /// Starts a server for tests that depend on a policy's state, which each worker keeps
+    /// separately.
     pub fn serve_on_one_core(rest: &str) -> Self {
-        let mut lab = Self::new("", rest);
-        lab.edit("threads = 2", "threads = 1");
-        lab.start();
-        lab
+        let mut server = Self::new("", rest);
+        server.edit("threads = 2", "threads = 1");
+        server.start();
+        server
     }
 
+    /// Starts the server, and waits until it serves.
     pub fn start(&mut self) {
         self.spawn(uring_is_blocked());
         self.wait_until_ready();
     }
 
+    /// Starts the server without waiting for it.
     pub fn spawn(&mut self, block_uring: bool) {
-        let (mut command, log) = (self.command("serve"), self.folder.path().join("log"));
-        if let Some(skew) = self.skew {
-            let library = format!(
-                "/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1",
-                std::env::consts::ARCH
-            );
-            assert!(std::path::Path::new(&library).exists(), "tests/run installs faketime");
-            command.envs([
-                ("LD_PRELOAD", &*library),
-                ("FAKETIME", skew),
-                ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-                ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
-            ]);
+        let mut command = self.command("serve");
+        let log = self.folder.path().join("log");
+        if let Some(offset) = self.skew {
+            shift_clock(&mut command, offset);
         }
-        // A filter stays with its thread and that thread's children.
+
+        // A seccomp filter cannot be removed, so it is applied in a thread of its own.
         let spawn = move || {
             if block_uring {
-                let calls = [
-                    libc::SYS_io_uring_setup,
-                    libc::SYS_io_uring_enter,
-                    libc::SYS_io_uring_register,
-                ];
-                let (rules, refusal) = (
-                    calls.map(|call| (call, Vec::new())),
-                    SeccompAction::Errno(libc::EPERM as u32),
-                );
-                let arch = std::env::consts::ARCH.try_into().unwrap();
-                let filter =
-                    SeccompFilter::new(rules.into(), SeccompAction::Allow, refusal, arch).unwrap();
-                seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+                block_io_uring();
             }
             Process::spawn(&mut command, &log)
         };
@@ -129,7 +145,7 @@ impl Lab {
         });
     }
 
-    /// Ends it as a crash would, and starts it again.
+    /// Kills the server, as in a crash, and starts it again.
     pub fn restart(&mut self) {
         self.kill();
         self.start();
@@ -153,11 +169,13 @@ impl Lab {
         wait_until(&format!("the log has {text:?}"), || self.log().contains(text));
     }
 
+    /// Replaces text in the configuration file.
     #[track_caller]
     pub fn edit(&self, from: &str, to: &str) {
         self.folder.edit("windrose.toml", from, to);
     }
 
+    /// Prepares a `windrose` command, run by the user `tester` in the server's directory.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(&self.program);
         command.args(arguments.split(' ')).current_dir(self.folder.path());
@@ -165,104 +183,113 @@ impl Lab {
         command
     }
 
-    /// Runs `windrose`, which must succeed, and returns both its outputs.
+    /// Runs `windrose`, which must succeed, and returns its standard output and error.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
         outputs(&mut self.command(arguments), true)
     }
 
-    /// Loads a module for www, as mine.wasm.
+    /// Loads a policy for www, from the file mine.wasm.
     #[track_caller]
     pub fn load(&self, policy: Policy, flags: &str) {
         self.folder.write("mine.wasm", policy.build());
         self.run(format!("policy load {WWW} mine.wasm {flags}").trim());
     }
 
-    /// Runs `windrose`, which must fail.
+    /// Runs `windrose`, which must fail, and returns its standard output and error.
     #[track_caller]
     pub fn fail(&self, arguments: &str) -> String {
         outputs(&mut self.command(arguments), false)
     }
 
+    /// Runs `windrose` with `--json`, and returns its output whether or not it succeeds.
     pub fn json(&self, arguments: &str) -> Value {
-        serde_json::from_slice(&self.command(arguments).arg("--json").output().unwrap().stdout)
-            .unwrap()
+        let output = self.command(arguments).arg("--json").output().unwrap();
+        serde_json::from_slice(&output.stdout).unwrap()
     }
 
-    /// The status of the first service.
+    /// Returns the status of the first service.
     pub fn service_status(&self) -> Value {
         self.json("status")["services"][0].take()
     }
 
-    /// The status of its first endpoint.
+    /// Returns the status of the first service's first endpoint.
     pub fn endpoint(&self) -> Value {
         self.service_status()["endpoints"][0].take()
     }
 
-    /// Waits until that is down for a reason that holds `text`.
+    /// Waits until the first endpoint is down with an error that contains `text`.
     #[track_caller]
     pub fn wait_for_error(&self, text: &str) {
         wait_until(&format!("the error has {text:?}"), || {
             let endpoint = self.endpoint();
             endpoint["up"] == false
-                && endpoint["error"].as_str().is_some_and(|it| it.contains(text))
+                && endpoint["error"].as_str().is_some_and(|error| error.contains(text))
         });
     }
 
+    /// Waits until the first endpoint is up.
     #[track_caller]
     pub fn wait_until_up(&self) {
         wait_until("the endpoint is up", || self.endpoint()["up"] == true);
     }
 
-    /// Edits the configuration, and puts it in force.
+    /// Edits the configuration, and reloads it.
     #[track_caller]
     pub fn change(&self, from: &str, to: &str) {
         self.edit(from, to);
         self.run("reload");
     }
 
-    /// The address and the scope that www gives to a /24 or /56.
+    /// Returns the answer for www and its ECS scope, for the client's /24 or /56.
     pub fn steer(&self, client: &str) -> (String, u8) {
         let address: IpAddr = client.parse().unwrap();
-        let question = TestQuery::new(WWW, RecordType::A)
-            .ecs(address, if address.is_ipv4() { 24 } else { 56 });
-        let reply = question.exchange(self.dns);
+        let prefix = if address.is_ipv4() { 24 } else { 56 };
+
+        let reply = TestQuery::new(WWW, RecordType::A).ecs(address, prefix).exchange(self.dns);
         (addresses(&reply).join(" "), scope(&reply))
     }
 
-    /// dig's output, with white space folded.
+    /// Runs dig against the server, and returns its output with white space collapsed.
     #[track_caller]
     pub fn dig(&self, arguments: &str) -> String {
         let mut dig = Command::new("dig");
         dig.args(["-r", "-p", &self.dns.port().to_string(), "+tries=1", "+time=30", "+norecurse"]);
         dig.args((!arguments.contains('@')).then_some("@127.0.0.1")).args(arguments.split(' '));
-        let fold = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
-        outputs(&mut dig, true).lines().map(fold).collect::<Vec<_>>().join("\n")
+
+        let collapse = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
+        outputs(&mut dig, true).lines().map(collapse).collect::<Vec<_>>().join("\n")
     }
 
-    /// The status code and the body.
+    /// Requests a path from the admin address, and returns the status code and the body.
     pub fn curl(&self, path: &str, arguments: &[&str]) -> (u16, String) {
         let mut curl = Command::new("curl");
         curl.args(["-sS", "--noproxy", "*", "-m", "60", "-w", "%{http_code}"]).args(arguments);
+
         let mut body = outputs(curl.arg(format!("http://{}{path}", self.admin)), true);
-        (body.split_off(body.len() - 3).parse().unwrap(), body)
+        let status = body.split_off(body.len() - 3).parse().unwrap();
+        (status, body)
     }
 
-    /// Makes a token, and returns it. `arguments` begin with its name.
+    /// Creates a token, and returns it. `arguments` begin with its name.
     pub fn token(&self, arguments: &str) -> String {
         self.json(&format!("token create {arguments}"))["token"].as_str().unwrap().into()
     }
 
-    /// Reads a route of the API, or with a body posts to it.
+    /// Calls an API route: with POST if there is a body, and otherwise with GET.
     pub fn call(&self, token: &str, route: &str, body: Option<Value>) -> (u16, Value) {
-        let (header, body) =
-            (format!("Authorization: Bearer {}", token.trim()), body.map(|it| it.to_string()));
-        let arguments =
-            ["-H", &header].into_iter().chain(body.iter().flat_map(|it| ["--data-binary", it]));
-        let (status, text) = self.curl(&format!("/api/v1/{route}"), &Vec::from_iter(arguments));
+        let header = format!("Authorization: Bearer {}", token.trim());
+        let body = body.map(|body| body.to_string());
+        let mut arguments = vec!["-H", &header];
+        if let Some(body) = &body {
+            arguments.extend(["--data-binary", body]);
+        }
+
+        let (status, text) = self.curl(&format!("/api/v1/{route}"), &arguments);
         (status, serde_json::from_str(&text).unwrap_or(text.into()))
     }
 
+    /// Gets an API route with the admin token. The request must succeed.
     #[track_caller]
     pub fn read(&self, route: &str) -> Value {
         let (status, body) = self.call(&self.folder.read("state/admin.token"), route, None);
@@ -270,12 +297,13 @@ impl Lab {
         body
     }
 
-    /// Ends it as SIGTERM does.
+    /// Stops the server with SIGTERM. It must exit cleanly.
     pub fn stop(&mut self) {
         self.process().signal(Signal::SIGTERM);
         assert!(self.process().wait().success());
     }
 
+    /// Returns the value of a series, named with its labels as on the metrics page.
     #[track_caller]
     pub fn metric(&self, series: &str) -> f64 {
         let (_, page) = self.curl("/metrics", &[]);
@@ -283,7 +311,8 @@ impl Lab {
         value.unwrap_or_else(|| panic!("{series} is not in:\n{page}")).parse().unwrap()
     }
 
-    /// Asks from the /24 with this number. Each query has a port of its own, so they reach all cores.
+    /// Sends a query with ECS for the /24 numbered `group` in 10.0.0.0/8. Each query has its own
+    /// source port, so the queries reach all workers.
     pub fn ask(&self, name: &str, record_type: RecordType, group: u32) -> Message {
         self.send(name, record_type, group).reply()
     }
@@ -293,12 +322,12 @@ impl Lab {
         TestQuery::new(name, record_type).ecs(subnet.into(), 24).send(self.dns)
     }
 
-    /// The addresses of one reply for www, in order.
+    /// Returns the addresses of one reply for www, in order.
     pub fn addresses(&self, record_type: RecordType, group: u32) -> Vec<String> {
         addresses(&self.ask(WWW, record_type, group))
     }
 
-    /// The replies for www to the first `count` groups.
+    /// Queries www from the first `count` client groups, and returns the replies.
     pub fn survey(&self, record_type: RecordType, count: u32) -> impl Iterator<Item = Message> {
         let batch = move |first| {
             let groups = first..count.min(first + IN_FLIGHT);
@@ -307,7 +336,7 @@ impl Lab {
         (0..count).step_by(IN_FLIGHT as usize).flat_map(batch).map(PendingQuery::reply)
     }
 
-    /// The share of `count` replies for www that held each address. None may be empty.
+    /// Returns the share of `count` replies for www that contain each address. None may be empty.
     pub fn spread(&self, record_type: RecordType, count: u32) -> BTreeMap<String, f64> {
         let mut shares = BTreeMap::new();
         for reply in self.survey(record_type, count) {
@@ -319,7 +348,7 @@ impl Lab {
         shares
     }
 
-    /// Every IPv4 address that www is answered with now.
+    /// Returns every IPv4 address that www is answered with now.
     pub fn answered(&self) -> Vec<String> {
         self.spread(RecordType::A, 300).into_keys().collect()
     }
@@ -329,24 +358,27 @@ impl Lab {
         wait_until(&format!("the answers are {expected:?}"), || self.answered() == expected);
     }
 
-    /// Each share must be within five standard deviations.
+    /// Asserts each address's share of the answers, to within five standard deviations.
     #[track_caller]
     pub fn assert_spread(&self, record_type: RecordType, count: u32, expected: &[(&str, f64)]) {
-        let spread = self.spread(record_type, count);
+        let shares = self.spread(record_type, count);
         let is_near = |&(address, share): &(&str, f64)| {
             let tolerance = 5.0 * (share * (1.0 - share) / f64::from(count)).sqrt() + 1e-9;
-            spread.get(address).is_some_and(|found| (found - share).abs() <= tolerance)
+            shares.get(address).is_some_and(|found| (found - share).abs() <= tolerance)
         };
-        assert!(spread.len() == expected.len() && expected.iter().all(is_near), "{spread:?}");
+
+        assert!(shares.len() == expected.len() && expected.iter().all(is_near), "{shares:?}");
     }
 }
 
+/// Runs a command, asserts whether it `succeeds`, and returns its standard output and error.
 #[track_caller]
 pub fn outputs(command: &mut Command, succeeds: bool) -> String {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("{command:?}: {error}; tests/run installs it"));
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into();
+
     assert_eq!(output.status.code().map(|code| code == 0), Some(succeeds), "{command:?}:\n{text}");
     text
 }
