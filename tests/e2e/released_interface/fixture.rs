@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use crate::rig::ROOT;
 
+const DIRECTORY: &str = "tests/fixtures/released";
+
 /// One part of the interface, with one fact in each line.
 pub type Lines = BTreeSet<String>;
 
@@ -12,7 +14,7 @@ pub fn is_recording() -> bool {
 }
 
 fn path(name: &str) -> String {
-    format!("{ROOT}/tests/fixtures/released/{name}.txt")
+    format!("{ROOT}/{DIRECTORY}/{name}.txt")
 }
 
 /// Returns the lines of a fixture that are not among those `found`.
@@ -27,6 +29,7 @@ pub fn missing(name: &str, found: &Lines) -> Vec<String> {
 pub fn assert_kept(name: &str, found: &Lines) {
     if is_recording() {
         let text: String = found.iter().map(|line| format!("{line}\n")).collect();
+        std::fs::create_dir_all(format!("{ROOT}/{DIRECTORY}")).unwrap();
         std::fs::write(path(name), text).unwrap();
     }
 
