@@ -1,4 +1,4 @@
-//! The admin address.
+//! The admin listener: authentication, TLS, and liveness and readiness.
 
 use std::process::Command;
 use std::time::Duration;
@@ -9,23 +9,26 @@ use crate::assert_holds;
 use crate::rig::{Backend, Lab, WINDROSE, certify, service, uring_is_blocked, web_check};
 
 #[test]
-fn reading_is_open_on_loopback_and_changing_needs_the_token() {
-    let lab = Lab::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
-    let token = format!("Authorization: Bearer {}", lab.folder.read("state/admin.token").trim());
+fn on_loopback_reads_are_open_and_changes_need_a_token() {
+    let server = Lab::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
+    let token = format!("Authorization: Bearer {}", server.folder.read("state/admin.token").trim());
     let drain = r#"{"service": "www.example.com", "endpoint": "192.0.2.1"}"#;
-    assert_eq!(lab.curl("/api/v1/status", &[]).0, 200);
-    assert_eq!(lab.curl("/api/v1/status", &["-H", "Host: rebound.example.net"]).0, 401);
-    for route in ["drain", "undrain", "reload", "policies"].map(|it| format!("/api/v1/{it}")) {
+
+    assert_eq!(server.curl("/api/v1/status", &[]).0, 200);
+    assert_eq!(server.curl("/api/v1/status", &["-H", "Host: rebound.example.net"]).0, 401);
+    for route in ["drain", "undrain", "reload", "policies"].map(|route| format!("/api/v1/{route}"))
+    {
         for header in ["X: y", "Authorization: Bearer", &token[..token.len() - 1]] {
-            assert_eq!(lab.curl(&route, &["-d", drain, "-H", header]).0, 401);
+            assert_eq!(server.curl(&route, &["-d", drain, "-H", header]).0, 401);
         }
     }
-    assert_eq!(lab.answered().len(), 2);
+    assert_eq!(server.answered().len(), 2);
 
     let post = |route: &str, body: &str| {
-        lab.curl(&format!("/api/v1/{route}"), &["-H", &token, "--data-binary", body])
+        server.curl(&format!("/api/v1/{route}"), &["-H", &token, "--data-binary", body])
     };
-    let oversized = format!("@{}", lab.folder.write("oversized", vec![b' '; 13 << 20]).display());
+    let oversized =
+        format!("@{}", server.folder.write("oversized", vec![b' '; 13 << 20]).display());
     let by_path = r#"{"service": "www.example.com", "role": "select", "policy": "./x.wasm"}"#;
     let cases = [
         ("drain", "{", 400, "not the JSON expected"),
@@ -40,23 +43,28 @@ fn reading_is_open_on_loopback_and_changing_needs_the_token() {
         assert_eq!(response.0, status, "{response:?}");
         assert_holds!(response.1, text);
     }
-    assert_eq!(lab.answered(), ["192.0.2.2"]);
-    let direct = format!("--config none.toml --admin {} --token-file state/admin.token", lab.admin);
-    assert_holds!(lab.run(&format!("undrain www.example.com 192.0.2.1 {direct}")), "is undrained");
+    assert_eq!(server.answered(), ["192.0.2.2"]);
+
+    let direct_flags =
+        format!("--config none.toml --admin {} --token-file state/admin.token", server.admin);
+    assert_holds!(
+        server.run(&format!("undrain www.example.com 192.0.2.1 {direct_flags}")),
+        "is undrained"
+    );
 }
 
 /// The server gets a network namespace of its own, with a second address on its loopback device.
 #[test]
-fn off_loopback_all_but_metrics_and_health_needs_tls_and_a_token() {
-    let lab = Lab::new("", "");
-    lab.edit(&lab.admin.to_string(), "192.0.2.1:8053");
-    lab.edit("threads = 2", "admin_tls = { certificate = \"admin.pem\", key = \"admin.pem\" }");
-    for (name, (site, authority)) in
-        [("admin", certify("192.0.2.1")), ("renewed", certify("192.0.2.1"))]
-    {
-        lab.folder.write(&format!("{name}.pem"), site);
-        lab.folder.write(&format!("{name}-ca.pem"), authority);
+fn off_loopback_everything_but_metrics_and_health_needs_tls_and_a_token() {
+    let server = Lab::new("", "");
+    server.edit(&server.admin.to_string(), "192.0.2.1:8053");
+    server.edit("threads = 2", "admin_tls = { certificate = \"admin.pem\", key = \"admin.pem\" }");
+    for name in ["admin", "renewed"] {
+        let (certificate, authority) = certify("192.0.2.1");
+        server.folder.write(&format!("{name}.pem"), certificate);
+        server.folder.write(&format!("{name}-ca.pem"), authority);
     }
+
     let script = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo || exit
         "$0" serve & trap "kill $!" EXIT
         get() { curl -s --noproxy '*' -m 10 -o /dev/null -w '%{http_code} ' "$@"; }
@@ -72,17 +80,19 @@ fn off_loopback_all_but_metrics_and_health_needs_tls_and_a_token() {
         echo broken > admin.pem
         "$0" reload 2>&1
         "$0" status $remote renewed-ca.pem"#;
+
     let unshare = |arguments: &[&str]| {
         Command::new("unshare")
             .arg("-rn")
             .args(arguments)
-            .current_dir(lab.folder.path())
+            .current_dir(server.folder.path())
             .output()
             .unwrap()
     };
     if !unshare(&["true"]).status.success() && std::env::var_os("CI").is_none() {
         return eprintln!("skipped: this machine allows no network namespaces");
     }
+
     let output = unshare(&["bash", "-c", script, &WINDROSE]);
     assert_holds!(
         String::from_utf8_lossy(&output.stdout),
@@ -95,20 +105,22 @@ fn off_loopback_all_but_metrics_and_health_needs_tls_and_a_token() {
 }
 
 #[test]
-fn it_is_alive_before_it_is_ready_and_stops_while_starting() {
+fn the_server_is_live_before_it_is_ready_and_can_stop_while_starting() {
     let port = free_port();
     let backend = Backend::start("127.0.0.2", port);
-    backend.set(|it| it.delay = Duration::from_secs(120));
+    backend.set(|behaviour| behaviour.delay = Duration::from_secs(120));
     let check = web_check(port, "").replace("10s", "2m");
-    let mut lab = Lab::new("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
-    lab.spawn(uring_is_blocked());
-    wait_until("the first check is under way", || backend.requests("/") > 0);
-    assert_eq!([lab.curl("/healthz", &[]).0, lab.curl("/readyz", &[]).0], [200, 503]);
-    assert_holds!(lab.fail("status"), "still starting");
-    lab.process().signal(nix::sys::signal::Signal::SIGTERM);
-    assert!(lab.process().wait().success());
+    let mut server = Lab::new("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
 
-    backend.set(|it| it.delay = Duration::ZERO);
-    lab.start();
-    assert_eq!(lab.curl("/readyz", &[]), (200, "ready\n".into()));
+    server.spawn(uring_is_blocked());
+    wait_until("the first check is under way", || backend.requests("/") > 0);
+    assert_eq!([server.curl("/healthz", &[]).0, server.curl("/readyz", &[]).0], [200, 503]);
+    assert_holds!(server.fail("status"), "still starting");
+
+    server.process().signal(nix::sys::signal::Signal::SIGTERM);
+    assert!(server.process().wait().success());
+
+    backend.set(|behaviour| behaviour.delay = Duration::ZERO);
+    server.start();
+    assert_eq!(server.curl("/readyz", &[]), (200, "ready\n".into()));
 }

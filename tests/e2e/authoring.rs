@@ -9,101 +9,115 @@ use windrose_harness::wasm::{FIRST, Policy, once_live};
 use crate::assert_holds;
 use crate::rig::{Lab, ROOT, WINDROSE, WWW, outputs, service};
 
-/// Runs a line of shell in the lab's folder. The bundled policies' build folders spare a second
-/// build of the SDK's dependencies.
-fn shell(lab: &Lab, line: &str) -> String {
+/// Runs a shell command in the server's directory. It shares the bundled policies' target
+/// directories, so that the SDK's dependencies are not built twice.
+fn shell(server: &Lab, line: &str) -> String {
     let target =
         if line.contains("cargo test") { "policies/target/native" } else { "policies/target" };
-    let bin = Path::new(&*WINDROSE).parent().unwrap().display();
+    let bin_dir = Path::new(&*WINDROSE).parent().unwrap().display();
+
     let mut bash = Command::new("bash");
-    bash.args(["-ec", line]).current_dir(lab.folder.path());
-    bash.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap()));
+    bash.args(["-ec", line]).current_dir(server.folder.path());
+    bash.env("PATH", format!("{bin_dir}:{}", std::env::var("PATH").unwrap()));
     outputs(bash.env("CARGO_TARGET_DIR", Path::new(ROOT).join(target)), true)
 }
 
 #[test]
 fn the_tutorial_works_as_written() {
     let page = std::fs::read_to_string(Path::new(ROOT).join("docs/tutorial.md")).unwrap();
-    let mut lab = Lab::new("", "");
+    let mut server = Lab::new("", "");
     for file in ["windrose.toml", "example.com.zone"] {
-        std::fs::remove_file(lab.folder.path().join(file)).unwrap();
+        std::fs::remove_file(server.folder.path().join(file)).unwrap();
     }
-    let (port, mut output, mut shown) = (lab.dns.port().to_string(), String::new(), 0);
+
+    let port = server.dns.port().to_string();
+    let mut output = String::new();
+    let mut outputs_checked = 0;
     let parts: Vec<_> = page.split("```").collect();
-    for (prose, block) in parts.chunks_exact(2).map(|it| (it[0], it[1])) {
+    for pair in parts.chunks_exact(2) {
+        let prose = pair[0];
+        let block = pair[1];
         match block.split_once('\n').unwrap() {
             ("sh", lines) => {
                 output.clear();
                 for line in lines.lines() {
                     if line == "windrose serve &" {
-                        lab.edit("5300", &port);
-                        lab.edit("8053", &lab.admin.port().to_string());
-                        lab.start();
+                        server.edit("5300", &port);
+                        server.edit("8053", &server.admin.port().to_string());
+                        server.start();
                     } else {
-                        output += &shell(&lab, &line.replace("5300", &port));
+                        output += &shell(&server, &line.replace("5300", &port));
                     }
                 }
             }
             ("text", lines) => {
-                lines.lines().for_each(|line| assert_holds!(output, line));
-                shown += 1;
+                for line in lines.lines() {
+                    assert_holds!(output, line);
+                }
+                outputs_checked += 1;
             }
             (_, content) => {
-                let file = prose.rsplit_once("Replace `").unwrap().1.split_once('`').unwrap().0;
-                assert!(lab.folder.read(file) != content && content.lines().count() < 30);
-                lab.folder.write(file, content);
+                let (_, instruction) = prose.rsplit_once("Replace `").unwrap();
+                let (file, _) = instruction.split_once('`').unwrap();
+                assert!(server.folder.read(file) != content && content.lines().count() < 30);
+                server.folder.write(file, content);
             }
         }
     }
-    assert_eq!(shown, 4);
+
+    assert_eq!(outputs_checked, 4);
     assert_holds!(output, "began a trial of", "promoted", "rolled back to");
-    assert!(!lab.folder.read("cheapest/Cargo.toml").contains(ROOT));
+    assert!(!server.folder.read("cheapest/Cargo.toml").contains(ROOT));
     assert_holds!(
-        lab.fail("policy load www.example.com cheapest/cheapest.wasm"),
+        server.fail("policy load www.example.com cheapest/cheapest.wasm"),
         "missing parameter `max_load`"
     );
 
-    // A panic's message gets through, even from a policy that has used up its share of the log.
+    // A panic's message is logged, even if the policy has exceeded its log rate limit.
     let panic = "-> usize {
         (0..50).for_each(|_| windrose_sdk::log::error(\"noise\"));
         assert!(query.pool().drained == 0, \"no luck\");";
-    lab.folder.edit("cheapest/src/lib.rs", "-> usize {", panic);
-    shell(&lab, "windrose policy build cheapest");
-    lab.run("policy load www.example.com cheapest/cheapest.wasm --param max_load=1");
-    lab.run("drain www.example.com 192.0.2.1");
-    assert_eq!(lab.addresses(A, 0), ["192.0.2.2"]);
-    lab.wait_for_log("cheapest.wasm says: panicked at src/lib.rs");
-    assert_holds!(lab.log(), "no luck");
+    server.folder.edit("cheapest/src/lib.rs", "-> usize {", panic);
+    shell(&server, "windrose policy build cheapest");
+    server.run("policy load www.example.com cheapest/cheapest.wasm --param max_load=1");
+
+    server.run("drain www.example.com 192.0.2.1");
+    assert_eq!(server.addresses(A, 0), ["192.0.2.2"]);
+    server.wait_for_log("cheapest.wasm says: panicked at src/lib.rs");
+    assert_holds!(server.log(), "no luck");
 }
 
 #[test]
-fn both_templates_pass_their_scenarios_wherever_they_are_moved() {
-    let lab = Lab::new("", "");
-    lab.folder.write("Cargo.toml", "[workspace]\n");
+fn both_templates_pass_their_scenarios_after_being_moved() {
+    let server = Lab::new("", "");
+    server.folder.write("Cargo.toml", "[workspace]\n");
     for (name, flags, steps) in [("by_load", "", 3), ("Short-ttl2", "--ttl", 2)] {
         let script = format!(
             "windrose policy new new/{name} {flags}; mv new/{name} 'a {name}'; cd 'a {name}'; windrose policy test"
         );
         assert_holds!(
-            shell(&lab, &script),
+            shell(&server, &script),
             &format!("{name}.wasm: {steps} of {steps} steps passed")
         );
     }
+
     for (name, reason) in
         [("1st", "cannot name a policy"), ("test", "is taken"), ("windrose.toml", "cannot name")]
     {
-        assert_holds!(lab.fail(&format!("policy new {name}")), reason);
+        assert_holds!(server.fail(&format!("policy new {name}")), reason);
     }
-    lab.folder.write("mine/notes", "");
-    assert_holds!(lab.fail("policy new mine"), "exists already");
+
+    server.folder.write("mine/notes", "");
+    assert_holds!(server.fail("policy new mine"), "exists already");
 }
 
 #[test]
 fn without_a_toolchain_the_build_says_what_to_install() {
-    let lab = Lab::new("", "");
-    lab.run("policy new mine");
+    let server = Lab::new("", "");
+    server.run("policy new mine");
+
     let mut build = Command::new(&*WINDROSE);
-    build.args(["policy", "build", "mine"]).current_dir(lab.folder.path()).env("PATH", "");
+    build.args(["policy", "build", "mine"]).current_dir(server.folder.path()).env("PATH", "");
     assert_holds!(
         outputs(&mut build, false),
         "install Rust with rustup and run `rustup target add wasm32-unknown-unknown`"
@@ -112,23 +126,29 @@ fn without_a_toolchain_the_build_says_what_to_install() {
 
 #[test]
 fn the_example_in_c_passes_its_scenario_and_serves() {
-    let lab = Lab::serve("", &service("answers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
+    let server = Lab::serve("", &service("answers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
     let example = format!("{ROOT}/policies/examples/two-choices");
     let script =
         format!("'{example}/build' c.wasm; windrose policy test c.wasm '{example}/scenarios'");
-    assert_holds!(shell(&lab, &script), "3 of 3 steps passed");
+
+    assert_holds!(shell(&server, &script), "3 of 3 steps passed");
     assert_holds!(
-        lab.fail("policy load www.example.com c.wasm --param a=1"),
+        server.fail("policy load www.example.com c.wasm --param a=1"),
         "it takes no parameters"
     );
-    lab.run(&format!("policy load {WWW} c.wasm"));
-    lab.assert_spread(A, 1000, &["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|it| (it, 2.0 / 3.0)));
-    assert_eq!(lab.service_status()["fallback_answers"], 0);
+
+    server.run(&format!("policy load {WWW} c.wasm"));
+    server.assert_spread(
+        A,
+        1000,
+        &["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|address| (address, 2.0 / 3.0)),
+    );
+    assert_eq!(server.service_status()["fallback_answers"], 0);
 }
 
 #[test]
-fn a_scenario_reports_each_expectation_that_is_not_met() {
-    let lab = Lab::new("", "");
+fn a_scenario_reports_each_unmet_expectation() {
+    let server = Lab::new("", "");
     let scenario = r#"ttl = { policy = "health-ttl", min = 5 }
         endpoints = ["192.0.2.1", "192.0.2.2", "192.0.2.3 ", "2001:db8::1"]
         [[step]]
@@ -142,9 +162,10 @@ fn a_scenario_reports_each_expectation_that_is_not_met() {
         down = ["192.0.2.1"]
         undrain = ["192.0.2.3"]
         expect = { shares = { "192.0.2.2" = 1 }, ttl = { "192.0.2.1" = 5, "192.0.2.2" = 60 }, scope = 0 }"#;
-    lab.folder.write("scenarios/a.toml", scenario);
+
+    server.folder.write("scenarios/a.toml", scenario);
     assert_holds!(
-        lab.fail("policy test hash"),
+        server.fail("policy test hash"),
         "FAILED: step 3 (scenarios/a.toml:10)",
         "%, not 100.00%",
         "%, not 0.00%",
@@ -153,30 +174,30 @@ fn a_scenario_reports_each_expectation_that_is_not_met() {
         "the scopes were [24], not 0",
         "hash: 2 of 3 steps passed",
     );
+
+    // Two runs differ only in their timing.
     let [mut first, mut second] =
-        [(); 2].map(|()| lab.json("policy test hash")["scenarios"][0]["steps"][0].take());
-    assert!(
-        first["nanoseconds"].take().as_f64().unwrap() > 0.0
-            && second["nanoseconds"].take().is_f64()
-    );
+        [(); 2].map(|()| server.json("policy test hash")["scenarios"][0]["steps"][0].take());
+    assert!(first["nanoseconds"].take().as_f64().unwrap() > 0.0);
+    assert!(second["nanoseconds"].take().is_f64());
     assert_eq!(first, second);
-    assert!(
-        first["costs"][0]["mean_fuel"].as_f64().unwrap()
-            > first["costs"][1]["mean_fuel"].as_f64().unwrap()
-    );
+
+    let mean_fuel = |index: usize| first["costs"][index]["mean_fuel"].as_f64().unwrap();
+    assert!(mean_fuel(0) > mean_fuel(1));
 }
 
 #[test]
 fn a_scenario_runs_on_a_virtual_clock_and_stops_at_a_fault() {
-    let lab = Lab::new("", "");
+    let server = Lab::new("", "");
     let after_a_day = once_live(
         "(if (i64.gt_u (local.get $now) (i64.const 86400000)) (then (loop (br 0)))) (i32.const 0)",
     );
-    lab.folder.write("mine.wasm", Policy { select: &after_a_day, ..FIRST }.build());
+    server.folder.write("mine.wasm", Policy { select: &after_a_day, ..FIRST }.build());
+
     let step = "[[step]]\nlasts = \"23h\"\nqueries = 100\nexpect.ttl = 77\n";
-    lab.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{}", step.repeat(3)));
+    server.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{}", step.repeat(3)));
     assert_holds!(
-        lab.fail("policy test mine.wasm a.toml"),
+        server.fail("policy test mine.wasm a.toml"),
         "`select` ran out of fuel",
         "1 of 2 steps passed"
     );
@@ -184,7 +205,7 @@ fn a_scenario_runs_on_a_virtual_clock_and_stops_at_a_fault() {
 
 #[test]
 fn a_mistake_in_a_scenario_is_reported_with_its_line() {
-    let lab = Lab::new("", "");
+    let server = Lab::new("", "");
     let cases = [
         ("", "a.toml: error: there are no steps"),
         (
@@ -206,10 +227,12 @@ fn a_mistake_in_a_scenario_is_reported_with_its_line() {
         ("[[step]]\nclients = \"10/8\"", "is neither an address nor a network"),
         ("[[step]]\nqueries = 0", "write a whole number from 1"),
     ];
+
     for (text, expected) in cases {
-        lab.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{text}"));
-        assert_holds!(lab.fail("policy test weighted a.toml"), expected);
+        server.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{text}"));
+        assert_holds!(server.fail("policy test weighted a.toml"), expected);
     }
-    assert_holds!(lab.fail("policy test weighted"), "there is no folder scenarios");
-    assert_holds!(lab.fail("policy test a.toml"), "name the policy first");
+
+    assert_holds!(server.fail("policy test weighted"), "there is no folder scenarios");
+    assert_holds!(server.fail("policy test a.toml"), "name the policy first");
 }

@@ -50,41 +50,41 @@ fn the_release_upgrades_in_place_and_loses_no_query_and_no_state() {
     let _up = ["127.0.0.3", "127.0.0.4", "127.0.0.5"].map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4", "127.0.0.5"];
     let keys = "check = \"web\"\nselect = \"failover\"";
-    let mut lab = Lab::new("", &(web_check(port, "rise = 1000") + &service(keys, &endpoints)));
-    lab.program = lab.folder.path().join("windrose");
-    symlink(released(), &lab.program).unwrap();
-    lab.start();
+    let mut server = Lab::new("", &(web_check(port, "rise = 1000") + &service(keys, &endpoints)));
+    server.program = server.folder.path().join("windrose");
+    symlink(released(), &server.program).unwrap();
+    server.start();
 
     // The policy picks the second eligible endpoint, so the answer changes if the first endpoint's
     // health, the drain or the policy is lost. A fresh check would now find the first endpoint up.
     let _late = Backend::start("127.0.0.2", port);
-    lab.run(&format!("drain {WWW} 127.0.0.3"));
-    lab.load(SECOND, "");
-    assert_eq!(lab.answered(), ["127.0.0.5"]);
+    server.run(&format!("drain {WWW} 127.0.0.3"));
+    server.load(SECOND, "");
+    assert_eq!(server.answered(), ["127.0.0.5"]);
 
-    std::fs::remove_file(&lab.program).unwrap();
-    symlink(current(), &lab.program).unwrap();
-    let mut heirs = Heirs::default();
-    let old_process = lab.process().id();
-    let answers = under_load(&lab, || {
-        under_tcp_load(&lab, || {
-            heirs.upgrade(&lab);
+    std::fs::remove_file(&server.program).unwrap();
+    symlink(current(), &server.program).unwrap();
+    let mut successors = Heirs::default();
+    let old_process = server.process().id();
+    let answers = under_load(&server, || {
+        under_tcp_load(&server, || {
+            successors.upgrade(&server);
             // A process that has ended, but has not been waited for, has no executable.
             wait_until("the old process has ended", || {
                 std::fs::read_link(format!("/proc/{old_process}/exe")).is_err()
             });
-            assert_eq!(lab.answered(), ["127.0.0.5"]);
+            assert_eq!(server.answered(), ["127.0.0.5"]);
         });
     });
     assert_eq!(answers, ["127.0.0.5"]);
-    assert!(lab.process().wait().success());
+    assert!(server.process().wait().success());
 
-    let serving = std::fs::read_link(format!("/proc/{}/exe", lab.json("status")["process_id"]));
+    let serving = std::fs::read_link(format!("/proc/{}/exe", server.json("status")["process_id"]));
     assert_eq!(serving.unwrap(), current().canonicalize().unwrap());
-    lab.run(&format!("policy rollback {WWW}"));
-    assert_eq!(lab.answered(), ["127.0.0.4"]);
-    lab.run(&format!("undrain {WWW} 127.0.0.3"));
-    assert_eq!(lab.answered(), ["127.0.0.3"]);
+    server.run(&format!("policy rollback {WWW}"));
+    assert_eq!(server.answered(), ["127.0.0.4"]);
+    server.run(&format!("undrain {WWW} 127.0.0.3"));
+    assert_eq!(server.answered(), ["127.0.0.3"]);
 }
 
 #[test]
@@ -206,27 +206,27 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
             + &web_check(port, "")
             + &service("check = \"web\"\nselect = \"balanced\"", &endpoints)
             + &named_service("api.example.com", "check = \"web\"", &endpoints[..1]);
-        let mut lab = Lab::new("", &configuration);
-        lab.program = server_program;
-        agent.start(&lab, agent_address);
-        lab.start();
+        let mut server = Lab::new("", &configuration);
+        server.program = server_program;
+        agent.start(&server, agent_address);
+        server.start();
 
         // No query has been sent yet, so only the access log can tell of a client group.
         wait_until("the access log is counted", || {
             browse("127.1.0.9", "127.0.0.2", port, 5);
-            lab.metric("windrose_demand_groups") > 0.0
+            server.metric("windrose_demand_groups") > 0.0
         });
 
-        lab.wait_until_up();
-        assert_eq!(lab.endpoint()["checks"][0]["from"], "fra");
+        server.wait_until_up();
+        assert_eq!(server.endpoint()["checks"][0]["from"], "fra");
         for (status, is_up) in [(500, false), (200, true)] {
             failing.set(|behaviour| behaviour.status = status);
             wait_until("the server follows", || {
-                lab.service_status()["endpoints"][1]["up"] == is_up
+                server.service_status()["endpoints"][1]["up"] == is_up
             });
         }
 
-        let report = lab.json(&format!("page-check http://api.example.com:{port}/ --site fra"));
+        let report = server.json(&format!("page-check http://api.example.com:{port}/ --site fra"));
         assert_eq!(report["visits"][0]["fetches"][0]["status"], 200, "{report}");
     });
 }
@@ -246,7 +246,8 @@ fn an_agent_reports_through_nats_to_a_node_of_the_other_version() {
         fleet.nodes[0].program = server_program;
 
         agent.start_with(format!(
-            "[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n[fleet]\nnats = \"{}\"\nnode = \"agent\"",
+            "[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n\
+             [fleet]\nnats = \"{}\"\nnode = \"agent\"",
             fleet.nodes[0].run("key").trim(),
             fleet.nats.address
         ));

@@ -7,6 +7,7 @@ use windrose_harness::{free_port, wait_until};
 use crate::assert_holds;
 use crate::rig::{Backend, Browser, Lab, Nginx, WWW, service, web_check};
 
+/// WebDriver's codes for two keys.
 const TAB: char = '\u{e004}';
 const ENTER: char = '\u{e007}';
 const MARKUP: &str = "<img/src=x/onerror=alert(1)>";
@@ -17,7 +18,7 @@ fn sign_in(browser: &Browser, token: &str, name: &str) {
     browser.wait_for("#who", name);
 }
 
-/// Presses the button that asks this, agrees, and returns what the dialog then says.
+/// Clicks a button, confirms in its dialog, and returns what the dialog then says.
 fn confirm(browser: &Browser, button: &str) -> String {
     browser.click(button);
     browser.click("dialog .primary");
@@ -28,19 +29,20 @@ fn confirm(browser: &Browser, button: &str) -> String {
 }
 
 #[test]
-fn a_back_end_dies_and_an_operator_drains_it_by_keyboard_where_a_viewer_may_not() {
+fn a_backend_fails_and_an_operator_but_not_a_viewer_drains_it_by_keyboard() {
     let port = free_port();
     let [first, _second] = ["127.0.0.2", "127.0.0.3"].map(|ip| Nginx::http(ip, port));
     let sites = "[site.fra]\nlocation = [50, 8]\n[site.iad]\nlocation = [39, -77]\n";
     let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"iad\""];
-    let lab =
+    let server =
         Lab::serve("", &(web_check(port, "") + sites + &service("check = \"web\"", &endpoints)));
+
     let browser = Browser::start();
-    browser.show(&lab, "");
+    browser.show(&server, "");
     browser.wait_for("h1", "All services are healthy");
 
     drop(first);
-    lab.wait_for_answers(&["127.0.0.3"]);
+    server.wait_for_answers(&["127.0.0.3"]);
     browser.wait_for("h1", "1 service degraded");
     browser.wait_for(".trouble", "127.0.0.3 (iad) 100%");
     assert_holds!(browser.text(".trouble"), "down 127.0.0.2 (fra)", "Connection refused");
@@ -54,99 +56,108 @@ fn a_back_end_dies_and_an_operator_drains_it_by_keyboard_where_a_viewer_may_not(
 
     let drain = "button[aria-label='Drain 127.0.0.2']";
     assert_holds!(confirm(&browser, drain), "needs a token");
-    sign_in(&browser, &lab.token("guest"), "guest (viewer)");
+    sign_in(&browser, &server.token("guest"), "guest (viewer)");
     assert_holds!(confirm(&browser, drain), "needs the role operator");
-    assert_eq!(lab.endpoint()["drained"], false);
+    assert_eq!(server.endpoint()["drained"], false);
 
     browser.click(".top .tools button");
     browser.wait_for("#who", "Read-only");
-    sign_in(&browser, &lab.token("night-shift --role operator"), "night-shift (operator)");
+    sign_in(&browser, &server.token("night-shift --role operator"), "night-shift (operator)");
     wait_until("the button has the focus", || {
         browser.press(&[TAB]);
         browser.evaluate("document.activeElement.ariaLabel") == "Drain 127.0.0.2"
     });
-    // The first choice is to cancel.
+
+    // Cancel has the focus first.
     browser.press(&[ENTER, ENTER]);
-    assert_eq!(
-        (browser.text("dialog"), &lab.endpoint()["drained"]),
-        (String::new(), &json!(false))
-    );
+    assert_eq!(browser.text("dialog"), "");
+    assert_eq!(server.endpoint()["drained"], false);
+
     browser.press(&[ENTER, TAB, ENTER]);
     browser.wait_for("dialog", "127.0.0.2 of www.example.com is drained");
     browser.press(&[ENTER]);
     browser.wait_for(".changes li", "drain 127.0.0.2 of www.example.com by night-shift");
+
     assert_holds!(confirm(&browser, "button[aria-label='Undrain 127.0.0.2']"), "is undrained");
     assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
 }
 
 #[test]
 fn a_policy_is_uploaded_tried_promoted_and_rolled_back() {
-    let mut lab = Lab::serve("", &service("select = \"failover\"", &["192.0.2.1", "192.0.2.2"]));
-    let (browser, card) = (Browser::start(), "[aria-label='Selection policy']");
+    let mut server = Lab::serve("", &service("select = \"failover\"", &["192.0.2.1", "192.0.2.2"]));
+    let browser = Browser::start();
+    let card = "[aria-label='Selection policy']";
     browser.open(&format!(
         "http://{}/#token={}",
-        lab.admin,
-        lab.folder.read("state/admin.token").trim()
+        server.admin,
+        server.folder.read("state/admin.token").trim()
     ));
     browser.wait_for("#who", "admin");
     assert_eq!(browser.evaluate("location.hash"), "#/");
-    browser.show(&lab, &format!("policies?name={WWW}"));
+    browser.show(&server, &format!("policies?name={WWW}"));
 
-    browser.fill("[name=file]", lab.folder.write("junk.wasm", "junk").to_str().unwrap());
+    browser.fill("[name=file]", server.folder.write("junk.wasm", "junk").to_str().unwrap());
     assert_holds!(confirm(&browser, "form .primary"), "junk.wasm");
-    browser.fill("[name=file]", lab.folder.write("second.wasm", SECOND.build()).to_str().unwrap());
+
+    browser
+        .fill("[name=file]", server.folder.write("second.wasm", SECOND.build()).to_str().unwrap());
+
     assert_holds!(confirm(&browser, "form .primary"), "as a shadow");
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered(), ["192.0.2.1"]);
     browser.wait_for(card, "agrees in 0% of decisions");
     assert_holds!(browser.text(card), "192.0.2.1 100% 0%", "192.0.2.2 0% 100%");
 
     browser.click("option[value=canary]");
     assert_holds!(confirm(&browser, "form .primary"), "10% canary");
-    assert_eq!(lab.answered().len(), 2);
+    assert_eq!(server.answered().len(), 2);
     assert_holds!(
         confirm(&browser, "button[aria-label^='Promote select']"),
         "now has select = second.wasm"
     );
-    assert_eq!(lab.answered(), ["192.0.2.2"]);
+    assert_eq!(server.answered(), ["192.0.2.2"]);
     assert_holds!(
         confirm(&browser, "button[aria-label^='Roll back select']"),
         "now has select = failover"
     );
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered(), ["192.0.2.1"]);
 
-    browser.show(&lab, &format!("service?name={WWW}"));
+    browser.show(&server, &format!("service?name={WWW}"));
     browser.wait_for(".changes li", "rolled back to select = failover");
     browser.wait_for(".chart + .key", "policy");
-    lab.kill();
+
+    server.kill();
     browser.wait_for("[role=alert]", "The server does not answer. This is how things stood at");
     assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
 }
 
 #[test]
-fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
+fn every_page_escapes_markup_and_fits_a_phone_in_both_themes() {
     let port = free_port();
     let backend = Backend::start("127.0.0.2", port);
-    backend.set(|it| it.body = "<script src='//elsewhere.example/?<b>'></script>");
+    backend.set(|behaviour| behaviour.body = "<script src='//elsewhere.example/?<b>'></script>");
     let check = web_check(port, &format!("expect = {MARKUP:?}"));
     let rest = format!(
-        "[site.{MARKUP:?}]\nlocation = [1, 2]\n[[client]]\nnetwork = \"10.0.0.0/8\"\nlatency = {{ {MARKUP:?} = \"5ms\" }}\n"
+        "[site.{MARKUP:?}]\nlocation = [1, 2]\n\
+         [[client]]\nnetwork = \"10.0.0.0/8\"\nlatency = {{ {MARKUP:?} = \"5ms\" }}\n"
     );
     let www = service("check = \"web\"", &[&format!("127.0.0.2 site = {MARKUP:?}")]);
-    let lab = Lab::serve("", &(check + &rest + &www));
-    let (token, logging) =
-        (lab.folder.read("state/admin.token"), Policy { ttl: "(i32.const 5)", ..SECOND });
-    let wasm = data_encoding::BASE64.encode(&logging.build());
+    let server = Lab::serve("", &(check + &rest + &www));
+
+    let token = server.folder.read("state/admin.token");
+    let ttl_policy = Policy { ttl: "(i32.const 5)", ..SECOND };
+    let wasm = data_encoding::BASE64.encode(&ttl_policy.build());
     let request =
         json!({ "service": WWW, "role": "ttl", "policy": MARKUP, "wasm": wasm, "by": MARKUP });
-    assert_eq!(lab.call(&token, "policies", Some(request)).0, 200);
-    lab.answered();
+    assert_eq!(server.call(&token, "policies", Some(request)).0, 200);
+    server.answered();
 
     let browser = Browser::start();
-    browser.open(&format!("http://{}/#token={}", lab.admin, token.trim()));
+    browser.open(&format!("http://{}/#token={}", server.admin, token.trim()));
     browser.tools(
         "Emulation.setDeviceMetricsOverride",
         json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
     );
+
     let pages = [
         ("", &*format!("127.0.0.2 ({MARKUP})")),
         ("", &format!("by {MARKUP}")),
@@ -160,7 +171,7 @@ fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
         ("page-check", "Not fetched: http://elsewhere.example/?%3Cb%3E"),
     ];
     for (page, text) in pages {
-        browser.show(&lab, page);
+        browser.show(&server, page);
         if page == "page-check" {
             browser.fill("[name=url]", &format!("{WWW}:{port}{ENTER}"));
         }
@@ -176,8 +187,10 @@ fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
             "{page}"
         );
     }
-    let elsewhere = "performance.getEntriesByType('resource').filter(it => !it.name.startsWith(location.origin)).length";
-    assert_eq!(browser.evaluate(elsewhere), 0);
+
+    let foreign_resources = "performance.getEntriesByType('resource').filter(entry => !entry.name.startsWith(location.origin)).length";
+    assert_eq!(browser.evaluate(foreign_resources), 0);
+
     let background = |scheme: &str| {
         browser.tools(
             "Emulation.setEmulatedMedia",
@@ -188,8 +201,8 @@ fn every_page_shows_markup_as_text_and_fits_a_phone_in_both_themes() {
     assert_ne!(background("light"), background("dark"));
     assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
 
-    // A name that a stranger has pointed at this machine gets the page, and no data.
-    browser.open(&format!("http://rebound.example:{}/", lab.admin.port()));
+    // With DNS rebinding, another origin gets the page but no data.
+    browser.open(&format!("http://rebound.example:{}/", server.admin.port()));
     browser.wait_for("main", "Sign in");
-    assert_eq!(browser.evaluate("fetch('/api/v1/status').then(it => it.status)"), 401);
+    assert_eq!(browser.evaluate("fetch('/api/v1/status').then(reply => reply.status)"), 401);
 }

@@ -1,4 +1,4 @@
-//! `windrose explain`
+//! The command `windrose explain`.
 
 use hickory_proto::rr::RecordType::A;
 use serde_json::json;
@@ -9,7 +9,7 @@ use crate::assert_holds;
 use crate::rig::{Backend, Lab, WWW, addresses, named_service, scope, service, web_check};
 
 #[test]
-fn it_gives_the_reason_for_each_endpoint() {
+fn explain_gives_a_reason_for_each_endpoint() {
     let port = free_port();
     let _up = [2, 4, 5, 6].map(|host| Backend::start(&format!("127.0.0.{host}"), port));
     let endpoints = [
@@ -20,46 +20,50 @@ fn it_gives_the_reason_for_each_endpoint() {
         "127.0.0.6 weight = 0",
         "::1",
     ];
-    let keys = "check = \"web\"\nttl = \"health-ttl\"\nall_down = { fallback = [\"192.0.2.9\", \"2001:db8::9\"] }";
-    let lab = Lab::serve("", &(web_check(port, "") + &service(keys, &endpoints)));
-    lab.run("drain www.example.com 127.0.0.4");
-    let explained = lab.json("explain WWW.example.com. --client 203.0.113.7");
+    let keys = "check = \"web\"\nttl = \"health-ttl\"\n\
+                all_down = { fallback = [\"192.0.2.9\", \"2001:db8::9\"] }";
+    let server = Lab::serve("", &(web_check(port, "") + &service(keys, &endpoints)));
+    server.run("drain www.example.com 127.0.0.4");
+
+    let explained = server.json("explain WWW.example.com. --client 203.0.113.7");
     let reports = explained["decisions"][0]["endpoints"].as_array().unwrap();
-    let reasons: Vec<_> = reports.iter().map(|it| it["reason"].as_str().unwrap()).collect();
-    let other = "of the other address family";
+    let reasons: Vec<_> = reports.iter().map(|report| report["reason"].as_str().unwrap()).collect();
+    let other_family = "of the other address family";
     let expected = [
         "up",
         "down",
         "drained",
         "in tier 2, behind tier 0",
         "of weight 0, behind those with weight",
-        other,
+        other_family,
         "a fallback, which is not needed",
-        other,
+        other_family,
     ];
     assert_eq!(reasons, expected);
-    assert_eq!(reports.iter().filter(|it| it["eligible"] == true).count(), 1);
+    assert_eq!(reports.iter().filter(|report| report["eligible"] == true).count(), 1);
     assert_eq!([&explained["ttl"], &explained["scope"]], [10, 0]);
+
     assert_holds!(
-        lab.run("explain www.example.com --client 203.0.113.7"),
+        server.run("explain www.example.com --client 203.0.113.7"),
         "down (last check: ",
         "weighted read nothing about the client and chose 127.0.0.2",
         "www.example.com. 10 IN A 127.0.0.2",
     );
     assert_holds!(
-        lab.run("explain www.example.com --type aaaa"),
+        server.run("explain www.example.com --type aaaa"),
         "a fallback, and all others are out"
     );
 }
 
 #[test]
-fn it_agrees_with_the_answers_on_the_wire() {
-    let lab =
+fn explain_agrees_with_the_answers_on_the_wire() {
+    let server =
         Lab::serve("", &service("select = \"hash\"", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
-    lab.run("policy load www.example.com failover --canary 40");
+    server.run("policy load www.example.com failover --canary 40");
+
     let mut facts = Vec::new();
-    for (group, reply) in lab.survey(A, 20).enumerate() {
-        let explained = lab.json(&format!("explain {WWW} --client 10.0.{group}.99"));
+    for (group, reply) in server.survey(A, 20).enumerate() {
+        let explained = server.json(&format!("explain {WWW} --client 10.0.{group}.99"));
         let call = &explained["decisions"][0]["calls"][0];
         assert_eq!(call["picks"], json!(addresses(&reply)));
         assert_eq!(explained["scope"], scope(&reply));
@@ -68,43 +72,47 @@ fn it_agrees_with_the_answers_on_the_wire() {
     facts.sort();
     facts.dedup();
     assert_eq!(facts, [r#""canary" []"#, r#""live" ["group"]"#]);
-    let from_resolver = lab.json("explain www.example.com --resolver 127.0.0.1");
+
+    let from_resolver = server.json("explain www.example.com --resolver 127.0.0.1");
     assert_eq!(
         from_resolver["decisions"][0]["calls"][0]["picks"][0],
-        lab.dig("+short www.example.com")
+        server.dig("+short www.example.com")
     );
 }
 
 #[test]
-fn it_disturbs_no_state_and_counts_nothing() {
-    let lab = Lab::serve_on_one_core(&service("", &["192.0.2.1", "192.0.2.2"]));
-    lab.load(Policy { ttl: "(call $count)", ..FIRST }, "--ttl");
-    let last_words = "(call $log (i32.const 3) (i32.const 64) (i32.const 5)) (unreachable)";
-    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 1);
-    lab.load(Policy { select: &once_live(last_words), ..FIRST }, "--shadow --max-faults 1");
-    let before = lab.service_status();
+fn explain_changes_no_state_and_no_counter() {
+    let server = Lab::serve_on_one_core(&service("", &["192.0.2.1", "192.0.2.2"]));
+    server.load(Policy { ttl: "(call $count)", ..FIRST }, "--ttl");
+    let log_then_trap = "(call $log (i32.const 3) (i32.const 64) (i32.const 5)) (unreachable)";
+    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 1);
+    server.load(Policy { select: &once_live(log_then_trap), ..FIRST }, "--shadow --max-faults 1");
+
+    let before = server.service_status();
     for _ in 0..3 {
         assert_holds!(
-            lab.run("explain www.example.com"),
+            server.run("explain www.example.com"),
             "(shadow) gave nothing: `select` trapped",
             "log: hello"
         );
     }
-    assert_eq!(lab.service_status(), before);
+
+    assert_eq!(server.service_status(), before);
     assert_eq!(
-        lab.metric("windrose_queries_total") + lab.metric("windrose_policy_faults_total"),
+        server.metric("windrose_queries_total") + server.metric("windrose_policy_faults_total"),
         1.0
     );
-    assert!(!lab.log().contains("hello"));
-    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 2);
+    assert!(!server.log().contains("hello"));
+    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 2);
 }
 
 #[test]
-fn it_follows_the_zone_and_refuses_nonsense() {
+fn explain_follows_the_zone_and_rejects_invalid_input() {
     let services =
         named_service("*.w.example.com", "", &["2001:db8::1"]) + &service("", &["192.0.2.1"]);
-    let lab = Lab::serve("alias CNAME www", &services);
-    lab.run("drain www.example.com 192.0.2.1");
+    let server = Lab::serve("alias CNAME www", &services);
+    server.run("drain www.example.com 192.0.2.1");
+
     let cases = [
         ("alias.example.com", "no endpoint is eligible"),
         (
@@ -116,8 +124,9 @@ fn it_follows_the_zone_and_refuses_nonsense() {
         ("example.org", "reply: REFUSED"),
     ];
     for (arguments, expected) in cases {
-        assert_holds!(lab.run(&format!("explain {arguments}")), expected);
+        assert_holds!(server.run(&format!("explain {arguments}")), expected);
     }
+
     let cases = [
         ("a..b", "is not a domain name"),
         ("www.example.com --client here", "is neither an address nor a network"),
@@ -126,7 +135,7 @@ fn it_follows_the_zone_and_refuses_nonsense() {
         ("www.example.com --type A&B", "is no record type"),
     ];
     for (arguments, expected) in cases {
-        assert_holds!(lab.fail(&format!("explain {arguments}")), expected);
+        assert_holds!(server.fail(&format!("explain {arguments}")), expected);
     }
-    assert_eq!(lab.curl("/api/v1/explain?nam=x", &[]).0, 400);
+    assert_eq!(server.curl("/api/v1/explain?nam=x", &[]).0, 400);
 }

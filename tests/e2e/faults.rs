@@ -1,8 +1,8 @@
-//! Policies that pass their trial and then misbehave.
+//! Policies that pass validation and then misbehave.
 
 use hickory_proto::rr::RecordType::A;
 use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
-use windrose_harness::{assert_no_steady_growth, wait_until};
+use windrose_harness::{TestDir, assert_no_steady_growth, wait_until};
 
 use crate::assert_holds;
 use crate::rig::{Lab, WWW, named_service, service};
@@ -10,8 +10,8 @@ use crate::rig::{Lab, WWW, named_service, service};
 const ENDPOINTS: [&str; 4] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4 tier = 1"];
 
 #[test]
-fn every_kind_of_fault_is_counted_and_costs_no_answer() {
-    let lab = Lab::serve("", &service("answers = 2", &ENDPOINTS));
+fn every_kind_of_fault_is_counted_and_the_query_is_still_answered() {
+    let server = Lab::serve("", &service("answers = 2", &ENDPOINTS));
     let faults = [
         ("(unreachable)", "trap"),
         ("(call $recurse)", "trap"),
@@ -26,23 +26,25 @@ fn every_kind_of_fault_is_counted_and_costs_no_answer() {
         ("(call $add_pick (i32.const 3))", "bad_pick"),
         ("(call $add_pick (i32.const 1)) (call $add_pick (i32.const 2))", "bad_pick"),
     ];
+
     for (body, kind) in faults {
-        lab.load(Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
-        lab.assert_spread(A, 300, &[0, 1, 2].map(|at| (ENDPOINTS[at], 2.0 / 3.0)));
+        server.load(Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
+        server.assert_spread(A, 300, &[0, 1, 2].map(|index| (ENDPOINTS[index], 2.0 / 3.0)));
         let series = format!(
             "windrose_service_faults_total{{service=\"{WWW}\",role=\"select\",kind=\"{kind}\"}}"
         );
-        // Back-off keeps a policy that always fails from being called for every query.
-        assert!((1.0..20.0).contains(&lab.metric(&series)), "{body}");
+        // Backoff keeps a policy that always fails from being called for every query.
+        assert!((1.0..20.0).contains(&server.metric(&series)), "{body}");
     }
-    assert!(lab.metric("windrose_policy_faults_total") >= faults.len() as f64);
-    assert_eq!(lab.service_status()["fallback_answers"], 300 * faults.len());
-    lab.wait_for_log("policy mine.wasm failed, and rests for 1s: `select` ran out of fuel");
+
+    assert!(server.metric("windrose_policy_faults_total") >= faults.len() as f64);
+    assert_eq!(server.service_status()["fallback_answers"], 300 * faults.len());
+    server.wait_for_log("policy mine.wasm failed, and rests for 1s: `select` ran out of fuel");
 }
 
 #[test]
-fn a_failed_instance_gives_its_memory_back() {
-    let mut lab = Lab::serve("", &service("", &ENDPOINTS));
+fn a_failed_instance_frees_its_memory() {
+    let mut server = Lab::serve("", &service("", &ENDPOINTS));
     let fill = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 2000000))";
     let mut version = 0;
 
@@ -51,86 +53,96 @@ fn a_failed_instance_gives_its_memory_back() {
         version += 1;
         let grow =
             format!("(loop (drop (memory.grow (i32.const 100))) (br 0)) (i32.const {version})");
-        let faults = lab.metric("windrose_policy_faults_total");
-        lab.load(Policy { start: fill, select: &once_live(&grow), ..FIRST }, "");
+        let faults = server.metric("windrose_policy_faults_total");
+        server.load(Policy { start: fill, select: &once_live(&grow), ..FIRST }, "");
 
-        assert_eq!(lab.answered().len(), 3);
-        assert!(lab.metric("windrose_policy_faults_total") > faults);
-        lab.process().anonymous_memory()
+        assert_eq!(server.answered().len(), 3);
+        assert!(server.metric("windrose_policy_faults_total") > faults);
+        server.process().anonymous_memory()
     });
 }
 
 #[test]
-fn a_fault_spares_the_modules_other_services_and_the_policy_is_tried_again() {
+fn a_fault_does_not_affect_other_services_and_the_policy_is_retried() {
     let keys = "select = \"mine.wasm\"";
-    let mut lab = Lab::new(
+    let mut server = Lab::new(
         "",
         &(named_service("api.example.com", keys, &ENDPOINTS) + &service(keys, &ENDPOINTS)),
     );
-    lab.folder.write(
+    server.folder.write(
         "mine.wasm",
         Policy { update: "(if (local.get $drained) (then (unreachable)))", ..FIRST }.build(),
     );
-    lab.start();
-    lab.run("drain api.example.com 192.0.2.1");
+    server.start();
+
+    server.run("drain api.example.com 192.0.2.1");
     for group in 0..100 {
-        assert_ne!(lab.ask("api.example.com", A, group).answers[0].data.to_string(), "192.0.2.1");
-        assert_eq!(lab.addresses(A, group), ["192.0.2.1"]);
+        assert_ne!(
+            server.ask("api.example.com", A, group).answers[0].data.to_string(),
+            "192.0.2.1"
+        );
+        assert_eq!(server.addresses(A, group), ["192.0.2.1"]);
     }
-    assert_holds!(lab.run("status api.example.com"), "(faults: ");
-    lab.run("undrain api.example.com 192.0.2.1");
+    assert_holds!(server.run("status api.example.com"), "(faults: ");
+
+    server.run("undrain api.example.com 192.0.2.1");
     let is_first =
-        |group| lab.ask("api.example.com", A, group).answers[0].data.to_string() == "192.0.2.1";
+        |group| server.ask("api.example.com", A, group).answers[0].data.to_string() == "192.0.2.1";
     wait_until("the policy decides again", || (0..50).all(is_first));
 }
 
 #[test]
-fn a_service_that_keeps_failing_stops_costing_its_neighbours_their_state() {
-    // Each counts its calls in the TTL. A service that wants two answers misbehaves.
-    for misdeed in ["(unreachable)", "(drop (memory.grow (i32.const 40)))"] {
+fn a_service_that_keeps_failing_is_isolated_so_that_others_keep_their_state() {
+    // The module returns its call count as the TTL. It faults for a service that wants two answers.
+    for fault in ["(unreachable)", "(drop (memory.grow (i32.const 40)))"] {
         let select = &once_live(&format!(
-            "(if (i32.eq (local.get 2) (i32.const 2)) (then {misdeed})) (i32.const 0)"
+            "(if (i32.eq (local.get 2) (i32.const 2)) (then {fault})) (i32.const 0)"
         ));
-        let file = Lab::new("", "").folder;
+        let module_dir = TestDir::default();
         let module =
-            file.write("mine.wasm", Policy { select, ttl: "(call $count)", ..FIRST }.build());
-        let offender = named_service(
+            module_dir.write("mine.wasm", Policy { select, ttl: "(call $count)", ..FIRST }.build());
+        let failing_service = named_service(
             "api.example.com",
             &format!("select = {module:?}\nanswers = 2"),
             &ENDPOINTS,
         );
-        let lab = Lab::serve_on_one_core(
-            &(service(&format!("ttl = {module:?}"), &ENDPOINTS) + &offender),
+        let server = Lab::serve_on_one_core(
+            &(service(&format!("ttl = {module:?}"), &ENDPOINTS) + &failing_service),
         );
-        let faults = || lab.metric("windrose_policy_faults_total");
+
+        let faults = || server.metric("windrose_policy_faults_total");
         let fail_until = |count| {
-            wait_until("it fails again", || {
-                (0..20).for_each(|_| assert!(!lab.ask("api.example.com", A, 0).answers.is_empty()));
+            wait_until("the policy fails again", || {
+                for _ in 0..20 {
+                    assert!(!server.ask("api.example.com", A, 0).answers.is_empty());
+                }
                 faults() >= count
             });
         };
+
         fail_until(1.0);
-        wait_until("it has been moved", || {
-            lab.json("status")["services"][1]["select"]["last_fault"].is_string()
+        wait_until("the failing service is isolated", || {
+            server.json("status")["services"][1]["select"]["last_fault"].is_string()
         });
-        let calls = lab.ask(WWW, A, 0).answers[0].ttl;
+
+        let calls = server.ask(WWW, A, 0).answers[0].ttl;
         fail_until(faults() + 1.0);
-        assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, calls + 1, "{misdeed}");
-        assert_eq!(lab.service_status()["fallback_answers"], 0);
+        assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, calls + 1, "{fault}");
+        assert_eq!(server.service_status()["fallback_answers"], 0);
     }
 }
 
 #[test]
-fn a_thousand_services_that_fail_alike_take_bounded_memory() {
+fn a_thousand_failing_services_use_bounded_memory() {
     let name = |number| format!("s{number}.example.com");
     let services: String = (0..1000)
-        .map(|it| named_service(&name(it), "select = \"mine.wasm\"", &ENDPOINTS))
+        .map(|number| named_service(&name(number), "select = \"mine.wasm\"", &ENDPOINTS))
         .collect();
-    let mut lab = Lab::new("", &services);
+    let mut server = Lab::new("", &services);
     let trap = &once_live("(unreachable)");
     let start = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 200000))";
-    lab.folder.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
-    lab.start();
+    server.folder.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
+    server.start();
     let mut numbers = (0..1000).cycle();
     let mut faults = 0.0;
 
@@ -139,39 +151,44 @@ fn a_thousand_services_that_fail_alike_take_bounded_memory() {
         let target = faults + 50.0;
         wait_until("fifty more have failed", || {
             for number in numbers.by_ref().take(50) {
-                assert_ne!(lab.ask(&name(number), A, 0).answers[0].data.to_string(), "192.0.2.4");
+                assert_ne!(
+                    server.ask(&name(number), A, 0).answers[0].data.to_string(),
+                    "192.0.2.4"
+                );
             }
-            faults = lab.metric("windrose_policy_faults_total");
+            faults = server.metric("windrose_policy_faults_total");
             faults >= target
         });
-        lab.process().anonymous_memory()
+        server.process().anonymous_memory()
     });
 }
 
 #[test]
-fn a_fault_in_handing_over_state_costs_no_answer_and_only_the_state() {
-    let huge = "(i32.store (i32.const 48) (i32.const 1900000))";
+fn a_fault_in_save_or_restore_loses_the_state_but_no_answer() {
+    let oversized_state = "(i32.store (i32.const 48) (i32.const 1900000))";
     let cases = [
         ("(unreachable)", "", "`save` trapped"),
         ("(loop (br 0))", "", "`save` ran out of fuel"),
-        (huge, "", "`save` trapped"),
+        (oversized_state, "", "`save` trapped"),
         ("", "(unreachable)", "`restore` trapped"),
     ];
+
     for (save, restore, fault) in cases {
-        let lab = Lab::serve_on_one_core(&service("", &ENDPOINTS));
-        lab.load(Policy { save, ..FIRST }, "");
-        assert_eq!(lab.addresses(A, 0), [ENDPOINTS[0]]);
-        lab.load(Policy { restore, ..SECOND }, "");
-        assert_ne!(lab.addresses(A, 0), ["192.0.2.4"]);
-        lab.wait_for_log(fault);
-        lab.wait_for_answers(&[ENDPOINTS[1]]);
-        assert_eq!(lab.metric("windrose_policy_faults_total"), 1.0);
+        let server = Lab::serve_on_one_core(&service("", &ENDPOINTS));
+        server.load(Policy { save, ..FIRST }, "");
+        assert_eq!(server.addresses(A, 0), [ENDPOINTS[0]]);
+
+        server.load(Policy { restore, ..SECOND }, "");
+        assert_ne!(server.addresses(A, 0), ["192.0.2.4"]);
+        server.wait_for_log(fault);
+        server.wait_for_answers(&[ENDPOINTS[1]]);
+        assert_eq!(server.metric("windrose_policy_faults_total"), 1.0);
     }
 }
 
 #[test]
 fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
-    let lab = Lab::serve("", &service("", &ENDPOINTS));
+    let server = Lab::serve("", &service("", &ENDPOINTS));
     let cases = [
         ("(i32.const -1)", "--ttl", 86_400),
         ("(i32.const -1)", "--ttl --param max=2d", 172_800),
@@ -180,28 +197,31 @@ fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
         ("(unreachable)", "--ttl", 30),
         ("(unreachable)", "--ttl --param max=10", 10),
     ];
+
     for (body, flags, ttl) in cases {
-        lab.load(Policy { ttl: &once_live(body), ..FIRST }, flags);
-        assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
+        server.load(Policy { ttl: &once_live(body), ..FIRST }, flags);
+        assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
     }
 }
 
 #[test]
 fn a_selection_policy_learns_the_ttl_of_its_previous_pick() {
-    let lab = Lab::serve_on_one_core(&service("ttl = 2", &ENDPOINTS));
-    lab.load(Policy { select: "(call $previous_ttl)", ..FIRST }, "");
-    assert_eq!([lab.addresses(A, 0), lab.addresses(A, 0)], [["192.0.2.1"], ["192.0.2.3"]]);
+    let server = Lab::serve_on_one_core(&service("ttl = 2", &ENDPOINTS));
+    server.load(Policy { select: "(call $previous_ttl)", ..FIRST }, "");
+    assert_eq!([server.addresses(A, 0), server.addresses(A, 0)], [["192.0.2.1"], ["192.0.2.3"]]);
 }
 
 #[test]
-fn a_flood_of_log_messages_is_cut_short() {
-    let lab = Lab::serve("", &service("", &ENDPOINTS));
+fn policy_log_messages_are_rate_limited() {
+    let server = Lab::serve("", &service("", &ENDPOINTS));
     let flood =
         "(call $log (i32.const 2) (i32.const 64) (i32.const 11)) ".repeat(100) + "(i32.const 0)";
-    lab.load(Policy { select: &flood, ..FIRST }, "");
+    server.load(Policy { select: &flood, ..FIRST }, "");
+
     let started = std::time::Instant::now();
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered(), ["192.0.2.1"]);
+
     let allowed = 2 * (21 + started.elapsed().as_millis() as usize / 200);
-    lab.wait_for_log("www.example.com: policy mine.wasm says: hello world");
-    assert!(lab.log().matches("hello world").count() <= allowed);
+    server.wait_for_log("www.example.com: policy mine.wasm says: hello world");
+    assert!(server.log().matches("hello world").count() <= allowed);
 }

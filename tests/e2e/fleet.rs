@@ -8,14 +8,15 @@ use windrose_harness::{free_port, wait_until};
 use crate::assert_holds;
 use crate::rig::{Agent, Backend, Fleet, Lab, Nats, ROOT, agree, service, under_load, web_check};
 
-const BOTH: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
+const ENDPOINTS: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
 
 #[test]
-fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
+fn drains_survive_an_outage_and_the_loss_of_the_brokers_data() {
     let mut fleet =
         Fleet::<2>::serve(&service("", &["192.0.2.1", "192.0.2.2", "192.0.2.3 site = \"iad\""]));
     assert_eq!(fleet.nodes[0].run("drain --site iad"), "site iad is drained\n");
     fleet.wait_for_answers(&["192.0.2.1", "192.0.2.2"]);
+
     fleet.nodes[1].run("undrain --site iad");
     fleet.nodes[1].run("drain www.example.com 192.0.2.1");
     fleet.wait_for_answers(&["192.0.2.2", "192.0.2.3"]);
@@ -28,10 +29,12 @@ fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
         "in force on this node, but has not reached"
     );
     fleet.nodes[1].run("drain www.example.com 192.0.2.1");
+
     fleet.nodes[0].restart();
     assert_eq!(fleet.nodes[0].answered(), ["192.0.2.1", "192.0.2.3"]);
     assert_holds!(fleet.nodes[0].run("status"), "CUT OFF", "no connection to NATS");
     assert_eq!(fleet.nodes[0].metric("windrose_fleet_in_touch"), 0.0);
+
     fleet.nats.start();
     fleet.wait_for_answers(&["192.0.2.3"]);
 
@@ -43,92 +46,106 @@ fn drains_outlast_an_outage_and_the_loss_of_the_brokers_data() {
 }
 
 #[test]
-fn one_nodes_bad_path_is_outvoted_even_when_the_broker_goes() {
-    let (port, blocked) = (free_port(), free_port());
-    let (backends, own) =
-        (BOTH.map(|it| Backend::start(it, port)), BOTH.map(|it| Backend::start(it, blocked)));
-    own[0].set(|it| it.status = 500);
-    let mut fleet = Fleet::<3>::new(&(web_check(port, "") + &service("check = \"web\"", &BOTH)));
-    fleet.nodes[2].edit(&format!("port = {port}"), &format!("port = {blocked}"));
+fn a_node_with_a_broken_path_is_outvoted_even_without_the_broker() {
+    let port = free_port();
+    let port_of_c = free_port();
+    let backends = ENDPOINTS.map(|ip| Backend::start(ip, port));
+    let backends_of_c = ENDPOINTS.map(|ip| Backend::start(ip, port_of_c));
+    backends_of_c[0].set(|behaviour| behaviour.status = 500);
+
+    let mut fleet =
+        Fleet::<3>::new(&(web_check(port, "") + &service("check = \"web\"", &ENDPOINTS)));
+    fleet.nodes[2].edit(&format!("port = {port}"), &format!("port = {port_of_c}"));
     fleet.nodes[2].skew = Some("+3h");
     fleet.nodes.iter_mut().for_each(Lab::start);
-    fleet.wait_for_answers(&BOTH);
+
+    fleet.wait_for_answers(&ENDPOINTS);
     fleet.nodes[0].wait_for_log("node c is heard");
-    wait_until("c's word is fresh", || {
+    wait_until("c's observation is fresh", || {
         let endpoint = fleet.nodes[0].endpoint();
-        endpoint["checks"].as_array().unwrap().iter().any(|it| {
-            it["from"] == "c" && it["up"] == false && it["age_seconds"].as_f64() < Some(60.0)
+        endpoint["checks"].as_array().unwrap().iter().any(|check| {
+            check["from"] == "c"
+                && check["up"] == false
+                && check["age_seconds"].as_f64() < Some(60.0)
         })
     });
 
     fleet.nats.kill();
-    wait_until("the others' words are held", || {
-        assert_eq!(fleet.nodes[2].answered(), BOTH);
-        fleet.nodes[2].endpoint()["checks"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|it| it["held"] == true)
-            .count()
-            == 2
+    wait_until("the other nodes' observations are held", || {
+        assert_eq!(fleet.nodes[2].answered(), ENDPOINTS);
+        let endpoint = fleet.nodes[2].endpoint();
+        let checks = endpoint["checks"].as_array().unwrap();
+        checks.iter().filter(|check| check["held"] == true).count() == 2
     });
-    assert_eq!(fleet.nodes[2].answered(), BOTH);
+    assert_eq!(fleet.nodes[2].answered(), ENDPOINTS);
+
     // A failure that a node sees for itself still counts.
-    backends[1].set(|it| it.status = 500);
+    backends[1].set(|behaviour| behaviour.status = 500);
     fleet.nodes[0].wait_for_answers(&["127.0.0.2"]);
 }
 
 #[test]
-fn an_agent_reports_through_the_broker_to_one_node_and_nodes_stand_in_without_it() {
-    let (port, mut agent) = (free_port(), Agent::new());
-    let backends = BOTH.map(|it| Backend::start(it, port));
+fn an_agent_reports_through_the_broker_and_nodes_take_over_its_checks_in_an_outage() {
+    let port = free_port();
+    let mut agent = Agent::new();
+    let backends = ENDPOINTS.map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"fra\""];
     let mut fleet = Fleet::<2>::new(
         &(agent.site("fra", "")
             + &web_check(port, "")
             + &service("check = \"web\"\nall_down = \"servfail\"", &endpoints)),
     );
+
     let key = fleet.nodes[0].run("key");
-    agent.start_with(format!("[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n[fleet]\nnats = \"{}\"\nnode = \"agent\"", key.trim(), fleet.nats.address));
+    agent.start_with(format!(
+        "[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n\
+         [fleet]\nnats = \"{}\"\nnode = \"agent\"",
+        key.trim(),
+        fleet.nats.address
+    ));
     fleet.start();
+
+    // Each observation's source, which is `None` for the node itself, and whether it is held.
     let observers = |node: &Lab| {
+        let endpoint = node.endpoint();
+        let checks = endpoint["checks"].as_array().unwrap().iter();
         Vec::from_iter(
-            node.endpoint()["checks"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|it| (it["from"].as_str().map(String::from), it["held"] == true)),
+            checks.map(|check| (check["from"].as_str().map(String::from), check["held"] == true)),
         )
     };
-    wait_until("both hear the agent alone", || {
-        fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)])
+    wait_until("both nodes use only the agent's observation", || {
+        fleet.nodes.iter().all(|node| observers(node) == [(Some("fra".into()), false)])
     });
     assert_holds!(fleet.nodes[0].run("status"), "linked through NATS");
-    backends[0].set(|it| it.status = 500);
+
+    backends[0].set(|behaviour| behaviour.status = 500);
     fleet.wait_for_answers(&["127.0.0.3"]);
 
     let Fleet { nodes, nats } = &mut fleet;
-    let seen = under_load(&nodes[1], || {
+    let answers = under_load(&nodes[1], || {
         nats.kill();
-        wait_until("both stand in", || {
-            nodes.iter().all(|it| observers(it).contains(&(None, false)))
+        wait_until("both nodes run the check themselves", || {
+            nodes.iter().all(|node| observers(node).contains(&(None, false)))
         });
     });
-    assert_eq!(seen, ["127.0.0.3"]);
-    backends[0].set(|it| it.status = 200);
-    fleet.wait_for_answers(&BOTH);
+    assert_eq!(answers, ["127.0.0.3"]);
+
+    backends[0].set(|behaviour| behaviour.status = 200);
+    fleet.wait_for_answers(&ENDPOINTS);
+
     fleet.nats.start();
     wait_until("the agent is back", || {
-        fleet.nodes.iter().all(|it| observers(it) == [(Some("fra".into()), false)])
+        fleet.nodes.iter().all(|node| observers(node) == [(Some("fra".into()), false)])
     });
 }
 
 #[test]
-fn what_is_not_understood_is_passed_over_and_a_second_use_of_a_name_is_reported() {
+fn unknown_messages_are_ignored_and_a_duplicate_node_name_is_reported() {
     let mut fleet = Fleet::<2>::serve(&service("", &["192.0.2.1", "192.0.2.2"]));
-    let newer = b"\x83\xa7version\x02\xa4from\xa1z\xa7content\xc0";
-    fleet.nats.publish("windrose.recent.beat.z", newer);
+    let version_2_message = b"\x83\xa7version\x02\xa4from\xa1z\xa7content\xc0";
+    fleet.nats.publish("windrose.recent.beat.z", version_2_message);
     fleet.nodes[0].wait_for_log("it has version 2, and this release reads 1");
+
     for topic in [
         "state.drain.z.1",
         "state.policy.1",
@@ -139,10 +156,11 @@ fn what_is_not_understood_is_passed_over_and_a_second_use_of_a_name_is_reported(
         "ask.a",
         "up.z.a.1",
     ] {
-        for payload in [&newer[..], b"", b"\xdd\xff\xff\xff\xff", &[0x91; 5000]] {
+        for payload in [&version_2_message[..], b"", b"\xdd\xff\xff\xff\xff", &[0x91; 5000]] {
             fleet.nats.publish(&format!("windrose.{topic}"), payload);
         }
     }
+
     fleet.nodes[0].run("drain www.example.com 192.0.2.1");
     fleet.wait_for_answers(&["192.0.2.2"]);
     assert_holds!(fleet.nodes[0].run("policy load www.example.com hash"), "on 2 of 2 nodes");
@@ -154,20 +172,21 @@ fn what_is_not_understood_is_passed_over_and_a_second_use_of_a_name_is_reported(
 }
 
 #[test]
-fn the_manuals_cluster_works_with_tls_and_keeps_each_role_to_its_subjects() {
+fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects() {
     let page = std::fs::read_to_string(Path::new(ROOT).join("docs/nats.md")).unwrap();
     let config = page.split("```conf\n").nth(1).unwrap().split("```").next().unwrap();
+
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "Test CA");
-    let (authority, key) = (
-        CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap(),
-        KeyPair::generate().unwrap(),
-    );
-    let hosts = [1, 2, 3].map(|it| format!("127.0.0.{it}"));
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let hosts = [1, 2, 3].map(|number| format!("127.0.0.{number}"));
     let certificate =
         CertificateParams::new(hosts.clone()).unwrap().signed_by(&key, &authority).unwrap();
-    let (port, routes) = (free_port(), free_port());
+
+    let port = free_port();
+    let route_port = free_port();
     let brokers = [1, 2, 3].map(|number| {
         let config = config
             .replace("server_name: nats-1", &format!("server_name: nats-{number}"))
@@ -175,7 +194,7 @@ fn the_manuals_cluster_works_with_tls_and_keeps_each_role_to_its_subjects() {
         let config = config
             .replace("192.0.2.", "127.0.0.")
             .replace("4222", &port.to_string())
-            .replace("6222", &routes.to_string());
+            .replace("6222", &route_port.to_string());
         let mut nats = Nats::new(
             ([127, 0, 0, number as u8], port).into(),
             &config.replace("/etc/nats/", "").replace("/var/lib/nats", "store"),
@@ -190,30 +209,35 @@ fn the_manuals_cluster_works_with_tls_and_keeps_each_role_to_its_subjects() {
         nats.start();
         nats
     });
-    let urls = brokers.each_ref().map(|it| format!("tls://{}", it.address));
+
+    let urls = brokers.each_ref().map(|broker| format!("tls://{}", broker.address));
     let section = |node: &str, user: &str, password: &str| {
         format!(
-            "[fleet]\nnats = {urls:?}\nnode = \"{node}\"\nca_file = \"ca.pem\"\nuser = \"{user}\"\npassword = \"{password}\"\n"
+            "[fleet]\nnats = {urls:?}\nnode = \"{node}\"\nca_file = \"ca.pem\"\n\
+             user = \"{user}\"\npassword = \"{password}\"\n"
         )
     };
     let mut agent = Agent::new();
     let node = |name, user, password| {
-        let mut lab = Lab::new(
+        let mut server = Lab::new(
             "",
             &(agent.site("fra", "")
                 + &service("", &["192.0.2.1"])
                 + &section(name, user, password)),
         );
-        lab.folder.write("ca.pem", authority.pem());
-        lab.start();
-        lab
+        server.folder.write("ca.pem", authority.pem());
+        server.start();
+        server
     };
+
     let nodes = [node("a", "node", "NODE-SECRET"), node("b", "node", "NODE-SECRET")];
-    let (stranger, pretender) =
-        (node("c", "node", "wrong"), node("d", "fra-agent", "AGENT-SECRET"));
-    wait_until("the nodes agree", || nodes.iter().all(|it| agree(&it.json("status"), 2)));
+    let wrong_password = node("c", "node", "wrong");
+    let with_agent_login = node("d", "fra-agent", "AGENT-SECRET");
+    wait_until("the nodes agree", || nodes.iter().all(|node| agree(&node.json("status"), 2)));
     wait_until("a push goes through", || {
-        nodes[0].json("push")["message"].as_str().is_some_and(|it| it.contains("on 2 of 2 nodes"))
+        nodes[0].json("push")["message"]
+            .as_str()
+            .is_some_and(|message| message.contains("on 2 of 2 nodes"))
     });
 
     agent.folder.write("ca.pem", authority.pem());
@@ -224,8 +248,9 @@ fn the_manuals_cluster_works_with_tls_and_keeps_each_role_to_its_subjects() {
         section("fra-agent", "fra-agent", "AGENT-SECRET")
     ));
     nodes[0].wait_for_log("has linked through NATS");
-    stranger.wait_for_log("uthorization");
-    assert_holds!(pretender.run("drain www.example.com 192.0.2.1"), "has not reached");
-    pretender.wait_for_log("ermissions");
+
+    wrong_password.wait_for_log("uthorization");
+    assert_holds!(with_agent_login.run("drain www.example.com 192.0.2.1"), "has not reached");
+    with_agent_login.wait_for_log("ermissions");
     assert_eq!(nodes[0].answered(), ["192.0.2.1"]);
 }

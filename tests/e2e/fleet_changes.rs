@@ -1,4 +1,4 @@
-//! Policies and files go to the whole fleet, or to none of it.
+//! Policy changes and pushes, which reach either the whole fleet or no node.
 
 use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
 use windrose_harness::{ZONE_HEAD, wait_until};
@@ -6,20 +6,19 @@ use windrose_harness::{ZONE_HEAD, wait_until};
 use crate::assert_holds;
 use crate::rig::{Fleet, Lab, service, under_load};
 
-const BOTH: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
+const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 
 #[test]
-fn a_trial_begun_on_one_node_is_promoted_on_a_second_and_rolled_back_on_a_third() {
-    let mut fleet = Fleet::<3>::serve(&service("", &BOTH));
-    let groups =
-        |node: &Lab| Vec::from_iter((0..40).map(|it| node.steer(&format!("10.0.{it}.0")).0));
+fn a_trial_is_started_promoted_and_rolled_back_on_three_different_nodes() {
+    let mut fleet = Fleet::<3>::serve(&service("", &ENDPOINTS));
+    let answers_by_group =
+        |node: &Lab| Vec::from_iter((0..40).map(|group| node.steer(&format!("10.0.{group}.0")).0));
+
     fleet.nodes[0].load(FIRST, "");
     fleet.nodes[0].load(SECOND, "--canary 50");
-    let first = groups(&fleet.nodes[0]);
-    assert!(
-        BOTH.iter().all(|it| first.contains(&it.to_string()))
-            && fleet.nodes.iter().all(|it| groups(it) == first)
-    );
+    let first = answers_by_group(&fleet.nodes[0]);
+    assert!(ENDPOINTS.iter().all(|address| first.contains(&address.to_string())));
+    assert!(fleet.nodes.iter().all(|node| answers_by_group(node) == first));
 
     fleet.nodes[2].kill();
     wait_until("c is away", || fleet.nodes[1].run("status").contains("AWAY"));
@@ -43,47 +42,50 @@ fn a_trial_begun_on_one_node_is_promoted_on_a_second_and_rolled_back_on_a_third(
     );
     fleet.nodes[1].restart();
     assert_eq!(fleet.nodes[1].answered(), ["192.0.2.2"]);
+
     fleet.nats.start();
     fleet.wait_until_agreed();
     wait_until("the rollback is made", || {
         fleet.nodes[2].json("policy rollback www.example.com")["error"].is_null()
     });
-    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"]));
+    assert!(fleet.nodes.iter().all(|node| node.answered() == ["192.0.2.1"]));
 }
 
 #[test]
 fn a_rollout_stops_at_the_first_node_that_fails_and_a_failed_trial_ends_everywhere() {
-    let fleet = Fleet::<3>::serve(&service("select = \"failover\"", &BOTH));
+    let fleet = Fleet::<3>::serve(&service("select = \"failover\"", &ENDPOINTS));
     let [a, b, c] = &fleet.nodes;
-    let trap = Policy { select: &once_live("(unreachable)"), ..FIRST };
-    a.folder.write("bad.wasm", trap.build());
+    let trapping = Policy { select: &once_live("(unreachable)"), ..FIRST };
+    a.folder.write("bad.wasm", trapping.build());
+
     under_load(b, || {
         let refusal = a.fail("policy load www.example.com bad.wasm --rolling --soak 2s");
         assert_holds!(refusal, "stopped at node b, number 2 of 3", "unreachable");
     });
-    assert!(
-        !c.log().contains("rollout") && fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.1"])
-    );
+    assert!(!c.log().contains("rollout"));
+    assert!(fleet.nodes.iter().all(|node| node.answered() == ["192.0.2.1"]));
     assert_eq!(a.metric("windrose_policy_faults_total"), 0.0);
 
     a.load(SECOND, "--rolling --soak 100ms");
-    assert!(fleet.nodes.iter().all(|it| it.answered() == ["192.0.2.2"]));
-    a.load(trap, "--shadow --max-faults 1");
+    assert!(fleet.nodes.iter().all(|node| node.answered() == ["192.0.2.2"]));
+
+    a.load(trapping, "--shadow --max-faults 1");
     under_load(c, || {
         wait_until("the trial has ended on a", || a.service_status()["select"]["trial"].is_null())
     });
     fleet.wait_until_agreed();
+
     assert_holds!(
-        Lab::serve("", &service("", &BOTH)).fail("policy load www.example.com hash --rolling"),
+        Lab::serve("", &service("", &ENDPOINTS)).fail("policy load www.example.com hash --rolling"),
         "in no fleet"
     );
 }
 
 #[test]
-fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
+fn a_push_sends_referenced_files_but_no_node_settings_or_secrets() {
     let mut fleet = Fleet::<3>::serve(&format!(
         "nsid = \"own-NODE\"\n{}",
-        service("select = \"failover\"", &BOTH)
+        service("select = \"failover\"", &ENDPOINTS)
     ));
     let [a, b, c] = &mut fleet.nodes;
     a.folder.write("example.com.zone", format!("{ZONE_HEAD}$INCLUDE more/hosts\n$INCLUDE empty\n"));
@@ -91,12 +93,18 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
     a.folder.write("empty", "");
     a.folder.write("second.wasm", SECOND.build());
     a.edit("\"failover\"", "\"./second.wasm\"");
-    a.edit("[fleet]", "[check.files]\ntype = \"ftp\"\npassword = { file = \"secrets/../state/admin.token\" }\n[fleet]");
+    let check =
+        "[check.files]\ntype = \"ftp\"\npassword = { file = \"secrets/../state/admin.token\" }";
+    a.edit("[fleet]", &format!("{check}\n[fleet]"));
+
     assert_holds!(a.fail("push"), "a path in the folder secrets/");
+
     a.edit("../state/admin.token", "ftp");
-    [&a, &c].iter().for_each(|it| drop(it.folder.write("secrets/ftp", "not-for-the-broker\n")));
+    for node in [&a, &c] {
+        node.folder.write("secrets/ftp", "not-for-the-broker\n");
+    }
     assert_holds!(a.fail("push"), "nothing has changed", "node b: windrose.toml:", "secret");
-    assert!([&a, &b, &c].iter().all(|it| it.answered() == ["192.0.2.1"]));
+    assert!([&a, &b, &c].iter().all(|node| node.answered() == ["192.0.2.1"]));
 
     b.folder.write("secrets/ftp", "another");
     c.kill();
@@ -104,18 +112,18 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
     assert_holds!(a.run("push"), "push 1 is in force, with 5 files (on 2 of 3 nodes)");
     assert_holds!(b.dig("+nsid new.example.com"), "192.0.2.77", "own-b");
     assert_eq!(b.answered(), ["192.0.2.2"]);
-    assert!(
-        fleet.nats.holds("192.0.2.77")
-            && !fleet.nats.holds("not-for-the-broker")
-            && !fleet.nats.holds("own-a")
-    );
-    // What was loaded after a push must not give way to it on a node that learns of both at once.
+    assert!(fleet.nats.holds("192.0.2.77"));
+    assert!(!fleet.nats.holds("not-for-the-broker"));
+    assert!(!fleet.nats.holds("own-a"));
+
+    // A policy loaded after a push must override it, even on a node that learns of both at once.
     b.load(FIRST, "");
     c.start();
     fleet.wait_until_agreed();
-    assert!(fleet.nodes.iter().all(
-        |it| it.answered() == ["192.0.2.1"] && it.dig("+short new.example.com") == "192.0.2.77"
-    ));
+    for node in &fleet.nodes {
+        assert_eq!(node.answered(), ["192.0.2.1"]);
+        assert_eq!(node.dig("+short new.example.com"), "192.0.2.77");
+    }
 
     let [a, b, _] = &mut fleet.nodes;
     assert_holds!(b.run("reload"), "serves the files that were pushed");
@@ -123,6 +131,7 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
     assert_holds!(a.fail("push"), "cannot reach the fleet");
     b.restart();
     assert_eq!(b.dig("+short new.example.com"), "192.0.2.77");
+
     b.run("reload --local");
     assert_eq!(b.dig("+short new.example.com"), "");
     fleet.nats.start();
@@ -130,16 +139,17 @@ fn a_push_takes_the_named_files_along_and_leaves_settings_and_secrets_behind() {
         a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY")
     });
     assert_eq!(a.service_status()["select"]["policy"], "mine.wasm");
+
     assert_holds!(b.run("push"), "this replaces push 1, made by tester on a");
     assert_holds!(b.run("push --rollback"), "push 1 is in force again");
     assert_holds!(b.run("push --rollback"), "from before the first push", "on 3 of 3");
     assert_holds!(b.fail("push --rollback"), "no earlier version");
     fleet.wait_until_agreed();
-    assert!(fleet.nodes.iter().all(|it| it.dig("+short new.example.com").is_empty()));
+    assert!(fleet.nodes.iter().all(|node| node.dig("+short new.example.com").is_empty()));
 }
 
 #[test]
-fn a_node_with_nothing_but_its_settings_gets_the_rest_and_repairs_a_damaged_copy() {
+fn a_node_without_zones_gets_the_pushed_files_and_repairs_a_damaged_copy() {
     let mut fleet = Fleet::<2>::new(&service("", &["192.0.2.1"]));
     let [a, b] = &mut fleet.nodes;
     b.edit("[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"", "");
@@ -148,14 +158,15 @@ fn a_node_with_nothing_but_its_settings_gets_the_rest_and_repairs_a_damaged_copy
     b.start();
     assert_eq!(b.curl("/readyz", &[]).0, 503);
     assert_holds!(b.fail("push"), "there is no zone");
+
     assert_holds!(a.run("push"), "on 2 of 2");
     assert_eq!((b.curl("/readyz", &[]).0, b.answered()), (200, vec!["192.0.2.1".into()]));
     assert_holds!(b.fail("reload --local"), "there is no zone");
 
     b.kill();
-    std::fs::read_dir(b.folder.path().join("state/files"))
-        .unwrap()
-        .for_each(|it| std::fs::write(it.unwrap().path(), "x").unwrap());
+    for file in std::fs::read_dir(b.folder.path().join("state/files")).unwrap() {
+        std::fs::write(file.unwrap().path(), "x").unwrap();
+    }
     b.start();
     assert_holds!(b.log(), "is damaged");
     wait_until("b has the files again", || b.dig("+short www.example.com") == "192.0.2.1");

@@ -4,13 +4,14 @@ use crate::rig::fleet_lab::Scene;
 use crate::rig::skip;
 
 #[test]
-fn no_look_up_fails_and_no_drain_is_lost_whatever_breaks() {
-    let mut scene = match Scene::new("interval = \"500ms\"\ntimeout = \"2s\"") {
-        Ok(scene) => scene,
+fn no_lookup_fails_and_no_drain_is_lost_during_any_fault() {
+    let mut fleet = match Scene::new("interval = \"500ms\"\ntimeout = \"2s\"") {
+        Ok(fleet) => fleet,
         Err(cause) => return skip("the fleet's lab", &cause),
     };
-    let look_ups = scene.go_through_faults(|fault, [time, _]| {
+
+    let lookups = fleet.go_through_faults(|fault, [time, _]| {
         println!("{fault}: all agree {time:.1?} after it ends")
     });
-    assert!(look_ups.len() > 100, "{look_ups:?}");
+    assert!(lookups.len() > 100, "{lookups:?}");
 }

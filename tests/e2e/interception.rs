@@ -1,4 +1,5 @@
-//! A router with the manual's rules, a client that knows nothing of it, and two resolvers beyond it.
+//! Transparent interception: a router with the manual's rules, an unconfigured client behind it,
+//! and two resolvers beyond it.
 
 use std::process::Command;
 
@@ -10,15 +11,15 @@ fn shell(host: &Host, script: &str) -> String {
 }
 
 #[test]
-fn passing_queries_are_answered_from_the_cache_as_if_by_their_own_server() {
+fn intercepted_queries_are_answered_from_the_cache_as_if_by_their_destination() {
     let network = Network::new();
     let router = match network.add([10, 0, 0, 1].into()) {
         Ok(host) => host,
         Err(cause) => return skip("interception", &cause),
     };
     let client = network.add([172, 16, 0, 1].into()).unwrap();
-    let servers = [1, 2].map(|it| network.add([10, it, 0, 1].into()).unwrap());
-    let _resolvers = servers.each_ref().map(|host| {
+    let resolver_hosts = [1, 2].map(|number| network.add([10, number, 0, 1].into()).unwrap());
+    let _resolvers = resolver_hosts.each_ref().map(|host| {
         let address = host.address;
         let settings = format!(
             "interface: {address}@53\n access-control: 10.0.0.0/8 allow\n identity: at-{address}\n \
@@ -27,44 +28,54 @@ fn passing_queries_are_answered_from_the_cache_as_if_by_their_own_server() {
         );
         host.run(|| Resolver::unbound(5353, ([127, 0, 0, 1], 1).into(), &[&settings]))
     });
+
     shell(
         &router,
         &format!(
-            "ip link add lan type veth peer name wire netns {}\nip address add 10.0.0.129/25 dev lan\n\
-         ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward",
+            "ip link add lan type veth peer name wire netns {}\n\
+             ip address add 10.0.0.129/25 dev lan\n\
+             ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward",
             client.path()
         ),
     );
     shell(
         &client,
-        "ip address add 10.0.0.130/25 dev wire\nip link set wire up\nip route add default via 10.0.0.129",
+        "ip address add 10.0.0.130/25 dev wire\nip link set wire up\n\
+         ip route add default via 10.0.0.129",
     );
+
     let dig = |arguments: &str| shell(&client, &format!("dig -r +tries=1 +time=30 {arguments}"));
     assert_eq!(dig("+short @10.1.0.1 a.example.com"), "10.1.0.1\n");
 
-    let lab = router.run(|| {
+    let server = router.run(|| {
         Lab::serve(
             "",
             "[forward]\nallow = \"10.0.0.128/25\"\nintercept = [\"0.0.0.0:5301\", \"[::]:5301\"]",
         )
     });
-    let rules = lab.folder.write("rules.nft", blocks("docs/forwarding.md", "nft").concat());
-    let routes =
-        blocks("docs/forwarding.md", "sh").into_iter().find(|it| it.contains("fwmark")).unwrap();
+    let rules = server.folder.write("rules.nft", blocks("docs/forwarding.md", "nft").concat());
+    let routes = blocks("docs/forwarding.md", "sh")
+        .into_iter()
+        .find(|block| block.contains("fwmark"))
+        .unwrap();
     shell(&router, &routes.replace("/etc/nftables.d/windrose.nft", rules.to_str().unwrap()));
-    let packets = || servers.each_ref().map(|it| network.link(&router, it, |link| link.packets));
-    let ask_both = || {
-        for server in ["10.1.0.1", "10.2.0.1"] {
-            assert_eq!(dig(&format!("+short @{server} a.example.com")), format!("{server}\n"));
-            assert_holds!(dig(&format!("@{server} none.example.com")), "NXDOMAIN");
+
+    let packets =
+        || resolver_hosts.each_ref().map(|host| network.link(&router, host, |link| link.packets));
+    let query_both = || {
+        for resolver in ["10.1.0.1", "10.2.0.1"] {
+            assert_eq!(dig(&format!("+short @{resolver} a.example.com")), format!("{resolver}\n"));
+            assert_holds!(dig(&format!("@{resolver} none.example.com")), "NXDOMAIN");
         }
     };
-    ask_both();
+
+    query_both();
     let before = packets();
-    ask_both();
+    query_both();
     assert_eq!(packets(), before);
+
     let metric =
-        |way| router.run(|| lab.metric(&format!("windrose_intercepted_total{{way=\"{way}\"}}")));
+        |way| router.run(|| server.metric(&format!("windrose_intercepted_total{{way=\"{way}\"}}")));
     assert_eq!(metric("cache"), 8.0);
 
     // Only the resolver itself sets AA.

@@ -22,59 +22,65 @@ fn the_demo_shows_a_failover_and_a_swap() {
 }
 
 #[test]
-fn a_back_end_that_stops_leaves_the_answers() {
+fn a_stopped_backend_leaves_the_answers() {
     let port = free_port();
     let [first, _second, _third] =
         ["127.0.0.2", "127.0.0.3", "127.0.0.4"].map(|ip| Nginx::http(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4"];
-    let lab = Lab::serve(
+    let server = Lab::serve(
         "",
         &(web_check(port, "expect = \"ok\"") + &service("check = \"web\"", &endpoints)),
     );
-    assert_eq!(lab.answered().len(), 3);
+    assert_eq!(server.answered().len(), 3);
+
     drop(first);
-    lab.wait_for_answers(&["127.0.0.3", "127.0.0.4"]);
+    server.wait_for_answers(&["127.0.0.3", "127.0.0.4"]);
 }
 
 #[test]
 fn every_configuration_in_the_manual_loads() {
-    let pages =
-        std::fs::read_dir(Path::new(ROOT).join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages = pages.filter(|it| it.extension().is_some_and(|it| it == "md"));
-    let pages = pages.chain([Path::new(ROOT).join("README.md")]);
+    let docs = std::fs::read_dir(Path::new(ROOT).join("docs")).unwrap();
+    let pages = docs
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|extension| extension == "md"))
+        .chain([Path::new(ROOT).join("README.md")]);
     let examples: Vec<_> = pages
         .flat_map(|page| blocks(page, "toml"))
-        .filter(|it| !it.contains("[[step]]") && !it.contains("[[compare]]"))
+        .filter(|example| !example.contains("[[step]]") && !example.contains("[[compare]]"))
         .collect();
     assert!(examples.len() >= 2);
+
     for example in examples {
-        let needs_hub = example.contains("agents = [").then_some("agents = \"127.0.0.1\"\n");
-        let lab = Lab::new("", &(needs_hub.unwrap_or_default().to_owned() + &example));
+        let listener = if example.contains("agents = [") { "agents = \"127.0.0.1\"\n" } else { "" };
+        let server = Lab::new("", &format!("{listener}{example}"));
+
         let records = [city("EU", "DE", [1.0, 2.0]), json!({ "autonomous_system_number": 1 })];
         for (record, name) in ["GeoLite2-City.mmdb", "GeoLite2-ASN.mmdb"].into_iter().enumerate() {
-            lab.folder.write(name, mmdb(&records, [("10.0.0.0/8".parse().unwrap(), record)]));
+            server.folder.write(name, mmdb(&records, [("10.0.0.0/8".parse().unwrap(), record)]));
         }
         if example.contains("[server]") || example.contains("[agent]") {
-            lab.folder.write("windrose.toml", &example);
-            lab.folder.write("example.com.zone", ZONE_HEAD);
+            server.folder.write("windrose.toml", &example);
+            server.folder.write("example.com.zone", ZONE_HEAD);
         }
-        lab.folder.write("ca.pem", Nginx::https("127.0.0.2", free_port(), "unused").1);
-        lab.folder.write("nats.password", "secret");
+        server.folder.write("ca.pem", Nginx::https("127.0.0.2", free_port(), "unused").1);
+        server.folder.write("nats.password", "secret");
         let pem = certify("localhost").0;
         for name in ["admin.pem", "admin.key"] {
-            lab.folder.write(name, &pem);
+            server.folder.write(name, &pem);
         }
-        let output = lab.run("check");
+
+        let output = server.run("check");
         assert!(output.starts_with("ok: ") && output.lines().count() == 1, "{example}\n{output}");
     }
 }
 
 #[test]
 fn the_manuals_scenarios_run() {
-    let lab = Lab::new("", "");
+    let server = Lab::new("", "");
     let page = "docs/writing-policies.md";
-    lab.folder.write("a.toml", blocks(page, "toml").remove(0));
-    assert_holds!(lab.run("policy test least-load a.toml"), "2 of 2 steps passed");
-    lab.folder.write("b.toml", blocks("docs/simulator.md", "toml").remove(0));
-    assert_holds!(lab.run("sim load b.toml --runs 1"), "50 client groups", "max=300s");
+    server.folder.write("a.toml", blocks(page, "toml").remove(0));
+    assert_holds!(server.run("policy test least-load a.toml"), "2 of 2 steps passed");
+
+    server.folder.write("b.toml", blocks("docs/simulator.md", "toml").remove(0));
+    assert_holds!(server.run("sim load b.toml --runs 1"), "50 client groups", "max=300s");
 }

@@ -1,4 +1,4 @@
-//! Probing resolvers, on loopback. The network lab has the rest.
+//! Latency probes of resolvers, on loopback. The network lab tests the rest.
 
 use std::net::{Ipv4Addr, UdpSocket};
 
@@ -8,8 +8,9 @@ use windrose_harness::{TestQuery, wait_until};
 
 use crate::rig::{Lab, WWW, named_service, service};
 
-fn lab() -> Lab {
-    let rules = "[[client]]\nnetwork = \"127.1.0.0/16\"\nprobe = \"always\"\n[[client]]\nnetwork = \"127.2.0.0/16\"\nprobe = \"proved\"";
+fn probing_server() -> Lab {
+    let rules = "[[client]]\nnetwork = \"127.1.0.0/16\"\nprobe = \"always\"\n\
+                 [[client]]\nnetwork = \"127.2.0.0/16\"\nprobe = \"proved\"";
     let endpoints = ["192.0.2.1 site = \"fra\"", "192.0.2.2 site = \"iad\""];
     let services = service("select = \"fastest\"", &endpoints)
         + &named_service("api.example.com", "", &endpoints);
@@ -17,15 +18,17 @@ fn lab() -> Lab {
     Lab::new("", &format!("site = \"fra\"\n[site.fra]\n[site.iad]\n{latency}\n{rules}\n{services}"))
 }
 
-fn is_measured(lab: &Lab, resolver: &str) -> bool {
-    !lab.run(&format!("explain www.example.com --resolver {resolver}"))
+fn is_measured(server: &Lab, resolver: &str) -> bool {
+    !server
+        .run(&format!("explain www.example.com --resolver {resolver}"))
         .contains("latency to fra: unknown")
 }
 
 #[test]
-fn only_resolvers_that_are_listed_or_proved_are_probed_and_figures_outlive_a_restart() {
-    let mut lab = lab();
-    lab.start();
+fn only_listed_or_proved_resolvers_are_probed_and_rtts_survive_a_restart() {
+    let mut server = probing_server();
+    server.start();
+
     for query in [
         "-b 127.3.0.1 +tcp www.example.com",
         "-b 127.2.1.1 www.example.com",
@@ -34,38 +37,43 @@ fn only_resolvers_that_are_listed_or_proved_are_probed_and_figures_outlive_a_res
         "-b 127.2.0.1 +tcp www.example.com",
         "-b 127.1.0.1 www.example.com",
     ] {
-        assert!(!is_measured(&lab, "127.1.0.1"));
-        lab.dig(query);
+        assert!(!is_measured(&server, "127.1.0.1"));
+        server.dig(query);
     }
-    wait_until("the last two are measured", || {
-        is_measured(&lab, "127.1.0.9") && is_measured(&lab, "127.2.0.9")
-    });
-    assert_eq!(lab.dig("-b 127.1.0.1 +short www.example.com"), "192.0.2.1");
-    assert_eq!(lab.metric("windrose_latency_requests_total"), 2.0);
-    assert_eq!(lab.metric("windrose_latency_samples_total{method=\"udp\"}"), 2.0);
 
-    lab.change("methods", "groups = 1000\nmethods");
-    lab.process().signal(Signal::SIGTERM);
-    lab.process().wait();
-    lab.start();
-    assert!(is_measured(&lab, "127.1.0.1") && !is_measured(&lab, "127.1.3.1"));
-    lab.change("active = true", "");
-    assert!(!is_measured(&lab, "127.1.0.1"));
+    wait_until("the last two are measured", || {
+        is_measured(&server, "127.1.0.9") && is_measured(&server, "127.2.0.9")
+    });
+    assert_eq!(server.dig("-b 127.1.0.1 +short www.example.com"), "192.0.2.1");
+    assert_eq!(server.metric("windrose_latency_requests_total"), 2.0);
+    assert_eq!(server.metric("windrose_latency_samples_total{method=\"udp\"}"), 2.0);
+
+    server.change("methods", "groups = 1000\nmethods");
+    server.process().signal(Signal::SIGTERM);
+    server.process().wait();
+    server.start();
+    assert!(is_measured(&server, "127.1.0.1") && !is_measured(&server, "127.1.3.1"));
+
+    server.change("active = true", "");
+    assert!(!is_measured(&server, "127.1.0.1"));
 }
 
 #[test]
 fn the_rate_of_probes_is_capped() {
-    let mut lab = lab();
-    lab.edit("methods", "rate = 2\nmethods");
+    let mut server = probing_server();
+    server.edit("methods", "rate = 2\nmethods");
     let started = std::time::Instant::now();
-    lab.start();
+    server.start();
+
     let query = TestQuery::new(WWW, RecordType::A).bytes();
-    wait_until("some are probed", || {
+    wait_until("some resolvers are probed", || {
         for group in 0..100 {
             let resolver = UdpSocket::bind((Ipv4Addr::new(127, 1, group, 1), 0)).unwrap();
-            resolver.send_to(&query, lab.dns).unwrap();
+            resolver.send_to(&query, server.dns).unwrap();
         }
-        lab.metric("windrose_latency_requests_total") >= 4.0
+        server.metric("windrose_latency_requests_total") >= 4.0
     });
-    assert!(lab.metric("windrose_latency_requests_total") <= 2.0 * started.elapsed().as_secs_f64());
+    assert!(
+        server.metric("windrose_latency_requests_total") <= 2.0 * started.elapsed().as_secs_f64()
+    );
 }

@@ -11,31 +11,36 @@ use crate::rig::{
 };
 
 #[test]
-fn prometheus_scrapes_the_counts_of_all_cores() {
+fn prometheus_scrapes_the_counts_of_all_workers() {
     let port = free_port();
     let _up = Backend::start("127.0.0.2", port);
     // Enough services that the page is rendered in several parts.
     let many: String = (0..600)
-        .map(|it| named_service(&format!("s{it}.example.com"), "", &["192.0.2.1"]))
+        .map(|number| named_service(&format!("s{number}.example.com"), "", &["192.0.2.1"]))
         .collect();
-    let lab = Lab::serve(
+    let server = Lab::serve(
         "",
         &(web_check(port, "") + &service("check = \"web\"", &["127.0.0.2", "127.0.0.3"]) + &many),
     );
-    (0..200).for_each(|group| drop(lab.ask(WWW, A, group)));
-    lab.dig("+tcp nowhere.example.com");
+
+    for group in 0..200 {
+        server.ask(WWW, A, group);
+    }
+    server.dig("+tcp nowhere.example.com");
+
     // Counts carry over when the endpoints change.
-    lab.edit(
+    server.edit(
         "{ address = \"127.0.0.2\" }",
         "{ address = \"127.0.0.4\" }, { address = \"127.0.0.2\" }",
     );
-    lab.run("reload");
+    server.run("reload");
 
-    let page = std::fs::File::open(lab.folder.write("page", lab.curl("/metrics", &[]).1)).unwrap();
+    let page =
+        std::fs::File::open(server.folder.write("page", server.curl("/metrics", &[]).1)).unwrap();
     let lint = Command::new("promtool").args(["check", "metrics"]).stdin(page).output().unwrap();
     assert!(lint.status.success(), "{lint:?}");
 
-    let prometheus = Prometheus::scraping(&[&lab]);
+    let prometheus = Prometheus::scraping(&[&server]);
     let expected = [
         ("windrose_queries_total", 201),
         ("windrose_tcp_queries_total", 1),
@@ -64,45 +69,51 @@ fn the_alert_rules_pass_their_tests() {
     }
 }
 
-/// A name that is misspelt would match nothing, so each must have a series.
+/// A misspelt metric name would match nothing, so each must have a series.
 #[test]
-fn every_query_for_grafana_and_every_metric_of_an_alert_has_data() {
-    let (port, mut agent) = (free_port(), Agent::new());
-    let (_up, hub) = (Backend::start("127.0.0.2", port), ([127, 0, 0, 1], free_port()).into());
-    let site = format!("agents = \"{hub}\"\n{}", agent.site("fra", "probes = false"));
+fn every_grafana_query_and_every_alert_metric_has_data() {
+    let port = free_port();
+    let mut agent = Agent::new();
+    let _up = Backend::start("127.0.0.2", port);
+    let agent_listener = ([127, 0, 0, 1], free_port()).into();
+    let site = format!("agents = \"{agent_listener}\"\n{}", agent.site("fra", "probes = false"));
     let fleet = Fleet::<1>::serve(
         &(site
             + "[[zone]]\nname = \"example.net\"\nprimaries = \"127.0.0.1:1\"\n"
             + &web_check(port, "")
             + &service("check = \"web\"", &["127.0.0.2"])),
     );
-    let lab = &fleet.nodes[0];
-    agent.start(lab, hub);
-    lab.answered();
-    let page = std::fs::File::open(lab.folder.write("page", lab.curl("/metrics", &[]).1)).unwrap();
+    let server = &fleet.nodes[0];
+    agent.start(server, agent_listener);
+    server.answered();
+    let page =
+        std::fs::File::open(server.folder.write("page", server.curl("/metrics", &[]).1)).unwrap();
     outputs(Command::new("promtool").args(["check", "metrics"]).stdin(page), true);
 
-    let prometheus = Prometheus::scraping(&[lab]);
+    let prometheus = Prometheus::scraping(&[server]);
+
     let read = |name| std::fs::read_to_string(format!("{ROOT}/monitoring/{name}")).unwrap();
     let dashboard: Value = serde_json::from_str(&read("grafana.json")).unwrap();
     let list = |value: &Value| value.as_array().unwrap().clone();
-    let targets = list(&dashboard["panels"]).into_iter().flat_map(|it| list(&it["targets"]));
-    let mut queries: Vec<String> = targets.map(|it| it["expr"].as_str().unwrap().into()).collect();
-    for variable in list(&dashboard["templating"]["list"]).iter().filter(|it| it["type"] == "query")
+    let targets = list(&dashboard["panels"]).into_iter().flat_map(|panel| list(&panel["targets"]));
+    let mut queries: Vec<String> =
+        targets.map(|target| target["expr"].as_str().unwrap().into()).collect();
+    for variable in
+        list(&dashboard["templating"]["list"]).iter().filter(|variable| variable["type"] == "query")
     {
-        let (selector, label) = variable["query"]
-            .as_str()
-            .unwrap()
-            .strip_prefix("label_values(")
-            .unwrap()
-            .rsplit_once(", ")
-            .unwrap();
+        let query = variable["query"].as_str().unwrap();
+        let arguments = query.strip_prefix("label_values(").unwrap();
+        // The label keeps the closing parenthesis.
+        let (selector, label) = arguments.rsplit_once(", ").unwrap();
         queries.push(format!("count by ({label} ({selector}) unless on ({label} vector(1)"));
     }
     assert!(queries.len() > 15);
+
     let rules = read("alerts.yml");
-    let words = rules.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
-    queries.extend(words.filter(|it| it.starts_with("windrose_")).map(String::from));
+    let words =
+        rules.split(|character: char| !character.is_ascii_alphanumeric() && character != '_');
+    queries.extend(words.filter(|word| word.starts_with("windrose_")).map(String::from));
+
     for query in queries {
         let query = query
             .replace("$__rate_interval", "1m")

@@ -1,4 +1,4 @@
-//! Holds the API's description to the routes, their roles and their bodies.
+//! Checks the OpenAPI document against the routes, their roles and their bodies.
 
 use std::process::Command;
 
@@ -7,6 +7,7 @@ use windrose_harness::{free_port, wait_until};
 
 use crate::rig::{Backend, Fleet, Heirs, Named, ROOT, WWW, outputs, service, web_check};
 
+/// A Python script that validates values against their JSON schemas.
 const VALIDATE: &str = "
 import json, sys, jsonschema
 components, cases = json.load(open(sys.argv[1]))
@@ -30,21 +31,24 @@ fn every_operation_is_served_as_it_is_described() {
         &format!("primaries = \"127.0.0.1:{}\"\ndnssec = true\n[server]", named.port),
     );
     fleet.start();
-    let lab = &fleet.nodes[0];
-    wait_until("it has a key", || !lab.read("dnssec")[0]["keys"][0].is_null());
+
+    let server = &fleet.nodes[0];
+    wait_until("the zone has a key", || !server.read("dnssec")[0]["keys"][0].is_null());
     let key = outputs(
         Command::new("dnssec-keygen")
             .args("-q -a 15 -f KSK example.com".split(' '))
-            .current_dir(lab.folder.path()),
+            .current_dir(server.folder.path()),
         true,
     );
-    let [public, private] =
-        ["key", "private"].map(|it| lab.folder.read(&format!("{}.{it}", key.trim())));
-    let (zone, tag) =
-        (json!({ "zone": "example.com" }), lab.read("dnssec")[0]["keys"][0]["tag"].take());
-    let mut heirs = Heirs::default();
-    let (description, path) = (lab.read("openapi.json"), format!("{ROOT}/docs/openapi.json"));
-    let text = serde_json::to_string_pretty(&description).unwrap() + "\n";
+    let [public, private] = ["key", "private"]
+        .map(|extension| server.folder.read(&format!("{}.{extension}", key.trim())));
+    let zone = json!({ "zone": "example.com" });
+    let tag = server.read("dnssec")[0]["keys"][0]["tag"].take();
+
+    let mut successors = Heirs::default();
+    let document = server.read("openapi.json");
+    let path = format!("{ROOT}/docs/openapi.json");
+    let text = serde_json::to_string_pretty(&document).unwrap() + "\n";
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
         std::fs::write(&path, &text).unwrap();
     }
@@ -53,15 +57,18 @@ fn every_operation_is_served_as_it_is_described() {
         "{path} is stale; run this with UPDATE_OPENAPI=1"
     );
 
-    let tokens =
-        ["viewer", "operator", "admin"].map(|it| (it, lab.token(&format!("an-{it} --role {it}"))));
-    lab.answered();
-    lab.run("push");
-    let (step, site) = (json!({ "service": WWW }), json!({ "site": "fra" }));
+    let tokens = ["viewer", "operator", "admin"]
+        .map(|role| (role, server.token(&format!("an-{role} --role {role}"))));
+
+    server.answered();
+    server.run("push");
+
+    let www = json!({ "service": WWW });
+    let site = json!({ "site": "fra" });
     let changes = [
         ("policies", json!({ "service": WWW, "role": "select", "policy": "hash", "shadow": true })),
-        ("policies/promote", step.clone()),
-        ("policies/rollback", step),
+        ("policies/promote", www.clone()),
+        ("policies/rollback", www),
         ("policies", json!({ "service": WWW, "role": "ttl", "policy": "health-ttl", "canary": 5 })),
         ("page-check", json!({ "url": format!("{WWW}:{port}") })),
         ("undrain", site.clone()),
@@ -85,60 +92,61 @@ fn every_operation_is_served_as_it_is_described() {
         ("tokens", json!({ "name": "new", "role": "viewer" })),
         ("tokens/revoke", json!({ "name": "new" })),
     ];
-    let paths = description["paths"].as_object().unwrap();
+
+    let paths = document["paths"].as_object().unwrap();
     let routes = |method| {
         paths
             .iter()
-            .filter(move |it| it.1.get(method).is_some())
-            .filter_map(|it| it.0.strip_prefix("/api/v1/"))
+            .filter(move |(_, operations)| operations.get(method).is_some())
+            .filter_map(|(path, _)| path.strip_prefix("/api/v1/"))
     };
     assert!(
-        routes("post").all(|route| changes.iter().any(|it| it.0 == route)),
+        routes("post").all(|route| changes.iter().any(|(example, _)| *example == route)),
         "a route has no example"
     );
 
+    let posts = changes.iter().map(|(route, body)| (*route, Some(body.clone())));
+    let gets = routes("get").map(|route| (route, None));
     let mut cases = Vec::new();
-    for (route, body) in changes
-        .iter()
-        .map(|(route, body)| (*route, Some(body.clone())))
-        .chain(routes("get").map(|it| (it, None)))
-    {
-        let operation =
-            &paths[&format!("/api/v1/{route}")][if body.is_some() { "post" } else { "get" }];
-        let takes = |name| {
-            operation["parameters"]
-                .as_array()
-                .is_some_and(|it| it.iter().any(|it| it["name"] == name))
+    for (route, body) in posts.chain(gets) {
+        let method = if body.is_some() { "post" } else { "get" };
+        let operation = &paths[&format!("/api/v1/{route}")][method];
+        let has_parameter = |name: &&str| {
+            let mut parameters = operation["parameters"].as_array().into_iter().flatten();
+            parameters.any(|parameter| parameter["name"] == *name)
         };
-        let query = ["name", "service"]
-            .into_iter()
-            .find(|&it| takes(it))
-            .map_or(String::new(), |it| format!("?{it}={WWW}"));
-        let mut check = |part: &Value, value: Value| {
-            cases.extend(
-                part["content"]["application/json"]
-                    .get("schema")
-                    .map(|it| json!([route, it, value])),
-            );
+        let parameter = ["name", "service"].into_iter().find(has_parameter);
+        let query = parameter.map_or(String::new(), |name| format!("?{name}={WWW}"));
+
+        let mut add_case = |part: &Value, value: Value| {
+            if let Some(schema) = part["content"]["application/json"].get("schema") {
+                cases.push(json!([route, schema, value]));
+            }
         };
-        body.iter().for_each(|it| check(&operation["requestBody"], it.clone()));
-        let least =
-            tokens.iter().position(|it| operation["security"][0]["token"][0] == it.0).unwrap();
-        for (index, (role, token)) in tokens[..=least].iter().enumerate() {
-            let (status, reply) = lab.call(token, &format!("{route}{query}"), body.clone());
-            heirs.note(reply["message"].as_str().unwrap_or_default());
+        if let Some(body) = &body {
+            add_case(&operation["requestBody"], body.clone());
+        }
+
+        // Every role below the documented one must be refused.
+        let required_role = &operation["security"][0]["token"][0];
+        let least_role = tokens.iter().position(|(role, _)| *required_role == *role).unwrap();
+        for (index, (role, token)) in tokens[..=least_role].iter().enumerate() {
+            let (status, reply) = server.call(token, &format!("{route}{query}"), body.clone());
+            successors.note(reply["message"].as_str().unwrap_or_default());
             assert_eq!(
                 status,
-                if index == least { 200 } else { 403 },
+                if index == least_role { 200 } else { 403 },
                 "{route} as {role}: {reply}"
             );
-            check(&operation["responses"][if status == 200 { "200" } else { "default" }], reply);
+            add_case(&operation["responses"][if status == 200 { "200" } else { "default" }], reply);
         }
     }
-    for path in paths.keys().filter(|it| !it.starts_with("/api/")) {
-        assert_eq!(lab.curl(path, &[]).0, 200);
+
+    for path in paths.keys().filter(|path| !path.starts_with("/api/")) {
+        assert_eq!(server.curl(path, &[]).0, 200);
     }
+
     let file =
-        lab.folder.write("cases.json", json!([description["components"], cases]).to_string());
+        server.folder.write("cases.json", json!([document["components"], cases]).to_string());
     outputs(Command::new("/usr/bin/python3").args(["-c", VALIDATE]).arg(file), true);
 }

@@ -8,16 +8,19 @@ use crate::assert_holds;
 use crate::rig::{ROOT, WINDROSE, outputs};
 
 #[test]
-fn the_package_has_a_working_server_unit_manual_and_completions() {
-    let folder = TestDir::default();
+fn the_package_has_a_working_binary_unit_file_man_pages_and_completions() {
+    let dir = TestDir::default();
     let shell = |line: &str| {
-        outputs(Command::new("bash").args(["-ec", line]).current_dir(folder.path()), true)
+        outputs(Command::new("bash").args(["-ec", line]).current_dir(dir.path()), true)
     };
+
     let package = shell(&format!("{ROOT}/packaging/deb {} $PWD", *WINDROSE));
+
     assert_holds!(
         shell(&format!("dpkg-deb -R {0} root; dpkg-deb -I {0}", package.trim())),
         "Depends: libc6 (>= "
     );
+
     assert_holds!(
         shell("root/usr/bin/windrose check -c root/etc/windrose/windrose.toml"),
         "ok: 1 zone"
@@ -27,6 +30,7 @@ fn the_package_has_a_working_server_unit_manual_and_completions() {
         "were answered"
     );
     assert_holds!(shell("zcat root/usr/share/man/man1/windrose-dnssec-confirm.1.gz"), "ds\\-ttl");
+
     let complete = ". root/usr/share/bash-completion/completions/windrose; COMP_WORDS=(windrose upg); COMP_CWORD=1; \
                     _windrose windrose upg windrose; echo $COMPREPLY";
     assert_eq!(shell(complete), "upgrade\n");

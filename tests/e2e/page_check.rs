@@ -1,4 +1,4 @@
-//! `windrose page-check`
+//! The command `windrose page-check`.
 
 use serde_json::{Value, json};
 use windrose_harness::{TestDir, free_port};
@@ -8,42 +8,58 @@ use crate::rig::{
     Agent, Backend, Fleet, Lab, Nginx, WWW, certify, named_service, service, web_check,
 };
 
+/// Returns the URL and the status of each fetch in a visit.
 fn fetched(visit: &Value) -> Value {
-    visit["fetches"].as_array().unwrap().iter().map(|it| json!([it["url"], it["status"]])).collect()
+    visit["fetches"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|fetch| json!([fetch["url"], fetch["status"]]))
+        .collect()
 }
 
 #[test]
-fn a_page_and_its_parts_are_timed_and_nothing_outside_the_services_is_reached() {
-    let [plain, secure, other] = [(); 3].map(|()| free_port());
-    let outsiders = [Backend::start("127.0.0.3", plain), Backend::start("127.0.0.2", other)];
-    let (folder, (site, authority)) = (TestDir::default(), certify(WWW));
-    folder.write("site.pem", site);
-    folder.write("big.js", vec![b' '; 300_000]);
-    let away = [
-        format!("http://127.0.0.3:{plain}/"),
-        format!("http://{WWW}:{other}/"),
-        format!("http://localhost:{plain}/"),
+fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
+    let [http_port, https_port, other_port] = [(); 3].map(|()| free_port());
+    let outsiders =
+        [Backend::start("127.0.0.3", http_port), Backend::start("127.0.0.2", other_port)];
+
+    let dir = TestDir::default();
+    let (certificate, authority) = certify(WWW);
+    dir.write("site.pem", certificate);
+    dir.write("big.js", vec![b' '; 300_000]);
+    let outside_urls = [
+        format!("http://127.0.0.3:{http_port}/"),
+        format!("http://{WWW}:{other_port}/"),
+        format!("http://localhost:{http_port}/"),
     ];
-    let parts = String::from_iter(away.iter().map(|it| format!("<img src={it}>")));
-    folder.write("index.html", format!("<script src=big.js></script><img src=/away><img src=//img.example.com:{secure}/x><a href=not>{parts}"));
-    let servers = format!(
-        "server {{ listen 127.0.0.2:{plain}; return 302 https://{WWW}:{secure}/; location = /loop {{ }} }}\n\
-         server {{ listen 127.0.0.2:{secure} ssl; ssl_certificate site.pem; ssl_certificate_key site.pem; root .;\n\
-         location = /away {{ return 302 {}; }} location = /loop {{ return 302 /loop; }} }}",
-        away[0]
+    let images = String::from_iter(outside_urls.iter().map(|url| format!("<img src={url}>")));
+    let html = format!(
+        "<script src=big.js></script><img src=/away>\
+         <img src=//img.example.com:{https_port}/x><a href=not>{images}"
     );
-    let _nginx = Nginx::start(folder, "127.0.0.2", plain, &servers);
-    let check = web_check(secure, &format!("host = \"{WWW}\"\nca_file = \"ca.pem\""))
+    dir.write("index.html", html);
+
+    let servers = format!(
+        "server {{ listen 127.0.0.2:{http_port}; return 302 https://{WWW}:{https_port}/; location = /loop {{ }} }}\n\
+         server {{ listen 127.0.0.2:{https_port} ssl; ssl_certificate site.pem; ssl_certificate_key site.pem; root .;\n\
+         location = /away {{ return 302 {}; }} location = /loop {{ return 302 /loop; }} }}",
+        outside_urls[0]
+    );
+    let _nginx = Nginx::start(dir, "127.0.0.2", http_port, &servers);
+
+    let check = web_check(https_port, &format!("host = \"{WWW}\"\nca_file = \"ca.pem\""))
         .replace("\"http\"", "\"https\"");
     let services =
-        [WWW, "*.example.com"].map(|it| named_service(it, "check = \"web\"", &["127.0.0.2"]));
-    let mut lab = Lab::new("static A 127.0.0.3", &(check + &services.concat()));
-    lab.folder.write("ca.pem", authority);
-    lab.start();
+        [WWW, "*.example.com"].map(|name| named_service(name, "check = \"web\"", &["127.0.0.2"]));
+    let mut server = Lab::new("static A 127.0.0.3", &(check + &services.concat()));
+    server.folder.write("ca.pem", authority);
+    server.start();
 
-    let (start, page) = (format!("http://{WWW}:{plain}/"), format!("https://{WWW}:{secure}/"));
-    let visit = lab.json(&format!("page-check {start}"))["visits"][0].take();
-    let image = format!("https://img.example.com:{secure}/x");
+    let start = format!("http://{WWW}:{http_port}/");
+    let page = format!("https://{WWW}:{https_port}/");
+    let visit = server.json(&format!("page-check {start}"))["visits"][0].take();
+    let image = format!("https://img.example.com:{https_port}/x");
     assert_eq!(
         fetched(&visit),
         json!([
@@ -54,52 +70,62 @@ fn a_page_and_its_parts_are_timed_and_nothing_outside_the_services_is_reached() 
             [image, null]
         ])
     );
-    let (script, timings) =
-        (&visit["fetches"][2], visit["fetches"][2]["timings"].as_object().unwrap());
-    assert!(
-        script["bytes"] == 300_000
-            && timings.len() == 6
-            && timings.values().all(|it| it.as_f64() > Some(0.0)),
-        "{script}"
+
+    let script = &visit["fetches"][2];
+    let timings = script["timings"].as_object().unwrap();
+    assert_eq!(script["bytes"], 300_000, "{script}");
+    assert_eq!(timings.len(), 6, "{script}");
+    assert!(timings.values().all(|time| time.as_f64() > Some(0.0)), "{script}");
+
+    let skipped =
+        visit["skipped"].as_array().unwrap().iter().map(|entry| entry[0].as_str().unwrap());
+    assert_eq!(
+        Vec::from_iter(skipped),
+        [&outside_urls[0], &outside_urls[1], &outside_urls[2], &outside_urls[0]]
     );
-    let skipped = visit["skipped"].as_array().unwrap().iter().map(|it| it[0].as_str().unwrap());
-    assert_eq!(Vec::from_iter(skipped), [&away[0], &away[1], &away[2], &away[0]]);
+
     assert_holds!(
-        lab.fail(&format!("page-check {start}")),
+        server.fail(&format!("page-check {start}")),
         "FIRST BYTE",
         "FAILED: TLS: invalid peer certificate"
     );
-    assert_holds!(lab.run(&format!("page-check {page}loop")), "too many redirects");
+
+    assert_holds!(server.run(&format!("page-check {page}loop")), "too many redirects");
 
     for url in [
-        &away[0],
-        &away[2],
-        &format!("static.example.com:{plain}"),
-        &format!("http://{WWW}@127.0.0.3:{plain}"),
+        &outside_urls[0],
+        &outside_urls[2],
+        &format!("static.example.com:{http_port}"),
+        &format!("http://{WWW}@127.0.0.3:{http_port}"),
         "file:///etc/passwd",
     ] {
-        assert_holds!(lab.fail(&format!("page-check {url}")), "cannot be checked");
+        assert_holds!(server.fail(&format!("page-check {url}")), "cannot be checked");
     }
-    assert_eq!(outsiders.map(|it| it.requests("/")), [0, 0]);
+    assert_eq!(outsiders.map(|backend| backend.requests("/")), [0, 0]);
 }
 
 #[test]
 fn other_nodes_and_their_agents_fetch_for_their_sites() {
-    let (port, mut agent, hub) = (free_port(), Agent::new(), ([127, 0, 0, 1], free_port()).into());
+    let port = free_port();
+    let mut agent = Agent::new();
+    let agent_listener = ([127, 0, 0, 1], free_port()).into();
     let backend = Backend::start("127.0.0.2", port);
     let sites =
         format!("site = \"NODE\"\n[site.a]\n[site.b]\n[site.empty]\n{}", agent.site("far", ""));
     let mut fleet = Fleet::<2>::new(&(sites + &service("", &["127.0.0.2"])));
-    fleet.nodes[1].edit("threads = 2", &format!("agents = \"{hub}\""));
+    fleet.nodes[1].edit("threads = 2", &format!("agents = \"{agent_listener}\""));
     fleet.start();
-    agent.start(&fleet.nodes[1], hub);
+    agent.start(&fleet.nodes[1], agent_listener);
     fleet.nodes[1].wait_for_log("has linked");
 
     let url = format!("http://{WWW}:{port}/");
     let report = fleet.nodes[0].json(&format!("page-check {url}"));
-    let visits =
-        report["visits"].as_array().unwrap().iter().map(|it| json!([it["site"], fetched(it)]));
-    assert_eq!(Vec::from_iter(visits), ["a", "b", "far"].map(|it| json!([it, [[url, 200]]])));
+    let visits = report["visits"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|visit| json!([visit["site"], fetched(visit)]));
+    assert_eq!(Vec::from_iter(visits), ["a", "b", "far"].map(|site| json!([site, [[url, 200]]])));
     assert_eq!(backend.requests("/"), 3);
     assert_holds!(
         fleet.nodes[0].fail(&format!("page-check {url} --site empty")),

@@ -1,4 +1,4 @@
-//! Each part of the clients' address space is answered by its own nodes.
+//! Partitions: each part of the client address space is answered by the nodes that own it.
 
 use std::time::Duration;
 
@@ -8,26 +8,29 @@ use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
 use windrose_harness::{TestQuery, exchange, wait_until};
 
 use crate::assert_holds;
-use crate::rig::{Fleet, WWW, service};
+use crate::rig::{Fleet, Lab, WWW, service};
 
-const PARTITIONS: &str = "[[partition]]\nname = \"a\"\nnetworks = \"10.0.0.0/8\"\n[[partition]]\nname = \"b\"\nnetworks = [\"10.2.0.0/16\", \"127.2.0.0/16\"]\n";
+const PARTITIONS: &str = "[[partition]]\nname = \"a\"\nnetworks = \"10.0.0.0/8\"\n\
+                          [[partition]]\nname = \"b\"\n\
+                          networks = [\"10.2.0.0/16\", \"127.2.0.0/16\"]\n";
 
 #[test]
-fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
+fn a_query_is_proxied_to_its_owner_once_and_answered_locally_if_the_owner_is_silent() {
     let mut fleet = Fleet::<2>::new(
         &(format!("nsid = \"NODE\"\n{PARTITIONS}")
             + &service("persist = { idle = 600 }", &["192.0.2.1", "192.0.2.2"])),
     );
-    for name in ["a", "b"] {
-        let node = &fleet.nodes[usize::from(name == "b")];
+    for (node, name) in fleet.nodes.iter().zip(["a", "b"]) {
         node.edit("[fleet]", &format!("[fleet]\npartition = \"{name}\"\nproxy_timeout = \"2s\""));
     }
-    // The nodes disagree on who has this network, and each would send it to the other.
+    // The nodes disagree on who owns this network, and each would proxy its queries to the other.
     fleet.nodes[0].edit("\"10.2.0.0/16\"", "\"10.2.0.0/16\", \"10.3.0.0/16\"");
-    fleet.nodes.iter_mut().for_each(|it| it.start());
+
+    fleet.nodes.iter_mut().for_each(Lab::start);
     wait_until("both know an owner", || {
-        fleet.nodes.iter().all(|it| it.run("status").contains("is answered by"))
+        fleet.nodes.iter().all(|node| node.run("status").contains("is answered by"))
     });
+
     let [a, b] = &mut fleet.nodes;
     let cases = [
         ("+subnet=10.1.0.0/24 www.example.com", "(\"a\")"),
@@ -42,28 +45,27 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
         }
     }
     assert_holds!(a.dig("+nsid +subnet=10.2.0.0/24 ns1.example.com"), "(\"a\")");
-    assert_eq!([&a, &b].map(|it| it.metric("windrose_persist_entries")), [2.0; 2]);
+    assert_eq!([&a, &b].map(|node| node.metric("windrose_persist_entries")), [2.0; 2]);
     assert_eq!(
         a.dig("+short -b 127.2.0.1 www.example.com"),
         b.dig("+short +subnet=127.2.0.0/24 www.example.com")
     );
     assert_holds!(a.dig("+nsid +subnet=10.3.0.0/24 www.example.com"), "(\"b\")");
 
+    // A proxied query whose MAC was made with the wrong key gets no reply.
     let query = TestQuery::new(WWW, RecordType::A).bytes();
     let mut forged = [&[0; HEAD][..], &query, &[0; TAG]].concat();
-    Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() }.seal(
-        &[0; 16],
-        &mut forged,
-        query.len(),
-    );
+    let wrapper = Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() };
+    wrapper.seal(&[0; 16], &mut forged, query.len());
     assert_eq!(exchange(b.dns, &forged, Duration::from_millis(300)), None);
-    wait_until("it is counted as ignored", || {
+    wait_until("the forged query is counted as ignored", || {
         b.metric("windrose_outcomes_total{outcome=\"ignored\"}") >= 1.0
     });
 
     fleet.nats.kill();
-    wait_until("b is not heard", || a.run("status").contains("AWAY"));
+    wait_until("b's heartbeats stop", || a.run("status").contains("AWAY"));
     assert_holds!(a.dig("+nsid +subnet=10.2.0.0/24 www.example.com"), "(\"b\")");
+
     b.process().signal(Signal::SIGSTOP);
     std::thread::scope(|scope| {
         for transport in ["+tcp", "+notcp"] {
@@ -78,7 +80,8 @@ fn a_query_goes_to_its_owner_once_and_is_answered_here_if_that_is_silent() {
         }
     });
     assert_eq!(a.metric("windrose_proxy_fallbacks_total"), 2.0);
-    wait_until("a has given b up", || !a.run("status").contains("is answered by"));
+    wait_until("a no longer proxies to b", || !a.run("status").contains("is answered by"));
+
     b.process().signal(Signal::SIGCONT);
     wait_until("b answers again", || {
         a.dig("+nsid +subnet=10.2.0.0/24 www.example.com").contains("(\"b\")")

@@ -1,4 +1,4 @@
-//! What the forwarder fetches before it is asked.
+//! Prefetching by the forwarder, from predictions and from hints.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
@@ -10,110 +10,131 @@ use crate::assert_holds;
 use crate::rig::{Lab, PATIENT, Resolver, Scripted, answer, recursive};
 
 const PREDICT: &str = "predict = true";
-const MADE: &str = "windrose_predictions_made_total";
+const PREDICTIONS_MADE: &str = "windrose_predictions_made_total";
 
-/// Each of thirty clients asks for these, in order.
-fn teach(lab: &Lab, names: &[&str]) {
+/// Has each of thirty clients query these names, in order.
+fn train(server: &Lab, names: &[&str]) {
     for client in 2..32 {
         let socket = UdpSocket::bind(SocketAddr::from(([127, 0, 9, client], 0))).unwrap();
         socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         for name in names {
-            socket.send_to(&recursive(name, RecordType::A).bytes(), lab.dns).unwrap();
+            socket.send_to(&recursive(name, RecordType::A).bytes(), server.dns).unwrap();
             while socket
                 .recv(&mut [0; 512])
-                .is_err_and(|it| it.kind() == std::io::ErrorKind::Interrupted)
+                .is_err_and(|error| error.kind() == std::io::ErrorKind::Interrupted)
             {}
         }
     }
-    // Hits are learnt from a moment later.
+
+    // The prefetcher learns from cache hits after a short delay.
     std::thread::sleep(Duration::from_millis(200));
 }
 
 fn forwarder(upstream: SocketAddr, keys: &str) -> Lab {
-    let lab = Lab::forwarder(&[upstream], "", keys);
-    lab.edit("allow = \"127.0.0.1\"", "allow = \"127.0.0.0/8\"");
-    lab
+    let server = Lab::forwarder(&[upstream], "", keys);
+    server.edit("allow = \"127.0.0.1\"", "allow = \"127.0.0.0/8\"");
+    server
 }
 
 #[test]
-fn a_pair_is_learnt_from_thirty_sightings_and_known_after_a_restart() {
+fn a_pair_of_names_is_learnt_from_thirty_clients_and_survives_a_restart() {
     let upstream = Scripted::start(|query| {
-        vec![answer(
-            query,
-            1,
-            if query.queries[0].name().to_string().starts_with("brief") { 9 } else { 600 },
-        )]
+        let is_brief = query.queries[0].name().to_string().starts_with("brief");
+        vec![answer(query, 1, if is_brief { 9 } else { 600 })]
     });
-    let mut lab = forwarder(upstream.address, PREDICT).started();
-    teach(&lab, &["page.example", "part.example", "brief.example", "5.9.0.127.in-addr.arpa"]);
-    lab.stop();
-    let saved = lab.folder.read("state/predictions.msgpack");
+    let mut server = forwarder(upstream.address, PREDICT).started();
+
+    train(&server, &["page.example", "part.example", "brief.example", "5.9.0.127.in-addr.arpa"]);
+    server.stop();
+
+    let saved = server.folder.read("state/predictions.msgpack");
     assert!(saved.contains("part.example") && !saved.contains("127"));
     if std::env::var_os("UPDATE_FIXTURES").is_some() {
         std::fs::copy(
-            lab.folder.path().join("state/predictions.msgpack"),
+            server.folder.path().join("state/predictions.msgpack"),
             "tests/fixtures/predictions-1.msgpack",
         )
         .unwrap();
     }
 
-    for first_format in [None, Some(include_bytes!("../fixtures/predictions-1.msgpack"))] {
-        first_format.map(|it| lab.folder.write("state/predictions.msgpack", it));
+    for fixture in [None, Some(include_bytes!("../fixtures/predictions-1.msgpack"))] {
+        if let Some(bytes) = fixture {
+            server.folder.write("state/predictions.msgpack", bytes);
+        }
         upstream.seen.lock().unwrap().clear();
-        lab.start();
-        lab.resolve("page.example");
-        wait_until("the part is cached", || lab.metric("windrose_cache_entries") == 2.0);
-        lab.resolve("part.example");
+        server.start();
+
+        server.resolve("page.example");
+        wait_until("the part is cached", || server.metric("windrose_cache_entries") == 2.0);
+        server.resolve("part.example");
         assert_eq!(
-            (upstream.asked("brief.example"), lab.metric("windrose_cache_misses_total")),
+            (upstream.asked("brief.example"), server.metric("windrose_cache_misses_total")),
             (0, 1.0)
         );
-        assert_eq!([MADE, "windrose_predictions_used_total"].map(|it| lab.metric(it)), [1.0, 1.0]);
-        lab.stop();
+        assert_eq!(
+            [PREDICTIONS_MADE, "windrose_predictions_used_total"]
+                .map(|series| server.metric(series)),
+            [1.0, 1.0]
+        );
+        server.stop();
     }
 }
 
 #[test]
 fn two_predicting_servers_that_forward_to_each_other_go_quiet() {
-    let (origin, port) = (Lab::serve("*.x 10 A 192.0.2.1\n*.y 10 A 192.0.2.2", ""), free_port());
+    let origin = Lab::serve("*.x 10 A 192.0.2.1\n*.y 10 A 192.0.2.2", "");
+    let port = free_port();
     let _unbound = Resolver::unbound(port, origin.dns, &[PATIENT]);
+
     // Each gets one domain from Unbound, and all else from the other.
-    let own = |domain| {
+    let keys_for = |domain| {
         format!("{PREDICT}\ndomains = {{ \"{domain}.example.com\" = \"127.0.0.1:{port}\" }}")
     };
-    let first = forwarder(([127, 0, 0, 1], 1).into(), &own("x"));
-    let second = forwarder(first.dns, &own("y")).started();
+    let first = forwarder(([127, 0, 0, 1], 1).into(), &keys_for("x"));
+    let second = forwarder(first.dns, &keys_for("y")).started();
     first.edit("127.0.0.1:1\"", &format!("{}\"", second.dns));
-    let labs = [first.started(), second];
-    teach(&labs[0], &["a.x.example.com", "b.y.example.com", "c.x.example.com", "nowhere.example"]);
-    teach(&labs[1], &["b.y.example.com", "a.x.example.com", "d.y.example.com", "nowhere.example"]);
-    labs.iter().for_each(|it| drop(it.run("cache flush")));
-    labs[0].resolve("a.x.example.com");
-    labs[1].resolve("b.y.example.com");
-    wait_until("both have predicted", || labs.iter().all(|it| it.metric(MADE) > 0.0));
+    let servers = [first.started(), second];
+
+    train(
+        &servers[0],
+        &["a.x.example.com", "b.y.example.com", "c.x.example.com", "nowhere.example"],
+    );
+    train(
+        &servers[1],
+        &["b.y.example.com", "a.x.example.com", "d.y.example.com", "nowhere.example"],
+    );
+
+    for server in &servers {
+        server.run("cache flush");
+    }
+    servers[0].resolve("a.x.example.com");
+    servers[1].resolve("b.y.example.com");
+    wait_until("both have predicted", || {
+        servers.iter().all(|server| server.metric(PREDICTIONS_MADE) > 0.0)
+    });
 
     let traffic = || {
-        labs.each_ref().map(|it| {
-            [MADE, "windrose_cache_misses_total", "windrose_cache_hits_total"]
-                .map(|name| it.metric(name))
+        servers.each_ref().map(|server| {
+            [PREDICTIONS_MADE, "windrose_cache_misses_total", "windrose_cache_hits_total"]
+                .map(|name| server.metric(name))
         })
     };
-    wait_until("nothing is asked for longer than an answer lives", || {
+    wait_until("there are no queries for longer than the TTL", || {
         let before = traffic();
         std::thread::sleep(Duration::from_secs(12));
         traffic() == before
     });
-    assert!(
-        labs.iter().all(
-            |it| it.metric(MADE) < 20.0 && it.metric("windrose_predictions_wasted_total") > 0.0
-        )
-    );
+    for server in &servers {
+        assert!(server.metric(PREDICTIONS_MADE) < 20.0);
+        assert!(server.metric("windrose_predictions_wasted_total") > 0.0);
+    }
 }
 
 #[test]
 fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
-    let (upstream, port) = (Scripted::with_ttl(600), free_port());
-    let lab = Lab::forwarder(
+    let upstream = Scripted::with_ttl(600);
+    let port = free_port();
+    let server = Lab::forwarder(
         &[upstream.address],
         "",
         &format!("hints = \"127.0.0.1:{port}\"\nbudget = 10"),
@@ -125,28 +146,39 @@ fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
         socket.set_nonblocking(true).unwrap();
         socket
     };
+
     let sockets = [hint("127.0.0.2", "stranger.example"), hint("127.0.0.1", "hinted.example")];
     let page =
         "<a href=//link.example/>x</a><IMG SRC='https://img.example/a'><a href=http://own.example>";
-    let token = format!("Authorization: Bearer {}", lab.token("proxy --role viewer"));
-    assert_holds!(lab.curl("/api/v1/hints", &["-H", &token, "--data-binary", page]).1, "hints: 2");
-    wait_until("all are cached", || {
+    let token = format!("Authorization: Bearer {}", server.token("proxy --role viewer"));
+    assert_holds!(
+        server.curl("/api/v1/hints", &["-H", &token, "--data-binary", page]).1,
+        "hints: 2"
+    );
+
+    wait_until("the hinted names are cached", || {
         ["hinted", "link", "img"]
             .iter()
-            .all(|it| lab.json(&format!("cache lookup {it}.example A")).is_array())
+            .all(|label| server.json(&format!("cache lookup {label}.example A")).is_array())
     });
+
     for name in ["hinted.example", "link.example", "img.example"] {
-        lab.resolve(name);
+        server.resolve(name);
     }
     assert_eq!(
-        (lab.metric("windrose_cache_misses_total"), upstream.asked("stranger.example")),
+        (server.metric("windrose_cache_misses_total"), upstream.asked("stranger.example")),
         (0.0, 0)
     );
-    assert!(sockets.iter().all(|it| it.recv(&mut [0; 512]).is_err()));
+    assert!(sockets.iter().all(|socket| socket.recv(&mut [0; 512]).is_err()));
 
-    let (started, before) = (std::time::Instant::now(), lab.metric(MADE));
-    (0..200).for_each(|it| drop(hint("127.0.0.1", &format!("n{it}.example"))));
-    assert!(!lab.resolve("real.example").answers.is_empty());
-    wait_until("some are fetched", || lab.metric(MADE) > before + 12.0);
-    assert!(lab.metric(MADE) - before <= 11.0 + 10.0 * started.elapsed().as_secs_f64());
+    let started = std::time::Instant::now();
+    let before = server.metric(PREDICTIONS_MADE);
+    for number in 0..200 {
+        hint("127.0.0.1", &format!("n{number}.example"));
+    }
+    assert!(!server.resolve("real.example").answers.is_empty());
+    wait_until("some hinted names are fetched", || server.metric(PREDICTIONS_MADE) > before + 12.0);
+    assert!(
+        server.metric(PREDICTIONS_MADE) - before <= 11.0 + 10.0 * started.elapsed().as_secs_f64()
+    );
 }

@@ -1,4 +1,4 @@
-//! Zones that are transferred from BIND.
+//! Secondary zones, which are transferred from BIND.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -9,43 +9,52 @@ use crate::assert_holds;
 use crate::rig::{Lab, Named, service};
 
 const FILE: &str = "file = \"example.com.zone\"";
-const TRANSFERS: &str = "allow-transfer { key transfer; };";
-/// Enough for a transfer of several messages.
-const RECORDS: &str = "www A 198.51.100.1\nwww TXT \"a \\\"b\\\" \\200\"\nmail MX 10 Host.Example.NET.\nodd\\.name TYPE999 \\# 0\n\
+const ALLOW_TRANSFER: &str = "allow-transfer { key transfer; };";
+/// Enough records for a transfer of several messages.
+const RECORDS: &str = "www A 198.51.100.1\nwww TXT \"a \\\"b\\\" \\200\"\n\
+                       mail MX 10 Host.Example.NET.\nodd\\.name TYPE999 \\# 0\n\
                        note TXT first\n$GENERATE 1-3000 h$ TXT \"some-text-to-fill-a-message-$\"";
 
-fn unstarted() -> Lab {
+fn unstarted_server() -> Lab {
     Lab::new("", &service("", &["192.0.2.1"]))
 }
 
-fn follow(lab: &Lab, port: u16) {
+/// Makes example.com a secondary of the primary on this port, with TSIG.
+fn set_primary(server: &Lab, port: u16) {
     let key = format!("{{ name = \"transfer\", secret = \"{}\" }}", Named::SECRET);
-    lab.edit(FILE, &format!("primaries = \"127.0.0.1:{port}\"\ntsig = {key}"));
+    server.edit(FILE, &format!("primaries = \"127.0.0.1:{port}\"\ntsig = {key}"));
 }
 
-fn wait_for_note(lab: &Lab, text: &str) {
-    wait_until(text, || lab.dig("+short note.example.com TXT") == format!("{text:?}"));
+/// Waits until note.example.com has this TXT value.
+fn wait_for_note(server: &Lab, text: &str) {
+    wait_until(text, || server.dig("+short note.example.com TXT") == format!("{text:?}"));
 }
 
 #[test]
-fn a_zone_comes_with_tsig_follows_notify_and_outlives_its_primary() {
-    let mut lab = unstarted();
+fn a_zone_is_transferred_with_tsig_follows_notify_and_outlives_its_primary() {
+    let mut server = unstarted_server();
     let mut named = Named::start(
         RECORDS,
-        &format!("{TRANSFERS} also-notify {{ 127.0.0.1 port {} key transfer; }};", lab.dns.port()),
+        &format!(
+            "{ALLOW_TRANSFER} also-notify {{ 127.0.0.1 port {} key transfer; }};",
+            server.dns.port()
+        ),
     );
-    follow(&lab, named.port);
-    lab.edit("c2Vj", "AAAA");
-    lab.start();
+
+    set_primary(&server, named.port);
+    server.edit("c2Vj", "AAAA");
+    server.start();
     wait_until("the key is refused", || {
-        lab.run("status").contains("another secret for the key transfer")
+        server.run("status").contains("another secret for the key transfer")
     });
-    assert_holds!(lab.dig("www.example.com"), "SERVFAIL", "no valid copy");
-    assert_eq!(lab.curl("/readyz", &[]).0, 503);
-    assert_holds!(lab.fail("acme present www.example.com x"), "no valid copy");
-    lab.change("AAAA", "c2Vj");
-    wait_for_note(&lab, "first");
-    assert!(lab.run("check").starts_with("ok: ") && !lab.run("reload").contains("warning"));
+    assert_holds!(server.dig("www.example.com"), "SERVFAIL", "no valid copy");
+    assert_eq!(server.curl("/readyz", &[]).0, 503);
+    assert_holds!(server.fail("acme present www.example.com x"), "no valid copy");
+
+    server.change("AAAA", "c2Vj");
+    wait_for_note(&server, "first");
+    assert!(server.run("check").starts_with("ok: ") && !server.run("reload").contains("warning"));
+
     for question in [
         "www.example.com TXT",
         "h3000.example.com TXT",
@@ -53,18 +62,19 @@ fn a_zone_comes_with_tsig_follows_notify_and_outlives_its_primary() {
         "mail.example.com MX",
         "example.com SOA",
     ] {
-        let [ours, theirs] = [lab.dns.port(), named.port]
-            .map(|it| lab.dig(&format!("-p {it} +noall +answer {question}")));
+        let [ours, theirs] = [server.dns.port(), named.port]
+            .map(|port| server.dig(&format!("-p {port} +noall +answer {question}")));
         assert!(!ours.is_empty() && ours.eq_ignore_ascii_case(&theirs), "{ours}\n{theirs}");
     }
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered(), ["192.0.2.1"]);
 
-    // A transfer does not put a half-edited configuration in force.
-    lab.edit("192.0.2.1", "192.0.2.2");
+    // A transfer does not apply a half-edited configuration.
+    server.edit("192.0.2.1", "192.0.2.2");
     named.change(&[("hostmaster 1", "hostmaster 2"), ("TXT first", "TXT second")]);
-    wait_for_note(&lab, "second");
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
-    let notify = |more: &str| lab.dig(&format!("+opcode=notify {more}example.com SOA"));
+    wait_for_note(&server, "second");
+    assert_eq!(server.answered(), ["192.0.2.1"]);
+
+    let notify = |flags: &str| server.dig(&format!("+opcode=notify {flags}example.com SOA"));
     let signed = notify(&format!("-y hmac-sha256:transfer:{} ", Named::SECRET));
     assert!(
         signed.contains("status: NOERROR")
@@ -76,81 +86,103 @@ fn a_zone_comes_with_tsig_follows_notify_and_outlives_its_primary() {
     assert_holds!(notify("-y hmac-sha256:transfer:AAAA "), "REFUSED");
 
     named.change(&[("hostmaster 2", "hostmaster 1"), ("TXT second", "TXT third")]);
-    wait_until("it sees that the serial has gone back", || {
-        lab.run("status").contains("serial 1 is behind our 2")
+    wait_until("the server sees that the serial has gone back", || {
+        server.run("status").contains("serial 1 is behind our 2")
     });
-    assert_holds!(lab.run("transfer example.com"), "serial 1, 3007 records");
+    assert_holds!(server.run("transfer example.com"), "serial 1, 3007 records");
     assert_holds!(named.log(), "key transfer (example.com): transfer of");
+
     drop(named);
-    lab.restart();
-    assert_eq!(lab.dig("+short note.example.com TXT"), "\"third\"");
-    assert!(lab.metric("windrose_zone_expiry_seconds{zone=\"example.com\"}") > 1_200_000.0);
+    server.restart();
+    assert_eq!(server.dig("+short note.example.com TXT"), "\"third\"");
+    assert!(server.metric("windrose_zone_expiry_seconds{zone=\"example.com\"}") > 1_200_000.0);
 }
 
 #[test]
-fn a_broken_forged_or_faulty_transfer_leaves_the_old_zone() {
-    let (lab, mut named) = (unstarted(), Named::start(RECORDS, TRANSFERS));
-    follow(&lab, named.port);
-    let mut lab = lab.started();
-    wait_for_note(&lab, "first");
+fn a_truncated_tampered_or_invalid_transfer_leaves_the_old_zone() {
+    let server = unstarted_server();
+    let mut named = Named::start(RECORDS, ALLOW_TRANSFER);
+    set_primary(&server, named.port);
+    let mut server = server.started();
+    wait_for_note(&server, "first");
+
     named.change(&[("hostmaster 1", "hostmaster 2"), ("TXT first", "TXT second\nwww NS ns1")]);
     assert_holds!(
-        lab.fail("transfer example.com"),
+        server.fail("transfer example.com"),
         "the last copy stays",
         "hidden by the delegation"
     );
     named.change(&[("www NS ns1", "")]);
 
-    type Harm = fn(usize, &mut Vec<u8>);
-    let harms: [(Harm, &str); 3] = [
-        (
-            |number, message| message.truncate(if number == 2 { 99 } else { usize::MAX }),
-            "ended early",
-        ),
-        (
-            |number, message| {
-                message
-                    .iter_mut()
-                    .filter(|it| number == 1 && **it == b'f')
-                    .take(1)
-                    .for_each(|it| *it = b'F')
-            },
-            "not signed with the key",
-        ),
-        (|_, message| message[13] = 0, "its message is not signed"),
+    let faults: [(Tamper, &str); 3] = [
+        (truncate_third_message, "ended early"),
+        (alter_second_message, "not signed with the key"),
+        (remove_tsig, "its message is not signed"),
     ];
     let mut port = named.port;
-    for (harm, complaint) in harms {
-        let (listener, primary) = (TcpListener::bind("127.0.0.1:0").unwrap(), named.port);
+    for (tamper, expected_error) in faults {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let primary = named.port;
         let next = listener.local_addr().unwrap().port();
         std::thread::spawn(move || {
-            listener.incoming().flatten().take(20).for_each(|it| drop(relay(it, primary, harm)))
+            for client in listener.incoming().flatten().take(20) {
+                drop(relay(client, primary, tamper));
+            }
         });
-        lab.change(&format!(":{port}\""), &format!(":{next}\""));
+
+        server.change(&format!(":{port}\""), &format!(":{next}\""));
         port = next;
-        assert_holds!(lab.fail("transfer example.com"), complaint);
-        lab.restart();
-        assert_eq!(lab.dig("+short note.example.com TXT"), "\"first\"");
+        assert_holds!(server.fail("transfer example.com"), expected_error);
+        server.restart();
+        assert_eq!(server.dig("+short note.example.com TXT"), "\"first\"");
     }
-    lab.change(&format!(":{port}\""), &format!(":{}\"", named.port));
-    wait_for_note(&lab, "second");
+
+    server.change(&format!(":{port}\""), &format!(":{}\"", named.port));
+    wait_for_note(&server, "second");
 }
 
-/// Passes on one request, and its replies as `harm` leaves them with their lengths. One that it cuts is the last.
-fn relay(mut client: TcpStream, port: u16, harm: fn(usize, &mut Vec<u8>)) -> std::io::Result<()> {
+/// Changes a message of a transfer, given its index. The message includes its length prefix.
+type Tamper = fn(usize, &mut Vec<u8>);
+
+fn truncate_third_message(index: usize, message: &mut Vec<u8>) {
+    if index == 2 {
+        message.truncate(99);
+    }
+}
+
+#[expect(clippy::ptr_arg, reason = "it must be a `Tamper`")]
+fn alter_second_message(index: usize, message: &mut Vec<u8>) {
+    if index == 1
+        && let Some(byte) = message.iter_mut().find(|byte| **byte == b'f')
+    {
+        *byte = b'F';
+    }
+}
+
+/// Sets ARCOUNT to zero.
+#[expect(clippy::ptr_arg, reason = "it must be a `Tamper`")]
+fn remove_tsig(_index: usize, message: &mut Vec<u8>) {
+    message[13] = 0;
+}
+
+/// Relays one request to the primary, and its replies after `tamper` has changed them. A truncated
+/// reply is the last.
+fn relay(mut client: TcpStream, port: u16, tamper: Tamper) -> std::io::Result<()> {
     let read = |stream: &mut TcpStream| {
         let mut message = vec![0; 2];
         stream.read_exact(&mut message)?;
         message.resize(2 + usize::from(u16::from_be_bytes([message[0], message[1]])), 0);
         stream.read_exact(&mut message[2..]).map(|()| message)
     };
+
     let mut primary = TcpStream::connect(("127.0.0.1", port))?;
     primary.set_read_timeout(Some(std::time::Duration::from_secs(2)))?;
     primary.write_all(&read(&mut client)?)?;
+
     for number in 0.. {
         let mut message = read(&mut primary)?;
         let length = message.len();
-        harm(number, &mut message);
+        tamper(number, &mut message);
         client.write_all(&message)?;
         if message.len() < length {
             break;
@@ -160,25 +192,28 @@ fn relay(mut client: TcpStream, port: u16, harm: fn(usize, &mut Vec<u8>)) -> std
 }
 
 #[test]
-fn the_timers_refresh_and_expire_a_zone_that_is_signed_here() {
-    let (lab, mut named) = (unstarted(), Named::start("note TXT first", TRANSFERS));
+fn soa_timers_refresh_and_expire_a_locally_signed_zone() {
+    let server = unstarted_server();
+    let mut named = Named::start("note TXT first", ALLOW_TRANSFER);
     named.change(&[("1 7200 900 1209600", "2 1 1 8")]);
-    follow(&lab, named.port);
-    lab.edit("tsig", "dnssec = true\ntsig");
-    let mut lab = lab.started();
-    wait_for_note(&lab, "first");
+    set_primary(&server, named.port);
+    server.edit("tsig", "dnssec = true\ntsig");
+    let mut server = server.started();
+    wait_for_note(&server, "first");
+
     named.change(&[("hostmaster 2", "hostmaster 3"), ("first", "second")]);
-    wait_for_note(&lab, "second");
-    assert_holds!(lab.dig("+dnssec note.example.com TXT"), "RRSIG TXT");
+    wait_for_note(&server, "second");
+    assert_holds!(server.dig("+dnssec note.example.com TXT"), "RRSIG TXT");
+
     drop(named);
-    lab.wait_for_log("zone example.com has expired");
-    wait_until("it fails", || lab.dig("www.example.com").contains("SERVFAIL"));
-    lab.restart();
-    assert_holds!(lab.run("status"), "zone example.com: NO VALID COPY");
+    server.wait_for_log("zone example.com has expired");
+    wait_until("the zone gives SERVFAIL", || server.dig("www.example.com").contains("SERVFAIL"));
+    server.restart();
+    assert_holds!(server.run("status"), "zone example.com: NO VALID COPY");
 }
 
 #[test]
-fn a_primary_that_hangs_or_lags_hides_nothing() {
+fn a_hanging_or_lagging_primary_hides_no_transfer_and_no_error() {
     let hanging = TcpListener::bind("127.0.0.1:0").unwrap();
     let zone = |number| {
         format!(
@@ -186,32 +221,34 @@ fn a_primary_that_hangs_or_lags_hides_nothing() {
             hanging.local_addr().unwrap()
         )
     };
-    let (lab, lagging, mut refusing) = (
-        unstarted(),
-        Named::start("note TXT first", TRANSFERS),
-        Named::start("", "allow-transfer { none; };"),
-    );
-    follow(&lab, lagging.port);
-    lab.edit("[[zone]]", &(String::from_iter((0..200).map(zone)) + "[[zone]]"));
-    let lab = lab.started();
-    wait_for_note(&lab, "first");
+    let server = unstarted_server();
+    let lagging = Named::start("note TXT first", ALLOW_TRANSFER);
+    let mut refusing = Named::start("", "allow-transfer { none; };");
+
+    set_primary(&server, lagging.port);
+    server.edit("[[zone]]", &(String::from_iter((0..200).map(zone)) + "[[zone]]"));
+    let server = server.started();
+    wait_for_note(&server, "first");
+
     refusing.change(&[("hostmaster 1", "hostmaster 2")]);
     let listed = format!("\"127.0.0.1:{}\"", lagging.port);
-    lab.change(&listed, &format!("[\"127.0.0.1:{}\", {listed}]", refusing.port));
-    wait_until("the refusal is shown", || lab.run("status").contains("it refuses"));
+    server.change(&listed, &format!("[\"127.0.0.1:{}\", {listed}]", refusing.port));
+    wait_until("the refusal is shown", || server.run("status").contains("it refuses"));
 }
 
 #[test]
-fn a_file_serves_until_there_is_a_copy_and_a_damaged_copy_stops_no_start() {
-    let lab = Lab::new("note TXT seed", "");
-    lab.edit(FILE, &format!("{FILE}\nprimaries = \"127.0.0.1:1\""));
-    let mut lab = lab.started();
-    wait_for_note(&lab, "seed");
-    let first_format = include_str!("../fixtures/copy-1.zone");
-    lab.folder.write("state/zones/example.com.zone", first_format);
-    lab.restart();
-    wait_for_note(&lab, "copy");
-    lab.folder.write("state/zones/example.com.zone", &first_format[..150]);
-    lab.restart();
-    assert_holds!(lab.log(), "example.com.zone is damaged");
+fn the_zone_file_serves_until_the_first_transfer_and_a_damaged_copy_is_survived() {
+    let server = Lab::new("note TXT seed", "");
+    server.edit(FILE, &format!("{FILE}\nprimaries = \"127.0.0.1:1\""));
+    let mut server = server.started();
+    wait_for_note(&server, "seed");
+
+    let format_1 = include_str!("../fixtures/copy-1.zone");
+    server.folder.write("state/zones/example.com.zone", format_1);
+    server.restart();
+    wait_for_note(&server, "copy");
+
+    server.folder.write("state/zones/example.com.zone", &format_1[..150]);
+    server.restart();
+    assert_holds!(server.log(), "example.com.zone is damaged");
 }

@@ -6,37 +6,43 @@ use windrose_harness::wasm::{FIRST, Policy, SECOND};
 use crate::assert_holds;
 use crate::rig::{Lab, WWW, service, under_load};
 
-const TWO: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
+const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 
 #[test]
-fn swaps_and_reloads_under_load_lose_nothing() {
-    let lab = Lab::serve("", &service("ttl = 30", &TWO));
-    lab.folder.write("first.wasm", FIRST.build());
-    lab.folder.write("second.wasm", SECOND.build());
+fn policy_swaps_and_reloads_under_load_lose_no_query() {
+    let server = Lab::serve("", &service("ttl = 30", &ENDPOINTS));
+    server.folder.write("first.wasm", FIRST.build());
+    server.folder.write("second.wasm", SECOND.build());
+
     let changes = || {
         for round in 0..10 {
-            for (policy, answer) in
-                [("first.wasm", TWO[0]), ("second.wasm", TWO[1]), ("failover", TWO[0])]
-            {
-                lab.run(&format!("policy load {WWW} {policy}"));
-                assert!((0..20).all(|group| lab.addresses(A, group) == [answer]));
+            for (policy, answer) in [
+                ("first.wasm", ENDPOINTS[0]),
+                ("second.wasm", ENDPOINTS[1]),
+                ("failover", ENDPOINTS[0]),
+            ] {
+                server.run(&format!("policy load {WWW} {policy}"));
+                assert!((0..20).all(|group| server.addresses(A, group) == [answer]));
             }
-            lab.edit(&format!("ttl = {}", 30 + round), &format!("ttl = {}", 31 + round));
-            lab.run("reload");
-            assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 31 + round);
+
+            server.edit(&format!("ttl = {}", 30 + round), &format!("ttl = {}", 31 + round));
+            server.run("reload");
+            assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 31 + round);
         }
     };
-    assert_eq!(under_load(&lab, changes), TWO);
-    assert_eq!(lab.service_status()["fallback_answers"], 0);
-    let answers = TWO.map(|ip| {
-        lab.metric(&format!("windrose_answers_total{{service=\"{WWW}\",endpoint=\"{ip}\"}}"))
+
+    assert_eq!(under_load(&server, changes), ENDPOINTS);
+    assert_eq!(server.service_status()["fallback_answers"], 0);
+
+    let answers = ENDPOINTS.map(|ip| {
+        server.metric(&format!("windrose_answers_total{{service=\"{WWW}\",endpoint=\"{ip}\"}}"))
     });
-    assert_eq!(answers[0] + answers[1], lab.metric("windrose_queries_total"));
+    assert_eq!(answers[0] + answers[1], server.metric("windrose_queries_total"));
 }
 
 #[test]
-fn an_unfit_module_is_rejected_with_the_reason_and_the_old_one_serves() {
-    let lab = Lab::serve("", &service("select = \"failover\"", &TWO));
+fn an_invalid_module_is_rejected_with_the_reason_and_the_old_one_keeps_serving() {
+    let server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
     let component = |text| wat::parse_str(text).unwrap();
     let mistyped = r#"(component
         (core module $m (func (export "f"))) (core instance $i (instantiate $m))
@@ -64,9 +70,10 @@ fn an_unfit_module_is_rejected_with_the_reason_and_the_old_one_serves() {
         (Policy { select: "(i32.const 2)", ..FIRST }.build(), "picked position 2 in a pool of 2"),
     ];
     for (wasm, reason) in modules {
-        lab.folder.write("bad.wasm", wasm);
-        assert_holds!(lab.fail("policy load www.example.com bad.wasm"), reason);
+        server.folder.write("bad.wasm", wasm);
+        assert_holds!(server.fail("policy load www.example.com bad.wasm"), reason);
     }
+
     let commands = [
         (
             "least-load --param tolerance=-1",
@@ -80,82 +87,91 @@ fn an_unfit_module_is_rejected_with_the_reason_and_the_old_one_serves() {
         ("missing.wasm", "cannot read missing.wasm"),
     ];
     for (arguments, reason) in commands {
-        assert_holds!(lab.fail(&format!("policy load {WWW} {arguments}")), reason);
+        assert_holds!(server.fail(&format!("policy load {WWW} {arguments}")), reason);
     }
-    assert_holds!(lab.fail("policy load ww.example.com hash"), "did you mean www.example.com?");
-    assert_eq!(lab.answered(), [TWO[0]]);
-    assert_eq!(lab.service_status()["select"]["running"], "failover");
+
+    assert_holds!(server.fail("policy load ww.example.com hash"), "did you mean www.example.com?");
+    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+    assert_eq!(server.service_status()["select"]["running"], "failover");
 }
 
 #[test]
-fn a_loaded_policy_lasts_until_the_file_says_otherwise() {
-    let mut lab = Lab::serve("", &service("select = \"failover\"\nttl = 30", &TWO));
-    let file = lab.folder.write("mine.wasm", SECOND.build());
-    lab.run("policy load www.example.com mine.wasm");
-    lab.run("policy load www.example.com mine.wasm --ttl --param max=50");
+fn a_loaded_policy_lasts_until_the_configured_one_changes() {
+    let mut server = Lab::serve("", &service("select = \"failover\"\nttl = 30", &ENDPOINTS));
+    let file = server.folder.write("mine.wasm", SECOND.build());
+    server.run("policy load www.example.com mine.wasm");
+    server.run("policy load www.example.com mine.wasm --ttl --param max=50");
     std::fs::remove_file(file).unwrap();
-    let answer = |lab: &Lab| lab.dig("+noall +answer www.example.com");
+    let answer = |server: &Lab| server.dig("+noall +answer www.example.com");
 
-    lab.edit("\"192.0.2.1\"", "\"192.0.2.1\", weight = 9");
+    server.edit("\"192.0.2.1\"", "\"192.0.2.1\", weight = 9");
     for (from, to) in [("www.", "wwww."), ("wwww.", "www.")] {
-        lab.edit(from, to);
-        lab.run("reload");
+        server.edit(from, to);
+        server.run("reload");
     }
-    lab.restart();
-    assert_eq!(answer(&lab), "www.example.com. 50 IN A 192.0.2.2");
+    server.restart();
+    assert_eq!(answer(&server), "www.example.com. 50 IN A 192.0.2.2");
     assert_holds!(
-        lab.run("status"),
+        server.run("status"),
         "mine.wasm (loaded; differs from the file, which has failover)"
     );
     assert_holds!(
-        lab.run("policy list"),
+        server.run("policy list"),
         "round-robin",
         "mine.wasm max=50s (loaded; differs from the file, which has 30s)"
     );
 
-    lab.edit("ttl = 30", "ttl = 40");
-    assert_holds!(lab.run("reload"), "now has 40s from the file, in place of the loaded mine.wasm");
-    assert_eq!(answer(&lab), "www.example.com. 40 IN A 192.0.2.2");
-    // An edit counts as well when the server is down for it, and undoing it revives nothing.
-    lab.edit("\"failover\"", "\"hash\"");
-    lab.restart();
-    lab.edit("\"hash\"", "\"failover\"");
-    lab.restart();
-    assert_eq!(answer(&lab), "www.example.com. 40 IN A 192.0.2.1");
-    assert!(lab.service_status()["select"]["file"].is_null());
+    server.edit("ttl = 30", "ttl = 40");
+    assert_holds!(
+        server.run("reload"),
+        "now has 40s from the file, in place of the loaded mine.wasm"
+    );
+    assert_eq!(answer(&server), "www.example.com. 40 IN A 192.0.2.2");
+
+    // An edit made while the server is down counts too, and undoing it does not restore the policy.
+    server.edit("\"failover\"", "\"hash\"");
+    server.restart();
+    server.edit("\"hash\"", "\"failover\"");
+    server.restart();
+    assert_eq!(answer(&server), "www.example.com. 40 IN A 192.0.2.1");
+    assert!(server.service_status()["select"]["file"].is_null());
 }
 
 #[test]
-fn a_stored_module_that_is_damaged_gives_way_to_the_file() {
-    let mut lab = Lab::serve("", &service("select = \"failover\"", &TWO));
-    lab.folder.write("mine.wasm", SECOND.build());
-    lab.run("policy load www.example.com mine.wasm");
-    lab.run("policy load www.example.com health-ttl --ttl");
-    let hash = lab.service_status()["select"]["sha256"].take();
-    lab.folder.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
-    lab.restart();
-    assert_holds!(lab.log(), "is damaged, so the file's policy runs in place of the loaded one");
-    assert_eq!(lab.service_status()["select"]["running"], "failover");
-    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 60);
-    lab.run("policy load www.example.com 30 --ttl");
-    assert_eq!(lab.ask(WWW, A, 0).answers[0].ttl, 30);
-    lab.run("policy load www.example.com mine.wasm");
-    assert_eq!(lab.answered(), [TWO[1]]);
+fn a_damaged_stored_module_is_replaced_by_the_configured_policy() {
+    let mut server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    server.folder.write("mine.wasm", SECOND.build());
+    server.run("policy load www.example.com mine.wasm");
+    server.run("policy load www.example.com health-ttl --ttl");
+
+    let hash = server.service_status()["select"]["sha256"].take();
+    server.folder.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
+    server.restart();
+    assert_holds!(server.log(), "is damaged, so the file's policy runs in place of the loaded one");
+    assert_eq!(server.service_status()["select"]["running"], "failover");
+    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 60);
+
+    server.run("policy load www.example.com 30 --ttl");
+    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 30);
+    server.run("policy load www.example.com mine.wasm");
+    assert_eq!(server.answered(), [ENDPOINTS[1]]);
 }
 
 #[test]
-fn a_module_that_the_file_names_is_read_again_on_reload() {
-    let mut lab = Lab::new("", &service("select = \"./mine.wasm\"", &TWO));
-    lab.folder.write("mine.wasm", FIRST.build());
-    lab.start();
-    assert_eq!(lab.answered(), [TWO[0]]);
-    // Loading the file's own module ends a swap, and pins nothing.
-    lab.run("policy load www.example.com hash");
-    lab.run("policy load www.example.com mine.wasm");
-    lab.folder.write("mine.wasm", SECOND.build());
-    lab.run("reload");
-    assert_eq!(lab.answered(), [TWO[1]]);
-    lab.folder.write("mine.wasm", "");
-    assert_holds!(lab.fail("reload"), "windrose.toml:10: error", "not a WebAssembly file");
-    assert_eq!(lab.answered(), [TWO[1]]);
+fn a_configured_module_is_read_again_on_reload() {
+    let mut server = Lab::new("", &service("select = \"./mine.wasm\"", &ENDPOINTS));
+    server.folder.write("mine.wasm", FIRST.build());
+    server.start();
+    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+
+    // Loading the configured module ends the override, and does not pin its current content.
+    server.run("policy load www.example.com hash");
+    server.run("policy load www.example.com mine.wasm");
+    server.folder.write("mine.wasm", SECOND.build());
+    server.run("reload");
+    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+
+    server.folder.write("mine.wasm", "");
+    assert_holds!(server.fail("reload"), "windrose.toml:10: error", "not a WebAssembly file");
+    assert_eq!(server.answered(), [ENDPOINTS[1]]);
 }

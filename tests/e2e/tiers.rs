@@ -1,4 +1,4 @@
-//! A subzone whose delegation is steered.
+//! Two tiers of name servers: a subzone whose delegation is steered.
 
 use std::net::SocketAddr;
 
@@ -25,9 +25,10 @@ fn the_first_tier_refers_and_the_second_answers() {
         service(via, &["192.0.2.1"]),
         named_service("*.a.example.com", via, &["192.0.2.2"])
     );
-    let (first, second) =
-        (Lab::serve("", &rest), Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}")));
-    let chosen = [
+    let first = Lab::serve("", &rest);
+    let second = Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}"));
+
+    let delegation = [
         "near.example.com. 77 IN NS ns-c6336401.near.example.com.",
         "ns-c6336401.near.example.com. 86400 IN A 198.51.100.1",
         "86400 IN AAAA 2001:db8::1",
@@ -38,21 +39,22 @@ fn the_first_tier_refers_and_the_second_answers() {
         "3600 IN CNAME www.near.example.com.",
         "AUTHORITY: 2",
         "10.0.0.0/24/0",
-        chosen[0],
-        chosen[1],
-        chosen[2]
+        delegation[0],
+        delegation[1],
+        delegation[2]
     );
+
     assert_holds!(first.dig("x.a.example.com"), "CNAME wildcard.a.near.example.com.");
     assert_holds!(
         second.dig("near.example.com NS"),
         "flags: qr aa",
         "ANSWER: 2",
-        chosen[0],
-        chosen[1]
+        delegation[0],
+        delegation[1]
     );
     assert_eq!(
         ["www", "wildcard.a", "ns-c6336402"]
-            .map(|it| second.dig(&format!("+short {it}.near.example.com"))),
+            .map(|label| second.dig(&format!("+short {label}.near.example.com"))),
         ["192.0.2.1", "192.0.2.2", "198.51.100.2"]
     );
     assert_holds!(second.dig("none.near.example.com"), "NXDOMAIN", "near.example.com. 300 IN SOA");
@@ -60,61 +62,65 @@ fn the_first_tier_refers_and_the_second_answers() {
 
     first.run("drain ns.example.com 198.51.100.1");
     assert_holds!(first.dig("www.near.example.com"), "IN A 198.51.100.2", "AUTHORITY: 2");
-    ["198.51.100.2", "2001:db8::1"]
-        .iter()
-        .for_each(|it| drop(first.run(&format!("drain ns.example.com {it}"))));
+
+    for address in ["198.51.100.2", "2001:db8::1"] {
+        first.run(&format!("drain ns.example.com {address}"));
+    }
     assert_holds!(first.dig("www.near.example.com"), "AUTHORITY: 3");
 }
 
 #[test]
-fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
+fn resolvers_in_the_network_lab_converge_on_the_nearest_name_server() {
     let network = Network::new();
     let top = match network.add([10, 0, 0, 53].into()) {
         Ok(host) => host,
         Err(cause) => return skip("two tiers in the network lab", &cause),
     };
-    let sites = [0, 1, 2].map(|it| network.add([10, 1, it, 1].into()).unwrap());
-    let hosts = [0, 1].map(|it| network.add([10, 2, it, 1].into()).unwrap());
-    for (site, time) in [10, 40, 150].into_iter().enumerate() {
-        network.link(&sites[site], &hosts[0], |link| link.round_trip_ms = time);
-        network.link(&sites[2 - site], &hosts[1], |link| link.round_trip_ms = time);
+    let sites = [0, 1, 2].map(|site| network.add([10, 1, site, 1].into()).unwrap());
+    let hosts = [0, 1].map(|number| network.add([10, 2, number, 1].into()).unwrap());
+    for (site, rtt_ms) in [10, 40, 150].into_iter().enumerate() {
+        network.link(&sites[site], &hosts[0], |link| link.round_trip_ms = rtt_ms);
+        network.link(&sites[2 - site], &hosts[1], |link| link.round_trip_ms = rtt_ms);
     }
+
     let broker = SocketAddr::from((top.address, 4222));
     let mut nats =
         Nats::new(broker, &format!("listen: \"{broker}\"\njetstream {{ store_dir: store }}"));
     top.run(|| nats.start());
+
     let servers = named_service(
         "ns.example.com",
         "select = \"fastest\"\nttl = 2\ncheck = \"dns\"",
         &["10.1.0.1 site = \"s0\"", "10.1.1.1 site = \"s1\"", "10.1.2.1 site = \"s2\""],
     );
-    let shared = format!(
-        "[site.top]\n[site.s0]\n[site.s1]\n[site.s2]\n[latency]\nactive = true\n[[client]]\nnetwork = \"10.2.0.0/16\"\nprobe = \"always\"\n\
-         [check.dns]\ntype = \"tcp\"\nport = 53\ninterval = \"300ms\"\ntimeout = 2\n{SUBZONE}{servers}{}",
+    let shared_config = format!(
+        "[site.top]\n[site.s0]\n[site.s1]\n[site.s2]\n[latency]\nactive = true\n\
+         [[client]]\nnetwork = \"10.2.0.0/16\"\nprobe = \"always\"\n\
+         [check.dns]\ntype = \"tcp\"\nport = 53\ninterval = \"300ms\"\ntimeout = 2\n\
+         {SUBZONE}{servers}{}",
         service("via = \"near.example.com\"\nttl = 0", &["192.0.2.1"])
     );
     let mut nodes = [("top", &top), ("s0", &sites[0]), ("s1", &sites[1]), ("s2", &sites[2])].map(
         |(name, host)| {
-            let mut lab = Lab::new(
+            let mut server = Lab::new(
                 "",
                 &format!(
-                    "site = \"{name}\"\n{shared}[fleet]\nnats = \"{broker}\"\nnode = \"{name}\""
+                    "site = \"{name}\"\n{shared_config}[fleet]\nnats = \"{broker}\"\n\
+                     node = \"{name}\""
                 ),
             );
-            lab.edit(&lab.dns.to_string(), &format!("{}:53", host.address));
-            host.run(|| lab.start());
-            lab
+            server.edit(&server.dns.to_string(), &format!("{}:53", host.address));
+            host.run(|| server.start());
+            server
         },
     );
     wait_until("all agree", || top.run(|| agree(&nodes[0].json("status"), 4)));
-    let resolvers = [
-        hosts[0].run(|| {
+
+    let resolvers = hosts.each_ref().map(|host| {
+        host.run(|| {
             Resolver::unbound(53, (top.address, 53).into(), &[PATIENT, "log-servfail: yes"])
-        }),
-        hosts[1].run(|| {
-            Resolver::unbound(53, (top.address, 53).into(), &[PATIENT, "log-servfail: yes"])
-        }),
-    ];
+        })
+    });
     let resolve = |number: usize| {
         addresses(&hosts[number].run(|| resolvers[number].resolve(WWW, RecordType::A)))
     };
@@ -125,10 +131,12 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
             )
         })
     };
+
     for number in [0, 1] {
-        // For longer than a delegation lasts, so that it is no luck.
-        wait_until("the nearest is asked, and the farthest is not", || {
-            let (near, far) = (2 * number, 2 - 2 * number);
+        // This lasts longer than the delegation's TTL, so that the result is not chance.
+        wait_until("the nearest server is queried, and the farthest is not", || {
+            let near = 2 * number;
+            let far = 2 - 2 * number;
             let before = [answers(near), answers(far)];
             for _ in 0..25 {
                 assert_eq!(resolve(number), ["www.near.example.com.", "192.0.2.1"]);
@@ -137,14 +145,16 @@ fn in_the_network_lab_resolvers_come_to_use_the_nearer_name_server() {
             answers(near) > before[0] && answers(far) == before[1]
         });
     }
+
     let servers = |number: usize| {
-        let mut hosts = addresses(
-            &hosts[number].run(|| resolvers[number].resolve("near.example.com", RecordType::NS)),
-        );
-        hosts.sort();
-        hosts.join(" ").replace(".near.example.com.", "")
+        let reply =
+            hosts[number].run(|| resolvers[number].resolve("near.example.com", RecordType::NS));
+        let mut names = addresses(&reply);
+        names.sort();
+        names.join(" ").replace(".near.example.com.", "")
     };
     assert_eq!([0, 1].map(servers), ["ns-0a010001 ns-0a010101", "ns-0a010101 ns-0a010201"]);
+
     nodes[1].kill();
     wait_until("the farthest has taken the dead one's place", || {
         assert_eq!(resolve(0).len(), 2);

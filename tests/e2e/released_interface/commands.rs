@@ -10,8 +10,8 @@ const HIDDEN_FLAGS: [&str; 2] = ["serve --take-over", "sim load --utilization 0.
 
 /// Adds the arguments and flags of a command, and those of its subcommands. `words` is empty, or
 /// ends in a space.
-fn describe_command(lab: &Lab, words: &str, lines: &mut Lines) {
-    let help = lab.run(&format!("{words}-h"));
+fn describe_command(server: &Lab, words: &str, lines: &mut Lines) {
+    let help = server.run(&format!("{words}-h"));
     let command = format!("windrose {words}");
     lines.insert(command.trim().into());
 
@@ -26,7 +26,7 @@ fn describe_command(lab: &Lab, words: &str, lines: &mut Lines) {
         match (indent, heading) {
             (0, _) => heading = line,
             (2, "Commands:") if syntax == "help" => {}
-            (2, "Commands:") => describe_command(lab, &format!("{words}{syntax} "), lines),
+            (2, "Commands:") => describe_command(server, &format!("{words}{syntax} "), lines),
             (2, "Arguments:") => {
                 arguments += 1;
                 subject = format!("{command}argument {arguments}");
@@ -53,13 +53,13 @@ fn describe_command(lab: &Lab, words: &str, lines: &mut Lines) {
 
 #[test]
 fn commands_and_flags_are_kept() {
-    let lab = Lab::new("", "");
+    let server = Lab::new("", "");
     let mut lines = Lines::new();
 
-    describe_command(&lab, "", &mut lines);
+    describe_command(&server, "", &mut lines);
     for words in HIDDEN_FLAGS {
         // An unknown flag before `-h` is an error.
-        lab.run(&format!("{words} -h"));
+        server.run(&format!("{words} -h"));
         lines.insert(format!("windrose {words}"));
     }
 
@@ -88,19 +88,24 @@ fn describe_fields(path: &str, value: &Value, lines: &mut Lines) {
 /// The other commands print what the API returns.
 #[test]
 fn the_json_of_local_commands_is_kept() {
-    let lab = Lab::new("www A 192.0.2.9", &service("", &["192.0.2.1"]));
-    let key = lab.run("key");
+    let server = Lab::new("www A 192.0.2.9", &service("", &["192.0.2.1"]));
+    let key = server.run("key");
+    let agent =
+        format!("[agent]\nservers = [{{ address = \"127.0.0.1\", key = {:?} }}]", key.trim());
+    let load = "crowd = { group = 1, at = 0, lasts = 60, factor = 2 }\n\
+                failure = { endpoint = 1, at = 0, lasts = 60 }";
+    let scenario = std::fs::read_to_string(format!("{ROOT}/policies/hash/scenarios/basic.toml"));
     let files = [
-        ("agent.toml", format!("[agent]\nservers = [{{ address = \"127.0.0.1\", key = {:?} }}]", key.trim())),
+        ("agent.toml", agent),
         ("faulty.toml", "[server]".into()),
-        ("load.toml", "crowd = { group = 1, at = 0, lasts = 60, factor = 2 }\nfailure = { endpoint = 1, at = 0, lasts = 60 }".into()),
+        ("load.toml", load.into()),
         ("matrix", "10 20 30\n".repeat(3)),
         ("trace.csv", "0,a,x.example,60\n".into()),
         ("gdnsd/zones/example.com", windrose_harness::ZONE_HEAD.into()),
-        ("scenario.toml", std::fs::read_to_string(format!("{ROOT}/policies/hash/scenarios/basic.toml")).unwrap()),
+        ("scenario.toml", scenario.unwrap()),
     ];
     for (name, text) in files {
-        lab.folder.write(name, text);
+        server.folder.write(name, text);
     }
 
     let commands = [
@@ -118,7 +123,7 @@ fn the_json_of_local_commands_is_kept() {
     ];
     let mut lines = Lines::new();
     for (command, arguments) in commands {
-        let output = lab.json(&format!("{command}{arguments}"));
+        let output = server.json(&format!("{command}{arguments}"));
         describe_fields(&format!("windrose {command}: "), &output, &mut lines);
     }
 

@@ -36,7 +36,8 @@ const SERVER: FileKind = FileKind {
         ("check(rtsp)", "[check.a]\ntype = 'rtsp'\n%"),
         (
             "check(snmp)",
-            "[check.a]\ntype = 'snmp'\noid = '1.3'\nuser = 'a'\nauth_password = '12345678'\nprivacy_password = '12345678'\n%",
+            "[check.a]\ntype = 'snmp'\noid = '1.3'\nuser = 'a'\nauth_password = '12345678'\n\
+             privacy_password = '12345678'\n%",
         ),
         ("check(tcp)", "[check.a]\ntype = 'tcp'\n%"),
         ("client", "[[client]]\nnetwork = '10.0.0.0/8'\n%"),
@@ -133,9 +134,9 @@ const LOAD_SCENARIO: FileKind = FileKind {
 
 /// Has the binary read `toml` with `key` set to an unknown word. Returns the list that follows
 /// `lead_in` in the error about it.
-fn listed(lab: &Lab, kind: &FileKind, toml: &str, key: &str, lead_in: &str) -> Vec<String> {
-    lab.folder.write("probe.toml", toml.replace('%', &format!("{key} = '{UNKNOWN}'")));
-    let errors = lab.fail(kind.command);
+fn listed(server: &Lab, kind: &FileKind, toml: &str, key: &str, lead_in: &str) -> Vec<String> {
+    server.folder.write("probe.toml", toml.replace('%', &format!("{key} = '{UNKNOWN}'")));
+    let errors = server.fail(kind.command);
 
     let error = errors.lines().find(|line| line.contains(UNKNOWN));
     let list = error.and_then(|line| line.split_once(lead_in));
@@ -145,7 +146,7 @@ fn listed(lab: &Lab, kind: &FileKind, toml: &str, key: &str, lead_in: &str) -> V
 
 #[test]
 fn configuration_keys_are_kept() {
-    let lab = Lab::new("", "");
+    let server = Lab::new("", "");
     let mut lines = Lines::new();
 
     for kind in [SERVER, AGENT, POLICY_SCENARIO, LOAD_SCENARIO] {
@@ -155,14 +156,14 @@ fn configuration_keys_are_kept() {
 
         // Which keys a check has depends on its type.
         for (table, toml) in kind.tables.iter().filter(|(table, _)| *table != "check") {
-            let keys = listed(&lab, &kind, toml, UNKNOWN, "the keys here are ");
+            let keys = listed(&server, &kind, toml, UNKNOWN, "the keys here are ");
             lines.extend(keys.iter().map(|key| path(table, key)));
         }
 
         for (table, keys) in kind.choices {
             let (_, toml) = kind.tables.iter().find(|(name, _)| name == table).unwrap();
             for key in *keys {
-                let words = listed(&lab, &kind, toml, key, "one of ");
+                let words = listed(&server, &kind, toml, key, "one of ");
                 lines.extend(words.iter().map(|word| format!("{} = {word}", path(table, key))));
             }
         }

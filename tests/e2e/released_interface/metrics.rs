@@ -61,7 +61,8 @@ fn configuration(agent: &Agent, agent_address: SocketAddr, web_port: u16) -> Str
         "[log.queries]\n[log.dnstap]\n[loss]\nfrom = \"home\"\ninterval = \"100ms\"\n".into(),
         web_check(web_port, "from = \"home\""),
         format!(
-            "[check.uplink]\ntype = \"prometheus\"\nport = {web_port}\nseries = \"bits\"\ninterval = \"200ms\"\ntimeout = 10\n"
+            "[check.uplink]\ntype = \"prometheus\"\nport = {web_port}\nseries = \"bits\"\n\
+             interval = \"200ms\"\ntimeout = 10\n"
         ),
         "[[meter]]\nsite = \"home\"\naddress = \"127.0.0.2\"\ncheck = \"uplink\"\n".into(),
         service("check = \"web\"\nselect = \"mrl\"\nttl = 3600", &["127.0.0.2 site = \"fra\""]),
@@ -73,10 +74,10 @@ fn configuration(agent: &Agent, agent_address: SocketAddr, web_port: u16) -> Str
 }
 
 /// Sends the queries that make the series of demand and of faults appear.
-fn exercise(lab: &Lab) {
-    lab.ask(WWW, RecordType::A, 0);
+fn exercise(server: &Lab) {
+    server.ask(WWW, RecordType::A, 0);
     for (name, _) in FAULTS {
-        lab.ask(name, RecordType::A, 0);
+        server.ask(name, RecordType::A, 0);
     }
 }
 
@@ -89,19 +90,19 @@ fn metrics_and_their_labels_are_kept() {
     let agent_address = SocketAddr::from(([127, 0, 0, 1], free_port()));
 
     let mut fleet = Fleet::<1>::new(&configuration(&agent, agent_address, web_port));
-    let lab = &fleet.nodes[0];
-    lab.edit("[fleet]", &format!("[fleet]\nsecret = \"{}\"", "s".repeat(32)));
-    lab.edit("[server]", "dnssec = true\n[server]");
+    let server = &fleet.nodes[0];
+    server.edit("[fleet]", &format!("[fleet]\nsecret = \"{}\"", "s".repeat(32)));
+    server.edit("[server]", "dnssec = true\n[server]");
     for (name, body) in FAULTS {
         let policy = Policy { select: &once_live(body), ..FIRST };
-        lab.folder.write(&format!("{name}.wasm"), policy.build());
+        server.folder.write(&format!("{name}.wasm"), policy.build());
     }
     fleet.start();
 
-    let lab = &fleet.nodes[0];
-    agent.start(lab, agent_address);
-    lab.run(&format!("policy load {WWW} hash --shadow"));
-    lab.run(&format!("policy load {WWW} 2h --ttl --canary 10"));
+    let server = &fleet.nodes[0];
+    agent.start(server, agent_address);
+    server.run(&format!("policy load {WWW} hash --shadow"));
+    server.run(&format!("policy load {WWW} 2h --ttl --canary 10"));
 
     let mut lines = Lines::new();
     if !nix::unistd::geteuid().is_root() && !is_recording() {
@@ -113,8 +114,8 @@ fn metrics_and_their_labels_are_kept() {
 
     let deadline = Instant::now() + if is_recording() { RECORDING_TIME } else { TEST_TIMEOUT };
     while Instant::now() < deadline && (is_recording() || !missing("metrics", &lines).is_empty()) {
-        exercise(lab);
-        describe_page(&lab.curl("/metrics", &[]).1, &mut lines);
+        exercise(server);
+        describe_page(&server.curl("/metrics", &[]).1, &mut lines);
         std::thread::sleep(Duration::from_millis(100));
     }
 
