@@ -1,5 +1,5 @@
-//! Runs the real binary beside real programs. With `IO_URING=blocked` every server is started
-//! under a seccomp filter like Docker's, and so serves from plain threads.
+//! Tests the real binary together with real programs. With `IO_URING=blocked`, every server is
+//! started under a seccomp filter like Docker's, and so serves from plain threads.
 //! `WINDROSE_UNDER_TEST` names another binary to test than the one that Cargo has built.
 
 mod abuse;
@@ -13,6 +13,7 @@ mod check_types;
 mod checks;
 mod colouring;
 mod compatibility;
+mod control_plane;
 mod dashboard;
 mod demand;
 mod dnssec;
