@@ -1,7 +1,8 @@
-//! One attempt to reach an endpoint.
+//! Runs one attempt of a health check.
 
+use std::fmt::Display;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,25 +11,26 @@ use futures_lite::FutureExt;
 use hyper::body::Incoming;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use tokio::net::{TcpStream, UdpSocket};
-use tokio::sync::Semaphore;
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use windrose_model::{Address, CheckMethod, HttpCheck, Protocol};
 
 use crate::counter::Counter;
-use crate::{dns, http, icmp, machine, prometheus, snmp, text};
+use crate::socket::resolve_host;
+use crate::{dns, http, icmp, line_protocols, prometheus, snmp, system_load};
 
-/// What a probe does, and to whom.
+/// An address, and the method by which it is checked.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
     pub address: Address,
     pub method: Arc<CheckMethod>,
 }
 
+/// The reason that an attempt failed.
 pub(crate) enum Failure {
-    /// The endpoint failed, for this reason.
+    /// The endpoint failed the check.
     Endpoint(String),
-    /// This machine had no socket to spare, which says nothing about the endpoint.
+    /// This machine ran out of sockets or memory, which says nothing about the endpoint.
     Local,
 }
 
@@ -39,83 +41,91 @@ impl From<String> for Failure {
 }
 
 impl Failure {
-    /// `doing` completes "cannot".
-    pub(crate) fn of_io(doing: impl std::fmt::Display, error: io::Error) -> Self {
+    /// Classifies an I/O error. `action` completes the phrase "cannot ...".
+    pub(crate) fn from_io(action: impl Display, error: io::Error) -> Self {
         match error.raw_os_error() {
             Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Self::Local,
-            _ => format!("cannot {doing}: {error}").into(),
+            _ => format!("cannot {action}: {error}").into(),
         }
     }
 }
 
+/// The measurement from a successful attempt.
 pub(crate) enum Reading {
+    /// The response time.
     Time(Duration),
-    /// None while a rate has only one sample to go by.
+    /// The value that was read. A rate has none until its second sample.
     Value(Option<f64>),
 }
 
-/// What a probe keeps from one attempt to the next.
+/// The state that a probe keeps between attempts.
 #[derive(Default)]
 pub(crate) struct Memory {
     counter: Counter,
-    snmp: Option<Box<snmp::Session>>,
-    pings: icmp::Window,
+    snmp_session: Option<Box<snmp::Session>>,
+    loss: icmp::LossWindow,
 }
 
 impl Target {
+    /// Checks the endpoint once, within the method's timeout.
     pub(crate) async fn attempt(
         &self,
         tls: Option<&Arc<ClientConfig>>,
-        memory: &mut Memory,
+        state: &mut Memory,
     ) -> Result<Reading, Failure> {
-        let (started, timeout) = (Instant::now(), self.method.timeout);
-        // Boxed, so that a probe which is waiting for its turn holds none of this. Libraries parse
-        // the replies, and their panic must not end the probe.
-        let exchange = AssertUnwindSafe(Box::pin(self.exchange(tls, memory))).catch_unwind();
-        let result = tokio::time::timeout(timeout, exchange).await;
-        let result = result.map_err(|_| format!("no answer within {timeout:?}"))?;
-        let value = result.map_err(|_| "the reply is malformed".to_owned())??;
-        Ok(if self.method.protocol.measures_response_time() {
-            Reading::Time(started.elapsed())
+        let started = Instant::now();
+        let timeout = self.method.timeout;
+
+        // The future is boxed so that an idle probe stays small. Libraries parse the replies, and
+        // a panic in one of them must not end the probe.
+        let exchange = AssertUnwindSafe(Box::pin(self.exchange(tls, state))).catch_unwind();
+        let value = tokio::time::timeout(timeout, exchange)
+            .await
+            .map_err(|_| format!("no answer within {timeout:?}"))?
+            .map_err(|_| "the reply is malformed".to_owned())??;
+
+        if self.method.protocol.measures_response_time() {
+            Ok(Reading::Time(started.elapsed()))
         } else {
-            Reading::Value(value)
-        })
+            Ok(Reading::Value(value))
+        }
     }
 
+    /// Runs the check's protocol, and returns the value that it read, if any.
     async fn exchange(
         &self,
         tls: Option<&Arc<ClientConfig>>,
-        memory: &mut Memory,
+        state: &mut Memory,
     ) -> Result<Option<f64>, Failure> {
         match &self.method.protocol {
             Protocol::Tcp => drop(self.connect().await?),
-            Protocol::Http(request) => {
-                let expect = request.expect.as_deref().unwrap_or_default();
-                self.get(request, tls, |body| http::look_for(expect, body)).await?;
+            Protocol::Http(check) => {
+                let expected = check.expect.as_deref().unwrap_or_default();
+                self.http_get(check, tls, |body| http::expect_in_body(expected, body)).await?;
             }
-            Protocol::Ftp(check) => text::ftp(self.connect().await?, check).await?,
+            Protocol::Ftp(check) => line_protocols::check_ftp(self.connect().await?, check).await?,
             Protocol::Rtsp(path) => {
-                text::rtsp(self.connect().await?, &self.default_host(), path.as_deref()).await?
+                let stream = self.connect().await?;
+                line_protocols::check_rtsp(stream, &self.default_host(), path.as_deref()).await?;
             }
             Protocol::Dns(check) => dns::check(self.first_address().await?, check).await?,
             Protocol::Icmp => icmp::check(self.first_address().await?.ip()).await?,
             Protocol::Snmp(check) => {
                 let address = self.first_address().await?;
-                return snmp::read(address, check, &mut memory.snmp, &mut memory.counter).await;
+                return snmp::read(address, check, &mut state.snmp_session, &mut state.counter)
+                    .await;
             }
-            Protocol::Prometheus(request, series) => {
-                let sum = self.get(request, tls, |body| prometheus::sum(series, body)).await?;
-                return Ok(if series.rate {
-                    memory.counter.rate_of_sum(sum, Instant::now())
-                } else {
-                    Some(sum)
-                });
+            Protocol::Prometheus(check, series) => {
+                let sum = self.http_get(check, tls, |body| prometheus::sum(series, body)).await?;
+                if series.rate {
+                    return Ok(state.counter.rate_of_sum(sum, Instant::now()));
+                }
+                return Ok(Some(sum));
             }
-            Protocol::Agent => return Ok(Some(machine::load())),
+            Protocol::Agent => return Ok(Some(system_load::read())),
             Protocol::Loss => {
-                let (address, patience) =
-                    (self.first_address().await?.ip(), self.method.timeout / 2);
-                return memory.pings.measure(address, patience).await.map(Some);
+                let address = self.first_address().await?.ip();
+                return state.loss.measure(address, self.method.timeout / 2).await.map(Some);
             }
         }
         Ok(None)
@@ -124,79 +134,62 @@ impl Target {
     async fn addresses(&self) -> Result<Vec<SocketAddr>, String> {
         match &self.address {
             Address::Ip(ip) => Ok(vec![(*ip, self.method.port).into()]),
-            Address::Host(host) => resolve(host.to_string(), self.method.port).await,
+            Address::Host(host) => resolve_host(host.to_string(), self.method.port).await,
         }
     }
 
     async fn first_address(&self) -> Result<SocketAddr, String> {
-        self.addresses()
-            .await?
-            .first()
-            .copied()
-            .ok_or_else(|| format!("{} has no address", self.address))
+        let addresses = self.addresses().await?;
+        addresses.first().copied().ok_or_else(|| format!("{} has no address", self.address))
     }
 
     async fn connect(&self) -> Result<TcpStream, Failure> {
-        let stream = TcpStream::connect(&self.addresses().await?[..]).await;
-        let stream = stream
-            .map_err(|it| Failure::of_io(format!("connect to port {}", self.method.port), it))?;
-        // A request follows the handshake at once, and must not wait for an acknowledgement.
+        let addresses = self.addresses().await?;
+        let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| {
+            Failure::from_io(format!("connect to port {}", self.method.port), error)
+        })?;
+
+        // The request follows the TLS handshake at once, and must not wait for an ACK.
         drop(stream.set_nodelay(true));
         Ok(stream)
     }
 
-    async fn get<T, F: Future<Output = Result<T, String>>>(
+    async fn http_get<T, F: Future<Output = Result<T, String>>>(
         &self,
-        request: &HttpCheck,
+        check: &HttpCheck,
         tls: Option<&Arc<ClientConfig>>,
-        read: impl FnOnce(Incoming) -> F,
+        read_body: impl FnOnce(Incoming) -> F,
     ) -> Result<T, Failure> {
         let stream = self.connect().await?;
-        let host = request.host.clone().unwrap_or_else(|| self.default_host());
-        let Some(settings) = &self.method.tls else {
-            return Ok(http::get(stream, request, &host, read).await?);
+        let host = check.host.clone().unwrap_or_else(|| self.default_host());
+        let Some(options) = &self.method.tls else {
+            return Ok(http::get(stream, check, &host, read_body).await?);
         };
 
-        let name = settings.server_name.clone().unwrap_or_else(|| self.address.to_string());
+        let name = options.server_name.clone().unwrap_or_else(|| self.address.to_string());
         let name = ServerName::try_from(name.trim_matches(['[', ']']).to_owned())
-            .map_err(|_| format!("{name} cannot be a TLS server name"))?;
-        let config = tls.ok_or_else(|| "there is no certificate to trust".to_owned())?;
-        let stream = TlsConnector::from(Arc::clone(config)).connect(name, stream).await;
-        Ok(http::get(stream.map_err(|error| format!("TLS: {error}"))?, request, &host, read)
-            .await?)
+            .map_err(|_| format!("{name} is not a valid TLS server name"))?;
+        let config = tls.ok_or_else(|| "no trusted certificates are loaded".to_owned())?;
+        let stream = TlsConnector::from(Arc::clone(config))
+            .connect(name, stream)
+            .await
+            .map_err(|error| format!("TLS: {error}"))?;
+
+        Ok(http::get(stream, check, &host, read_body).await?)
     }
 
-    /// The service's name would be the other choice, but then services could not share a probe.
+    /// Returns the `Host` header for a check that sets none. It is not the service's name, because
+    /// services could then not share a probe.
     fn default_host(&self) -> String {
         let server_name = self.method.tls.as_ref().and_then(|tls| tls.server_name.clone());
         let host = server_name.unwrap_or_else(|| match &self.address {
             Address::Ip(IpAddr::V6(ip)) => format!("[{ip}]"),
             address => address.to_string(),
         });
+
         match (self.method.port, &self.method.tls) {
             (80, None) | (443, Some(_)) => host,
             (port, _) => format!("{host}:{port}"),
         }
     }
-}
-
-/// A socket that takes datagrams, and errors, from this address only.
-pub(crate) async fn udp_to(address: SocketAddr) -> io::Result<UdpSocket> {
-    let any: IpAddr =
-        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0)).await?;
-    socket.connect(address).await.map(|()| socket)
-}
-
-/// The system's resolver takes a thread and cannot be interrupted. While it is not answering,
-/// look-ups must not take the threads that drains and reloads need.
-pub async fn resolve(host: String, port: u16) -> Result<Vec<SocketAddr>, String> {
-    static LOOKUPS: Semaphore = Semaphore::const_new(64);
-    let permit = LOOKUPS.acquire().await;
-    let lookup = tokio::task::spawn_blocking(move || {
-        let _permit = permit;
-        let found = (&*host, port).to_socket_addrs();
-        found.map(Vec::from_iter).map_err(|error| format!("cannot resolve {host}: {error}"))
-    });
-    lookup.await.map_err(|error| error.to_string())?
 }

@@ -1,40 +1,47 @@
-//! Judges an endpoint by its run of results.
+//! Derives an endpoint's health from consecutive check results.
 
 use serde::{Deserialize, Serialize};
 
 use crate::attempt::Reading;
 
-/// The newest response time's share of the load. One slow reply moves it, but not all the way.
+/// The weight of the newest response time in the moving average. One slow reply moves the load,
+/// but not all the way.
 const SMOOTHING: f64 = 0.5;
 
+/// The state of one check of one endpoint.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Health {
     pub up: bool,
-    /// Results in a row that disagree with `up`.
+    /// The number of consecutive results that disagree with `up`.
     pub streak: u32,
-    /// The smoothed response time in milliseconds, or the value that was read last.
+    /// The smoothed response time in milliseconds, or the last value that was read.
+    #[serde(rename = "figure")]
     pub figure: Option<f64>,
     /// Why the last attempt failed, if it did.
     pub error: Option<String>,
 }
 
 impl Health {
-    /// With nothing else to go by, the first result decides alone.
+    /// Returns the state after the first result, which decides regardless of `rise` and `fall`.
     pub(crate) fn first(result: Result<Reading, String>) -> Self {
         let mut health = Self { up: result.is_ok(), streak: 0, figure: None, error: None };
         health.record(result, 1, 1);
         health
     }
 
+    /// Adds a result. The state changes after `rise` consecutive passes, or `fall` failures.
     pub(crate) fn record(&mut self, result: Result<Reading, String>, rise: u32, fall: u32) {
         self.streak = if result.is_ok() == self.up { 0 } else { self.streak + 1 };
-        if self.streak >= if self.up { fall } else { rise } {
-            (self.up, self.streak) = (!self.up, 0);
+        let threshold = if self.up { fall } else { rise };
+        if self.streak >= threshold {
+            self.up = !self.up;
+            self.streak = 0;
         }
+
         match result {
             Ok(Reading::Time(time)) => {
-                let time = time.as_secs_f64() * 1000.0;
-                self.figure = Some(self.figure.map_or(time, |old| old + SMOOTHING * (time - old)));
+                let ms = time.as_secs_f64() * 1000.0;
+                self.figure = Some(self.figure.map_or(ms, |old| old + SMOOTHING * (ms - old)));
             }
             Ok(Reading::Value(value)) => self.figure = value.or(self.figure),
             Err(_) => {}
@@ -42,8 +49,10 @@ impl Health {
         self.error = result.err();
     }
 
+    /// Marks the endpoint as down because its last result is too old.
     pub fn expire(&mut self) {
-        (self.up, self.streak) = (false, 0);
+        self.up = false;
+        self.streak = 0;
         self.error = Some("no result for three intervals".into());
     }
 }
@@ -54,23 +63,29 @@ mod tests {
 
     use super::*;
 
-    /// Plays passes (`+`) and failures (`-`), and spells the states: Up, Down, or in lower case
-    /// while about to change.
-    fn play(results: &str, rise: u32, fall: u32) -> String {
-        let result = |c| if c == '+' { Ok(Reading::Value(None)) } else { Err(String::new()) };
+    /// Records passes (`+`) and failures (`-`), and returns the state after each: `U` for up and
+    /// `D` for down, in lower case during a streak.
+    fn states(results: &str, rise: u32, fall: u32) -> String {
         let mut health: Option<Health> = None;
-        let step = |c| {
-            health.iter_mut().for_each(|health| health.record(result(c), rise, fall));
-            let health = health.get_or_insert_with(|| Health::first(result(c)));
-            [['D', 'd'], ['U', 'u']][usize::from(health.up)][usize::from(health.streak > 0)]
-        };
-        results.chars().map(step).collect()
+        let mut states = String::new();
+        for symbol in results.chars() {
+            let result = if symbol == '+' { Ok(Reading::Value(None)) } else { Err(String::new()) };
+            match &mut health {
+                Some(health) => health.record(result, rise, fall),
+                None => health = Some(Health::first(result)),
+            }
+
+            let health = health.as_ref().unwrap();
+            let state = if health.up { 'U' } else { 'D' };
+            states.push(if health.streak > 0 { state.to_ascii_lowercase() } else { state });
+        }
+        states
     }
 
     #[test]
-    fn only_an_unbroken_run_changes_the_state() {
-        assert_eq!(play("+--+---+-++", 2, 3), "UuuUuuDdDdU");
-        assert_eq!(play("-+-", 1, 1), "DUD");
+    fn only_consecutive_results_change_the_state() {
+        assert_eq!(states("+--+---+-++", 2, 3), "UuuUuuDdDdU");
+        assert_eq!(states("-+-", 1, 1), "DUD");
     }
 
     #[test]

@@ -1,5 +1,7 @@
-//! Health checks and latency probes. A [`Probe`] tries one endpoint again and again, and judges it
-//! by the results. A [`Surveyor`] measures the way to resolvers.
+//! Health checks and latency probes.
+//!
+//! A [`Probe`] checks one endpoint repeatedly, and derives its [`Health`] from the results. A
+//! `LatencyProber` measures the RTT to resolvers.
 
 #![forbid(unsafe_code)]
 
@@ -9,20 +11,23 @@ mod dns;
 mod health;
 mod http;
 mod icmp;
-mod machine;
+mod latency;
+mod line_protocols;
 mod prometheus;
-mod round_trip;
+mod rtt;
+mod sanitise;
 mod schedule;
 mod snmp;
-mod survey;
-mod text;
+mod socket;
+mod system_load;
 mod tls;
 
-pub use attempt::{Target, resolve as resolve_host};
-pub use dns::{Asking, ask};
+pub use attempt::Target;
+pub use dns::{QueryMode, query_dns};
 pub use health::Health;
-pub use http::describe as describe_http_error;
+pub use http::describe_http_error;
+pub use latency::{Finding, Survey, Surveyor};
+pub use sanitise::printable;
 pub use schedule::{Probe, Prober};
-pub use survey::{Finding, Survey, Surveyor};
-pub use text::printable;
+pub use socket::resolve_host;
 pub use tls::{Trust, tls_provider};

@@ -1,42 +1,49 @@
-//! Reads one series from a metrics page, a line at a time.
+//! Reads one series from a page in Prometheus's text format, a line at a time.
 
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use windrose_model::SeriesSelector;
 
-use crate::http::describe;
+use crate::http::describe_http_error;
 
-const PAGE_BYTES: usize = 16 << 20;
-const LINE_BYTES: usize = 64 << 10;
+const MAX_PAGE_BYTES: usize = 16 << 20;
+const MAX_LINE_BYTES: usize = 64 << 10;
 
-/// The sum of the samples that match.
+/// Returns the sum of the samples that match `series`.
 pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f64, String> {
-    let (mut line, mut read, mut sum) = (Vec::new(), 0, None);
-    let mut add = |line: &[u8]| {
-        let text = line.starts_with(series.name.as_bytes()).then(|| String::from_utf8_lossy(line));
-        if let Some(value) = text.and_then(|it| sample(series, &it)) {
+    let mut sum = None;
+    let mut add_line = |line: &[u8]| {
+        if line.starts_with(series.name.as_bytes())
+            && let Some(value) = parse_sample(series, &String::from_utf8_lossy(line))
+        {
             *sum.get_or_insert(0.0) += value;
         }
     };
+
+    let mut line = Vec::new();
+    let mut bytes_read = 0;
     while let Some(frame) = body.frame().await {
-        let Ok(data) = frame.map_err(|error| describe(&error))?.into_data() else { continue };
-        read += data.len();
+        let frame = frame.map_err(|error| describe_http_error(&error))?;
+        let Ok(data) = frame.into_data() else { continue };
+        bytes_read += data.len();
+
         for piece in data.split_inclusive(|&byte| byte == b'\n') {
             line.extend_from_slice(piece);
-            if read > PAGE_BYTES || line.len() > LINE_BYTES {
+            if bytes_read > MAX_PAGE_BYTES || line.len() > MAX_LINE_BYTES {
                 return Err(format!(
                     "the page is over {} MiB, or a line over {} KiB",
-                    PAGE_BYTES >> 20,
-                    LINE_BYTES >> 10
+                    MAX_PAGE_BYTES >> 20,
+                    MAX_LINE_BYTES >> 10
                 ));
             }
             if line.ends_with(b"\n") {
-                add(&line);
+                add_line(&line);
                 line.clear();
             }
         }
     }
-    add(&line);
+    add_line(&line);
+
     match sum {
         Some(sum) if f64::is_finite(sum) => Ok(sum),
         Some(sum) => Err(format!("{} is {sum}", series.name)),
@@ -45,11 +52,15 @@ pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f
     }
 }
 
-/// The value of a line of the text format, if it is a sample of the series.
-fn sample(series: &SeriesSelector, line: &str) -> Option<f64> {
-    let after_name =
-        line.strip_prefix(&series.name).filter(|it| it.starts_with(['{', ' ', '\t']))?;
-    let (mut rest, mut labels) = (after_name.trim_start(), Vec::new());
+/// Returns the line's value, if it is a sample of `series`.
+fn parse_sample(series: &SeriesSelector, line: &str) -> Option<f64> {
+    let after_name = line.strip_prefix(&series.name)?;
+    if !after_name.starts_with(['{', ' ', '\t']) {
+        return None;
+    }
+
+    let mut rest = after_name.trim_start();
+    let mut labels = Vec::new();
     if let Some(inside) = rest.strip_prefix('{') {
         rest = inside.trim_start();
         while !rest.starts_with('}') {
@@ -60,18 +71,28 @@ fn sample(series: &SeriesSelector, line: &str) -> Option<f64> {
         }
         rest = &rest[1..];
     }
-    // A label that is absent is the same as one that is empty.
-    let value_of = |name: &str| labels.iter().find(|it| it.0 == name).map_or("", |it| &it.1);
-    let matches = series.labels.iter().all(|(name, value)| value_of(name) == value);
-    rest.split_whitespace().next()?.parse().ok().filter(|_| matches)
+
+    // An absent label is the same as an empty one.
+    let label_value = |wanted: &str| {
+        labels.iter().find(|(name, _)| *name == wanted).map_or("", |(_, value)| value)
+    };
+    if series.labels.iter().any(|(name, value)| label_value(name) != value) {
+        return None;
+    }
+    rest.split_whitespace().next()?.parse().ok()
 }
 
+/// Parses the quoted label value at the start of `text`, and also returns what follows it.
 fn unquote(text: &str) -> Option<(String, &str)> {
-    let (mut chars, mut value) = (text.strip_prefix('"')?.chars(), String::new());
+    let mut chars = text.strip_prefix('"')?.chars();
+    let mut value = String::new();
     loop {
         value.push(match chars.next()? {
             '"' => return Some((value, chars.as_str())),
-            '\\' => chars.next().map(|it| if it == 'n' { '\n' } else { it })?,
+            '\\' => match chars.next()? {
+                'n' => '\n',
+                escaped => escaped,
+            },
             other => other,
         });
     }
@@ -85,7 +106,7 @@ mod tests {
     fn only_samples_with_the_name_and_labels_count() {
         let labels = vec![("path".into(), "a\"},\n".into())];
         let series = SeriesSelector { name: "up".into(), labels, rate: false };
-        let value = |line| sample(&series, line);
+        let value = |line| parse_sample(&series, line);
         assert_eq!(value(r#"up{x="1",path="a\"},\n",} 1.5e3 1700000000"#), Some(1500.0));
         assert_eq!(value(r#"up { path = "a\"},\n" } +Inf"#), Some(f64::INFINITY));
         for line in [

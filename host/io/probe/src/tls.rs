@@ -1,6 +1,8 @@
-//! Whom an `https` check trusts.
+//! The trust anchors of TLS clients.
 
 use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::Resumption;
@@ -10,50 +12,72 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 use windrose_model::TlsOptions;
 
-/// TLS settings by the PEM file that they trust, none standing for the system's roots.
+/// TLS client configurations, keyed by the contents of their `ca_file`. The key `None` stands for
+/// the system's root certificates.
 #[derive(Default)]
 pub struct Trust(HashMap<Option<Vec<u8>>, Arc<ClientConfig>>);
 
 impl Trust {
-    /// Prepares for a check. An error says what is wrong with its `ca_file`.
-    pub fn admit(&mut self, tls: &TlsOptions) -> Result<(), String> {
-        let pem = tls.ca_file.as_ref().map(|(_, pem)| pem.clone());
-        if self.0.contains_key(&pem) {
+    /// Loads the certificates that `options` trusts. An error says what is wrong with them.
+    pub fn admit(&mut self, options: &TlsOptions) -> Result<(), String> {
+        let key = cache_key(options);
+        if self.0.contains_key(&key) {
             return Ok(());
         }
-        let mut roots = RootCertStore::empty();
-        if let Some((path, pem)) = &tls.ca_file {
-            for certificate in CertificateDer::pem_slice_iter(pem) {
-                let added = certificate.map_err(|it| it.to_string());
-                let added = added.and_then(|it| roots.add(it).map_err(|it| it.to_string()));
-                added.map_err(|cause| {
-                    format!("{} holds a bad certificate: {cause}", path.display())
-                })?;
-            }
-            if roots.is_empty() {
-                return Err(format!("{} holds no PEM certificate", path.display()));
-            }
-        } else {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            if roots.is_empty() {
-                return Err("this system has no root certificates".into());
-            }
-        }
-        let builder = ClientConfig::builder_with_provider(tls_provider());
-        let builder = builder.with_safe_default_protocol_versions().map_err(|it| it.to_string())?;
-        let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+
+        let roots = match &options.ca_file {
+            Some((path, pem)) => roots_from_pem(path, pem)?,
+            None => system_roots()?,
+        };
+        let mut config = ClientConfig::builder_with_provider(tls_provider())
+            .with_safe_default_protocol_versions()
+            .map_err(|error| error.to_string())?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         // A resumed session would skip the certificate, and the work that a new client causes.
         config.resumption = Resumption::disabled();
-        self.0.insert(pem, Arc::new(config));
+
+        self.0.insert(key, Arc::new(config));
         Ok(())
     }
 
-    /// None unless it has been admitted.
-    pub fn config(&self, tls: &TlsOptions) -> Option<Arc<ClientConfig>> {
-        self.0.get(&tls.ca_file.as_ref().map(|(_, pem)| pem.clone())).cloned()
+    /// Returns the configuration for `options`, if their certificates have been loaded.
+    pub fn config(&self, options: &TlsOptions) -> Option<Arc<ClientConfig>> {
+        self.0.get(&cache_key(options)).cloned()
     }
 }
 
+fn cache_key(options: &TlsOptions) -> Option<Vec<u8>> {
+    options.ca_file.as_ref().map(|(_, pem)| pem.clone())
+}
+
+fn roots_from_pem(path: &Path, pem: &[u8]) -> Result<RootCertStore, String> {
+    let path = path.display();
+    let invalid = |error: &dyn Display| format!("{path} contains an invalid certificate: {error}");
+
+    let mut roots = RootCertStore::empty();
+    for certificate in CertificateDer::pem_slice_iter(pem) {
+        let certificate = certificate.map_err(|error| invalid(&error))?;
+        roots.add(certificate).map_err(|error| invalid(&error))?;
+    }
+
+    if roots.is_empty() {
+        return Err(format!("{path} contains no PEM certificate"));
+    }
+    Ok(roots)
+}
+
+fn system_roots() -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+
+    if roots.is_empty() {
+        return Err("this system has no root certificates".into());
+    }
+    Ok(roots)
+}
+
+/// Returns the cryptography provider for TLS clients and servers.
 pub fn tls_provider() -> Arc<CryptoProvider> {
     #[allow(
         deprecated,
