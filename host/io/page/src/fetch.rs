@@ -1,11 +1,11 @@
-//! Fetches one URL over a connection of its own, and times each phase.
+//! Fetches one URL over a new connection, and times each phase.
 
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Instant;
 
 use http_body_util::{BodyExt, Empty};
-use hyper::body::Bytes;
+use hyper::body::{Bytes, Incoming};
 use hyper::header::{ACCEPT, CONNECTION, CONTENT_TYPE, HOST, LOCATION, USER_AGENT};
 use hyper::{Request, client::conn::http1};
 use hyper_util::rt::TokioIo;
@@ -14,60 +14,73 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
-use windrose_probe::{Trust, describe_http_error as describe};
+use windrose_probe::{Trust, describe_http_error};
 
+use crate::links::links;
+use crate::request::{Errand, Fetched, LINKS};
 use crate::resolve::resolve;
-use crate::{Errand, Fetched, LINKS, links};
 
-const BODY_BYTES: u64 = 32 << 20;
-/// How far into a page its parts are looked for.
-const HTML_BYTES: usize = 2 << 20;
-const HEADER_BYTES: usize = 64 << 10;
+const MAX_BODY_BYTES: u64 = 32 << 20;
+/// Only this much of a page is searched for resources.
+const MAX_HTML_BYTES: usize = 2 << 20;
+const MAX_HEADER_BYTES: usize = 64 << 10;
 
-/// Writes a phase's time when it ends, in whatever way.
-struct Phase<'a>(&'a mut f64, Instant);
+/// Records a phase's duration when it is dropped, so that a cancelled phase is timed too.
+struct PhaseTimer<'a> {
+    milliseconds: &'a mut f64,
+    started: Instant,
+}
 
-impl Drop for Phase<'_> {
+impl Drop for PhaseTimer<'_> {
     fn drop(&mut self) {
-        *self.0 = self.1.elapsed().as_secs_f64() * 1000.0;
+        *self.milliseconds = self.started.elapsed().as_secs_f64() * 1000.0;
     }
 }
 
-async fn timed<T>(milliseconds: &mut f64, work: impl Future<Output = T>) -> T {
-    let _phase = Phase(milliseconds, Instant::now());
-    work.await
+async fn timed<T>(milliseconds: &mut f64, phase: impl Future<Output = T>) -> T {
+    let _timer = PhaseTimer { milliseconds, started: Instant::now() };
+    phase.await
 }
 
+/// Fetches `url`. It fills in `result` as it goes, so that a failure keeps the earlier phases.
 pub(crate) async fn fetch(
     url: &str,
-    errand: &Errand,
+    request: &Errand,
     trust: &Trust,
-    fetched: &mut Fetched,
+    result: &mut Fetched,
 ) -> Result<(), String> {
-    let url = Url::parse(url).map_err(|it| it.to_string())?;
-    let host = errand.hosts.iter().find(|it| Some(&*it.name) == url.host_str());
-    let (host, port) = host.zip(url.port_or_known_default()).ok_or("it is outside the services")?;
-    let ip = timed(&mut fetched.timings.dns, resolve(host, errand.name_server)).await?;
-    let address = *fetched.address.insert(SocketAddr::new(ip, port));
-    let stream = timed(&mut fetched.timings.connect, TcpStream::connect(address)).await;
-    let stream = stream.map_err(|error| format!("cannot connect to {address}: {error}"))?;
+    let url = Url::parse(url).map_err(|error| error.to_string())?;
+    let host = request.hosts.iter().find(|host| Some(&*host.name) == url.host_str());
+    let (Some(host), Some(port)) = (host, url.port_or_known_default()) else {
+        return Err("the host is not a service or an endpoint".into());
+    };
+
+    let ip = timed(&mut result.timings.dns, resolve(host, request.name_server)).await?;
+    let address = SocketAddr::new(ip, port);
+    result.address = Some(address);
+
+    let stream = timed(&mut result.timings.connect, TcpStream::connect(address))
+        .await
+        .map_err(|error| format!("cannot connect to {address}: {error}"))?;
     drop(stream.set_nodelay(true));
     if url.scheme() != "https" {
-        return get(stream, &url, errand.wants_links, fetched).await;
+        return get(stream, &url, request.wants_links, result).await;
     }
-    let name = ServerName::try_from(host.name.trim_matches(['[', ']']).to_owned());
-    let name = name.map_err(|_| format!("{} cannot be a TLS server name", host.name))?;
-    let connector =
-        TlsConnector::from(trust.config(&host.tls).ok_or("there is no certificate to trust")?);
-    let stream = timed(&mut fetched.timings.tls, connector.connect(name, stream)).await;
-    get(stream.map_err(|error| format!("TLS: {error}"))?, &url, errand.wants_links, fetched).await
+
+    let name = ServerName::try_from(host.name.trim_matches(['[', ']']).to_owned())
+        .map_err(|_| format!("{} is not a valid TLS server name", host.name))?;
+    let config = trust.config(&host.tls).ok_or("no trusted certificates are loaded")?;
+    let stream = timed(&mut result.timings.tls, TlsConnector::from(config).connect(name, stream))
+        .await
+        .map_err(|error| format!("TLS: {error}"))?;
+    get(stream, &url, request.wants_links, result).await
 }
 
 async fn get(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     url: &Url,
     wants_links: bool,
-    fetched: &mut Fetched,
+    result: &mut Fetched,
 ) -> Result<(), String> {
     let request = Request::get(&url[Position::BeforePath..Position::AfterQuery])
         .header(HOST, &url[Position::BeforeHost..Position::AfterPort])
@@ -75,50 +88,68 @@ async fn get(
         .header(ACCEPT, "*/*")
         .header(CONNECTION, "close")
         .body(Empty::<Bytes>::new())
-        .map_err(|it| describe(&it))?;
+        .map_err(|error| describe_http_error(&error))?;
+
     let handshake =
-        http1::Builder::new().max_buf_size(HEADER_BYTES).handshake(TokioIo::new(stream));
-    let (mut sender, connection) = handshake.await.map_err(|it| describe(&it))?;
+        http1::Builder::new().max_buf_size(MAX_HEADER_BYTES).handshake(TokioIo::new(stream));
+    let (mut sender, connection) = handshake.await.map_err(|error| describe_http_error(&error))?;
+
     let mut exchange = pin!(async {
-        let response = timed(&mut fetched.timings.first_byte, sender.send_request(request)).await;
-        let (head, mut body) = response.map_err(|it| describe(&it))?.into_parts();
-        let header = |name| head.headers.get(name).map(|it| String::from_utf8_lossy(it.as_bytes()));
-        fetched.status = Some(head.status.as_u16());
-        fetched.location = header(LOCATION)
-            .filter(|_| head.status.is_redirection())
-            .and_then(|it| url.join(&it).ok())
-            .map(Into::into);
+        let response = timed(&mut result.timings.first_byte, sender.send_request(request))
+            .await
+            .map_err(|error| describe_http_error(&error))?;
+        let (head, body) = response.into_parts();
+        let header =
+            |name| head.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
+
+        result.status = Some(head.status.as_u16());
+        if head.status.is_redirection()
+            && let Some(location) = header(LOCATION)
+        {
+            result.location = url.join(&location).ok().map(Into::into);
+        }
+
         let is_html =
-            wants_links && header(CONTENT_TYPE).is_none_or(|it| it.to_lowercase().contains("html"));
-        let mut html = Vec::new();
-        let download = async {
-            while let Some(frame) = body.frame().await {
-                let Ok(data) = frame.map_err(|it| describe(&it))?.into_data() else { continue };
-                fetched.bytes += data.len() as u64;
-                if fetched.bytes > BODY_BYTES {
-                    return Err(format!("it is longer than {} MiB", BODY_BYTES >> 20));
-                } else if is_html && html.len() < HTML_BYTES {
-                    html.extend_from_slice(&data);
-                }
-            }
-            Ok(())
-        };
-        timed(&mut fetched.timings.download, download).await?;
-        let url = url.clone();
-        let parts = move || {
-            links(&html, Some(&url))
-                .into_iter()
-                .filter(|it| it.is_part)
-                .take(LINKS)
-                .map(|it| it.url.into())
-                .collect()
-        };
-        fetched.links = tokio::task::spawn_blocking(parts).await.unwrap_or_default();
+            header(CONTENT_TYPE).is_none_or(|value| value.to_lowercase().contains("html"));
+        let download = read_body(body, wants_links && is_html, &mut result.bytes);
+        let html = timed(&mut result.timings.download, download).await?;
+
+        let base = url.clone();
+        let parsing = tokio::task::spawn_blocking(move || resource_urls(&html, &base));
+        result.links = parsing.await.unwrap_or_default();
         Ok(())
     });
-    // The connection may end first, and its errors reach the exchange too.
+
+    // If the connection ends first, the exchange receives its error.
     tokio::select! {
-        result = &mut exchange => result,
+        outcome = &mut exchange => outcome,
         _ = connection => exchange.await,
     }
+}
+
+/// Reads the whole body, counting it in `bytes_read`. Returns its start if `keep_html` is set.
+async fn read_body(
+    mut body: Incoming,
+    keep_html: bool,
+    bytes_read: &mut u64,
+) -> Result<Vec<u8>, String> {
+    let mut html = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| describe_http_error(&error))?;
+        let Ok(data) = frame.into_data() else { continue };
+
+        *bytes_read += data.len() as u64;
+        if *bytes_read > MAX_BODY_BYTES {
+            return Err(format!("the body is larger than {} MiB", MAX_BODY_BYTES >> 20));
+        }
+        if keep_html && html.len() < MAX_HTML_BYTES {
+            html.extend_from_slice(&data);
+        }
+    }
+    Ok(html)
+}
+
+fn resource_urls(html: &[u8], base: &Url) -> Vec<String> {
+    let resources = links(html, Some(base)).into_iter().filter(|link| link.is_part);
+    resources.take(LINKS).map(|link| link.url.into()).collect()
 }

@@ -1,14 +1,16 @@
-//! Reads what a web page names, and times fetching it.
+//! Fetches web pages with timings, and finds the resources that they reference.
 //!
-//! A name server decides what may be fetched, and hands a site one [`Errand`] for each round: the page,
-//! each redirect, and then its parts. The site follows nothing by itself.
+//! A name server decides what may be fetched. It sends a site one `PageFetchRequest` for each step:
+//! the page, each redirect, and then the page's resources. The site follows no link by itself.
 
 #![forbid(unsafe_code)]
 
-mod errand;
+mod batch;
 mod fetch;
 mod links;
+mod request;
 mod resolve;
 
-pub use errand::{Errand, Fetched, Host, LINKS, PATIENCE, Timings};
+pub use batch::PATIENCE;
 pub use links::{Link, links};
+pub use request::{Errand, Fetched, Host, LINKS, Timings};

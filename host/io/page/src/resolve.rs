@@ -1,4 +1,4 @@
-//! Asks Windrose where a client at this site would be sent.
+//! Resolves a host through Windrose, as a client at this site would.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -6,66 +6,62 @@ use std::time::Duration;
 use hickory_proto::op::Message;
 use hickory_proto::rr::{Name, RData, RecordType};
 use tokio::time::timeout;
-use windrose_probe::{Asking, ask, resolve_host};
+use windrose_probe::{QueryMode, query_dns, resolve_host};
 
-use crate::Host;
+use crate::request::Host;
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The result is always one of the host's endpoints, whatever the reply says.
+/// Returns the address of one of the host's endpoints. No reply can make it return another.
 pub(crate) async fn resolve(
     host: &Host,
     name_server: Option<SocketAddr>,
 ) -> Result<IpAddr, String> {
     let endpoint = match &host.question {
-        Some(name) => steer(name, &host.endpoints, name_server).await?,
+        Some(name) => query_endpoint(name, &host.endpoints, name_server).await?,
         None => host.name.trim_matches(['[', ']']).into(),
     };
-    match endpoint.parse() {
-        Ok(address) => Ok(address),
-        Err(_) => {
-            let found = resolve_host(endpoint.clone(), 0).await?;
-            found.first().map(SocketAddr::ip).ok_or(format!("{endpoint} has no address"))
-        }
+    if let Ok(address) = endpoint.parse() {
+        return Ok(address);
     }
+
+    let addresses = resolve_host(endpoint.clone(), 0).await?;
+    addresses.first().map(SocketAddr::ip).ok_or(format!("{endpoint} has no address"))
 }
 
-async fn steer(
+/// Queries the name server until it answers with one of `endpoints`.
+async fn query_endpoint(
     name: &str,
     endpoints: &[String],
     server: Option<SocketAddr>,
 ) -> Result<String, String> {
-    let server = server.filter(|it| !it.ip().is_unspecified());
-    let server =
-        server.ok_or("the name server's address is not known here; set `public` in [server]")?;
-    let question = Name::from_ascii(format!("{name}.")).map_err(|it| it.to_string())?;
-    // A query may be diverted into a reflection, unless it has a subnet.
-    let ways = [Asking::Plainly, Asking::WithOwnSubnet];
-    let mut last = format!("{server} does not answer");
-    for (kind, way) in
-        [RecordType::A, RecordType::AAAA].into_iter().flat_map(|kind| ways.map(|way| (kind, way)))
-    {
-        match timeout(PATIENCE, ask(server, question.clone(), kind, way)).await {
-            Ok(Ok(reply)) => match endpoint_in(&reply, endpoints) {
-                Some(endpoint) => return Ok(endpoint),
-                None => {
-                    last = format!(
-                        "{server} gives no endpoint for {name} ({})",
-                        reply.metadata.response_code
-                    )
-                }
-            },
-            Ok(Err(error)) => return Err(format!("cannot ask {server}: {error}")),
-            Err(_) => {}
+    let server = server
+        .filter(|server| !server.ip().is_unspecified())
+        .ok_or("the name server's address is not known here; set `public` in [server]")?;
+    let qname = Name::from_ascii(format!("{name}.")).map_err(|error| error.to_string())?;
+
+    let mut last_error = format!("{server} does not answer");
+    for record_type in [RecordType::A, RecordType::AAAA] {
+        // A query without ECS may be diverted into a reflection.
+        for mode in [QueryMode::Plain, QueryMode::WithEcs] {
+            let query = query_dns(server, qname.clone(), record_type, mode);
+            let Ok(reply) = timeout(QUERY_TIMEOUT, query).await else { continue };
+            let reply = reply.map_err(|error| format!("cannot query {server}: {error}"))?;
+            if let Some(endpoint) = find_endpoint(&reply, endpoints) {
+                return Ok(endpoint);
+            }
+
+            let rcode = reply.metadata.response_code;
+            last_error = format!("{server} returned no endpoint for {name} ({rcode})");
         }
     }
-    Err(last)
+    Err(last_error)
 }
 
-fn endpoint_in(reply: &Message, endpoints: &[String]) -> Option<String> {
-    let mut answers = reply.answers.iter().filter_map(|it| match &it.data {
+fn find_endpoint(reply: &Message, endpoints: &[String]) -> Option<String> {
+    let mut answers = reply.answers.iter().filter_map(|record| match &record.data {
         RData::CNAME(name) => Some(name.to_ascii().trim_end_matches('.').to_lowercase()),
-        data => data.ip_addr().map(|it| it.to_string()),
+        rdata => rdata.ip_addr().map(|address| address.to_string()),
     });
-    answers.find(|it| endpoints.contains(it))
+    answers.find(|answer| endpoints.contains(answer))
 }
