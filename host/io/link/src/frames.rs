@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::timeout;
 
-use crate::tls::{Stream, explain};
+use crate::tls::{Stream, explain_key_error};
 
 /// Raise it for a change that an older release would misread.
 const VERSION: u32 = 1;
@@ -82,6 +82,6 @@ async fn within_patience<T>(work: impl Future<Output = Result<T>>) -> Result<T> 
         Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => {
             Err(Error::other("it has hung up"))
         }
-        Ok(result) => result.map_err(explain),
+        Ok(result) => result.map_err(explain_key_error),
     }
 }

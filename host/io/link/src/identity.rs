@@ -1,4 +1,4 @@
-//! A machine's key, kept in its state folder.
+//! A machine's key pair, which is stored in its state directory.
 
 use std::io::{Error, ErrorKind, Result, Write};
 use std::path::Path;
@@ -11,26 +11,31 @@ use rustls::pki_types::pem::PemObject;
 use rustls::sign::CertifiedKey;
 use windrose_model::PublicKey;
 
-use crate::tls::to_der;
+use crate::spki;
 
-const FILE: &str = "link.key";
+const KEY_FILE: &str = "link.key";
 
+/// The Ed25519 key pair with which this machine authenticates its links.
 pub struct Identity {
     pub public: PublicKey,
     pub(crate) signer: Arc<CertifiedKey>,
 }
 
 impl Identity {
-    /// Makes the key if there is none, readable by its owner alone.
+    /// Loads the key. If there is none, it first creates one that only its owner can read.
     pub fn open(state_dir: &Path) -> Result<Self> {
-        let path = state_dir.join(FILE);
-        let opened = create(state_dir, &path).and_then(|()| std::fs::read(&path)).and_then(|pem| {
-            let fix =
-                "it is no Ed25519 key in PEM; delete it to get a new one, and list that instead";
-            Self::from_pem(&pem).ok_or_else(|| Error::other(fix))
-        });
-        opened.map_err(|error| {
+        let path = state_dir.join(KEY_FILE);
+        create_if_missing(state_dir, &path).and_then(|()| Self::load(&path)).map_err(|error| {
             Error::new(error.kind(), format!("cannot use {}: {error}", path.display()))
+        })
+    }
+
+    fn load(path: &Path) -> Result<Self> {
+        Self::from_pem(&std::fs::read(path)?).ok_or_else(|| {
+            Error::other(
+                "it is not an Ed25519 key in PEM format; delete it to generate a new key, and \
+                 configure the peers with that",
+            )
         })
     }
 
@@ -38,28 +43,46 @@ impl Identity {
         let private = PrivatePkcs8KeyDer::from_pem_slice(pem).ok()?;
         let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(private.secret_pkcs8_der()).ok()?;
         let public = PublicKey(pair.public_key().as_ref().try_into().ok()?);
-        let signing = rustls::crypto::ring::sign::any_eddsa_type(&private).ok()?;
-        Some(Self {
-            public,
-            signer: Arc::new(CertifiedKey::new(vec![to_der(public).into()], signing)),
-        })
+
+        let signing_key = rustls::crypto::ring::sign::any_eddsa_type(&private).ok()?;
+        let signer = CertifiedKey::new(vec![spki::encode(public).into()], signing_key);
+        Some(Self { public, signer: Arc::new(signer) })
     }
 }
 
-fn create(folder: &Path, path: &Path) -> Result<()> {
+fn create_if_missing(directory: &Path, path: &Path) -> Result<()> {
     if path.exists() {
         return Ok(());
     }
-    let private = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new());
-    let private = BASE64.encode(private.map_err(|_| Error::other("no randomness"))?.as_ref());
-    let (first, second) = private.split_at(64);
-    std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+
+    let pkcs8 = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new())
+        .map_err(|_| Error::other("the system's random number generator failed"))?;
+    let base64 = BASE64.encode(pkcs8.as_ref());
+    let (first, second) = base64.split_at(64);
+
+    std::fs::create_dir_all(directory)?;
+    let mut file = tempfile::NamedTempFile::new_in(directory)?;
     writeln!(file, "-----BEGIN PRIVATE KEY-----\n{first}\n{second}\n-----END PRIVATE KEY-----")?;
     file.as_file().sync_all()?;
-    // Another process may have made one meanwhile, and have shown it.
+
+    // Another process may have created and printed a key meanwhile, which must not be replaced.
     match file.persist_noclobber(path) {
         Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
         _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_created_once_and_a_damaged_one_is_not_replaced() {
+        let directory = tempfile::tempdir().unwrap();
+        let open = || Identity::open(directory.path()).map(|identity| identity.public.0);
+        assert_eq!(open().unwrap(), open().unwrap());
+
+        std::fs::write(directory.path().join(KEY_FILE), "damaged").unwrap();
+        assert!(open().unwrap_err().to_string().contains("not an Ed25519 key"));
     }
 }

@@ -1,14 +1,15 @@
-//! The link between a name server and an agent: TLS 1.3 between keys that each has been told of,
-//! carrying versioned MessagePack.
+//! The link between a name server and an agent: versioned MessagePack over TLS 1.3, where each end
+//! is configured with the other's public key.
 //!
-//! TLS is what makes a forged or replayed report fail. There is no early data and no resumption,
-//! so every connection has fresh keys. Nothing on the link depends on the two clocks agreeing.
+//! TLS protects against forged and replayed reports. There is no early data and no resumption, so
+//! every connection has fresh keys. Nothing on the link requires the two clocks to agree.
 
 #![forbid(unsafe_code)]
 
 mod frames;
 mod identity;
 mod messages;
+mod spki;
 mod tls;
 
 pub use frames::{HEARTBEAT, Receiver, Sender, greet};

@@ -1,5 +1,5 @@
-//! What the two ends say. Fields go by name, so either may gain some. A message that the other
-//! end does not know is passed over.
+//! The messages of the link. Fields are encoded by name, so a release may add some. An agent ignores
+//! a command that it does not know.
 
 use std::net::IpAddr;
 
@@ -9,87 +9,113 @@ use windrose_page::{Errand, Fetched};
 use windrose_probe::{Finding, Health, Survey};
 use windrose_reflect::{Brief, Sample};
 
-/// The most entries in each list of a report.
+/// Each list in a report has at most this many entries.
 pub const REPORT_FIGURES: usize = 512;
 
+/// A report lists at most this many client networks.
 pub const TRAFFIC_CLIENTS: usize = 20_000;
 
-/// From the name server.
+/// A message from a name server to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
 pub enum Order {
+    /// Starts a check.
+    #[serde(rename = "watch")]
     Watch(Box<Watch>),
+    /// Stops the check with this id.
+    #[serde(rename = "forget")]
     Forget(u64),
+    /// Requests a latency probe.
+    #[serde(rename = "survey")]
     Survey(Survey),
+    /// Shows that the name server is alive.
+    #[serde(rename = "heartbeat")]
     Heartbeat,
-    /// To answer reflected queries. It is repeated, as the clocks drift apart.
+    /// Has the agent answer reflected queries. It is repeated, because the clocks drift apart.
+    #[serde(rename = "reflect")]
     Reflect {
+        #[serde(rename = "brief")]
         brief: Brief,
+        /// The name server's time.
         clock_ms: u64,
     },
-    /// One round of a page check.
+    /// Requests one step of a page check.
+    #[serde(rename = "fetch")]
     Fetch {
         id: u64,
+        #[serde(rename = "errand")]
         errand: Errand,
     },
 }
 
-/// A check to run until it is forgotten, or the link ends.
+/// A check that the agent runs until it is stopped, or the link ends.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Watch {
+    /// The name server's id for the check.
     pub id: u64,
+    /// The endpoint's address or host name.
     pub address: String,
     pub method: CheckMethod,
     pub timing: CheckTiming,
 }
 
-/// From the agent. An empty one is its heartbeat. It names no site: that follows from its key.
+/// A message from an agent to a name server. An empty one serves as a heartbeat. It names no site,
+/// because the agent's key determines that.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
+    /// The results of checks.
     pub observations: Vec<Observation>,
+    /// The results of latency probes.
+    #[serde(rename = "findings")]
     pub findings: Vec<Finding>,
+    /// The requests counted in access logs.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub traffic: Vec<Traffic>,
-    /// The identity of the brief that it is answering reflected queries by.
+    /// The identity of the reflection settings that the agent is answering with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reflecting: Option<u64>,
+    /// The RTTs measured by reflection.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub samples: Vec<Sample>,
-    /// With the id of its order.
+    /// The id of a page fetch request, with its results.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fetched: Option<(u64, Vec<Fetched>)>,
 }
 
-/// What an access log has gained for one address of a service.
+/// The new requests in an access log for one endpoint of a service.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Traffic {
-    /// Tells the agent's logs apart.
+    /// The log's index among those of the agent.
     pub log: u32,
     pub service: String,
+    /// The endpoint's address.
     pub address: String,
+    /// The length of the interval in which the requests were logged.
     pub span_ms: u32,
     pub requests: u64,
-    /// Up to [`TRAFFIC_CLIENTS`].
+    /// The requests by client network, for at most `MAX_TRAFFIC_NETWORKS` networks.
     pub clients: Vec<Visits>,
 }
 
-/// The requests from one network.
+/// The requests from one client network.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Visits {
-    /// The first address of a /28 or a /56. Whole addresses do not leave the site.
+    /// The first address of a /28 or a /56. Full client addresses never leave the site.
     pub network: IpAddr,
     pub requests: u32,
-    /// The lowest round trip that the web server has seen to it.
+    /// The lowest RTT to the network that the web server has logged.
+    #[serde(rename = "microseconds")]
     pub microseconds: Option<u32>,
 }
 
+/// The state of a check that an agent runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Observation {
-    /// That of the watch.
+    /// The name server's id for the check.
     pub id: u64,
     pub health: Health,
+    /// The time since the check's last result.
     pub age_ms: u32,
 }
 
@@ -99,9 +125,9 @@ mod tests {
 
     /// Agents and name servers are upgraded one at a time.
     #[test]
-    fn every_message_of_the_first_version_is_read_and_written_as_it_was() {
-        let first = include_bytes!("../../../../tests/fixtures/link-1.msgpack");
-        let messages: (Vec<Order>, Report) = rmp_serde::from_slice(first).unwrap();
-        assert_eq!(rmp_serde::to_vec_named(&messages).unwrap(), first);
+    fn version_1_messages_keep_their_encoding() {
+        let fixture = include_bytes!("../../../../tests/fixtures/link-1.msgpack");
+        let messages: (Vec<Order>, Report) = rmp_serde::from_slice(fixture).unwrap();
+        assert_eq!(rmp_serde::to_vec_named(&messages).unwrap(), fixture);
     }
 }

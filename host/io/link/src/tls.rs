@@ -1,4 +1,4 @@
-//! TLS with raw public keys (RFC 7250). There is no authority to run, and nothing expires.
+//! TLS with raw public keys (RFC 7250). There is no CA to operate, and nothing expires.
 
 use std::fmt;
 use std::io::{Error, Result};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
-use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
+use rustls::crypto::verify_tls13_signature_with_raw_key;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -19,122 +19,119 @@ use rustls::{
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 use windrose_model::PublicKey;
+use windrose_probe::tls_provider;
 
-use crate::Identity;
+use crate::identity::Identity;
+use crate::spki;
 
-/// What precedes an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410 §4).
-const KEY_PREFIX: [u8; 12] =
-    [0x30, 0x2a, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x03, 0x21, 0x00];
-
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange")]
-fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-pub(crate) fn to_der(key: PublicKey) -> Vec<u8> {
-    [&KEY_PREFIX[..], &key.0].concat()
-}
-
-fn from_der(der: &[u8]) -> Option<PublicKey> {
-    der.strip_prefix(&KEY_PREFIX)?.try_into().ok().map(PublicKey)
-}
-
-/// A TCP connection, or a tunnel through a fleet's broker.
+/// A stream that TLS can run over: a TCP connection, or a tunnel through a fleet's broker.
 pub trait Carriage: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> Carriage for T {}
 
 pub(crate) type Stream = TlsStream<Box<dyn Carriage>>;
 
-/// The name server's end.
+/// Performs the name server's side of the TLS handshake.
 pub struct Acceptor(TlsAcceptor);
 
 impl Acceptor {
-    /// `admits` is asked during each handshake.
+    /// Creates an acceptor that calls `is_allowed` with the agent's key during each handshake.
     pub fn new(
         identity: &Identity,
-        admits: impl Fn(PublicKey) -> bool + Send + Sync + 'static,
+        is_allowed: impl Fn(PublicKey) -> bool + Send + Sync + 'static,
     ) -> Result<Self> {
-        let builder = ServerConfig::builder_with_provider(provider().into());
-        let mut config = (builder.with_protocol_versions(&[&TLS13]).map_err(Error::other)?)
-            .with_client_cert_verifier(Arc::new(Known(Box::new(admits))))
-            .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(Arc::clone(
-                &identity.signer,
-            ))));
+        let own_key = AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&identity.signer));
+        let mut config = ServerConfig::builder_with_provider(tls_provider())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(Error::other)?
+            .with_client_cert_verifier(Arc::new(KeyVerifier(Box::new(is_allowed))))
+            .with_cert_resolver(Arc::new(own_key));
         config.send_tls13_tickets = 0;
         Ok(Self(Arc::new(config).into()))
     }
 
-    /// Returns the key that the peer has proved to be its own.
+    /// Completes a handshake, and returns the stream with the peer's authenticated key.
     pub async fn accept(&self, stream: Box<dyn Carriage>) -> Result<(Stream, PublicKey)> {
-        let stream = self.0.accept(stream).await.map_err(explain)?;
-        let key = stream.get_ref().1.peer_certificates().and_then(|it| from_der(it.first()?));
-        Ok((stream.into(), key.ok_or_else(|| Error::other("it has shown no key"))?))
+        let stream = self.0.accept(stream).await.map_err(explain_key_error)?;
+
+        let (_, connection) = stream.get_ref();
+        let key = connection
+            .peer_certificates()
+            .and_then(|chain| spki::decode(chain.first()?))
+            .ok_or_else(|| Error::other("the peer presented no key"))?;
+        Ok((stream.into(), key))
     }
 }
 
-/// The agent's end, for one name server.
+/// Performs the agent's side of the TLS handshake with one name server.
 pub struct Connector(TlsConnector);
 
 impl Connector {
-    pub fn new(identity: &Identity, server: PublicKey) -> Result<Self> {
-        let builder = ClientConfig::builder_with_provider(provider().into());
-        let own = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&identity.signer));
-        let mut config = (builder.with_protocol_versions(&[&TLS13]).map_err(Error::other)?)
+    /// Creates a connector that accepts only `server_key`.
+    pub fn new(identity: &Identity, server_key: PublicKey) -> Result<Self> {
+        let own_key = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&identity.signer));
+        let verifier = KeyVerifier(Box::new(move |key| key == server_key));
+        let mut config = ClientConfig::builder_with_provider(tls_provider())
+            .with_protocol_versions(&[&TLS13])
+            .map_err(Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Known(Box::new(move |key| key == server))))
-            .with_client_cert_resolver(Arc::new(own));
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_client_cert_resolver(Arc::new(own_key));
         config.resumption = Resumption::disabled();
         Ok(Self(Arc::new(config).into()))
     }
 
+    /// Completes a handshake.
     pub async fn connect(&self, stream: Box<dyn Carriage>) -> Result<Stream> {
-        // The key alone says who the peer is, and an address is not sent as a name.
-        let nameless = ServerName::from(IpAddr::from([0; 4]));
-        Ok(self.0.connect(nameless, stream).await.map_err(explain)?.into())
+        // The key alone identifies the peer. With an address as the name, no SNI is sent.
+        let placeholder = ServerName::from(IpAddr::from([0; 4]));
+        let stream = self.0.connect(placeholder, stream).await.map_err(explain_key_error)?;
+        Ok(stream.into())
     }
 }
 
-/// Says in an operator's words why a key was turned down, where that is the error.
-pub(crate) fn explain(error: Error) -> Error {
-    match error.get_ref().and_then(|it| it.downcast_ref()) {
+/// Replaces the error for a rejected key with one that says which configuration lacks it.
+pub(crate) fn explain_key_error(error: Error) -> Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(
             CertificateError::ApplicationVerificationFailure,
-        )) => Error::other("its key is not the one in this configuration"),
+        )) => Error::other("the peer's key is not the one in this configuration"),
         Some(rustls::Error::AlertReceived(rustls::AlertDescription::AccessDenied)) => {
-            Error::other("its configuration does not have our key")
+            Error::other("the peer's configuration does not have our key")
         }
         _ => error,
     }
 }
 
-/// Accepts a peer that signs the handshake with a key for which this returns true.
-struct Known(Box<dyn Fn(PublicKey) -> bool + Send + Sync>);
+/// Accepts a peer that signs the handshake with a key for which the function returns true.
+struct KeyVerifier(Box<dyn Fn(PublicKey) -> bool + Send + Sync>);
 
-type Checked<T> = std::result::Result<T, rustls::Error>;
+type TlsResult<T> = std::result::Result<T, rustls::Error>;
 
-impl Known {
-    fn check(&self, der: &CertificateDer) -> Checked<()> {
-        let refusal = CertificateError::ApplicationVerificationFailure.into();
-        from_der(der).filter(|&key| self.0(key)).map(drop).ok_or(refusal)
+impl KeyVerifier {
+    fn check(&self, der: &CertificateDer) -> TlsResult<()> {
+        match spki::decode(der) {
+            Some(key) if self.0(key) => Ok(()),
+            _ => Err(CertificateError::ApplicationVerificationFailure.into()),
+        }
     }
 }
 
-impl fmt::Debug for Known {
+impl fmt::Debug for KeyVerifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Known")
+        f.write_str("KeyVerifier")
     }
 }
 
-/// The methods that rustls's two verifier traits both have.
-macro_rules! verifies_signatures {
+/// Defines the methods that rustls's two verifier traits have in common.
+macro_rules! signature_methods {
     () => {
         fn verify_tls12_signature(
             &self,
             _: &[u8],
             _: &CertificateDer,
             _: &DigitallySignedStruct,
-        ) -> Checked<HandshakeSignatureValid> {
+        ) -> TlsResult<HandshakeSignatureValid> {
             Err(rustls::PeerIncompatible::Tls12NotOfferedOrEnabled.into())
         }
 
@@ -143,8 +140,8 @@ macro_rules! verifies_signatures {
             message: &[u8],
             key: &CertificateDer,
             signature: &DigitallySignedStruct,
-        ) -> Checked<HandshakeSignatureValid> {
-            let algorithms = provider().signature_verification_algorithms;
+        ) -> TlsResult<HandshakeSignatureValid> {
+            let algorithms = tls_provider().signature_verification_algorithms;
             verify_tls13_signature_with_raw_key(
                 message,
                 &key.as_ref().into(),
@@ -163,7 +160,7 @@ macro_rules! verifies_signatures {
     };
 }
 
-impl ServerCertVerifier for Known {
+impl ServerCertVerifier for KeyVerifier {
     fn verify_server_cert(
         &self,
         key: &CertificateDer,
@@ -171,14 +168,14 @@ impl ServerCertVerifier for Known {
         _: &ServerName,
         _: &[u8],
         _: UnixTime,
-    ) -> Checked<ServerCertVerified> {
+    ) -> TlsResult<ServerCertVerified> {
         self.check(key).map(|()| ServerCertVerified::assertion())
     }
 
-    verifies_signatures!();
+    signature_methods!();
 }
 
-impl ClientCertVerifier for Known {
+impl ClientCertVerifier for KeyVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -188,9 +185,9 @@ impl ClientCertVerifier for Known {
         key: &CertificateDer,
         _: &[CertificateDer],
         _: UnixTime,
-    ) -> Checked<ClientCertVerified> {
+    ) -> TlsResult<ClientCertVerified> {
         self.check(key).map(|()| ClientCertVerified::assertion())
     }
 
-    verifies_signatures!();
+    signature_methods!();
 }
