@@ -1,4 +1,4 @@
-//! Modules and files, in JetStream's object store.
+//! Stores policy modules and files in JetStream's object store.
 
 use std::time::Duration;
 
@@ -8,64 +8,69 @@ use async_nats::jetstream::{self, object_store};
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use crate::Broker;
+use crate::broker::Broker;
 
-/// A transfer has this long, and a second more for each of so many bytes.
-const PATIENCE: Duration = Duration::from_secs(5);
-const SLOWEST_BYTES: usize = 256 << 10;
-/// A reader may be placed on a server that has just gone.
-const ATTEMPTS: usize = 3;
+/// A transfer may take this long, plus the time that it needs at the minimum rate.
+const BASE_TIMEOUT: Duration = Duration::from_secs(5);
+const MIN_BYTES_PER_SECOND: usize = 256 << 10;
+/// A download is retried, because its consumer may be placed on a server that has just failed.
+const DOWNLOAD_ATTEMPTS: usize = 3;
 
 impl Broker {
-    /// Does nothing if there is one of that name, which is to say what it holds.
+    /// Stores a blob. The name must identify the content: if it exists, `bytes` is never awaited.
     pub async fn put(
         &self,
         name: &str,
         bytes: impl Future<Output = Result<Vec<u8>>>,
     ) -> Result<()> {
-        let attempt = async {
-            let store = self.store().await?;
-            if !store.info(name).await.is_ok_and(|it| !it.deleted) {
+        let upload = async {
+            let store = self.object_store().await?;
+            let exists = store.info(name).await.is_ok_and(|info| !info.deleted);
+            if !exists {
                 let bytes = bytes.await?;
-                timeout(time_for(bytes.len()), store.put(name, &mut &bytes[..])).await??;
+                timeout(transfer_timeout(bytes.len()), store.put(name, &mut &bytes[..])).await??;
             }
             anyhow::Ok(())
         };
-        attempt.await.map_err(|cause| anyhow!("cannot store {name} in JetStream: {cause}"))
+        upload.await.map_err(|error| anyhow!("cannot store {name} in JetStream: {error}"))
     }
 
-    pub async fn get(&self, name: &str, limit: usize) -> Result<Vec<u8>> {
-        let mut fetched = self.get_once(name, limit).await;
-        for _ in 1..ATTEMPTS {
-            if fetched.is_err() {
-                fetched = self.get_once(name, limit).await;
+    /// Fetches a blob of at most `max_bytes`.
+    pub async fn get(&self, name: &str, max_bytes: usize) -> Result<Vec<u8>> {
+        let mut result = self.download(name, max_bytes).await;
+        for _ in 1..DOWNLOAD_ATTEMPTS {
+            if result.is_err() {
+                result = self.download(name, max_bytes).await;
             }
         }
-        fetched.map_err(|cause| anyhow!("cannot fetch {name} from JetStream: {cause}"))
+        result.map_err(|error| anyhow!("cannot fetch {name} from JetStream: {error}"))
     }
 
-    async fn get_once(&self, name: &str, limit: usize) -> Result<Vec<u8>> {
-        let object = self.store().await?.get(name).await?;
-        let (size, mut bytes) = (object.info.size, Vec::new());
-        ensure!(size <= limit, "it is larger than {} MiB", limit >> 20);
-        timeout(time_for(size), object.take(size as u64).read_to_end(&mut bytes)).await??;
+    async fn download(&self, name: &str, max_bytes: usize) -> Result<Vec<u8>> {
+        let object = self.object_store().await?.get(name).await?;
+        let size = object.info.size;
+        ensure!(size <= max_bytes, "it is larger than {} MiB", max_bytes >> 20);
+
+        let mut bytes = Vec::new();
+        timeout(transfer_timeout(size), object.take(size as u64).read_to_end(&mut bytes)).await??;
         Ok(bytes)
     }
 
-    /// One that stays behind costs only its space.
+    /// Deletes a blob. Failures are ignored, since a leftover blob only wastes space.
     pub async fn remove(&self, name: &str) {
-        if let Ok(store) = self.store().await {
+        if let Ok(store) = self.object_store().await {
             drop(store.delete(name).await);
         }
     }
 
-    async fn store(&self) -> Result<ObjectStore> {
+    async fn object_store(&self) -> Result<ObjectStore> {
         self.check_connection()?;
         let mut context = jetstream::new(self.client.clone());
-        context.set_timeout(PATIENCE);
+        context.set_timeout(BASE_TIMEOUT);
         if let Ok(store) = context.get_object_store(&self.fleet).await {
             return Ok(store);
         }
+
         let config = object_store::Config {
             bucket: self.fleet.clone(),
             num_replicas: self.replicas(),
@@ -75,6 +80,6 @@ impl Broker {
     }
 }
 
-fn time_for(bytes: usize) -> Duration {
-    PATIENCE + Duration::from_secs((bytes / SLOWEST_BYTES) as u64)
+fn transfer_timeout(bytes: usize) -> Duration {
+    BASE_TIMEOUT + Duration::from_secs((bytes / MIN_BYTES_PER_SECOND) as u64)
 }

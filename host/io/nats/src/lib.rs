@@ -1,19 +1,21 @@
-//! All that touches NATS: four JetStream streams, an object store, requests between nodes, and a
-//! way through for agents. It knows nothing of what the messages mean.
+//! The fleet's NATS client: four JetStream streams, an object store, requests between nodes, and
+//! tunnels for agents. It does not interpret the messages.
 
 #![forbid(unsafe_code)]
 
-mod asks;
 mod blobs;
 mod broker;
+mod consumer;
 mod envelope;
-mod follow;
+mod publish;
+mod requests;
 mod streams;
 mod tunnel;
 
-pub use asks::Asker;
-pub use broker::{Broker, Failure};
+pub use broker::Broker;
+pub use consumer::Progress;
 pub use envelope::Delivery;
-pub use follow::{Bookmark, Progress};
-pub use streams::Stream;
+pub use publish::Failure;
+pub use requests::Asker;
+pub use streams::{Bookmark, Stream};
 pub use tunnel::Tunnel;

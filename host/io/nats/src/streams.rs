@@ -1,79 +1,109 @@
-//! The streams, which the first node makes. One that exists is left as it is, so operators can change
-//! its limits and placement.
+//! The fleet's streams. The first node creates them. An existing stream is never modified, so
+//! operators can change its limits and placement.
 
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use async_nats::jetstream::context::CreateStreamErrorKind;
-use async_nats::jetstream::stream;
+use async_nats::jetstream::stream as jetstream;
 
-use crate::{Bookmark, Broker};
+use crate::broker::Broker;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+const UNLIMITED: i64 = -1;
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// One of the fleet's streams. It displays as its token in subjects and stream names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
 pub enum Stream {
-    /// The last message on each topic, for ever.
+    /// Holds the last message on each topic, without expiry.
     State,
-    /// What is said again every few seconds.
+    /// Holds messages that are repeated every few seconds.
     Recent,
-    /// What is learnt about clients.
+    /// Holds what the nodes learn about clients.
+    #[strum(serialize = "kept")]
     Kept,
-    /// Each node's figures and events, for those that collect them.
+    /// Holds each node's measurements and events, for the nodes that collect them.
     History,
 }
 
-impl Stream {
-    pub(crate) fn word(self) -> &'static str {
-        match self {
-            Self::State => "state",
-            Self::Recent => "recent",
-            Self::Kept => "kept",
-            Self::History => "history",
+/// A position in a stream.
+#[derive(Clone, Copy, Default)]
+pub struct Bookmark {
+    /// The stream's creation time by the brokers' clocks, which changes if it is recreated.
+    pub stream: i64,
+    pub sequence: u64,
+}
+
+impl Bookmark {
+    pub(crate) fn at_end(stream: &jetstream::Stream) -> Self {
+        let info = stream.cached_info();
+        Self {
+            stream: info.created.unix_timestamp_nanos() as i64,
+            sequence: info.state.last_sequence,
         }
     }
 }
 
 impl Broker {
-    pub async fn prepare(&self, which: Stream) -> Result<()> {
-        self.open(which).await.map(drop)
+    /// Creates the stream unless it exists.
+    pub async fn prepare(&self, kind: Stream) -> Result<()> {
+        self.open_stream(kind).await.map(drop)
     }
 
-    pub async fn end_of(&self, which: Stream) -> Result<Bookmark> {
-        self.open(which).await.map(|it| Bookmark::at_end(&it))
+    /// Returns the position of the stream's last message.
+    pub async fn end_of(&self, kind: Stream) -> Result<Bookmark> {
+        let stream = self.open_stream(kind).await?;
+        Ok(Bookmark::at_end(&stream))
     }
 
-    pub(crate) async fn open(&self, which: Stream) -> Result<stream::Stream> {
+    pub(crate) async fn open_stream(&self, kind: Stream) -> Result<jetstream::Stream> {
         self.check_connection()?;
-        let (max_messages_per_subject, seconds, max_bytes) = match which {
-            Stream::State => (1, 0, -1),
-            Stream::Recent => (-1, 15, 64 << 20),
-            Stream::Kept => (-1, 86_400, 256 << 20),
-            Stream::History => (-1, 7 * 86_400, 512 << 20),
+
+        // An age of zero means no limit.
+        let (max_messages_per_subject, max_age, max_bytes) = match kind {
+            Stream::State => (1, Duration::ZERO, UNLIMITED),
+            Stream::Recent => (UNLIMITED, Duration::from_secs(15), 64 << 20),
+            Stream::Kept => (UNLIMITED, DAY, 256 << 20),
+            Stream::History => (UNLIMITED, 7 * DAY, 512 << 20),
         };
-        let name = self.stream_name(which);
-        let config = stream::Config {
+        let name = self.stream_name(kind);
+        let config = jetstream::Config {
             name: name.clone(),
-            subjects: vec![self.subject(which.word(), ">")],
+            subjects: vec![self.subject(kind, ">")],
             max_messages_per_subject,
-            max_age: Duration::from_secs(seconds),
+            max_age,
             max_bytes,
             num_replicas: self.replicas(),
-            ..stream::Config::default()
+            ..jetstream::Config::default()
         };
-        let opened = self.jetstream.get_or_create_stream(config).await;
-        opened.map_err(|cause| match cause.kind() {
+
+        self.jetstream.get_or_create_stream(config).await.map_err(|error| match error.kind() {
             CreateStreamErrorKind::JetStreamUnavailable => {
                 anyhow!("JetStream does not answer; start NATS with --jetstream")
             }
-            _ => anyhow!("JetStream cannot open the stream {name}: {cause}"),
+            _ => anyhow!("JetStream cannot open the stream {name}: {error}"),
         })
     }
 
-    pub(crate) fn stream_name(&self, which: Stream) -> String {
-        format!("{}-{}", self.fleet, which.word())
+    pub(crate) fn stream_name(&self, kind: Stream) -> String {
+        format!("{}-{kind}", self.fleet)
     }
 
+    /// Returns the configured number of replicas, or else 3 in a NATS cluster and 1 outside one.
     pub(crate) fn replicas(&self) -> usize {
         self.replicas
             .unwrap_or_else(|| if self.client.server_info().cluster.is_some() { 3 } else { 1 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn streams_keep_their_released_names() {
+        let kinds = [Stream::State, Stream::Recent, Stream::Kept, Stream::History];
+        assert_eq!(kinds.map(|kind| kind.to_string()), ["state", "recent", "kept", "history"]);
     }
 }

@@ -1,6 +1,7 @@
-//! A stream of bytes between an agent and a node, carried by two subjects. The agents' TLS runs inside,
-//! so NATS can neither read nor forge a report, and a lost message ends the link as a reset would.
-//! An empty message closes it.
+//! A byte stream between an agent and a node, carried by two subjects.
+//!
+//! The agent link's TLS runs inside it, so NATS can neither read nor forge a report. A lost message
+//! breaks the link, as a TCP reset would. An empty message closes the tunnel.
 
 use std::collections::HashMap;
 
@@ -10,76 +11,93 @@ use futures_lite::{Stream, StreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split};
 use tokio::sync::mpsc;
 
-use crate::Broker;
+use crate::broker::Broker;
+use crate::envelope::topic_of;
 
 const CHUNK_BYTES: usize = 32 << 10;
-/// For one tunnel. More than these end it.
-const WAITING: usize = 256;
-const TUNNELS: usize = 4096;
+/// A tunnel is closed if more messages than this are waiting for it.
+const QUEUE_CAPACITY: usize = 256;
+/// A node ignores new tunnels while it has this many.
+const MAX_TUNNELS: usize = 4096;
 
+// These are the subject tokens of the two directions.
+const TO_NODE: &str = "up";
+const TO_AGENT: &str = "down";
+
+/// One end of a tunnel.
 pub type Tunnel = DuplexStream;
 
 impl Broker {
-    /// The agent's end.
-    pub async fn dial(&self, node: &str) -> Result<Tunnel> {
+    /// Opens a tunnel from this agent to a node.
+    pub async fn open_tunnel(&self, node: &str) -> Result<Tunnel> {
         self.check_connection()?;
         let topic = format!("{}.{node}.{:x}", self.node, fastrand::u64(..));
-        let incoming = self.client.subscribe(self.subject("down", &topic)).await?;
-        Ok(self.carry(incoming, self.subject("up", &topic)))
+        let incoming = self.client.subscribe(self.subject(TO_AGENT, &topic)).await?;
+        Ok(self.spawn_relay(incoming, self.subject(TO_NODE, &topic)))
     }
 
-    /// The node's ends, each with the name that its agent goes by in NATS.
-    pub async fn accept(self, mut take: impl FnMut(Tunnel, &str)) -> Result<()> {
-        let mut messages =
-            self.client.subscribe(self.subject("up", &format!("*.{}.*", self.node))).await?;
+    /// Accepts tunnels to this node. Each is passed to `on_tunnel` with its agent's name in NATS.
+    pub async fn accept(self, mut on_tunnel: impl FnMut(Tunnel, &str)) -> Result<()> {
+        let filter = self.subject(TO_NODE, &format!("*.{}.*", self.node));
+        let mut messages = self.client.subscribe(filter).await?;
+
         let mut tunnels = HashMap::<String, mpsc::Sender<Message>>::new();
         while let Some(message) = messages.next().await {
-            let topic = message.subject.splitn(3, '.').nth(2).unwrap_or_default().to_owned();
+            let topic = topic_of(&message.subject).to_owned();
             if !tunnels.contains_key(&topic) && !message.payload.is_empty() {
-                tunnels.retain(|_, it| !it.is_closed());
-                if tunnels.len() >= TUNNELS {
+                tunnels.retain(|_, queue| !queue.is_closed());
+                if tunnels.len() >= MAX_TUNNELS {
                     continue;
                 }
-                let (sender, mut receiver) = mpsc::channel(WAITING);
+
+                let (sender, mut receiver) = mpsc::channel(QUEUE_CAPACITY);
                 let incoming = stream::poll_fn(move |context| receiver.poll_recv(context));
-                take(
-                    self.carry(incoming, self.subject("down", &topic)),
-                    topic.split('.').next().unwrap_or_default(),
-                );
+                let tunnel = self.spawn_relay(incoming, self.subject(TO_AGENT, &topic));
+                let agent = topic.split('.').next().unwrap_or_default();
+                on_tunnel(tunnel, agent);
                 tunnels.insert(topic.clone(), sender);
             }
-            if tunnels.get(&topic).is_some_and(|it| it.try_send(message).is_err()) {
+
+            if tunnels.get(&topic).is_some_and(|queue| queue.try_send(message).is_err()) {
                 tunnels.remove(&topic);
             }
         }
         Ok(())
     }
 
-    fn carry(
+    /// Returns a tunnel that reads from `incoming`, and whose writes are published to `subject`.
+    fn spawn_relay(
         &self,
         mut incoming: impl Stream<Item = Message> + Send + Unpin + 'static,
         subject: String,
     ) -> Tunnel {
-        let ((near, far), broker) = (duplex(CHUNK_BYTES), self.clone());
+        let (tunnel, relay_end) = duplex(CHUNK_BYTES);
+        let broker = self.clone();
+
         tokio::spawn(async move {
-            let (mut reader, mut writer) = split(far);
-            let inward = async {
-                while let Some(message) = incoming.next().await.filter(|it| !it.payload.is_empty())
+            let (mut reader, mut writer) = split(relay_end);
+            let receive = async {
+                while let Some(message) = incoming.next().await
+                    && !message.payload.is_empty()
                 {
                     writer.write_all(&message.payload).await?;
                 }
                 anyhow::Ok(())
             };
-            let outward = async {
+            let send = async {
                 let mut chunk = vec![0; CHUNK_BYTES];
                 while let length @ 1.. = reader.read(&mut chunk).await? {
                     broker.send(subject.clone(), chunk[..length].into()).await?;
                 }
                 anyhow::Ok(())
             };
-            tokio::select! { _ = inward => {}, _ = outward => {} }
+
+            tokio::select! {
+                _ = receive => {}
+                _ = send => {}
+            }
             drop(broker.send(subject, Vec::new()).await);
         });
-        near
+        tunnel
     }
 }
