@@ -1,4 +1,4 @@
-//! The agent's running checks: one for each target, however many name servers watch it.
+//! The agent's running checks: one for each target, however many name servers request it.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -9,33 +9,36 @@ use windrose_link::Watch;
 use windrose_model::CheckTiming;
 use windrose_probe::{Probe, Prober, Target, Trust};
 
-/// A link that falls further behind than this reports everything again.
-const NEWS: usize = 8192;
+/// A link that falls behind by more updates than this reports all its checks again.
+const UPDATE_QUEUE_CAPACITY: usize = 8192;
 
+/// Starts checks, and announces their results.
 pub(crate) struct Checks {
     prober: Prober,
-    running: Mutex<Running>,
-    news: broadcast::Sender<News>,
+    registry: Mutex<Registry>,
+    updates: broadcast::Sender<CheckUpdate>,
 }
 
 #[derive(Default)]
-struct Running {
+struct Registry {
     checks: HashMap<(Target, CheckTiming), Weak<Check>>,
     trust: Trust,
-    /// How many there were when those that have ended were last cleared out.
-    cleared_at: usize,
+    /// The number of checks that remained when stopped ones were last removed.
+    len_after_cleanup: usize,
 }
 
+/// A running check. Dropping it stops it.
 pub(crate) struct Check {
-    pub(crate) number: u64,
+    /// The agent's own id for the check, which differs from the name servers' ids.
+    pub(crate) local_id: u64,
     pub(crate) probe: Probe,
 }
 
-/// A check has had a result.
+/// Announces that a check has a new result.
 #[derive(Clone, Copy)]
-pub(crate) struct News {
-    pub(crate) number: u64,
-    /// Whether it is the first, or has changed the endpoint's state.
+pub(crate) struct CheckUpdate {
+    pub(crate) local_id: u64,
+    /// Whether the result is the first, or has changed the endpoint's state.
     pub(crate) is_urgent: bool,
 }
 
@@ -43,43 +46,55 @@ impl Checks {
     pub(crate) fn new(sockets: usize) -> Self {
         Self {
             prober: Prober::new(sockets),
-            running: Mutex::default(),
-            news: broadcast::Sender::new(NEWS),
+            registry: Mutex::default(),
+            updates: broadcast::Sender::new(UPDATE_QUEUE_CAPACITY),
         }
     }
 
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<News> {
-        self.news.subscribe()
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<CheckUpdate> {
+        self.updates.subscribe()
     }
 
-    /// The check runs for as long as anyone holds the result.
-    pub(crate) fn start(
-        &self,
-        Watch { address, method, timing, .. }: Watch,
-    ) -> Result<Arc<Check>, String> {
-        static NEXT_NUMBER: AtomicU64 = AtomicU64::new(0);
+    /// Starts a check, or returns an identical one that is running.
+    pub(crate) fn start(&self, assignment: Watch) -> Result<Arc<Check>, String> {
+        let Watch { address, method, timing, .. } = assignment;
         if !timing.is_valid(&method) {
-            return Err("its timing is out of range".into());
+            return Err("the check's timing is out of range".into());
         }
-        let key = (Target { address: address.parse()?, method: Arc::new(method) }, timing);
-        let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(check) = running.checks.get(&key).and_then(Weak::upgrade) {
+        let target = Target { address: address.parse()?, method: Arc::new(method) };
+        let key = (target.clone(), timing);
+
+        let mut registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(check) = registry.checks.get(&key).and_then(Weak::upgrade) {
             return Ok(check);
         }
-        key.0.method.tls.iter().try_for_each(|tls| running.trust.admit(tls))?;
-        let (number, news) = (NEXT_NUMBER.fetch_add(1, Relaxed), self.news.clone());
-        let (has_result, was_up) = (AtomicBool::new(false), AtomicBool::new(false));
-        let probe = self.prober.start(key.0.clone(), timing, &running.trust, None, move |health| {
-            let is_urgent =
-                (was_up.swap(health.up, Relaxed) != health.up) | !has_result.swap(true, Relaxed);
-            drop(news.send(News { number, is_urgent }));
-        });
-        let check = Arc::new(Check { number, probe });
-        running.checks.insert(key, Arc::downgrade(&check));
-        if running.checks.len() > 2 * running.cleared_at {
-            running.checks.retain(|_, check| check.strong_count() > 0);
-            running.cleared_at = running.checks.len();
+
+        if let Some(tls) = &target.method.tls {
+            registry.trust.admit(tls)?;
+        }
+        let check = Arc::new(self.spawn(target, timing, &registry.trust));
+        registry.checks.insert(key, Arc::downgrade(&check));
+
+        if registry.checks.len() > 2 * registry.len_after_cleanup {
+            registry.checks.retain(|_, check| check.strong_count() > 0);
+            registry.len_after_cleanup = registry.checks.len();
         }
         Ok(check)
+    }
+
+    fn spawn(&self, target: Target, timing: CheckTiming, trust: &Trust) -> Check {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
+        let local_id = NEXT_ID.fetch_add(1, Relaxed);
+        let updates = self.updates.clone();
+        let has_result = AtomicBool::new(false);
+        let was_up = AtomicBool::new(false);
+
+        let probe = self.prober.start(target, timing, trust, None, move |health| {
+            let is_first = !has_result.swap(true, Relaxed);
+            let has_changed = was_up.swap(health.up, Relaxed) != health.up;
+            drop(updates.send(CheckUpdate { local_id, is_urgent: is_first || has_changed }));
+        });
+        Check { local_id, probe }
     }
 }

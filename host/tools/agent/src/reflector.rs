@@ -1,5 +1,5 @@
-//! Answers the queries that name servers reflect to this site, with the name server's own sockets
-//! and protocol code.
+//! Answers the queries that name servers reflect to this site, using the same socket and
+//! protocol code as a name server.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -12,88 +12,115 @@ use windrose_reflect::{Brief, Desk, Mirror};
 use windrose_server::{Cores, Options, Sockets, Tap};
 use windrose_steer::Steerer;
 
-const OPTIONS: Options = Options {
+const SERVER_OPTIONS: Options = Options {
     io: IoBackend::Threads,
     tcp_connections: 128,
     tcp_idle_timeout: Duration::from_secs(5),
 };
 
-/// Resolvers keep a delegation for a while after its address has changed.
-const LINGER: Duration = Duration::from_secs(600);
+/// A listener outlives its use by this long, since resolvers cache the delegation to it.
+const LISTENER_LINGER: Duration = Duration::from_secs(600);
 
+/// The agent's DNS listeners for reflection.
 pub(crate) struct Reflector {
-    /// The operator's choice of addresses, as reflector and as collector.
+    /// The configured listen addresses of the reflector and the collector.
     listen: [Option<SocketAddr>; 2],
-    board: Arc<Board>,
-    /// By the name server. One stays when its link is lost, as resolvers may be on their way.
-    mirrors: Mutex<BTreeMap<Arc<str>, Arc<Mirror>>>,
+    shared: Arc<Board>,
+    /// The reflection zone of each name server. It is kept when the link is lost, since resolvers
+    /// may still be following a CNAME chain.
+    zones: Mutex<BTreeMap<Arc<str>, Arc<Mirror>>>,
     listeners: Mutex<BTreeMap<SocketAddr, Listener>>,
 }
 
+/// A listener's part in reflection. It displays as its key in `[agent]`.
+#[derive(Clone, Copy, PartialEq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+enum ListenerRole {
+    Reflector,
+    Collector,
+}
+
 struct Listener {
-    cores: Cores,
-    is_collector: bool,
-    /// When a brief last had its address.
-    named: Instant,
+    workers: Cores,
+    role: ListenerRole,
+    /// When a name server last asked for this address.
+    last_requested: Instant,
 }
 
 impl Reflector {
     pub(crate) fn new(listen: [Option<SocketAddr>; 2]) -> Self {
         Self {
             listen,
-            board: Arc::new(Board::new(1)),
-            mirrors: Mutex::default(),
+            shared: Arc::new(Board::new(1)),
+            zones: Mutex::default(),
             listeners: Mutex::default(),
         }
     }
 
-    /// `clock_ms` is the name server's time. This blocks for a moment if an address is in use.
-    pub(crate) fn brief(
+    /// Applies a name server's reflection settings. `clock_ms` is that server's time. This blocks
+    /// briefly if an address is in use.
+    pub(crate) fn configure(
         &self,
         server: Arc<str>,
-        brief: &Brief,
+        settings: &Brief,
         clock_ms: u64,
-        desk: Arc<Desk>,
+        state: Arc<Desk>,
     ) -> Result<(), String> {
-        let mirror =
-            Mirror::new(brief, clock_ms, self.board.now(), desk).ok_or("its zone is no name")?;
-        let mut mirrors = self.mirrors.lock().unwrap_or_else(PoisonError::into_inner);
-        mirrors.insert(server, Arc::new(mirror));
-        self.board.snapshot.store(Arc::new(Snapshot {
-            mirrors: mirrors.values().cloned().collect(),
-            ..Snapshot::default()
-        }));
-        drop(mirrors);
+        let zone = Mirror::new(settings, clock_ms, self.shared.now(), state)
+            .ok_or("the reflection zone is not a valid domain name")?;
+        self.publish_zone(server, zone);
+        self.update_listeners(settings)
+    }
 
+    fn publish_zone(&self, server: Arc<str>, zone: Mirror) {
+        let mut zones = self.zones.lock().unwrap_or_else(PoisonError::into_inner);
+        zones.insert(server, Arc::new(zone));
+
+        let snapshot =
+            Snapshot { mirrors: zones.values().cloned().collect(), ..Snapshot::default() };
+        self.shared.snapshot.store(Arc::new(snapshot));
+    }
+
+    fn update_listeners(&self, settings: &Brief) -> Result<(), String> {
         let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
-        listeners.retain(|_, it| it.named.elapsed() < LINGER && !it.cores.has_failed());
-        let roles = [("reflector", Some(brief.reflector)), ("collector", brief.collector)];
-        for ((key, ip), chosen) in roles.into_iter().zip(self.listen) {
-            let Some(address) = ip.map(|ip| chosen.unwrap_or((ip, 53).into())) else { continue };
-            let is_collector = key == "collector";
-            let running = listeners.remove(&address).filter(|it| it.is_collector == is_collector);
-            let cores = match running {
-                Some(listener) => listener.cores,
-                None => self.listen(address, key, is_collector)?,
+        listeners.retain(|_, listener| {
+            listener.last_requested.elapsed() < LISTENER_LINGER && !listener.workers.has_failed()
+        });
+
+        let roles = [
+            (ListenerRole::Reflector, Some(settings.reflector)),
+            (ListenerRole::Collector, settings.collector),
+        ];
+        for ((role, ip), configured) in roles.into_iter().zip(self.listen) {
+            let Some(ip) = ip else { continue };
+            let address = configured.unwrap_or((ip, 53).into());
+
+            // A listener in the other role is dropped here, which frees the address.
+            let running = listeners.remove(&address).filter(|listener| listener.role == role);
+            let workers = match running {
+                Some(listener) => listener.workers,
+                None => self.start_listener(address, role)?,
             };
-            listeners.insert(address, Listener { cores, is_collector, named: Instant::now() });
+            listeners.insert(address, Listener { workers, role, last_requested: Instant::now() });
         }
         Ok(())
     }
 
-    fn listen(&self, address: SocketAddr, key: &str, is_collector: bool) -> Result<Cores, String> {
+    fn start_listener(&self, address: SocketAddr, role: ListenerRole) -> Result<Cores, String> {
         let sockets = Sockets::bind(&[address], 1).map_err(|error| {
-            let fix = format!("free it, grant CAP_NET_BIND_SERVICE, or set `{key}` in [agent]");
-            format!("cannot listen on {address}: {}; {fix}", error.cause)
+            let hint = format!("free it, grant CAP_NET_BIND_SERVICE, or set `{role}` in [agent]");
+            format!("cannot listen on {address}: {}; {hint}", error.cause)
         })?;
-        let responder = |_| {
+
+        let new_responder = |_| {
             let mut responder = Responder::new(Steerer::rehearsal(0));
-            responder.is_collector = is_collector;
+            responder.is_collector = role == ListenerRole::Collector;
             (responder, Tap::default())
         };
-        let cores =
-            Cores::start(sockets, &self.board, OPTIONS, responder).map_err(|it| it.to_string())?;
-        tracing::info!("answering as {key} on {address}");
-        Ok(cores)
+        let workers = Cores::start(sockets, &self.shared, SERVER_OPTIONS, new_responder)
+            .map_err(|error| error.to_string())?;
+
+        tracing::info!(%role, %address, "answering reflected queries");
+        Ok(workers)
     }
 }

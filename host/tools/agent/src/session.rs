@@ -1,4 +1,4 @@
-//! The work for one name server: taking its orders, and reporting.
+//! The agent's session with one name server: it runs the server's commands, and reports results.
 
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
@@ -11,221 +11,288 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
-use windrose_link::{HEARTBEAT, Observation, Order, Receiver, Report, Sender};
-use windrose_page::Fetched;
+use windrose_link::{
+    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, Watch,
+};
+use windrose_page::{Errand, Fetched};
 use windrose_probe::Finding;
 use windrose_reflect::{Brief, Desk};
 
-use crate::Agent;
-use crate::checks::Check;
+use crate::agent::Agent;
+use crate::checks::{Check, CheckUpdate};
 
-/// A report goes out when it has this many figures, when the oldest has waited this long, or
-/// almost at once for a change of state.
-const BATCH: usize = windrose_link::REPORT_FIGURES;
+/// A report is sent as soon as it has this many results.
+const BATCH_SIZE: usize = REPORT_FIGURES;
+/// An ordinary result waits at most this long for others to join it.
 const BATCH_DELAY: Duration = Duration::from_millis(200);
+/// A change of state waits only this long.
 const URGENT_DELAY: Duration = Duration::from_millis(2);
-const SAMPLE_DELAY: Duration = Duration::from_millis(50);
-/// How long a new link has to ask for the checks of the old one again.
-const CARRY_OVER: Duration = Duration::from_secs(3);
-const ERRANDS: usize = 8;
+/// The queue of reflection samples is polled this often.
+const SAMPLE_POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// A new link has this long to request the previous link's checks before they stop.
+const RECONNECT_GRACE: Duration = Duration::from_secs(3);
+/// Further page fetch requests are ignored.
+const MAX_PAGE_FETCHES: usize = 8;
 
+/// The state for one name server, which outlives each link to it.
 pub(crate) struct Session {
     agent: Arc<Agent>,
     server: Arc<str>,
-    /// By the name server's id.
-    watched: HashMap<u64, Arc<Check>>,
-    /// Each check's number, with an id that it is watched under.
-    ids: BTreeSet<(u64, u64)>,
-    /// The last link's checks. They run on, so that a new link finds their state as it was.
-    carried: HashMap<u64, Arc<Check>>,
-    /// None until the name server has asked for reflection.
-    desk: Option<Arc<Desk>>,
-    /// Rounds of page checks, each with its order's id.
-    errands: JoinSet<(u64, Vec<Fetched>)>,
-    /// The identity of the brief that is in force, or why there is none.
-    reflecting: watch::Sender<Result<u64, String>>,
+    /// The running checks, by the name server's id.
+    checks: HashMap<u64, Arc<Check>>,
+    /// Pairs of a check's local id and one of the name server's ids for it.
+    check_ids: BTreeSet<(u64, u64)>,
+    /// The previous link's checks, by local id. They keep running, so that they keep their state.
+    previous_checks: HashMap<u64, Arc<Check>>,
+    /// This is `None` until the name server asks for reflection.
+    reflection: Option<Arc<Desk>>,
+    /// The running page fetches. Each returns its request's id with the results.
+    page_fetches: JoinSet<(u64, Vec<Fetched>)>,
+    /// The identity of the reflection settings in effect, or the reason that there are none.
+    reflection_status: watch::Sender<Result<u64, String>>,
 }
 
-/// What has not been reported yet.
+/// The results that have not been reported yet.
 struct Batch {
-    ids: BTreeSet<u64>,
-    findings: Vec<Finding>,
+    /// The name server's ids of the checks that have new results.
+    check_ids: BTreeSet<u64>,
+    latencies: Vec<Finding>,
     due: Instant,
 }
 
 impl Batch {
-    fn hasten(&mut self, delay: Duration) {
-        let is_full = self.ids.len() + self.findings.len() >= BATCH;
-        self.due = self.due.min(Instant::now() + if is_full { Duration::ZERO } else { delay });
+    /// Makes the batch due within `delay`, or at once if it is full.
+    fn send_within(&mut self, delay: Duration) {
+        let is_full = self.check_ids.len() + self.latencies.len() >= BATCH_SIZE;
+        let delay = if is_full { Duration::ZERO } else { delay };
+        self.due = self.due.min(Instant::now() + delay);
     }
 }
 
 impl Session {
     pub(crate) fn new(agent: Arc<Agent>, server: Arc<str>) -> Self {
-        let (watched, ids, carried) = Default::default();
         Self {
             agent,
             server,
-            watched,
-            ids,
-            carried,
-            desk: None,
-            errands: JoinSet::new(),
-            reflecting: watch::Sender::new(Err(String::new())),
+            checks: HashMap::new(),
+            check_ids: BTreeSet::new(),
+            previous_checks: HashMap::new(),
+            reflection: None,
+            page_fetches: JoinSet::new(),
+            reflection_status: watch::Sender::new(Err(String::new())),
         }
     }
 
-    /// Returns why the link has ended.
-    pub(crate) async fn run(&mut self, sender: Sender, mut receiver: Receiver) -> io::Error {
-        self.carried.extend(self.watched.drain().map(|(_, check)| (check.number, check)));
-        self.ids.clear();
-        self.errands = JoinSet::new();
-        // A name server that has restarted has a new key.
-        self.reflecting
-            .send_if_modified(|it| it.is_ok() && std::mem::replace(it, Err(String::new())).is_ok());
-        let ((inbox, orders), server) = (mpsc::channel(BATCH), Arc::clone(&self.server));
-        // Reading cannot be broken off in the middle of a message, so it has a loop of its own.
-        let read = async {
-            loop {
-                match receiver.next().await? {
-                    Ok(order) => drop(inbox.send(order).await),
-                    Err(cause) => tracing::warn!(
-                        "{server} has sent an order that is not understood; upgrade this agent: {cause}"
-                    ),
-                }
-            }
+    /// Serves a link until it fails, and returns the error.
+    pub(crate) async fn run(&mut self, sender: Sender, receiver: Receiver) -> io::Error {
+        self.reset();
+
+        // Reading has its own loop, so that other events do not restart its timeout.
+        let (queue, commands) = mpsc::channel(BATCH_SIZE);
+        let server = Arc::clone(&self.server);
+        let Err(error) = tokio::select! {
+            result = read_commands(receiver, queue, &server) => result,
+            result = self.handle_events(commands, sender) => result,
         };
-        let Err(cause): io::Result<Infallible> =
-            tokio::select! { end = read => end, end = self.work(orders, sender) => end };
-        cause
+        error
     }
 
-    async fn work(
+    /// Prepares for a new link.
+    fn reset(&mut self) {
+        self.previous_checks.extend(self.checks.drain().map(|(_, check)| (check.local_id, check)));
+        self.check_ids.clear();
+        self.page_fetches = JoinSet::new();
+
+        // A name server that has restarted has a new reflection key.
+        self.reflection_status.send_if_modified(|status| {
+            let was_active = status.is_ok();
+            if was_active {
+                *status = Err(String::new());
+            }
+            was_active
+        });
+    }
+
+    async fn handle_events(
         &mut self,
-        mut orders: mpsc::Receiver<Order>,
+        mut commands: mpsc::Receiver<Order>,
         mut sender: Sender,
     ) -> io::Result<Infallible> {
-        let (mut news, (found, mut findings)) =
-            (self.agent.checks.subscribe(), mpsc::channel(BATCH));
-        let (started, mut traffic) = (Instant::now(), self.agent.traffic.subscribe());
-        let (mut reflecting, mut looks) = (self.reflecting.subscribe(), interval(SAMPLE_DELAY));
-        looks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        let mut batch = Batch { ids: BTreeSet::new(), findings: Vec::new(), due: started };
+        let mut check_updates = self.agent.checks.subscribe();
+        let mut traffic_reports = self.agent.traffic.subscribe();
+        let mut reflection_status = self.reflection_status.subscribe();
+        let (latency_sender, mut latencies) = mpsc::channel(BATCH_SIZE);
+        let mut sample_poll = interval(SAMPLE_POLL_INTERVAL);
+        sample_poll.set_missed_tick_behavior(MissedTickBehavior::Skip);
+
+        let started = Instant::now();
+        let mut batch = Batch { check_ids: BTreeSet::new(), latencies: Vec::new(), due: started };
         loop {
             tokio::select! {
-                Some(order) = orders.recv() => self.obey(order, &mut batch, &found),
-                Some(finding) = findings.recv(), if batch.findings.len() < BATCH => {
-                    batch.findings.push(finding);
-                    batch.hasten(BATCH_DELAY);
+                Some(command) = commands.recv() => {
+                    self.handle_command(command, &mut batch, &latency_sender);
                 }
-                traffic = traffic.recv() => if let Ok(traffic) = traffic {
-                    sender.send(&Report { traffic: vec![(*traffic).clone()], ..Report::default() }).await?;
-                },
-                Some(fetched) = self.errands.join_next() => {
-                    sender.send(&Report { fetched: fetched.ok(), ..Report::default() }).await?;
+                Some(latency) = latencies.recv(), if batch.latencies.len() < BATCH_SIZE => {
+                    batch.latencies.push(latency);
+                    batch.send_within(BATCH_DELAY);
                 }
-                _ = reflecting.changed() => batch.hasten(URGENT_DELAY),
-                _ = looks.tick(), if self.desk.is_some() => if self.desk.iter().any(|it| !it.samples.is_empty()) {
-                    batch.hasten(Duration::ZERO);
-                },
-                news = news.recv() => match news {
-                    Ok(news) => {
-                        let ids = self.ids.range((news.number, 0)..=(news.number, u64::MAX));
-                        batch.ids.extend(ids.map(|&(_, id)| id));
-                        batch.hasten(if news.is_urgent { URGENT_DELAY } else { BATCH_DELAY });
+                received = traffic_reports.recv() => {
+                    if let Ok(received) = received {
+                        let traffic = vec![(*received).clone()];
+                        sender.send(&Report { traffic, ..Report::default() }).await?;
                     }
-                    Err(RecvError::Lagged(_) | RecvError::Closed) => {
-                        batch.ids.extend(self.watched.keys());
-                        batch.hasten(URGENT_DELAY);
+                }
+                Some(joined) = self.page_fetches.join_next() => {
+                    sender.send(&Report { fetched: joined.ok(), ..Report::default() }).await?;
+                }
+                _ = reflection_status.changed() => batch.send_within(URGENT_DELAY),
+                _ = sample_poll.tick(), if self.reflection.is_some() => {
+                    if self.reflection.as_ref().is_some_and(|state| !state.samples.is_empty()) {
+                        batch.send_within(Duration::ZERO);
                     }
-                },
+                }
+                update = check_updates.recv() => self.handle_check_update(update, &mut batch),
                 () = sleep_until(batch.due) => {
-                    sender.send(&self.report(&mut batch)).await?;
-                    if started.elapsed() > CARRY_OVER {
-                        self.carried.clear();
+                    sender.send(&self.take_report(&mut batch)).await?;
+                    if started.elapsed() > RECONNECT_GRACE {
+                        self.previous_checks.clear();
                     }
                 }
             }
         }
     }
 
-    fn obey(&mut self, order: Order, batch: &mut Batch, found: &mpsc::Sender<Finding>) {
-        match order {
-            Order::Watch(watch) => {
-                let (id, address) = (watch.id, watch.address.clone());
-                match self.agent.checks.start(*watch) {
-                    Ok(check) => {
-                        self.ids.insert((check.number, id));
-                        self.watched.insert(id, check);
-                        batch.ids.insert(id);
-                        batch.hasten(URGENT_DELAY);
-                    }
-                    Err(cause) => {
-                        tracing::warn!("cannot check {address:?} for {}: {cause}", self.server)
-                    }
+    fn handle_check_update(&self, update: Result<CheckUpdate, RecvError>, batch: &mut Batch) {
+        match update {
+            Ok(CheckUpdate { local_id, is_urgent }) => {
+                let pairs = self.check_ids.range((local_id, 0)..=(local_id, u64::MAX));
+                batch.check_ids.extend(pairs.map(|&(_, id)| id));
+                batch.send_within(if is_urgent { URGENT_DELAY } else { BATCH_DELAY });
+            }
+            Err(RecvError::Lagged(_) | RecvError::Closed) => {
+                batch.check_ids.extend(self.checks.keys());
+                batch.send_within(URGENT_DELAY);
+            }
+        }
+    }
+
+    fn handle_command(
+        &mut self,
+        command: Order,
+        batch: &mut Batch,
+        latencies: &mpsc::Sender<Finding>,
+    ) {
+        match command {
+            Order::Watch(assignment) => self.start_check(*assignment, batch),
+            Order::Forget(id) => {
+                if let Some(check) = self.checks.remove(&id) {
+                    self.check_ids.remove(&(check.local_id, id));
                 }
             }
-            Order::Forget(id) => {
-                _ = self.watched.remove(&id).map(|it| self.ids.remove(&(it.number, id)))
-            }
-            Order::Survey(order) => {
-                let (agent, found) = (Arc::clone(&self.agent), found.clone());
+            Order::Survey(request) => {
+                let agent = Arc::clone(&self.agent);
+                let latencies = latencies.clone();
                 tokio::spawn(async move {
-                    if let Some(finding) = agent.surveyor.survey(order).await {
-                        drop(found.try_send(finding));
+                    if let Some(latency) = agent.latency_prober.survey(request).await {
+                        drop(latencies.try_send(latency));
                     }
                 });
             }
-            Order::Reflect { brief, clock_ms } => self.reflect(brief, clock_ms),
-            Order::Fetch { id, mut errand } if self.errands.len() < ERRANDS => {
-                // A name server that listens on all its addresses is reached where its link is.
-                if let (Some(address), Ok(linked)) =
-                    (&mut errand.name_server, self.server.parse::<SocketAddr>())
-                    && address.ip().is_unspecified()
-                {
-                    address.set_ip(linked.ip());
-                }
-                self.errands.spawn(async move { (id, errand.run().await) });
+            Order::Reflect { brief: settings, clock_ms } => {
+                self.configure_reflection(settings, clock_ms);
             }
-            Order::Fetch { .. } | Order::Heartbeat => {}
+            Order::Fetch { id, errand: request } => self.start_page_fetch(id, request),
+            Order::Heartbeat => {}
         }
     }
 
-    fn reflect(&mut self, brief: Brief, clock_ms: u64) {
-        let (agent, server, desk) = (
-            Arc::clone(&self.agent),
-            Arc::clone(&self.server),
-            Arc::clone(self.desk.get_or_insert_default()),
-        );
-        let reflecting = self.reflecting.clone();
+    fn start_check(&mut self, assignment: Watch, batch: &mut Batch) {
+        let id = assignment.id;
+        let endpoint = assignment.address.clone();
+
+        match self.agent.checks.start(assignment) {
+            Ok(check) => {
+                self.check_ids.insert((check.local_id, id));
+                self.checks.insert(id, check);
+                batch.check_ids.insert(id);
+                batch.send_within(URGENT_DELAY);
+            }
+            Err(error) => {
+                tracing::warn!(server = %self.server, %endpoint, %error, "cannot start a check");
+            }
+        }
+    }
+
+    fn start_page_fetch(&mut self, id: u64, mut page_request: Errand) {
+        if self.page_fetches.len() >= MAX_PAGE_FETCHES {
+            return;
+        }
+
+        // A name server that listens on a wildcard address is queried at its link's address.
+        if let Some(name_server) = &mut page_request.name_server
+            && name_server.ip().is_unspecified()
+            && let Ok(link_address) = self.server.parse::<SocketAddr>()
+        {
+            name_server.set_ip(link_address.ip());
+        }
+        self.page_fetches.spawn(async move { (id, page_request.run().await) });
+    }
+
+    fn configure_reflection(&mut self, settings: Brief, clock_ms: u64) {
+        let agent = Arc::clone(&self.agent);
+        let server = Arc::clone(&self.server);
+        let state = Arc::clone(self.reflection.get_or_insert_default());
+        let status = self.reflection_status.clone();
+
         tokio::task::spawn_blocking(move || {
-            let outcome =
-                agent.reflector.brief(server, &brief, clock_ms, desk).map(|()| brief.identity());
-            if reflecting.send_replace(outcome.clone()) != outcome
-                && let Err(cause) = outcome
+            let configured = agent.reflector.configure(server, &settings, clock_ms, state);
+            let current = configured.map(|()| settings.identity());
+            let previous = status.send_replace(current.clone());
+            if current != previous
+                && let Err(error) = current
             {
-                tracing::warn!("resolvers cannot be reflected here: {cause}");
+                tracing::warn!(%error, "cannot answer reflected queries");
             }
         });
     }
 
-    fn report(&self, batch: &mut Batch) -> Report {
-        let observe = |id| {
-            let (health, age) = self.watched.get(&id)?.probe.health()?;
-            Some(Observation { id, health, age_ms: age.as_millis().try_into().unwrap_or(u32::MAX) })
-        };
-        let ids = std::iter::from_fn(|| batch.ids.pop_first()).take(BATCH);
-        let observations = ids.filter_map(observe).collect();
-        let samples =
-            std::iter::from_fn(|| self.desk.as_ref()?.samples.pop()).take(BATCH).collect();
-        batch.due = Instant::now() + if batch.ids.is_empty() { HEARTBEAT } else { Duration::ZERO };
+    /// Moves as much of the batch as fits into a report, and schedules the next report.
+    fn take_report(&self, batch: &mut Batch) -> Report {
+        let check_ids = std::iter::from_fn(|| batch.check_ids.pop_first()).take(BATCH_SIZE);
+        let observations = check_ids.filter_map(|id| self.check_report(id)).collect();
+        let next_sample = || self.reflection.as_ref()?.samples.pop();
+        let samples = std::iter::from_fn(next_sample).take(BATCH_SIZE).collect();
+
+        let delay = if batch.check_ids.is_empty() { HEARTBEAT } else { Duration::ZERO };
+        batch.due = Instant::now() + delay;
+
         Report {
             observations,
-            findings: std::mem::take(&mut batch.findings),
+            findings: std::mem::take(&mut batch.latencies),
             traffic: Vec::new(),
-            reflecting: self.reflecting.borrow().clone().ok(),
+            reflecting: self.reflection_status.borrow().clone().ok(),
             samples,
             fetched: None,
+        }
+    }
+
+    fn check_report(&self, id: u64) -> Option<Observation> {
+        let (health, age) = self.checks.get(&id)?.probe.health()?;
+        Some(Observation { id, health, age_ms: age.as_millis().try_into().unwrap_or(u32::MAX) })
+    }
+}
+
+async fn read_commands(
+    mut receiver: Receiver,
+    queue: mpsc::Sender<Order>,
+    server: &str,
+) -> io::Result<Infallible> {
+    loop {
+        match receiver.next().await? {
+            Ok(command) => drop(queue.send(command).await),
+            Err(error) => {
+                tracing::warn!(%server, %error, "ignored an unknown command; upgrade this agent");
+            }
         }
     }
 }
