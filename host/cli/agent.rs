@@ -15,29 +15,39 @@ use crate::output::Output;
 use crate::serve::{PROBE_SOCKETS, StopSignals, open_files};
 use crate::{check, logging};
 
+/// Runs the agent until it receives SIGTERM or SIGINT.
 pub async fn run(path: &Path, log_level: Level) -> Result<()> {
-    // Whoever reloads a name server on this machine by name must not kill its agent.
-    let (mut stop, _hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
-    let (_log, config) = (logging::start(log_level), load(path)?);
+    let mut stop = StopSignals::new()?;
+    // SIGHUP is ignored, so that `pkill -HUP windrose` reloads a server without killing the agent.
+    let _hangups = signal(SignalKind::hangup())?;
+    let _log = logging::start(log_level);
+
+    let config = load(path)?;
     let identity = Identity::open(&config.state_dir)?;
-    windrose_agent::start(&config, &identity, PROBE_SOCKETS.min(open_files() / 4) as usize).await?;
+    let sockets = PROBE_SOCKETS.min(open_files() / 4) as usize;
+    windrose_agent::start(&config, &identity, sockets).await?;
     tracing::info!(key = %identity.public, "the agent has started");
+
     stop.wait().await;
     Ok(())
 }
 
+/// Validates an agent's configuration.
 pub fn check(path: &Path, output: Output) -> Result<()> {
-    let AgentConfig { servers, logs, .. } = load(path)?;
-    let (servers, logs) = (servers.len(), logs.len());
-    output.report(&json!({ "servers": servers, "logs": logs }), || {
-        format!("ok: an agent's file, with name servers: {servers}, logs: {logs}")
+    let config = load(path)?;
+    let servers = config.servers.len();
+    let logs = config.logs.len();
+
+    output.print(&json!({ "servers": servers, "logs": logs }), || {
+        format!("ok: agent configuration, name servers: {servers}, logs: {logs}")
     })
 }
 
-/// Each end needs the other's key before its own file is whole, so this takes any file, or none.
+/// Prints this machine's public key. The configuration may be invalid or missing, because neither
+/// end can complete its own without the other's key.
 pub fn print_key(path: &Path, output: Output) -> Result<()> {
     let key = Identity::open(&state_dir_of(path))?.public.to_string();
-    output.report(&json!({ "key": key }), || key.clone())
+    output.print(&json!({ "key": key }), || key.clone())
 }
 
 fn load(path: &Path) -> Result<AgentConfig> {

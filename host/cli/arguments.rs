@@ -1,12 +1,10 @@
-//! The command line.
+//! The command-line arguments. Clap prints their doc comments as help.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use serde::de::DeserializeOwned;
 use tracing::Level;
 
 use crate::acme::AcmeCommand;
@@ -26,61 +24,65 @@ pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
-    pub server: ServerArguments,
-    /// Report as JSON
+    pub connection: ConnectionArguments,
+    /// Print the result as JSON
     #[arg(long, global = true, help_heading = "Common options")]
     pub json: bool,
 }
 
 impl Arguments {
-    /// Commands that need a configuration fall back on that of the package.
-    pub fn read() -> Self {
+    /// Parses the command line, and exits if it is invalid. If the default configuration file is
+    /// missing, commands that use a name server's file fall back on the packaged one.
+    pub fn from_command_line() -> Self {
         let matches = Self::command().get_matches();
         let mut arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-        let is_named = matches.value_source("config") == Some(ValueSource::CommandLine);
-        let may_make_one = matches!(
+
+        let is_explicit = matches.value_source("config") == Some(ValueSource::CommandLine);
+        let may_fall_back = !matches!(
             arguments.command,
             Command::Init { .. } | Command::Import(_) | Command::Agent { .. }
         );
+        let config = &mut arguments.connection.config;
         let packaged = PathBuf::from("/etc/windrose/windrose.toml");
-        if !is_named && !may_make_one && !arguments.server.config.exists() && packaged.exists() {
-            arguments.server.config = packaged;
+        if !is_explicit && may_fall_back && !config.exists() && packaged.exists() {
+            *config = packaged;
         }
         arguments
     }
 }
 
+// The options that locate the configuration and the running server.
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
-pub struct ServerArguments {
-    /// The configuration; if the default is missing, /etc/windrose/windrose.toml
+pub struct ConnectionArguments {
+    /// The configuration file; if the default is missing, /etc/windrose/windrose.toml is used
     #[arg(long, short, global = true, value_name = "FILE", default_value = "windrose.toml")]
     pub config: PathBuf,
     /// The running server's admin address, or https://HOST:PORT [default: from the configuration]
     #[arg(long, global = true, value_name = "ADDRESS")]
     pub admin: Option<String>,
-    /// The file that holds the token [default: from the configuration]
+    /// The file that contains the API token [default: from the configuration]
     #[arg(long, global = true, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// With https, the PEM certificate to trust [default: the system's roots]
+    /// The PEM CA certificate to trust for https [default: the system's roots]
     #[arg(long, global = true, value_name = "FILE", requires = "admin")]
     pub ca_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a working deployment on loopback, and show a failover and a policy swap
+    /// Run a working deployment on loopback, and demonstrate a failover and a policy swap
     Demo(DemoArguments),
-    /// Write a configuration and a zone file to start from
+    /// Write a starter configuration and zone file
     Init {
         /// The zone's name
         #[arg(long, default_value = "example.com")]
         zone: String,
     },
-    /// Write a configuration and zone files from those of another server
+    /// Convert another DNS server's configuration and zone files
     #[command(subcommand)]
     Import(ImportCommand),
-    /// Report every problem in the configuration, its zones and its policies
+    /// Validate the configuration, its zones and its policies
     Check,
     /// Serve DNS; SIGHUP reloads, SIGTERM stops
     Serve {
@@ -90,25 +92,25 @@ pub enum Command {
         #[arg(long, hide = true)]
         take_over: bool,
     },
-    /// Have the running server start its binary again, and hand over to it without losing a query
+    /// Replace the running server with a new process from its binary, without losing a query
     Upgrade,
-    /// Run a site's checks and probes for name servers
+    /// Run a site's health checks and latency probes for name servers
     Agent {
         /// error, warn, info or debug
         #[arg(long, value_name = "LEVEL", default_value = "info")]
         log_level: Level,
     },
-    /// Print the public key that links this machine to agents or name servers, making it if need be
+    /// Print this machine's public key for agent links, generating it if needed
     Key,
-    /// Have the running server read its files again
+    /// Reload the running server's configuration and zones
     Reload {
-        /// In a fleet, serve this node's own files in place of the pushed ones, until the next push
+        /// In a fleet, serve this node's own files instead of the pushed ones, until the next push
         #[arg(long)]
         local: bool,
     },
-    /// Send the configuration, and the files that it names, to every node of the fleet
+    /// Send the configuration, and the files that it references, to every node of the fleet
     Push {
-        /// Go back to the version before instead
+        /// Restore the previous push instead
         #[arg(long)]
         rollback: bool,
     },
@@ -119,11 +121,11 @@ pub enum Command {
     },
     /// Take an endpoint or a site out of the answers
     Drain(DrainArguments),
-    /// Put an endpoint or a site back
+    /// Return a drained endpoint or site to the answers
     Undrain(DrainArguments),
-    /// Show why a client gets the answer that it does
+    /// Show how the answer for a client is chosen
     Explain(ExplainArguments),
-    /// Write, test, try and swap policies
+    /// Create, test, trial and swap policies
     #[command(subcommand)]
     Policy(PolicyCommand),
     /// Show which resolvers clients use, as found by colouring
@@ -136,43 +138,49 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<CacheCommand>,
     },
-    /// Show the DS records of signed zones, and roll or import their keys
+    /// Show the DS records of signed zones, and roll over or import their keys
     Dnssec {
         #[command(subcommand)]
         command: Option<DnssecCommand>,
     },
-    /// Transfer a secondary zone now, whatever its serial
-    Transfer { zone: String },
-    /// Serve the challenges that prove a name to a certificate authority
+    /// Transfer a secondary zone now, regardless of its serial
+    Transfer {
+        /// The zone's name
+        zone: String,
+    },
+    /// Manage ACME DNS-01 challenges
     Acme {
         #[command(subcommand)]
         command: Option<AcmeCommand>,
     },
-    /// Export totals by service and period, as CSV or with --json
+    /// Export query totals by service and period, as CSV or JSON
     Usage(UsageArguments),
-    /// Fetch a page and its parts from sites, and show where the time goes
+    /// Fetch a page and its resources from each site, and show the timings
     PageCheck {
         /// A URL whose host is a service, or an endpoint of one
         url: String,
-        /// Fetch from here; may be repeated [default: this server, and each site with an agent or a node]
+        /// Fetch from this site; may be repeated [default: this server, and each site with an agent or a node]
         #[arg(long = "site", value_name = "SITE", value_delimiter = ',')]
         sites: Vec<String>,
     },
-    /// Make, list and revoke tokens for the API and the dashboard
+    /// Create, list and revoke tokens for the API and the dashboard
     #[command(subcommand)]
     Token(TokenCommand),
     /// Compare policies and caches in a simulator
     #[command(subcommand)]
     Sim(SimCommand),
-    /// Print a shell's completions
+    /// Print a shell completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages
-    Man { folder: PathBuf },
+    Man {
+        /// Where to write them
+        directory: PathBuf,
+    },
 }
 
 #[derive(Args)]
 pub struct DemoArguments {
-    /// Stop after the tour instead of serving on
+    /// Exit after the tour instead of continuing to serve
     #[arg(long)]
     pub once: bool,
     /// The DNS port [default: 5300, or a free one if that is taken]
@@ -195,27 +203,15 @@ pub struct DrainArguments {
 
 #[derive(Args)]
 pub struct ExplainArguments {
-    /// The name that is asked for
+    /// The query name
     pub name: String,
-    /// The client's address or network, sent as the client subnet
+    /// The client's address or network, sent as EDNS Client Subnet (ECS)
     #[arg(long, value_name = "IP")]
     pub client: Option<String>,
-    /// The address that the query comes from [default: 127.0.0.1]
+    /// The query's source address [default: 127.0.0.1]
     #[arg(long, value_name = "IP")]
     pub resolver: Option<IpAddr>,
-    /// The record type [default: A, or AAAA if only that has an answer]
+    /// The query type [default: A, or AAAA if only that has an answer]
     #[arg(long = "type", value_name = "TYPE")]
     pub record_type: Option<String>,
-}
-
-/// Reads one of some words as the value of the API that has that name.
-pub fn word<T: DeserializeOwned + Clone + Send + Sync + 'static>(
-    words: &'static [&str],
-) -> impl TypedValueParser<Value = T> {
-    PossibleValuesParser::new(words).try_map(|word| serde_json::from_value(word.into()))
-}
-
-pub fn seconds(text: &str) -> Result<u32, &'static str> {
-    let seconds = windrose_model::parse_duration(text).and_then(|it| it.as_secs().try_into().ok());
-    seconds.ok_or("write a time such as 90, 10m or 2d")
 }

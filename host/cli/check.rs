@@ -6,25 +6,29 @@ use serde::Serialize;
 use windrose_control::api::{Failure, Summary};
 use windrose_source::Problems;
 
-use crate::output::{Output, Reported, complain};
+use crate::output::{Output, Reported, print_stderr};
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct CheckReport<'a> {
     #[serde(flatten)]
     summary: &'a Summary,
     #[serde(flatten)]
     problems: &'a Problems,
 }
 
+/// Validates a name server's configuration, zones and policies.
 pub fn run(config: &Path, output: Output) -> anyhow::Result<()> {
     let (summary, problems) = windrose_control::check(config)?;
     let Some(summary) = summary else { return Err(failed(problems)) };
+
     if problems.warnings > 0 && !output.json {
-        complain(&problems);
+        print_stderr(&problems);
     }
-    output.report(&Report { summary: &summary, problems: &problems }, || format!("ok: {summary}"))
+    output
+        .print(&CheckReport { summary: &summary, problems: &problems }, || format!("ok: {summary}"))
 }
 
+/// Returns an error that lists the problems when it is printed.
 pub fn failed(problems: Problems) -> anyhow::Error {
     let plural = if problems.errors == 1 { "" } else { "s" };
     let error = format!("the files have {} error{plural}", problems.errors);

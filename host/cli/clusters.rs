@@ -7,84 +7,91 @@ use clap::Subcommand;
 use windrose_control::api::{ClusterList, ClusterPrefix};
 
 use crate::client::Client;
-use crate::output::{Output, heading, table};
+use crate::output::{Output, header_row, or_dash, table};
 
 #[derive(Subcommand)]
 pub enum ClustersCommand {
     /// Show the resolvers and the spare addresses (the default)
     List,
     /// Show which resolver a client uses
-    Lookup { client: IpAddr },
+    Lookup {
+        /// The client's address
+        client: IpAddr,
+    },
     /// Print every prefix with its resolver, as CSV
     Export,
 }
 
-pub async fn run(server: &Client, command: Option<ClustersCommand>, output: Output) -> Result<()> {
+pub async fn run(client: &Client, command: Option<ClustersCommand>, output: Output) -> Result<()> {
     match command.unwrap_or(ClustersCommand::List) {
         ClustersCommand::List => {
-            let list: ClusterList = server.get("clusters").await?;
-            output.report(&list, || describe(&list))
+            let list: ClusterList = client.get("clusters").await?;
+            output
+                .print(&list, || format!("{}\n\n{}", format_clusters(&list), format_spares(&list)))
         }
-        ClustersCommand::Lookup { client } => {
-            let found: Vec<ClusterPrefix> =
-                server.get(&format!("clusters/prefixes?client={client}")).await?;
-            let it = found.first().with_context(|| {
-                format!("no cluster holds {client}; it has not come to a spare address")
+        ClustersCommand::Lookup { client: address } => {
+            let prefixes: Vec<ClusterPrefix> =
+                client.get(&format!("clusters/prefixes?client={address}")).await?;
+            let prefix = prefixes.first().with_context(|| {
+                format!("no cluster contains {address}; it has not connected to a spare address")
             })?;
-            output.report(it, || {
-                let confidence =
-                    it.confidence.map(|it| format!(", confidence {it:.2}")).unwrap_or_default();
-                format!(
-                    "{} uses the resolver in {}{confidence}; last seen {}",
-                    it.prefix, it.resolver, it.seen
-                )
-            })
+            output.print(prefix, || format_prefix(prefix))
         }
         ClustersCommand::Export => {
-            let all: Vec<ClusterPrefix> = server.get("clusters/prefixes").await?;
-            let line = |it: &ClusterPrefix| {
-                format!(
-                    "\n{},{},{},{}",
-                    it.prefix,
-                    it.resolver,
-                    confidence(it.confidence, ""),
-                    it.seen
-                )
-            };
-            output.report(&all, || {
-                format!(
-                    "prefix,resolver,confidence,seen{}",
-                    String::from_iter(all.iter().map(line))
-                )
-            })
+            let prefixes: Vec<ClusterPrefix> = client.get("clusters/prefixes").await?;
+            output.print(&prefixes, || format_csv(&prefixes))
         }
     }
 }
 
-fn confidence(figure: Option<f64>, unknown: &str) -> String {
-    figure.map_or(unknown.into(), |it| format!("{it:.2}"))
+fn format_confidence(confidence: f64) -> String {
+    format!("{confidence:.2}")
 }
 
-fn describe(list: &ClusterList) -> String {
-    let mut clusters = vec![heading(&["RESOLVER", "PREFIXES", "CONFIDENCE"])];
-    clusters.extend(list.clusters.iter().map(|it| {
-        let note =
-            it.blacklisted.as_ref().map(|since| format!("blacklisted at {since}: it ignores TTLs"));
-        vec![
-            it.resolver.clone(),
-            it.prefixes.to_string(),
-            confidence(it.confidence, "-"),
+fn format_prefix(entry: &ClusterPrefix) -> String {
+    let ClusterPrefix { prefix, resolver, seen, .. } = entry;
+    let confidence =
+        entry.confidence.map(|value| format!(", confidence {value:.2}")).unwrap_or_default();
+    format!("{prefix} uses the resolver in {resolver}{confidence}; last seen {seen}")
+}
+
+fn format_csv(entries: &[ClusterPrefix]) -> String {
+    let mut lines = vec!["prefix,resolver,confidence,seen".to_owned()];
+    for ClusterPrefix { prefix, resolver, confidence, seen, .. } in entries {
+        let confidence = confidence.map(format_confidence).unwrap_or_default();
+        lines.push(format!("{prefix},{resolver},{confidence},{seen}"));
+    }
+    lines.join("\n")
+}
+
+fn format_clusters(list: &ClusterList) -> String {
+    if list.clusters.is_empty() {
+        return "no client has been mapped yet".into();
+    }
+
+    let mut rows = vec![header_row(&["RESOLVER", "PREFIXES", "CONFIDENCE"])];
+    for cluster in &list.clusters {
+        let blacklisted = cluster.blacklisted.as_ref();
+        let note = blacklisted.map(|since| format!("blacklisted at {since}: it ignores TTLs"));
+        rows.push(vec![
+            cluster.resolver.clone(),
+            cluster.prefixes.to_string(),
+            or_dash(cluster.confidence.map(format_confidence)),
             note.unwrap_or_default(),
+        ]);
+    }
+    table("", &rows)
+}
+
+fn format_spares(list: &ClusterList) -> String {
+    let mut rows = vec![header_row(&["SPARE", "ENDPOINT", "SERVICE", "STATE"])];
+    rows.extend(list.spares.iter().map(|spare| {
+        vec![
+            spare.address.to_string(),
+            spare.endpoint.clone(),
+            spare.service.clone(),
+            spare.state.clone(),
         ]
     }));
-    let mut spares = vec![heading(&["SPARE", "ENDPOINT", "SERVICE", "STATE"])];
-    spares.extend(list.spares.iter().map(|it| {
-        vec![it.address.to_string(), it.endpoint.clone(), it.service.clone(), it.state.clone()]
-    }));
-    let clusters = if list.clusters.is_empty() {
-        "no client has been mapped yet".into()
-    } else {
-        table("", &clusters)
-    };
-    format!("{clusters}\n\n{}", table("", &spares))
+    table("", &rows)
 }

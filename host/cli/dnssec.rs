@@ -1,102 +1,112 @@
 //! `windrose dnssec`
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use windrose_control::api::{BindKey, ConfirmKey, ImportKeys, ZoneKeys, ZoneOrder, ZoneQuery};
 use windrose_source::read_text;
 
-use crate::arguments::seconds;
 use crate::client::Client;
 use crate::output::Output;
-use crate::policy::user;
+use crate::user::current_user;
+use crate::values::parse_seconds;
 
-const KEY_FILE_BYTES: usize = 64 << 10;
+const MAX_KEY_FILE_BYTES: usize = 64 << 10;
 
 #[derive(Subcommand)]
 pub enum DnssecCommand {
     /// Show the keys, their DS records and the next step (the default)
     Show {
-        /// [default: all that are signed]
+        /// The zone's name [default: all signed zones]
         zone: Option<String>,
     },
-    /// Begin a rollover: add a key that signs beside the old one
-    Rollover { zone: String },
-    /// Say that the parent's DS names this key alone, so that the others retire
-    Confirm {
+    /// Start a key rollover, by adding a key that signs alongside the old one
+    Rollover {
+        /// The zone's name
         zone: String,
-        /// The key's tag
+    },
+    /// Confirm that the parent's DS RRset lists only this key, so that the others can be retired
+    Confirm {
+        /// The zone's name
+        zone: String,
+        /// The key tag
         tag: u16,
         /// The TTL of the parent's DS records [default: 2d]
-        #[arg(long, value_name = "TIME", value_parser = seconds)]
+        #[arg(long, value_name = "TIME", value_parser = parse_seconds)]
         ds_ttl: Option<u32>,
     },
-    /// Take a zone's keys from the files of BIND's dnssec-keygen
+    /// Import a zone's keys from the files written by BIND's dnssec-keygen
     Import {
-        /// The .key or .private file of each; the other lies beside it
+        /// The .key or .private file of each key; the other must be in the same directory
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
     },
 }
 
-pub async fn run(server: &Client, command: Option<DnssecCommand>, output: Output) -> Result<()> {
+pub async fn run(client: &Client, command: Option<DnssecCommand>, output: Output) -> Result<()> {
     let done = match command.unwrap_or(DnssecCommand::Show { zone: None }) {
         DnssecCommand::Show { zone } => {
             let query = serde_urlencoded::to_string(ZoneQuery { zone })?;
-            let zones: Vec<ZoneKeys> = server.get(&format!("dnssec?{query}")).await?;
+            let zones: Vec<ZoneKeys> = client.get(&format!("dnssec?{query}")).await?;
             ensure!(
                 !zones.is_empty(),
                 "no zone is signed; set dnssec = true in a [[zone]], and reload"
             );
             return output
-                .report(&zones, || Vec::from_iter(zones.iter().map(describe)).join("\n\n"));
+                .print(&zones, || Vec::from_iter(zones.iter().map(format_zone)).join("\n\n"));
         }
         DnssecCommand::Rollover { zone } => {
-            server.post("dnssec/rollover", &ZoneOrder { zone, by: user() }).await
+            client.post("dnssec/rollover", &ZoneOrder { zone, by: current_user() }).await?
         }
         DnssecCommand::Confirm { zone, tag, ds_ttl } => {
-            server
-                .post(
-                    "dnssec/confirm",
-                    &ConfirmKey { zone, tag, ds_ttl_seconds: ds_ttl, by: user() },
-                )
-                .await
+            let request = ConfirmKey { zone, tag, ds_ttl_seconds: ds_ttl, by: current_user() };
+            client.post("dnssec/confirm", &request).await?
         }
         DnssecCommand::Import { files } => {
-            server.post("dnssec/import", &ImportKeys { keys: read_keys(&files)?, by: user() }).await
+            let request = ImportKeys { keys: read_keys(&files)?, by: current_user() };
+            client.post("dnssec/import", &request).await?
         }
     };
-    output.done(&done?)
+    output.print_done(&done)
 }
 
-/// `Kexample.com.*` names each key several times.
+/// Reads each key once, although a pattern such as `Kexample.com.*` matches several of its files.
 fn read_keys(files: &[PathBuf]) -> Result<Vec<BindKey>> {
-    let stem = |path: &PathBuf| match path.extension().and_then(|it| it.to_str()) {
-        Some("key" | "private" | "state") => path.with_extension(""),
-        _ => path.clone(),
-    };
-    let read = |stem: PathBuf| {
-        let [public, private] =
-            ["key", "private"].map(|it| stem.with_added_extension(it)).map(|path| {
-                let text = read_text(&path, KEY_FILE_BYTES)
-                    .with_context(|| format!("cannot read {}", path.display()));
-                text.map(|it| String::from_utf8_lossy(&it).into_owned())
-            });
-        Ok(BindKey { name: stem.display().to_string(), public: public?, private: private? })
-    };
-    std::collections::BTreeSet::from_iter(files.iter().map(stem)).into_iter().map(read).collect()
+    let stems: BTreeSet<_> = files.iter().map(|path| key_stem(path)).collect();
+    stems.iter().map(|stem| read_key(stem)).collect()
 }
 
-fn describe(zone: &ZoneKeys) -> String {
-    let mut lines =
-        vec![format!("{} is {}", zone.zone, if zone.signed { "signed" } else { "not signed" })];
+fn key_stem(path: &Path) -> PathBuf {
+    match path.extension().and_then(|extension| extension.to_str()) {
+        Some("key" | "private" | "state") => path.with_extension(""),
+        _ => path.into(),
+    }
+}
+
+fn read_key(stem: &Path) -> Result<BindKey> {
+    let read = |extension: &str| {
+        let path = stem.with_added_extension(extension);
+        let bytes = read_text(&path, MAX_KEY_FILE_BYTES)
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        anyhow::Ok(String::from_utf8_lossy(&bytes).into_owned())
+    };
+    Ok(BindKey {
+        name: stem.display().to_string(),
+        public: read("key")?,
+        private: read("private")?,
+    })
+}
+
+fn format_zone(zone: &ZoneKeys) -> String {
+    let state = if zone.signed { "signed" } else { "not signed" };
+    let mut lines = vec![format!("{} is {state}", zone.zone)];
     for key in &zone.keys {
-        let until = key.until.as_ref().map(|it| format!(" until {it}")).unwrap_or_default();
-        lines.push(format!(
-            "key {} ({}) is {}{until}\n  {}\n  {}",
-            key.tag, key.algorithm, key.state, key.ds, key.dnskey
-        ));
+        let until = key.until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default();
+        lines.push(format!("key {} ({}) is {}{until}", key.tag, key.algorithm, key.state));
+        lines.push(format!("  {}", key.ds));
+        lines.push(format!("  {}", key.dnskey));
     }
     lines.push(format!("next: {}", zone.next));
     lines.join("\n")

@@ -5,26 +5,27 @@ use windrose_control::api::{CallReport, DecisionReport, Explain, Explanation, Ho
 
 use crate::arguments::ExplainArguments;
 use crate::client::Client;
-use crate::output::{Output, heading, table};
+use crate::output::{Output, header_row, or_dash, table};
 
 pub async fn run(server: &Client, arguments: ExplainArguments, output: Output) -> Result<()> {
     let ExplainArguments { name, client, resolver, record_type } = arguments;
     let query = serde_urlencoded::to_string(Explain { name, client, resolver, record_type })?;
     let explanation: Explanation = server.get(&format!("explain?{query}")).await?;
-    output.report(&explanation, || describe(&explanation))
+    output.print(&explanation, || format_explanation(&explanation))
 }
 
-fn describe(explanation: &Explanation) -> String {
+fn format_explanation(explanation: &Explanation) -> String {
     let Explanation { name, record_type, resolver, rcode, outcome, decisions, .. } = explanation;
-    let asker = match &explanation.client {
-        Some(subnet) => format!("for the client subnet {subnet}"),
-        None => format!("from {resolver}, with no client subnet"),
+    let source = match &explanation.client {
+        Some(subnet) => format!("for ECS {subnet}"),
+        None => format!("from {resolver}, without ECS"),
     };
-    let mut lines = vec![format!("{name} {record_type} {asker}")];
-    lines.extend(decisions.iter().map(describe_decision));
+    let mut lines = vec![format!("{name} {record_type} {source}")];
+    lines.extend(decisions.iter().map(format_decision));
     if decisions.is_empty() {
-        lines.push("\nno policy takes part, as the query reaches no service's addresses".into());
+        lines.push("\nno policy ran, because the query is not for a service's addresses".into());
     }
+
     lines.push(format!("\nreply: {rcode} ({outcome})"));
     lines.extend(explanation.answers.iter().map(|record| format!("  {record}")));
     lines.extend(explanation.scope.map(|scope| match scope {
@@ -36,55 +37,69 @@ fn describe(explanation: &Explanation) -> String {
     lines.join("\n")
 }
 
-fn describe_decision(decision: &DecisionReport) -> String {
-    let mut rows = vec![heading(&["ENDPOINT", "SITE", "WEIGHT", "LOAD", "ELIGIBLE", "WHY"])];
-    rows.extend(decision.endpoints.iter().map(|it| {
-        vec![
-            it.address.clone(),
-            it.site.clone().unwrap_or("-".into()),
-            it.weight.to_string(),
-            format!("{:.1}", it.load),
-            if it.eligible { "yes" } else { "no" }.into(),
-            it.error
-                .iter()
-                .fold(it.reason.clone(), |why, error| format!("{why} (last check: {error})")),
-        ]
-    }));
-    let mut lines = vec![format!("\nservice {}", decision.service), table("  ", &rows)];
+fn format_decision(decision: &DecisionReport) -> String {
+    let mut lines = vec![format!("\nservice {}", decision.service), format_endpoints(decision)];
     lines.extend(decision.trials.iter().map(|trial| format!("  on trial: {trial}")));
-    lines.extend(decision.hold.map(|hold| match hold {
-        Hold::Pinned => "  select  a [[client]] rule pins the client to a site, where the host chose by weight".into(),
-        Hold::Persistent => "  select  the client group keeps the endpoint that it was given before".into(),
-    }));
-    lines.extend(decision.calls.iter().map(describe_call));
+
+    if let Some(hold) = decision.hold {
+        let reason = match hold {
+            Hold::Pinned => {
+                "a [[client]] rule pins the client to a site, where the server chose by weight"
+            }
+            Hold::Persistent => "the client group keeps the endpoint that it was given before",
+        };
+        lines.push(format!("  select  {reason}"));
+    }
+
+    lines.extend(decision.calls.iter().map(format_call));
     if decision.calls.is_empty() {
-        lines.push("  no endpoint is eligible, so no policy is asked".into());
+        lines.push("  no endpoint is eligible, so no policy ran".into());
     }
     lines.join("\n")
 }
 
-fn describe_call(call: &CallReport) -> String {
-    let (part, verb) = match call.part {
+fn format_endpoints(decision: &DecisionReport) -> String {
+    let mut rows = vec![header_row(&["ENDPOINT", "SITE", "WEIGHT", "LOAD", "ELIGIBLE", "WHY"])];
+    for endpoint in &decision.endpoints {
+        let reason = match &endpoint.error {
+            Some(error) => format!("{} (last check: {error})", endpoint.reason),
+            None => endpoint.reason.clone(),
+        };
+        rows.push(vec![
+            endpoint.address.clone(),
+            or_dash(endpoint.site.as_ref()),
+            endpoint.weight.to_string(),
+            format!("{:.1}", endpoint.load),
+            if endpoint.eligible { "yes" } else { "no" }.into(),
+            reason,
+        ]);
+    }
+    table("  ", &rows)
+}
+
+fn format_call(call: &CallReport) -> String {
+    let (label, verb) = match call.part {
         Part::Live => ("", "chose"),
         Part::Canary => (" (canary)", "chose"),
         Part::Shadow => (" (shadow)", "would choose"),
     };
     let result = call.ttl.map_or(call.picks.join(", "), |ttl| format!("{ttl}s"));
     let facts = if call.facts.is_empty() { "nothing".into() } else { call.facts.join(", ") };
-    let text = match (&call.policy, &call.fault) {
-        (None, _) => format!("a constant{part} of {result}"),
+
+    let summary = match (&call.policy, &call.fault) {
+        (None, _) => format!("a constant{label} of {result}"),
         (Some(policy), Some(fault)) => {
-            let stand_in = if call.part == Part::Live { ", so the host decided" } else { "" };
-            format!("{policy}{part} gave nothing{stand_in}: {fault}")
+            let fallback = if call.part == Part::Live { ", so the fallback decided" } else { "" };
+            format!("{policy}{label} returned no result{fallback}: {fault}")
         }
-        (Some(policy), None) => {
-            format!(
-                "{policy}{part} read {facts} about the client and {verb} {result}, on {} fuel",
-                call.fuel
-            )
-        }
+        (Some(policy), None) => format!(
+            "{policy}{label} read {facts} about the client and {verb} {result}, using {} fuel",
+            call.fuel
+        ),
     };
-    let log = call.log.iter().map(|message| format!("log: {message}"));
-    let details = call.values.iter().cloned().chain(log).map(|line| format!("\n          {line}"));
-    format!("  {:8}{text}{}", call.role.key(), String::from_iter(details))
+
+    let mut lines = vec![format!("  {:8}{summary}", call.role.key())];
+    lines.extend(call.values.iter().map(|value| format!("          {value}")));
+    lines.extend(call.log.iter().map(|message| format!("          log: {message}")));
+    lines.join("\n")
 }

@@ -1,43 +1,42 @@
 //! `windrose import`
 
-use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 use serde_json::json;
 use windrose_config::resolve_path;
 use windrose_import::{Conversion, from_gdnsd};
 
 use crate::check;
-use crate::output::{Output, complain};
+use crate::new_file::write_new_file;
+use crate::output::{Output, print_stderr};
 
 #[derive(Subcommand)]
 pub enum ImportCommand {
     /// Convert a gdnsd configuration and its zones, and list what is not carried over
     Gdnsd {
-        /// Where its `config` and `zones` are, such as /etc/gdnsd
-        folder: PathBuf,
+        /// The directory that contains its `config` and `zones`, such as /etc/gdnsd
+        directory: PathBuf,
     },
 }
 
-/// Overwrites nothing. Files that need mending are written too, and reported as `check` would.
-pub fn run(
-    ImportCommand::Gdnsd { folder }: ImportCommand,
-    config: &Path,
-    output: Output,
-) -> Result<()> {
-    let Conversion { config: text, zones, notes } = from_gdnsd(&folder)?;
-    let beside = config.with_file_name(".").canonicalize().ok();
-    // gdnsd would take the new files for zones.
+/// Writes the converted files, and then validates them as `check` does. Files with errors are
+/// written too, but nothing is overwritten.
+pub fn run(command: ImportCommand, config: &Path, output: Output) -> Result<()> {
+    let ImportCommand::Gdnsd { directory } = command;
+    let Conversion { config: config_text, zones, notes } = from_gdnsd(&directory)?;
+
+    // gdnsd would mistake the new files for its own zones.
+    let destination = config.with_file_name(".").canonicalize().ok();
     ensure!(
-        beside != folder.canonicalize().ok(),
-        "that would write into gdnsd's own folder; pass another --config"
+        destination != directory.canonicalize().ok(),
+        "that would write into gdnsd's own directory; pass another --config"
     );
-    let mut files =
-        Vec::from_iter(zones.into_iter().map(|(path, text)| (resolve_path(config, &path), text)));
-    files.push((config.into(), text.into()));
+
+    let mut files: Vec<_> =
+        zones.into_iter().map(|(path, text)| (resolve_path(config, &path), text)).collect();
+    files.push((config.into(), config_text.into()));
     for (path, _) in &files {
         ensure!(
             !path.exists(),
@@ -45,28 +44,25 @@ pub fn run(
             path.display()
         );
     }
-    for (path, text) in &files {
-        let written = path
-            .parent()
-            .map_or(Ok(()), fs::create_dir_all)
-            .and_then(|()| File::create_new(path)?.write_all(text));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
+    for (path, contents) in &files {
+        write_new_file(path, contents)?;
     }
 
-    let mut lines = vec![format!("wrote {} and its zone files", config.display())];
-    lines.push(
-        if notes.is_empty() { "everything is carried over" } else { "not carried over:" }.into(),
-    );
-    lines.extend(notes.iter().map(|it| format!("  {it}")));
+    let heading = if notes.is_empty() { "everything is carried over" } else { "not carried over:" };
+    let mut lines = vec![format!("wrote {} and its zone files", config.display()), heading.into()];
+    lines.extend(notes.iter().map(|note| format!("  {note}")));
+    let text = lines.join("\n");
+
     let (summary, problems) = windrose_control::check(config)?;
     let Some(summary) = summary else {
-        lines.iter().for_each(complain);
+        print_stderr(text);
         return Err(check::failed(problems));
     };
     if problems.warnings > 0 && !output.json {
-        complain(&problems);
+        print_stderr(&problems);
     }
+
     let report =
         json!({ "summary": summary, "not_carried_over": notes, "problems": problems.problems });
-    output.report(&report, || format!("{}\nok: {summary}", lines.join("\n")))
+    output.print(&report, || format!("{text}\nok: {summary}"))
 }

@@ -1,45 +1,47 @@
 //! `windrose init`
 
-use std::fs::{self, File};
-use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use windrose_control::api::Done;
 
-const CONFIG: &str = include_str!("templates/windrose.toml");
-const ZONE: &str = include_str!("templates/example.com.zone");
+use crate::new_file::write_new_file;
 
-/// Overwrites nothing. A zone file that is already there is the user's own, and is used.
+const CONFIG_TEMPLATE: &str = include_str!("templates/windrose.toml");
+const ZONE_TEMPLATE: &str = include_str!("templates/example.com.zone");
+
+/// Writes a starter configuration and zone file. Nothing is overwritten: an existing zone file is
+/// used as it is.
 pub fn run(config: &Path, zone: &str) -> Result<Done> {
     let name = windrose_model::parse_name(zone)
-        .map_err(|cause| anyhow!("{zone:?} is not a domain name: {cause}"))?;
+        .map_err(|error| anyhow!("{zone:?} is not a domain name: {error}"))?;
     let name = name.to_string();
     ensure!(
         name != "." && !name.contains(['/', '\\', '*']),
-        "{name} cannot name a file; run `windrose init`, and edit the zone's name"
+        "{name} cannot be used as a file name; run `windrose init`, and edit the zone's name"
     );
     ensure!(
         !config.exists(),
         "{} exists already; edit it, or pass another --config",
         config.display()
     );
-    let zone_file = windrose_config::resolve_path(config, &format!("{name}.zone"));
-    let write = |path: &Path, template: &str| {
-        let written = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| {
-            File::create_new(path)?.write_all(template.replace("example.com", &name).as_bytes())
-        });
-        written.with_context(|| format!("cannot write {}", path.display()))
+
+    let write_template = |path: &Path, template: &str| {
+        write_new_file(path, template.replace("example.com", &name).as_bytes())
     };
-    let kept = zone_file.exists();
-    if !kept {
-        write(&zone_file, ZONE)?;
+    let zone_file = windrose_config::resolve_path(config, &format!("{name}.zone"));
+    let has_zone_file = zone_file.exists();
+    if !has_zone_file {
+        write_template(&zone_file, ZONE_TEMPLATE)?;
     }
-    write(config, CONFIG)?;
-    let (config, zone_file) = (config.display(), zone_file.display());
-    let message = format!(
-        "wrote {config}{} {zone_file}\nstart it:  windrose serve --config {config}\nthen ask:  dig @127.0.0.1 -p 5300 www.{name}",
-        if kept { " for your" } else { " and" }
-    );
-    Ok(Done::new(message))
+    write_template(config, CONFIG_TEMPLATE)?;
+
+    let config = config.display();
+    let zone_file = zone_file.display();
+    let conjunction = if has_zone_file { "for your" } else { "and" };
+    Ok(Done::new(format!(
+        "wrote {config} {conjunction} {zone_file}\n\
+         start it:  windrose serve --config {config}\n\
+         query it:  dig @127.0.0.1 -p 5300 www.{name}"
+    )))
 }

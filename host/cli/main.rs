@@ -12,11 +12,11 @@ mod clusters;
 mod demo;
 mod dnssec;
 mod explain;
-mod fleet;
 mod import;
 mod init;
 mod logging;
 mod manual;
+mod new_file;
 mod output;
 mod page_check;
 mod policy;
@@ -25,8 +25,9 @@ mod serve;
 mod sim;
 mod status;
 mod token;
-mod trial;
 mod usage;
+mod user;
+mod values;
 
 use std::process::ExitCode;
 
@@ -36,64 +37,74 @@ use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 use arguments::{Arguments, Command, DrainArguments};
 use client::Client;
 use output::Output;
+use user::current_user;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::read();
+    let arguments = Arguments::from_command_line();
     let output = Output { json: arguments.json };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let result = runtime.map_err(Into::into).and_then(|runtime| {
-        let result = runtime.block_on(run(arguments, output));
-        // A reload may still be reading a large zone.
-        runtime.shutdown_background();
-        result
-    });
-    result.map_or_else(|error| output.fail(error), |()| ExitCode::SUCCESS)
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return output.print_error(error.into()),
+    };
+
+    let result = runtime.block_on(run(arguments, output));
+    // Do not wait for blocking tasks: a reload may still be reading a large zone.
+    runtime.shutdown_background();
+
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output.print_error(error),
+    }
 }
 
 async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
-    let client = || Client::find(&arguments.server);
-    let config = &arguments.server.config;
+    let client = || Client::from_arguments(&arguments.connection);
+    let config = &arguments.connection.config;
     let drain = async |route, DrainArguments { service, endpoint, site }| {
-        output.done(
-            &client()?.post(route, &Drain { service, endpoint, site, by: policy::user() }).await?,
-        )
+        let request = Drain { service, endpoint, site, by: current_user() };
+        output.print_done(&client()?.post(route, &request).await?)
     };
+
     match arguments.command {
         Command::Demo(options) => demo::run(options).await,
-        Command::Init { zone } => output.done(&init::run(config, &zone)?),
+        Command::Init { zone } => output.print_done(&init::run(config, &zone)?),
         Command::Import(command) => import::run(command, config, output),
         Command::Check if is_agent_file(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
         Command::Serve { log_level, take_over } => serve::run(config, log_level, take_over).await,
         Command::Upgrade => {
-            output.done(&client()?.post("upgrade", &Upgrade { by: policy::user() }).await?)
+            output.print_done(&client()?.post("upgrade", &Upgrade { by: current_user() }).await?)
         }
         Command::Dnssec { command } => dnssec::run(&client()?, command, output).await,
         Command::Transfer { zone } => {
-            output.done(&client()?.post("transfer", &ZoneOrder { zone, by: policy::user() }).await?)
+            let request = ZoneOrder { zone, by: current_user() };
+            output.print_done(&client()?.post("transfer", &request).await?)
         }
         Command::Acme { command } => acme::run(&client()?, command, output).await,
         Command::Completions { shell } => {
             manual::print_completions(shell);
             Ok(())
         }
-        Command::Man { folder } => output.done(&manual::write_pages(&folder)?),
+        Command::Man { directory } => output.print_done(&manual::write_pages(&directory)?),
         Command::Agent { log_level } => agent::run(config, log_level).await,
         Command::Key => agent::print_key(config, output),
         Command::Reload { local } => {
-            output.done(&client()?.post("reload", &Reload { local, by: policy::user() }).await?)
+            let request = Reload { local, by: current_user() };
+            output.print_done(&client()?.post("reload", &request).await?)
         }
-        Command::Push { rollback } => output.done(&push::run(&client()?, config, rollback).await?),
+        Command::Push { rollback } => {
+            output.print_done(&push::run(&client()?, config, rollback).await?)
+        }
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,
-        Command::Explain(asked) => explain::run(&client()?, asked, output).await,
+        Command::Explain(options) => explain::run(&client()?, options, output).await,
         Command::Clusters { command } => clusters::run(&client()?, command, output).await,
         Command::Cache { command } => cache::run(&client()?, command, output).await,
-        Command::Usage(asked) => usage::run(&client()?, asked, output).await,
+        Command::Usage(options) => usage::run(&client()?, options, output).await,
         Command::PageCheck { url, sites } => page_check::run(&client()?, url, sites, output).await,
         Command::Token(command) => token::run(&client()?, command, output).await,
         Command::Sim(command) => sim::run(command, output),
-        Command::Policy(command) => policy::run(command, &arguments.server, output).await,
+        Command::Policy(command) => policy::run(command, &arguments.connection, output).await,
     }
 }

@@ -4,67 +4,86 @@ use anyhow::Result;
 use windrose_control::api::{Fetch, PageCheck, PageReport, Timings, Visit};
 
 use crate::client::Client;
-use crate::output::{Output, Printed, heading, table};
+use crate::output::{AlreadyPrinted, Output, header_row, or_dash, table};
 
-const BAR: f64 = 30.0;
+/// The width of the waterfall chart, in characters.
+const WATERFALL_WIDTH: f64 = 30.0;
+const LEGEND: &str =
+    "Times are in ms. d DNS, c connect, t TLS, - waiting for the first byte, = download";
 
-/// It fails if anything that was to be fetched could not be.
-pub async fn run(server: &Client, url: String, sites: Vec<String>, output: Output) -> Result<()> {
-    let report: PageReport = server.post_for("page-check", &PageCheck { url, sites }).await?;
-    output.report(&report, || {
-        let visits: Vec<_> = report.visits.iter().map(describe).collect();
-        visits.join("\n\n") + "\n\nTimes are in ms. d DNS, c connect, t TLS, - waiting for the first byte, = download"
+/// Prints the report, and fails if any fetch failed.
+pub async fn run(client: &Client, url: String, sites: Vec<String>, output: Output) -> Result<()> {
+    let report: PageReport = client.post_json("page-check", &PageCheck { url, sites }).await?;
+    output.print(&report, || {
+        let sites: Vec<_> = report.visits.iter().map(format_site).collect();
+        format!("{}\n\n{LEGEND}", sites.join("\n\n"))
     })?;
-    let has_failed = |it: &Fetch| it.error.is_some() || it.status >= Some(400);
-    match report.visits.iter().any(|it| it.error.is_some() || it.fetches.iter().any(has_failed)) {
-        true => Err(Printed.into()),
-        false => Ok(()),
-    }
+
+    if report.visits.iter().any(has_failure) { Err(AlreadyPrinted.into()) } else { Ok(()) }
 }
 
-fn describe(visit: &Visit) -> String {
-    let total = visit.fetches.iter().map(|it| it.timings.end()).fold(0.0, f64::max);
-    let mut rows = vec![heading(&[
-        "STATUS",
-        "DNS",
-        "CONNECT",
-        "TLS",
-        "FIRST BYTE",
-        "DOWNLOAD",
-        "BYTES",
-        "ADDRESS",
-        "WATERFALL",
-        "URL",
-    ])];
-    rows.extend(visit.fetches.iter().map(|it| {
-        let mut row = vec![it.status.map_or("-".into(), |it| it.to_string())];
-        row.extend(phases(it.timings)[1..].iter().map(|(time, _)| format!("{time:.1}")));
-        row.extend([
-            it.bytes.to_string(),
-            it.address.clone().unwrap_or("-".into()),
-            bar(it.timings, total),
-            it.url.clone(),
-        ]);
-        row.into_iter().chain(it.error.iter().map(|it| format!("FAILED: {it}"))).collect()
-    }));
-    let mut lines =
-        vec![format!("from {}: {total:.1} ms", visit.site.as_deref().unwrap_or("this server"))];
-    lines.extend((!visit.fetches.is_empty()).then(|| table("  ", &rows)));
-    lines.extend(visit.skipped.iter().map(|(url, cause)| format!("  not fetched: {url}: {cause}")));
-    lines.extend(visit.error.iter().map(|it| format!("  FAILED: {it}")));
+fn has_failure(visit: &Visit) -> bool {
+    visit.error.is_some()
+        || visit.fetches.iter().any(|fetch| fetch.error.is_some() || fetch.status >= Some(400))
+}
+
+fn format_site(visit: &Visit) -> String {
+    let total_ms = visit.fetches.iter().map(|fetch| fetch.timings.end()).fold(0.0, f64::max);
+    let site = visit.site.as_deref().unwrap_or("this server");
+    let mut lines = vec![format!("from {site}: {total_ms:.1} ms")];
+
+    if !visit.fetches.is_empty() {
+        let mut rows = vec![header_row(&[
+            "STATUS",
+            "DNS",
+            "CONNECT",
+            "TLS",
+            "FIRST BYTE",
+            "DOWNLOAD",
+            "BYTES",
+            "ADDRESS",
+            "WATERFALL",
+            "URL",
+        ])];
+        rows.extend(visit.fetches.iter().map(|fetch| fetch_row(fetch, total_ms)));
+        lines.push(table("  ", &rows));
+    }
+
+    for (url, reason) in &visit.skipped {
+        lines.push(format!("  not fetched: {url}: {reason}"));
+    }
+    lines.extend(visit.error.as_ref().map(|error| format!("  FAILED: {error}")));
     lines.join("\n")
 }
 
-fn phases(Timings { start, dns, connect, tls, first_byte, download }: Timings) -> [(f64, char); 6] {
+fn fetch_row(fetch: &Fetch, total_ms: f64) -> Vec<String> {
+    let mut row = vec![or_dash(fetch.status)];
+    let [_queued, active @ ..] = phases(fetch.timings);
+    row.extend(active.map(|(ms, _)| format!("{ms:.1}")));
+    row.extend([
+        fetch.bytes.to_string(),
+        or_dash(fetch.address.as_ref()),
+        waterfall(fetch.timings, total_ms),
+        fetch.url.clone(),
+    ]);
+    row.extend(fetch.error.as_ref().map(|error| format!("FAILED: {error}")));
+    row
+}
+
+/// Returns each phase's duration, with its symbol in the waterfall chart.
+fn phases(timings: Timings) -> [(f64, char); 6] {
+    let Timings { start, dns, connect, tls, first_byte, download } = timings;
     [(start, ' '), (dns, 'd'), (connect, 'c'), (tls, 't'), (first_byte, '-'), (download, '=')]
 }
 
-fn bar(timings: Timings, total: f64) -> String {
-    let (mut bar, mut end) = (String::new(), 0.0);
-    for (time, mark) in phases(timings) {
-        end += time;
-        let length = (end / total * BAR).clamp(0.0, BAR).round() as usize;
-        bar.extend(std::iter::repeat_n(mark, length.saturating_sub(bar.len())));
+fn waterfall(timings: Timings, total_ms: f64) -> String {
+    let mut bar = String::new();
+    let mut end_ms = 0.0;
+    for (ms, symbol) in phases(timings) {
+        end_ms += ms;
+        let end =
+            (end_ms / total_ms * WATERFALL_WIDTH).clamp(0.0, WATERFALL_WIDTH).round() as usize;
+        bar.extend(std::iter::repeat_n(symbol, end.saturating_sub(bar.len())));
     }
-    format!("|{bar:width$}|", width = BAR as usize)
+    format!("|{bar:width$}|", width = WATERFALL_WIDTH as usize)
 }

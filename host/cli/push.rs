@@ -8,20 +8,22 @@ use windrose_control::api::{Done, Push};
 
 use crate::check;
 use crate::client::Client;
-use crate::policy::user;
+use crate::user::current_user;
 
+/// Uploads the files that the server lacks, and has it push them. A rollback uploads nothing.
 pub async fn run(client: &Client, config: &Path, rollback: bool) -> Result<Done> {
-    let mut manifest = None;
+    let mut request = Push { manifest: None, rollback, by: current_user() };
+
     if !rollback {
-        let parcel = Parcel::gather(config).map_err(check::failed)?;
-        let all = manifest.insert(parcel.manifest()?);
-        let missing: Vec<String> =
-            client.post_bytes("push/missing", "application/json", serde_json::to_vec(all)?).await?;
+        let bundle = Parcel::gather(config).map_err(check::failed)?;
+        let manifest = bundle.manifest()?;
+        let missing: Vec<String> = client.post_json("push/missing", &manifest).await?;
         for name in missing {
-            client
-                .post_bytes::<Done>("push/files", "application/octet-stream", parcel.read(&name)?)
-                .await?;
+            let contents = bundle.read(&name)?;
+            client.post_bytes::<Done>("push/files", "application/octet-stream", contents).await?;
         }
+        request.manifest = Some(manifest);
     }
-    client.post("push", &Push { manifest, rollback, by: user() }).await
+
+    client.post("push", &request).await
 }

@@ -9,8 +9,8 @@ use axum::routing::get;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
-/// For a page check to fetch.
-const PARTS: &str = "<link rel=stylesheet href=style.css><script src=app.js></script>";
+/// The home page references these resources, so that a page check has something to fetch.
+const RESOURCE_TAGS: &str = "<link rel=stylesheet href=style.css><script src=app.js></script>";
 
 pub struct Backend {
     pub site: &'static str,
@@ -24,8 +24,9 @@ impl Backend {
             .await
             .with_context(|| format!("cannot listen on {address}"))?;
         let address = listener.local_addr()?;
+
         let router = Router::new()
-            .route("/", get(async move || Html(format!("{PARTS}Hello from {site}\n"))))
+            .route("/", get(async move || Html(format!("{RESOURCE_TAGS}Hello from {site}\n"))))
             .route("/style.css", get(async || "body { font-family: sans-serif }\n"))
             .route("/app.js", get(async || "// A script of some size.\n".repeat(20_000)))
             .route("/health", get(async || "ok\n"));

@@ -1,4 +1,4 @@
-//! The command line of `windrose policy`.
+//! The arguments of `windrose policy`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,29 +7,29 @@ use clap::{Args, Subcommand};
 
 #[derive(Subcommand)]
 pub enum PolicyCommand {
-    /// Make a folder with a working policy in Rust, a test and a scenario
+    /// Create a Rust project with a working policy, a test and a scenario
     New {
-        /// The folder, whose name becomes the policy's
+        /// The directory, whose name becomes the policy's
         name: PathBuf,
-        /// Make a TTL policy, not a selection policy
+        /// Create a TTL policy instead of a selection policy
         #[arg(long)]
         ttl: bool,
     },
     /// Build a policy's Cargo project into a component
     Build {
-        /// The folder that holds its Cargo.toml
+        /// The directory that contains its Cargo.toml
         #[arg(default_value = ".")]
-        folder: PathBuf,
-        /// Where to write it [default: FOLDER/NAME.wasm]
+        directory: PathBuf,
+        /// Where to write it [default: DIRECTORY/NAME.wasm]
         #[arg(long, value_name = "FILE")]
         out: Option<PathBuf>,
     },
-    /// Run a policy against scenario files, and show its spread and cost
+    /// Run a policy against scenario files, and show its distribution and cost
     Test {
-        /// A project's folder, which is built first; a .wasm file; or a bundled policy's name
+        /// A project's directory, which is built first; a .wasm file; or a bundled policy's name
         #[arg(default_value = ".")]
         policy: String,
-        /// Scenario files, or folders of them [default: `scenarios` beside the policy]
+        /// Scenario files, or directories of them [default: `scenarios` next to the policy]
         scenarios: Vec<PathBuf>,
     },
     /// List the bundled policies, what each service runs, and the history of changes
@@ -40,9 +40,9 @@ pub enum PolicyCommand {
     /// Swap a service's policy in the running server, or put one on trial
     Load(LoadArguments),
     /// Make a trial's candidate the live policy
-    Promote(StepArguments),
-    /// End a trial, or else return to the version before
-    Rollback(StepArguments),
+    Promote(SwitchArguments),
+    /// End a trial, or else restore the previous version
+    Rollback(SwitchArguments),
 }
 
 #[derive(Args, Default)]
@@ -51,27 +51,27 @@ pub struct LoadArguments {
     pub service: String,
     /// A bundled policy's name, a .wasm file, or with --ttl a duration
     pub policy: String,
-    /// Load it as the TTL policy, not the selection policy
+    /// Load it as the TTL policy instead of the selection policy
     #[arg(long)]
     pub ttl: bool,
     /// A parameter; V is read as TOML, or else as text
-    #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
+    #[arg(long = "param", value_name = "K=V", value_parser = parse_key_value)]
     pub parameters: Vec<(String, serde_json::Value)>,
-    /// Run it beside the live policy and compare them, changing no answer
+    /// Run it alongside the live policy and compare them, without changing any answer
     #[arg(long, group = "trial")]
     pub shadow: bool,
-    /// Let it answer this share of client groups
-    #[arg(long, group = "trial", value_name = "PERCENT", value_parser = percent)]
+    /// Let it answer this percentage of client groups
+    #[arg(long, group = "trial", value_name = "PERCENT", value_parser = parse_percent)]
     pub canary: Option<f64>,
-    /// Roll the candidate back at this many faults [default: 3]
+    /// Roll the candidate back after this many faults [default: 3]
     #[arg(long, requires = "trial", value_name = "N")]
     pub max_faults: Option<u32>,
     #[command(flatten)]
-    pub pace: Pace,
+    pub rollout: RolloutArguments,
 }
 
 #[derive(Args)]
-pub struct StepArguments {
+pub struct SwitchArguments {
     /// The service's name
     pub service: String,
     /// Act on the selection policy [default: the one on trial, or else the one changed last]
@@ -81,30 +81,31 @@ pub struct StepArguments {
     #[arg(long)]
     pub ttl: bool,
     #[command(flatten)]
-    pub pace: Pace,
+    pub rollout: RolloutArguments,
 }
 
 #[derive(Args, Default)]
-pub struct Pace {
-    /// In a fleet, change one node at a time, and put all back at the first fault
+pub struct RolloutArguments {
+    /// In a fleet, change one node at a time, and revert them all at the first fault
     #[arg(long)]
     rolling: bool,
     /// How long each node is watched before the next [default: 5s]
-    #[arg(long, requires = "rolling", value_name = "DURATION", value_parser = duration)]
+    #[arg(long, requires = "rolling", value_name = "DURATION", value_parser = parse_duration)]
     soak: Option<Duration>,
 }
 
-impl Pace {
+impl RolloutArguments {
+    /// Returns how long each node is watched, or `None` if all nodes change at once.
     pub fn soak_seconds(&self) -> Option<f64> {
-        self.rolling.then(|| self.soak.map_or(5.0, |it| it.as_secs_f64()))
+        self.rolling.then(|| self.soak.map_or(5.0, |soak| soak.as_secs_f64()))
     }
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     windrose_model::parse_duration(text).ok_or("write a duration, such as 30s")
 }
 
-fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {
+fn parse_key_value(text: &str) -> Result<(String, serde_json::Value), &'static str> {
     let (key, value) = text
         .split_once('=')
         .filter(|(key, _)| !key.trim().is_empty())
@@ -112,8 +113,8 @@ fn key_and_value(text: &str) -> Result<(String, serde_json::Value), &'static str
     Ok((key.trim().into(), windrose_config::parse_parameter(value.trim())))
 }
 
-/// JSON would turn what is not finite into no canary at all, and so into a plain load.
-fn percent(text: &str) -> Result<f64, &'static str> {
-    let number = text.trim_end_matches('%').parse().ok().filter(|it: &f64| it.is_finite());
+/// Rejects infinity and NaN. JSON encodes them as null, which would load the policy with no trial.
+fn parse_percent(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim_end_matches('%').parse().ok().filter(|number: &f64| number.is_finite());
     number.ok_or("write a percentage, such as 10 or 0.5")
 }

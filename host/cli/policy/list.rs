@@ -3,60 +3,73 @@
 use anyhow::{Result, ensure};
 use windrose_control::api::{Action, HistoryEntry, PolicyList};
 
-use crate::arguments::ServerArguments;
+use crate::arguments::ConnectionArguments;
 use crate::client::Client;
-use crate::output::{Output, complain, heading, table};
-use crate::status::{describe_rule, service_name};
+use crate::output::{Output, header_row, or_dash, print_stderr, table};
+use crate::status::format_rule;
 
-/// Of all services together. `--json` has every entry.
-const HISTORY_SHOWN: usize = 40;
+/// The text shows at most this many changes, of all services together. `--json` has them all.
+const MAX_HISTORY_SHOWN: usize = 40;
 
-/// The bundled policies are worth seeing before there is a server.
-pub async fn run(server: &ServerArguments, only: Option<&str>, output: Output) -> Result<()> {
-    let mut list = match async { Client::find(server)?.get("policies").await }.await {
+/// Lists the policies of all services, or of one. Without a server, it lists the bundled policies.
+pub async fn run(
+    connection: &ConnectionArguments,
+    service: Option<&str>,
+    output: Output,
+) -> Result<()> {
+    let mut list = match fetch_list(connection).await {
         Ok(list) => list,
-        Err(error) if server.admin.is_some() || only.is_some() => return Err(error),
+        Err(error) if connection.admin.is_some() || service.is_some() => return Err(error),
         Err(error) => {
-            complain(format!("note: services are not listed: {error:#}"));
+            print_stderr(format!("note: services are not listed: {error:#}"));
             PolicyList::new(Vec::new(), Vec::new())
         }
     };
-    if let Some(text) = only {
-        let name = service_name(text);
-        list.services.retain(|it| it.name == name);
-        list.history.retain(|it| it.service == name);
+
+    if let Some(text) = service {
+        // The server lists names in canonical form. An invalid name matches none of them.
+        let name =
+            windrose_model::parse_name(text).map(|name| name.to_string()).unwrap_or_default();
+        list.services.retain(|service| service.name == name);
+        list.history.retain(|entry| entry.service == name);
         list.bundled.clear();
         ensure!(
             !list.services.is_empty(),
             "there is no service {text:?}; `windrose status` lists them"
         );
     }
-    output.report(&list, || describe(&list))
+    output.print(&list, || format_list(&list))
 }
 
-fn describe(list: &PolicyList) -> String {
-    let mut bundled = vec![heading(&["BUNDLED", "FOR", "CHOOSES"])];
-    let row = |it: &windrose_control::api::BundledPolicy| {
-        vec![it.name.clone(), it.role.key().into(), it.summary.clone()]
-    };
-    bundled.extend(list.bundled.iter().map(row));
-    let mut services = vec![heading(&["SERVICE", "SELECT", "TTL"])];
-    services.extend(
-        list.services
-            .iter()
-            .map(|it| vec![it.name.clone(), describe_rule(&it.select), describe_rule(&it.ttl)]),
-    );
+async fn fetch_list(connection: &ConnectionArguments) -> Result<PolicyList> {
+    Client::from_arguments(connection)?.get("policies").await
+}
+
+fn format_list(list: &PolicyList) -> String {
+    let mut bundled = vec![header_row(&["BUNDLED", "FOR", "CHOOSES"])];
+    for policy in &list.bundled {
+        bundled.push(vec![policy.name.clone(), policy.role.key().into(), policy.summary.clone()]);
+    }
+
+    let mut services = vec![header_row(&["SERVICE", "SELECT", "TTL"])];
+    services.extend(list.services.iter().map(|service| {
+        vec![service.name.clone(), format_rule(&service.select), format_rule(&service.ttl)]
+    }));
+
     let mut history =
-        vec![heading(&["WHEN", "BY", "SERVICE", "FOR", "CHANGE", "POLICY", "SHA-256"])];
-    let older = list.history.len().saturating_sub(HISTORY_SHOWN);
-    history.extend(list.history[older..].iter().map(describe_entry));
-    let tables = [bundled, services, history].into_iter().filter(|rows| rows.len() > 1);
-    let rest = (older > 0)
-        .then(|| format!("and {older} older changes; name a service to see all of its own"));
-    tables.map(|rows| table("", &rows)).chain(rest).collect::<Vec<_>>().join("\n\n")
+        vec![header_row(&["WHEN", "BY", "SERVICE", "FOR", "CHANGE", "POLICY", "SHA-256"])];
+    let omitted = list.history.len().saturating_sub(MAX_HISTORY_SHOWN);
+    history.extend(list.history[omitted..].iter().map(history_row));
+
+    let non_empty = [bundled, services, history].into_iter().filter(|rows| rows.len() > 1);
+    let mut sections: Vec<_> = non_empty.map(|rows| table("", &rows)).collect();
+    if omitted > 0 {
+        sections.push(format!("and {omitted} older changes; name a service to see all of its own"));
+    }
+    sections.join("\n\n")
 }
 
-fn describe_entry(entry: &HistoryEntry) -> Vec<String> {
+fn history_row(entry: &HistoryEntry) -> Vec<String> {
     let action = match entry.action {
         Action::Load => "loaded",
         Action::Trial => "began a trial of",
@@ -71,7 +84,7 @@ fn describe_entry(entry: &HistoryEntry) -> Vec<String> {
         entry.role.key().into(),
         action.into(),
         entry.policy.clone(),
-        entry.sha256.map_or("-".into(), |digest| format!("{digest:.12}")),
+        or_dash(entry.sha256.map(|digest| format!("{digest:.12}"))),
         entry.note.clone().unwrap_or_default(),
     ]
 }

@@ -1,11 +1,10 @@
 //! `windrose policy`
 
 mod arguments;
-mod author;
 mod list;
+mod project;
 mod test;
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -16,65 +15,78 @@ use windrose_model::PolicyRef;
 use windrose_policy::{Role, bundled, limits};
 use windrose_source::read_bytes;
 
-use self::arguments::StepArguments;
-use crate::arguments::ServerArguments;
+use self::arguments::SwitchArguments;
+use crate::arguments::ConnectionArguments;
 use crate::client::Client;
 use crate::output::Output;
+use crate::user::current_user;
 
-pub async fn run(command: PolicyCommand, server: &ServerArguments, output: Output) -> Result<()> {
-    let step = async |route, StepArguments { service, select, ttl, pace }| {
-        let role = select.then_some(Role::Select).or(ttl.then_some(Role::Ttl));
-        Client::find(server)?
-            .post(route, &Step { service, role, soak_seconds: pace.soak_seconds(), by: user() })
-            .await
-    };
+pub async fn run(
+    command: PolicyCommand,
+    connection: &ConnectionArguments,
+    output: Output,
+) -> Result<()> {
+    let client = || Client::from_arguments(connection);
     let done = match command {
-        PolicyCommand::New { name, ttl } => author::new(&name, ttl)?,
-        PolicyCommand::Build { folder, out } => author::build(&folder, out)?.1,
+        PolicyCommand::New { name, ttl } => project::create(&name, ttl)?,
+        PolicyCommand::Build { directory, out } => project::build(&directory, out)?.1,
         PolicyCommand::Test { policy, scenarios } => return test::run(&policy, scenarios, output),
         PolicyCommand::List { service } => {
-            return list::run(server, service.as_deref(), output).await;
+            return list::run(connection, service.as_deref(), output).await;
         }
-        PolicyCommand::Load(arguments) => load(&Client::find(server)?, arguments).await?,
-        PolicyCommand::Promote(arguments) => step("policies/promote", arguments).await?,
-        PolicyCommand::Rollback(arguments) => step("policies/rollback", arguments).await?,
+        PolicyCommand::Load(arguments) => load(&client()?, arguments).await?,
+        PolicyCommand::Promote(arguments) => {
+            switch(&client()?, "policies/promote", arguments).await?
+        }
+        PolicyCommand::Rollback(arguments) => {
+            switch(&client()?, "policies/rollback", arguments).await?
+        }
     };
-    output.done(&done)
+    output.print_done(&done)
 }
 
+/// Promotes or rolls back a policy, depending on `route`.
+async fn switch(client: &Client, route: &str, arguments: SwitchArguments) -> Result<Done> {
+    let SwitchArguments { service, select, ttl, rollout } = arguments;
+    let role = select.then_some(Role::Select).or(ttl.then_some(Role::Ttl));
+    let request = Step { service, role, soak_seconds: rollout.soak_seconds(), by: current_user() };
+    client.post(route, &request).await
+}
+
+/// Loads a policy into the running server, uploading its module if it is a file.
 pub async fn load(client: &Client, arguments: LoadArguments) -> Result<Done> {
-    let LoadArguments { service, mut policy, ttl, parameters, shadow, canary, max_faults, pace } =
-        arguments;
+    let mut policy = arguments.policy;
     let mut wasm = None;
     if let Some(path) = as_path(&policy) {
         ensure!(
             !path.is_dir(),
-            "{policy} is a folder; name the .wasm that `policy build` writes there"
+            "{policy} is a directory; name the .wasm that `policy build` writes there"
         );
         wasm = Some(BASE64.encode(&read_module(&path)?));
         policy = file_name(&path);
     }
-    let role = if ttl { Role::Ttl } else { Role::Select };
-    let (parameters, by) = (parameters.into_iter().collect(), user());
+
     let request = LoadPolicy {
-        service,
-        role,
+        service: arguments.service,
+        role: if arguments.ttl { Role::Ttl } else { Role::Select },
         policy,
-        parameters,
+        parameters: arguments.parameters.into_iter().collect(),
         wasm,
-        shadow,
-        canary,
-        max_faults,
-        soak_seconds: pace.soak_seconds(),
-        by,
+        shadow: arguments.shadow,
+        canary: arguments.canary,
+        max_faults: arguments.max_faults,
+        soak_seconds: arguments.rollout.soak_seconds(),
+        by: current_user(),
     };
     client.post("policies", &request).await
 }
 
-/// A bundled policy's name wins over a file or folder of that name, unless it is written `./NAME`.
+/// Returns the path that a policy argument names, if it names one. A bundled policy takes
+/// precedence over a file or directory of the same name, unless that is written `./NAME`.
 fn as_path(policy: &str) -> Option<PathBuf> {
-    let exists = || bundled::find(policy).is_none() && Path::new(policy).exists();
-    (PolicyRef::is_path(policy) || exists()).then(|| policy.into())
+    let is_path = PolicyRef::is_path(policy)
+        || (bundled::find(policy).is_none() && Path::new(policy).exists());
+    is_path.then(|| policy.into())
 }
 
 fn file_name(path: &Path) -> String {
@@ -84,11 +96,4 @@ fn file_name(path: &Path) -> String {
 fn read_module(path: &Path) -> Result<Vec<u8>> {
     read_bytes(path, limits::MODULE_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))
-}
-
-/// Who the history names.
-pub fn user() -> Option<String> {
-    let names = ["SUDO_USER", "USER", "LOGNAME"].map(|key| std::env::var(key).unwrap_or_default());
-    let by_number = || Some(format!("uid {}", std::fs::metadata("/proc/self").ok()?.uid()));
-    names.into_iter().find(|name| !name.is_empty()).or_else(by_number)
 }

@@ -8,113 +8,147 @@ use windrose_policy::{Runtime, bundled};
 use windrose_sim::{ScenarioReport, StepReport, Subject, run_scenario};
 use windrose_source::Problems;
 
-use super::{as_path, author, file_name, read_module};
+use super::{as_path, file_name, project, read_module};
 use crate::check;
-use crate::output::{Output, Printed, complain, heading, percent, table};
+use crate::output::{AlreadyPrinted, Output, header_row, or_dash, percent, print_stderr, table};
 
 #[derive(Serialize)]
-struct Report {
+struct TestReport {
     policy: String,
     passed: usize,
     failed: usize,
     scenarios: Vec<ScenarioReport>,
 }
 
-pub fn run(policy: &str, mut scenarios: Vec<PathBuf>, output: Output) -> Result<()> {
-    ensure!(!policy.ends_with(".toml"), "name the policy first: windrose policy test . {policy}");
-    let (name, wasm, home) = match as_path(policy) {
-        Some(folder) if folder.is_dir() => {
-            let (file, _) = author::build(&folder, None)?;
-            (file_name(&file), read_module(&file)?, folder)
-        }
-        Some(file) => (file_name(&file), read_module(&file)?, file.with_file_name("")),
-        None => {
-            let unknown = || {
-                format!(
-                    "{policy} is no folder, file or bundled policy; `windrose policy list` shows the last"
-                )
-            };
-            (
-                policy.into(),
-                bundled::find(policy).with_context(unknown)?.wasm.into(),
-                PathBuf::new(),
-            )
-        }
-    };
-    if scenarios.is_empty() {
-        scenarios.push(home.join("scenarios"));
-        ensure!(
-            scenarios[0].is_dir(),
-            "there is no folder {}; name scenario files after the policy",
-            scenarios[0].display()
-        );
-    }
-    let files = scenarios.iter().map(|path| list(path)).collect::<Result<Vec<_>>>()?.concat();
-
-    let runtime = &Runtime::new(1)?;
-    let module = runtime.compile(&wasm).map_err(|cause| anyhow!("{name} is no policy: {cause}"))?;
-    let (subject, mut problems) = (Subject { runtime, module, name: &name }, Problems::default());
-    let scenarios: Vec<_> =
-        files.iter().filter_map(|it| run_scenario(&subject, it, &mut problems)).collect();
-    if problems.errors > 0 {
-        return Err(check::failed(problems));
-    } else if problems.warnings > 0 {
-        complain(&problems);
-    }
-    let steps = || scenarios.iter().flat_map(|it| &it.steps);
-    let failed = steps().filter(|step| !step.failures.is_empty()).count();
-    let report =
-        Report { policy: name.clone(), passed: steps().count() - failed, failed, scenarios };
-    output.report(&report, || describe(&report))?;
-    if failed > 0 { Err(Printed.into()) } else { Ok(()) }
+struct PolicyUnderTest {
+    name: String,
+    wasm: Vec<u8>,
+    /// The directory that contains its default `scenarios` directory.
+    directory: PathBuf,
 }
 
-fn list(path: &Path) -> Result<Vec<PathBuf>> {
+/// Runs the scenarios, prints a report, and fails if any step failed.
+pub fn run(policy: &str, mut paths: Vec<PathBuf>, output: Output) -> Result<()> {
+    ensure!(!policy.ends_with(".toml"), "name the policy first: windrose policy test . {policy}");
+    let PolicyUnderTest { name, wasm, directory } = find_policy(policy)?;
+
+    if paths.is_empty() {
+        let default = directory.join("scenarios");
+        ensure!(
+            default.is_dir(),
+            "there is no directory {}; name scenario files after the policy",
+            default.display()
+        );
+        paths.push(default);
+    }
+    let mut files = Vec::new();
+    for path in &paths {
+        files.extend(scenario_files(path)?);
+    }
+
+    let runtime = &Runtime::new(1)?;
+    let module =
+        runtime.compile(&wasm).map_err(|error| anyhow!("{name} is not a valid policy: {error}"))?;
+    let subject = Subject { runtime, module, name: &name };
+
+    let mut problems = Problems::default();
+    let scenarios: Vec<_> =
+        files.iter().filter_map(|file| run_scenario(&subject, file, &mut problems)).collect();
+    if problems.errors > 0 {
+        return Err(check::failed(problems));
+    }
+    if problems.warnings > 0 {
+        print_stderr(&problems);
+    }
+
+    let steps = || scenarios.iter().flat_map(|scenario| &scenario.steps);
+    let failed = steps().filter(|step| !step.failures.is_empty()).count();
+    let passed = steps().count() - failed;
+    let report = TestReport { policy: name.clone(), passed, failed, scenarios };
+    output.print(&report, || format_report(&report))?;
+
+    if failed > 0 { Err(AlreadyPrinted.into()) } else { Ok(()) }
+}
+
+/// Reads a bundled policy or a module, or builds a project.
+fn find_policy(policy: &str) -> Result<PolicyUnderTest> {
+    let Some(path) = as_path(policy) else {
+        let bundled = bundled::find(policy).with_context(|| {
+            format!(
+                "{policy} is not a directory, a file or a bundled policy; see `windrose policy list`"
+            )
+        })?;
+        let wasm = bundled.wasm.into();
+        return Ok(PolicyUnderTest { name: policy.into(), wasm, directory: PathBuf::new() });
+    };
+
+    let file = if path.is_dir() { project::build(&path, None)?.0 } else { path.clone() };
+    let directory = if path.is_dir() { path } else { path.with_file_name("") };
+    Ok(PolicyUnderTest { name: file_name(&file), wasm: read_module(&file)?, directory })
+}
+
+/// Returns the scenarios in a directory, in order, or else the path itself.
+fn scenario_files(path: &Path) -> Result<Vec<PathBuf>> {
     if !path.is_dir() {
         return Ok(vec![path.into()]);
     }
+
     let entries = path.read_dir().with_context(|| format!("cannot read {}", path.display()))?;
-    // Editors leave hidden copies beside a file.
-    let is_scenario = |it: &PathBuf| {
-        let name = file_name(it).to_lowercase();
+    // Hidden files are skipped, because editors leave such copies next to a file.
+    let is_scenario = |file: &PathBuf| {
+        let name = file_name(file).to_lowercase();
         name.ends_with(".toml") && !name.starts_with('.')
     };
-    let mut files: Vec<_> = entries.flatten().map(|it| it.path()).filter(is_scenario).collect();
-    ensure!(!files.is_empty(), "{} holds no .toml file; add a scenario", path.display());
+    let mut files: Vec<_> =
+        entries.flatten().map(|entry| entry.path()).filter(is_scenario).collect();
+    ensure!(!files.is_empty(), "{} contains no .toml file; add a scenario", path.display());
+
     files.sort();
     Ok(files)
 }
 
-fn describe(report: &Report) -> String {
-    let Report { policy, passed, failed, scenarios } = report;
-    let steps =
-        scenarios.iter().flat_map(|it| it.steps.iter().map(|step| describe_step(&it.file, step)));
-    let verdict = format!("{policy}: {passed} of {} steps passed", passed + failed);
-    steps.chain([verdict]).collect::<Vec<_>>().join("\n\n")
+fn format_report(report: &TestReport) -> String {
+    let TestReport { policy, passed, failed, scenarios } = report;
+    let mut sections = Vec::new();
+    for scenario in scenarios {
+        sections.extend(scenario.steps.iter().map(|step| format_step(&scenario.file, step)));
+    }
+    sections.push(format!("{policy}: {passed} of {} steps passed", passed + failed));
+    sections.join("\n\n")
 }
 
-fn describe_step(file: &str, step: &StepReport) -> String {
+fn format_step(file: &str, step: &StepReport) -> String {
     let verdict = if step.failures.is_empty() { "ok" } else { "FAILED" };
     let mut lines = vec![format!("{verdict}: {} ({file}:{})", step.name, step.line)];
-    let mut rows = vec![heading(&["ENDPOINT", "SHARE", "EXPECTED", "TTL"])];
-    rows.extend(step.endpoints.iter().map(|it| {
-        let ttls = it.ttl_text().unwrap_or("-".into());
-        vec![it.address.clone(), percent(Some(it.share)), percent(it.expected_share), ttls]
-    }));
+
     if !step.faulted {
+        let mut rows = vec![header_row(&["ENDPOINT", "SHARE", "EXPECTED", "TTL"])];
+        rows.extend(step.endpoints.iter().map(|endpoint| {
+            vec![
+                endpoint.address.clone(),
+                percent(Some(endpoint.share)),
+                percent(endpoint.expected_share),
+                or_dash(endpoint.ttl_text()),
+            ]
+        }));
         lines.push(table("  ", &rows));
     }
     if step.unanswered > 0 {
         lines.push(format!("  {} of {} queries got no endpoint", step.unanswered, step.queries));
     }
-    if let Some(nanoseconds) = step.nanoseconds.filter(|_| !step.costs.is_empty()) {
-        let costs = step.costs.iter().map(|it| {
-            format!("; {} fuel {:.0}, at most {}", it.role.key(), it.mean_fuel, it.max_fuel)
-        });
-        let scopes: Vec<_> = step.scopes.iter().map(|it| format!("/{it}")).collect();
-        let (costs, scopes) = (String::from_iter(costs), scopes.join(" and "));
-        lines.push(format!("  a decision: {nanoseconds:.0} ns{costs}; scope {scopes}"));
+
+    if let Some(nanoseconds) = step.nanoseconds
+        && !step.costs.is_empty()
+    {
+        let mut details = vec![format!("  a decision: {nanoseconds:.0} ns")];
+        details.extend(step.costs.iter().map(|cost| {
+            format!("{} fuel {:.0}, at most {}", cost.role.key(), cost.mean_fuel, cost.max_fuel)
+        }));
+        let scopes: Vec<_> = step.scopes.iter().map(|scope| format!("/{scope}")).collect();
+        details.push(format!("scope {}", scopes.join(" and ")));
+        lines.push(details.join("; "));
     }
+
     lines.extend(step.log.iter().map(|message| format!("  log: {message}")));
     lines.extend(step.failures.iter().map(|failure| format!("  error: {failure}")));
     lines.join("\n")

@@ -8,8 +8,8 @@ use serde::Serialize;
 use windrose_model::CacheSettings;
 use windrose_sim::cache::{Browsing, Figures, Method, Trace, replay, shuffled};
 
-use super::compare;
-use crate::output::{Output, heading, percent, table};
+use super::simulate_each;
+use crate::output::{Output, header_row, percent, table};
 
 const METHODS: [(Method, &str); 3] = [
     (Method::Plain, "plain"),
@@ -19,38 +19,41 @@ const METHODS: [(Method, &str); 3] = [
 
 #[derive(Args)]
 pub struct CacheArguments {
-    /// pcap, dnstap, a query log, or CSV of time, client, name and TTL [default: synthetic traffic, and a control]
+    /// A pcap, dnstap or query log file, or CSV of time, client, name and TTL [default: synthetic traffic, and a control]
     trace: Option<PathBuf>,
     /// The cache's size in MB
     #[arg(long, value_name = "MB", default_value_t = 64, value_parser = value_parser!(u32).range(1..=64_000))]
     cache: u32,
-    /// Predicted look-ups a second
+    /// The limit on predictive lookups per second
     #[arg(long, value_name = "N", default_value_t = CacheSettings::default().budget, value_parser = value_parser!(u32).range(1..))]
     budget: u32,
-    /// How long an upstream takes on average
+    /// The upstream's mean response time
     #[arg(long, value_name = "MS", default_value_t = 60, value_parser = value_parser!(u64).range(2..=4000))]
     upstream_ms: u64,
-    /// Of the synthetic traffic
+    /// The number of clients in the synthetic traffic
     #[arg(long, conflicts_with = "trace", default_value_t = 100, value_parser = value_parser!(u32).range(1..=5000))]
     clients: u32,
-    /// Of the synthetic traffic, all of which counts, the time of learning too
+    /// The length of the synthetic traffic; all of it is measured, including the learning period
     #[arg(long, conflicts_with = "trace", default_value_t = 24, value_parser = value_parser!(u32).range(1..=168))]
     hours: u32,
+    /// The random seed of the synthetic traffic
     #[arg(long, conflicts_with = "trace", default_value_t = 0)]
     seed: u64,
 }
 
+/// The results of replaying one trace with each method.
 #[derive(Serialize)]
-struct Workload {
+struct WorkloadReport {
     name: String,
     synthetic: bool,
     questions: u64,
-    /// Those for which the trace has no TTL.
+    /// The number of questions for which the trace has no TTL.
     questions_without_ttl: u64,
     seconds: u64,
     results: Vec<Figures>,
-    /// Prediction's over refresh-ahead's.
+    /// Prediction's misses divided by those of refresh-ahead.
     miss_ratio: f64,
+    /// The same ratio for upstream queries.
     upstream_ratio: f64,
 }
 
@@ -59,30 +62,19 @@ pub(super) fn run(arguments: CacheArguments, output: Output) -> Result<()> {
     let settings =
         CacheSettings { bytes: cache as usize * 1_000_000, budget, ..CacheSettings::default() };
     let measure = |name: &str, synthetic, trace: &Trace| {
-        let results = compare(&METHODS, 1, |&(method, _), done| {
-            Ok((replay(trace, method, settings, upstream_ms), done()).0)
+        let results = simulate_each(&METHODS, 1, |&(method, _), run_finished| {
+            let result = replay(trace, method, settings, upstream_ms);
+            run_finished();
+            Ok(result)
         })?;
-        let ([_, questions, questions_without_ttl, seconds], name) = (trace.size(), name.into());
-        let ratio =
-            |figure: fn(&Figures) -> u64| figure(&results[2]) as f64 / figure(&results[1]) as f64;
-        let (miss_ratio, upstream_ratio) = (ratio(|it| it.misses), ratio(|it| it.upstream_queries));
-        anyhow::Ok(Workload {
-            name,
-            synthetic,
-            questions,
-            questions_without_ttl,
-            seconds,
-            results,
-            miss_ratio,
-            upstream_ratio,
-        })
+        anyhow::Ok(WorkloadReport::new(name, synthetic, trace, results))
     };
-    let workloads = match trace {
-        Some(path) => vec![measure(
-            &path.display().to_string(),
-            false,
-            &Trace::read(&path).map_err(|it| anyhow!(it))?,
-        )?],
+
+    let reports = match trace {
+        Some(path) => {
+            let trace = Trace::read(&path).map_err(|error| anyhow!(error))?;
+            vec![measure(&path.display().to_string(), false, &trace)?]
+        }
         None => {
             let pages = Browsing { clients, hours, seed }.generate();
             vec![
@@ -91,54 +83,58 @@ pub(super) fn run(arguments: CacheArguments, output: Output) -> Result<()> {
             ]
         }
     };
-    output.report(&workloads, || Vec::from_iter(workloads.iter().map(describe)).join("\n\n"))
+    output.print(&reports, || Vec::from_iter(reports.iter().map(format_report)).join("\n\n"))
 }
 
-fn describe(workload: &Workload) -> String {
-    let Workload {
-        name,
-        questions,
-        questions_without_ttl: unknown,
-        seconds,
-        results,
-        miss_ratio,
-        upstream_ratio,
-        ..
-    } = workload;
-    let mut rows = vec![heading(&[
-        "CACHE",
-        "MISSES",
-        "SHARE",
-        "MEAN WAIT",
-        "UPSTREAM QUERIES",
-        "AHEAD",
-        "USED",
-    ])];
-    rows.extend(results.iter().zip(METHODS).map(|(it, (_, label))| {
-        let (share, wait) = (
-            percent(Some(it.misses as f64 / it.queries as f64)),
-            format!("{:.1} ms", it.mean_wait_ms),
-        );
+impl WorkloadReport {
+    /// `results` are in the order of [`METHODS`].
+    fn new(name: &str, synthetic: bool, trace: &Trace, results: Vec<Figures>) -> Self {
+        let [_, questions, questions_without_ttl, seconds] = trace.size();
+        let refresh_ahead = &results[1];
+        let prediction = &results[2];
+
+        Self {
+            name: name.into(),
+            synthetic,
+            questions,
+            questions_without_ttl,
+            seconds,
+            miss_ratio: prediction.misses as f64 / refresh_ahead.misses as f64,
+            upstream_ratio: prediction.upstream_queries as f64
+                / refresh_ahead.upstream_queries as f64,
+            results,
+        }
+    }
+}
+
+fn format_report(report: &WorkloadReport) -> String {
+    let WorkloadReport { name, questions, seconds, miss_ratio, upstream_ratio, .. } = report;
+    let kind = if report.synthetic { "synthetic " } else { "" };
+    let queries = report.results[0].queries;
+    let ttl_note = match report.questions_without_ttl {
+        0 => String::new(),
+        count => format!("; {count} have no TTL, and are given 300 s"),
+    };
+
+    let columns =
+        ["CACHE", "MISSES", "SHARE", "MEAN WAIT", "UPSTREAM QUERIES", "PREFETCHED", "USED"];
+    let mut rows = vec![header_row(&columns)];
+    rows.extend(report.results.iter().zip(METHODS).map(|(result, (_, label))| {
         vec![
             label.into(),
-            it.misses.to_string(),
-            share,
-            wait,
-            it.upstream_queries.to_string(),
-            it.ahead.to_string(),
-            it.used.to_string(),
+            result.misses.to_string(),
+            percent(Some(result.misses as f64 / result.queries as f64)),
+            format!("{:.1} ms", result.mean_wait_ms),
+            result.upstream_queries.to_string(),
+            result.ahead.to_string(),
+            result.used.to_string(),
         ]
     }));
+
     format!(
-        "{}{name}: {} queries for {questions} questions in {seconds} s{}\n{}\n  \
-         Prediction has {miss_ratio:.2} times the misses of refresh-ahead, for {upstream_ratio:.2} times its upstream queries.",
-        if workload.synthetic { "synthetic " } else { "" },
-        results[0].queries,
-        if *unknown > 0 {
-            format!("; {unknown} have no TTL, and are given 300 s")
-        } else {
-            String::new()
-        },
+        "{kind}{name}: {queries} queries for {questions} questions in {seconds} s{ttl_note}\n{}\n  \
+         Prediction has {miss_ratio:.2} times the misses of refresh-ahead, for {upstream_ratio:.2} \
+         times its upstream queries.",
         table("  ", &rows),
     )
 }

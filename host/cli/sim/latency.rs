@@ -1,6 +1,6 @@
 //! `windrose sim latency`
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
@@ -9,79 +9,104 @@ use windrose_sim::latency::{Replay, simulate};
 use windrose_sim::{Cast, Matrix};
 
 use super::arguments::LatencyArguments;
-use super::{Page, Plot, compare, curve, publish, with_margin};
-use crate::output::{Output, heading, percent};
+use super::{Plot, Summary, cdf, print_results, simulate_each, with_margin};
+use crate::output::{Output, header_row, percent};
 
-/// The figures differ widely from one draw of sites to the next.
-const RUNS: u32 = 20;
+/// This is high because the results vary widely with the sample of sites.
+const DEFAULT_RUNS: u32 = 20;
+const LEGEND: &str = "Regret is how many milliseconds further the chosen site is than the best one.\n\
+                      ± is the 95% confidence interval.";
 
 pub(super) fn run(arguments: LatencyArguments, output: Output) -> Result<()> {
-    let LatencyArguments { matrix: mut files, sites, select, runs } = arguments;
-    // A shell's wildcard puts slice 10 before slice 2.
-    if files.is_sorted_by_key(|it| it.as_os_str().to_owned()) {
-        files.sort_by_cached_key(|it| numbered(it));
-    }
-    let slices = files
-        .iter()
-        .map(|it| Matrix::read(it).map_err(|cause| anyhow!(cause)))
-        .collect::<Result<Vec<_>>>()?;
-    let hosts = slices[0].hosts();
-    for (file, slice) in files.iter().zip(&slices) {
-        ensure!(
-            slice.hosts() == hosts,
-            "{} has {} hosts, and {} has {hosts}",
-            file.display(),
-            slice.hosts(),
-            files[0].display()
-        );
-    }
-    let (count, seed) = (runs.runs.unwrap_or(RUNS), runs.seed.unwrap_or(0));
-    let (replay, runtime) =
-        (Replay { slices, sites: sites as usize, runs: count, seed }, Runtime::new(1)?);
-    let mut cast = Cast::new(&runtime, Path::new(""));
-    let results = compare(&select, count, |rule, done| simulate(&replay, rule, &mut cast, done))?;
+    let LatencyArguments { matrix: mut files, sites, select, runs: options } = arguments;
+    let runs = options.runs.unwrap_or(DEFAULT_RUNS);
+    let seed = options.seed.unwrap_or(0);
 
-    let mut rows = vec![heading(&[
+    // Files in lexical order probably come from a shell glob, which puts slice 10 before slice 2.
+    if files.is_sorted_by_key(|file| file.as_os_str().to_owned()) {
+        files.sort_by_cached_key(|file| natural_sort_key(file));
+    }
+    let slices = read_matrices(&files)?;
+    let hosts = slices[0].hosts();
+
+    let replay = Replay { slices, sites: sites as usize, runs, seed };
+    let runtime = Runtime::new(1)?;
+    let mut policies = Cast::new(&runtime, Path::new(""));
+    let results = simulate_each(&select, runs, |rule, run_finished| {
+        simulate(&replay, rule, &mut policies, run_finished)
+    })?;
+
+    let mut rows = vec![header_row(&[
         "SELECT",
         "REGRET P95",
         "IN THE WORST RUN",
         "MEAN REGRET",
-        "MEAN ROUND TRIP",
+        "MEAN RTT",
         "MOVED",
-        "NOT JUDGED",
+        "NOT SCORED",
     ])];
-    rows.extend(results.iter().map(|it| {
+    rows.extend(results.iter().map(|result| {
         vec![
-            it.select.clone(),
-            with_margin(it.regret_p95_ms, it.regret_p95_ms_ci95, 2),
-            format!("{:.2}", it.worst_run_p95_ms),
-            with_margin(it.regret_mean_ms, it.regret_mean_ms_ci95, 2),
-            format!("{:.1}", it.round_trip_mean_ms),
-            percent(Some(it.moved)),
-            percent(Some(it.unjudged as f64 / it.decisions as f64)),
+            result.select.clone(),
+            with_margin(result.regret_p95_ms, result.regret_p95_ms_ci95, 2),
+            format!("{:.2}", result.worst_run_p95_ms),
+            with_margin(result.regret_mean_ms, result.regret_mean_ms_ci95, 2),
+            format!("{:.1}", result.round_trip_mean_ms),
+            percent(Some(result.moved)),
+            percent(Some(result.unjudged as f64 / result.decisions as f64)),
         ]
     }));
-    // The last percent would stretch the axis until nothing else could be seen.
-    let lines = results.iter().map(|it| curve(&it.regret_percentiles[..100])).collect();
-    let page = Page {
-        title: "Latency",
-        setting: format!("{} slices of {hosts} hosts; {count} × {sites} sites drawn, seed {seed}", files.len()),
-        legend: "Regret is how many milliseconds further the pick is than the best site.\n± is the 95% confidence interval.".into(),
-        rows,
-        names: results.iter().map(|it| it.select.clone()).collect(),
-        plots: vec![Plot { title: "How often the regret stays under a level", axes: ["regret in ms", "share of decisions"], lines, mark: [None, Some(0.95)] }],
+
+    let plot = Plot {
+        title: "Cumulative distribution of regret",
+        x_label: "regret in ms",
+        y_label: "share of decisions",
+        // The maximum is left out, because it would stretch the axis until nothing else showed.
+        lines: results.iter().map(|result| cdf(&result.regret_percentiles[..100])).collect(),
+        x_marker: None,
+        y_marker: Some(0.95),
     };
-    let files: Vec<_> = files.iter().map(|it| it.to_string_lossy()).collect();
+    let summary = Summary {
+        title: "Latency",
+        setup: format!(
+            "{} slices of {hosts} hosts; {runs} × {sites} sites drawn, seed {seed}",
+            files.len()
+        ),
+        legend: LEGEND.into(),
+        rows,
+        line_names: results.iter().map(|result| result.select.clone()).collect(),
+        plots: vec![plot],
+    };
+
+    let files: Vec<_> = files.iter().map(|file| file.to_string_lossy()).collect();
     let model =
-        json!({ "matrices": files, "hosts": hosts, "sites": sites, "runs": count, "seed": seed });
-    publish(&results, model, page, runs.html, output)
+        json!({ "matrices": files, "hosts": hosts, "sites": sites, "runs": runs, "seed": seed });
+    print_results(&results, model, summary, options.html, output)
 }
 
-/// A key by which the numbers in names sort by their value.
-fn numbered(path: &Path) -> Vec<(usize, Vec<u8>)> {
-    let runs = path
-        .as_os_str()
-        .as_encoded_bytes()
-        .chunk_by(|a, b| a.is_ascii_digit() && b.is_ascii_digit());
-    runs.map(|run| (run.len(), run.to_vec())).collect()
+/// Reads one or more matrices, which must all have the same size.
+fn read_matrices(files: &[PathBuf]) -> Result<Vec<Matrix>> {
+    let matrices = files
+        .iter()
+        .map(|file| Matrix::read(file).map_err(|error| anyhow!(error)))
+        .collect::<Result<Vec<_>>>()?;
+
+    let hosts = matrices[0].hosts();
+    for (file, matrix) in files.iter().zip(&matrices) {
+        ensure!(
+            matrix.hosts() == hosts,
+            "{} has {} hosts, and {} has {hosts}",
+            file.display(),
+            matrix.hosts(),
+            files[0].display()
+        );
+    }
+    Ok(matrices)
+}
+
+/// Returns a key that sorts the numbers in a path by their value.
+fn natural_sort_key(path: &Path) -> Vec<(usize, Vec<u8>)> {
+    let bytes = path.as_os_str().as_encoded_bytes();
+    let chunks = bytes.chunk_by(|left, right| left.is_ascii_digit() && right.is_ascii_digit());
+    chunks.map(|chunk| (chunk.len(), chunk.to_vec())).collect()
 }

@@ -2,21 +2,23 @@
 
 mod arguments;
 mod cache;
+mod html;
 mod latency;
 mod load;
-mod page;
+
+use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 pub use arguments::SimCommand;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use self::page::{Page, Plot};
+use self::html::{Plot, Summary};
 use crate::output::{Output, table};
 
-/// The first policy's figures also stand at the top level.
+/// The JSON output. The first policy's results are repeated at the top level.
 #[derive(Serialize)]
-struct Report<'a, T, M> {
+struct JsonReport<'a, T, M> {
     #[serde(flatten)]
     first: &'a T,
     model: M,
@@ -31,42 +33,51 @@ pub fn run(command: SimCommand, output: Output) -> Result<()> {
     }
 }
 
-/// Simulates each contender, with a bar on standard error if that is a terminal.
-fn compare<C, T>(
-    contenders: &[C],
+/// Simulates each alternative, with a progress bar on standard error if that is a terminal.
+/// `simulate` calls its second argument after each run.
+fn simulate_each<A, T>(
+    alternatives: &[A],
     runs: u32,
-    mut simulate: impl FnMut(&C, &(dyn Fn() + Sync)) -> Result<T, String>,
+    mut simulate: impl FnMut(&A, &(dyn Fn() + Sync)) -> Result<T, String>,
 ) -> Result<Vec<T>> {
     let style = ProgressStyle::with_template("{bar:40} {pos} of {len} runs, {eta} left")?;
-    let bar = ProgressBar::new(contenders.len() as u64 * u64::from(runs)).with_style(style);
+    let bar = ProgressBar::new(alternatives.len() as u64 * u64::from(runs)).with_style(style);
     bar.tick();
-    let results: Result<_, _> = contenders.iter().map(|it| simulate(it, &|| bar.inc(1))).collect();
+
+    let results: Result<_, _> =
+        alternatives.iter().map(|alternative| simulate(alternative, &|| bar.inc(1))).collect();
     bar.finish_and_clear();
-    results.map_err(|cause| anyhow!(cause))
+    results.map_err(|error| anyhow!(error))
 }
 
-/// The figures are printed first, so that a file which cannot be written does not lose them.
-fn publish<T: Serialize>(
+/// Prints the results, and only then writes the HTML file, so that a write error loses nothing.
+fn print_results<T: Serialize>(
     results: &[T],
     model: impl Serialize,
-    page: Page,
-    html: Option<std::path::PathBuf>,
+    summary: Summary,
+    html: Option<PathBuf>,
     output: Output,
 ) -> Result<()> {
-    let report = Report { first: &results[0], model, results };
-    output.report(&report, || {
-        format!("{}\n\n{}\n\n{}", page.setting, table("", &page.rows), page.legend)
+    let report = JsonReport { first: &results[0], model, results };
+    output.print(&report, || {
+        format!("{}\n\n{}\n\n{}", summary.setup, table("", &summary.rows), summary.legend)
     })?;
-    html.map_or(Ok(()), |path| page.write(&path))
+
+    match html {
+        Some(path) => summary.write_html(&path),
+        None => Ok(()),
+    }
 }
 
+/// Formats a value, with its confidence interval if it has one.
 fn with_margin(value: f64, margin: Option<f64>, digits: usize) -> String {
-    margin
-        .into_iter()
-        .fold(format!("{value:.digits$}"), |text, it| format!("{text} ± {it:.digits$}"))
+    match margin {
+        Some(margin) => format!("{value:.digits$} ± {margin:.digits$}"),
+        None => format!("{value:.digits$}"),
+    }
 }
 
-/// A distribution as a curve, from its percentiles.
-fn curve(percentiles: &[f64]) -> Vec<(f64, f64)> {
+/// Returns the points of a cumulative distribution function, given its percentiles from 0 up.
+fn cdf(percentiles: &[f64]) -> Vec<(f64, f64)> {
     (0..).zip(percentiles).map(|(percent, &value)| (value, f64::from(percent) / 100.0)).collect()
 }
