@@ -5,22 +5,20 @@ use std::path::Path;
 use anyhow::Result;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::Level;
 use windrose_config::state_dir_of;
 use windrose_link::Identity;
 use windrose_model::AgentConfig;
 use windrose_source::Problems;
 
+use crate::check;
 use crate::output::Output;
 use crate::serve::{PROBE_SOCKETS, StopSignals, open_files};
-use crate::{check, logging};
 
 /// Runs the agent until it receives SIGTERM or SIGINT.
-pub async fn run(path: &Path, log_level: Level) -> Result<()> {
+pub async fn run(path: &Path) -> Result<()> {
     let mut stop = StopSignals::new()?;
     // SIGHUP is ignored, so that `pkill -HUP windrose` reloads a server without killing the agent.
     let _hangups = signal(SignalKind::hangup())?;
-    let _log = logging::start(log_level);
 
     let config = load(path)?;
     let identity = Identity::open(&config.state_dir)?;

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use tracing::Level;
 
 use crate::acme::AcmeCommand;
 use crate::cache::CacheCommand;
 use crate::clusters::ClustersCommand;
 use crate::dnssec::DnssecCommand;
 use crate::import::ImportCommand;
+use crate::logging::LogArguments;
 use crate::policy::PolicyCommand;
 use crate::sim::SimCommand;
 use crate::token::TokenCommand;
@@ -86,9 +86,8 @@ pub enum Command {
     Check,
     /// Serve DNS; SIGHUP reloads, SIGTERM stops
     Serve {
-        /// error, warn, info or debug
-        #[arg(long, value_name = "LEVEL", default_value = "info")]
-        log_level: Level,
+        #[command(flatten)]
+        log: LogArguments,
         #[arg(long, hide = true)]
         take_over: bool,
     },
@@ -96,9 +95,8 @@ pub enum Command {
     Upgrade,
     /// Run a site's health checks and latency probes for name servers
     Agent {
-        /// error, warn, info or debug
-        #[arg(long, value_name = "LEVEL", default_value = "info")]
-        log_level: Level,
+        #[command(flatten)]
+        log: LogArguments,
     },
     /// Print this machine's public key for agent links, generating it if needed
     Key,

@@ -36,6 +36,7 @@ use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 
 use arguments::{Arguments, Command, DrainArguments};
 use client::Client;
+use logging::with_log;
 use output::Output;
 use user::current_user;
 
@@ -71,7 +72,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Import(command) => import::run(command, config, output),
         Command::Check if is_agent_file(config) => agent::check(config, output),
         Command::Check => check::run(config, output),
-        Command::Serve { log_level, take_over } => serve::run(config, log_level, take_over).await,
+        Command::Serve { log, take_over } => with_log(log, serve::run(config, take_over)).await,
         Command::Upgrade => {
             output.print_done(&client()?.post("upgrade", &Upgrade { by: current_user() }).await?)
         }
@@ -86,7 +87,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
             Ok(())
         }
         Command::Man { directory } => output.print_done(&manual::write_pages(&directory)?),
-        Command::Agent { log_level } => agent::run(config, log_level).await,
+        Command::Agent { log } => with_log(log, agent::run(config)).await,
         Command::Key => agent::print_key(config, output),
         Command::Reload { local } => {
             let request = Reload { local, by: current_user() };

@@ -9,14 +9,13 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing::Level;
 use windrose_control::{Control, Refusal, admin, join_fleet, listen_for_agents, load_config};
 use windrose_process::{Estate, Predecessor, Rights, become_user, tell_supervisor};
 use windrose_server::{Cores, Leaving, Options, Sockets};
 use windrose_source::Problems;
 
+use crate::check;
 use crate::output::Reported;
-use crate::{check, logging};
 
 /// The most checks under way at once. With a time-out of 2 s that is 2,000 a second even if no
 /// endpoint answers.
@@ -34,10 +33,9 @@ pub struct Server {
 /// SIGTERM and SIGINT.
 pub struct StopSignals([Signal; 2]);
 
-pub async fn run(config: &Path, log_level: Level, takes_over: bool) -> Result<()> {
+pub async fn run(config: &Path, takes_over: bool) -> Result<()> {
     // Until a handler is in place, these signals would kill a server that is still starting.
     let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
-    let _log = logging::start(log_level);
     let mut predecessor = takes_over.then(Predecessor::meet).transpose()?;
     let start = async {
         // The sockets count as open files too.

@@ -31,6 +31,7 @@ mod history;
 mod interception;
 mod journey;
 mod latency;
+mod log_format;
 mod logs;
 mod metrics;
 mod network;
