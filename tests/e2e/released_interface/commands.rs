@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::fixture::{Lines, assert_kept};
-use crate::rig::{Lab, ROOT, service};
+use crate::rig::{Lab, service};
 
 /// Flags that the help does not show. A running server starts its successor with `--take-over`.
 const HIDDEN_FLAGS: [&str; 2] = ["serve --take-over", "sim load --utilization 0.5"];
@@ -94,7 +94,7 @@ fn the_json_of_local_commands_is_kept() {
         format!("[agent]\nservers = [{{ address = \"127.0.0.1\", key = {:?} }}]", key.trim());
     let load = "crowd = { group = 1, at = 0, lasts = 60, factor = 2 }\n\
                 failure = { endpoint = 1, at = 0, lasts = 60 }";
-    let scenario = std::fs::read_to_string(format!("{ROOT}/policies/hash/scenarios/basic.toml"));
+    let scenario = "endpoints = [\"192.0.2.1\"]\n[[step]]\nexpect.shares = { \"192.0.2.1\" = 1 }";
     let files = [
         ("agent.toml", agent),
         ("faulty.toml", "[server]".into()),
@@ -102,7 +102,7 @@ fn the_json_of_local_commands_is_kept() {
         ("matrix", "10 20 30\n".repeat(3)),
         ("trace.csv", "0,a,x.example,60\n".into()),
         ("gdnsd/zones/example.com", windrose_harness::ZONE_HEAD.into()),
-        ("scenario.toml", scenario.unwrap()),
+        ("scenario.toml", scenario.into()),
     ];
     for (name, text) in files {
         server.folder.write(name, text);
