@@ -1,5 +1,5 @@
 // Copies the libraries from their npm packages into vendor/, which is committed so that building
-// the host needs no Node. With --check it only says whether that is up to date.
+// the host needs no Node. With --check it only checks that vendor/ is up to date.
 import { readFileSync, writeFileSync } from "node:fs";
 import { feature } from "topojson-client";
 
@@ -15,10 +15,11 @@ function land() {
   /** @param {number[][]} ring */
   const path = (ring) => {
     const points = ring.map(([east, north]) => [Math.round((east + 180) * 4), Math.round((90 - north) * 4)]);
-    // A coast that crosses the date line goes on beyond the edge.
+    // A coast that crosses the date line continues beyond the edge.
     const step = (/** @type {number} */ by) => by - Math.round(by / 1440) * 1440;
-    const steps = points.slice(1).map(([x, y], at) => [step(x - points[at][0]), y - points[at][1]]);
-    let [x, sum] = [points[0][0], 0];
+    const steps = points.slice(1).map(([x, y], index) => [step(x - points[index][0]), y - points[index][1]]);
+    let x = points[0][0];
+    let sum = 0;
     for (const [by] of steps) {
       x += by;
       sum += x;

@@ -1,4 +1,5 @@
-//! The dashboard's files, as they are: `web/` is ours, and `vendor/` has the libraries.
+//! Embeds the dashboard's files unmodified: `web/` is the dashboard itself, and `vendor/` has its
+//! libraries.
 
 #![forbid(unsafe_code)]
 
@@ -38,13 +39,13 @@ static FILES: [(&str, &[u8]); 26] = files![
 /// The media type and the content of the file at a URL's path.
 pub fn file(path: &str) -> Option<(&'static str, &'static [u8])> {
     let path = if path == "/" { "web/index.html" } else { path.strip_prefix('/')? };
-    let &(_, bytes) = FILES.iter().find(|it| it.0 == path)?;
-    let kind = match path.rsplit('.').next()? {
+    let &(_, bytes) = FILES.iter().find(|(name, _)| *name == path)?;
+    let media_type = match path.rsplit('.').next()? {
         "html" => "text/html; charset=utf-8",
         "js" => "text/javascript; charset=utf-8",
         "css" => "text/css; charset=utf-8",
         "svg" => "image/svg+xml",
         _ => "text/plain; charset=utf-8",
     };
-    Some((kind, bytes))
+    Some((media_type, bytes))
 }

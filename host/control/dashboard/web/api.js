@@ -1,14 +1,14 @@
-// Talks to the admin API. The token lives in this tab alone and travels in a header, so there is no
-// cookie for another site to ride on.
+// The client of the admin API. The token is stored for this tab only and is sent in a header, so there is no cookie
+// that a cross-site request could use.
 
 const { useEffect, useState } = preactHooks;
-const TOKEN = "windrose-token";
-const PATIENCE_MS = 15_000;
+const TOKEN_KEY = "windrose-token";
+const TIMEOUT_MS = 15_000;
 
-/** Told when a change has been made, or the token is another. */
+/** Fires after a change has been posted, and when the token changes. */
 const changes = new EventTarget();
 
-export class Refusal extends Error {
+export class ApiError extends Error {
   /**
    * @param {number} status 0 if there was no response.
    * @param {string} message
@@ -21,14 +21,18 @@ export class Refusal extends Error {
 
 /** @param {string | null} token */
 export function setToken(token) {
-  token ? sessionStorage.setItem(TOKEN, token) : sessionStorage.removeItem(TOKEN);
+  if (token) {
+    sessionStorage.setItem(TOKEN_KEY, token);
+  } else {
+    sessionStorage.removeItem(TOKEN_KEY);
+  }
   changes.dispatchEvent(new Event("change"));
 }
 
-export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
+export const hasToken = () => sessionStorage.getItem(TOKEN_KEY) !== null;
 
 /** @param {Query} query */
-export function search(query) {
+export function queryString(query) {
   const given = Object.entries(query).filter(([, value]) => value != null && value !== "");
   return given.length ? `?${new URLSearchParams(given.map(([key, value]) => [key, String(value)]))}` : "";
 }
@@ -38,14 +42,14 @@ export function search(query) {
  * @param {RequestInit} options
  * @param {string | null} token
  */
-export async function request(path, options = {}, token = sessionStorage.getItem(TOKEN)) {
+export async function request(path, options = {}, token = sessionStorage.getItem(TOKEN_KEY)) {
   const headers = { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) };
   const response = await fetch(`api/v1/${path}`, { ...options, headers }).catch(() => {
-    throw new Refusal(0, "the server does not answer");
+    throw new ApiError(0, "the server is not responding");
   });
   if (!response.ok) {
-    const failure = await response.json().catch(() => ({ error: `the server has answered ${response.status}` }));
-    throw new Refusal(response.status, failure.error);
+    const failure = await response.json().catch(() => ({ error: `the server returned status ${response.status}` }));
+    throw new ApiError(response.status, failure.error);
   }
   return response;
 }
@@ -63,44 +67,45 @@ export async function post(route, body) {
 }
 
 /**
- * Reads a route, and again after each change and every so often while the tab is shown. After a failure it
- * keeps what it had, with the time that this is from.
+ * Fetches a route, and fetches it again after each change and periodically while the tab is visible. After a transient
+ * failure it keeps the last data, with the time at which that was fetched.
  *
  * @template {keyof Replies<"get">} Route
  * @param {Route | null} route
  * @param {Query} query
- * @param {number} everySeconds 0 for never.
+ * @param {number} everySeconds The polling interval, or 0 for no polling.
  */
 export function useApi(route, query = {}, everySeconds = 0) {
-  /** @type {{ data?: Replies<"get">[Route], at?: number, error?: Refusal }} */
-  const nothing = {};
-  const [state, setState] = useState(nothing);
-  const path = route && route + search(query);
+  /** @type {{ data?: Replies<"get">[Route], fetchedAt?: number, error?: ApiError }} */
+  const initial = {};
+  const [state, setState] = useState(initial);
+  const path = route && route + queryString(query);
   useEffect(() => {
-    let [timer, latest] = [0, 0];
+    let timer = 0;
+    let latestId = 0;
     const load = async () => {
       clearTimeout(timer);
-      const turn = ++latest;
+      const requestId = ++latestId;
       if (path && !document.hidden) {
-        const reply = request(path, { signal: AbortSignal.timeout(PATIENCE_MS) }).then((it) => it.json());
+        const reply = request(path, { signal: AbortSignal.timeout(TIMEOUT_MS) }).then((response) => response.json());
         const result = await reply.then(
-          (data) => ({ data, at: Date.now(), error: undefined }),
+          (data) => ({ data, fetchedAt: Date.now(), error: undefined }),
           (error) => ({ error }),
         );
-        if (turn !== latest) return;
-        const isPassing = !result.error?.status || result.error.status >= 500;
-        setState((before) => ({ ...(isPassing && before), ...result }));
+        if (requestId !== latestId) return;
+        const isTransient = !result.error?.status || result.error.status >= 500;
+        setState((before) => ({ ...(isTransient && before), ...result }));
       }
       if (everySeconds) timer = setTimeout(load, everySeconds * 1000);
     };
-    const ending = new AbortController();
-    changes.addEventListener("change", load, ending);
-    document.addEventListener("visibilitychange", load, ending);
+    const listeners = new AbortController();
+    changes.addEventListener("change", load, listeners);
+    document.addEventListener("visibilitychange", load, listeners);
     load();
     return () => {
-      latest = Number.NaN;
+      latestId = Number.NaN;
       clearTimeout(timer);
-      ending.abort();
+      listeners.abort();
     };
   }, [path, everySeconds]);
   return state;

@@ -1,4 +1,4 @@
-// The frame around the pages. The address after # says which page is shown, and with what.
+// The application shell around the pages. The URL fragment selects the page and holds its parameters.
 
 import { hasToken, setToken, useApi } from "./api.js";
 import { openDialog } from "./confirm.js";
@@ -10,7 +10,7 @@ import { PageCheck } from "./pages/page-check.js";
 import { Policies } from "./pages/policies.js";
 import { Service } from "./pages/service.js";
 import { SignIn } from "./sign-in.js";
-import { address, card, tabs } from "./widgets.js";
+import { card, pageUrl, tabs } from "./widgets.js";
 
 const { h, render } = preact;
 const { useEffect, useRef, useState } = preactHooks;
@@ -26,11 +26,11 @@ const PAGES = new Map([
   ["service", ["Service", Service]],
 ]);
 
-function readAddress() {
-  // The demo hands its token over in the address, which must not stay in the history.
+function readRoute() {
+  // The demo passes its token in the URL, and the token must not stay in the browser's history.
   if (location.hash.startsWith("#token=")) {
     setToken(location.hash.slice("#token=".length));
-    history.replaceState(null, "", address(""));
+    history.replaceState(null, "", pageUrl(""));
   }
   const [path, query] = location.hash.slice(2).split("?");
   return { path: PAGES.has(path) ? path : "", query: Object.fromEntries(new URLSearchParams(query)) };
@@ -48,13 +48,13 @@ function useTheme() {
 }
 
 function App() {
-  const [{ path, query }, setAddress] = useState(readAddress);
-  const { data: who, error } = useApi("whoami", {}, 30);
+  const [{ path, query }, setRoute] = useState(readRoute);
+  const { data: identity, error } = useApi("whoami", {}, 30);
   const main = useRef(/** @type {HTMLElement | null} */ (null));
   const [title, page] = PAGES.get(path) ?? ["", Overview];
   const key = `${path} ${path === "explain" ? "" : query.name}`;
   const shown = useRef(key);
-  useEffect(() => addEventListener("hashchange", () => setAddress(readAddress())), []);
+  useEffect(() => addEventListener("hashchange", () => setRoute(readRoute())), []);
   useEffect(() => {
     document.title = `${path === "service" ? query.name : title} · Windrose`;
     if (shown.current !== key) {
@@ -65,21 +65,22 @@ function App() {
   }, [key]);
 
   const signIn = () => openDialog("Sign in", (close) => h(SignIn, { close }));
-  const listed = [...PAGES].filter(([it]) => it !== "service");
+  const listed = [...PAGES].filter(([pagePath]) => pagePath !== "service");
   return [
     h("button", { type: "button", class: "skip", onClick: () => main.current?.focus() }, "Skip to the page"),
     h(
       "header",
       { class: "top" },
-      h("a", { class: "brand", href: address("") }, h("img", { src: "web/icon.svg", alt: "" }), "Windrose"),
+      h("a", { class: "brand", href: pageUrl("") }, h("img", { src: "web/icon.svg", alt: "" }), "Windrose"),
       tabs(
         "Pages",
-        listed.map(([it, [text]]) => [text, address(it), it === path]),
+        listed.map(([pagePath, [text]]) => [text, pageUrl(pagePath), pagePath === path]),
       ),
       h(
         "div",
         { class: "tools" },
-        who && h("span", { class: "quiet", id: "who" }, who.name ? `${who.name} (${who.role})` : "Read-only"),
+        identity &&
+          h("span", { class: "quiet", id: "who" }, identity.name ? `${identity.name} (${identity.role})` : "Read-only"),
         h(
           "button",
           { type: "button", onClick: hasToken() ? () => setToken(null) : signIn },

@@ -1,11 +1,11 @@
 // Events, as a list and as marks on a chart.
 
-import { clock, placed, plural, span } from "./format.js";
+import { duration, endpointLabel, plural, timestamp } from "./format.js";
 import { badge, quiet, serviceLink } from "./widgets.js";
 
 const { h } = preact;
 const { useState } = preactHooks;
-const SHOWN = 12;
+const COLLAPSED_COUNT = 12;
 
 /** @type {Record<Api["Kind"], Parameters<typeof badge>[0]>} */
 export const TONES = {
@@ -22,8 +22,8 @@ export const TONES = {
 
 /** @param {Api["Happening"]} event */
 function describe({ endpoint, site, services, service_count: count, message, by, nodes }) {
-  const subject = endpoint ? placed(endpoint, site) : site && `site ${site}`;
-  const names = services.map((it, at) => [at ? ", " : "", serviceLink(it)]);
+  const subject = endpoint ? endpointLabel(endpoint, site) : site && `site ${site}`;
+  const names = services.map((name, index) => [index ? ", " : "", serviceLink(name)]);
   const more = count > services.length && ` and ${plural(count - services.length, "other")}`;
   const seen = nodes.length > 0 && `on ${nodes.length > 3 ? plural(nodes.length, "node") : nodes.join(", ")}`;
   const details = [(subject || count) && message, by && `by ${by}`, seen].filter(Boolean).join(" · ");
@@ -41,7 +41,7 @@ function describe({ endpoint, site, services, service_count: count, message, by,
 
 /** @param {{ events: Api["Happening"][] }} properties */
 export function Changes({ events }) {
-  const [isWhole, setWhole] = useState(false);
+  const [isExpanded, setExpanded] = useState(false);
   if (!events.length) return quiet("Nothing has changed.");
   const item = (/** @type {Api["Happening"]} */ event) =>
     h(
@@ -50,19 +50,19 @@ export function Changes({ events }) {
       h(
         "time",
         { dateTime: new Date(event.unix_ms).toISOString() },
-        clock(event.unix_ms),
-        quiet(`${span((Date.now() - event.unix_ms) / 1000)} ago`),
+        timestamp(event.unix_ms),
+        quiet(`${duration((Date.now() - event.unix_ms) / 1000)} ago`),
       ),
       badge(TONES[event.kind], event.kind),
       describe(event),
     );
   return [
-    h("ol", { class: "changes" }, events.slice(0, isWhole ? undefined : SHOWN).map(item)),
-    events.length > SHOWN &&
+    h("ol", { class: "changes" }, events.slice(0, isExpanded ? undefined : COLLAPSED_COUNT).map(item)),
+    events.length > COLLAPSED_COUNT &&
       h(
         "button",
-        { type: "button", onClick: () => setWhole(!isWhole) },
-        isWhole ? "Show fewer" : `Show all ${events.length}`,
+        { type: "button", onClick: () => setExpanded(!isExpanded) },
+        isExpanded ? "Show fewer" : `Show all ${events.length}`,
       ),
   ];
 }

@@ -1,7 +1,7 @@
-// Lines over time, drawn by uPlot. Lines differ in their dashes as well as in colour.
+// Time-series charts, drawn by uPlot. Lines differ in their dash pattern as well as in colour.
 
 import { TONES } from "./changes.js";
-import { clock, compact, number, placed, span } from "./format.js";
+import { compact, duration, endpointLabel, number, timestamp } from "./format.js";
 import { badge, MARKS, quiet, table } from "./widgets.js";
 
 const { h } = preact;
@@ -14,13 +14,13 @@ const MARK_RADIUS = 8;
 /** @typedef {{ label: string, values: (number | null)[] }} Line */
 
 /**
- * Counts for each period as a rate a second. The last period has only begun.
+ * Converts the count of each period to a rate per second. The last period is incomplete.
  *
  * @param {Api["Series"]} series
  * @param {number[]} counts
  */
 export const rates = ({ times, step, until }, counts) =>
-  counts.map((count, at) => count / Math.max(1, Math.min(step, until - times[at])));
+  counts.map((count, index) => count / Math.max(1, Math.min(step, until - times[index])));
 
 /**
  * @param {Api["Series"]} series
@@ -28,70 +28,71 @@ export const rates = ({ times, step, until }, counts) =>
  * @returns {Line[]}
  */
 export const byPart = (series, values) =>
-  series.parts.map((it) => ({ label: placed(it.name, it.site), values: values(it) }));
+  series.parts.map((part) => ({ label: endpointLabel(part.name, part.site), values: values(part) }));
 
 /** @param {{ title: string, series: Api["Series"], lines: Line[], height?: number, hasMarks?: boolean }} properties */
 export function Chart({ title, series, lines, height = 180, hasMarks = false }) {
-  const holder = useRef(/** @type {HTMLDivElement | null} */ (null));
+  const container = useRef(/** @type {HTMLDivElement | null} */ (null));
   const plot = useRef(/** @type {import("uplot") | null} */ (null));
   const events = useRef(series.events);
   const [isTable, setTable] = useState(false);
   const { times, step, until } = series;
-  const isEmpty = !lines.some((line) => line.values.some((it) => it != null));
+  const isEmpty = !lines.some((line) => line.values.some((value) => value != null));
   events.current = hasMarks ? series.events : [];
 
   useLayoutEffect(() => {
-    const element = holder.current;
+    const element = container.current;
     if (!element) return;
-    const made = new uPlot(
+    const instance = new uPlot(
       options(element, lines, height, hasMarks, () => events.current),
       [[]],
       element,
     );
-    const observer = new ResizeObserver(() => made.setSize({ width: element.clientWidth, height }));
-    const [scheme, repaint] = [matchMedia("(prefers-color-scheme: dark)"), () => made.redraw(false, true)];
+    const observer = new ResizeObserver(() => instance.setSize({ width: element.clientWidth, height }));
+    const scheme = matchMedia("(prefers-color-scheme: dark)");
+    const repaint = () => instance.redraw(false, true);
     const theme = new MutationObserver(repaint);
     observer.observe(element);
     theme.observe(document.documentElement, { attributes: true });
     scheme.addEventListener("change", repaint);
-    plot.current = made;
+    plot.current = instance;
     return () => {
       observer.disconnect();
       theme.disconnect();
       scheme.removeEventListener("change", repaint);
-      made.destroy();
+      instance.destroy();
     };
-  }, [isEmpty, lines.map((it) => it.label).join("\n")]);
+  }, [isEmpty, lines.map((line) => line.label).join("\n")]);
   useLayoutEffect(() => {
-    // A figure holds for its whole period, so the last is drawn on to the present.
+    // A value applies to its whole period, so the last one is extended to the present.
     const columns = lines.map(({ values }) => [...values, values.at(-1)]);
-    if (holder.current) plot.current?.setData([[...times, until], ...columns]);
+    if (container.current) plot.current?.setData([[...times, until], ...columns]);
   }, [series, isEmpty]);
 
-  if (isEmpty) return quiet("There are no figures for this time.");
-  const kinds = [...new Set(events.current.map((it) => it.kind))];
-  const row = (/** @type {number} */ time, /** @type {number} */ at) => [
-    clock(time * 1000),
-    ...lines.map((it) => number(it.values[at])),
+  if (isEmpty) return quiet("There is no data for this time range.");
+  const kinds = [...new Set(events.current.map((event) => event.kind))];
+  const row = (/** @type {number} */ time, /** @type {number} */ index) => [
+    timestamp(time * 1000),
+    ...lines.map((line) => number(line.values[index])),
   ];
   return [
-    h("div", { class: "chart", ref: holder, role: "img", "aria-label": title }),
+    h("div", { class: "chart", ref: container, role: "img", "aria-label": title }),
     h(
       "div",
       { class: "key" },
-      kinds.map((it) => badge(TONES[it], it)),
+      kinds.map((kind) => badge(TONES[kind], kind)),
       h(
         "span",
         { class: "quiet" },
-        `${title}, in steps of ${step === 60 ? "1 min" : span(step).replace("60 min", "1 h")}`,
+        `${title}, in steps of ${step === 60 ? "1 min" : duration(step).replace("60 min", "1 h")}`,
       ),
       h(
         "button",
         { type: "button", class: "plain", "aria-expanded": isTable, onClick: () => setTable(!isTable) },
-        "Latest figures",
+        "Latest values",
       ),
     ),
-    isTable && table(["From", ...lines.map((it) => `>${it.label}`)], times.map(row).slice(-TABLE_ROWS).reverse()),
+    isTable && table(["From", ...lines.map((line) => `>${line.label}`)], times.map(row).slice(-TABLE_ROWS).reverse()),
   ];
 }
 
@@ -117,10 +118,10 @@ function options(element, lines, height, hasMarks, events) {
     ticks: { show: false },
     font: "12px system-ui, sans-serif",
   };
-  const line = (/** @type {Line} */ { label }, /** @type {number} */ at) => ({
+  const line = (/** @type {Line} */ { label }, /** @type {number} */ index) => ({
     label,
-    stroke: colour(`line-${at % 6}`),
-    dash: DASHES[(at + Math.floor(at / 6)) % 6].map((it) => it * devicePixelRatio),
+    stroke: colour(`line-${index % 6}`),
+    dash: DASHES[(index + Math.floor(index / 6)) % 6].map((length) => length * devicePixelRatio),
     width: 2,
     paths: uPlot.paths.stepped?.({ align: 1 }),
     points: { show: false },
@@ -132,12 +133,12 @@ function options(element, lines, height, hasMarks, events) {
     padding: [hasMarks ? 2 * MARK_RADIUS + 6 : 8, 12, 0, 0],
     legend: { markers: { width: 0 } },
     cursor: { drag: { x: false }, y: false },
-    scales: { y: { range: (_, __, most) => [0, (most || 1) * 1.08] } },
+    scales: { y: { range: (_, __, max) => [0, (max || 1) * 1.08] } },
     axes: [
-      { ...axis, space: 56, size: 28, values: (_, ticks, __, ___, gap) => ticks.map((it) => tick(it, gap)) },
+      { ...axis, space: 56, size: 28, values: (_, ticks, __, ___, gap) => ticks.map((time) => tick(time, gap)) },
       { ...axis, size: 46, values: (_, ticks) => ticks.map(compact) },
     ],
-    series: [{ label: "Time", value: (_, time) => (time == null ? "" : clock(time * 1000)) }, ...lines.map(line)],
+    series: [{ label: "Time", value: (_, time) => (time == null ? "" : timestamp(time * 1000)) }, ...lines.map(line)],
     hooks: {
       init: [(plot) => showDashes(plot)],
       draw: [(plot) => drawMarks(plot, events(), colour)],
@@ -160,9 +161,13 @@ function tick(time, gap) {
 /** Puts a sample of each line in the legend.
  * @param {import("uplot")} plot */
 function showDashes(plot) {
-  for (const [at, marker] of [...plot.root.querySelectorAll(".u-marker")].slice(1).entries()) {
-    const dashes = plot.series[at + 1].dash?.map((it) => it / devicePixelRatio).join(" ");
-    const sample = h("path", { d: "M0 2h28", "stroke-dasharray": dashes, style: { stroke: `var(--line-${at % 6})` } });
+  for (const [index, marker] of [...plot.root.querySelectorAll(".u-marker")].slice(1).entries()) {
+    const dashes = plot.series[index + 1].dash?.map((length) => length / devicePixelRatio).join(" ");
+    const sample = h("path", {
+      d: "M0 2h28",
+      "stroke-dasharray": dashes,
+      style: { stroke: `var(--line-${index % 6})` },
+    });
     preact.render(h("svg", { viewBox: "0 0 28 4" }, sample), marker);
   }
 }
@@ -174,9 +179,12 @@ function showDashes(plot) {
  */
 function drawMarks(plot, events, colour) {
   const { ctx: canvas, bbox: box } = plot;
-  const [ratio, radius] = [devicePixelRatio, MARK_RADIUS * devicePixelRatio];
-  const [first, last] = [plot.data[0][0], plot.data[0][plot.data[0].length - 1]];
-  const shown = events.filter((it) => it.unix_ms / 1000 >= first);
+  const ratio = devicePixelRatio;
+  const radius = MARK_RADIUS * ratio;
+  const times = plot.data[0];
+  const first = times[0];
+  const last = times[times.length - 1];
+  const shown = events.filter((event) => event.unix_ms / 1000 >= first);
   canvas.save();
   Object.assign(canvas, {
     lineWidth: ratio,
@@ -184,13 +192,11 @@ function drawMarks(plot, events, colour) {
     textAlign: "center",
     textBaseline: "middle",
   });
-  // Where marks overlap, a failure comes out on top.
+  // Where marks overlap, a failure is drawn on top.
   for (const { unix_ms, kind } of shown.toSorted((a, b) => Number(a.kind === "down") - Number(b.kind === "down"))) {
-    const [x, y, tone] = [
-      plot.valToPos(Math.min(unix_ms / 1000, last), "x", true),
-      box.top - radius - 2 * ratio,
-      TONES[kind],
-    ];
+    const x = plot.valToPos(Math.min(unix_ms / 1000, last), "x", true);
+    const y = box.top - radius - 2 * ratio;
+    const tone = TONES[kind];
     canvas.strokeStyle = canvas.fillStyle = colour(tone)();
     canvas.setLineDash([3 * ratio, 3 * ratio]);
     canvas.stroke(new Path2D(`M${x} ${box.top}v${box.height}`));

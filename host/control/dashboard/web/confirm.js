@@ -1,13 +1,13 @@
-// Asks before a change is made, and shows what came of it.
+// Asks for confirmation before a change is made, and shows the result.
 
-import { sentence } from "./format.js";
-import { complaint } from "./widgets.js";
+import { capitalise } from "./format.js";
+import { errorNotice } from "./widgets.js";
 
 const { h, render } = preact;
 const { useState } = preactHooks;
 
 /**
- * Shows a modal dialog until it is closed. The browser keeps the focus inside, and gives it back.
+ * Shows a modal dialog until it is closed. The browser traps the focus inside it, and restores the focus afterwards.
  *
  * @param {string} title
  * @param {(close: () => void) => Children} content
@@ -39,8 +39,8 @@ export const changeButton = (change) =>
 /** @param {{ change: Change, close: () => void }} properties */
 function Confirmation({ change, close }) {
   /** @type {{ isBusy?: boolean, done?: Api["Done"], error?: Error }} */
-  const start = {};
-  const [{ isBusy, done, error }, setState] = useState(start);
+  const initial = {};
+  const [{ isBusy, done, error }, setState] = useState(initial);
   const act = async () => {
     if (isBusy) return;
     setState({ isBusy: true });
@@ -53,12 +53,14 @@ function Confirmation({ change, close }) {
   };
   const outcome = done && [
     h("p", { class: "notice good", role: "status" }, `Done: ${done.message}.`),
-    done.warnings.map((it) => h("p", { class: "notice warn" }, `${sentence(it)}.`)),
+    done.warnings.map((warning) => h("p", { class: "notice warn" }, `${capitalise(warning)}.`)),
   ];
-  const [text, onClick] = done ? ["Close", close] : [isBusy ? "Working…" : change.verb, act];
+  const actionText = isBusy ? "Working…" : change.verb;
+  const text = done ? "Close" : actionText;
+  const onClick = done ? close : act;
   return [
     outcome || h("p", null, change.effect),
-    complaint(error),
+    errorNotice(error),
     h(
       "footer",
       null,

@@ -4,20 +4,23 @@ import { percent } from "./format.js";
 import { quiet } from "./widgets.js";
 
 const { h } = preact;
-const LABELLED = 12;
+const MAX_LABELS = 12;
 
 /** @param {Api["SiteTotal"][]} sites The busiest first. */
 export function map(sites) {
-  const total = sites.reduce((sum, it) => sum + it.answers, 0);
+  const total = sites.reduce((sum, site) => sum + site.answers, 0);
   /** @type {number[][]} */
   const labels = [];
   const spots = sites.flatMap(({ name, location, answers }) => {
     if (!location) return [];
-    const [x, y, share] = [(location[1] + 180) * 4, (90 - location[0]) * 4, total ? answers / total : 0];
+    const x = (location[1] + 180) * 4;
+    const y = (90 - location[0]) * 4;
+    const share = total ? answers / total : 0;
     const radius = 7 + 48 * Math.sqrt(share);
-    // The bars beside the map name those that have no room here.
+    // The bars beside the map name the sites whose labels do not fit here.
     const hasRoom =
-      labels.length < LABELLED && labels.every((it) => Math.abs(it[0] - x) > 170 || Math.abs(it[1] - y - radius) > 36);
+      labels.length < MAX_LABELS &&
+      labels.every(([labelX, labelY]) => Math.abs(labelX - x) > 170 || Math.abs(labelY - y - radius) > 36);
     if (hasRoom) labels.push([x, y + radius]);
     const text = `${name} ${percent(share)}`;
     return [

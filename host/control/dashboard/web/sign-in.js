@@ -1,7 +1,7 @@
-// Takes a token, and tries it before it is kept.
+// The sign-in form. It verifies a token before storing it.
 
 import { request, setToken } from "./api.js";
-import { code, complaint, field, form, quiet } from "./widgets.js";
+import { code, errorNotice, field, form, quiet } from "./widgets.js";
 
 const { h } = preact;
 const { useState } = preactHooks;
@@ -16,17 +16,21 @@ export function SignIn({ close }) {
       setToken(token);
       close?.();
     } catch {
-      setError(new Error("the server does not take that token"));
+      setError(new Error("the server does not accept that token"));
     }
   };
   return [
-    quiet("Make one with ", code("windrose token create NAME --role operator"), ". It is kept until this tab closes."),
+    quiet(
+      "Create a token with ",
+      code("windrose token create NAME --role operator"),
+      ". It is kept until this tab closes.",
+    ),
     form(
       submit,
       field("Token", "token", { type: "password", required: true, autocomplete: "current-password" }),
       h("button", { class: "primary" }, "Sign in"),
       close && h("button", { type: "button", onClick: close }, "Cancel"),
     ),
-    complaint(error),
+    errorNotice(error),
   ];
 }

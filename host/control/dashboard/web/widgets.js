@@ -1,11 +1,11 @@
-// The small parts that pages are made of. Text from the server only ever becomes text nodes.
+// Components that the pages share. Text from the server is only ever rendered as text nodes, never as markup.
 
-import { search } from "./api.js";
-import { clock, sentence } from "./format.js";
+import { queryString } from "./api.js";
+import { capitalise, timestamp } from "./format.js";
 
 const { h } = preact;
 
-/** A state is told by its mark and its word, and the colour only adds to them. */
+/** The symbol of each tone. A state is shown by its symbol and its text, so that it never depends on colour. */
 export const MARKS = { good: "✓", warn: "!", bad: "✕", paused: "‖", note: "◆" };
 
 /**
@@ -33,13 +33,13 @@ export const code = (...children) => h("code", null, ...children);
  * @param {string} page
  * @param {Query} query
  */
-export const address = (page, query = {}) => `#/${page}${search(query)}`;
+export const pageUrl = (page, query = {}) => `#/${page}${queryString(query)}`;
 
 /** @param {string} name */
-export const serviceLink = (name, page = "service") => h("a", { href: address(page, { name }) }, name);
+export const serviceLink = (name, page = "service") => h("a", { href: pageUrl(page, { name }) }, name);
 
 /**
- * A heading that begins with `>` is that of a column of numbers.
+ * Renders a table. A heading that begins with `>` marks a column of numbers.
  *
  * @param {string[]} headings
  * @param {Children[][]} rows
@@ -47,23 +47,25 @@ export const serviceLink = (name, page = "service") => h("a", { href: address(pa
  */
 export function table(headings, rows, ifEmpty = "") {
   if (!rows.length) return ifEmpty && quiet(ifEmpty);
-  const labels = headings.map((it) => it.replace(">", ""));
+  const labels = headings.map((heading) => heading.replace(">", ""));
   const kind = (/** @type {number} */ column) => (headings[column].startsWith(">") ? "number" : undefined);
-  const head = labels.map((it, at) => h(it ? "th" : "td", { class: kind(at) }, it));
+  const head = labels.map((label, column) => h(label ? "th" : "td", { class: kind(column) }, label));
   const cells = (/** @type {Children[]} */ row) =>
-    row.map((it, at) => h("td", { class: kind(at), "data-label": at && it ? labels[at] : "" }, h("div", null, it)));
+    row.map((cell, column) =>
+      h("td", { class: kind(column), "data-label": column && cell ? labels[column] : "" }, h("div", null, cell)),
+    );
   const body = rows.map((row) => h("tr", null, cells(row)));
   return h("div", { class: "scroll" }, h("table", null, h("thead", null, h("tr", null, head)), h("tbody", null, body)));
 }
 
-/** @param {[label: string, share: number, figure: string][]} rows */
+/** @param {[label: string, share: number, value: string][]} rows */
 export function bars(rows) {
   const bar = (/** @type {number} */ share) =>
     h("div", { class: "bar" }, h("i", { style: { width: `${share * 100}%` } }));
   return h(
     "dl",
     { class: "bars" },
-    rows.map(([label, share, figure]) => [h("dt", null, label), h("dd", null, bar(share)), h("dd", null, figure)]),
+    rows.map(([label, share, value]) => [h("dt", null, label), h("dd", null, bar(share)), h("dd", null, value)]),
   );
 }
 
@@ -93,20 +95,20 @@ export function form(submit, ...children) {
 }
 
 /** @param {Error | undefined} error */
-export const complaint = (error) =>
-  error && h("p", { class: "notice bad", role: "alert" }, `${sentence(error.message)}.`);
+export const errorNotice = (error) =>
+  error && h("p", { class: "notice bad", role: "alert" }, `${capitalise(error.message)}.`);
 
 /**
- * Shows what has loaded, and says so when that is no longer current.
+ * Renders the loaded data, with a notice if it is stale.
  *
  * @template T
- * @param {{ data?: T, at?: number, error?: Error }} state
+ * @param {{ data?: T, fetchedAt?: number, error?: Error }} state
  * @param {(data: T) => Children} show
  */
-export function loaded({ data, at, error }, show) {
-  const stale = error && at ? new Error(`${error.message}. This is how things stood at ${clock(at)}`) : error;
+export function loaded({ data, fetchedAt, error }, show) {
+  const stale = error && fetchedAt ? new Error(`${error.message}. Showing data from ${timestamp(fetchedAt)}`) : error;
   const waiting = !error && h("p", { class: "quiet", "aria-busy": true }, "Loading…");
-  return [complaint(stale), data === undefined ? waiting : show(data)];
+  return [errorNotice(stale), data === undefined ? waiting : show(data)];
 }
 
 export const RANGES = ["1h", "6h", "24h", "7d", "30d", "365d"];
@@ -129,5 +131,5 @@ export const tabs = (label, links) =>
 export const ranges = (page, query) =>
   tabs(
     "Range",
-    RANGES.map((range) => [range, address(page, { ...query, range }), range === (query.range ?? "24h")]),
+    RANGES.map((range) => [range, pageUrl(page, { ...query, range }), range === (query.range ?? "24h")]),
   );

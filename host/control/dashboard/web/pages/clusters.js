@@ -1,24 +1,24 @@
 // Which resolver each client uses, as found by colouring.
 
 import { useApi } from "../api.js";
-import { clock, number, percent } from "../format.js";
-import { address, badge, card, code, field, form, loaded, quiet, serviceLink, table } from "../widgets.js";
+import { number, percent, timestamp } from "../format.js";
+import { badge, card, code, field, form, loaded, pageUrl, quiet, serviceLink, table } from "../widgets.js";
 
 const { h } = preact;
-const SHOWN = 200;
+const MAX_ROWS = 200;
 
 /** @param {{ query: Record<string, string> }} properties */
 export function Clusters({ query: { client } }) {
   const list = useApi("clusters", {}, 10);
   const found = useApi(client ? "clusters/prefixes" : null, { client });
   const lookUp = (/** @type {FormData} */ fields) => {
-    location.hash = address("clusters", { client: String(fields.get("client")).trim() });
+    location.hash = pageUrl("clusters", { client: String(fields.get("client")).trim() });
   };
   const prefixes = (/** @type {Api["ClusterPrefix"][]} */ all) =>
     table(
       ["Network", "Resolver", ">Confidence", "Last seen"],
-      all.map((it) => [it.prefix, it.resolver, percent(it.confidence), clock(Date.parse(it.seen))]),
-      `No cluster holds ${client}.`,
+      all.map((entry) => [entry.prefix, entry.resolver, percent(entry.confidence), timestamp(Date.parse(entry.seen))]),
+      `No cluster contains ${client}.`,
     );
   return [
     h("h1", null, "Clusters"),
@@ -49,7 +49,9 @@ export function Clusters({ query: { client } }) {
             null,
             table(
               ["Address", "Endpoint", "Service", "State"],
-              spares.slice(0, SHOWN).map((it) => [it.address, it.endpoint, serviceLink(it.service), it.state]),
+              spares
+                .slice(0, MAX_ROWS)
+                .map((spare) => [spare.address, spare.endpoint, serviceLink(spare.service), spare.state]),
               "No endpoint has any.",
             ),
           ),
@@ -59,14 +61,14 @@ export function Clusters({ query: { client } }) {
 
 /** @param {Api["ClusterStatus"][]} clusters */
 function resolvers(clusters) {
-  const largest = clusters.toSorted((a, b) => b.prefixes - a.prefixes).slice(0, SHOWN);
-  const rows = largest.map((it) => [
-    it.resolver,
-    number(it.prefixes),
-    percent(it.confidence),
-    it.blacklisted && badge("warn", "ignores TTLs"),
+  const largest = clusters.toSorted((a, b) => b.prefixes - a.prefixes).slice(0, MAX_ROWS);
+  const rows = largest.map((cluster) => [
+    cluster.resolver,
+    number(cluster.prefixes),
+    percent(cluster.confidence),
+    cluster.blacklisted && badge("warn", "ignores TTLs"),
   ]);
-  const note = clusters.length > SHOWN && quiet(`The largest ${SHOWN} of ${number(clusters.length)}`);
+  const note = clusters.length > MAX_ROWS && quiet(`The largest ${MAX_ROWS} of ${number(clusters.length)}`);
   return card(
     "Resolvers",
     note,

@@ -2,7 +2,7 @@
 
 import { post } from "../api.js";
 import { changeButton } from "../confirm.js";
-import { number, percent, placed, span } from "../format.js";
+import { duration, endpointLabel, number, percent } from "../format.js";
 import { badge, card, quiet, table } from "../widgets.js";
 
 const { h } = preact;
@@ -12,17 +12,17 @@ const { h } = preact;
  * @param {string[]} drainedSites
  */
 export function endpoints({ name, endpoints }, drainedSites) {
-  const row = (/** @type {Api["EndpointStatus"]} */ it) => [
-    placed(it.address, it.site),
-    state(it),
-    it.fallback ? "fallback" : [String(it.weight), it.tier > 0 && `, tier ${it.tier}`],
+  const row = (/** @type {Api["EndpointStatus"]} */ endpoint) => [
+    endpointLabel(endpoint.address, endpoint.site),
+    state(endpoint),
+    endpoint.fallback ? "fallback" : [String(endpoint.weight), endpoint.tier > 0 && `, tier ${endpoint.tier}`],
     [
-      it.up ? number(it.load) : "–",
-      it.utilisation != null && quiet(`${percent(it.utilisation)} used`),
-      it.alarm && badge("warn", "alarm"),
+      endpoint.up ? number(endpoint.load) : "–",
+      endpoint.utilisation != null && quiet(`${percent(endpoint.utilisation)} used`),
+      endpoint.alarm && badge("warn", "alarm"),
     ],
-    it.checks.length ? it.checks.map(check) : it.error || quiet("none"),
-    drainedSites.includes(it.site ?? "") ? quiet("with its site") : drain(name, it, endpoints),
+    endpoint.checks.length ? endpoint.checks.map(check) : endpoint.error || quiet("none"),
+    drainedSites.includes(endpoint.site ?? "") ? quiet("with its site") : drain(name, endpoint, endpoints),
   ];
   return card("Endpoints", null, table(["Address", "State", ">Weight", ">Load", "Checks", ""], endpoints.map(row)));
 }
@@ -39,8 +39,8 @@ function check({ check, from, up, stale, age_seconds, last_error, last_error_age
   return h(
     "div",
     null,
-    `${check}${from ? ` from ${from}` : ""}: ${stale ? "stale" : up ? "passing" : "failing"}, ${span(age_seconds)} ago`,
-    last_error && quiet(`Last error, ${span(last_error_age_seconds ?? 0)} ago: ${last_error}`),
+    `${check}${from ? ` from ${from}` : ""}: ${stale ? "stale" : up ? "passing" : "failing"}, ${duration(age_seconds)} ago`,
+    last_error && quiet(`Last error, ${duration(last_error_age_seconds ?? 0)} ago: ${last_error}`),
   );
 }
 
@@ -50,11 +50,11 @@ function check({ check, from, up, stale, age_seconds, last_error, last_error_age
  * @param {Api["EndpointStatus"][]} all
  */
 function drain(service, { address, drained }, all) {
-  const left = all.filter((it) => it.address !== address && it.up && !it.drained).length;
+  const remaining = all.filter((other) => other.address !== address && other.up && !other.drained).length;
   const verb = drained ? "Undrain" : "Drain";
   const effect = drained
-    ? `It will be answered for ${service} again while it is up.`
-    : `It will leave the answers for ${service}. ${left ? `Endpoints that stay in service: ${left}.` : "No other endpoint is in service!"}`;
+    ? `It will be returned in answers for ${service} again while it is up.`
+    : `It will be removed from the answers for ${service}. ${remaining ? `Endpoints that stay in service: ${remaining}.` : "No other endpoint is in service!"}`;
   return changeButton({
     verb,
     question: `${verb} ${address}?`,

@@ -1,4 +1,4 @@
-// How far client groups are from each site.
+// The Latency page: round-trip times (RTTs) between client groups and each site.
 
 import { useApi } from "../api.js";
 import { byPart, Chart } from "../chart.js";
@@ -12,26 +12,39 @@ export function Latency({ query: { range = "24h" } }) {
   const report = useApi("latency", {}, 10);
   const history = useApi("history/latency", { from: range }, 10);
   const chart = (/** @type {Api["Series"]} */ series) =>
-    h(Chart, { title: "Mean of new round trips in ms", series, lines: byPart(series, (it) => it.means), height: 240 });
+    h(Chart, {
+      title: "Mean of new RTT samples in ms",
+      series,
+      lines: byPart(series, (part) => part.means),
+      height: 240,
+    });
   return [
     h("h1", null, "Latency"),
-    loaded(report, (it) => [
-      it.is_measured
-        ? [measured(it), card("Over time", ranges("latency", { range }), loaded(history, chart))]
+    loaded(report, (data) => [
+      data.is_measured
+        ? [measured(data), card("Over time", ranges("latency", { range }), loaded(history, chart))]
         : card(
             "By site",
             null,
-            quiet("Nothing is measured. Set ", code("active"), " or ", code("reflect"), " in ", code("[latency]"), "."),
+            quiet(
+              "Latency is not being measured. Set ",
+              code("active"),
+              " or ",
+              code("reflect"),
+              " in ",
+              code("[latency]"),
+              ".",
+            ),
           ),
-      it.rules.length > 0 && rules(it.rules),
+      data.rules.length > 0 && rules(data.rules),
     ]),
   ];
 }
 
 /** @param {Api["LatencyReport"]} report */
 function measured({ sites, groups, sampled }) {
-  const total = sites.reduce((sum, it) => sum + it.fastest_for, 0) || 1;
-  const rows = sites.map((it) => [it.name, number(it.groups), number(it.median_ms), number(it.p90_ms)]);
+  const total = sites.reduce((sum, site) => sum + site.fastest_for, 0) || 1;
+  const rows = sites.map((site) => [site.name, number(site.groups), number(site.median_ms), number(site.p90_ms)]);
   return h(
     "div",
     { class: "columns even" },
@@ -43,24 +56,27 @@ function measured({ sites, groups, sampled }) {
     card(
       "Fastest site",
       null,
-      bars(sites.map((it) => [it.name, it.fastest_for / total, `${percent(it.fastest_for / total)} of groups`])),
+      bars(
+        sites.map((site) => [site.name, site.fastest_for / total, `${percent(site.fastest_for / total)} of groups`]),
+      ),
     ),
   );
 }
 
 /** @param {Api["LatencyRule"][]} rules */
 function rules(rules) {
-  const sites = [...new Set(rules.flatMap((it) => Object.keys(it.milliseconds)))].sort();
+  const sites = [...new Set(rules.flatMap((rule) => Object.keys(rule.milliseconds)))].sort();
   const row = (/** @type {Api["LatencyRule"]} */ { networks, milliseconds }) => {
-    const [figures, lowest] = [new Map(Object.entries(milliseconds)), Math.min(...Object.values(milliseconds))];
+    const rtts = new Map(Object.entries(milliseconds));
+    const lowest = Math.min(...Object.values(milliseconds));
     return [
       networks.join(", "),
-      ...sites.map((it) => h(figures.get(it) === lowest ? "strong" : "span", null, number(figures.get(it)))),
+      ...sites.map((site) => h(rtts.get(site) === lowest ? "strong" : "span", null, number(rtts.get(site)))),
     ];
   };
   return card(
-    "Given by rules",
+    "Set by rules",
     quiet("In ms, with the lowest in bold"),
-    table(["Networks", ...sites.map((it) => `>${it}`)], rules.map(row)),
+    table(["Networks", ...sites.map((site) => `>${site}`)], rules.map(row)),
   );
 }

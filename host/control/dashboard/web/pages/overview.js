@@ -1,10 +1,10 @@
-// What is unhealthy, where its traffic went and what changed last; then all the rest.
+// The Overview page: unhealthy services, where their traffic went and recent changes, then sites, nodes and queries.
 
 import { post, useApi } from "../api.js";
 import { Changes } from "../changes.js";
 import { Chart, rates } from "../chart.js";
 import { changeButton } from "../confirm.js";
-import { clock, compact, percent, placed, plural, sentence, span } from "../format.js";
+import { capitalise, compact, duration, endpointLabel, percent, plural, timestamp } from "../format.js";
 import { badge, bars, card, loaded, quiet, serviceLink, table } from "../widgets.js";
 import { CONDITIONS, services } from "./services.js";
 
@@ -18,7 +18,7 @@ export function Overview() {
   const traffic = useApi("history", {}, 10).data;
   return loaded(overview, (data) => [
     headline(data),
-    data.alerts.map((it) => h("p", { class: "notice warn" }, badge("warn", "Warning"), " ", sentence(it))),
+    data.alerts.map((alert) => h("p", { class: "notice warn" }, badge("warn", "Warning"), " ", capitalise(alert))),
     data.troubles.length > 0 && card("Needs attention", null, data.troubles.map(trouble)),
     h(
       "div",
@@ -36,20 +36,26 @@ export function Overview() {
                 "Name",
                 "State",
                 ">Up",
-                data.sites.some((it) => it.agents.length || it.loss != null || it.bandwidth != null) ? "Figures" : "",
+                data.sites.some((summary) => summary.agents.length || summary.loss != null || summary.bandwidth != null)
+                  ? "Details"
+                  : "",
                 "",
               ],
               data.sites.map(site),
             ),
           ),
         data.fleet &&
-          card("Nodes", null, table(["Name", "State", "Site", "Release", ">Last heard"], data.fleet.nodes.map(node))),
+          card(
+            "Nodes",
+            null,
+            table(["Name", "State", "Site", "Release", ">Last heartbeat"], data.fleet.nodes.map(node)),
+          ),
         traffic &&
           card(
             "All queries",
             null,
             h(Chart, {
-              title: "Queries a second",
+              title: "Queries per second",
               series: traffic,
               lines: [{ label: "Queries", values: rates(traffic, traffic.totals) }],
               height: 140,
@@ -69,9 +75,9 @@ export function Overview() {
 function headline({ conditions, alerts, version, uptime_seconds, queries, fleet }) {
   const { down = 0, degraded = 0, drained = 0, healthy = 0 } = conditions;
   const counts = Object.entries({ down, degraded, drained }).filter(([, count]) => count);
-  const parts = counts.map(([word, count], at) => `${at ? count : plural(count, "service")} ${word}`);
+  const parts = counts.map(([word, count], index) => `${index ? count : plural(count, "service")} ${word}`);
   const tone = down ? "bad" : degraded || alerts.length ? "warn" : drained ? "paused" : "good";
-  const text = parts.join(", ") || (healthy ? "All services are healthy" : "Serving zones, and no steered service");
+  const text = parts.join(", ") || (healthy ? "All services are healthy" : "Serving zones, with no steered services");
   return h(
     "div",
     { class: `headline ${tone}` },
@@ -83,7 +89,7 @@ function headline({ conditions, alerts, version, uptime_seconds, queries, fleet 
     quiet(
       [
         `${healthy.toLocaleString("en")} healthy`,
-        `${compact(queries)} queries in ${span(uptime_seconds)}`,
+        `${compact(queries)} queries in ${duration(uptime_seconds)}`,
         fleet && `node ${fleet.node}`,
         `release ${version}`,
       ]
@@ -96,14 +102,14 @@ function headline({ conditions, alerts, version, uptime_seconds, queries, fleet 
 /** @param {Api["ServiceSummary"]} service */
 function trouble({ name, condition, out, fault, shares, changed, endpoints, in_service }) {
   const unnamed = endpoints - in_service - out.length;
-  const endpoint = (/** @type {Api["EndpointOut"]} */ it) =>
+  const endpoint = (/** @type {Api["EndpointOut"]} */ excluded) =>
     h(
       "li",
       null,
-      it.drained ? badge("paused", "drained") : badge("bad", "down"),
+      excluded.drained ? badge("paused", "drained") : badge("bad", "down"),
       " ",
-      placed(it.address, it.site),
-      it.error && quiet(it.error),
+      endpointLabel(excluded.address, excluded.site),
+      excluded.error && quiet(excluded.error),
     );
   return h(
     "article",
@@ -125,8 +131,12 @@ function trouble({ name, condition, out, fault, shares, changed, endpoints, in_s
     h(
       "div",
       null,
-      quiet(shares.length ? `Answered ${changed ? `since ${clock(changed)} ` : ""}with` : "Nothing can be answered."),
-      bars(shares.map((it) => [placed(it.address, it.site), it.share ?? 0, percent(it.share)])),
+      quiet(
+        shares.length
+          ? `Answered ${changed ? `since ${timestamp(changed)} ` : ""}with`
+          : "No endpoint can be returned.",
+      ),
+      bars(shares.map((entry) => [endpointLabel(entry.address, entry.site), entry.share ?? 0, percent(entry.share)])),
     ),
   );
 }
@@ -134,19 +144,19 @@ function trouble({ name, condition, out, fault, shares, changed, endpoints, in_s
 /** @param {Api["SiteSummary"]} site */
 function site({ name, drained, up, endpoints, agents, loss, bandwidth, max_bandwidth: limit, reflecting }) {
   const health = up === endpoints ? badge("good", "up") : up ? badge("warn", "degraded") : badge("bad", "down");
-  const figures = [
-    agents.length && `${agents.filter((it) => it.linked).length} of ${plural(agents.length, "agent")} linked`,
+  const details = [
+    agents.length && `${agents.filter((agent) => agent.linked).length} of ${plural(agents.length, "agent")} connected`,
     loss != null && `loss ${percent(loss)}`,
     bandwidth != null && `bandwidth ${compact(bandwidth)}${limit ? ` of ${compact(limit)}` : ""}`,
     reflecting != null && (reflecting ? "reflecting" : "not reflecting"),
   ];
   const verb = drained ? "Undrain" : "Drain";
-  const effect = `Its ${plural(endpoints, "endpoint")} will ${drained ? "be answered again" : "leave the answers of every service"}.`;
+  const effect = `Its ${plural(endpoints, "endpoint")} will ${drained ? "be returned in answers again" : "be removed from the answers of every service"}.`;
   return [
     name,
     drained ? badge("paused", "drained") : health,
     `${up} of ${endpoints}`,
-    figures.filter(Boolean).join(", "),
+    details.filter(Boolean).join(", "),
     changeButton({
       verb,
       question: `${verb} site ${name}?`,
@@ -158,6 +168,6 @@ function site({ name, drained, up, endpoints, agents, loss, bandwidth, max_bandw
 
 /** @param {Api["NodeStatus"]} node */
 function node({ name, live, agrees, site, version, last_heard_seconds }) {
-  const state = !live ? badge("bad", "not heard") : agrees ? badge("good", "in step") : badge("warn", "differs");
-  return [name, state, site, version, `${span(last_heard_seconds)} ago`];
+  const state = !live ? badge("bad", "unreachable") : agrees ? badge("good", "in sync") : badge("warn", "differs");
+  return [name, state, site, version, `${duration(last_heard_seconds)} ago`];
 }

@@ -2,7 +2,7 @@
 
 import { post, useApi } from "../api.js";
 import { compact, number } from "../format.js";
-import { badge, card, complaint, field, form, quiet, table } from "../widgets.js";
+import { badge, card, errorNotice, field, form, quiet, table } from "../widgets.js";
 
 const { h } = preact;
 const { useState } = preactHooks;
@@ -20,10 +20,10 @@ const PHASES = [
 const end = (timings) => PHASES.reduce((sum, [phase]) => sum + timings[phase], timings.start);
 
 export function PageCheck() {
-  const sites = useApi("overview").data?.sites.filter((it) => it.can_fetch) ?? [];
+  const sites = useApi("overview").data?.sites.filter((site) => site.can_fetch) ?? [];
   /** @type {{ isBusy?: boolean, report?: Api["PageReport"], error?: Error }} */
-  const start = {};
-  const [{ isBusy, report, error }, setState] = useState(start);
+  const initial = {};
+  const [{ isBusy, report, error }, setState] = useState(initial);
   const submit = async (/** @type {FormData} */ fields) => {
     if (isBusy) return;
     setState({ isBusy: true });
@@ -38,7 +38,9 @@ export function PageCheck() {
     h("label", null, h("input", { type: "checkbox", name: "site", value: name }), name),
   );
   // One scale for all, so that sites can be compared.
-  const longest = Math.max(...(report?.visits ?? []).flatMap((it) => it.fetches.map(({ timings }) => end(timings))));
+  const longest = Math.max(
+    ...(report?.visits ?? []).flatMap((result) => result.fetches.map(({ timings }) => end(timings))),
+  );
   return [
     h("h1", null, "Page check"),
     card(
@@ -51,11 +53,11 @@ export function PageCheck() {
         h("button", { class: "primary" }, isBusy ? "Fetching…" : "Check"),
       ),
       quiet(
-        "Only the names and endpoints of services are reached. Each part gets a look-up and a connection of its own.",
+        "Only the names and endpoints of services are fetched. Each resource has its own DNS lookup and connection.",
       ),
-      complaint(error),
+      errorNotice(error),
     ),
-    report?.visits.map((it) => visit(it, longest)),
+    report?.visits.map((result) => visit(result, longest)),
   ];
 }
 
@@ -79,8 +81,8 @@ function visit({ site, error, fetches, skipped }, longest) {
   ];
   return card(
     `From ${site ?? "this server"}`,
-    fetches.length > 0 && h("strong", null, `${number(Math.max(...fetches.map((it) => end(it.timings))))} ms`),
-    error && complaint(new Error(error)),
+    fetches.length > 0 && h("strong", null, `${number(Math.max(...fetches.map((fetch) => end(fetch.timings))))} ms`),
+    error && errorNotice(new Error(error)),
     table(["URL", "Status", ...PHASES.map(([, text]) => `>${text}`), "Waterfall"], fetches.map(row)),
     fetches.length > 0 &&
       h(

@@ -1,8 +1,8 @@
-// A service's policies: what is live, what is on trial beside it, and how to change that.
+// A service's policies: what is live, what is on trial, and the controls to change them.
 
 import { post, useApi } from "../api.js";
 import { changeButton, confirm } from "../confirm.js";
-import { clock, number, percent } from "../format.js";
+import { number, percent, timestamp } from "../format.js";
 import { badge, card, code, field, form, loaded, quiet, table } from "../widgets.js";
 import { serviceHeading } from "./service.js";
 import { services } from "./services.js";
@@ -19,7 +19,7 @@ export function Policies({ query: { name } }) {
   const overview = useApi(name ? null : "overview", listing, 5);
   const list = useApi(name ? "policies" : null, { service: name }, 2);
   if (!name)
-    return [h("h1", null, "Policies"), loaded(overview, (it) => services(it, listing, setListing, "policies"))];
+    return [h("h1", null, "Policies"), loaded(overview, (data) => services(data, listing, setListing, "policies"))];
   return [
     serviceHeading(name, "policies"),
     loaded(list, ({ services: [service], bundled, history }) => [
@@ -37,7 +37,14 @@ export function Policies({ query: { name } }) {
           ["Time", "Role", "Action", "Policy", "By", "Note"],
           history
             .toReversed()
-            .map((it) => [clock(Date.parse(it.time)), it.role, it.action, code(it.policy), it.by, it.note]),
+            .map((entry) => [
+              timestamp(Date.parse(entry.time)),
+              entry.role,
+              entry.action,
+              code(entry.policy),
+              entry.by,
+              entry.note,
+            ]),
           "Its policies have not been changed.",
         ),
       ),
@@ -66,7 +73,7 @@ function rule(service, role, status, history) {
     });
   const steps = [
     trial && step("promote", "Promote", `${trial.candidate.running} will answer all clients, in place of ${running}.`),
-    history.some((it) => it.role === role) &&
+    history.some((entry) => entry.role === role) &&
       step(
         "rollback",
         "Roll back",
@@ -76,7 +83,7 @@ function rule(service, role, status, history) {
   return card(
     `${ROLES[role]} policy`,
     h("div", { class: "tools" }, steps),
-    h("p", null, status.resting ? badge("bad", "resting") : badge("good", "live"), " ", code(running)),
+    h("p", null, status.resting ? badge("bad", "suspended") : badge("good", "live"), " ", code(running)),
     file && quiet(`Loaded in place of the file's ${file}.`),
     status.last_fault && quiet(`Faults: ${status.faults}. The last: ${status.last_fault}`),
     failed && h("p", { class: "notice warn" }, `The candidate ${failed.policy} was rolled back: ${failed.note}`),
@@ -90,11 +97,13 @@ function rule(service, role, status, history) {
  * @param {Api["Role"]} role
  */
 function comparison({ canary, candidate, agreement, max_faults, live_score, candidate_score }, liveFaults, role) {
-  const both = (/** @type {(score: Api["ScoreStatus"]) => string} */ figure) =>
-    [live_score, candidate_score].map(figure);
-  const byEndpoint = live_score.endpoints.map(({ address }, at) => [
+  const both = (/** @type {(score: Api["ScoreStatus"]) => string} */ format) =>
+    [live_score, candidate_score].map(format);
+  const byEndpoint = live_score.endpoints.map(({ address }, index) => [
     address,
-    ...both(({ endpoints }) => (role === "ttl" ? `${number(endpoints[at].mean_ttl)} s` : percent(endpoints[at].share))),
+    ...both(({ endpoints }) =>
+      role === "ttl" ? `${number(endpoints[index].mean_ttl)} s` : percent(endpoints[index].share),
+    ),
   ]);
   return [
     h(
@@ -110,8 +119,8 @@ function comparison({ canary, candidate, agreement, max_faults, live_score, cand
       ["", ">Live", ">Candidate"],
       [
         ...byEndpoint,
-        ["Decisions", ...both((it) => number(it.decisions))],
-        ["Mean fuel", ...both((it) => number(it.mean_fuel))],
+        ["Decisions", ...both((score) => number(score.decisions))],
+        ["Mean fuel", ...both((score) => number(score.mean_fuel))],
         ["Faults", number(liveFaults), `${candidate.faults} of ${max_faults}`],
       ],
     ),
@@ -145,17 +154,16 @@ function Load({ service, bundled }) {
     );
   };
   const submit = (/** @type {FormData} */ fields) => {
-    const [file, canary] = [fields.get("file"), mode === "canary" ? Number(fields.get("canary")) : undefined];
+    const file = fields.get("file");
+    const canary = mode === "canary" ? Number(fields.get("canary")) : undefined;
     const name = file instanceof File ? file.name : String(fields.get("constant") ?? policy);
     const effects = {
       shadow: "run beside the live policy, and change no answer",
       canary: `answer ${canary}% of client groups`,
     };
     const act = async () => {
-      const [wasm, parameters] = [
-        file instanceof File ? await base64(file) : undefined,
-        readParameters(String(fields.get("parameters"))),
-      ];
+      const wasm = file instanceof File ? await base64(file) : undefined;
+      const parameters = readParameters(String(fields.get("parameters")));
       return post("policies", { service, role, policy: name, wasm, parameters, shadow: mode === "shadow", canary });
     };
     const effect = mode === "shadow" || mode === "canary" ? effects[mode] : "answer all clients at once";
@@ -166,7 +174,10 @@ function Load({ service, bundled }) {
     form(
       submit,
       choice("Role", "role", Object.entries(ROLES)),
-      choice("Policy", "policy", [...others, ...bundled.filter((it) => it.role === role).map((it) => [it.name])]),
+      choice("Policy", "policy", [
+        ...others,
+        ...bundled.filter((option) => option.role === role).map((option) => [option.name]),
+      ]),
       policy === UPLOAD && field("Module", "file", { type: "file", accept: ".wasm", required: true }),
       policy === CONSTANT && field("Duration", "constant", { placeholder: "30s", required: true }),
       field("Parameters as JSON", "parameters", { placeholder: '{"key": 1}' }),
@@ -186,7 +197,7 @@ function Load({ service, bundled }) {
         }),
       h("button", { class: "primary" }, "Load…"),
     ),
-    quiet(bundled.find((it) => it.name === policy)?.summary),
+    quiet(bundled.find((option) => option.name === policy)?.summary),
   ];
 }
 

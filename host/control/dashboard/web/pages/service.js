@@ -1,12 +1,12 @@
 // One service: where its answers have gone over time, and why.
 
-import { request, search, useApi } from "../api.js";
+import { queryString, request, useApi } from "../api.js";
 import { Changes } from "../changes.js";
 import { byPart, Chart, rates } from "../chart.js";
 import { openDialog } from "../confirm.js";
 import { number, percent } from "../format.js";
 import { map } from "../map.js";
-import { address, bars, card, complaint, loaded, quiet, ranges, tabs } from "../widgets.js";
+import { bars, card, errorNotice, loaded, pageUrl, quiet, ranges, tabs } from "../widgets.js";
 import { endpoints } from "./endpoints.js";
 
 const { h } = preact;
@@ -21,9 +21,9 @@ export const serviceHeading = (name, page) =>
     { class: "title" },
     h("h1", null, name),
     tabs("This service", [
-      ["Traffic", address("service", { name }), page === "service"],
-      ["Policies", address("policies", { name }), page === "policies"],
-      ["Explain", address("explain", { name }), false],
+      ["Traffic", pageUrl("service", { name }), page === "service"],
+      ["Policies", pageUrl("policies", { name }), page === "policies"],
+      ["Explain", pageUrl("explain", { name }), false],
     ]),
   );
 
@@ -33,13 +33,13 @@ export function Service({ query: { name, range = "24h" } }) {
   const history = useApi("history", { service: name, from: range }, 5);
   const chart = (/** @type {Api["Series"]} */ series) => [
     h(Chart, {
-      title: "Answers a second",
+      title: "Answers per second",
       series,
-      lines: byPart(series, (it) => rates(series, it.counts)),
+      lines: byPart(series, (part) => rates(series, part.counts)),
       height: 260,
       hasMarks: true,
     }),
-    series.is_fleets === false && quiet("These are this node's figures alone, as it does not collect the fleet's."),
+    series.is_fleets === false && quiet("This shows only this node, because it does not collect the fleet's history."),
   ];
   return [
     serviceHeading(name, "service"),
@@ -56,12 +56,12 @@ export function Service({ query: { name, range = "24h" } }) {
  * @param {Query} usage
  */
 function details(series, usage) {
-  const total = series.sites.reduce((sum, it) => sum + it.answers, 0) || 1;
+  const total = series.sites.reduce((sum, site) => sum + site.answers, 0) || 1;
   const bySite = bars(
-    series.sites.map((it) => [
-      it.name ?? "no site",
-      it.answers / total,
-      `${number(it.answers)} · ${percent(it.answers / total)}`,
+    series.sites.map((site) => [
+      site.name ?? "no site",
+      site.answers / total,
+      `${number(site.answers)} · ${percent(site.answers / total)}`,
     ]),
   );
   const save = h("button", { type: "button", onClick: () => download(usage) }, "Export CSV");
@@ -70,7 +70,7 @@ function details(series, usage) {
     h(
       "div",
       { class: "columns even" },
-      card("Load", null, h(Chart, { title: "Mean load", series, lines: byPart(series, (it) => it.means) })),
+      card("Load", null, h(Chart, { title: "Mean load", series, lines: byPart(series, (part) => part.means) })),
       card(
         "TTL",
         null,
@@ -81,19 +81,19 @@ function details(series, usage) {
   ];
 }
 
-/** A plain link could not carry the token.
+/** Downloads the usage as CSV through the API client, because a plain link cannot send the token.
  * @param {Query} usage */
 async function download(usage) {
   try {
     const response = await request(
-      `usage.csv${search({ ...usage, by: "site", period: String(usage.from).endsWith("h") ? "hour" : "day" })}`,
+      `usage.csv${queryString({ ...usage, by: "site", period: String(usage.from).endsWith("h") ? "hour" : "day" })}`,
     );
     const href = URL.createObjectURL(await response.blob());
     Object.assign(document.createElement("a"), { href, download: `${usage.service}.csv` }).click();
     URL.revokeObjectURL(href);
   } catch (error) {
     openDialog("Export", (close) => [
-      complaint(/** @type {Error} */ (error)),
+      errorNotice(/** @type {Error} */ (error)),
       h("button", { type: "button", onClick: close }, "Close"),
     ]);
   }

@@ -4,7 +4,7 @@ import { number, plural } from "../format.js";
 import { badge, card, serviceLink, table } from "../widgets.js";
 
 const { h } = preact;
-const PAGE = 50;
+const PAGE_SIZE = 50;
 
 /** @type {Record<Api["Condition"], Parameters<typeof badge>[0]>} */
 export const CONDITIONS = { down: "bad", degraded: "warn", drained: "paused", healthy: "good" };
@@ -15,23 +15,23 @@ export const CONDITIONS = { down: "bad", degraded: "warn", drained: "paused", he
  * @param {Api["Overview"]} overview
  * @param {Listing} listing
  * @param {(listing: Listing) => void} setListing
- * @param {string} page Where a name leads.
+ * @param {string} page The page that each service's name links to.
  */
 export function services({ services, matching }, { filter, skip }, setListing, page) {
   const onInput = (/** @type {Event} */ event) =>
     setListing({ filter: /** @type {HTMLInputElement} */ (event.target).value, skip: 0 });
-  const turn = (/** @type {string} */ text, /** @type {number} */ to) =>
+  const pageButton = (/** @type {string} */ text, /** @type {number} */ to) =>
     h(
       "button",
       { type: "button", disabled: to < 0 || to >= matching, onClick: () => setListing({ filter, skip: to }) },
       text,
     );
-  const rows = services.map((it) => [
-    serviceLink(it.name, page),
-    badge(CONDITIONS[it.condition], it.condition),
-    [it.select, it.is_on_trial && [" ", badge("note", "trial")]],
-    `${it.in_service} of ${it.endpoints}`,
-    number(it.replies),
+  const rows = services.map((service) => [
+    serviceLink(service.name, page),
+    badge(CONDITIONS[service.condition], service.condition),
+    [service.select, service.is_on_trial && [" ", badge("note", "trial")]],
+    `${service.in_service} of ${service.endpoints}`,
+    number(service.replies),
   ]);
   return card(
     "Services",
@@ -47,12 +47,12 @@ export function services({ services, matching }, { filter, skip }, setListing, p
       rows,
       filter ? "No service matches." : "No service is configured.",
     ),
-    matching > PAGE &&
+    matching > PAGE_SIZE &&
       h(
         "div",
         { class: "key" },
-        turn("Previous", skip - PAGE),
-        turn("Next", skip + PAGE),
+        pageButton("Previous", skip - PAGE_SIZE),
+        pageButton("Next", skip + PAGE_SIZE),
         `${number(skip + 1)}–${number(skip + rows.length)} of ${plural(matching, "service")}`,
       ),
   );
