@@ -24,7 +24,7 @@ tests:
         alertname: WindroseServiceDown
         exp_alerts:
           - exp_labels: { severity: critical, instance: a, service: www }
-            exp_annotations: { summary: "www has no endpoint in service, as seen by a" }
+            exp_annotations: { summary: "www has no endpoint that is up and undrained, as seen by a" }
 
   - interval: 1m
     input_series:
@@ -59,7 +59,7 @@ tests:
         alertname: WindrosePolicyFailing
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, service: www }
-            exp_annotations: { summary: "A policy of www fails, so a answers by weight" }
+            exp_annotations: { summary: "A policy of www is failing, so a answers by weight" }
 
   - interval: 1m
     input_series:
@@ -93,7 +93,7 @@ tests:
         alertname: WindroseAgentLost
         exp_alerts:
           - exp_labels: { severity: warning, site: fra, key: k }
-            exp_annotations: { summary: "An agent of site fra is linked to no name server" }
+            exp_annotations: { summary: "An agent of site fra is not connected to any name server" }
 
   - interval: 1m
     input_series:
@@ -104,7 +104,7 @@ tests:
         alertname: WindroseNodeCutOff
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
-            exp_annotations: { summary: "a is out of touch with the fleet" }
+            exp_annotations: { summary: "a has lost contact with the fleet" }
 
   - interval: 1m
     input_series:
@@ -127,7 +127,7 @@ tests:
         alertname: WindroseLogDropping
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, log: audit }
-            exp_annotations: { summary: "The audit log of a loses entries" }
+            exp_annotations: { summary: "The audit log of a is dropping entries" }
 
   - interval: 1m
     input_series:
@@ -160,7 +160,7 @@ tests:
         alertname: WindroseZoneUnsigned
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
-            exp_annotations: { summary: "a has no keys for a zone that is to be signed" }
+            exp_annotations: { summary: "a has no keys for a zone that should be signed" }
 
   - interval: 1m
     input_series:

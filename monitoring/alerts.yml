@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.service }} has no endpoint in service, as seen by {{ $labels.instance }}"
+          summary: "{{ $labels.service }} has no endpoint that is up and undrained, as seen by {{ $labels.instance }}"
 
       - alert: WindroseEndpointDown
         expr: count by (endpoint) (windrose_endpoint_up == 0 and windrose_endpoint_drained == 0)
@@ -37,7 +37,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "A policy of {{ $labels.service }} fails, so {{ $labels.instance }} answers by weight"
+          summary: "A policy of {{ $labels.service }} is failing, so {{ $labels.instance }} answers by weight"
 
       - alert: WindroseTrialRolledBack
         expr: increase(windrose_automatic_rollbacks_total[15m]) > 0
@@ -57,14 +57,14 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "An agent of site {{ $labels.site }} is linked to no name server"
+          summary: "An agent of site {{ $labels.site }} is not connected to any name server"
 
       - alert: WindroseNodeCutOff
         expr: windrose_fleet_in_touch == 0
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} is out of touch with the fleet"
+          summary: "{{ $labels.instance }} has lost contact with the fleet"
 
       - alert: WindroseNodesDiffer
         expr: count by (node) (windrose_fleet_node_agrees == 0 and windrose_fleet_node_up == 1)
@@ -78,7 +78,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "The {{ $labels.log }} log of {{ $labels.instance }} loses entries"
+          summary: "The {{ $labels.log }} log of {{ $labels.instance }} is dropping entries"
 
       - alert: WindroseHistoryNotWritten
         expr: windrose_history_writable == 0
@@ -92,7 +92,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} has no keys for a zone that is to be signed"
+          summary: "{{ $labels.instance }} has no keys for a zone that should be signed"
 
       - alert: WindroseTransferFailing
         expr: windrose_transfer_ok == 0
