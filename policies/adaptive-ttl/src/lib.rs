@@ -7,76 +7,80 @@ use windrose_sdk::{Pool, Query, Seconds, Settings, Ttl, not_negative, policy};
 const DEFAULT_MIN: u32 = 20;
 const DEFAULT_MAX: u32 = 1200;
 const DEFAULT_MEAN: u32 = 600;
-/// The paper has 1. An answer that outlasts a session adds a steady load and no swing, so for the
-/// same number of queries it pays to give quiet groups longer TTLs, and busy ones shorter.
+/// The paper uses 1. An answer that outlasts a session adds a steady load and no fluctuation. For
+/// the same number of queries, it is therefore better to give quiet groups longer TTLs and busy
+/// groups shorter ones.
 const DEFAULT_EXPONENT: f64 = 1.25;
-/// A group of which nothing is known gets this share of the mean. It may be a large one, and how
-/// soon it comes back will tell.
-const STRANGERS_SHARE: f64 = 0.25;
+/// An unknown client group gets this fraction of the mean TTL. It may be a large group, and the
+/// time until its next query will show that.
+const UNKNOWN_GROUP_SHARE: f64 = 0.25;
 
 #[derive(Deserialize)]
 #[serde(default)]
 struct AdaptiveTtl {
-    /// Over all client groups.
+    /// The target mean TTL over all client groups.
     mean: Option<Seconds>,
-    /// How many classes groups are pooled into; none for one each.
+    /// The number of classes that groups are sorted into. With `None`, each group has its own TTL.
     classes: Option<u8>,
-    /// Whether the TTL also goes by the endpoint's capacity.
+    /// Whether the TTL also depends on the endpoint's capacity.
     capacity: bool,
-    /// The TTL falls with this power of the demand.
+    /// The TTL is inversely proportional to this power of the demand.
     exponent: f64,
     #[serde(skip)]
     bounds: (f64, f64),
     #[serde(skip)]
     target: f64,
-    /// By position.
+    /// The TTL multiplier of each endpoint, by position.
     #[serde(skip)]
     factors: Vec<f64>,
-    /// The mean rate of all groups, and of those in each class.
+    /// The mean request rate of all groups.
     #[serde(skip)]
-    rates: (f64, [Option<f64>; 3]),
-    /// The TTL of a group with one request a second; none while no demand is known.
+    mean_rate: f64,
+    /// The mean request rate of the groups in each class.
+    #[serde(skip)]
+    class_rates: [Option<f64>; 3],
+    /// The TTL of a group with one request per second, or `None` while no demand is known.
     #[serde(skip)]
     scale: Option<f64>,
 }
 
 impl Default for AdaptiveTtl {
     fn default() -> Self {
-        let (mean, classes, bounds, target, factors, rates, scale) = Default::default();
         Self {
-            mean,
-            classes,
+            mean: None,
+            classes: None,
             capacity: true,
             exponent: DEFAULT_EXPONENT,
-            bounds,
-            target,
-            factors,
-            rates,
-            scale,
+            bounds: (0.0, 0.0),
+            target: 0.0,
+            factors: Vec::new(),
+            mean_rate: 0.0,
+            class_rates: [None; 3],
+            scale: None,
         }
     }
 }
 
 impl AdaptiveTtl {
     fn class(&self, rate: f64) -> usize {
-        let times_the_mean = rate / self.rates.0;
+        let ratio_to_mean = rate / self.mean_rate;
         match self.classes {
-            Some(2) => usize::from(times_the_mean > 1.0),
-            Some(3) => usize::from(times_the_mean > 0.5) + usize::from(times_the_mean > 2.0),
+            Some(2) => usize::from(ratio_to_mean > 1.0),
+            Some(3) => usize::from(ratio_to_mean > 0.5) + usize::from(ratio_to_mean > 2.0),
             _ => 0,
         }
     }
 
-    /// What a group's TTL is in proportion to.
-    fn slowness(&self, rate: f64) -> f64 {
-        let pooled = self.classes.and_then(|_| self.rates.1[self.class(rate)]);
-        pooled.unwrap_or(rate).max(1e-9).powf(-self.exponent)
+    /// The TTL of a group with this request rate, before it is multiplied by `scale`.
+    fn unscaled_ttl(&self, rate: f64) -> f64 {
+        let class_rate = self.classes.and_then(|_| self.class_rates[self.class(rate)]);
+        class_rate.unwrap_or(rate).max(1e-9).powf(-self.exponent)
     }
 }
 
 impl Ttl for AdaptiveTtl {
     fn configure(&mut self, settings: &Settings) -> Result<(), String> {
-        let mean = self.mean.map(|it| it.0);
+        let mean = self.mean.map(|Seconds(seconds)| seconds);
         let (min, max) = settings.ttl_bounds(
             DEFAULT_MIN.min(mean.unwrap_or(u32::MAX)),
             DEFAULT_MAX.max(mean.unwrap_or(0)),
@@ -87,34 +91,46 @@ impl Ttl for AdaptiveTtl {
                 "`mean` ({target} s) is not between `min` ({min} s) and `max` ({max} s)"
             ));
         }
-        if self.classes.is_some_and(|it| !(1..=3).contains(&it)) {
+        if self.classes.is_some_and(|classes| !(1..=3).contains(&classes)) {
             return Err("`classes` must be 1, 2 or 3; leave it out for a TTL for each group".into());
         }
-        (self.bounds, self.target) = ((min.into(), max.into()), target.into());
+
+        self.bounds = (min.into(), max.into());
+        self.target = target.into();
         not_negative(&[("exponent", self.exponent)])
     }
 
     fn update(&mut self, pool: &Pool) {
         let capacities = pool.relative_capacities();
         // Groups spend their time at the endpoints in proportion to capacity.
-        let usual =
-            capacities.iter().map(|it| it * it).sum::<f64>() / capacities.iter().sum::<f64>();
-        self.factors =
-            capacities.iter().map(|it| if self.capacity { it / usual } else { 1.0 }).collect();
+        let mean_capacity = capacities.iter().map(|capacity| capacity * capacity).sum::<f64>()
+            / capacities.iter().sum::<f64>();
+        self.factors = capacities
+            .iter()
+            .map(|capacity| if self.capacity { capacity / mean_capacity } else { 1.0 })
+            .collect();
 
         let slices: Vec<_> = pool.metrics_named("demand.slice").collect();
-        self.rates.0 = mean(slices.iter().copied()).unwrap_or(1.0);
-        self.rates.1 = [0, 1, 2]
-            .map(|class| mean(slices.iter().copied().filter(|&it| self.class(it) == class)));
-        let slownesses: Vec<_> = slices.iter().map(|&it| self.slowness(it)).collect();
-        // The bounds bend the mean, so the scale that gives it is found by halving.
-        let ((min, max), mut range) = (self.bounds, (1e-30f64, 1e30f64));
+        self.mean_rate = mean(slices.iter().copied()).unwrap_or(1.0);
+        self.class_rates = [0, 1, 2]
+            .map(|class| mean(slices.iter().copied().filter(|&rate| self.class(rate) == class)));
+        let unscaled_ttls: Vec<_> = slices.iter().map(|&rate| self.unscaled_ttl(rate)).collect();
+
+        // Clamping to the bounds distorts the mean, so the scale that gives the target mean is found
+        // by bisection.
+        let (min, max) = self.bounds;
+        let mut low = 1e-30f64;
+        let mut high = 1e30f64;
         for _ in 0..20 {
-            let scale = (range.0 * range.1).sqrt();
-            let reached = mean(slownesses.iter().map(|it| (scale * it).clamp(min, max)));
-            range = if reached < Some(self.target) { (scale, range.1) } else { (range.0, scale) };
+            let scale = (low * high).sqrt();
+            let reached = mean(unscaled_ttls.iter().map(|ttl| (scale * ttl).clamp(min, max)));
+            if reached < Some(self.target) {
+                low = scale;
+            } else {
+                high = scale;
+            }
         }
-        self.scale = (!slices.is_empty()).then_some(range.1);
+        self.scale = (!slices.is_empty()).then_some(high);
     }
 
     fn ttl(&mut self, query: &mut Query, pick: usize) -> u32 {
@@ -122,14 +138,14 @@ impl Ttl for AdaptiveTtl {
             .client()
             .demand()
             .zip(self.scale)
-            .map(|(it, scale)| scale * self.slowness(it.rate));
-        let ttl = known.unwrap_or(STRANGERS_SHARE * self.target) * self.factors[pick];
+            .map(|(demand, scale)| scale * self.unscaled_ttl(demand.rate));
+        let ttl = known.unwrap_or(UNKNOWN_GROUP_SHARE * self.target) * self.factors[pick];
         ttl.clamp(self.bounds.0, self.bounds.1).round() as u32
     }
 }
 
 fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), it| (sum + it, count + 1.0));
+    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
     (count > 0.0).then(|| sum / count)
 }
 

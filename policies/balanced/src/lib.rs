@@ -1,23 +1,25 @@
-//! Picks the endpoint that will have the most room when the answer expires.
+//! Picks the endpoint that will have the most spare capacity when the answer expires.
 //!
-//! An endpoint's load by then is what is left of its present sessions, with those that this answer
-//! and the unexpired ones will have begun. Chance moves a load by its square root, so a small
-//! endpoint needs a larger share of its capacity free than a large one. Room is measured in those
-//! steps.
+//! An endpoint's load at that time is what remains of its current sessions, plus the sessions that
+//! this answer and its other unexpired answers will have started. The random variation of a load
+//! grows with its square root, so a small endpoint needs a larger fraction of its capacity free
+//! than a large one. Spare capacity is therefore divided by the square root of the capacity.
 
 use serde::Deserialize;
 use windrose_sdk::{Bins, Endpoint, Pool, Query, Select, Settings, policy};
 
-/// Room is the distance to this much above an endpoint's fair share, so that only relative
-/// capacities need be known. In the simulator anything from 0.25 to 0.5 does about as well.
+/// Spare capacity is measured up to this fraction above an endpoint's fair share, so only relative
+/// capacities need be known. In the simulator, anything from 0.25 to 0.5 does about as well.
 const HEADROOM: f64 = 0.4;
-/// Loads are foreseen for this many seconds beyond the TTL, as the next answer takes time to act.
-const BEYOND: f64 = 30.0;
-const USUAL_SESSION: f64 = 300.0;
+/// Loads are predicted for this many seconds beyond the TTL, because the next answer takes time to
+/// have an effect.
+const LOOKAHEAD: f64 = 30.0;
+/// The mean session length in seconds that is assumed if the host gives none.
+const DEFAULT_SESSION: f64 = 300.0;
 
 #[derive(Default, Deserialize)]
 struct Balanced {
-    /// They hold only the picks that the host's figures do not have yet.
+    /// Counts only the picks that the host's metrics do not include yet.
     #[serde(skip)]
     bins: Bins,
     #[serde(skip)]
@@ -28,16 +30,16 @@ struct Balanced {
     total: f64,
 }
 
-/// Rates are requests a second.
+/// The load of one endpoint. Rates are in requests per second.
 struct Load {
-    /// Relative to the largest.
+    /// The capacity divided by the largest capacity.
     capacity: f64,
     carried: f64,
     assigned: f64,
     /// The mean seconds that its unexpired answers have left.
     remaining: f64,
-    /// For the answer in hand, without it.
-    foreseen: f64,
+    /// The predicted load when the current answer expires, not counting that answer.
+    predicted: f64,
 }
 
 impl Select for Balanced {
@@ -48,35 +50,49 @@ impl Select for Balanced {
 
     fn update(&mut self, pool: &Pool) {
         self.bins.update(pool, |_| None);
-        self.session = pool.metrics_named("demand.session").next().unwrap_or(USUAL_SESSION);
-        let load = |(it, capacity): (&Endpoint, f64)| {
-            let (metric, assigned) =
-                (|name| it.metric(name).unwrap_or(0.0), it.assigned_demand.unwrap_or(0.0));
+        self.session = pool.metrics_named("demand.session").next().unwrap_or(DEFAULT_SESSION);
+        let load = |(endpoint, capacity): (&Endpoint, f64)| {
+            let metric = |name| endpoint.metric(name).unwrap_or(0.0);
+            let assigned = endpoint.assigned_demand.unwrap_or(0.0);
             let remaining = (metric("demand.outstanding") / assigned).max(1e-3);
-            Load { capacity, carried: metric("demand.carried"), assigned, remaining, foreseen: 0.0 }
+            Load {
+                capacity,
+                carried: metric("demand.carried"),
+                assigned,
+                remaining,
+                predicted: 0.0,
+            }
         };
         self.endpoints = pool.endpoints.iter().zip(pool.relative_capacities()).map(load).collect();
         // The service's total would count the other family's demand too.
-        self.total = self.endpoints.iter().map(|it| it.carried).sum();
+        self.total = self.endpoints.iter().map(|load| load.carried).sum();
     }
 
     fn select(&mut self, query: &mut Query) -> usize {
-        let (answer, session) = (self.bins.begin(query), self.session);
-        let (horizon, left) = (answer.ttl + BEYOND, |seconds: f64| (-seconds / session).exp());
-        let (kept, mut loads, mut capacities) = (left(horizon), HEADROOM * self.total, 0.0);
-        for (it, booked) in self.endpoints.iter_mut().zip(self.bins.levels()) {
-            // Its answers are taken to run out evenly, while the sessions that they begin end.
-            let pace = 1.0 + session / it.remaining;
-            it.foreseen = it.carried * kept
-                + it.assigned * (1.0 - left(horizon * pace)) / pace
-                + booked / session;
-            (loads, capacities) = (loads + it.foreseen, capacities + it.capacity);
+        let answer = self.bins.begin(query);
+        let session = self.session;
+        let horizon = answer.ttl + LOOKAHEAD;
+        // The fraction of sessions that are still running after this many seconds.
+        let surviving = |seconds: f64| (-seconds / session).exp();
+        let kept = surviving(horizon);
+
+        let mut loads = HEADROOM * self.total;
+        let mut capacities = 0.0;
+        for (load, committed) in self.endpoints.iter_mut().zip(self.bins.levels()) {
+            // The model assumes that answers expire at an even rate, while their sessions also end.
+            let decay_rate = 1.0 + session / load.remaining;
+            load.predicted = load.carried * kept
+                + load.assigned * (1.0 - surviving(horizon * decay_rate)) / decay_rate
+                + committed / session;
+            loads += load.predicted;
+            capacities += load.capacity;
         }
+
         self.bins.pick(query, answer, |position, _| {
-            let Load { capacity, foreseen, .. } = self.endpoints[position];
+            let Load { capacity, predicted, .. } = self.endpoints[position];
             let added = answer.rate
-                * (1.0 - left(answer.ttl * if answer.is_constant { 1.0 } else { capacity }));
-            Some((foreseen + added - loads * capacity / capacities) / capacity.sqrt())
+                * (1.0 - surviving(answer.ttl * if answer.is_constant { 1.0 } else { capacity }));
+            Some((predicted + added - loads * capacity / capacities) / capacity.sqrt())
         })
     }
 }

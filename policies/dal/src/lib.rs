@@ -1,5 +1,5 @@
 //! Dynamically accumulated load (Colajanni and Yu): picks the endpoint that answers have sent the
-//! fewest requests for its capacity.
+//! fewest requests relative to its capacity.
 
 use serde::Deserialize;
 use windrose_sdk::{Bins, Pool, Query, Select, Settings, calm_capacities, policy};
@@ -19,14 +19,14 @@ impl Select for Dal {
     }
 
     fn update(&mut self, pool: &Pool) {
-        self.bins.update(pool, |it| it.metric("demand.committed"));
+        self.bins.update(pool, |endpoint| endpoint.metric("demand.committed"));
         self.capacities = calm_capacities(pool);
     }
 
     fn select(&mut self, query: &mut Query) -> usize {
         let answer = self.bins.begin(query);
-        self.bins.pick(query, answer, |at, level| {
-            Some((level + answer.rate * answer.ttl) / self.capacities[at]?)
+        self.bins.pick(query, answer, |position, level| {
+            Some((level + answer.rate * answer.ttl) / self.capacities[position]?)
         })
     }
 }

@@ -33,12 +33,12 @@ typedef struct {
 } endpoint;
 
 /* result<_, string> */
-typedef struct { bool is_error; string error; } verdict;
+typedef struct { bool is_error; string error; } configure_result;
 
 IMPORT("reply", "add-pick") void add_pick(uint32_t position);
 
 /* Arguments are flattened into scalars, and a larger result is returned by its address. */
-SELECTION("configure") const verdict *configure(
+SELECTION("configure") const configure_result *configure(
     uint32_t service, const char *name, size_t name_length, const char *parameters,
     size_t parameters_length, int has_min_ttl, uint32_t min_ttl, int has_max_ttl, uint32_t max_ttl,
     uint32_t cores);

@@ -4,7 +4,7 @@
 
 enum { PAGE = 1 << 16, MAX_SERVICES = 1 << 18, ARGUMENT_BYTES = 1 << 20 };
 
-typedef struct { uint32_t count, room; double loads[]; } pool;
+typedef struct { uint32_t count, capacity; double loads[]; } pool;
 
 static pool *pools[MAX_SERVICES][2];
 
@@ -20,8 +20,8 @@ void *cabi_realloc(void *old, size_t old_size, size_t align, size_t size) {
     return arguments + start;
 }
 
-/* Memory that is never freed. `size` is a multiple of 8. */
-static void *keep(size_t size) {
+/* Allocates memory that is never freed. `size` is a multiple of 8. */
+static void *allocate(size_t size) {
     static uintptr_t next, end;
     if (size > end - next) {
         size_t pages = size / PAGE + 1;
@@ -32,15 +32,15 @@ static void *keep(size_t size) {
     return (void *)(next - size);
 }
 
-#define REFUSAL(text) {true, {text, sizeof text - 1}}
+#define ERROR(text) {true, {text, sizeof text - 1}}
 
-const verdict *configure(
+const configure_result *configure(
     uint32_t service, const char *name, size_t name_length, const char *parameters,
     size_t parameters_length, int has_min_ttl, uint32_t min_ttl, int has_max_ttl, uint32_t max_ttl,
     uint32_t cores) {
-    static const verdict accepted;
-    static const verdict too_many = REFUSAL("it has too many services");
-    static const verdict unknown = REFUSAL("it takes no parameters");
+    static const configure_result accepted;
+    static const configure_result too_many = ERROR("it has too many services");
+    static const configure_result unknown = ERROR("it takes no parameters");
     arguments_used = 0;
     if (service >= MAX_SERVICES) return &too_many;
     return parameters_length == sizeof "{}" - 1 ? &accepted : &unknown;
@@ -49,22 +49,22 @@ const verdict *configure(
 void update(
     uint32_t service, uint32_t family, const endpoint *endpoints, size_t count, uint32_t down,
     uint32_t changing, uint32_t drained, int all_down, const metric *metrics, size_t metric_count) {
-    pool **own = &pools[service][family];
-    if (!*own || (*own)->room < count) {
-        *own = keep(sizeof(pool) + 2 * count * sizeof(double));
-        (*own)->room = 2 * count;
+    pool **current = &pools[service][family];
+    if (!*current || (*current)->capacity < count) {
+        *current = allocate(sizeof(pool) + 2 * count * sizeof(double));
+        (*current)->capacity = 2 * count;
     }
-    (*own)->count = count;
-    for (size_t at = 0; at < count; at++) (*own)->loads[at] = endpoints[at].load;
+    (*current)->count = count;
+    for (size_t at = 0; at < count; at++) (*current)->loads[at] = endpoints[at].load;
     arguments_used = 0;
 }
 
 uint32_t choose(uint32_t service, uint32_t family, uint32_t wanted, uint64_t now, uint64_t random) {
-    const pool *own = pools[service][family];
-    if (own->count == 1) return 0;
-    uint32_t first = (uint32_t)random % own->count;
-    uint32_t second = (first + 1 + (random >> 32) % (own->count - 1)) % own->count;
-    bool is_first = own->loads[first] <= own->loads[second];
+    const pool *current = pools[service][family];
+    if (current->count == 1) return 0;
+    uint32_t first = (uint32_t)random % current->count;
+    uint32_t second = (first + 1 + (random >> 32) % (current->count - 1)) % current->count;
+    bool is_first = current->loads[first] <= current->loads[second];
     if (wanted > 1) add_pick(is_first ? second : first);
     return is_first ? first : second;
 }

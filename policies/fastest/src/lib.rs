@@ -1,4 +1,4 @@
-//! Picks the site with the shortest round trip to the client.
+//! Picks the site with the lowest round-trip time (RTT) to the client.
 //!
 //! Measurements are noisy, and a client that changes sites loses its warm caches. So a client group
 //! stays where it was last sent until another site is clearly faster.
@@ -6,7 +6,8 @@
 use serde::Deserialize;
 use windrose_sdk::{Place, Pool, Query, Select, Settings, Sites, not_negative, policy};
 
-/// Between short round trips, a fraction alone would be less than the noise.
+/// The smallest lead for which a group moves. With low RTTs, the hysteresis fraction alone would be
+/// smaller than the measurement noise.
 const NOISE_MILLISECONDS: f64 = 1.0;
 
 #[derive(Deserialize)]
@@ -19,15 +20,20 @@ struct Fastest {
     max_load: Option<f64>,
     #[serde(skip)]
     sites: Sites,
-    /// By place, for the client in hand.
+    /// The cost of each place for the current client.
     #[serde(skip)]
     costs: Vec<Option<f64>>,
 }
 
 impl Default for Fastest {
     fn default() -> Self {
-        let (max_load, sites, costs) = Default::default();
-        Self { hysteresis: 0.03, loss: 5.0, max_load, sites, costs }
+        Self {
+            hysteresis: 0.03,
+            loss: 5.0,
+            max_load: None,
+            sites: Sites::default(),
+            costs: Vec::new(),
+        }
     }
 }
 
@@ -51,16 +57,17 @@ impl Select for Fastest {
             let mut is_measured = false;
             costs.clear();
             for (estimate, place) in sites.estimates(query.client()).zip(sites.places()) {
-                is_measured |= estimate.is_some_and(|it| it.is_measured);
-                costs.push(estimate.map(|it| it.milliseconds + *loss * 100.0 * place.loss));
+                is_measured |= estimate.is_some_and(|rtt| rtt.is_measured);
+                costs.push(estimate.map(|rtt| rtt.milliseconds + *loss * 100.0 * place.loss));
             }
             let best = sites.cheapest(query.random(), |index, _| costs[index])?;
-            // Other figures do not waver, and asking about the group would narrow the scope.
+
+            // Only measured RTTs fluctuate, and reading the previous pick narrows the ECS scope.
             let previous =
-                (is_measured && *hysteresis > 0.0).then(|| query.client().previous()).flatten();
+                if is_measured && *hysteresis > 0.0 { query.client().previous() } else { None };
             let limit = costs[best]? + NOISE_MILLISECONDS.max(costs[best]? * *hysteresis);
             let may_stay = |(place, cost): (&Place, &Option<f64>)| {
-                cost.is_some_and(|it| it <= limit)
+                cost.is_some_and(|cost| cost <= limit)
                     && place.positions.iter().any(|&at| Some(query.endpoints()[at].key) == previous)
             };
             Some(sites.places().iter().zip(&*costs).position(may_stay).unwrap_or(best))
@@ -89,8 +96,8 @@ mod tests {
         let mut pick = |previous, milliseconds, partial| {
             let second = RoundTrip { milliseconds, age: 1, partial, confidence: None };
             let first = RoundTrip { milliseconds: 50.0, partial: false, ..second };
-            (harness.client.previous, harness.client.latency) =
-                (previous, [(0, first), (1, second)].into());
+            harness.client.previous = previous;
+            harness.client.latency = [(0, first), (1, second)].into();
             harness.pick()
         };
         let picks = [(0, 49.0), (0, 44.0), (1, 51.0), (1, 56.0)]

@@ -1,5 +1,5 @@
-//! Picks the first site that has room, from the operator's list for the client's network, country
-//! or continent. When a list has none, the next wider list that applies is tried.
+//! Picks the first site that is not full, from the operator's list for the client's ASN, country or
+//! continent. If a list has no such site, the next wider list that matches the client is tried.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,12 +28,12 @@ struct GeoMap {
     /// The distinct lists. Many keys have the same one.
     #[serde(skip)]
     lists: Vec<Vec<String>>,
-    /// For each of the four parameters, in their order, the list of each key.
+    /// For `asn`, `country`, `continent` and `default` in that order, a map from key to list index.
     #[serde(skip)]
     maps: [BTreeMap<u32, usize>; 4],
-    /// For each list, its first place.
+    /// For each list, the index of its first available place.
     #[serde(skip)]
-    firsts: Vec<Option<usize>>,
+    first_places: Vec<Option<usize>>,
     #[serde(skip)]
     sites: Sites,
     #[serde(skip)]
@@ -44,11 +44,11 @@ fn code(letters: [u8; 2]) -> u32 {
     u16::from_be_bytes(letters).into()
 }
 
-/// `text` is in capitals.
-fn read_key(parameter: &str, text: &str) -> Result<u32, &'static str> {
+/// Parses a key of the table `parameter`. `text` is in upper case. The error says what to write.
+fn parse_key(parameter: &str, text: &str) -> Result<u32, &'static str> {
     let letters = <[u8; 2]>::try_from(text.as_bytes())
         .ok()
-        .filter(|it| it.iter().all(u8::is_ascii_uppercase));
+        .filter(|letters| letters.iter().all(u8::is_ascii_uppercase));
     match parameter {
         "asn" => text.trim_start_matches("AS").parse().map_err(|_| "a number, such as 3320"),
         "country" if text == "UK" => Err("GB"),
@@ -74,14 +74,14 @@ impl Select for GeoMap {
         let mut known = BTreeMap::new();
         for ((parameter, table), map) in tables.into_iter().zip(&mut self.maps) {
             for (text, names) in std::mem::take(table) {
-                let key = read_key(parameter, &text.trim().to_ascii_uppercase());
+                let key = parse_key(parameter, &text.trim().to_ascii_uppercase());
                 let key =
                     key.map_err(|fix| format!("`{parameter}` cannot have {text:?}; write {fix}"))?;
                 let names = match names {
                     Names::One(name) => vec![name],
                     Names::Many(names) => names,
                 };
-                let names: Vec<_> = names.iter().map(|it| it.trim().to_lowercase()).collect();
+                let names: Vec<_> = names.iter().map(|name| name.trim().to_lowercase()).collect();
                 let list = known.entry(names).or_insert_with_key(|names| {
                     self.lists.push(names.clone());
                     self.lists.len() - 1
@@ -101,12 +101,17 @@ impl Select for GeoMap {
         self.sites = Sites::new(pool, self.max_load);
         let places = self.sites.places().iter().enumerate();
         let by_name: BTreeMap<_, _> =
-            places.filter_map(|(at, it)| Some((&it.site.as_ref()?.name, at))).collect();
+            places.filter_map(|(at, place)| Some((&place.site.as_ref()?.name, at))).collect();
         let first = |list: &Vec<String>| list.iter().find_map(|name| by_name.get(name).copied());
-        self.firsts = self.lists.iter().map(first).collect();
-        if !std::mem::replace(&mut self.has_checked_names, true) {
-            let sites: BTreeSet<_> =
-                pool.metrics.iter().filter_map(|it| it.name.strip_prefix("site.")).collect();
+        self.first_places = self.lists.iter().map(first).collect();
+
+        if !self.has_checked_names {
+            self.has_checked_names = true;
+            let sites: BTreeSet<_> = pool
+                .metrics
+                .iter()
+                .filter_map(|metric| metric.name.strip_prefix("site."))
+                .collect();
             if let Some(name) =
                 self.lists.iter().flatten().find(|name| !sites.contains(name.as_str()))
             {
@@ -116,10 +121,14 @@ impl Select for GeoMap {
     }
 
     fn select(&mut self, query: &mut Query) -> usize {
-        let (client, [asn, country, continent, default]) = (query.client(), &self.maps);
-        // A fact is read only if it is needed, which keeps the scope wide.
+        let client = query.client();
+        let [asn, country, continent, default] = &self.maps;
+        // A fact is read only if it is needed, which keeps the ECS scope wide.
         let look_up = |map: &BTreeMap<u32, usize>, fact: &dyn Fn() -> Option<u32>| {
-            self.firsts[*map.get(&(!map.is_empty()).then(fact)??)?]
+            if map.is_empty() {
+                return None;
+            }
+            self.first_places[*map.get(&fact()?)?]
         };
         self.sites.pick(query, |_, _| {
             look_up(asn, &|| client.asn())

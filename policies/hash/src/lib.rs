@@ -1,4 +1,4 @@
-//! Keeps each client group on one endpoint, with the groups shared out by weight.
+//! Keeps each client group on one endpoint, by weighted consistent hashing.
 
 use serde::Deserialize;
 use windrose_sdk::{ConsistentHash, Pool, Query, Select, policy};

@@ -1,5 +1,6 @@
-//! Gives the service's `max` TTL while all is well, and its `min` while an endpoint is down or
-//! about to change state, so that resolvers come back soon when the answer is likely to change.
+//! Returns the service's `max` TTL while all endpoints are healthy, and its `min` while an endpoint
+//! is down or about to change state. Resolvers then query again soon when the answer is likely to
+//! change.
 
 use serde::Deserialize;
 use windrose_sdk::{Query, Settings, Ttl, policy};

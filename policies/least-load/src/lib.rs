@@ -10,7 +10,7 @@ use windrose_sdk::{Pool, Query, Select, Settings, WeightedChoice, not_negative, 
 #[derive(Deserialize)]
 #[serde(default)]
 struct LeastLoad {
-    /// A fraction of the lowest load.
+    /// How far above the lowest load still counts as equal, as a fraction of that load.
     tolerance: f64,
     #[serde(skip)]
     lightest: WeightedChoice,
@@ -28,9 +28,13 @@ impl Select for LeastLoad {
     }
 
     fn update(&mut self, pool: &Pool) {
-        let lowest = pool.endpoints.iter().map(|it| it.load).fold(f64::INFINITY, f64::min);
+        let lowest =
+            pool.endpoints.iter().map(|endpoint| endpoint.load).fold(f64::INFINITY, f64::min);
         let limit = lowest * (1.0 + self.tolerance);
-        let weights = pool.endpoints.iter().map(|it| if it.load <= limit { it.weight } else { 0 });
+        let weights = pool
+            .endpoints
+            .iter()
+            .map(|endpoint| if endpoint.load <= limit { endpoint.weight } else { 0 });
         self.lightest = WeightedChoice::new(weights.map(f64::from));
     }
 

@@ -1,5 +1,6 @@
-//! Minimum residual load (Colajanni and Yu): picks the endpoint with the fewest requests still to
-//! come for its capacity, from unexpired answers and from the sessions that it has.
+//! Minimum residual load (Colajanni and Yu): picks the endpoint with the fewest expected remaining
+//! requests relative to its capacity. These come from its unexpired answers and its current
+//! sessions.
 
 use serde::Deserialize;
 use windrose_sdk::{Bins, Pool, Query, Select, Settings, calm_capacities, policy};
@@ -20,16 +21,19 @@ impl Select for Mrl {
 
     fn update(&mut self, pool: &Pool) {
         let session = pool.metrics_named("demand.session").sum::<f64>();
-        self.bins.update(pool, |it| {
-            Some(it.metric("demand.outstanding")? + it.metric("demand.carried")? * session)
+        self.bins.update(pool, |endpoint| {
+            Some(
+                endpoint.metric("demand.outstanding")?
+                    + endpoint.metric("demand.carried")? * session,
+            )
         });
         self.capacities = calm_capacities(pool);
     }
 
     fn select(&mut self, query: &mut Query) -> usize {
         let answer = self.bins.begin(query);
-        self.bins.pick(query, answer, |at, level| {
-            Some((level + answer.rate * answer.ttl) / self.capacities[at]?)
+        self.bins.pick(query, answer, |position, level| {
+            Some((level + answer.rate * answer.ttl) / self.capacities[position]?)
         })
     }
 }

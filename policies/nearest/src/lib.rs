@@ -19,11 +19,11 @@ impl Select for Nearest {
 
     fn update(&mut self, pool: &Pool) {
         self.sites = Sites::new(pool, self.max_load);
-        let lost = self.sites.places().iter().find(|place| place.point.is_none());
-        if let Some(place) = lost.filter(|_| !self.has_warned) {
+        let unlocated = self.sites.places().iter().find(|place| place.point.is_none());
+        if let Some(place) = unlocated.filter(|_| !self.has_warned) {
             let address = &pool.endpoints[place.positions[0]].address;
             log::warn(&format!(
-                "{address} is nearest to nobody; give it a `site` that has a `location`"
+                "{address} has no location; give it a `site` that has a `location`"
             ));
             self.has_warned = true;
         }

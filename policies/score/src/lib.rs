@@ -7,12 +7,12 @@ use windrose_sdk::{Endpoint, Pool, Query, Select, Settings, Sites, not_negative,
 #[derive(Deserialize)]
 #[serde(default)]
 struct Score {
-    /// For each millisecond.
+    /// The factor for each millisecond of RTT.
     latency: f64,
     load: f64,
-    /// For each percent of packets.
+    /// The factor for each percent of packet loss.
     loss: f64,
-    /// For each percent of utilisation.
+    /// The factor for each percent of utilisation.
     bandwidth: f64,
     cost: f64,
     /// The sum is divided by the endpoint's weight to this power.
@@ -22,52 +22,50 @@ struct Score {
     max_load: Option<f64>,
     #[serde(skip)]
     sites: Sites,
-    /// Those that have room.
+    /// The endpoints that are not full.
     #[serde(skip)]
     entries: Vec<Entry>,
-    /// By place, for the client in hand.
+    /// The current client's RTT to each place.
     #[serde(skip)]
-    round_trips: Vec<Option<f64>>,
+    rtts: Vec<Option<f64>>,
     #[serde(skip)]
-    trust: f64,
+    confidence: f64,
 }
 
 struct Entry {
     position: usize,
     place: usize,
     /// The part of the sum that is the same for all clients.
-    own: f64,
+    base_score: f64,
     discount: f64,
 }
 
 impl Default for Score {
     fn default() -> Self {
-        let (max_load, sites, entries, round_trips) = Default::default();
-        let (latency, load, loss, bandwidth, cost, weight) = (1.0, 1.0, 5.0, 0.5, 1.0, 0.0);
         Self {
-            latency,
-            load,
-            loss,
-            bandwidth,
-            cost,
-            weight,
+            latency: 1.0,
+            load: 1.0,
+            loss: 5.0,
+            bandwidth: 0.5,
+            cost: 1.0,
+            weight: 0.0,
             tolerance: 0.1,
-            max_load,
-            sites,
-            entries,
-            round_trips,
-            trust: 1.0,
+            max_load: None,
+            sites: Sites::default(),
+            entries: Vec::new(),
+            rtts: Vec::new(),
+            confidence: 1.0,
         }
     }
 }
 
 impl Score {
-    fn own(&self, it: &Endpoint) -> f64 {
+    fn base_score(&self, endpoint: &Endpoint) -> f64 {
         let percent = |share: Option<f64>| 100.0 * share.unwrap_or(0.0).max(0.0);
-        self.load * it.load
-            + self.loss * percent(it.loss)
-            + self.bandwidth * percent(it.utilisation)
-            + self.cost * it.cost
+        self.load * endpoint.load
+            + self.loss * percent(endpoint.loss)
+            + self.bandwidth * percent(endpoint.utilisation)
+            + self.cost * endpoint.cost
     }
 }
 
@@ -88,41 +86,46 @@ impl Select for Score {
     fn update(&mut self, pool: &Pool) {
         self.sites = Sites::new(pool, self.max_load);
         let places = self.sites.places().iter().enumerate();
-        let members = places
-            .flat_map(|(place, it)| it.positions.iter().map(move |&position| (position, place)));
+        let members = places.flat_map(|(place, site)| {
+            site.positions.iter().map(move |&position| (position, place))
+        });
         let entry = |(position, place): (usize, usize)| {
             let endpoint = &pool.endpoints[position];
             Entry {
                 position,
                 place,
-                own: self.own(endpoint),
+                base_score: self.base_score(endpoint),
                 discount: f64::from(endpoint.weight).powf(-self.weight),
             }
         };
         self.entries = members.map(entry).collect();
-        self.round_trips = vec![None; self.sites.places().len()];
+        self.rtts = vec![None; self.sites.places().len()];
     }
 
     fn select(&mut self, query: &mut Query) -> usize {
         if query.is_first() && self.latency > 0.0 {
-            self.round_trips.clear();
-            // Where a resolver says little about its clients, the other terms decide.
-            self.trust = 1.0;
+            self.rtts.clear();
+            // If a resolver's RTT says little about its clients, the other terms decide.
+            self.confidence = 1.0;
             for estimate in self.sites.estimates(query.client()) {
-                self.trust = self.trust.min(estimate.and_then(|it| it.confidence).unwrap_or(1.0));
-                self.round_trips.push(estimate.map(|it| it.milliseconds));
+                self.confidence =
+                    self.confidence.min(estimate.and_then(|rtt| rtt.confidence).unwrap_or(1.0));
+                self.rtts.push(estimate.map(|rtt| rtt.milliseconds));
             }
         }
-        // A site must not gain by having no figure.
-        let unknown = self.round_trips.iter().flatten().fold(0.0, |longest, &it| it.max(longest));
-        let score = |it: &Entry| {
-            (it.own + self.latency * self.trust * self.round_trips[it.place].unwrap_or(unknown))
-                * it.discount
+
+        // A site without an RTT counts as the slowest, so that it gains no advantage.
+        let unknown = self.rtts.iter().flatten().fold(0.0, |longest, &rtt| rtt.max(longest));
+        let score = |entry: &Entry| {
+            (entry.base_score
+                + self.latency * self.confidence * self.rtts[entry.place].unwrap_or(unknown))
+                * entry.discount
         };
         let limit =
             self.entries.iter().map(score).fold(f64::INFINITY, f64::min) * (1.0 + self.tolerance);
-        let best = self.entries.iter().filter(|it| score(it) <= limit).map(|it| it.position);
-        // One that is already picked ends the reply.
+        let best =
+            self.entries.iter().filter(|entry| score(entry) <= limit).map(|entry| entry.position);
+        // Returning a position that is already picked ends the reply.
         query.pick_by_weight(best.clone()).or(best.min()).unwrap_or(self.entries[0].position)
     }
 }
@@ -146,9 +149,8 @@ mod tests {
         let mut harness = Harness::<Score>::for_select(settings("{}")).unwrap();
         harness.update(Pool::new([at(0, 40.0), at(1, 5.0)]));
         let pick = |confidence| {
-            let trip =
-                |milliseconds| RoundTrip { milliseconds, age: 1, partial: false, confidence };
-            harness.client.latency = [(0, trip(10.0)), (1, trip(80.0))].into();
+            let rtt = |milliseconds| RoundTrip { milliseconds, age: 1, partial: false, confidence };
+            harness.client.latency = [(0, rtt(10.0)), (1, rtt(80.0))].into();
             harness.pick()
         };
         assert_eq!([None, Some(0.9), Some(0.3)].map(pick), [0, 0, 1]);

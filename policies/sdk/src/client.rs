@@ -7,18 +7,19 @@ use crate::{GroupDemand, Location, RoundTrip, Site, host};
 pub struct Client(pub(crate) ());
 
 impl Client {
-    /// Identifies the client group, with evenly spread bits. It is the same on every node.
+    /// Identifies the client group, with uniformly distributed bits. It is the same on every node.
     #[inline]
     pub fn group(self) -> u64 {
         host::group()
     }
 
-    /// The `key` of the endpoint that any core gave the group, when a policy last asked this.
+    /// The `key` of the endpoint that any worker gave the group, in the last decision that called
+    /// this method.
     pub fn previous(self) -> Option<u64> {
         host::previous()
     }
 
-    /// Where the client is.
+    /// The client's geographic location.
     pub fn location(self) -> Option<Location> {
         host::location()
     }
@@ -38,12 +39,12 @@ impl Client {
         host::asn()
     }
 
-    /// The round trip between the client and `site`.
+    /// The round-trip time (RTT) between the client and `site`.
     pub fn latency(self, site: &Site) -> Option<RoundTrip> {
         host::latency(site.id)
     }
 
-    /// The request rate behind the client group.
+    /// The estimated request rate of the client group.
     pub fn demand(self) -> Option<GroupDemand> {
         host::demand()
     }

@@ -1,4 +1,5 @@
-//! Joins the generated exports to an author's traits. Only `policy!` should name this module.
+//! Connects the generated WIT exports to a policy's trait implementations. Only `policy!` should
+//! refer to this module.
 
 use std::marker::PhantomData;
 
@@ -8,11 +9,11 @@ use crate::bindings::selection::exports::windrose::policy::{selection, selection
 use crate::bindings::ttl::exports::windrose::policy::{ttl, ttl_state};
 use crate::bindings::windrose::policy::reply;
 use crate::bindings::windrose::policy::types::Family;
-use crate::seat::{Configure, Seat};
+use crate::slot::{Configure, PolicySlot};
 use crate::{Pool, Select, Settings, State, Ttl, log};
 
-/// The seats of all services, by service id and family.
-pub struct Services<P>(Vec<Option<Box<[Seat<P>; 2]>>>);
+/// The policy slots of all services, indexed by service id and address family.
+pub struct Services<P>(Vec<Option<Box<[PolicySlot<P>; 2]>>>);
 
 impl<P: DeserializeOwned> Services<P> {
     #[allow(clippy::new_without_default)]
@@ -27,24 +28,25 @@ impl<P: DeserializeOwned> Services<P> {
         configure: Configure<P>,
     ) -> Result<(), String> {
         log::report_panics();
+
         let index = service as usize;
         if self.0.len() <= index {
             self.0.resize_with(index + 1, || None);
         }
-        let seat = || Seat::new(settings, configure);
-        self.0[index] = Some(Box::new([seat()?, seat()?]));
+        let new_slot = || PolicySlot::new(settings, configure);
+        self.0[index] = Some(Box::new([new_slot()?, new_slot()?]));
         Ok(())
     }
 
     #[inline]
-    fn seat(&mut self, service: u32, family: Family) -> &mut Seat<P> {
-        let seats = self.0[service as usize].as_mut();
-        &mut seats.expect("the host configures a service before using it")[family as usize]
+    fn slot(&mut self, service: u32, family: Family) -> &mut PolicySlot<P> {
+        let slots = self.0[service as usize].as_mut();
+        &mut slots.expect("the host configures a service before using it")[family as usize]
     }
 }
 
-/// Where an exported policy keeps its services. A generic type cannot own a static, so
-/// `policy!` declares one for each policy.
+/// Gives access to an exported policy's services. A generic type cannot own a static, so `policy!`
+/// declares one for each policy.
 pub trait Home {
     type Policy;
     fn with<R>(f: impl FnOnce(&mut Services<Self::Policy>) -> R) -> R;
@@ -54,50 +56,52 @@ pub struct Export<H>(PhantomData<H>);
 
 impl<H: Home<Policy: Select>> selection::Guest for Export<H> {
     fn configure(service: u32, settings: Settings) -> Result<(), String> {
-        H::with(|all| all.configure(service, &settings, Select::configure))
+        H::with(|services| services.configure(service, &settings, Select::configure))
     }
 
     fn update(service: u32, family: Family, pool: Pool) {
-        H::with(|all| all.seat(service, family).update(pool, Select::update));
+        H::with(|services| services.slot(service, family).update(pool, Select::update));
     }
 
     #[inline]
     fn select(service: u32, family: Family, wanted: u32, now: u64, random: u64) -> u32 {
-        H::with(|all| all.seat(service, family).select(wanted, now, random, reply::add_pick))
+        H::with(|services| {
+            services.slot(service, family).select(wanted, now, random, reply::add_pick)
+        })
     }
 }
 
 impl<H: Home<Policy: Select>> selection_state::Guest for Export<H> {
     fn save(service: u32, family: Family) -> Option<State> {
-        H::with(|all| Select::save(&all.seat(service, family).policy))
+        H::with(|services| Select::save(&services.slot(service, family).policy))
     }
 
     fn restore(service: u32, family: Family, state: State) {
-        H::with(|all| Select::restore(&mut all.seat(service, family).policy, &state));
+        H::with(|services| Select::restore(&mut services.slot(service, family).policy, &state));
     }
 }
 
 impl<H: Home<Policy: Ttl>> ttl::Guest for Export<H> {
     fn configure(service: u32, settings: Settings) -> Result<(), String> {
-        H::with(|all| all.configure(service, &settings, Ttl::configure))
+        H::with(|services| services.configure(service, &settings, Ttl::configure))
     }
 
     fn update(service: u32, family: Family, pool: Pool) {
-        H::with(|all| all.seat(service, family).update(pool, Ttl::update));
+        H::with(|services| services.slot(service, family).update(pool, Ttl::update));
     }
 
     #[inline]
     fn ttl(service: u32, family: Family, pick: u32, now: u64, random: u64) -> u32 {
-        H::with(|all| all.seat(service, family).ttl(pick as usize, now, random))
+        H::with(|services| services.slot(service, family).ttl(pick as usize, now, random))
     }
 }
 
 impl<H: Home<Policy: Ttl>> ttl_state::Guest for Export<H> {
     fn save(service: u32, family: Family) -> Option<State> {
-        H::with(|all| Ttl::save(&all.seat(service, family).policy))
+        H::with(|services| Ttl::save(&services.slot(service, family).policy))
     }
 
     fn restore(service: u32, family: Family, state: State) {
-        H::with(|all| Ttl::restore(&mut all.seat(service, family).policy, &state));
+        H::with(|services| Ttl::restore(&mut services.slot(service, family).policy, &state));
     }
 }

@@ -1,26 +1,30 @@
-//! Distances on the Earth, taken as a sphere.
+//! Great-circle distances, with the Earth modelled as a sphere.
 
 use crate::Location;
 
 const RADIUS_KM: f64 = 6371.0;
 
-/// A location in the form that makes distances cheap. Make those of sites in `update`.
+/// A location as a unit vector, which makes distances cheap to compute. Convert the locations of
+/// sites once, in `update`.
 #[derive(Clone, Copy, Debug)]
 pub struct Point([f64; 3]);
 
 impl From<Location> for Point {
     #[inline]
     fn from(Location { latitude, longitude }: Location) -> Self {
-        let ((height, radius), (east, north)) = (sin_cos(latitude), sin_cos(longitude));
-        Self([radius * north, radius * east, height])
+        let (sin_latitude, cos_latitude) = sin_cos(latitude);
+        let (sin_longitude, cos_longitude) = sin_cos(longitude);
+        Self([cos_latitude * cos_longitude, cos_latitude * sin_longitude, sin_latitude])
     }
 }
 
 impl Point {
-    /// From 0 to 2. It puts points in the same order as [`Point::kilometres`], at less cost.
+    /// A measure of distance from 0 to 2. It orders points in the same way as
+    /// [`Point::kilometres`], but is cheaper to compute.
     #[inline]
     pub fn remoteness(self, other: Self) -> f64 {
-        let ([x, y, z], [a, b, c]) = (self.0, other.0);
+        let [x, y, z] = self.0;
+        let [a, b, c] = other.0;
         1.0 - (x * a + y * b + z * c)
     }
 
@@ -30,11 +34,13 @@ impl Point {
     }
 }
 
-/// For up to 180 degrees either way. WebAssembly has no instruction for these, and the library's
-/// functions branch on the angle, which the processor cannot foresee from one client to the next.
+/// The sine and cosine of an angle from -180 to 180 degrees. WebAssembly has no instruction for
+/// these, and the standard library's functions branch on the angle, which the CPU cannot predict
+/// from one client to the next.
 #[inline]
 fn sin_cos(degrees: f64) -> (f64, f64) {
-    // Taylor's series for a quarter of the angle, which is then doubled twice.
+    // Evaluate the Taylor series at a quarter of the angle, then apply the double-angle formulas
+    // twice.
     let x = degrees.to_radians() / 4.0;
     let series =
         |steps: [f64; 7]| steps.iter().fold(1.0, |sum, step| 1.0 - x * x * (1.0 / step) * sum);
@@ -51,7 +57,8 @@ mod tests {
     #[test]
     fn the_series_agrees_with_the_library() {
         for degrees in (-1800..=1800).map(|tenths| f64::from(tenths) / 10.0) {
-            let ((sin, cos), exact) = (sin_cos(degrees), degrees.to_radians().sin_cos());
+            let (sin, cos) = sin_cos(degrees);
+            let exact = degrees.to_radians().sin_cos();
             assert!((sin - exact.0).abs() + (cos - exact.1).abs() < 1e-13, "{degrees}");
         }
     }

@@ -16,22 +16,25 @@ pub struct ConsistentHash {
 impl ConsistentHash {
     /// Uses the configured weights. Build it in `update`.
     pub fn new(pool: &Pool) -> Self {
-        let members = pool.endpoints.iter().map(|it| (it.key, 1.0 / f64::from(it.weight)));
+        let members =
+            pool.endpoints.iter().map(|endpoint| (endpoint.key, 1.0 / f64::from(endpoint.weight)));
         Self { members: members.collect() }
     }
 
-    /// The best endpoint for `key` among those that the reply does not hold yet.
+    /// The best endpoint for `key` among those that the reply does not contain yet.
     pub fn pick(&self, key: u64, query: &Query) -> usize {
         // Each endpoint draws an exponential waiting time at the rate of its weight, and the
         // earliest wins.
-        let (mut winner, mut earliest) = (0, f64::INFINITY);
-        for (position, &(member, slowness)) in self.members.iter().enumerate() {
+        let mut winner = 0;
+        let mut earliest = f64::INFINITY;
+        for (position, &(member, inverse_weight)) in self.members.iter().enumerate() {
             let draw = fraction(mix(key ^ member));
-            // -ln(1 - x) is never below x, which spares most endpoints the logarithm.
-            if draw * slowness < earliest && !query.is_picked(position) {
-                let time = -(1.0 - draw).ln() * slowness;
+            // -ln(1 - x) is never below x, so most endpoints are ruled out without a logarithm.
+            if draw * inverse_weight < earliest && !query.is_picked(position) {
+                let time = -(1.0 - draw).ln() * inverse_weight;
                 if time < earliest {
-                    (winner, earliest) = (position, time);
+                    winner = position;
+                    earliest = time;
                 }
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! A policy is a struct that implements [`Select`] or [`Ttl`] and is named in [`policy!`]. Its
 //! fields are the operator's parameters; mark any others `#[serde(skip)]`. Each address family
-//! of each service gets a value of its own, on every core.
+//! of each service gets a value of its own, on every worker.
 //!
 //! ```
 //! use serde::Deserialize;
@@ -41,8 +41,8 @@ pub mod log;
 mod parameters;
 mod query;
 mod random;
-mod seat;
 mod sites;
+mod slot;
 mod state;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod testing;
@@ -74,30 +74,30 @@ use serde::de::DeserializeOwned;
 
 /// Chooses the endpoints of a reply.
 pub trait Select: DeserializeOwned {
-    /// Checks the parameters once they are read. The operator sees the error.
+    /// Validates the parameters after they are parsed. An error is shown to the operator.
     fn configure(&mut self, _settings: &Settings) -> Result<(), String> {
         Ok(())
     }
 
-    /// Called when the pool has changed. Do here whatever need not be done for each query.
+    /// Called when the pool has changed. Precompute here whatever does not depend on the query.
     fn update(&mut self, _pool: &Pool) {}
 
     /// Returns a position in the pool. It is called once for each address that the reply has
     /// room for; returning a position that is already picked ends the reply early.
     fn select(&mut self, query: &mut Query) -> usize;
 
-    /// Offers state to the policy that replaces this one.
+    /// Returns the state to hand over to the policy that replaces this one.
     fn save(&self) -> Option<State> {
         None
     }
 
-    /// Takes the state of the policy that this one replaces, ahead of the first `update`.
+    /// Receives the state of the policy that this one replaces, before the first `update`.
     fn restore(&mut self, _state: &State) {}
 }
 
 /// Chooses how long a reply may be cached.
 pub trait Ttl: DeserializeOwned {
-    /// Checks the parameters once they are read. The operator sees the error.
+    /// Validates the parameters after they are parsed. An error is shown to the operator.
     fn configure(&mut self, _settings: &Settings) -> Result<(), String> {
         Ok(())
     }
@@ -105,16 +105,16 @@ pub trait Ttl: DeserializeOwned {
     /// Called when the pool has changed.
     fn update(&mut self, _pool: &Pool) {}
 
-    /// Returns seconds for a reply whose first pick is at position `pick`. The host holds the
-    /// result within the service's `min` and `max`.
+    /// Returns the TTL in seconds for a reply whose first pick is at position `pick`. The host
+    /// clamps the result to the service's `min` and `max`.
     fn ttl(&mut self, query: &mut Query, pick: usize) -> u32;
 
-    /// Offers state to the policy that replaces this one.
+    /// Returns the state to hand over to the policy that replaces this one.
     fn save(&self) -> Option<State> {
         None
     }
 
-    /// Takes the state of the policy that this one replaces, ahead of the first `update`.
+    /// Receives the state of the policy that this one replaces, before the first `update`.
     fn restore(&mut self, _state: &State) {}
 }
 

@@ -1,4 +1,5 @@
-//! Writes to the server's log. The server cuts long messages and drops those beyond its rate.
+//! Writes to the server's log. The server truncates long messages, and drops those over its rate
+//! limit.
 
 use std::sync::Once;
 
@@ -10,7 +11,7 @@ pub fn debug(message: &str) {
     write(Level::Debug, message);
 }
 
-/// Logs something worth knowing.
+/// Logs an informational message.
 pub fn info(message: &str) {
     write(Level::Info, message);
 }
@@ -25,7 +26,8 @@ pub fn error(message: &str) {
     write(Level::Error, message);
 }
 
-/// Without this a panic would reach the host as a bare `unreachable` trap.
+/// Installs a panic hook that logs the message. Without it, a panic would reach the host as a bare
+/// `unreachable` trap.
 pub(crate) fn report_panics() {
     static ONCE: Once = Once::new();
     // The host may read the message only after the trap, so it is never freed.

@@ -2,10 +2,10 @@
 
 use crate::{Client, Endpoint, Pool, Random, host};
 
-/// One decision.
+/// The context of one decision: the pool, the picks so far, the time, randomness and the client.
 pub struct Query<'a> {
     pool: &'a Pool,
-    /// Empty until something is picked.
+    /// Whether each position is already picked. It is empty until the first pick.
     picked: &'a [bool],
     now: u64,
     random: &'a mut Random,
@@ -34,22 +34,24 @@ impl<'a> Query<'a> {
         &self.pool.endpoints
     }
 
-    /// Whether the reply already holds the endpoint at `position`.
+    /// Whether the reply already contains the endpoint at `position`.
     #[inline]
     pub fn is_picked(&self, position: usize) -> bool {
         self.picked.get(position) == Some(&true)
     }
 
-    /// Whether the reply holds no endpoint yet.
+    /// Whether the reply contains no endpoint yet.
     #[inline]
     pub fn is_first(&self) -> bool {
         self.picked.is_empty()
     }
 
-    /// One of `positions` that the reply does not hold yet, at random by the configured weights.
+    /// Picks one of `positions` that the reply does not contain yet, at random in proportion to the
+    /// configured weights.
     pub fn pick_by_weight(&mut self, positions: impl Iterator<Item = usize>) -> Option<usize> {
-        let (mut chosen, mut total) = (None, 0.0);
-        for position in positions.filter(|&it| self.picked.get(it) != Some(&true)) {
+        let mut chosen = None;
+        let mut total = 0.0;
+        for position in positions.filter(|&position| self.picked.get(position) != Some(&true)) {
             let weight = f64::from(self.pool.endpoints[position].weight);
             total += weight;
             if self.random.fraction() * total < weight {
@@ -59,7 +61,7 @@ impl<'a> Query<'a> {
         chosen
     }
 
-    /// The endpoints that the reply does not hold yet, with their positions.
+    /// The endpoints that the reply does not contain yet, with their positions.
     #[inline]
     pub fn unpicked(&self) -> impl Iterator<Item = (usize, &'a Endpoint)> + use<'a> {
         let picked = self.picked;
@@ -79,7 +81,7 @@ impl<'a> Query<'a> {
         self.random
     }
 
-    /// Facts about the client. Each one read can narrow the reply's client-subnet scope.
+    /// Facts about the client. Each fact that is read can narrow the reply's ECS scope.
     #[inline]
     pub fn client(&self) -> Client {
         Client(())

@@ -1,6 +1,6 @@
 //! A small seeded generator (SplitMix64).
 
-/// Repeatable randomness that is not fit for secrets.
+/// A deterministic random number generator. It is not cryptographically secure.
 pub struct Random(u64);
 
 impl Random {

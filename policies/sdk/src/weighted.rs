@@ -10,11 +10,12 @@ pub struct WeightedChoice {
     weights: Vec<f64>,
 }
 
-/// An equal slice of the probability, shared by its own position and one other.
+/// One column of the alias table: an equal slice of the probability, divided between the column's
+/// own position and one alias.
 struct Column {
-    /// The own position's part, out of 2^32.
-    own: u32,
-    other: u32,
+    /// The probability of the column's own position, out of 2^32.
+    threshold: u32,
+    alias: u32,
 }
 
 impl WeightedChoice {
@@ -26,24 +27,29 @@ impl WeightedChoice {
         if weights.iter().all(|&weight| weight == 0.0) {
             weights.fill(1.0);
         }
+
         let mean = weights.iter().sum::<f64>() / weights.len() as f64;
-        let mut left: Vec<f64> = weights.iter().map(|weight| weight / mean).collect();
+        let mut remaining: Vec<f64> = weights.iter().map(|weight| weight / mean).collect();
         let positions = 0..weights.len();
-        let mut columns: Vec<_> =
-            positions.clone().map(|own| Column { own: u32::MAX, other: own as u32 }).collect();
-        let (mut light, mut heavy): (Vec<_>, Vec<_>) = positions.partition(|&at| left[at] < 1.0);
+        let mut columns: Vec<_> = positions
+            .clone()
+            .map(|own| Column { threshold: u32::MAX, alias: own as u32 })
+            .collect();
+
+        let (mut light, mut heavy): (Vec<_>, Vec<_>) =
+            positions.partition(|&at| remaining[at] < 1.0);
         while let (Some(short), Some(&donor)) = (light.pop(), heavy.last()) {
-            let own = (left[short] * 2f64.powi(32)) as u32;
-            columns[short] = Column { own, other: donor as u32 };
-            left[donor] -= 1.0 - left[short];
-            if left[donor] < 1.0 {
+            let threshold = (remaining[short] * 2f64.powi(32)) as u32;
+            columns[short] = Column { threshold, alias: donor as u32 };
+            remaining[donor] -= 1.0 - remaining[short];
+            if remaining[donor] < 1.0 {
                 light.extend(heavy.pop());
             }
         }
         Self { columns, weights }
     }
 
-    /// Picks among the endpoints that the reply does not hold yet. When only weights of 0
+    /// Picks among the endpoints that the reply does not contain yet. When only weights of 0
     /// remain it returns a position already picked, which ends the reply.
     #[inline]
     pub fn pick(&self, query: &mut Query) -> usize {
@@ -61,7 +67,11 @@ impl WeightedChoice {
         let position = (((bits >> 32) * self.columns.len() as u64) >> 32) as usize;
         let column = &self.columns[position];
         // A branch here would be mispredicted more often the more uneven the weights are.
-        std::hint::select_unpredictable((bits as u32) < column.own, position, column.other as usize)
+        std::hint::select_unpredictable(
+            (bits as u32) < column.threshold,
+            position,
+            column.alias as usize,
+        )
     }
 
     #[cold]

@@ -1,5 +1,5 @@
-//! Shortens the TTL by a step for each endpoint that is in alarm, so that resolvers come back sooner
-//! while load has to be moved (Colajanni and Yu).
+//! Shortens the TTL by a step for each endpoint that is in alarm, so that resolvers query again
+//! sooner while load has to be moved (Colajanni and Yu).
 
 use serde::Deserialize;
 use windrose_sdk::{Pool, Query, Seconds, Settings, Ttl, policy};
@@ -23,12 +23,12 @@ impl Ttl for VariableTtl {
     }
 
     fn update(&mut self, pool: &Pool) {
-        self.alarms = pool.endpoints.iter().filter(|it| it.alarm).count() as u32;
+        self.alarms = pool.endpoints.iter().filter(|endpoint| endpoint.alarm).count() as u32;
     }
 
     fn ttl(&mut self, _: &mut Query, _pick: usize) -> u32 {
         let (min, max) = self.bounds;
-        let step = self.step.map_or((max - min).div_ceil(4), |it| it.0);
+        let step = self.step.map_or((max - min).div_ceil(4), |Seconds(seconds)| seconds);
         max.saturating_sub(step.saturating_mul(self.alarms)).max(min)
     }
 }

@@ -11,7 +11,8 @@ struct Weighted {
 
 impl Select for Weighted {
     fn update(&mut self, pool: &Pool) {
-        self.choice = WeightedChoice::new(pool.endpoints.iter().map(|it| it.weight.into()));
+        self.choice =
+            WeightedChoice::new(pool.endpoints.iter().map(|endpoint| endpoint.weight.into()));
     }
 
     fn select(&mut self, query: &mut Query) -> usize {

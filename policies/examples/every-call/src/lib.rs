@@ -1,4 +1,4 @@
-//! Uses every import and export of the interface, and shows in its answers what it was told.
+//! Uses every import and export of the interface, and exposes its inputs in its answers and log.
 //!
 //! `tests/fixtures/interface-1.0.0.wasm` was built from this, and is never built again.
 
@@ -7,7 +7,7 @@ use windrose_sdk::{Pool, Query, Select, State, Ttl, log, policy};
 
 const FORMAT: &str = "every-call/1";
 
-/// Takes the endpoints from the heaviest down, and starts one further on with each reply.
+/// Orders the endpoints by descending weight, and starts one position later with each reply.
 #[derive(Deserialize)]
 struct Heaviest {
     #[serde(skip)]
@@ -38,7 +38,7 @@ impl Select for Heaviest {
     }
 }
 
-/// Gives `base`, plus one for each reply before. It logs the client's facts.
+/// Returns `base` plus the number of earlier replies. It logs the client's facts.
 #[derive(Deserialize)]
 struct Counting {
     base: u32,
@@ -48,7 +48,8 @@ struct Counting {
 
 impl Ttl for Counting {
     fn ttl(&mut self, query: &mut Query, pick: usize) -> u32 {
-        let (client, endpoint) = (query.client(), &query.endpoints()[pick]);
+        let client = query.client();
+        let endpoint = &query.endpoints()[pick];
         let latency = endpoint.site.as_ref().and_then(|site| client.latency(site));
         log::info(&format!(
             "{} for {:x} after {:?}; {:?}",
@@ -107,7 +108,9 @@ mod tests {
     fn the_harness_supplies_facts_and_keeps_the_log() {
         let mut harness = Harness::<Counting>::for_ttl(settings(r#"{"base":40}"#)).unwrap();
         harness.update(pool());
-        (harness.client.group, harness.client.asn, harness.previous_ttl) = (255, Some(7), Some(9));
+        harness.client.group = 255;
+        harness.client.asn = Some(7);
+        harness.previous_ttl = Some(9);
         assert_eq!(harness.ttl(1), 40);
         let line = "192.0.2.2 for ff after Some(9); (None, None, None, Some(7), None, None)";
         assert_eq!(take_log(), [(log::Level::Info, line.into())]);

@@ -1,4 +1,4 @@
-//! Stands in for the server's imports in a native build.
+//! A mock of the server's imports, for native builds.
 
 use std::cell::RefCell;
 
@@ -6,56 +6,56 @@ use super::Facts;
 use crate::log::Level;
 use crate::{GroupDemand, Location, RoundTrip};
 
-/// What the policy can read and write during a call.
+/// What the policy can read during a call.
 #[derive(Default)]
-pub(super) struct Scene {
+pub(super) struct CallContext {
     pub(super) client: Facts,
     pub(super) previous_ttl: u32,
 }
 
 thread_local! {
-    pub(super) static SCENE: RefCell<Scene> = RefCell::default();
+    pub(super) static CONTEXT: RefCell<CallContext> = RefCell::default();
     pub(super) static LOG: RefCell<Vec<(Level, String)>> = RefCell::default();
 }
 
 fn fact<T>(read: impl FnOnce(&Facts) -> T) -> T {
-    SCENE.with_borrow(|scene| read(&scene.client))
+    CONTEXT.with_borrow(|context| read(&context.client))
 }
 
 pub(crate) fn group() -> u64 {
-    fact(|it| it.group)
+    fact(|facts| facts.group)
 }
 
 pub(crate) fn previous() -> Option<u64> {
-    fact(|it| it.previous)
+    fact(|facts| facts.previous)
 }
 
 pub(crate) fn location() -> Option<Location> {
-    fact(|it| it.location)
+    fact(|facts| facts.location)
 }
 
 pub(crate) fn country() -> Option<u16> {
-    fact(|it| it.country.map(u16::from_be_bytes))
+    fact(|facts| facts.country.map(u16::from_be_bytes))
 }
 
 pub(crate) fn continent() -> Option<u16> {
-    fact(|it| it.continent.map(u16::from_be_bytes))
+    fact(|facts| facts.continent.map(u16::from_be_bytes))
 }
 
 pub(crate) fn asn() -> Option<u32> {
-    fact(|it| it.asn)
+    fact(|facts| facts.asn)
 }
 
 pub(crate) fn latency(site: u32) -> Option<RoundTrip> {
-    fact(|it| it.latency.get(&site).copied())
+    fact(|facts| facts.latency.get(&site).copied())
 }
 
 pub(crate) fn demand() -> Option<GroupDemand> {
-    fact(|it| it.demand)
+    fact(|facts| facts.demand)
 }
 
 pub(crate) fn previous_ttl() -> u32 {
-    SCENE.with_borrow(|scene| scene.previous_ttl)
+    CONTEXT.with_borrow(|context| context.previous_ttl)
 }
 
 pub(crate) fn write(level: Level, message: &str) {

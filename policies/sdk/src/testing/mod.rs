@@ -14,7 +14,7 @@
 //!
 //! impl Select for Spill {
 //!     fn select(&mut self, query: &mut Query) -> usize {
-//!         query.endpoints().iter().position(|it| it.load < self.limit).unwrap_or(0)
+//!         query.endpoints().iter().position(|endpoint| endpoint.load < self.limit).unwrap_or(0)
 //!     }
 //! }
 //!
@@ -34,12 +34,13 @@ use serde::de::DeserializeOwned;
 
 use crate::log::Level;
 use crate::random::mix;
-use crate::seat::{Configure, Seat};
+use crate::slot::{Configure, PolicySlot};
 use crate::{Endpoint, GroupDemand, Location, Pool, Random, RoundTrip, Select, Settings, Ttl};
 
 /// Settings with these parameters, which are one JSON object, and no bounds on the TTL.
 pub fn settings(parameters: &str) -> Settings {
-    let (service, parameters) = ("www.example.com".into(), parameters.into());
+    let service = "www.example.com".into();
+    let parameters = parameters.into();
     Settings { service, parameters, min_ttl: None, max_ttl: None, cores: 1 }
 }
 
@@ -73,21 +74,22 @@ pub struct Facts {
     pub group: u64,
     /// The key of the endpoint that the group was given last.
     pub previous: Option<u64>,
-    /// Where the client is.
+    /// The client's geographic location.
     pub location: Option<Location>,
-    /// Such as `Some(*b"DE")`.
+    /// The client's country, such as `Some(*b"DE")`.
     pub country: Option<[u8; 2]>,
-    /// Such as `Some(*b"EU")`.
+    /// The client's continent, such as `Some(*b"EU")`.
     pub continent: Option<[u8; 2]>,
     /// The client's autonomous system.
     pub asn: Option<u32>,
-    /// By the site's `id`.
+    /// The RTT to each site, by the site's `id`.
     pub latency: BTreeMap<u32, RoundTrip>,
-    /// The request rate behind the group.
+    /// The client group's request rate.
     pub demand: Option<GroupDemand>,
 }
 
-/// One family of one service on one core. Its randomness is the same in every run.
+/// Runs a policy for one address family of one service, as one worker would. Its randomness is the
+/// same in every run.
 pub struct Harness<P> {
     /// The client of the next decisions.
     pub client: Facts,
@@ -95,7 +97,7 @@ pub struct Harness<P> {
     pub now: u64,
     /// What [`Query::previous_ttl`](crate::Query::previous_ttl) returns.
     pub previous_ttl: Option<u32>,
-    seat: Seat<P>,
+    slot: PolicySlot<P>,
     update: fn(&mut P, &Pool),
     random: Random,
 }
@@ -106,27 +108,28 @@ impl<P: DeserializeOwned> Harness<P> {
         configure: Configure<P>,
         update: fn(&mut P, &Pool),
     ) -> Result<Self, String> {
-        let (seat, random) = (Seat::new(settings, configure)?, Random::new(0));
-        Ok(Self { client: Facts::default(), now: 0, previous_ttl: None, seat, update, random })
+        let slot = PolicySlot::new(settings, configure)?;
+        let random = Random::new(0);
+        Ok(Self { client: Facts::default(), now: 0, previous_ttl: None, slot, update, random })
     }
 
     /// Hands the policy a new pool. Call it before the first decision.
     pub fn update(&mut self, pool: Pool) {
-        self.seat.update(pool, self.update);
+        self.slot.update(pool, self.update);
     }
 
     /// The policy itself, to look at its fields or to call `save` and `restore`.
     pub fn policy(&mut self) -> &mut P {
-        &mut self.seat.policy
+        &mut self.slot.policy
     }
 
     #[track_caller]
-    fn decide<T>(&mut self, call: impl FnOnce(&mut Seat<P>, u64, u64) -> T) -> T {
-        assert!(!self.seat.pool.endpoints.is_empty(), "call `update` with an endpoint first");
+    fn decide<T>(&mut self, call: impl FnOnce(&mut PolicySlot<P>, u64, u64) -> T) -> T {
+        assert!(!self.slot.pool.endpoints.is_empty(), "call `update` with an endpoint first");
         let previous_ttl = self.previous_ttl.unwrap_or(0);
-        host::SCENE.set(host::Scene { client: self.client.clone(), previous_ttl });
-        let result = call(&mut self.seat, self.now, self.random.bits());
-        host::SCENE.take();
+        host::CONTEXT.set(host::CallContext { client: self.client.clone(), previous_ttl });
+        let result = call(&mut self.slot, self.now, self.random.bits());
+        host::CONTEXT.take();
         result
     }
 }
@@ -146,18 +149,22 @@ impl<P: Select> Harness<P> {
     /// The positions that a reply with room for `answers` gets. Panics if one is not in the pool.
     #[track_caller]
     pub fn picks(&mut self, answers: usize) -> Vec<usize> {
-        let (pool, mut picks) = (self.seat.pool.endpoints.len(), vec![0]);
-        let (wanted, add_pick) = (answers.min(pool) as u32, |pick| picks.push(pick as usize));
-        let first = self.decide(|seat, now, seed| seat.select(wanted, now, seed, add_pick));
+        let pool = self.slot.pool.endpoints.len();
+        let wanted = answers.min(pool) as u32;
+
+        let mut picks = vec![0];
+        let add_pick = |pick| picks.push(pick as usize);
+        let first = self.decide(|slot, now, seed| slot.select(wanted, now, seed, add_pick));
         picks[0] = first as usize;
         assert!(picks.iter().all(|&pick| pick < pool), "it picked {picks:?} in a pool of {pool}");
         picks
     }
 
-    /// Each position's share of this many picks, each for another client group.
+    /// Each position's share of this many picks, each for a different client group.
     #[track_caller]
     pub fn shares(&mut self, queries: u32) -> Vec<f64> {
-        let (mut counts, group) = (vec![0; self.seat.pool.endpoints.len()], self.client.group);
+        let mut counts = vec![0; self.slot.pool.endpoints.len()];
+        let group = self.client.group;
         for query in 0..queries {
             self.client.group = mix(u64::from(query) + 1);
             counts[self.pick()] += 1;
@@ -173,9 +180,9 @@ impl<P: Ttl> Harness<P> {
         Self::new(&settings, Ttl::configure, Ttl::update)
     }
 
-    /// The TTL of a reply whose first pick is at this position, before the host bounds it.
+    /// The TTL of a reply whose first pick is at this position, before the host clamps it.
     #[track_caller]
     pub fn ttl(&mut self, pick: usize) -> u32 {
-        self.decide(|seat, now, seed| seat.ttl(pick, now, seed))
+        self.decide(|slot, now, seed| slot.ttl(pick, now, seed))
     }
 }

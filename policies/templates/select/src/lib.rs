@@ -12,10 +12,12 @@ struct Policy {
 }
 
 impl Select for Policy {
-    /// Runs when the pool has changed. It holds only endpoints that may be answered.
+    /// Runs when the pool has changed. The pool holds only the eligible endpoints.
     fn update(&mut self, pool: &Pool) {
         let max_load = self.max_load.unwrap_or(f64::INFINITY);
-        let weight = |it: &Endpoint| if it.load > max_load { 0.0 } else { it.weight.into() };
+        let weight = |endpoint: &Endpoint| {
+            if endpoint.load > max_load { 0.0 } else { endpoint.weight.into() }
+        };
         self.choice = WeightedChoice::new(pool.endpoints.iter().map(weight));
     }
 

@@ -1,7 +1,7 @@
 use serde::Deserialize;
 use windrose_sdk::{Query, Ttl, policy};
 
-/// Sends resolvers back sooner when their endpoint is overloaded.
+/// Returns a short TTL when the picked endpoint is overloaded, so that resolvers query again sooner.
 #[derive(Deserialize)]
 struct Policy {
     /// A parameter: `--param max_load=200`. Without it, no load is too high.

@@ -1,28 +1,30 @@
-//! One policy value with its pool. The exports and the test harness both call a policy through it.
+//! Holds one policy value with its pool. The WIT exports and the test harness both call a policy
+//! through a [`PolicySlot`].
 
 use serde::de::DeserializeOwned;
 
 use crate::{Endpoint, Pool, Query, Random, Select, Settings, Ttl, parameters};
 
-/// A role's `configure`.
+/// The `configure` method of [`Select`] or [`Ttl`].
 pub(crate) type Configure<P> = fn(&mut P, &Settings) -> Result<(), String>;
 
-pub(crate) struct Seat<P> {
+/// The policy value and pool for one address family of one service.
+pub(crate) struct PolicySlot<P> {
     pub(crate) policy: P,
     pub(crate) pool: Pool,
-    /// Marks the picks of the reply in hand, by position. All false between replies.
+    /// Marks the picks of the current reply, by position. All false between replies.
     picked: Vec<bool>,
 }
 
 impl Pool {
     /// A pool of these endpoints, with none down, changing or drained.
     pub fn new(endpoints: impl IntoIterator<Item = Endpoint>) -> Self {
-        let (endpoints, metrics) = (endpoints.into_iter().collect(), Vec::new());
-        Self { endpoints, down: 0, changing: 0, drained: 0, all_down: false, metrics }
+        let endpoints = endpoints.into_iter().collect();
+        Self { endpoints, down: 0, changing: 0, drained: 0, all_down: false, metrics: Vec::new() }
     }
 }
 
-impl<P: DeserializeOwned> Seat<P> {
+impl<P: DeserializeOwned> PolicySlot<P> {
     pub(crate) fn new(settings: &Settings, configure: Configure<P>) -> Result<Self, String> {
         let mut policy = parameters::read(&settings.parameters)?;
         configure(&mut policy, settings)?;
@@ -35,7 +37,7 @@ impl<P: DeserializeOwned> Seat<P> {
     }
 }
 
-impl<P: Select> Seat<P> {
+impl<P: Select> PolicySlot<P> {
     /// Returns the first pick, and gives the others to `add_pick`.
     #[inline]
     pub(crate) fn select(
@@ -45,8 +47,10 @@ impl<P: Select> Seat<P> {
         seed: u64,
         mut add_pick: impl FnMut(u32),
     ) -> u32 {
-        let (Self { policy, pool, picked }, mut random) = (self, Random::new(seed));
+        let Self { policy, pool, picked } = self;
+        let mut random = Random::new(seed);
         let first = policy.select(&mut Query::new(pool, &[], now, &mut random));
+
         if wanted > 1 && first < pool.endpoints.len() {
             picked.resize(pool.endpoints.len(), false);
             picked[first] = true;
@@ -67,7 +71,7 @@ impl<P: Select> Seat<P> {
     }
 }
 
-impl<P: Ttl> Seat<P> {
+impl<P: Ttl> PolicySlot<P> {
     #[inline]
     pub(crate) fn ttl(&mut self, pick: usize, now: u64, seed: u64) -> u32 {
         self.policy.ttl(&mut Query::new(&self.pool, &[], now, &mut Random::new(seed)), pick)
