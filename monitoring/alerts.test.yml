@@ -172,3 +172,41 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, zone: example.com }
             exp_annotations: { summary: "a cannot refresh example.com" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_task_up{instance="a", task="history"}', values: 1x15 0x15 }
+      - { series: 'windrose_task_up{instance="a", task="health"}', values: 1x9 0 1x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseTaskDown }
+      - eval_time: 25m
+        alertname: WindroseTaskDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, task: history }
+            exp_annotations: { summary: "The history task of a has stalled or ended" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_task_restarts_total{instance="a", task="history"}', values: 0x15 1x30 }
+      - { series: 'windrose_task_restarts_total{instance="a", task="health"}', values: 0x46 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseTaskRestarted }
+      - eval_time: 25m
+        alertname: WindroseTaskRestarted
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, task: history }
+            exp_annotations: { summary: "The history task of a panicked and was restarted" }
+      - { eval_time: 40m, alertname: WindroseTaskRestarted }
+
+  # Server a is overloaded from minute 6 on. Server b has one burst of late checks in that minute.
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_checks_late_total{instance="a"}', values: 0x5 100+100x25 }
+      - { series: 'windrose_checks_late_total{instance="b"}', values: 0x5 100x25 }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: WindroseChecksLate }
+      - eval_time: 17m
+        alertname: WindroseChecksLate
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a has more health checks than it can run on schedule" }

@@ -106,3 +106,24 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has lost a query to a bug"
+
+      - alert: WindroseTaskDown
+        expr: windrose_task_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.task }} task of {{ $labels.instance }} has stalled or ended"
+
+      - alert: WindroseTaskRestarted
+        expr: increase(windrose_task_restarts_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.task }} task of {{ $labels.instance }} panicked and was restarted"
+
+      # The duration is longer than the rate's window, so that one burst of late checks does not fire it.
+      - alert: WindroseChecksLate
+        expr: rate(windrose_checks_late_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has more health checks than it can run on schedule"
