@@ -1,4 +1,4 @@
-//! How fast a fleet acts and heals, and what it asks of its broker.
+//! Measures how fast a fleet fails over and recovers, and the load that it puts on NATS.
 
 use std::cell::RefCell;
 use std::thread::sleep;
@@ -13,99 +13,134 @@ use crate::rig::fleet_lab::Scene;
 use crate::rig::{Fleet, Lab, Nginx, WWW, addresses, named_service};
 use crate::workload::{NAME, service};
 
-const TRIALS: usize = 9;
-const STORIES: usize = 3;
+const FAILOVER_ROUNDS: usize = 9;
+const FAULT_ROUNDS: usize = 3;
 const CHECKS: usize = 100;
-const WINDOW: Duration = Duration::from_secs(10);
+const TRAFFIC_WINDOW: Duration = Duration::from_secs(10);
 
-/// The time until no node answers with the address, or all do.
-fn until(scene: &mut Scene, started: Instant, address: &str, is_answered: bool) -> f64 {
-    let has_it = |lab: &mut Lab, _: &mut _| {
-        lab.survey(RecordType::A, 50).any(|it| addresses(&it) == [address])
+/// Waits until every node answers with `address`, or until none does if `is_answered` is false.
+fn wait_for_all_nodes(fleet: &mut Scene, address: &str, is_answered: bool) {
+    let answers_with_address = |lab: &mut Lab, _: &mut _| {
+        lab.survey(RecordType::A, 50).any(|reply| addresses(&reply) == [address])
     };
-    scene
-        .sites
-        .iter_mut()
-        .for_each(|site| wait_until("the answers change", || site.with(has_it) == is_answered));
-    started.elapsed().as_secs_f64()
+    for site in &mut fleet.sites {
+        wait_until("the answers change", || site.with(answers_with_address) == is_answered);
+    }
 }
 
+/// Stops a web server, and returns the seconds until no node answers with it. Then restores it.
+fn time_failure(fleet: &mut Scene) -> f64 {
+    let started = Instant::now();
+    fleet.sites[1].web = None;
+    wait_for_all_nodes(fleet, "10.1.1.1", false);
+    let seconds = started.elapsed().as_secs_f64();
+
+    fleet.sites[1].start_web();
+    wait_for_all_nodes(fleet, "10.1.1.1", true);
+    seconds
+}
+
+/// Drains an endpoint, and returns the seconds until no node answers with it. Then undrains it.
+fn time_drain(fleet: &mut Scene) -> f64 {
+    let started = Instant::now();
+    fleet.sites[0].with(|lab, _| lab.run(&format!("drain {WWW} 10.1.2.1")));
+    wait_for_all_nodes(fleet, "10.1.2.1", false);
+    let seconds = started.elapsed().as_secs_f64();
+
+    fleet.sites[0].with(|lab, _| lab.run(&format!("undrain {WWW} 10.1.2.1")));
+    fleet.healed();
+    seconds
+}
+
+/// Measures how long a failed or drained endpoint stays in the answers.
 pub fn failover() {
     heading(
-        "From an event to its end in every node's answers, in s",
+        "Seconds from an event until no node answers with the endpoint",
         &["Event", "Lowest", "Median", "Highest"],
     );
-    let row = |event: &str, times: &[f64]| {
-        println!(
-            "| {event} | {} |",
-            [0.0, 0.5, 1.0]
-                .map(|at| format!("{:.2}", quantile(times.iter().copied(), at)))
-                .join(" | ")
-        )
+    let print_row = |event: &str, times: &[f64]| {
+        let [lowest, median, highest] =
+            [0.0, 0.5, 1.0].map(|fraction| quantile(times.iter().copied(), fraction));
+        println!("| {event} | {lowest:.2} | {median:.2} | {highest:.2} |");
     };
+
+    let cases = [
+        ("An endpoint fails; every node checks it", ""),
+        ("An endpoint fails; one node checks it", "from = \"s0\""),
+    ];
     let mut drains = Vec::new();
     unpinned(|| {
-        for (event, from) in [
-            ("An endpoint fails; every node checks it", ""),
-            ("An endpoint fails; one node checks it", "from = \"s0\""),
-        ] {
-            let mut scene = Scene::new(&format!("interval = 1\nfall = 2\nrise = 1\n{from}"))
-                .expect("the network lab needs root");
-            let trial = |_| {
+        for (event, from) in cases {
+            let check = format!("interval = 1\nfall = 2\nrise = 1\n{from}");
+            let mut fleet = Scene::new(&check).expect("the network lab needs root");
+
+            let mut failures = Vec::new();
+            for _ in 0..FAILOVER_ROUNDS {
+                // Start at a random point of the check interval.
                 sleep(Duration::from_millis(fastrand::u64(..1000)));
-                let started = Instant::now();
-                scene.sites[1].web = None;
-                let time = until(&mut scene, started, "10.1.1.1", false);
-                scene.sites[1].start_web();
-                until(&mut scene, started, "10.1.1.1", true);
-                let started = Instant::now();
-                scene.sites[0].with(|lab, _| lab.run(&format!("drain {WWW} 10.1.2.1")));
-                drains.push(until(&mut scene, started, "10.1.2.1", false));
-                scene.sites[0].with(|lab, _| lab.run(&format!("undrain {WWW} 10.1.2.1")));
-                scene.healed();
-                time
-            };
-            row(event, &Vec::from_iter((0..TRIALS).map(trial)));
+                failures.push(time_failure(&mut fleet));
+                drains.push(time_drain(&mut fleet));
+            }
+            print_row(event, &failures);
         }
     });
-    row("`windrose drain` is started", &drains);
+    print_row("`windrose drain` is started", &drains);
+
     println!();
     target("the slowest drain", quantile(drains, 1.0), ..=1.0);
 }
 
+/// The time that a fleet took to recover from one fault.
+struct Recovery {
+    fault: String,
+    /// The seconds until all nodes agreed.
+    agreed: f64,
+    /// The seconds until JetStream confirmed the changes of all nodes.
+    confirmed: f64,
+}
+
+/// Measures how long a fleet takes to recover from each kind of fault.
 pub fn faults() {
-    let (times, mut look_ups) = (RefCell::new(Vec::new()), Vec::new());
+    let recoveries = RefCell::new(Vec::new());
+    let mut lookup_times = Vec::new();
     unpinned(|| {
-        for _ in 0..STORIES {
-            let mut scene = Scene::new("interval = \"500ms\"\ntimeout = \"2s\"")
+        for _ in 0..FAULT_ROUNDS {
+            let mut fleet = Scene::new("interval = \"500ms\"\ntimeout = \"2s\"")
                 .expect("the network lab needs root");
-            look_ups.extend(scene.go_through_faults(|fault, both| {
-                times.borrow_mut().push((fault.to_owned(), both.map(|it| it.as_secs_f64())))
+            lookup_times.extend(fleet.go_through_faults(|fault, times| {
+                let [agreed, confirmed] = times.map(|time| time.as_secs_f64());
+                recoveries.borrow_mut().push(Recovery { fault: fault.into(), agreed, confirmed });
             }));
         }
     });
-    let times = times.into_inner();
+    let recoveries = recoveries.into_inner();
+
     heading(
-        "From the end of a fault, in s",
+        "Seconds from the end of a fault",
         &["Fault", "Until all nodes agree", "Until JetStream confirms for all"],
     );
-    for (fault, _) in &times[..times.len() / STORIES] {
-        let column = |at: usize| {
-            Vec::from_iter(
-                times.iter().filter(|it| it.0 == *fault).map(|it| format!("{:.1}", it.1[at])),
-            )
-            .join(", ")
+    let first_round = &recoveries[..recoveries.len() / FAULT_ROUNDS];
+    for Recovery { fault, .. } in first_round {
+        let cell = |seconds: fn(&Recovery) -> f64| {
+            let rounds = recoveries.iter().filter(|recovery| recovery.fault == *fault);
+            let times: Vec<_> = rounds.map(|round| format!("{:.1}", seconds(round))).collect();
+            times.join(", ")
         };
-        println!("| {fault} | {} | {} |", column(0), column(1));
+        let agreed = cell(|recovery| recovery.agreed);
+        let confirmed = cell(|recovery| recovery.confirmed);
+        println!("| {fault} | {agreed} | {confirmed} |");
     }
+
     println!(
-        "\n- {} look-ups, none failed, the slowest in {:.1?}",
-        look_ups.len(),
-        look_ups.iter().max().unwrap()
+        "\n- {} lookups, none failed, the slowest in {:.1?}",
+        lookup_times.len(),
+        lookup_times.iter().max().unwrap()
     );
-    target("the slowest agreement", quantile(times.iter().map(|it| it.1[0]), 1.0), ..=5.0);
+    let slowest = quantile(recoveries.iter().map(|recovery| recovery.agreed), 1.0);
+    target("the slowest agreement", slowest, ..=5.0);
 }
 
+/// Measures the NATS traffic of a small fleet and of a large one.
 pub fn traffic() {
     let columns = [
         "Nodes",
@@ -118,57 +153,59 @@ pub fn traffic() {
     ];
     heading("Traffic with one broker", &columns);
     unpinned(|| {
-        measure::<3>();
-        measure::<20>();
+        traffic_of_fleet::<3>();
+        traffic_of_fleet::<20>();
     });
 }
 
-fn measure<const N: usize>() {
-    let (port, endpoints) =
-        (free_port(), Vec::from_iter((1..=CHECKS).map(|it| format!("127.1.0.{it}"))));
-    let endpoints = Vec::from_iter(endpoints.iter().map(|it| &**it));
+/// Prints the rows for a fleet of `N` nodes.
+fn traffic_of_fleet<const N: usize>() {
+    let port = free_port();
+    let endpoints: Vec<_> = (1..=CHECKS).map(|host| format!("127.1.0.{host}")).collect();
+    let endpoints: Vec<_> = endpoints.iter().map(String::as_str).collect();
     let _web = Nginx::logging(&endpoints, port);
-    let checked = format!(
+
+    let mut fleet = Fleet::<N>::serve(&service(NAME, 8, "persist = { idle = 600 }"));
+    sleep(TRAFFIC_WINDOW / 5);
+    measure_traffic(&mut fleet, "Idle", || sleep(TRAFFIC_WINDOW));
+
+    let first_node = fleet.nodes[0].dns;
+    measure_traffic(&mut fleet, "1,000 new affinity entries per second, made by one node", || {
+        Generator::new(first_node).pace(1000.0, TRAFFIC_WINDOW);
+    });
+
+    let checked_service = format!(
         "[check.web]\ntype = \"tcp\"\nport = {port}\n{}",
         named_service("api.example.com", "check = \"web\"", &endpoints)
     );
-    let mut fleet = Fleet::<N>::serve(&service(NAME, 8, "persist = { idle = 600 }"));
-    let row = |fleet: &Fleet<N>, work: &str, during: &dyn Fn()| {
-        let broker = fleet.nats.process.as_ref().unwrap();
-        let bytes = |direction| {
-            fleet
-                .nodes
-                .iter()
-                .map(|it| {
-                    it.metric(&format!("windrose_fleet_bytes_total{{direction=\"{direction}\"}}"))
-                })
-                .sum::<f64>()
-        };
-        let (started, cpu, before) = (Instant::now(), broker.cpu_time(), ["out", "in"].map(bytes));
-        during();
-        let seconds = started.elapsed().as_secs_f64();
-        let (busy, after) =
-            ((broker.cpu_time() - cpu).as_secs_f64() / seconds, ["out", "in"].map(bytes));
-        let [sent, received] = [0, 1].map(|at| (after[at] - before[at]) / seconds / 1e3 / N as f64);
-        format!(
-            "| {N} | {work} | {sent:.1} | {received:.1} | {:.1}% | {:.0} MB |",
-            100.0 * busy,
-            broker.memory()
-        )
-    };
-    let print = |fleet: &mut Fleet<N>, line: String| {
-        println!("{line} {:.0} MB |", fleet.nodes[1].process().memory())
-    };
-    sleep(WINDOW / 5);
-    let line = row(&fleet, "Idle", &|| sleep(WINDOW));
-    print(&mut fleet, line);
-    let line = row(&fleet, "1,000 new ties a second, made by one node", &|| {
-        drop(Generator::new(fleet.nodes[0].dns).pace(1000.0, WINDOW))
-    });
-    print(&mut fleet, line);
-    fleet.nodes[0].edit("[fleet]", &format!("{checked}[fleet]"));
+    fleet.nodes[0].edit("[fleet]", &format!("{checked_service}[fleet]"));
     fleet.nodes[0].run("push");
-    sleep(WINDOW / 2);
-    let line = row(&fleet, "100 checks on every node, every 5 s", &|| sleep(WINDOW));
-    print(&mut fleet, line);
+    sleep(TRAFFIC_WINDOW / 2);
+    measure_traffic(&mut fleet, "100 checks on every node, every 5 s", || sleep(TRAFFIC_WINDOW));
+}
+
+/// Prints one row, with the traffic that the fleet has while `work` runs.
+fn measure_traffic<const N: usize>(fleet: &mut Fleet<N>, label: &str, work: impl FnOnce()) {
+    let broker = fleet.nats.process.as_ref().unwrap();
+    let total_bytes = |direction: &str| {
+        let series = format!("windrose_fleet_bytes_total{{direction=\"{direction}\"}}");
+        fleet.nodes.iter().map(|node| node.metric(&series)).sum::<f64>()
+    };
+
+    let started = Instant::now();
+    let cpu_before = broker.cpu_time();
+    let sent_before = total_bytes("out");
+    let received_before = total_bytes("in");
+    work();
+
+    let seconds = started.elapsed().as_secs_f64();
+    let broker_busy = 100.0 * (broker.cpu_time() - cpu_before).as_secs_f64() / seconds;
+    let kilobyte_rate_per_node = |bytes: f64| bytes / seconds / 1e3 / N as f64;
+    let sent = kilobyte_rate_per_node(total_bytes("out") - sent_before);
+    let received = kilobyte_rate_per_node(total_bytes("in") - received_before);
+    let broker_memory = broker.memory();
+    let node_memory = fleet.nodes[1].process().memory();
+    println!(
+        "| {N} | {label} | {sent:.1} | {received:.1} | {broker_busy:.1}% | {broker_memory:.0} MB | {node_memory:.0} MB |"
+    );
 }

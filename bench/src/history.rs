@@ -1,4 +1,4 @@
-//! The dashboard and the database with 10,000 services and 30 days of history.
+//! Measures the dashboard and the history database with 10,000 services and 30 days of history.
 
 use std::path::Path;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -8,7 +8,7 @@ use windrose_harness::{TestQuery, wait_until};
 use windrose_history::{Batch, Event, Kind, Part, QUERIES, Row, Store};
 
 use crate::generator::unpinned;
-use crate::report::{heading, median, quantile, target};
+use crate::report::{heading, quantile, target};
 use crate::rig::{Browser, Lab};
 use crate::workload::{endpoints, service};
 
@@ -16,61 +16,38 @@ const SERVICES: usize = 10_000;
 const DAYS: u64 = 30;
 const EVENTS: u64 = 100_000;
 const ROUNDS: usize = 7;
+/// The name of the server's only worker thread.
+const WORKER_THREAD: &str = "core-0";
 
-fn name(number: usize) -> String {
+/// Each page's label, its URL fragment, and a CSS selector that matches once its content is drawn.
+const PAGES: [(&str, &str, &str); 5] = [
+    ("Overview", "", ".changes li"),
+    ("A service, 24 hours", "service?name=NAME", ".chart canvas"),
+    ("A service, 30 days", "service?name=NAME&range=30d", ".chart canvas"),
+    ("Its policies", "policies?name=NAME", "form"),
+    ("Explain", "explain?name=NAME", "table"),
+];
+
+fn service_name(number: usize) -> String {
     format!("s{number}.example.com")
 }
 
+/// Times the dashboard's pages, an export of the usage, and the writing of new history.
 pub fn run() {
-    let sites = (0..8)
-        .map(|it| format!("[site.s{it}]\nlocation = [{}, {}]\n", it * 12 - 35, it * 40 - 140));
-    let services = (0..SERVICES).map(|number| {
-        let text = service(&name(number), 8, "");
-        (0..8).fold(text, |text, it| {
-            text.replace(&format!("weight = {} ", it + 1), &format!("site = \"s{it}\" "))
-        })
-    });
-    let mut lab = Lab::new("", &String::from_iter(sites.chain(services)));
+    let mut lab = Lab::new("", &sites_and_services());
     lab.edit("threads = 2", "threads = 1");
+
     let path = lab.folder.write("state/history.sqlite", "");
-    fill(&path);
-    let size = path.metadata().unwrap().len() as f64 / 1e6;
+    fill_database(&path);
+    let megabytes = path.metadata().unwrap().len() as f64 / 1e6;
 
     unpinned(|| {
         lab.start();
-        let browser = Browser::start();
-        let pages = [
-            ("Overview", "", ".changes li"),
-            ("A service, 24 hours", "service?name=NAME", ".chart canvas"),
-            ("A service, 30 days", "service?name=NAME&range=30d", ".chart canvas"),
-            ("Its policies", "policies?name=NAME", "form"),
-            ("Explain", "explain?name=NAME", "table"),
-        ];
         heading(
-            &format!("10,000 services and 30 days of history, in {size:.0} MB"),
+            &format!("10,000 services and 30 days of history, in {megabytes:.0} MB"),
             &["Page", "Median ms", "Slowest ms"],
         );
-        let mut slowest = 0f64;
-        for (index, (label, page, ready)) in pages.into_iter().enumerate() {
-            let load = |round| {
-                browser.open("about:blank");
-                browser.show(&lab, &page.replace("NAME", &name(1234 * round + index)));
-                let poll = format!(
-                    "const poll = () => document.querySelector({ready:?}) ? requestAnimationFrame(() => done(performance.now())) : setTimeout(poll, 5)"
-                );
-                browser
-                    .evaluate(&format!("new Promise(done => {{ {poll}; poll() }})"))
-                    .as_f64()
-                    .unwrap()
-            };
-            let times: Vec<_> = (0..ROUNDS).map(load).collect();
-            let worst = quantile(times.iter().copied(), 1.0);
-            println!("| {label} | {:.0} | {worst:.0} |", median(&times, |it| *it));
-            slowest = slowest.max(worst);
-        }
-        println!();
-        target("seconds for the slowest page", slowest / 1000.0, ..1.0);
-        drop(browser);
+        time_pages(&lab);
 
         let started = Instant::now();
         let rows = lab.run("usage --from 30d --period month").lines().count() - 1;
@@ -78,32 +55,83 @@ pub fn run() {
             "- `usage --from 30d --period month`: {rows} rows in {:.1} s",
             started.elapsed().as_secs_f64()
         );
+
+        // The first minute lets the interval between writes settle.
+        background_cpu_share(&mut lab, 60);
         println!(
-            "- with every service asked each second, writing takes {:.1}% of a core",
-            100.0 * writing_share(&mut lab)
+            "- with every service queried each second, writing takes {:.1}% of a core",
+            100.0 * background_cpu_share(&mut lab, 120)
         );
     });
 }
 
-/// The share of a core that threads other than the one for queries take, once the pause has settled.
-fn writing_share(lab: &mut Lab) -> f64 {
-    let mut busy_for = |seconds| {
-        let (started, before) = (Instant::now(), lab.process().cpu_time_excluding_thread("core-0"));
-        for second in 1..=seconds {
-            (0..SERVICES)
-                .for_each(|it| drop(TestQuery::new(&name(it), RecordType::A).exchange(lab.dns)));
-            wait_until("the second is over", || started.elapsed() >= Duration::from_secs(second));
+/// Returns the configuration of eight sites, and of services with one endpoint at each.
+fn sites_and_services() -> String {
+    let mut config = String::new();
+    for site in 0..8 {
+        config +=
+            &format!("[site.s{site}]\nlocation = [{}, {}]\n", site * 12 - 35, site * 40 - 140);
+    }
+
+    for number in 0..SERVICES {
+        let mut section = service(&service_name(number), 8, "");
+        for site in 0..8 {
+            section = section
+                .replace(&format!("weight = {} ", site + 1), &format!("site = \"s{site}\" "));
         }
-        (lab.process().cpu_time_excluding_thread("core-0") - before)
-            .div_duration_f64(started.elapsed())
-    };
-    busy_for(60);
-    busy_for(120)
+        config += &section;
+    }
+    config
 }
 
-/// Every endpoint has answers in every period. One period of each length is recorded as the server does it,
-/// and copied back in time for as long as it is kept.
-fn fill(path: &Path) {
+/// Loads each page several times, each time for a different service, and prints the load times.
+fn time_pages(lab: &Lab) {
+    let browser = Browser::start();
+    let mut slowest_of_all = 0f64;
+    for (index, (label, page, selector)) in PAGES.into_iter().enumerate() {
+        let poll = format!(
+            "const poll = () => document.querySelector({selector:?}) ? requestAnimationFrame(() => done(performance.now())) : setTimeout(poll, 5)"
+        );
+        let script = format!("new Promise(done => {{ {poll}; poll() }})");
+        let load_time = |round| {
+            browser.open("about:blank");
+            browser.show(lab, &page.replace("NAME", &service_name(1234 * round + index)));
+            browser.evaluate(&script).as_f64().unwrap()
+        };
+        let times: Vec<_> = (0..ROUNDS).map(load_time).collect();
+
+        let median = quantile(times.iter().copied(), 0.5);
+        let slowest = quantile(times, 1.0);
+        println!("| {label} | {median:.0} | {slowest:.0} |");
+        slowest_of_all = slowest_of_all.max(slowest);
+    }
+
+    println!();
+    target("seconds for the slowest page", slowest_of_all / 1000.0, ..1.0);
+}
+
+/// Queries every service once a second for `seconds`. Returns the fraction of a CPU core that the
+/// threads other than the worker used in that time.
+fn background_cpu_share(lab: &mut Lab, seconds: u64) -> f64 {
+    let started = Instant::now();
+    let before = lab.process().cpu_time_excluding_thread(WORKER_THREAD);
+
+    for second in 1..=seconds {
+        for number in 0..SERVICES {
+            TestQuery::new(&service_name(number), RecordType::A).exchange(lab.dns);
+        }
+        wait_until("the second is over", || started.elapsed() >= Duration::from_secs(second));
+    }
+
+    let used = lab.process().cpu_time_excluding_thread(WORKER_THREAD) - before;
+    used.div_duration_f64(started.elapsed())
+}
+
+/// Writes a history in which every endpoint has answers in every period.
+///
+/// The server's own code records one minute, one hour and one day. These rows are then copied back
+/// in time, as far as they are retained.
+fn fill_database(path: &Path) {
     let now = UNIX_EPOCH.elapsed().unwrap().as_secs();
     let mut random = fastrand::Rng::with_seed(1);
     let row = |subject| {
@@ -115,28 +143,29 @@ fn fill(path: &Path) {
             sum: random.f64() * 100.0,
         });
         let parts: Vec<_> = parts.collect();
-        let total = parts.iter().map(|it| it.count).sum();
+        let total = parts.iter().map(|part| part.count).sum();
         Row { time: now, subject, total, ttls: 30 * total, parts }
     };
+    let rows = (0..SERVICES).map(service_name).chain([QUERIES.into()]).map(row).collect();
+
     let event = |number: u64| Event {
         unix_ms: (now - DAYS * 86_400 * number / EVENTS) * 1000,
         kind: if number.is_multiple_of(2) { Kind::Up } else { Kind::Down },
-        service: name(number as usize / 2 % SERVICES),
+        service: service_name(number as usize / 2 % SERVICES),
         endpoint: format!("192.0.2.{}", number / 2 % 8 + 1),
         ..Event::default()
     };
-    let rows = (0..SERVICES).map(name).chain([QUERIES.into()]).map(row).collect();
-    Store::open(path)
-        .unwrap()
-        .record(&Batch { rows, events: (0..EVENTS).map(event).collect() }, None)
-        .unwrap();
+    let events = (0..EVENTS).map(event).collect();
+    Store::open(path).unwrap().record(&Batch { rows, events }, None).unwrap();
 
     let connection = rusqlite::Connection::open(path).unwrap();
-    connection.execute_batch("PRAGMA journal_mode = OFF; CREATE TEMP TABLE latest AS SELECT * FROM figures; DELETE FROM figures").unwrap();
+    let move_rows = "PRAGMA journal_mode = OFF; CREATE TEMP TABLE latest AS SELECT * FROM figures; DELETE FROM figures";
+    connection.execute_batch(move_rows).unwrap();
+
+    let copy = "INSERT INTO figures SELECT step, time - ?, subject, total, ttls, parts FROM latest WHERE step = ?";
     for (step, periods) in [(60, 25 * 60), (3600, DAYS * 24), (86_400, DAYS)] {
-        for back in (0..=periods).rev() {
-            let copy = "INSERT INTO figures SELECT step, time - ?, subject, total, ttls, parts FROM latest WHERE step = ?";
-            connection.execute(copy, [back * step, step]).unwrap();
+        for periods_ago in (0..=periods).rev() {
+            connection.execute(copy, [periods_ago * step, step]).unwrap();
         }
     }
 }

@@ -1,15 +1,15 @@
-//! Windrose's benchmarks. `bench/README.md` gives the method and the current figures.
+//! Windrose's benchmarks. `bench/README.md` gives the method and the current results.
 
 mod cache;
 mod checks;
+mod client_groups;
+mod configs;
 mod fleet;
 mod generator;
 mod geography;
-mod groups;
 mod history;
-mod path;
-mod peers;
 mod policies;
+mod query_path;
 mod reflection;
 mod report;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
@@ -17,49 +17,52 @@ mod report;
 mod rig;
 mod scale;
 mod servers;
-mod setups;
-mod simulated;
+mod simulation;
 mod soak;
+mod throughput;
 mod workload;
 
+/// Each benchmark, with the name that selects it on the command line.
 const PARTS: [(&str, fn()); 27] = [
-    ("path", path::run),
-    ("steered", peers::steered),
-    ("signed", peers::signed),
-    ("limited", peers::limited),
-    ("nearest", peers::nearest),
-    ("reflecting", peers::reflecting),
-    ("node", peers::node),
-    ("recording", peers::recording),
+    ("path", query_path::run),
+    ("steered", throughput::steered),
+    ("signed", throughput::signed),
+    ("limited", throughput::rate_limited),
+    ("nearest", throughput::nearest),
+    ("reflecting", throughput::with_reflection),
+    ("node", throughput::fleet_node),
+    ("recording", throughput::with_history_and_logs),
     ("history", history::run),
-    ("static", peers::fixed),
+    ("static", throughput::static_record),
     ("hits", cache::hits),
     ("cache-flood", cache::flood),
     ("prediction", cache::prediction),
     ("services", scale::services),
     ("records", scale::records),
-    ("groups", groups::latency),
-    ("flood", groups::flood),
+    ("groups", client_groups::latency_table),
+    ("flood", client_groups::persistence_flood),
     ("checks", checks::run),
     ("swaps", policies::swaps),
-    ("neighbours", policies::neighbours),
+    ("neighbours", policies::isolation),
     ("reflection", reflection::run),
     ("failover", fleet::failover),
     ("faults", fleet::faults),
     ("traffic", fleet::traffic),
-    ("load", simulated::load),
-    ("planetlab", simulated::latency),
+    ("load", simulation::load),
+    ("planetlab", simulation::latency),
     ("soak", soak::run),
 ];
 
 fn main() {
-    let asked: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let selected: Vec<_> =
+        std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let names = PARTS.map(|(name, _)| name);
-    assert!(asked.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
+    assert!(selected.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+
     generator::pin(&[1]);
-    for (_, run) in
-        PARTS.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|it| it == name))
-    {
-        run();
+    for (name, run) in PARTS {
+        if selected.is_empty() || selected.iter().any(|argument| argument == name) {
+            run();
+        }
     }
 }

@@ -1,55 +1,77 @@
-//! How close reflection comes to ping, in the tests' network lab.
+//! Compares the RTTs that reflection measures with those of ping, in the tests' network lab.
 
 use std::process::Command;
 
+use crate::generator::unpinned;
 use crate::report::{heading, target};
 use crate::rig::outputs;
 use crate::rig::reflection::{RESOLVERS, Scene, round_trip_ms};
 
-const NAMES: usize = 30;
+const LOOKUPS: usize = 30;
 
+/// The RTTs between one resolver and one site, in milliseconds.
+struct LinkRtts {
+    configured: u64,
+    reflection: f64,
+    ping: f64,
+}
+
+/// Measures each resolver with both forms of reflection.
 pub fn run() {
-    // Its router and its resolvers need both processors.
-    crate::generator::unpinned(|| {
-        heading("Reflection beside ping, in ms", &["Resolver", "Form", "10", "40", "80"]);
-        let mut worst = 0.0f64;
+    // The lab's router and its resolvers need both CPUs.
+    unpinned(|| {
+        heading("Reflection compared with ping, in ms", &["Resolver", "Form", "10", "40", "80"]);
+        let mut largest_difference = 0f64;
         for form in ["cname", "referral"] {
-            let scene = match Scene::new(form) {
-                Ok(scene) => scene,
+            let lab = match Scene::new(form) {
+                Ok(lab) => lab,
                 Err(cause) => return println!("skipped: {cause}"),
             };
-            for (number, name) in RESOLVERS.into_iter().enumerate() {
-                (0..NAMES).for_each(|_| drop(scene.look_up(number, 1)));
-                let mut cells: Vec<_> = (0..3)
-                    .zip(scene.figures(number))
-                    .map(|(site, it)| {
-                        (round_trip_ms(number, site), it.unwrap(), ping(&scene, number, site))
-                    })
-                    .collect();
-                cells.sort_by_key(|it| it.0);
-                worst = cells
-                    .iter()
-                    .fold(worst, |worst, (_, figure, ping)| worst.max((figure - ping).abs()));
-                println!(
-                    "| {name} | {form} | {} |",
-                    Vec::from_iter(
-                        cells.iter().map(|(_, figure, ping)| format!("{figure:.0}, {ping:.1}"))
-                    )
-                    .join(" | ")
-                );
+
+            for (resolver, name) in RESOLVERS.into_iter().enumerate() {
+                let mut cells = Vec::new();
+                for LinkRtts { reflection, ping, .. } in measure_links(&lab, resolver) {
+                    largest_difference = largest_difference.max((reflection - ping).abs());
+                    cells.push(format!("{reflection:.0}, {ping:.1}"));
+                }
+                println!("| {name} | {form} | {} |", cells.join(" | "));
             }
         }
+
         println!();
-        target("the largest difference", worst, ..=3.0);
+        target("the largest difference", largest_difference, ..=3.0);
     });
 }
 
-/// The lowest of ten.
-fn ping(scene: &Scene, number: usize, site: usize) -> f64 {
-    let (from, to) = (&scene.sites[site], &scene.hosts[number]);
-    scene.network.link(from, to, |link| link.drops_pings = false);
-    let text = from.run(|| {
+/// Returns the RTTs between the resolver and each site, with the fastest link first.
+fn measure_links(lab: &Scene, resolver: usize) -> Vec<LinkRtts> {
+    for _ in 0..LOOKUPS {
+        lab.look_up(resolver, 1);
+    }
+
+    let mut links = Vec::new();
+    for (site, rtt) in lab.figures(resolver).into_iter().enumerate() {
+        links.push(LinkRtts {
+            configured: round_trip_ms(resolver, site),
+            reflection: rtt.unwrap(),
+            ping: ping(lab, resolver, site),
+        });
+    }
+    links.sort_by_key(|link| link.configured);
+    links
+}
+
+/// Returns the lowest RTT of ten pings from the site to the resolver.
+fn ping(lab: &Scene, resolver: usize, site: usize) -> f64 {
+    let from = &lab.sites[site];
+    let to = &lab.hosts[resolver];
+    lab.network.link(from, to, |link| link.drops_pings = false);
+
+    let output = from.run(|| {
         outputs(Command::new("ping").args(["-c10", "-i0.1", "-q", &to.address.to_string()]), true)
     });
-    text.split_once(" = ").unwrap().1.split('/').next().unwrap().parse().unwrap()
+
+    // The summary is "rtt min/avg/max/mdev = ...".
+    let (_, summary) = output.split_once(" = ").unwrap();
+    summary.split('/').next().unwrap().parse().unwrap()
 }

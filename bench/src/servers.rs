@@ -1,4 +1,4 @@
-//! Starts Windrose and its peers on CPU 0, each with one thread for queries.
+//! Starts Windrose and the other name servers on CPU 0, each with one thread for queries.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
@@ -9,31 +9,34 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_port, wait_until};
 
-use crate::generator::Asking;
+use crate::configs::{self, Launch};
+use crate::generator::QueryKind;
 use crate::geography;
 use crate::rig::{Fleet, outputs};
-use crate::setups::{gdnsd, knot, nsd, powerdns, unbound, windrose};
 use crate::workload::NAME;
 
+/// The path of the binary that is measured.
 pub const WINDROSE: &str = env!("CARGO_BIN_EXE_windrose");
 
+/// A name server to measure, or a variant of Windrose's configuration.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Program {
     Windrose,
+    /// Uses plain threads instead of io_uring.
     WindroseOnThreads,
-    /// With a broker and a second node, on CPU 1.
+    /// Joins a fleet whose NATS server and second node run on CPU 1.
     WindroseInFleet,
-    /// This and the next steer by `fastest`.
-    WindroseReflecting,
-    WindroseMeasuring,
-    /// With the query log on its defaults.
-    WindroseLogging,
+    /// Steers with `fastest`, and reflects the default share of queries.
+    WindroseWithReflection,
+    /// Steers with `fastest`, and reflects a share of 0.
+    WindroseWithoutReflection,
+    /// Writes the query log with its default settings.
+    WindroseWithQueryLog,
     WindroseWithDnstap,
-    /// Without history.
-    WindroseForgetting,
-    /// With a rate limit that no flood here reaches, and with none.
-    WindroseLimiting,
-    WindroseUnlimited,
+    WindroseWithoutHistory,
+    /// Has a rate limit that is too high for the generator to reach.
+    WindroseWithRrl,
+    WindroseWithoutRrl,
     Unbound,
     Gdnsd,
     Knot,
@@ -41,58 +44,62 @@ pub enum Program {
     Nsd,
 }
 
-/// How the benchmark's name is answered.
+/// How the server answers for [`NAME`].
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Steering {
-    /// From `records` or `services`.
+    /// The answer comes from `records` or `sections`.
     #[default]
     None,
-    /// With one of eight addresses, by weight.
+    /// The answer is one of eight addresses, chosen by weight.
     Weighted,
-    /// With the nearest of eight sites. Only Windrose and gdnsd are set up for it.
+    /// The answer is the nearest of eight sites. Only Windrose and gdnsd are configured for this.
     Nearest,
 }
 
-/// What is served besides the zone's SOA and name server.
+/// What a server serves in addition to the zone's SOA and NS records, and how it is queried.
 #[derive(Clone, Copy, Default)]
-pub struct Content<'a> {
+pub struct ServerConfig<'a> {
     pub steering: Steering,
-    pub asking: Asking,
-    /// Where the queries come from, if not from loopback.
+    pub query_kind: QueryKind,
+    /// The source address of the queries, if it is not loopback.
     pub source: Option<Ipv4Addr>,
-    /// With it, Windrose and Unbound are caches.
+    /// If this is set, Windrose and Unbound run as caching forwarders to it.
     pub upstream: Option<SocketAddr>,
+    /// Further lines of the zone file.
     pub records: &'a str,
-    /// For Windrose alone. Keys at its start belong to `[server]`.
-    pub services: &'a str,
-    /// Further files, by name.
+    /// Further sections of Windrose's configuration. Any keys at the start belong to `[server]`.
+    pub sections: &'a str,
+    /// The names and contents of further files.
     pub files: &'a [(&'a str, &'a [u8])],
 }
 
+/// A running name server, which is stopped when this is dropped.
 pub struct Server {
     pub process: Process,
     pub address: SocketAddr,
-    /// From starting the program to its first answer.
+    /// The time from starting the program to its first answer.
     pub ready_after: Duration,
-    pub folder: TestDir,
+    pub directory: TestDir,
     _fleet: Option<Fleet<1>>,
 }
 
 impl Server {
-    /// Runs a `windrose` command against it.
+    /// Runs a `windrose` command against this server, and panics if it fails.
     pub fn command(&self, arguments: &[&str]) {
         let output = Command::new(WINDROSE)
             .args(arguments)
-            .current_dir(self.folder.path())
+            .current_dir(self.directory.path())
             .output()
             .unwrap();
-        assert!(output.status.success());
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 
+    /// Returns the value of a series in `/metrics`.
     pub fn metric(&self, series: &str) -> f64 {
-        let admin = self.folder.read("state/admin.address");
+        let admin = self.directory.read("state/admin.address");
         let mut stream = TcpStream::connect(admin.lines().next().unwrap()).unwrap();
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+
         let page = std::io::read_to_string(stream).unwrap();
         page.lines()
             .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
@@ -101,18 +108,19 @@ impl Server {
 }
 
 impl Program {
+    /// Returns the program's name in the tables of results.
     pub fn label(self) -> &'static str {
         match self {
             Self::Windrose => "Windrose",
             Self::WindroseOnThreads => "Windrose, plain threads",
-            Self::WindroseReflecting => "Windrose, `fastest`, reflection on",
-            Self::WindroseMeasuring => "Windrose, `fastest`, share 0",
+            Self::WindroseWithReflection => "Windrose, `fastest`, reflection on",
+            Self::WindroseWithoutReflection => "Windrose, `fastest`, share 0",
             Self::WindroseInFleet => "Windrose, in a fleet",
-            Self::WindroseLogging => "Windrose, history and query log",
+            Self::WindroseWithQueryLog => "Windrose, history and query log",
             Self::WindroseWithDnstap => "Windrose, history and dnstap of all",
-            Self::WindroseForgetting => "Windrose, history off",
-            Self::WindroseLimiting => "Windrose, rate limit on",
-            Self::WindroseUnlimited => "Windrose, rate limit off",
+            Self::WindroseWithoutHistory => "Windrose, history off",
+            Self::WindroseWithRrl => "Windrose, rate limit on",
+            Self::WindroseWithoutRrl => "Windrose, rate limit off",
             Self::Unbound => "Unbound",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
@@ -121,83 +129,99 @@ impl Program {
         }
     }
 
-    pub fn start(self, content: Content) -> Server {
-        let (folder, port) = (TestDir::default(), free_port());
-        content.files.iter().for_each(|(name, bytes)| drop(folder.write(name, bytes)));
-        let (is_steered, is_signed) =
-            (content.steering != Steering::None, content.asking == Asking::Signatures);
-        if content.steering == Steering::Nearest {
-            folder.write("geoip/city.mmdb", &*geography::DATABASE);
+    /// Starts the program, and waits for its first answer.
+    pub fn start(self, config: ServerConfig) -> Server {
+        let directory = TestDir::default();
+        let port = free_port();
+        for (name, bytes) in config.files {
+            directory.write(name, bytes);
         }
-        let fleet = (self == Self::WindroseInFleet).then(|| Fleet::serve(content.services));
-        let with = |services| windrose(&folder, port, Content { services, ..content }, "io-uring");
-        let (arguments, record) = match self {
-            Self::WindroseInFleet => {
-                let broker = fleet.as_ref().unwrap().nats.address;
-                let services = &format!(
-                    "{}[fleet]\nnats = \"{broker}\"\nnode = \"measured\"\n",
-                    content.services
-                );
-                windrose(&folder, port, Content { services, ..content }, "io-uring")
-            }
-            Self::Windrose => windrose(&folder, port, content, "io-uring"),
-            Self::WindroseLogging => with("[log.queries]\n"),
-            Self::WindroseWithDnstap => with("[log.dnstap]\n"),
-            Self::WindroseForgetting => with("[history]\nenabled = false\n"),
-            Self::WindroseOnThreads => windrose(&folder, port, content, "threads"),
-            Self::WindroseReflecting | Self::WindroseMeasuring => {
-                let sites = geography::sections(NAME, "fastest").replacen(
-                    "location",
-                    "reflector = \"127.0.0.1\"\nlocation",
-                    1,
-                );
-                let share = if self == Self::WindroseMeasuring { ", share = 0" } else { "" };
-                let services = format!(
-                    "site = \"s0\"\n[latency]\nreflect = {{ zone = \"probe.example.com\"{share} }}\n{sites}"
-                );
-                windrose(
-                    &folder,
-                    port,
-                    Content { services: &services, steering: Steering::None, ..content },
-                    "io-uring",
-                )
-            }
-            Self::WindroseLimiting => with("[rate_limit]\nrate = 10000000\n"),
-            Self::WindroseUnlimited => with("[rate_limit]\nenabled = false\n"),
-            Self::Unbound => unbound(&folder, port, content.upstream.unwrap()),
-            Self::Gdnsd => gdnsd(&folder, port, content.steering),
-            Self::Knot => knot(&folder, port, is_steered, is_signed),
-            Self::PowerDns => powerdns(&folder, port, is_signed),
-            Self::Nsd => nsd(&folder, port),
-        };
-        let record = if is_steered { &record } else { "" };
-        folder.write("zones/example.com", format!("{ZONE_HEAD}{}{record}\n", content.records));
+        if config.steering == Steering::Nearest {
+            directory.write("geoip/city.mmdb", &*geography::DATABASE);
+        }
 
-        if self == Self::PowerDns && is_signed {
-            for arguments in [["create-bind-db", "keys.sqlite"], ["secure-zone", "example.com"]] {
-                outputs(
-                    Command::new("pdnsutil")
-                        .arg("--config-dir=.")
-                        .args(arguments)
-                        .current_dir(folder.path()),
-                    true,
-                );
-            }
+        let fleet = (self == Self::WindroseInFleet).then(|| Fleet::serve(config.sections));
+        let launch = self.write_config(&directory, port, config, fleet.as_ref());
+
+        let steered_record =
+            if config.steering == Steering::None { "" } else { launch.steered_record.as_str() };
+        let zone = format!("{ZONE_HEAD}{}{steered_record}\n", config.records);
+        directory.write("zones/example.com", zone);
+        if self == Self::PowerDns && config.query_kind == QueryKind::Dnssec {
+            create_powerdns_keys(&directory);
         }
 
         let mut command = Command::new("taskset");
-        command.args(["-c", "0"]).args(arguments).current_dir(folder.path());
+        command.args(["-c", "0"]).args(launch.command).current_dir(directory.path());
         let started = Instant::now();
-        let mut process = Process::spawn(&mut command, &folder.path().join("log"));
+        let mut process = Process::spawn(&mut command, &directory.path().join("log"));
+
         let address = (Ipv4Addr::LOCALHOST, port).into();
         let query = TestQuery { flags: 0x0100, ..TestQuery::new(NAME, RecordType::A) }.bytes();
         wait_until("the server answers", || {
-            assert!(process.is_running(), "{} has ended", self.label());
-            let reply = exchange(address, &query, Duration::from_millis(100));
-            reply.is_some_and(|bytes| {
-                Message::from_vec(&bytes).is_ok_and(|it| !it.answers.is_empty())
-            })
+            assert!(process.is_running(), "{} has exited", self.label());
+            exchange(address, &query, Duration::from_millis(100))
+                .and_then(|bytes| Message::from_vec(&bytes).ok())
+                .is_some_and(|reply| !reply.answers.is_empty())
         });
-        Server { process, address, ready_after: started.elapsed(), folder, _fleet: fleet }
+        Server { process, address, ready_after: started.elapsed(), directory, _fleet: fleet }
+    }
+
+    /// Writes the program's configuration files into `directory`.
+    fn write_config(
+        self,
+        directory: &TestDir,
+        port: u16,
+        config: ServerConfig,
+        fleet: Option<&Fleet<1>>,
+    ) -> Launch {
+        let is_steered = config.steering != Steering::None;
+        let is_signed = config.query_kind == QueryKind::Dnssec;
+        let windrose_with = |sections: &str| {
+            configs::windrose(directory, port, ServerConfig { sections, ..config }, "io-uring")
+        };
+
+        match self {
+            Self::Windrose => windrose_with(config.sections),
+            Self::WindroseOnThreads => configs::windrose(directory, port, config, "threads"),
+            Self::WindroseInFleet => {
+                let nats = fleet.unwrap().nats.address;
+                let fleet_section = format!("[fleet]\nnats = \"{nats}\"\nnode = \"measured\"\n");
+                windrose_with(&format!("{}{fleet_section}", config.sections))
+            }
+            Self::WindroseWithReflection | Self::WindroseWithoutReflection => {
+                let sections = &reflection_sections(self == Self::WindroseWithReflection);
+                let config = ServerConfig { sections, steering: Steering::None, ..config };
+                configs::windrose(directory, port, config, "io-uring")
+            }
+            Self::WindroseWithQueryLog => windrose_with("[log.queries]\n"),
+            Self::WindroseWithDnstap => windrose_with("[log.dnstap]\n"),
+            Self::WindroseWithoutHistory => windrose_with("[history]\nenabled = false\n"),
+            Self::WindroseWithRrl => windrose_with("[rate_limit]\nrate = 10000000\n"),
+            Self::WindroseWithoutRrl => windrose_with("[rate_limit]\nenabled = false\n"),
+            Self::Unbound => configs::unbound(directory, port, config.upstream.unwrap()),
+            Self::Gdnsd => configs::gdnsd(directory, port, config.steering),
+            Self::Knot => configs::knot(directory, port, is_steered, is_signed),
+            Self::PowerDns => configs::powerdns(directory, port, is_signed),
+            Self::Nsd => configs::nsd(directory, port),
+        }
+    }
+}
+
+/// Returns the configuration of a `fastest` service. The server is the reflector of the first site.
+fn reflection_sections(is_reflecting: bool) -> String {
+    let sites = geography::windrose_sections(NAME, "fastest");
+    let sites = sites.replacen("location", "reflector = \"127.0.0.1\"\nlocation", 1);
+    let share = if is_reflecting { "" } else { ", share = 0" };
+    format!(
+        "site = \"s0\"\n[latency]\nreflect = {{ zone = \"probe.example.com\"{share} }}\n{sites}"
+    )
+}
+
+fn create_powerdns_keys(directory: &TestDir) {
+    for arguments in [["create-bind-db", "keys.sqlite"], ["secure-zone", "example.com"]] {
+        let mut command = Command::new("pdnsutil");
+        command.arg("--config-dir=.").args(arguments).current_dir(directory.path());
+        outputs(&mut command, true);
     }
 }
