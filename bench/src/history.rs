@@ -17,7 +17,7 @@ const DAYS: u64 = 30;
 const EVENTS: u64 = 100_000;
 const ROUNDS: usize = 7;
 /// The name of the server's only worker thread.
-const WORKER_THREAD: &str = "core-0";
+const WORKER_THREAD: &str = "worker-0";
 
 /// Each page's label, its URL fragment, and a CSS selector that matches once its content is drawn.
 const PAGES: [(&str, &str, &str); 5] = [
