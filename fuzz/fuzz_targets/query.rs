@@ -1,4 +1,4 @@
-//! Any bytes get either no reply, or one that decodes and fits.
+//! Checks that any input gets either no reply, or a valid reply within the size limit.
 
 #![no_main]
 
@@ -11,18 +11,19 @@ use windrose_in_memory::InMemory;
 thread_local! {
     static SERVER: RefCell<InMemory> = {
         let zone = include_str!("../../tests/fixtures/varied.zone");
-        let rest = concat!("dnssec = true\n", include_str!("../../tests/fixtures/varied.toml"));
-        RefCell::new(InMemory::load(zone, rest).unwrap())
+        let config = concat!("dnssec = true\n", include_str!("../../tests/fixtures/varied.toml"));
+        RefCell::new(InMemory::load(zone, config).unwrap())
     };
 }
 
 libfuzzer_sys::fuzz_target!(|message: &[u8]| {
     SERVER.with_borrow_mut(|server| {
-        for (transport, room) in [(Transport::Udp, 1232), (Transport::Tcp, 65_535)] {
+        for (transport, max_len) in [(Transport::Udp, 1232), (Transport::Tcp, 65_535)] {
             let reply = server.respond(message, transport);
             assert_eq!(reply.is_empty(), message.len() < 12 || message[2] >= 0x80);
             if !reply.is_empty() {
-                assert!(reply.len() <= room && reply[..2] == message[..2]);
+                assert!(reply.len() <= max_len);
+                assert_eq!(reply[..2], message[..2]);
                 Message::from_vec(reply).unwrap();
             }
         }

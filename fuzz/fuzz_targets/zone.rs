@@ -1,4 +1,4 @@
-//! Any bytes make a zone or a list of problems, and every name in the zone can be looked up.
+//! Checks that any input yields a zone or an error, and that every name in the zone can be found.
 
 #![no_main]
 
@@ -8,24 +8,23 @@ use windrose_source::{Problems, SourceLocation};
 use windrose_zone::{Draft, Found};
 
 thread_local! {
-    static FOLDER: TestDir = TestDir::default();
+    static DIRECTORY: TestDir = TestDir::default();
 }
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
-    // `$INCLUDE` would read whatever file of this machine the fuzzer happened to spell.
-    let letters: Vec<u8> = text.iter().filter(|&&it| it != 0).map(u8::to_ascii_lowercase).collect();
-    if letters.windows(8).any(|it| it == b"$include") {
+    // Skip `$INCLUDE`, which would read any local file whose path the fuzzer generates.
+    let lowercase: Vec<u8> =
+        text.iter().filter(|&&byte| byte != 0).map(u8::to_ascii_lowercase).collect();
+    if lowercase.windows(8).any(|window| window == b"$include") {
         return;
     }
-    let (path, mut problems) = (FOLDER.with(|it| it.write("zone", text)), Problems::default());
+
+    let path = DIRECTORY.with(|directory| directory.write("zone", text));
     let origin = Name::parse("example.com").unwrap();
-    match Draft::read(
-        &origin,
-        &path,
-        &Default::default(),
-        SourceLocation { file: &path, line: 0 },
-        &mut problems,
-    ) {
+    let location = SourceLocation { file: &path, line: 0 };
+    let mut problems = Problems::default();
+
+    match Draft::read(&origin, &path, &Default::default(), location, &mut problems) {
         None => assert!(problems.errors > 0),
         Some(draft) => {
             let zone = draft.finish(&[], &mut problems);
