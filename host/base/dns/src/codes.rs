@@ -1,8 +1,10 @@
-//! Numbers from the IANA registries.
+//! Classes, RCODEs and RR types from the IANA registries.
 
 use std::fmt;
 
+/// The Internet class.
 pub const CLASS_IN: u16 = 1;
+/// The QCLASS that matches every class.
 pub const CLASS_ANY: u16 = 255;
 
 /// The response codes that the server sends.
@@ -25,6 +27,7 @@ impl fmt::Display for Rcode {
     }
 }
 
+/// An RR type or QTYPE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RecordType(pub u16);
 
@@ -51,17 +54,22 @@ record_types! {
 }
 
 impl RecordType {
-    /// Reads a mnemonic in any case, or the `TYPE123` of RFC 3597.
+    /// Parses a mnemonic in any letter case, or the generic `TYPE123` form of RFC 3597.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let named = Self::NAMED.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
-        named.map(|&(_, code)| code).or_else(|| {
-            let (prefix, digits) = text.split_at_checked(4)?;
-            let numeric = prefix.eq_ignore_ascii_case(b"TYPE") && digits.first()?.is_ascii_digit();
-            str::from_utf8(digits).ok().filter(|_| numeric)?.parse().ok().map(Self)
-        })
+        if let Some(&(_, record_type)) = named {
+            return Some(record_type);
+        }
+
+        let (prefix, digits) = text.split_at_checked(4)?;
+        if !prefix.eq_ignore_ascii_case(b"TYPE") || !digits.first()?.is_ascii_digit() {
+            return None;
+        }
+        str::from_utf8(digits).ok()?.parse().ok().map(Self)
     }
 
-    /// Whether the type can be asked for or sent, but never stored in a zone (RFC 6895 §3.1).
+    /// Returns whether this is a meta-type or QTYPE, which no zone can store (RFC 6895 §3.1).
+    #[inline]
     pub fn is_meta(self) -> bool {
         matches!(self.0, 0 | 41 | 128..=255)
     }
@@ -72,6 +80,20 @@ impl fmt::Display for RecordType {
         match Self::NAMED.iter().find(|(_, code)| code == self) {
             Some((name, _)) => f.write_str(name),
             None => write!(f, "TYPE{}", self.0),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn record_types_parse_from_mnemonics_and_the_generic_form() {
+        assert_eq!(RecordType::parse(b"aaaa"), Some(RecordType::AAAA));
+        assert_eq!(RecordType::parse(b"type65280"), Some(RecordType(65_280)));
+        for text in ["TYPE", "TYPE+1", "TYPE65536", "KIND1"] {
+            assert_eq!(RecordType::parse(text.as_bytes()), None, "{text}");
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Domain names. Inside the server a name is its uncompressed wire form in lower case, so that
-//! comparing and hashing names is comparing and hashing bytes.
+//! Domain names. The server stores names in uncompressed, lower-case wire format, so they can be
+//! compared and hashed as bytes.
 
 use std::borrow::Borrow;
 use std::fmt;
@@ -7,36 +7,40 @@ use std::ops::Deref;
 
 use arrayvec::ArrayVec;
 
+/// The length of the longest name in wire format.
 pub const MAX_NAME: usize = 255;
+/// The length of the longest label.
 pub const MAX_LABEL: usize = 63;
+/// The root name in wire format.
 pub const ROOT: &[u8] = &[0];
 
-/// A name on the stack.
+/// A wire-format name stored inline, without allocation.
 pub type NameBuf = ArrayVec<u8, MAX_NAME>;
 
-/// A name on the heap.
+/// An owned, heap-allocated name in lower-case wire format.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Box<[u8]>);
 
+/// The reason that text is not a valid name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NameError {
     #[error("it has an empty label")]
     EmptyLabel,
     #[error("a label is longer than 63 bytes")]
-    LongLabel,
+    LabelTooLong,
     #[error("it is longer than 255 bytes")]
-    LongName,
+    NameTooLong,
     #[error("a backslash must be followed by one character, or by three digits up to 255")]
     BadEscape,
 }
 
 impl Name {
-    /// Reads an absolute name, with or without its final dot.
+    /// Parses an absolute name, with or without the trailing dot.
     pub fn parse(text: &str) -> Result<Self, NameError> {
         parse(text.as_bytes(), ROOT).map(|wire| Self::from_wire(&wire))
     }
 
-    /// Copies a name that is already in the server's form.
+    /// Copies a name that is already in lower-case wire format.
     pub fn from_wire(wire: &[u8]) -> Self {
         Self(wire.into())
     }
@@ -45,12 +49,14 @@ impl Name {
 impl Deref for Name {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         &self.0
     }
 }
 
 impl Borrow<[u8]> for Name {
+    #[inline]
     fn borrow(&self) -> &[u8] {
         &self.0
     }
@@ -80,26 +86,30 @@ impl fmt::Debug for Name {
     }
 }
 
-/// Reads a name in the text form of RFC 1035 §5.1. One without a final dot is under `origin`.
+/// Parses a name in presentation format (RFC 1035 §5.1). A name without a trailing dot is
+/// relative to `origin`.
 pub fn parse(mut text: &[u8], origin: &[u8]) -> Result<NameBuf, NameError> {
     let mut wire = NameBuf::new();
-    let push = |wire: &mut NameBuf, byte| wire.try_push(byte).map_err(|_| NameError::LongName);
+    let push = |wire: &mut NameBuf, byte| wire.try_push(byte).map_err(|_| NameError::NameTooLong);
     if text == b"." {
-        return push(&mut wire, 0).map(|()| wire);
+        push(&mut wire, 0)?;
+        return Ok(wire);
     }
+
     loop {
-        let start = wire.len();
+        let label_start = wire.len();
         push(&mut wire, 0)?;
         while text.first().is_some_and(|&byte| byte != b'.') {
             let byte = unescape(&mut text).ok_or(NameError::BadEscape)?;
             push(&mut wire, byte.to_ascii_lowercase())?;
         }
-        wire[start] = match wire.len() - start - 1 {
+        wire[label_start] = match wire.len() - label_start - 1 {
             0 => return Err(NameError::EmptyLabel),
             length @ 1..=MAX_LABEL => length as u8,
-            _ => return Err(NameError::LongLabel),
+            _ => return Err(NameError::LabelTooLong),
         };
-        let ending = match text {
+
+        let suffix = match text {
             [] => origin,
             [_dot] => ROOT,
             [_dot, rest @ ..] => {
@@ -107,11 +117,12 @@ pub fn parse(mut text: &[u8], origin: &[u8]) -> Result<NameBuf, NameError> {
                 continue;
             }
         };
-        return wire.try_extend_from_slice(ending).map(|()| wire).map_err(|_| NameError::LongName);
+        wire.try_extend_from_slice(suffix).map_err(|_| NameError::NameTooLong)?;
+        return Ok(wire);
     }
 }
 
-/// Takes one byte of zone-file text: a plain one, `\X` or `\DDD`.
+/// Consumes one byte of zone-file text, which may be escaped as `\X` or `\DDD`.
 pub fn unescape(text: &mut &[u8]) -> Option<u8> {
     let (byte, rest) = match **text {
         [b'\\', a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', ref rest @ ..] => {
@@ -125,7 +136,7 @@ pub fn unescape(text: &mut &[u8]) -> Option<u8> {
     Some(byte)
 }
 
-/// The text form, without the final dot unless the name is the root.
+/// Formats a name in presentation format. Only the root keeps its trailing dot.
 pub fn to_text(name: &[u8]) -> String {
     let mut text = String::new();
     for label in labels(name) {
@@ -140,13 +151,14 @@ pub fn to_text(name: &[u8]) -> String {
         }
         text.push('.');
     }
+
     if text.pop().is_none() {
         text.push('.');
     }
     text
 }
 
-/// The name without its first label; none for the root.
+/// Returns the name without its first label, or `None` for the root.
 #[inline]
 pub fn parent(name: &[u8]) -> Option<&[u8]> {
     match *name.first()? {
@@ -155,28 +167,31 @@ pub fn parent(name: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// The name itself, then each of its ancestors up to the root.
+/// Returns the name itself, then each of its ancestors up to the root.
 #[inline]
 pub fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(name), |name| parent(name))
 }
 
-/// The labels from left to right, without the root's.
+/// Returns the labels from left to right, excluding the root label.
+#[inline]
 pub fn labels(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     suffixes(name).filter_map(|suffix| suffix.get(1..suffix.len() - parent(suffix)?.len()))
 }
 
-/// Whether `name` is `ancestor` or lies under it.
+/// Returns whether `name` is `ancestor` or a subdomain of it.
 #[inline]
 pub fn is_within(name: &[u8], ancestor: &[u8]) -> bool {
     suffixes(name).find(|suffix| suffix.len() <= ancestor.len()) == Some(ancestor)
 }
 
+/// Returns whether the first label is `*`.
+#[inline]
 pub fn is_wildcard(name: &[u8]) -> bool {
     name.starts_with(b"\x01*")
 }
 
-/// Splits an uncompressed name off the front of `bytes`, if a valid one is there.
+/// Splits a valid uncompressed name off the front of `bytes`, and returns it with the remainder.
 #[inline]
 pub fn split(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let mut end = 0;
@@ -194,7 +209,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn text_is_read_in_any_case_with_or_without_the_final_dot() {
+    fn parsing_ignores_case_and_the_trailing_dot() {
         for text in ["WWW.Example.com", "www.example.com.", "\\119ww.example.com"] {
             assert_eq!(&*Name::parse(text).unwrap(), b"\x03www\x07example\x03com\x00");
         }
@@ -202,18 +217,18 @@ mod tests {
     }
 
     #[test]
-    fn text_survives_a_round_trip() {
+    fn parsing_then_formatting_preserves_the_text() {
         for text in [".", "a\\.b.c", "\\000\\032\\\\.x", "*.0/25"] {
             assert_eq!(Name::parse(text).unwrap().to_string(), text);
         }
     }
 
     #[test]
-    fn bad_names_say_why() {
+    fn invalid_names_report_the_cause() {
         let longest = format!("{0}.{0}.{0}.{1}", "a".repeat(63), "a".repeat(61));
         assert_eq!(Name::parse(&longest).unwrap().len(), MAX_NAME);
-        assert_eq!(Name::parse(&format!("{longest}a")), Err(NameError::LongName));
-        assert_eq!(Name::parse(&"a".repeat(64)), Err(NameError::LongLabel));
+        assert_eq!(Name::parse(&format!("{longest}a")), Err(NameError::NameTooLong));
+        assert_eq!(Name::parse(&"a".repeat(64)), Err(NameError::LabelTooLong));
         for text in ["", "a..b", ".a", "a.."] {
             assert_eq!(Name::parse(text), Err(NameError::EmptyLabel), "{text}");
         }
@@ -224,7 +239,9 @@ mod tests {
 
     #[test]
     fn containment_respects_label_boundaries() {
-        let within = |a, b| is_within(&Name::parse(a).unwrap(), &Name::parse(b).unwrap());
+        let within = |name, ancestor| {
+            is_within(&Name::parse(name).unwrap(), &Name::parse(ancestor).unwrap())
+        };
         assert!(within("a.b.c", "b.c") && within("b.c", "b.c") && within("c", "."));
         assert!(!within("a\\001b.c", "b.c") && !within("c", "b.c"));
     }

@@ -1,43 +1,38 @@
-//! Decodes a query.
+//! Decodes a query without allocating.
 
 use crate::edns::{Cookie, Edns};
+use crate::header::{self, Header};
 use crate::name::{self, MAX_LABEL, NameBuf};
-use crate::{HEADER_LEN, RecordType};
+use crate::{Defect, RecordType, Section};
 
-/// Why a query cannot be answered as asked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Defect {
-    Malformed,
-    BadSubnet,
-    UnknownOpcode,
-    UnknownEdnsVersion,
-    /// It has no question, and asks only for a cookie (RFC 7873 §5.4).
-    OnlyCookie,
-}
-
-/// As much of a query as could be read.
+/// A decoded query. If `error` is set, it holds the parts that could be read.
 #[derive(Debug)]
 pub struct Query<'a> {
-    pub(crate) header: &'a [u8; HEADER_LEN],
-    /// The question as it was sent; empty if there was not exactly one that could be read.
+    pub(crate) header: Header,
+    /// The question section as received. It is empty unless there was exactly one valid question.
     pub(crate) question: &'a [u8],
-    /// The name asked for, in lower case.
+    /// The QNAME, in lower case.
     pub name: &'a [u8],
     pub record_type: RecordType,
     pub class: u16,
     pub edns: Option<Edns>,
+    /// Why the query cannot be answered normally.
     pub defect: Option<Defect>,
 }
 
 impl<'a> Query<'a> {
-    /// Returns none for what must get no reply: a fragment of a header, or a response, to
-    /// which a reply could start an endless exchange. `name` receives the name asked for.
+    /// Decodes `message`, and stores the lower-case QNAME in `name_buffer`.
+    ///
+    /// Returns `None` if the message must get no reply: it is shorter than a header, or it is a
+    /// response, and replying could start a loop.
     #[inline]
-    pub fn decode(message: &'a [u8], name: &'a mut NameBuf) -> Option<Self> {
-        let (header, body) = message.split_first_chunk::<HEADER_LEN>()?;
-        if header[2] & 0x80 != 0 {
+    pub fn decode(message: &'a [u8], name_buffer: &'a mut NameBuf) -> Option<Self> {
+        let (&header, body) = message.split_first_chunk()?;
+        let header = Header(header);
+        if header.has(header::QR) {
             return None;
         }
+
         let mut query = Self {
             header,
             question: &[],
@@ -47,119 +42,141 @@ impl<'a> Query<'a> {
             edns: None,
             defect: None,
         };
-        query.defect = query.read_body(body, name).err();
+        query.defect = query.read_body(body, name_buffer).err();
         if query.defect.is_some()
             && let Some(edns) = &mut query.edns
         {
             edns.subnet = None;
         }
-        // Other opcodes give the sections other meanings, so their faults are not ours to judge.
-        if header[2] & 0x78 != 0 && query.defect != Some(Defect::UnknownEdnsVersion) {
+
+        // Other opcodes use the sections differently, so errors found in them do not apply.
+        if header.opcode() != header::OPCODE_QUERY
+            && query.defect != Some(Defect::UnknownEdnsVersion)
+        {
             query.defect = Some(Defect::UnknownOpcode);
         }
         Some(query)
     }
 
+    /// Returns the RD flag.
+    #[inline]
     pub fn wants_recursion(&self) -> bool {
-        self.header[2] & 1 == 1
+        self.header.has(header::RD)
     }
 
-    /// RFC 1996.
-    pub fn is_notify(&self) -> bool {
-        self.header[2] >> 3 == 4
+    /// Returns the CD flag.
+    #[inline]
+    pub fn disables_checking(&self) -> bool {
+        self.header.has(header::CD)
     }
 
+    /// Returns the DO flag.
     #[inline]
     pub fn wants_signatures(&self) -> bool {
-        self.edns.as_ref().is_some_and(|it| it.dnssec_ok)
+        self.edns.as_ref().is_some_and(|edns| edns.dnssec_ok)
     }
 
+    /// Returns whether the opcode is NOTIFY (RFC 1996).
+    #[inline]
+    pub fn is_notify(&self) -> bool {
+        self.header.opcode() == header::OPCODE_NOTIFY
+    }
+
+    /// Returns the COOKIE option.
     #[inline]
     pub fn cookie(&self) -> Option<&Cookie> {
         self.edns.as_ref()?.cookie.as_ref()
     }
 
-    pub fn disables_checking(&self) -> bool {
-        self.header[3] & 0x10 != 0
-    }
-
     #[inline]
-    fn count(&self, section: usize) -> usize {
-        usize::from(u16::from_be_bytes([
-            self.header[4 + 2 * section],
-            self.header[5 + 2 * section],
-        ]))
-    }
-
-    #[inline]
-    fn read_body(&mut self, mut body: &'a [u8], name: &'a mut NameBuf) -> Result<(), Defect> {
-        // RFC 9619: one question. Without one, the rest is still read, for the OPT record.
-        match self.count(0) {
+    fn read_body(
+        &mut self,
+        mut body: &'a [u8],
+        name_buffer: &'a mut NameBuf,
+    ) -> Result<(), Defect> {
+        // RFC 9619 allows one question. If there is none, keep reading to find the OPT record.
+        match self.header.question_count() {
             0 => {}
-            1 => body = self.read_question(body, name).ok_or(Defect::Malformed)?,
+            1 => body = self.read_question(body, name_buffer).ok_or(Defect::Malformed)?,
             _ => return Err(Defect::Malformed),
         }
-        let before_additional = self.count(1) + self.count(2);
-        for index in 0..before_additional + self.count(3) {
-            let record = Record::read(&mut body).ok_or(Defect::Malformed)?;
+
+        let first_additional = self.header.record_count(Section::Answer)
+            + self.header.record_count(Section::Authority);
+        for index in 0..first_additional + self.header.record_count(Section::Additional) {
+            let record = RawRecord::read(&mut body).ok_or(Defect::Malformed)?;
             if record.record_type == RecordType::OPT {
-                self.read_opt(&record, index >= before_additional)?;
+                self.read_opt(&record, index >= first_additional)?;
             }
         }
-        match (body.is_empty(), self.question.is_empty()) {
-            (true, false) => Ok(()),
-            (true, true) if self.cookie().is_some() => Err(Defect::OnlyCookie),
-            _ => Err(Defect::Malformed),
+
+        if !body.is_empty() {
+            Err(Defect::Malformed)
+        } else if !self.question.is_empty() {
+            Ok(())
+        } else if self.cookie().is_some() {
+            Err(Defect::OnlyCookie)
+        } else {
+            Err(Defect::Malformed)
         }
     }
 
-    /// A pointer here could only lead into the header, so the name must be uncompressed.
+    /// Reads the question and returns the bytes after it. The QNAME must be uncompressed, because
+    /// a pointer could only point into the header.
     #[inline]
-    fn read_question(&mut self, body: &'a [u8], lowered: &'a mut NameBuf) -> Option<&'a [u8]> {
-        let (name, rest) = name::split(body)?;
-        let (&[a, b, c, d], rest) = rest.split_first_chunk()?;
-        lowered.clear();
-        lowered.try_extend_from_slice(name).ok()?;
-        // Length bytes are under 64, so they are no letters.
-        lowered.make_ascii_lowercase();
-        self.name = lowered;
-        self.question = body.get(..name.len() + 4)?;
-        self.record_type = RecordType(u16::from_be_bytes([a, b]));
-        self.class = u16::from_be_bytes([c, d]);
+    fn read_question(&mut self, body: &'a [u8], name_buffer: &'a mut NameBuf) -> Option<&'a [u8]> {
+        let (qname, rest) = name::split(body)?;
+        let (&[type_high, type_low, class_high, class_low], rest) = rest.split_first_chunk()?;
+
+        name_buffer.clear();
+        name_buffer.try_extend_from_slice(qname).ok()?;
+        // Label lengths are below 64, so they are never mistaken for letters.
+        name_buffer.make_ascii_lowercase();
+
+        self.name = name_buffer;
+        self.question = body.get(..qname.len() + 4)?;
+        self.record_type = RecordType(u16::from_be_bytes([type_high, type_low]));
+        self.class = u16::from_be_bytes([class_high, class_low]);
         Some(rest)
     }
 
     #[inline]
-    fn read_opt(&mut self, record: &Record, in_additional: bool) -> Result<(), Defect> {
-        let repeated = self.edns.is_some();
-        // RFC 6891 §7: an error in the OPT record is answered with an OPT record.
+    fn read_opt(&mut self, record: &RawRecord, in_additional: bool) -> Result<(), Defect> {
+        let is_duplicate = self.edns.is_some();
+        // RFC 6891 §7: the reply to a bad OPT record has an OPT record too.
         let edns = self.edns.insert(Edns::new(record.class, record.ttl));
-        // §6.1.1 and §6.1.2: at most one, in the additional section, owned by the root.
-        if repeated || !in_additional || !record.owned_by_root {
+
+        // §6.1.1 and §6.1.2: there is at most one, in the additional section, owned by the root.
+        if is_duplicate || !in_additional || !record.owner_is_root {
             return Err(Defect::Malformed);
         }
-        // §6.1.3. The options of another version may have another form.
-        if record.ttl[1] != 0 {
+
+        // §6.1.3. Another version may encode its options differently.
+        let [_, version, ..] = record.ttl;
+        if version != 0 {
             return Err(Defect::UnknownEdnsVersion);
         }
-        edns.read_options(record.data)
+        edns.read_options(record.rdata)
     }
 }
 
-struct Record<'a> {
-    owned_by_root: bool,
+/// A record in a query, with its owner name skipped and its RDATA undecoded.
+struct RawRecord<'a> {
+    owner_is_root: bool,
     record_type: RecordType,
     class: u16,
     ttl: [u8; 4],
-    data: &'a [u8],
+    rdata: &'a [u8],
 }
 
-impl<'a> Record<'a> {
+impl<'a> RawRecord<'a> {
+    /// Reads one record and advances `body` past it.
     #[inline]
     fn read(body: &mut &'a [u8]) -> Option<Self> {
         let mut rest = *body;
-        let owned_by_root = *rest.first()? == 0;
-        // No owner but the root matters, so a pointer is stepped over and never followed.
+        let owner_is_root = *rest.first()? == 0;
+
+        // Only the root matters as an owner, so compression pointers are skipped, not followed.
         let rest = loop {
             match usize::from(*rest.first()?) {
                 0 => break rest.get(1..)?,
@@ -168,10 +185,73 @@ impl<'a> Record<'a> {
                 _ => return None,
             }
         };
-        let (&[t0, t1, c0, c1, ttl @ .., l0, l1], rest) = rest.split_first_chunk::<10>()?;
-        let (data, rest) = rest.split_at_checked(u16::from_be_bytes([l0, l1]).into())?;
+
+        let (&fixed, rest) = rest.split_first_chunk::<10>()?;
+        let [type_high, type_low, class_high, class_low, ttl @ .., len_high, len_low] = fixed;
+        let (rdata, rest) =
+            rest.split_at_checked(u16::from_be_bytes([len_high, len_low]).into())?;
         *body = rest;
-        let record_type = RecordType(u16::from_be_bytes([t0, t1]));
-        Some(Self { owned_by_root, record_type, class: u16::from_be_bytes([c0, c1]), ttl, data })
+
+        Some(Self {
+            owner_is_root,
+            record_type: RecordType(u16::from_be_bytes([type_high, type_low])),
+            class: u16::from_be_bytes([class_high, class_low]),
+            ttl,
+            rdata,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{append_additional, encode_question};
+
+    fn query_with_flags(flags: u16) -> Vec<u8> {
+        encode_question(1, flags, b"\x03WwW\0", RecordType::A)
+    }
+
+    fn error_of(message: &[u8]) -> Option<Defect> {
+        Query::decode(message, &mut NameBuf::new()).unwrap().defect
+    }
+
+    #[test]
+    fn flags_and_lowercase_qname_are_decoded() {
+        let message = query_with_flags(header::RD);
+        let mut name_buffer = NameBuf::new();
+        let query = Query::decode(&message, &mut name_buffer).unwrap();
+
+        assert_eq!(query.name, b"\x03www\0");
+        assert!(query.wants_recursion());
+        assert!(!query.disables_checking());
+        assert_eq!(query.defect, None);
+    }
+
+    #[test]
+    fn responses_and_short_messages_are_not_queries() {
+        assert!(Query::decode(&query_with_flags(header::QR), &mut NameBuf::new()).is_none());
+        assert!(Query::decode(&[0; 11], &mut NameBuf::new()).is_none());
+    }
+
+    #[test]
+    fn trailing_bytes_and_duplicate_opt_are_malformed() {
+        let mut trailing = query_with_flags(0);
+        trailing.push(0);
+        assert_eq!(error_of(&trailing), Some(Defect::Malformed));
+
+        let mut message = query_with_flags(0);
+        append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 0), &[]);
+        assert_eq!(error_of(&message), None);
+        append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 0), &[]);
+        assert_eq!(error_of(&message), Some(Defect::Malformed));
+    }
+
+    #[test]
+    fn unknown_edns_version_takes_precedence_over_unknown_opcode() {
+        let mut message = query_with_flags(header::OPCODE);
+        assert_eq!(error_of(&message), Some(Defect::UnknownOpcode));
+
+        append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 1 << 16), &[]);
+        assert_eq!(error_of(&message), Some(Defect::UnknownEdnsVersion));
     }
 }

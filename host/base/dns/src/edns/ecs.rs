@@ -1,38 +1,44 @@
-//! The client subnet option (RFC 7871).
+//! The EDNS Client Subnet (ECS) option (RFC 7871).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+/// The ECS option of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ClientSubnet {
-    /// Zero beyond the prefix. IPv4 takes the first four bytes.
+    /// The address, with all bits beyond the prefix zero. IPv4 uses the first four bytes.
     octets: [u8; 16],
     is_v6: bool,
     prefix: u8,
 }
 
 impl ClientSubnet {
+    /// Decodes the option's value, or returns `None` if it is invalid.
     #[inline]
-    pub(crate) fn read(value: &[u8]) -> Option<Self> {
-        // §6 has the scope 0 in queries. BIND refuses anything else, and so do we.
+    pub(crate) fn decode(value: &[u8]) -> Option<Self> {
+        // §6 requires a scope of 0 in queries. Like BIND, reject any other value.
         let (&[0, family, prefix, 0], address) = value.split_first_chunk()? else { return None };
+
         // §7.2.1: an unknown family is FORMERR.
-        let (is_v6, longest) = match family {
+        let (is_v6, max_prefix) = match family {
             1 => (false, 32),
             2 => (true, 128),
             _ => return None,
         };
-        // §6: the address has just enough bytes, and no bit set beyond the prefix.
-        if prefix > longest || address.len() != usize::from(prefix).div_ceil(8) {
+
+        // §6: the address has no spare bytes, and no bit set beyond the prefix.
+        if prefix > max_prefix || address.len() != usize::from(prefix).div_ceil(8) {
             return None;
         }
         if prefix % 8 != 0 && address.last()? << (prefix % 8) != 0 {
             return None;
         }
+
         let mut octets = [0; 16];
         octets.get_mut(..address.len())?.copy_from_slice(address);
         Some(Self { octets, is_v6, prefix })
     }
 
+    /// Returns the network address.
     #[inline]
     pub fn address(&self) -> IpAddr {
         let [a, b, c, d, ..] = self.octets;
@@ -43,24 +49,25 @@ impl ClientSubnet {
         }
     }
 
-    /// The source prefix length. 0 asks the server to use no subnet (§7.1.2).
+    /// Returns the source prefix length. 0 asks the server not to use ECS (§7.1.2).
     #[inline]
     pub fn prefix(&self) -> u8 {
         self.prefix
     }
 
-    /// The length of the option's value.
+    /// Returns the length of the option's value.
     #[inline]
-    pub(crate) fn len(&self) -> usize {
+    pub(crate) fn encoded_len(&self) -> usize {
         4 + usize::from(self.prefix).div_ceil(8)
     }
 
-    /// The option's value in a reply, in its first `len()` bytes. Family, prefix and address
-    /// are those of the query (§7.2.1).
+    /// Encodes the option's value for a reply, in the first `encoded_len()` bytes. The family,
+    /// source prefix length and address repeat the query's (§7.2.1).
     #[inline]
-    pub(crate) fn echo(&self, scope: u8) -> [u8; 20] {
+    pub(crate) fn encode(&self, scope: u8) -> [u8; 20] {
+        let family = if self.is_v6 { 2 } else { 1 };
         let mut value = [0; 20];
-        value[..4].copy_from_slice(&[0, 1 + u8::from(self.is_v6), self.prefix, scope]);
+        value[..4].copy_from_slice(&[0, family, self.prefix, scope]);
         value[4..].copy_from_slice(&self.octets);
         value
     }
@@ -79,13 +86,13 @@ mod tests {
             &[0, 2, 32, 0, 0x20, 0x01, 0x0d, 0xb8],
         ];
         for value in values {
-            let subnet = ClientSubnet::read(value).unwrap();
-            assert_eq!(&subnet.echo(0)[..subnet.len()], value);
+            let ecs = ClientSubnet::decode(value).unwrap();
+            assert_eq!(&ecs.encode(0)[..ecs.encoded_len()], value);
         }
     }
 
     #[test]
-    fn invalid_options_are_refused() {
+    fn invalid_options_are_rejected() {
         let values: [&[u8]; 8] = [
             &[0, 3, 8, 0, 10],
             &[0, 0, 0, 0],
@@ -97,7 +104,7 @@ mod tests {
             &[0, 1, 0],
         ];
         for value in values {
-            assert_eq!(ClientSubnet::read(value), None, "{value:?}");
+            assert_eq!(ClientSubnet::decode(value), None, "{value:?}");
         }
     }
 }

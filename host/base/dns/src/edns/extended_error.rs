@@ -1,6 +1,6 @@
 //! Extended DNS errors (RFC 8914).
 
-/// The codes of RFC 8914 §4 that the server sends.
+/// The INFO-CODEs of RFC 8914 §4 that the server sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtendedErrorCode {
     Other = 0,
@@ -15,10 +15,10 @@ pub enum ExtendedErrorCode {
     InvalidQueryType = 30,
 }
 
-/// Why a query failed, for whoever reads the reply.
+/// An extended error, which tells the client why its query failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ExtendedError {
     pub code: ExtendedErrorCode,
-    /// Kept short, so that an error is never much larger than the query that drew it.
+    /// The EXTRA-TEXT. Keep it short, so that the reply is never much larger than the query.
     pub text: &'static str,
 }

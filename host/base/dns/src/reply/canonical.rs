@@ -1,54 +1,64 @@
-//! Reads a reply's records back in the form that is signed (RFC 4034 §6.2).
+//! Reads records back from a reply in the canonical form that DNSSEC signs (RFC 4034 §6.2).
 
 use std::ops::Range;
 
-use super::{Mark, Reply, compressed_names};
+use super::{Mark, RECORD_FIXED_LEN, Reply, compressible_names};
 use crate::RecordType;
 
 impl Reply<'_> {
-    /// Appends the data of each record since `mark` to `data`, and its place there to `places`. Returns the
-    /// last one's type and TTL, if there is any.
+    /// Appends the canonical RDATA of each record added after `since` to `rdata`, and its range
+    /// there to `ranges`. Returns the type and TTL of the last record, if there is one.
     pub fn read_back(
         &self,
-        mark: Mark,
-        data: &mut Vec<u8>,
-        places: &mut Vec<Range<usize>>,
+        since: Mark,
+        rdata: &mut Vec<u8>,
+        ranges: &mut Vec<Range<usize>>,
     ) -> Option<(RecordType, u32)> {
-        let (mut at, mut last) = (mark.len, None);
-        while at < self.len {
-            at = self.read_name(at, |_| {})?;
-            let &[t0, t1, _, _, ttl @ .., l0, l1] = self.buffer.get(at..)?.first_chunk::<10>()?;
-            let record_type = RecordType(u16::from_be_bytes([t0, t1]));
-            let ((skip, names), start) = (compressed_names(record_type), data.len());
-            let end = at + 10 + usize::from(u16::from_be_bytes([l0, l1]));
-            data.extend(self.buffer.get(at + 10..at + 10 + skip)?);
-            at += 10 + skip;
-            for _ in 0..names {
-                // A pointer may lead into the question, which is in the client's letter case.
-                at = self.read_name(at, |it| data.extend(it.iter().map(u8::to_ascii_lowercase)))?;
+        let mut offset = since.len;
+        let mut last = None;
+
+        while offset < self.len {
+            offset = self.read_name(offset, |_| {})?;
+            let fixed = *self.buffer.get(offset..)?.first_chunk::<RECORD_FIXED_LEN>()?;
+            let [type_high, type_low, _, _, ttl @ .., len_high, len_low] = fixed;
+            let record_type = RecordType(u16::from_be_bytes([type_high, type_low]));
+            offset += RECORD_FIXED_LEN;
+            let end = offset + usize::from(u16::from_be_bytes([len_high, len_low]));
+
+            let start = rdata.len();
+            let (prefix_len, name_count) = compressible_names(record_type);
+            rdata.extend(self.buffer.get(offset..offset + prefix_len)?);
+            offset += prefix_len;
+            for _ in 0..name_count {
+                // A pointer may point into the question, which has the client's letter case.
+                offset = self.read_name(offset, |label| {
+                    rdata.extend(label.iter().map(u8::to_ascii_lowercase));
+                })?;
             }
-            data.extend(self.buffer.get(at..end)?);
-            places.push(start..data.len());
-            (at, last) = (end, Some((record_type, u32::from_be_bytes(ttl))));
+            rdata.extend(self.buffer.get(offset..end)?);
+            ranges.push(start..rdata.len());
+
+            offset = end;
+            last = Some((record_type, u32::from_be_bytes(ttl)));
         }
         last
     }
 
-    /// Gives each label with its length to `take`, and returns where the name ends. Our own pointers only
-    /// lead backwards.
-    fn read_name(&self, mut at: usize, mut take: impl FnMut(&[u8])) -> Option<usize> {
-        let mut end = None;
+    /// Passes each label, with its length byte, to `on_label`, and returns the offset after the
+    /// name. The encoder only writes backward pointers, so this cannot loop.
+    fn read_name(&self, mut offset: usize, mut on_label: impl FnMut(&[u8])) -> Option<usize> {
+        let mut after_first_pointer = None;
         loop {
-            match *self.buffer.get(at..)? {
+            match *self.buffer.get(offset..)? {
                 [high @ 0xc0..=0xff, low, ..] => {
-                    (end, at) =
-                        (end.or(Some(at + 2)), u16::from_be_bytes([high & 0x3f, low]).into())
+                    after_first_pointer.get_or_insert(offset + 2);
+                    offset = u16::from_be_bytes([high & 0x3f, low]).into();
                 }
                 [length, ..] => {
-                    take(self.buffer.get(at..=at + usize::from(length))?);
-                    at += 1 + usize::from(length);
+                    on_label(self.buffer.get(offset..=offset + usize::from(length))?);
+                    offset += 1 + usize::from(length);
                     if length == 0 {
-                        return end.or(Some(at));
+                        return Some(after_first_pointer.unwrap_or(offset));
                     }
                 }
                 [] => return None,
