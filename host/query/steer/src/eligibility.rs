@@ -1,30 +1,34 @@
-//! Which endpoints a policy gets to choose from. These are the host's guarantees.
+//! Determines which endpoints a policy may choose from. The host enforces these rules for every
+//! policy.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use windrose_model::{Address, AllDown, Endpoint, Service};
+use windrose_model::{AllDown, Endpoint, Service};
 use windrose_policy::Family;
 
-/// What the control plane knows about an endpoint.
+const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
+
+/// The control plane's current view of an endpoint.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EndpointState {
     pub up: bool,
-    /// Its last check disagrees with `up`.
+    /// Whether the latest check result disagrees with `up`.
     pub changing: bool,
     pub drained: bool,
-    /// It is down only because those who check it have fallen silent.
+    /// Whether it is down only because its checkers have stopped reporting.
     pub unheard: bool,
     pub load: f64,
     pub loss: Option<f64>,
     pub utilisation: Option<f64>,
     pub metrics: Vec<(String, f64)>,
-    /// A bit for each of its spare addresses that fails its own checks.
+    /// One bit per spare address, set if that address fails its own checks.
     pub failing_spares: u128,
-    /// For a host name that is answered as its addresses.
+    /// The addresses of a flattened host name.
     pub resolved: Option<Arc<Resolved>>,
 }
 
+/// The addresses that a host name resolved to.
 #[derive(Debug, Default, PartialEq)]
 pub struct Resolved {
     pub addresses: Vec<IpAddr>,
@@ -32,18 +36,14 @@ pub struct Resolved {
 }
 
 impl Resolved {
-    pub(crate) fn of(&self, family: Family) -> impl Iterator<Item = IpAddr> {
-        self.addresses.iter().copied().filter(move |it| it.is_ipv4() == (family == Family::Ipv4))
+    pub(crate) fn addresses_of(&self, family: Family) -> impl Iterator<Item = IpAddr> {
+        let wants_ipv4 = family == Family::Ipv4;
+        self.addresses.iter().copied().filter(move |address| address.is_ipv4() == wants_ipv4)
     }
 }
 
 impl EndpointState {
-    /// Whether the spare address with this index may be answered.
-    pub fn offers_spare(&self, index: u8) -> bool {
-        self.up && !self.drained && self.failing_spares.unbounded_shr(index.into()) & 1 == 0
-    }
-
-    /// The state of an endpoint that has no check and is not drained.
+    /// The state of an endpoint that has no checks and is not drained.
     pub const UNCHECKED: Self = Self {
         up: true,
         changing: false,
@@ -56,137 +56,200 @@ impl EndpointState {
         failing_spares: 0,
         resolved: None,
     };
+
+    /// Returns whether the spare address with this index may be used in answers.
+    #[inline]
+    pub fn offers_spare(&self, index: u8) -> bool {
+        self.up && !self.drained && self.failing_spares.unbounded_shr(index.into()) & 1 == 0
+    }
 }
 
-/// Whether an endpoint may be answered, or else why not.
+/// Whether an endpoint may be used in answers, or why it may not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     Eligible,
-    /// It is up, but waits behind a lower tier, behind endpoints that have weight, or for all
-    /// others to be down.
+    /// The endpoint is up but not needed: a lower tier is up, it has weight 0 and others do not,
+    /// or it is a fallback.
     Standby,
     Down,
     Drained,
 }
 
-pub(crate) const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
+/// The eligible endpoints of one address family.
+pub(crate) struct EligibleSet {
+    /// Indices into the service's endpoints.
+    pub(crate) indices: Vec<usize>,
+    /// Whether no regular endpoint is up, so that the `all_down` rule applied.
+    pub(crate) all_down: bool,
+}
 
+/// Returns whether the endpoint is an IP address of this family.
 pub(crate) fn is_address_of(endpoint: &Endpoint, family: Family) -> bool {
     endpoint.is_ip(family == Family::Ipv4)
 }
 
-/// A CNAME answers for both families.
-pub(crate) fn serves(endpoint: &Endpoint, state: &EndpointState, family: Family) -> bool {
+/// Returns whether the endpoint can answer for this family. A CNAME answers for both.
+pub(crate) fn serves_family(endpoint: &Endpoint, state: &EndpointState, family: Family) -> bool {
     match &state.resolved {
-        Some(resolved) => resolved.of(family).next().is_some(),
+        Some(resolved) => resolved.addresses_of(family).next().is_some(),
         None => endpoint.is_host() || is_address_of(endpoint, family),
     }
 }
 
-/// Whether any endpoint is answered as a CNAME.
+/// Returns whether any endpoint is answered as a CNAME.
 pub fn has_aliases(service: &Service) -> bool {
     !service.is_flattened && service.pool.endpoints.iter().any(Endpoint::is_host)
 }
 
-/// Which families have a pool. It follows from the configuration alone, so that a name's record
-/// types depend neither on health nor on the client.
+/// Returns whether each [`Family`] is steered. This depends only on the configuration, so that a
+/// name's record types vary with neither health nor the client.
 pub fn families(service: &Service) -> [bool; 2] {
     if service.is_flattened {
         return [true; 2];
     }
-    let regular_hosts = service.pool.endpoints.iter().any(|it| it.is_host() && !it.fallback);
-    let [v4, v6] = FAMILIES.map(|family| {
-        let mut addresses = service.pool.endpoints.iter().filter(|it| is_address_of(it, family));
-        addresses.any(|it| regular_hosts || !it.fallback)
+
+    let endpoints = &service.pool.endpoints;
+    let has_regular_host =
+        endpoints.iter().any(|endpoint| endpoint.is_host() && !endpoint.fallback);
+    let [has_ipv4, has_ipv6] = FAMILIES.map(|family| {
+        let mut addresses = endpoints.iter().filter(|endpoint| is_address_of(endpoint, family));
+        addresses.any(|endpoint| has_regular_host || !endpoint.fallback)
     });
-    [v4 || !v6, v6]
+
+    // A service with only host names uses the IPv4 pool.
+    [has_ipv4 || !has_ipv6, has_ipv6]
 }
 
-/// The indices of a family's eligible endpoints, and whether the `all_down` rule chose them.
-/// Each family is judged by itself: a client of one cannot use the other's endpoints.
-pub(crate) fn eligible(
-    service: &Service,
-    states: &[EndpointState],
-    family: Family,
-) -> (Vec<usize>, bool) {
+/// Returns the address families that are steered.
+pub(crate) fn steered_families(service: &Service) -> impl Iterator<Item = Family> {
+    let is_steered = families(service);
+    FAMILIES.into_iter().filter(move |&family| is_steered[family as usize])
+}
+
+/// Finds the eligible endpoints of one family. Families are evaluated separately, because a
+/// client of one cannot use the other's endpoints.
+pub(crate) fn eligible(service: &Service, states: &[EndpointState], family: Family) -> EligibleSet {
     let endpoints = &service.pool.endpoints;
-    let rank = |it: &Endpoint| (it.tier, it.weight == 0);
-    // A resolver uses a CNAME for both families, so a host name waits for the addresses of both.
-    let live = endpoints
+    // Lower ranks are preferred.
+    let rank = |endpoint: &Endpoint| (endpoint.tier, endpoint.weight == 0);
+    let is_regular_and_up =
+        |endpoint: &Endpoint, state: &EndpointState| !endpoint.fallback && state.up;
+
+    // A resolver uses a CNAME for both families, so a host name is ranked against the addresses
+    // of both.
+    let best_rank_overall = endpoints
         .iter()
         .zip(states)
-        .filter(|(it, state)| !it.fallback && state.up && !state.drained);
-    let best_of_all = live.map(|(it, _)| rank(it)).min();
-    let is_due = |it: &Endpoint, state: &EndpointState| match (&it.address, best_of_all) {
-        (Address::Host(_), Some(best)) if !service.is_flattened => {
-            !it.fallback && state.up && rank(it) == best
+        .filter(|(endpoint, state)| is_regular_and_up(endpoint, state) && !state.drained)
+        .map(|(endpoint, _)| rank(endpoint))
+        .min();
+    let is_usable = |endpoint: &Endpoint, state: &EndpointState| match best_rank_overall {
+        Some(best_rank) if endpoint.is_host() && !service.is_flattened => {
+            is_regular_and_up(endpoint, state) && rank(endpoint) == best_rank
         }
-        _ => serves(it, state, family),
+        _ => serves_family(endpoint, state, family),
     };
-    let undrained = |keep: &dyn Fn(&Endpoint, &EndpointState) -> bool| -> Vec<usize> {
-        let all = endpoints.iter().zip(states).enumerate();
-        let kept =
-            all.filter(|(_, (it, state))| is_due(it, state) && !state.drained && keep(it, state));
-        kept.map(|(index, _)| index).collect()
+    let select = |predicate: &dyn Fn(&Endpoint, &EndpointState) -> bool| -> Vec<usize> {
+        endpoints
+            .iter()
+            .zip(states)
+            .enumerate()
+            .filter(|(_, (endpoint, state))| {
+                is_usable(endpoint, state) && !state.drained && predicate(endpoint, state)
+            })
+            .map(|(index, _)| index)
+            .collect()
     };
-    let mut chosen = undrained(&|it, state| !it.fallback && state.up);
-    let all_down = chosen.is_empty();
+
+    let mut indices = select(&is_regular_and_up);
+    let all_down = indices.is_empty();
     if all_down && service.pool.all_down == AllDown::Fallback {
-        chosen = undrained(&|it, _| it.fallback);
+        indices = select(&|endpoint, _| endpoint.fallback);
     }
-    // Silence may as well mean that we are cut off from the agents, which must not stop the answers.
-    if chosen.is_empty() {
-        chosen = undrained(&|it, state| !it.fallback && state.unheard);
+    // Missing reports may mean that this server is cut off from the agents, which must not stop
+    // it from answering.
+    if indices.is_empty() {
+        indices = select(&|endpoint, state| !endpoint.fallback && state.unheard);
     }
-    if chosen.is_empty() && service.pool.all_down != AllDown::Servfail {
-        chosen = undrained(&|it, _| !it.fallback);
+    if indices.is_empty() && service.pool.all_down != AllDown::Servfail {
+        indices = select(&|endpoint, _| !endpoint.fallback);
     }
-    let best = chosen.iter().map(|&index| rank(&endpoints[index])).min();
-    chosen.retain(|&index| Some(rank(&endpoints[index])) == best);
-    (chosen, all_down)
+
+    let best_rank = indices.iter().map(|&index| rank(&endpoints[index])).min();
+    indices.retain(|&index| Some(rank(&endpoints[index])) == best_rank);
+    EligibleSet { indices, all_down }
 }
 
-/// The standing of each of a service's endpoints.
+/// Returns the eligibility of each of a service's endpoints.
 pub fn standings(service: &Service, states: &[EndpointState]) -> Vec<Standing> {
-    let ineligible = |state: &EndpointState| match state {
+    let when_ineligible = |state: &EndpointState| match state {
         EndpointState { drained: true, .. } => Standing::Drained,
         EndpointState { up: false, .. } => Standing::Down,
         _ => Standing::Standby,
     };
-    let mut standings: Vec<_> = states.iter().map(ineligible).collect();
-    for (family, _) in FAMILIES.into_iter().zip(families(service)).filter(|(_, exists)| *exists) {
-        for index in eligible(service, states, family).0 {
-            standings[index] = Standing::Eligible;
+    let mut eligibility: Vec<_> = states.iter().map(when_ineligible).collect();
+
+    for family in steered_families(service) {
+        for index in eligible(service, states, family).indices {
+            eligibility[index] = Standing::Eligible;
         }
     }
-    standings
+    eligibility
 }
 
-/// For each endpoint, whether a query for `family` may be answered with it, and why, in words.
+/// Returns whether each endpoint is eligible for `family`, with an explanation for the operator.
 pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> Vec<(bool, String)> {
-    let (chosen, all_down) = eligible(service, states, family);
-    let tier = chosen.first().map(|&index| service.pool.endpoints[index].tier);
-    let reason = |(index, (endpoint, state)): (usize, (&Endpoint, &EndpointState))| {
-        let is_chosen = chosen.contains(&index);
-        let reason = match () {
-            _ if is_chosen && endpoint.fallback => "a fallback, and all others are out",
-            _ if is_chosen && state.unheard => "not heard of, and no other is known to be up",
-            _ if is_chosen && all_down => "down, but so are all others",
-            _ if is_chosen && service.pool.checks.is_empty() => "not checked, so taken to be up",
-            _ if is_chosen => "up",
-            _ if !serves(endpoint, state, family) => "of the other address family",
-            _ if state.drained => "drained",
-            _ if endpoint.fallback => "a fallback, which is not needed",
-            _ if !state.up => "down",
-            _ => match tier.filter(|&tier| tier < endpoint.tier) {
-                Some(tier) => {
-                    return (false, format!("in tier {}, behind tier {tier}", endpoint.tier));
-                }
-                None if endpoint.weight == 0 => "of weight 0, behind those with weight",
-                None => "a host name, behind addresses of the other family",
-            },
-        };
-        (is_chosen, reason.into())
+    let EligibleSet { indices, all_down } = eligible(service, states, family);
+    let active_tier = indices.first().map(|&index| service.pool.endpoints[index].tier);
+
+    let explain = |(index, (endpoint, state)): (usize, (&Endpoint, &EndpointState))| {
+        if indices.contains(&index) {
+            (true, why_eligible(service, endpoint, state, all_down).into())
+        } else {
+            (false, why_ineligible(endpoint, state, family, active_tier))
+        }
     };
-    service.pool.endpoints.iter().zip(states).enumerate().map(reason).collect()
+    service.pool.endpoints.iter().zip(states).enumerate().map(explain).collect()
+}
+
+fn why_eligible(
+    service: &Service,
+    endpoint: &Endpoint,
+    state: &EndpointState,
+    all_down: bool,
+) -> &'static str {
+    if endpoint.fallback {
+        "a fallback, and no other endpoint is available"
+    } else if state.unheard {
+        "no recent check results, and no other endpoint is known to be up"
+    } else if all_down {
+        "down, but so are all others"
+    } else if service.pool.checks.is_empty() {
+        "not checked, so assumed to be up"
+    } else {
+        "up"
+    }
+}
+
+fn why_ineligible(
+    endpoint: &Endpoint,
+    state: &EndpointState,
+    family: Family,
+    active_tier: Option<u32>,
+) -> String {
+    if !serves_family(endpoint, state, family) {
+        "of the other address family".into()
+    } else if state.drained {
+        "drained".into()
+    } else if endpoint.fallback {
+        "a fallback, which is not needed".into()
+    } else if !state.up {
+        "down".into()
+    } else if let Some(tier) = active_tier.filter(|&tier| tier < endpoint.tier) {
+        format!("in tier {}, behind tier {tier}", endpoint.tier)
+    } else if endpoint.weight == 0 {
+        "of weight 0, behind those with weight".into()
+    } else {
+        "a host name, behind addresses of the other family".into()
+    }
 }

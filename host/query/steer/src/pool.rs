@@ -1,124 +1,137 @@
-//! One family of a service, made ready for decisions.
+//! The eligible endpoints of one address family, prepared for decisions.
 
 use std::collections::BTreeMap;
 
 use windrose_model::{Endpoint, Service};
 use windrose_policy::{self as policy, Digest, Family, Location, Metric, Picks};
 
-use crate::eligibility::{eligible, serves};
+use crate::eligibility::{EligibleSet, eligible, serves_family};
 use crate::{Burden, EndpointState, Outlook};
 
+/// The eligible endpoints of one family. A *position* refers to this pool, and an *index* to the
+/// service's full list of endpoints.
 pub(crate) struct Pool {
-    /// What policies are given.
+    /// The pool as policies see it.
     pub(crate) view: policy::Pool,
-    /// For each position in the view, the endpoint's index in the service.
-    pub(crate) members: Box<[u16]>,
-    /// How many picks a reply has room for.
-    pub(crate) wanted: u32,
+    /// The index of the endpoint at each position.
+    pub(crate) indices: Box<[u16]>,
+    /// The most endpoints that one reply may contain.
+    pub(crate) max_picks: u32,
 }
 
 impl Pool {
-    /// None if no endpoint is eligible.
+    /// Builds the pool, or returns `None` if no endpoint is eligible.
     pub(crate) fn new(
         service: &Service,
         states: &[EndpointState],
-        outlook: &Outlook,
+        load: &Outlook,
         family: Family,
     ) -> Option<Self> {
-        let (members, all_down) = eligible(service, states, family);
-        if members.is_empty() {
+        let EligibleSet { indices, all_down } = eligible(service, states, family);
+        if indices.is_empty() {
             return None;
         }
-        let count = |test: fn(&EndpointState) -> bool| {
-            let all = service.pool.endpoints.iter().zip(states);
-            all.filter(|(it, state)| serves(it, state, family) && !it.fallback && test(state))
-                .count() as u32
+
+        let endpoints = &service.pool.endpoints;
+        let no_load = Burden::default();
+        let view_at = |&index: &usize| {
+            let endpoint_load = load.endpoints.get(index).unwrap_or(&no_load);
+            endpoint_view(&endpoints[index], &states[index], endpoint_load)
+        };
+        let count_regular = |predicate: fn(&EndpointState) -> bool| {
+            let matching = endpoints.iter().zip(states).filter(|(endpoint, state)| {
+                serves_family(endpoint, state, family) && !endpoint.fallback && predicate(state)
+            });
+            matching.count() as u32
         };
         let view = policy::Pool {
-            endpoints: members
-                .iter()
-                .map(|&at| {
-                    view(
-                        &service.pool.endpoints[at],
-                        &states[at],
-                        outlook.endpoints.get(at).unwrap_or(&Burden::default()),
-                    )
-                })
-                .collect(),
-            down: count(|state| !state.drained && !state.up),
-            changing: count(|state| !state.drained && state.changing),
-            drained: count(|state| state.drained),
+            endpoints: indices.iter().map(view_at).collect(),
+            down: count_regular(|state| !state.drained && !state.up),
+            changing: count_regular(|state| !state.drained && state.changing),
+            drained: count_regular(|state| state.drained),
             all_down,
-            metrics: site_counts(service).chain(named(&outlook.metrics)).collect(),
+            metrics: site_counts(service).chain(to_metrics(&load.metrics)).collect(),
         };
-        let wanted = service.steering.answers.min(members.len() as u32);
-        Some(Self { view, members: members.into_iter().map(|at| at as u16).collect(), wanted })
+
+        Some(Self {
+            view,
+            max_picks: service.steering.answers.min(indices.len() as u32),
+            indices: indices.into_iter().map(|index| index as u16).collect(),
+        })
     }
 
-    /// The positions of the endpoints at the site with this id, or with none of all.
-    pub(crate) fn positions_at(&self, site: Option<u32>) -> impl Iterator<Item = u16> + Clone {
-        let is_there =
-            move |it: &policy::Endpoint| site.is_none() || it.site.as_ref().map(|it| it.id) == site;
+    /// Returns the positions of the endpoints at a site, or all positions if `site_id` is `None`.
+    pub(crate) fn positions_at(&self, site_id: Option<u32>) -> impl Iterator<Item = u16> + Clone {
+        let is_at_site = move |endpoint: &policy::Endpoint| {
+            site_id.is_none() || endpoint.site.as_ref().map(|site| site.id) == site_id
+        };
         (0..)
             .zip(&self.view.endpoints)
-            .filter(move |(_, it)| is_there(it))
+            .filter(move |(_, endpoint)| is_at_site(endpoint))
             .map(|(position, _)| position)
     }
 
-    /// Turns positions in the pool into indices into the service.
+    /// Replaces each position in `picks` with its index.
     #[inline]
     pub(crate) fn to_indices(&self, picks: &mut Picks) {
         for pick in picks {
-            *pick = self.members[usize::from(*pick)];
+            *pick = self.indices[usize::from(*pick)];
         }
     }
 
-    /// The host's own choice: by weight and without repeats, at one site or at any.
+    /// Picks positions without a policy, by weighted random sampling without replacement.
+    /// `site_id` restricts the picks to one site.
     #[cold]
     pub(crate) fn pick_by_weight(
         &self,
-        site: Option<u32>,
-        random: &mut fastrand::Rng,
+        site_id: Option<u32>,
+        rng: &mut fastrand::Rng,
         picks: &mut Picks,
     ) {
         let weight = |position: u16| u64::from(self.view.endpoints[usize::from(position)].weight);
-        let positions = self.positions_at(site);
-        let mut left: u64 = positions.clone().map(weight).sum();
+        let positions = self.positions_at(site_id);
+        let mut remaining_weight: u64 = positions.clone().map(weight).sum();
+
         picks.clear();
-        while picks.len() < self.wanted as usize && !picks.is_full() && left > 0 {
-            let (point, mut passed) = (random.u64(..left), 0);
+        while picks.len() < self.max_picks as usize && !picks.is_full() && remaining_weight > 0 {
+            let threshold = rng.u64(..remaining_weight);
+            let mut cumulative_weight = 0;
             let mut unpicked = positions.clone().filter(|position| !picks.contains(position));
-            let hit = unpicked.find(|&position| {
-                passed += weight(position);
-                passed > point
+            let picked = unpicked.find(|&position| {
+                cumulative_weight += weight(position);
+                cumulative_weight > threshold
             });
-            let Some(position) = hit else { break };
-            left -= weight(position);
+
+            let Some(position) = picked else { break };
+            remaining_weight -= weight(position);
             picks.push(position);
         }
     }
 }
 
-/// Lets a policy tell a site that is out from one that the service does not have.
+/// Counts the configured endpoints at each site. A policy can then tell a site that is
+/// unavailable from one that the service does not use.
 fn site_counts(service: &Service) -> impl Iterator<Item = Metric> {
     let mut counts = BTreeMap::new();
-    for site in service.pool.endpoints.iter().filter_map(|it| it.site.as_ref()) {
+    for site in service.pool.endpoints.iter().filter_map(|endpoint| endpoint.site.as_ref()) {
         *counts.entry(&site.name).or_insert(0.0) += 1.0;
     }
     counts.into_iter().map(|(name, value)| Metric { name: format!("site.{name}"), value })
 }
 
-fn named<S: AsRef<str>>(figures: &[(S, f64)]) -> impl Iterator<Item = Metric> {
-    figures.iter().map(|(name, value)| Metric { name: name.as_ref().into(), value: *value })
+fn to_metrics<S: AsRef<str>>(values: &[(S, f64)]) -> impl Iterator<Item = Metric> {
+    values.iter().map(|(name, value)| Metric { name: name.as_ref().into(), value: *value })
 }
 
-fn view(endpoint: &Endpoint, state: &EndpointState, burden: &Burden) -> policy::Endpoint {
+/// Describes an endpoint as policies see it.
+fn endpoint_view(endpoint: &Endpoint, state: &EndpointState, load: &Burden) -> policy::Endpoint {
     let address = endpoint.address.to_string();
     let site = endpoint.site.as_ref().map(|site| policy::Site {
         id: site.id,
         name: site.name.clone(),
         location: site.location.map(|[latitude, longitude]| Location { latitude, longitude }),
     });
+
     policy::Endpoint {
         key: Digest::of(address.as_bytes()).prefix(),
         address,
@@ -128,9 +141,9 @@ fn view(endpoint: &Endpoint, state: &EndpointState, burden: &Burden) -> policy::
         load: state.load,
         loss: state.loss,
         cost: endpoint.cost,
-        utilisation: burden.utilisation_with(state),
-        alarm: burden.alarm,
-        assigned_demand: burden.assigned,
-        metrics: named(&state.metrics).chain(named(&burden.metrics)).collect(),
+        utilisation: load.utilisation_with(state),
+        alarm: load.alarm,
+        assigned_demand: load.assigned,
+        metrics: to_metrics(&state.metrics).chain(to_metrics(&load.metrics)).collect(),
     }
 }

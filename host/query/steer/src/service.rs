@@ -1,4 +1,4 @@
-//! A service as the cores see it.
+//! The runtime form of a service, which the workers share.
 
 use std::iter::FilterMap;
 use std::slice::Iter;
@@ -8,199 +8,219 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use arc_swap::ArcSwap;
 use windrose_clients::World;
 use windrose_model::{self as model, AllDown};
-use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Picks, Rejection, Role};
+use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Rejection, Role};
 
-use crate::eligibility::{FAMILIES, families, has_aliases, is_address_of, serves};
+use crate::eligibility::{families, has_aliases, is_address_of, serves_family, steered_families};
 use crate::pool::Pool;
 use crate::{EndpointState, Outlook, Policies, Reason, Tally, Tints};
 
-/// What a family can answer with.
-pub(crate) enum Offer {
-    Pool(Pool),
+/// How queries for one address family are answered.
+pub(crate) enum FamilyState {
+    Available(Pool),
     /// The operator has drained the whole family, and clients can use the other one.
-    Nothing,
-    Failure,
+    NoData,
+    ServFail,
 }
 
-/// The part of a service that changes while it runs. It is replaced whole.
+/// The part of a service that changes at run time. Each publication replaces all of it.
 pub struct Live {
     pub(crate) version: u64,
-    pub(crate) offers: [Offer; 2],
+    /// Indexed by [`Family`].
+    pub(crate) families: [FamilyState; 2],
     pub(crate) policies: Policies,
-    /// Empty unless the service has spare addresses, or answers with those of host names.
-    pub(crate) states: Vec<EndpointState>,
+    /// Empty unless the service has spare addresses or is flattened.
+    pub(crate) endpoint_states: Vec<EndpointState>,
 }
 
 impl Live {
     fn new(
         config: &model::Service,
         states: &[EndpointState],
-        outlook: &Outlook,
+        load: &Outlook,
         policies: Policies,
     ) -> Arc<Self> {
         static NEXT_VERSION: AtomicU64 = AtomicU64::new(1);
-        let exists = families(config);
-        let pools = FAMILIES.map(|family| {
-            exists[family as usize].then(|| Pool::new(config, states, outlook, family)).flatten()
-        });
-        let any_pool = pools.iter().any(Option::is_some);
-        let mut offers = pools.map(|pool| pool.map_or(Offer::Failure, Offer::Pool));
-        for (offer, family) in offers.iter_mut().zip(FAMILIES) {
-            let mut members = config.pool.endpoints.iter().zip(states);
-            let any_undrained = members.any(|(it, state)| {
-                (is_address_of(it, family) || config.is_flattened && serves(it, state, family))
-                    && !state.drained
-            });
-            let must_fail = any_undrained && config.pool.all_down == AllDown::Servfail;
-            if matches!(offer, Offer::Failure) && any_pool && !must_fail {
-                *offer = Offer::Nothing;
-            }
+
+        let mut pools = [None, None];
+        for family in steered_families(config) {
+            pools[family as usize] = Pool::new(config, states, load, family);
         }
-        let states =
-            if config.has_spares() || config.is_flattened { states.into() } else { Vec::new() };
+
+        let has_any_pool = pools.iter().any(Option::is_some);
+        let families =
+            [Family::Ipv4, Family::Ipv6].map(|family| match pools[family as usize].take() {
+                Some(pool) => FamilyState::Available(pool),
+                None if has_any_pool && !requires_servfail(config, states, family) => {
+                    FamilyState::NoData
+                }
+                None => FamilyState::ServFail,
+            });
+
+        let needs_states = config.has_spares() || config.is_flattened;
         Arc::new(Self {
             version: NEXT_VERSION.fetch_add(1, Ordering::Relaxed),
-            offers,
+            families,
             policies,
-            states,
+            endpoint_states: if needs_states { states.into() } else { Vec::new() },
         })
     }
 }
 
-type Sites<'a> = FilterMap<Iter<'a, Endpoint>, fn(&Endpoint) -> Option<u32>>;
+/// Returns whether a family without eligible endpoints gets SERVFAIL even if the other has some.
+/// It does if `all_down` says so, unless the whole family is drained.
+fn requires_servfail(config: &model::Service, states: &[EndpointState], family: Family) -> bool {
+    let has_undrained = config.pool.endpoints.iter().zip(states).any(|(endpoint, state)| {
+        let is_in_family = is_address_of(endpoint, family)
+            || config.is_flattened && serves_family(endpoint, state, family);
+        is_in_family && !state.drained
+    });
+    has_undrained && config.pool.all_down == AllDown::Servfail
+}
 
+type SiteIds<'a> = FilterMap<Iter<'a, Endpoint>, fn(&Endpoint) -> Option<u32>>;
+
+/// A service's configuration, together with its published state and its counters.
 pub struct Service {
     pub config: Arc<model::Service>,
     pub tally: Arc<Tally>,
-    /// Policies get it with the next `publish`.
+    /// The estimated load. Policies see a new value after the next [`Service::publish`].
     pub outlook: ArcSwap<Outlook>,
-    /// Cores heed it from their next query.
+    /// The colour assignments. Workers see a new value from their next query.
     pub tints: ArcSwap<Tints>,
-    /// Whether its answers are handed to the control plane. They are once a policy has read demand, and
-    /// if it has spare addresses.
-    pub(crate) is_accounted: AtomicBool,
-    pub(crate) world: Arc<World>,
-    pub(crate) live: ArcSwap<Live>,
-    /// Whether a `[[client]]` rule may choose the site for the policy.
-    pub(crate) heeds_pins: bool,
+    /// Whether answers are reported for demand accounting. This is set from the start if the
+    /// service has spare addresses, and otherwise once a policy reads demand.
+    pub(crate) reports_answers: AtomicBool,
+    pub(crate) client_db: Arc<World>,
+    pub(crate) published: ArcSwap<Live>,
+    /// Whether a `[[client]]` rule may pin a client to a site, overriding the policy.
+    pub(crate) honours_pins: bool,
+    /// The value of [`salt`] for this service.
     pub salt: u64,
     families: [bool; 2],
     has_aliases: bool,
 }
 
 impl Service {
-    /// `states` has an entry for each of the configuration's endpoints.
+    /// Creates a service. `states` must have one entry per configured endpoint.
     pub fn new(
         config: Arc<model::Service>,
         states: &[EndpointState],
         policies: Policies,
-        tally: Arc<Tally>,
-        world: Arc<World>,
+        counters: Arc<Tally>,
+        client_db: Arc<World>,
     ) -> Self {
-        let live = ArcSwap::new(Live::new(&config, states, &Outlook::default(), policies));
+        let has_sites = config.pool.endpoints.iter().any(|endpoint| endpoint.site.is_some());
         Self {
-            is_accounted: AtomicBool::new(config.has_spares()),
+            published: ArcSwap::new(Live::new(&config, states, &Outlook::default(), policies)),
+            reports_answers: AtomicBool::new(config.has_spares()),
             tints: ArcSwap::default(),
             families: families(&config),
             has_aliases: has_aliases(&config),
-            heeds_pins: world.has_pins()
-                && config.pool.endpoints.iter().any(|it| it.site.is_some()),
+            honours_pins: client_db.has_pins() && has_sites,
             salt: salt(&config),
             config,
-            tally,
+            tally: counters,
             outlook: ArcSwap::default(),
-            world,
-            live,
+            client_db,
         }
     }
 
-    /// Takes effect on every core with its next query. A core may still be reading the returned
-    /// state: keep it until it has no other owner, so that no core has to free it.
+    /// Publishes new endpoint states and policies, which each worker uses from its next query.
+    ///
+    /// Returns the previous state, which a worker may still be reading. Keep it until it has no
+    /// other owner, so that no worker has to free it.
     pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<Live> {
-        self.live.swap(Live::new(&self.config, states, &self.outlook.load(), policies))
+        self.published.swap(Live::new(&self.config, states, &self.outlook.load(), policies))
     }
 
+    /// Returns the policies that were published last.
     pub fn policies(&self) -> Policies {
-        self.live.load().policies.clone()
+        self.published.load().policies.clone()
     }
 
-    /// Calls `work` with the name of the selection policy that a reason stands for; empty for none.
-    pub fn with_policy_name(&self, reason: Reason, work: impl FnOnce(&str)) {
-        let policies = &self.live.load().policies;
-        let decider = match reason {
+    /// Calls `callback` with the name of the selection policy behind `reason`, or with an empty
+    /// name if no policy was involved.
+    pub fn with_policy_name(&self, reason: Reason, callback: impl FnOnce(&str)) {
+        let policies = &self.published.load().policies;
+        let rule = match reason {
             Reason::Pinned | Reason::Persistent => None,
-            Reason::Canary => policies.trial(Role::Select).map(|it| &it.candidate),
+            Reason::Canary => policies.trial(Role::Select).map(|trial| &trial.candidate),
             Reason::Policy | Reason::AllDown | Reason::Fault => Some(policies.live(Role::Select)),
         };
-        work(decider.and_then(|it| it.binding()).map_or("", |it| it.name()));
+        callback(rule.and_then(|rule| rule.binding()).map_or("", |binding| binding.name()));
     }
 
-    /// Whether queries for this family's addresses are steered.
+    /// Returns whether queries for this family's addresses are steered.
     #[inline]
     pub fn has(&self, family: Family) -> bool {
         self.families[family as usize]
     }
 
-    /// Calls `work` with the ids of the sites that have an eligible endpoint which is up. One may come
-    /// several times.
-    pub fn with_sites<T>(
+    /// Calls `callback` with the site ID of each eligible endpoint that is up, so an ID may
+    /// repeat. Returns `None` without calling it if all endpoints are down.
+    pub fn with_healthy_sites<T>(
         &self,
         family: Family,
-        work: impl FnOnce(Sites) -> Option<T>,
+        callback: impl FnOnce(SiteIds) -> Option<T>,
     ) -> Option<T> {
-        match &self.live.load().offers[family as usize] {
-            Offer::Pool(pool) if !pool.view.all_down => {
-                work(pool.view.endpoints.iter().filter_map(|it| Some(it.site.as_ref()?.id)))
+        match &self.published.load().families[family as usize] {
+            FamilyState::Available(pool) if !pool.view.all_down => {
+                let endpoints = pool.view.endpoints.iter();
+                callback(endpoints.filter_map(|endpoint| Some(endpoint.site.as_ref()?.id)))
             }
             _ => None,
         }
     }
 
-    /// The index of the eligible endpoint that costs least, of those that have a cost.
-    pub fn cheapest(
+    /// Returns the index of the eligible endpoint with the lowest cost. Endpoints for which
+    /// `cost` returns `None` are skipped.
+    pub fn cheapest_endpoint(
         &self,
         family: Family,
         mut cost: impl FnMut(usize) -> Option<f64>,
     ) -> Option<usize> {
-        let Offer::Pool(pool) = &self.live.load().offers[family as usize] else { return None };
-        let indices = (0..pool.view.endpoints.len() as u16).map(|position| {
-            let mut picks = Picks::from_iter([position]);
-            pool.to_indices(&mut picks);
-            usize::from(picks[0])
-        });
-        indices
+        let published = self.published.load();
+        let FamilyState::Available(pool) = &published.families[family as usize] else {
+            return None;
+        };
+
+        pool.indices
+            .iter()
+            .map(|&index| usize::from(index))
             .filter_map(|index| Some((index, cost(index)?)))
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-            .map(|it| it.0)
+            .min_by(|(_, left), (_, right)| left.total_cmp(right))
+            .map(|(index, _)| index)
     }
 
-    /// The family that decides queries which name none that the service has.
+    /// Returns the family that decides a query whose type matches none of the steered families.
+    #[inline]
     pub fn main_family(&self) -> Family {
         if self.has(Family::Ipv4) { Family::Ipv4 } else { Family::Ipv6 }
     }
 
-    /// Whether any endpoint is answered as a CNAME.
+    /// Returns whether any endpoint is answered as a CNAME.
     #[inline]
     pub fn has_aliases(&self) -> bool {
         self.has_aliases
     }
 }
 
-/// Sets a service's entries in the host's tables apart from others'. Saved ties depend on it.
+/// Returns the value that distinguishes this service's entries in shared tables. Stored affinity
+/// entries depend on it, so it must not change between releases.
 pub fn salt(service: &model::Service) -> u64 {
     Digest::of(&service.name).prefix()
 }
 
-/// Tries a policy on a service whose endpoints are all up.
+/// Validates a policy by running it against the service with all endpoints up.
 pub fn audition(
-    audition: &mut Audition,
+    validator: &mut Audition,
     config: &model::Service,
     binding: &Binding,
 ) -> Result<(), Rejection> {
     let states = vec![EndpointState::UNCHECKED; config.pool.endpoints.len()];
-    for (family, _) in FAMILIES.into_iter().zip(families(config)).filter(|(_, exists)| *exists) {
+    for family in steered_families(config) {
         if let Some(pool) = Pool::new(config, &states, &Outlook::default(), family) {
-            audition.hear(binding, family, &pool.view, pool.wanted)?;
+            validator.hear(binding, family, &pool.view, pool.max_picks)?;
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! A candidate that runs beside a service's live policy, and the record of both.
+//! A trial of a candidate policy alongside the live policy, with statistics for both.
 
 use std::fmt;
 
@@ -7,29 +7,33 @@ use windrose_clients::scramble;
 use windrose_model::Service;
 use windrose_policy::Digest;
 
-use crate::grid::Grid;
-use crate::{Choice, Decider};
+use crate::worker_counters::PerWorkerCounters;
+use crate::{Choice, Counter, Decider};
 
-/// A shadow decision is charged a microsecond for this much fuel, and at least the minimum. A core
-/// thus makes at most 1,000 a second, and spends about a hundredth of its time on them.
-const SHADOW_FUEL_A_MICROSECOND: u64 = 20;
-const SHADOW_MINIMUM_MICROSECONDS: u64 = 1_000;
-/// How far a core may run ahead of that, so that a short burst of queries is compared whole.
-const SHADOW_BURST_MICROSECONDS: u64 = 100_000;
+/// A shadow call is charged one microsecond for this much fuel. This limits a worker to about 1%
+/// of its time in shadow calls.
+const SHADOW_FUEL_PER_MICROSECOND: u64 = 20;
+/// The minimum charge, which limits a worker to 1,000 shadow calls per second.
+const SHADOW_MIN_CHARGE_US: u64 = 1_000;
+/// How far charges may run ahead of the clock, so that a short burst of queries is compared in
+/// full.
+const SHADOW_BURST_US: u64 = 100_000;
 
-/// The columns of a trial's own row.
-const AGREED: usize = 0;
-const SHADOW_DEBT_UNTIL: usize = 1;
-/// The columns of a score. Two follow for each endpoint.
+// Columns of a trial's own counters.
+const AGREEMENTS: usize = 0;
+const SHADOW_CHARGED_UNTIL_US: usize = 1;
+
+// Columns of `TrialStats`. There are two per endpoint, starting at `FIRST_ENDPOINT`.
 const DECISIONS: usize = 0;
 const FUEL: usize = 1;
-const TTLS: usize = 2;
-const ENDPOINTS: usize = 3;
+const TTL_SUM: usize = 2;
+const FIRST_ENDPOINT: usize = 3;
 
+/// How a candidate takes part in decisions.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
-    /// The candidate is asked too, and never heeded.
+    /// The candidate is called, but its result is never used.
     Shadow,
     /// The candidate answers this percentage of client groups.
     Canary(f64),
@@ -44,106 +48,122 @@ impl fmt::Display for Mode {
     }
 }
 
-/// What the operator asked of a trial.
+/// The options that the operator gave for a trial.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Terms {
     pub mode: Mode,
-    /// The candidate's last fault: at this many it is called no more.
+    /// The number of faults after which the candidate is no longer called.
     pub max_faults: u32,
 }
 
+/// A running trial.
 pub struct Trial {
     pub candidate: Decider,
     pub terms: Terms,
     pub live_score: Score,
     pub candidate_score: Score,
-    own: Grid,
+    counters: PerWorkerCounters,
+    /// Keeps the same clients from being in the canary of every service.
     salt: u64,
 }
 
 impl Trial {
-    pub fn new(service: &Service, candidate: Decider, terms: Terms, cores: usize) -> Self {
-        let score = || Score(Grid::new(ENDPOINTS + 2 * service.pool.endpoints.len(), cores));
-        // Without it the same clients would be the first to meet every service's candidates.
-        let salt = Digest::of(service.name.to_string().as_bytes()).prefix();
-        let own = Grid::new(SHADOW_DEBT_UNTIL + 1, cores);
-        Self { candidate, terms, live_score: score(), candidate_score: score(), own, salt }
+    /// Starts a trial with empty statistics.
+    pub fn new(service: &Service, candidate: Decider, options: Terms, workers: usize) -> Self {
+        let columns = FIRST_ENDPOINT + 2 * service.pool.endpoints.len();
+        Self {
+            candidate,
+            terms: options,
+            live_score: Score(PerWorkerCounters::new(columns, workers)),
+            candidate_score: Score(PerWorkerCounters::new(columns, workers)),
+            counters: PerWorkerCounters::new(SHADOW_CHARGED_UNTIL_US + 1, workers),
+            salt: Digest::of(service.name.to_string().as_bytes()).prefix(),
+        }
     }
 
+    /// Returns whether the candidate has reached its fault limit.
     pub fn has_failed(&self) -> bool {
         self.candidate.faults() >= self.terms.max_faults.into()
     }
 
-    /// In how many shadow decisions the two came to the same result.
+    /// Returns the number of shadow decisions in which both policies gave the same result.
     pub fn agreed(&self) -> u64 {
-        self.own.total(AGREED)
+        self.counters.total(AGREEMENTS)
     }
 
-    /// Whether a canary of this size holds the group. It is the same on every core, node and
-    /// release, and a larger canary holds all of a smaller one.
-    pub(crate) fn holds(&self, percent: f64, group: u64) -> bool {
-        ((scramble(group ^ self.salt) >> 32) as f64) < percent / 100.0 * 2f64.powi(32)
+    /// Returns whether a canary of this size includes the client group. The result is the same on
+    /// every worker, node and release, and a larger canary includes all of a smaller one.
+    pub(crate) fn is_in_canary(&self, percent: f64, group: u64) -> bool {
+        let hash = scramble(group ^ self.salt) >> 32;
+        (hash as f64) < percent / 100.0 * 2f64.powi(32)
     }
 
-    pub(crate) fn may_shadow(&self, core: Option<usize>, now: u64) -> bool {
-        let debt_until = self.own.cell(core, SHADOW_DEBT_UNTIL).map_or(0, |it| it.get());
-        debt_until < now * 1000 + SHADOW_BURST_MICROSECONDS
+    /// Returns whether the worker may make another shadow call.
+    pub(crate) fn has_shadow_budget(&self, worker: Option<usize>, now_ms: u64) -> bool {
+        let charged_until = self.counters.get(worker, SHADOW_CHARGED_UNTIL_US);
+        charged_until.map_or(0, Counter::get) < now_ms * 1000 + SHADOW_BURST_US
     }
 
-    pub(crate) fn charge_shadow(&self, core: Option<usize>, now: u64, fuel: u64) {
-        if let Some(debt_until) = self.own.cell(core, SHADOW_DEBT_UNTIL) {
-            let cost = (fuel / SHADOW_FUEL_A_MICROSECOND).max(SHADOW_MINIMUM_MICROSECONDS);
-            debt_until.add((now * 1000).saturating_sub(debt_until.get()) + cost);
+    /// Charges a shadow call to the worker's budget.
+    pub(crate) fn charge_shadow(&self, worker: Option<usize>, now_ms: u64, fuel: u64) {
+        if let Some(charged_until) = self.counters.get(worker, SHADOW_CHARGED_UNTIL_US) {
+            let idle_us = (now_ms * 1000).saturating_sub(charged_until.get());
+            let charge_us = (fuel / SHADOW_FUEL_PER_MICROSECOND).max(SHADOW_MIN_CHARGE_US);
+            charged_until.add(idle_us + charge_us);
         }
     }
 
-    pub(crate) fn compare(&self, core: Option<usize>, a: &Choice, b: &Choice) {
-        // Resolvers shuffle records, so their order is no difference.
-        let is_same = a.ttl == b.ttl
-            && a.endpoints.len() == b.endpoints.len()
-            && a.endpoints.iter().all(|pick| b.endpoints.contains(pick));
-        self.own.add(core, AGREED, is_same.into());
+    /// Counts an agreement if the two choices are equivalent.
+    pub(crate) fn compare(&self, worker: Option<usize>, live: &Choice, shadow: &Choice) {
+        // Resolvers shuffle records, so their order does not matter.
+        let is_same = live.ttl == shadow.ttl
+            && live.endpoints.len() == shadow.endpoints.len()
+            && live.endpoints.iter().all(|pick| shadow.endpoints.contains(pick));
+        self.counters.add(worker, AGREEMENTS, is_same.into());
     }
 }
 
-/// One side's decisions in a trial. In a selection trial the TTLs are 0.
-pub struct Score(Grid);
+/// The statistics of one policy in a trial. In a selection trial, the TTLs are 0.
+pub struct Score(PerWorkerCounters);
 
 impl Score {
+    /// Returns the number of decisions.
     pub fn decisions(&self) -> u64 {
         self.0.total(DECISIONS)
     }
 
-    /// The sum over all decisions.
+    /// Returns the fuel used by all decisions.
     pub fn fuel(&self) -> u64 {
         self.0.total(FUEL)
     }
 
-    /// The sum over all decisions.
+    /// Returns the sum of the TTLs of all decisions.
     pub fn ttls(&self) -> u64 {
-        self.0.total(TTLS)
+        self.0.total(TTL_SUM)
     }
 
-    /// How many decisions picked the endpoint at this index of the service, and the sum of their
-    /// TTLs.
+    /// Returns how many decisions picked the endpoint with this index, and the sum of their TTLs.
     pub fn endpoint(&self, index: usize) -> (u64, u64) {
-        (self.0.total(ENDPOINTS + 2 * index), self.0.total(ENDPOINTS + 2 * index + 1))
+        let column = FIRST_ENDPOINT + 2 * index;
+        (self.0.total(column), self.0.total(column + 1))
     }
 
-    /// `endpoints` are indices into the service.
-    pub(crate) fn add(
+    /// Records a decision. `endpoints` are indices into the service's endpoints.
+    pub(crate) fn record(
         &self,
-        core: Option<usize>,
+        worker: Option<usize>,
         endpoints: impl Iterator<Item = u16>,
         ttl: u32,
         fuel: u64,
     ) {
-        for (column, count) in [(DECISIONS, 1), (FUEL, fuel), (TTLS, ttl.into())] {
-            self.0.add(core, column, count);
-        }
-        for column in endpoints.map(|index| ENDPOINTS + 2 * usize::from(index)) {
-            self.0.add(core, column, 1);
-            self.0.add(core, column + 1, ttl.into());
+        self.0.add(worker, DECISIONS, 1);
+        self.0.add(worker, FUEL, fuel);
+        self.0.add(worker, TTL_SUM, ttl.into());
+
+        for index in endpoints {
+            let column = FIRST_ENDPOINT + 2 * usize::from(index);
+            self.0.add(worker, column, 1);
+            self.0.add(worker, column + 1, ttl.into());
         }
     }
 }

@@ -1,310 +1,263 @@
-//! Makes one core's decisions.
+//! Makes one worker's steering decisions.
 
-mod held;
-mod on_trial;
-mod sequel;
+mod overrides;
+mod postprocess;
+mod trial;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arrayvec::ArrayVec;
 use windrose_clients::{Client, World};
-use windrose_policy::{Decision, Fact, Family, Picks, Role, Runner};
+use windrose_policy::{Decision, Fact, Family, Role, Runner};
 
-use self::sequel::{account, remember, tint};
+use self::postprocess::{
+    apply_colour, enforce_cname_exclusivity, flatten, record_previous_pick, report_answer,
+};
 use crate::pool::Pool;
-use crate::service::Offer;
-use crate::{Call, Decider, EndpointState, Part, Policies, Service, Trace};
+use crate::service::FamilyState;
+use crate::{Call, Choice, Decider, Part, Policies, Reason, Service, Trace, Verdict};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    /// The choice holds at least one endpoint.
-    Answer,
-    /// The family is drained. The choice's TTL says for how long that may be remembered.
-    Nothing,
-    /// Nothing may be answered.
-    Failure,
-}
-
-/// How the endpoints of a choice came to be picked.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Reason {
-    #[default]
-    Policy,
-    /// By the policy, among endpoints that are down or a fallback.
-    AllDown,
-    Canary,
-    Pinned,
-    Persistent,
-    /// By the host, as the policy has failed or is resting.
-    Fault,
-}
-
-impl Reason {
-    /// Its name in the query log.
-    pub fn label(self) -> &'static str {
-        ["policy", "all_down", "canary", "pinned", "persistent", "fault"][self as usize]
-    }
-}
-
-/// The result of a decision.
-#[derive(Clone, Debug, Default)]
-pub struct Choice {
-    /// Indices into the service's endpoints: one host name, or addresses of one family.
-    pub endpoints: Picks,
-    pub ttl: u32,
-    pub reason: Reason,
-    /// The prefix length of the clients for which the choice holds; 0 for all.
-    pub scope: u8,
-    /// Stands in for the first endpoint's own address.
-    pub spare: Option<IpAddr>,
-    /// Those of the first endpoint, if that is a host name that is answered as its addresses.
-    pub addresses: ArrayVec<IpAddr, 16>,
-    /// Whether it was made for a real client, by a policy that read latency.
-    pub is_by_latency: bool,
-}
-
+/// Runs policies for one worker, or for a dry run.
 pub struct Steerer {
-    /// None in a rehearsal.
-    core: Option<usize>,
-    /// Whether its decisions tie clients to endpoints, and may have them probed.
-    leaves_marks: bool,
-    /// In the decision in hand.
+    /// The worker's index, or `None` in a dry run.
+    worker: Option<usize>,
+    /// Whether decisions may create affinity entries and trigger latency probes.
+    has_side_effects: bool,
+    /// Whether a policy has read demand during the current decision.
     has_read_demand: bool,
     runner: Runner,
-    random: fastrand::Rng,
+    rng: fastrand::Rng,
     traces: Vec<Trace>,
 }
 
-/// One role's part of a decision. Until both are over, a choice holds positions in the pool.
+/// The inputs to one role's stage of a decision. Until both stages have run, the choice holds
+/// positions in the pool, not endpoint indices.
 #[derive(Clone, Copy)]
-struct Turn<'a> {
+struct Stage<'a> {
     role: Role,
     pool: &'a Pool,
     decision: &'a Decision<'a>,
-    /// A candidate gets the same bits as the live policy, so that equal policies agree.
+    /// A candidate gets the same random bits as the live policy, so that equal policies agree.
     random: u64,
 }
 
 impl Steerer {
-    pub fn new(core: usize, runner: Runner, seed: u64) -> Self {
+    /// Creates the steerer for the worker with this index.
+    pub fn new(worker: usize, runner: Runner, seed: u64) -> Self {
         Self {
-            core: Some(core),
-            leaves_marks: true,
+            worker: Some(worker),
+            has_side_effects: true,
             has_read_demand: false,
             runner,
-            random: fastrand::Rng::with_seed(seed),
+            rng: fastrand::Rng::with_seed(seed),
             traces: Vec::new(),
         }
     }
 
-    /// Decides as a core would, but in instances of its own. It counts nothing, and leaves traces.
+    /// Creates a steerer for a dry run. It decides as a worker would, but uses its own policy
+    /// instances, counts nothing, and records traces.
     pub fn rehearsal(seed: u64) -> Self {
-        Self { core: None, leaves_marks: false, ..Self::new(0, Runner::rehearsal(), seed) }
+        Self { worker: None, has_side_effects: false, ..Self::new(0, Runner::rehearsal(), seed) }
     }
 
-    /// A rehearsal in a world of its own, which it may change.
+    /// Creates a dry-run steerer that may modify the client database, for a simulator that has
+    /// its own.
     pub fn simulation(seed: u64) -> Self {
-        Self { leaves_marks: true, ..Self::rehearsal(seed) }
+        Self { has_side_effects: true, ..Self::rehearsal(seed) }
     }
 
-    /// Says that a query has come over a connection from this address.
-    pub fn note_connection(&self, world: &World, source: IpAddr, now: u64) {
-        if self.leaves_marks {
-            world.note_proof(source, now);
+    /// Records that a query arrived over TCP, which shows that its source address is genuine.
+    #[inline]
+    pub fn record_tcp_source(&self, client_db: &World, source: IpAddr, now_ms: u64) {
+        if self.has_side_effects {
+            client_db.note_proof(source, now_ms);
         }
     }
 
-    /// A rehearsal's decisions since this was last called.
+    /// Returns the traces that a dry run has recorded since the last call.
     pub fn take_traces(&mut self) -> Vec<Trace> {
         std::mem::take(&mut self.traces)
     }
 
-    /// Runs the service's policies. `now` is in milliseconds, on the clock that all cores share.
+    /// Runs the service's policies, and writes the result to `choice`. `now_ms` is on the
+    /// monotonic clock that all workers share.
     #[inline]
     pub fn decide(
         &mut self,
         service: &Service,
         family: Family,
         client: Client,
-        now: u64,
+        now_ms: u64,
         choice: &mut Choice,
     ) -> Verdict {
-        if self.core.is_none() {
+        if self.is_dry_run() {
             let service = Arc::clone(&service.config);
             self.traces.push(Trace { service, family, client, hold: None, calls: Vec::new() });
         }
-        let live = service.live.load();
-        let policies = &live.policies;
-        (choice.ttl, choice.scope, choice.spare, choice.is_by_latency) = (0, 0, None, false);
-        let pool = match &live.offers[family as usize] {
-            Offer::Pool(pool) => pool,
-            Offer::Failure => return Verdict::Failure,
-            Offer::Nothing => {
-                choice.ttl = policies.live(Role::Ttl).settle(None);
+
+        choice.ttl = 0;
+        choice.scope = 0;
+        choice.spare = None;
+        choice.used_latency = false;
+
+        let published = service.published.load();
+        let policies = &published.policies;
+        let pool = match &published.families[family as usize] {
+            FamilyState::Available(pool) => pool,
+            FamilyState::ServFail => return Verdict::Failure,
+            FamilyState::NoData => {
+                choice.ttl = policies.live(Role::Ttl).clamp_ttl(None);
                 return Verdict::Nothing;
             }
         };
-        let (version, world, is_real) = (live.version, &service.world, self.leaves_marks);
+        choice.reason = if pool.view.all_down { Reason::AllDown } else { Reason::Policy };
+
         let decision = &Decision {
             family,
             pool: &pool.view,
-            version,
-            now,
+            version: published.version,
+            now: now_ms,
             client,
-            world,
-            is_real,
+            world: &service.client_db,
+            is_real: self.has_side_effects,
             salt: service.salt,
         };
-        let turn = |role, random| Turn { role, pool, decision, random };
-        choice.reason = if pool.view.all_down { Reason::AllDown } else { Reason::Policy };
-        let randoms = [self.random.u64(..), self.random.u64(..)];
+        let select_stage = Stage { role: Role::Select, pool, decision, random: self.random() };
+        let ttl_stage = Stage { role: Role::Ttl, pool, decision, random: self.random() };
 
-        let selected = match service.heeds_pins || service.config.steering.persist.is_some() {
-            false => self.select(turn(Role::Select, randoms[0]), policies, choice),
-            true => self.select_held(turn(Role::Select, randoms[0]), service, policies, choice),
+        let select_succeeded = if service.honours_pins || service.config.steering.persist.is_some()
+        {
+            self.select_with_overrides(select_stage, service, policies, choice)
+        } else {
+            self.select(select_stage, policies, choice)
         };
-        let timed = self.take(turn(Role::Ttl, randoms[1]), policies, choice);
+        let ttl_succeeded = self.run_stage(ttl_stage, policies, choice);
         self.runner.finish(family, choice.ttl);
-        if !(selected && timed) {
-            service.tally.add_fallback(self.core);
+        if !(select_succeeded && ttl_succeeded) {
+            service.tally.add_fallback(self.worker);
         }
 
         pool.to_indices(&mut choice.endpoints);
         if service.has_aliases() {
-            keep_one_kind(service, &mut choice.endpoints);
+            enforce_cname_exclusivity(service, &mut choice.endpoints);
         }
-        if !live.states.is_empty() {
+        if !published.endpoint_states.is_empty() {
             if service.config.is_flattened {
-                flatten(service, &live.states, family, randoms[1], choice);
+                flatten(service, &published.endpoint_states, family, ttl_stage.random, choice);
             }
-            tint(service, &live.states, client, choice);
+            apply_colour(service, &published.endpoint_states, client, choice);
         }
-        if (std::mem::take(&mut self.has_read_demand) || service.is_accounted.load(Relaxed))
-            && is_real
-        {
-            account(service, decision, choice);
+
+        let has_read_demand = std::mem::take(&mut self.has_read_demand);
+        if (has_read_demand || service.reports_answers.load(Relaxed)) && self.has_side_effects {
+            report_answer(service, decision, choice);
         }
         Verdict::Answer
     }
 
-    /// Bits that are not fit for secrets.
+    /// Returns random bits that are not cryptographically secure.
+    #[inline]
     pub fn random(&mut self) -> u64 {
-        self.random.u64(..)
+        self.rng.u64(..)
     }
 
-    /// Counts a choice that has gone into a reply.
+    /// Counts a choice that was written to a reply.
     #[inline]
     pub fn count(&self, service: &Service, choice: &Choice) {
-        service.tally.add_reply(self.core, &choice.endpoints, choice.ttl);
+        service.tally.add_reply(self.worker, &choice.endpoints, choice.ttl);
     }
 
-    /// Lets go of policies that are no longer in use. Call it now and then.
+    /// Releases policies that are no longer in use. Call it periodically.
     pub fn sweep(&mut self) {
         self.runner.sweep();
     }
 
-    /// Makes the picks, and returns whether a policy has.
+    #[inline]
+    fn is_dry_run(&self) -> bool {
+        self.worker.is_none()
+    }
+
+    /// Picks the endpoints. Returns `false` if the policy failed and the host picked by weight.
     #[inline(always)]
-    fn select(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
-        let selected = self.take(turn, policies, choice);
-        if !selected {
+    fn select(&mut self, stage: Stage, policies: &Policies, choice: &mut Choice) -> bool {
+        let succeeded = self.run_stage(stage, policies, choice);
+        if !succeeded {
             choice.reason = Reason::Fault;
-            let mut random = fastrand::Rng::with_seed(turn.random);
-            turn.pool.pick_by_weight(None, &mut random, &mut choice.endpoints);
+            let mut rng = fastrand::Rng::with_seed(stage.random);
+            stage.pool.pick_by_weight(None, &mut rng, &mut choice.endpoints);
         }
-        selected
+        succeeded
     }
 
-    /// Returns whether a rule, and not the host, has made this part of the choice.
+    /// Runs the stage's live rule or trial, and returns whether a rule produced a result.
     #[inline(always)]
-    fn take(&mut self, turn: Turn, policies: &Policies, choice: &mut Choice) -> bool {
-        let live = policies.live(turn.role);
-        match policies.trial(turn.role) {
-            None => self.ask(turn, Part::Live, live, choice),
-            Some(trial) => self.take_on_trial(turn, live, trial, choice),
+    fn run_stage(&mut self, stage: Stage, policies: &Policies, choice: &mut Choice) -> bool {
+        let live = policies.live(stage.role);
+        match policies.trial(stage.role) {
+            None => self.run_rule(stage, Part::Live, live, choice),
+            Some(trial) => self.run_trial(stage, live, trial, choice),
         }
     }
 
-    /// Writes the decider's part of the choice. A TTL is written even if it fails.
+    /// Writes a rule's result to `choice`, and returns whether the rule succeeded. The TTL stage
+    /// writes a TTL even if it fails.
     #[inline(always)]
-    fn ask(&mut self, turn: Turn, part: Part, decider: &Decider, choice: &mut Choice) -> bool {
-        let Turn { role, pool, decision, random } = turn;
-        let decided = match (role, decider) {
+    fn run_rule(&mut self, stage: Stage, kind: Part, rule: &Decider, choice: &mut Choice) -> bool {
+        let Stage { role, pool, decision, random } = stage;
+        let succeeded = match (role, rule) {
             (Role::Select, Decider::Constant(_)) => false,
             (Role::Select, Decider::Policy(binding)) => {
                 let picks = &mut choice.endpoints;
-                self.runner.select(binding, decision, pool.wanted, random, picks).is_some()
+                self.runner.select(binding, decision, pool.max_picks, random, picks).is_some()
             }
             (Role::Ttl, Decider::Constant(ttl)) => {
                 choice.ttl = *ttl;
                 true
             }
             (Role::Ttl, Decider::Policy(binding)) => {
-                let first = choice.endpoints.first().copied().unwrap_or(0);
-                let proposed = self.runner.ttl(binding, decision, first, random);
-                choice.ttl = decider.settle(proposed);
+                let first_pick = choice.endpoints.first().copied().unwrap_or(0);
+                let proposed = self.runner.ttl(binding, decision, first_pick, random);
+                choice.ttl = rule.clamp_ttl(proposed);
                 proposed.is_some()
             }
         };
-        if decided && decider.binding().is_some() {
+
+        if succeeded && rule.binding().is_some() {
             let usage = self.runner.usage();
-            choice.is_by_latency |= decision.is_real && usage.read.contains(Fact::Latency);
+            choice.used_latency |= decision.is_real && usage.read.contains(Fact::Latency);
             self.has_read_demand |= usage.read.contains(Fact::Demand);
             choice.scope = choice.scope.max(usage.scope);
-            if usage.read.contains(Fact::Previous) && decision.is_real && part != Part::Shadow {
-                remember(decision, &choice.endpoints);
+            if usage.read.contains(Fact::Previous) && decision.is_real && kind != Part::Shadow {
+                record_previous_pick(decision, &choice.endpoints);
             }
         }
-        if part == Part::Canary && role == Role::Select && decided {
+        if kind == Part::Canary && role == Role::Select && succeeded {
             choice.reason = Reason::Canary;
         }
-        if self.core.is_none() {
-            self.trace(turn, part, decider, decided.then(|| choice.clone()));
+
+        if self.is_dry_run() {
+            self.trace_call(stage, kind, rule, succeeded.then(|| choice.clone()));
         }
-        decided
+        succeeded
     }
 
     #[cold]
-    fn trace(&mut self, turn: Turn, part: Part, decider: &Decider, mut result: Option<Choice>) {
-        result.iter_mut().for_each(|choice| turn.pool.to_indices(&mut choice.endpoints));
-        let usage = decider.binding().map(|_| self.runner.usage()).unwrap_or_default();
-        let events = std::iter::from_fn(|| self.runner.next_event()).collect();
-        let call = Call { role: turn.role, part, decider: decider.clone(), result, usage, events };
+    fn trace_call(&mut self, stage: Stage, kind: Part, rule: &Decider, mut result: Option<Choice>) {
+        if let Some(choice) = &mut result {
+            stage.pool.to_indices(&mut choice.endpoints);
+        }
+
+        let call = Call {
+            role: stage.role,
+            part: kind,
+            decider: rule.clone(),
+            result,
+            usage: rule.binding().map(|_| self.runner.usage()).unwrap_or_default(),
+            events: std::iter::from_fn(|| self.runner.next_event()).collect(),
+        };
         if let Some(trace) = self.traces.last_mut() {
             trace.calls.push(call);
         }
-    }
-}
-
-/// The TTL is no longer than the host's own, but is not cut to nothing by an upstream that has counted it down.
-fn flatten(
-    service: &Service,
-    states: &[EndpointState],
-    family: Family,
-    random: u64,
-    choice: &mut Choice,
-) {
-    const SHORTEST_TTL: u32 = 5;
-    keep_one_kind(service, &mut choice.endpoints);
-    choice.addresses.clear();
-    if let Some(resolved) =
-        choice.endpoints.first().and_then(|&it| states[usize::from(it)].resolved.as_ref())
-    {
-        choice.addresses.extend(resolved.of(family).take(choice.addresses.capacity()));
-        let first = random as usize % choice.addresses.len().max(1);
-        choice.addresses.rotate_left(first);
-        choice.ttl = choice.ttl.min(resolved.ttl.max(SHORTEST_TTL));
-    }
-}
-
-/// A CNAME stands alone (RFC 1034 §3.6.2), so the first pick decides what a reply can hold.
-fn keep_one_kind(service: &Service, endpoints: &mut Picks) {
-    let is_host = |index: u16| service.config.pool.endpoints[usize::from(index)].is_host();
-    if endpoints.first().is_some_and(|&first| is_host(first)) {
-        endpoints.truncate(1);
-    } else {
-        endpoints.retain(|&mut index| !is_host(index));
     }
 }

@@ -1,26 +1,30 @@
-//! What the demand accounts say of a service.
+//! The load of a service, as estimated by demand accounting.
 
 use crate::EndpointState;
 
+/// The estimated load of a service.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outlook {
-    /// In the order of the service's.
+    /// The load of each endpoint, in the service's order.
     pub endpoints: Vec<Burden>,
-    /// For the pool.
+    /// Metrics of the pool as a whole.
     pub metrics: Vec<(&'static str, f64)>,
 }
 
+/// The estimated load of one endpoint.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Burden {
+    /// Whether its average utilisation is above the alarm threshold.
     pub alarm: bool,
-    /// By its access logs.
+    /// The utilisation according to its access logs.
     pub utilisation: Option<f64>,
+    /// The demand that unexpired answers direct to it.
     pub assigned: Option<f64>,
     pub metrics: Vec<(&'static str, f64)>,
 }
 
 impl Burden {
-    /// The higher of what its logs and its checks say.
+    /// Returns the higher of the utilisation from access logs and that from health checks.
     pub fn utilisation_with(&self, state: &EndpointState) -> Option<f64> {
         self.utilisation.into_iter().chain(state.utilisation).reduce(f64::max)
     }
