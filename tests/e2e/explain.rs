@@ -51,7 +51,7 @@ fn explain_gives_a_reason_for_each_endpoint() {
     );
     assert_holds!(
         server.run("explain www.example.com --type aaaa"),
-        "a fallback, and all others are out"
+        "a fallback, and no other endpoint is available"
     );
 }
 

@@ -65,7 +65,7 @@ fn a_failed_upgrade_keeps_the_old_process_and_systemd_is_notified_of_a_successfu
     under_load(&server, || {
         let faults = [
             ("192.0.2.1", "192.0.2.300", "\"192.0.2.300\" cannot be an endpoint"),
-            ("threads = 2", "threads = 1", "another number of threads"),
+            ("threads = 2", "threads = 1", "a different number of threads"),
             (
                 "name = \"www.example.com\"",
                 "name = \"www.example.com\"\nselect = \"none.wasm\"",

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use windrose_answer::{Request, Responder, Snapshot, Transport};
+use windrose_answer::{Ingress, Request, Responder, Snapshot, Transport};
 use windrose_config::Config;
 use windrose_control::Control;
 use windrose_harness::TestDir;
@@ -36,8 +36,14 @@ impl InMemory {
     /// Empty if there is no reply.
     #[inline]
     pub fn respond(&mut self, message: &[u8], transport: Transport) -> &[u8] {
-        let request = Request { message, source: Ipv4Addr::LOCALHOST.into(), transport, now: 1 };
-        let (_, length) = self.responder.respond(&self.snapshot, request, &mut self.reply);
-        &self.reply[..length]
+        let request = Request {
+            message,
+            source: Ipv4Addr::LOCALHOST.into(),
+            transport,
+            ingress: Ingress::Internal,
+            now: 1,
+        };
+        let action = self.responder.respond(&self.snapshot, request, &mut self.reply);
+        &self.reply[..action.reply_len()]
     }
 }

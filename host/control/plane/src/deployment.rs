@@ -115,7 +115,7 @@ impl Deployment {
                     config.model.settings.forward.as_ref().map_or(&[], |it| &it.allow),
                 ))
             }),
-            notices: Arc::new(Notices::new(&config.model)),
+            notices: Arc::new(Notices::new(&config.model, |_| Arc::default())),
             keyrings: config
                 .model
                 .zones

@@ -8,7 +8,7 @@ use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
-use windrose_answer::{Outcome, Request, Responder, Transport};
+use windrose_answer::{Ingress, Outcome, Request, Responder, Transport};
 use windrose_clients::{Inquiry, Occasion, RoundTrip, World};
 use windrose_dns::{MAX_MESSAGE, name};
 use windrose_model::{Network, parse_name};
@@ -100,13 +100,14 @@ impl Question {
         subnet.into_iter().for_each(|it| edns.options_mut().insert(EdnsOption::Subnet(it)));
         query.add_query(Query::query(self.name.clone(), kind)).set_edns(edns);
         let (message, transport) = (&query.to_vec()?, Transport::Tcp);
-        let request = Request { message, source: self.resolver, transport, now };
+        let request =
+            Request { message, source: self.resolver, transport, ingress: Ingress::Internal, now };
 
         let mut responder = Responder::new(Steerer::rehearsal(fastrand::u64(..)));
         let mut reply = vec![0; MAX_MESSAGE];
-        let (outcome, length) =
-            responder.respond(&current.deployment.snapshot, request, &mut reply);
-        let reply = Message::from_vec(&reply[..length])?;
+        let action = responder.respond(&current.deployment.snapshot, request, &mut reply);
+        let outcome = action.outcome();
+        let reply = Message::from_vec(&reply[..action.reply_len()])?;
         let scope = match reply.edns.as_ref().and_then(|it| it.option(EdnsCode::Subnet)) {
             Some(EdnsOption::Subnet(subnet)) => Some(subnet.scope_prefix()),
             _ => None,

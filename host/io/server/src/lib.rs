@@ -1,16 +1,18 @@
-//! The sockets and threads that serve queries: one thread a core, each with sockets of its own.
+//! The sockets and worker threads that serve queries. Each worker has its own sockets.
 
 mod connections;
-mod core;
-mod cores;
+mod datagram;
+mod event_loop;
 mod proxy;
+mod proxy_queue;
 mod reactor;
 mod socket;
 mod tcp;
+mod threads;
 mod udp;
+mod worker;
 
-pub use core::Leaving;
-
-pub use cores::{Cores, Options};
 pub use socket::{BindError, Sockets};
+pub use threads::{Cores, Options};
 pub use windrose_log::Tap;
+pub use worker::Leaving;

@@ -1,240 +1,245 @@
-//! Sends a query on to the owner of its client's partition, and the reply back. If none comes in time,
-//! this core answers.
+//! Proxies a query to the owner of its client's partition, and relays the reply. If no reply
+//! arrives in time, this worker answers the query itself.
 
-use std::cell::{OnceCell, RefCell};
-use std::collections::VecDeque;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::fd::AsFd;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
 use socket2::Socket;
-use tokio::sync::{Notify, oneshot};
-use windrose_answer::wrapper::{HEAD, Key, Kind, TAG, Wrapper};
-use windrose_answer::{Owner, Request, Snapshot, Transport};
+use tracing::error;
+use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
+use windrose_answer::{Ingress, Owner, Request, Snapshot, Transport};
 
-use crate::core::{Core, Ends};
+use crate::proxy_queue::{MAX_QUERY_LEN, ProxiedQuery, ReplyPath};
 use crate::reactor::Reactor;
-use crate::socket::{DATAGRAM, Sender};
+use crate::socket::MAX_DATAGRAM;
+use crate::worker::{Addresses, Worker};
 
-/// Queries that a core may have with owners. It answers further ones itself, as it does longer ones.
-const WAITING: usize = 8192;
-const QUERY_BYTES: usize = 384;
-/// Datagrams in a row before the core's other tasks get a turn.
-const A_TURN: usize = 64;
+/// The number of replies received before yielding to the worker's other tasks.
+const REPLIES_PER_YIELD: usize = 64;
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+/// The TC flag, in the third byte of a DNS header.
+const TC_BIT: u8 = 0x02;
 
-/// Where a reply is to go.
-pub(crate) enum Way {
-    Datagram(Arc<Socket>, Sender),
-    /// If it is dropped, the connection's task answers.
-    Connection(oneshot::Sender<Vec<u8>>),
-}
-
-struct Waiting {
-    /// None once it is answered.
-    way: Option<Way>,
-    key: Key,
-    deadline: u64,
-    source: IpAddr,
-    query: [u8; QUERY_BYTES],
-    length: usize,
-}
-
-pub(crate) struct Proxy {
-    /// For IPv6 and IPv4. Each is made when first needed, and is none if it could not be.
-    sockets: [OnceCell<Option<Rc<UdpSocket>>>; 2],
-    /// The serial of the first that waits, and all from there on.
-    queue: RefCell<(u64, VecDeque<Waiting>)>,
-    has_work: Notify,
-}
-
-impl Proxy {
-    /// Serials start at random, so that no reply to an earlier process fits.
-    pub(crate) fn new() -> Self {
-        Self {
-            sockets: Default::default(),
-            queue: RefCell::new((fastrand::u64(..) >> 1, VecDeque::new())),
-            has_work: Notify::new(),
-        }
-    }
-}
-
-impl Core {
-    /// Returns false if the query has to be answered here.
-    pub(crate) fn send_on<R: Reactor>(
+impl Worker {
+    /// Sends a query to `owner`. Returns `false` if it cannot, and the query must be answered here.
+    pub(crate) fn proxy<R: Reactor>(
         self: &Rc<Self>,
         snapshot: &Snapshot,
         request: Request,
         owner: Owner,
-        way: Way,
+        reply_path: ReplyPath,
     ) -> bool {
-        let (Request { message, source, transport, now }, is_v4) =
-            (request, owner.address.is_ipv4());
-        let socket =
-            self.proxy.sockets[usize::from(is_v4)].get_or_init(|| self.open_socket::<R>(is_v4));
-        let (first, queue) = &mut *self.proxy.queue.borrow_mut();
-        let Some((socket, partitions)) = socket.as_ref().zip(snapshot.partitions.as_ref()) else {
+        let Some(socket) = self.proxy_socket::<R>(owner.address) else { return false };
+        let Some(partitions) = &snapshot.partitions else { return false };
+
+        let mut queue = self.proxy_state.queue.borrow_mut();
+        let message_len = request.message.len();
+        if message_len > MAX_QUERY_LEN || queue.is_full() || self.is_stopping() {
             return false;
+        }
+
+        let kind = match request.transport {
+            Transport::Udp => Kind::Datagram,
+            Transport::Tcp => Kind::Connection,
         };
-        if message.len() > QUERY_BYTES || queue.len() >= WAITING || self.stopping.initialized() {
+        let header = Wrapper { kind, serial: queue.next_sequence(), source: request.source };
+        let mut packet = [0; HEAD + MAX_QUERY_LEN + TAG];
+        packet[HEAD..][..message_len].copy_from_slice(request.message);
+        let packet_len = header.seal(&owner.key, &mut packet, message_len);
+        if socket.send_to(&packet[..packet_len], owner.address).is_err() {
             return false;
         }
-        let kind = if transport == Transport::Tcp { Kind::Connection } else { Kind::Datagram };
-        let (mut buffer, mut query, length) =
-            ([0; HEAD + QUERY_BYTES + TAG], [0; QUERY_BYTES], message.len());
-        query[..length].copy_from_slice(message);
-        buffer[HEAD..][..length].copy_from_slice(message);
-        let sealed = Wrapper { kind, serial: *first + queue.len() as u64, source }.seal(
-            &owner.key,
-            &mut buffer,
-            length,
-        );
-        if socket.send_to(&buffer[..sealed], owner.address).is_err() {
-            return false;
+
+        if queue.oldest().is_none() {
+            self.proxy_state.became_non_empty.notify_one();
         }
-        if queue.is_empty() {
-            // Only the first time does this allocate.
-            queue.reserve(WAITING);
-            self.proxy.has_work.notify_one();
-        }
-        queue.push_back(Waiting {
-            way: Some(way),
+        let mut message = [0; MAX_QUERY_LEN];
+        message[..message_len].copy_from_slice(request.message);
+        queue.push(ProxiedQuery {
+            reply_path: Some(reply_path),
             key: owner.key,
-            deadline: now + partitions.timeout_ms,
-            source,
-            query,
-            length,
+            deadline_ms: request.now + partitions.timeout_ms,
+            source: request.source,
+            message,
+            message_len,
         });
         true
     }
 
-    /// Answers what another node has sent on, or its ping, which is empty. None if `request` is neither.
+    /// Answers a query or a ping from another node, and returns the length of the reply in
+    /// `buffer`. Returns `None` if `request` is neither.
     #[inline]
-    pub(crate) fn answer_for_node(
+    pub(crate) fn answer_proxied(
         &self,
         snapshot: &Snapshot,
         request: Request,
         server: &SocketAddr,
-        out: &mut [u8],
+        buffer: &mut [u8],
     ) -> Option<usize> {
         let key = snapshot.partitions.as_ref()?.key;
-        let (wrapper, message) = Wrapper::open(request.message, |_| Some(key))?;
-        let transport = match wrapper.kind {
+        let (header, message) = Wrapper::open(request.message, |_| Some(key))?;
+        let transport = match header.kind {
             Kind::Datagram => Transport::Udp,
             Kind::Connection => Transport::Tcp,
             Kind::Reply => return None,
         };
-        let (request, end) =
-            (Request { message, source: wrapper.source, transport, ..request }, out.len() - TAG);
-        let mut length = if message.is_empty() {
-            0
-        } else {
-            let ends = Ends { client_port: 0, server };
-            self.answer(snapshot, request, ends, &mut out[HEAD..end], false).unwrap_or(0)
-        };
-        // A reply over TCP must not be truncated.
-        if transport == Transport::Tcp && out[HEAD + 2] & 2 != 0 {
-            length = 0;
+
+        let mut reply_len = 0;
+        let is_ping = message.is_empty();
+        if !is_ping {
+            let request = Request {
+                message,
+                source: header.source,
+                transport,
+                ingress: Ingress::Internal,
+                now: request.now,
+            };
+            let addresses = Addresses { client_port: 0, server };
+            let end = buffer.len() - TAG;
+            reply_len =
+                self.handle(snapshot, request, addresses, &mut buffer[HEAD..end]).reply_len();
         }
-        Some(Wrapper { kind: Kind::Reply, ..wrapper }.seal(&key, out, length))
+
+        // A TCP client must not get a truncated reply, so tell the other node to answer it.
+        if transport == Transport::Tcp && buffer[HEAD + 2] & TC_BIT != 0 {
+            reply_len = 0;
+        }
+        Some(Wrapper { kind: Kind::Reply, ..header }.seal(&key, buffer, reply_len))
     }
 
-    /// Answers those whose time is up, and all when the core stops.
-    pub(crate) async fn watch_deadlines<R: Reactor>(self: Rc<Self>) {
-        let mut out = vec![0; DATAGRAM];
+    /// The task that answers proxied queries when they time out, and all of them when the worker
+    /// stops.
+    pub(crate) async fn expire_proxied_queries<R: Reactor>(self: Rc<Self>) {
+        let mut buffer = vec![0; MAX_DATAGRAM];
         loop {
-            let (now, is_stopping) = (self.board.now(), self.stopping.initialized());
-            let pause = {
-                let (first, queue) = &mut *self.proxy.queue.borrow_mut();
-                while let Some(mut waiting) =
-                    queue.pop_front_if(|it| it.way.is_none() || it.deadline <= now || is_stopping)
-                {
-                    *first += 1;
-                    self.finish(&mut waiting, &[], &mut out);
-                }
-                queue.front().map(|it| Duration::from_millis(it.deadline - now))
-            };
-            let stopping = async { _ = self.stopping.wait().await };
-            match pause {
-                _ if is_stopping => return,
-                Some(pause) => R::sleep(pause).or(stopping).await,
-                None => self.proxy.has_work.notified().or(stopping).await,
+            let until_next_deadline = self.answer_expired(&mut buffer);
+            if self.is_stopping() {
+                return;
+            }
+
+            let stop = self.wait_for_stop();
+            match until_next_deadline {
+                Some(duration) => R::sleep(duration).or(stop).await,
+                None => self.proxy_state.became_non_empty.notified().or(stop).await,
             }
         }
     }
 
-    fn open_socket<R: Reactor>(self: &Rc<Self>, is_v4: bool) -> Option<Rc<UdpSocket>> {
-        let any: IpAddr =
-            if is_v4 { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let open = || {
-            let socket = Socket::from(UdpSocket::bind((any, 0))?);
-            socket.set_nonblocking(true)?;
-            socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-            Ok::<_, std::io::Error>((
-                R::datagrams(socket.try_clone()?)?,
-                Rc::new(UdpSocket::from(socket)),
-            ))
+    /// Answers the queries that have timed out, and returns the time until the next one does.
+    fn answer_expired(&self, buffer: &mut [u8]) -> Option<Duration> {
+        let now = self.shared.now();
+        let is_stopping = self.is_stopping();
+        let is_due = |query: &mut ProxiedQuery| {
+            query.reply_path.is_none() || query.deadline_ms <= now || is_stopping
         };
-        let (watched, socket) = open()
-            .inspect_err(|error| tracing::error!("this core cannot proxy queries: {error}"))
-            .ok()?;
-        self.spawn::<R>(Rc::clone(self).receive::<R>(Rc::clone(&socket), watched));
-        Some(socket)
+
+        let mut queue = self.proxy_state.queue.borrow_mut();
+        while let Some(mut query) = queue.pop_oldest_if(is_due) {
+            self.complete_proxied(&mut query, &[], buffer);
+        }
+        queue.oldest().map(|query| Duration::from_millis(query.deadline_ms - now))
     }
 
-    async fn receive<R: Reactor>(self: Rc<Self>, socket: Rc<UdpSocket>, watched: R::Datagrams) {
-        let (mut bytes, mut out) = (vec![0; DATAGRAM], vec![0; DATAGRAM]);
-        // The task that starts this one is still using the queue.
-        R::take_turns().await;
-        while !self.stopping.initialized() {
-            let mut take_one = |_| match socket.recv(&mut bytes) {
+    /// Returns the socket for sending to `owner`, opening it on first use.
+    fn proxy_socket<R: Reactor>(self: &Rc<Self>, owner: SocketAddr) -> Option<&UdpSocket> {
+        let (cell, unspecified) = match owner {
+            SocketAddr::V4(_) => (&self.proxy_state.ipv4_socket, Ipv4Addr::UNSPECIFIED.into()),
+            SocketAddr::V6(_) => (&self.proxy_state.ipv6_socket, Ipv6Addr::UNSPECIFIED.into()),
+        };
+        let open = || {
+            self.open_proxy_socket::<R>(unspecified)
+                .inspect_err(|error| error!(%error, "cannot open a socket for proxying queries"))
+                .ok()
+        };
+        cell.get_or_init(open).as_deref()
+    }
+
+    /// Opens a socket on an ephemeral port, and spawns the task that receives replies on it.
+    fn open_proxy_socket<R: Reactor>(
+        self: &Rc<Self>,
+        address: IpAddr,
+    ) -> io::Result<Rc<UdpSocket>> {
+        let socket = Socket::from(UdpSocket::bind((address, 0))?);
+        socket.set_nonblocking(true)?;
+        socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+
+        let registered = R::register_udp(socket.try_clone()?)?;
+        let socket = Rc::new(UdpSocket::from(socket));
+        self.spawn::<R>(Rc::clone(self).receive_replies::<R>(Rc::clone(&socket), registered));
+        Ok(socket)
+    }
+
+    async fn receive_replies<R: Reactor>(
+        self: Rc<Self>,
+        socket: Rc<UdpSocket>,
+        registered: R::UdpSocket,
+    ) {
+        let mut packet = vec![0; MAX_DATAGRAM];
+        let mut buffer = vec![0; MAX_DATAGRAM];
+        // A reactor may run a new task at once, while its parent is still proxying a query.
+        R::yield_now().await;
+
+        while !self.is_stopping() {
+            let is_busy = (0..REPLIES_PER_YIELD).all(|_| match socket.recv(&mut packet) {
                 Ok(length) => {
-                    self.take_reply(&bytes[..length], &mut out);
+                    self.handle_owner_reply(&packet[..length], &mut buffer);
                     true
                 }
                 Err(error) => error.kind() != ErrorKind::WouldBlock,
-            };
-            if (0..A_TURN).all(&mut take_one) {
-                R::take_turns().await;
+            });
+
+            if is_busy {
+                R::yield_now().await;
             } else {
-                R::readable(&watched).or(async { _ = self.stopping.wait().await }).await;
+                R::readable(&registered).or(self.wait_for_stop()).await;
             }
         }
     }
 
-    fn take_reply(&self, bytes: &[u8], out: &mut [u8]) {
-        let (first, queue) = &mut *self.proxy.queue.borrow_mut();
-        let index = |serial: u64| usize::try_from(serial.checked_sub(*first)?).ok();
-        if let Some((Wrapper { kind: Kind::Reply, serial, .. }, reply)) =
-            Wrapper::open(bytes, |serial| Some(queue.get(index(serial)?)?.key))
-            && let Some(waiting) = index(serial).and_then(|it| queue.get_mut(it))
+    fn handle_owner_reply(&self, packet: &[u8], buffer: &mut [u8]) {
+        let mut queue = self.proxy_state.queue.borrow_mut();
+        if let Some((header, reply)) =
+            Wrapper::open(packet, |sequence| Some(queue.get_mut(sequence)?.key))
+            && header.kind == Kind::Reply
+            && let Some(query) = queue.get_mut(header.serial)
         {
-            self.finish(waiting, reply, out);
+            self.complete_proxied(query, reply, buffer);
         }
-        while queue.pop_front_if(|it| it.way.is_none()).is_some() {
-            *first += 1;
-        }
+
+        while queue.pop_oldest_if(|query| query.reply_path.is_none()).is_some() {}
     }
 
-    /// With an empty `reply`, it answers by itself.
-    fn finish(&self, waiting: &mut Waiting, reply: &[u8], out: &mut [u8]) {
-        match waiting.way.take() {
-            Some(Way::Connection(sender)) if !reply.is_empty() => drop(sender.send(reply.into())),
-            Some(Way::Connection(_)) | None => {}
-            Some(Way::Datagram(socket, sender)) => {
-                let (message, source) = (&waiting.query[..waiting.length], waiting.source);
-                let request =
-                    Request { message, source, transport: Transport::Udp, now: self.board.now() };
-                let own = reply
-                    .is_empty()
-                    .then(|| self.answer_after_all(&self.board.snapshot.load(), request, out));
-                let is_sent =
-                    sender.reply(socket.as_fd(), own.map_or(reply, |length| &out[..length]));
-                self.counters().send_errors.add((!is_sent).into());
+    /// Sends the owner's reply to the client. If that is empty, the query is answered locally.
+    fn complete_proxied(&self, query: &mut ProxiedQuery, owner_reply: &[u8], buffer: &mut [u8]) {
+        match query.reply_path.take() {
+            Some(ReplyPath::Tcp(sender)) if !owner_reply.is_empty() => {
+                drop(sender.send(owner_reply.into()));
+            }
+            Some(ReplyPath::Tcp(_)) | None => {}
+            Some(ReplyPath::Udp(reply_path)) => {
+                let mut reply = owner_reply;
+                if reply.is_empty() {
+                    let request = Request {
+                        message: &query.message[..query.message_len],
+                        source: query.source,
+                        transport: Transport::Udp,
+                        ingress: Ingress::Internal,
+                        now: self.shared.now(),
+                    };
+                    let length = self.answer_after_proxy_failure(
+                        &self.shared.snapshot.load(),
+                        request,
+                        buffer,
+                    );
+                    reply = &buffer[..length];
+                }
+
+                if !reply_path.send(reply) {
+                    self.counters().send_errors.add(1);
+                }
             }
         }
     }

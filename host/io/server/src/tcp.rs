@@ -10,146 +10,149 @@ use std::time::Duration;
 
 use futures_lite::FutureExt;
 use tokio::sync::oneshot;
-use windrose_answer::{Request, Transport};
+use windrose_answer::{Action, Request, Transport};
+use windrose_dns::MAX_MESSAGE;
 
 use crate::connections::Connection;
-use crate::core::{Core, Ends, Later, Leaving, forward};
-use crate::proxy::Way;
+use crate::proxy_queue::ReplyPath;
 use crate::reactor::Reactor;
+use crate::worker::{Addresses, Leaving, Worker, forward};
 
 const READ_BYTES: usize = 4096;
-/// Replies are written once they reach this size, and nothing more is answered until the client
-/// has taken them. That bounds what a client which does not read can make us hold.
-const WRITE_BYTES: usize = 16 << 10;
-/// Queries of one connection that may be with the forwarder.
-const FORWARDED: usize = 32;
-/// After running out of file descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
-/// Calling off an accept may lose the connection that it has just taken. So where clients come often enough
-/// for that to matter, the last one is seen through.
-const LAST_ACCEPT: Duration = Duration::from_millis(100);
+/// Once this many bytes of replies are buffered, no more queries are answered until they are
+/// written. This limits the memory that a client can hold by not reading.
+const WRITE_THRESHOLD: usize = 16 << 10;
+/// The most queries of one connection that may be waiting for the forwarder.
+const MAX_FORWARDED: usize = 32;
+/// The pause after `accept` finds no connection, or runs out of file descriptors or memory.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(10);
+/// How long the last `accept` may continue during a handoff. Cancelling it may lose a connection
+/// that it has just accepted. If clients connect often enough for that to matter, it completes
+/// within this time.
+const HANDOFF_ACCEPT_GRACE: Duration = Duration::from_millis(100);
 
-/// Room for the largest reply, which a core's connections use in turn.
-pub(crate) type Scratch = Rc<RefCell<Vec<u8>>>;
+/// A buffer for the largest reply, which all of a worker's connections share.
+pub(crate) type ReplyBuffer = Rc<RefCell<Vec<u8>>>;
 
-pub(crate) fn scratch() -> Scratch {
-    Rc::new(RefCell::new(vec![0; u16::MAX.into()]))
+/// Receives a reply from the forwarder or from a partition's owner.
+type ReplyReceiver = oneshot::Receiver<Vec<u8>>;
+
+pub(crate) fn new_reply_buffer() -> ReplyBuffer {
+    Rc::new(RefCell::new(vec![0; MAX_MESSAGE]))
 }
 
+/// Accepts connections until the worker stops.
 pub(crate) async fn listen<R: Reactor>(
-    core: Rc<Core>,
+    worker: Rc<Worker>,
     address: SocketAddr,
-    listener: R::Listener,
-    scratch: Scratch,
+    listener: R::TcpListener,
+    reply_buffer: ReplyBuffer,
 ) {
-    loop {
-        if core.stopping.get() == Some(&Leaving::Relieved) {
-            return;
-        }
-        // Accepting comes first, so connections that are already waiting are served before a stop.
-        let stopping = async {
-            if *core.stopping.wait().await == Leaving::Relieved {
-                R::sleep(LAST_ACCEPT).await;
+    while !worker.is_handing_off() {
+        let accept = async { Some(R::accept(&listener).await) };
+        let stop = async {
+            if *worker.stop_mode.wait().await == Leaving::Relieved {
+                R::sleep(HANDOFF_ACCEPT_GRACE).await;
             }
             None
         };
-        let Some(accepted) = async { Some(R::accept(&listener).await) }.or(stopping).await else {
-            return;
-        };
-        let starved = accepted.as_ref().is_err_and(|error| {
-            matches!(
-                error.raw_os_error(),
-                Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
-            )
-        });
-        if (starved || accepted.is_ok() && core.connections.is_full())
-            && core.connections.close_idlest()
-        {
-            core.counters().tcp_evicted.add(1);
+        // `accept` is polled first, so waiting connections are served before a stop.
+        let Some(accepted) = accept.or(stop).await else { return };
+
+        match accepted {
+            Ok((stream, peer)) => {
+                if worker.connections.is_full() {
+                    evict_idlest(&worker);
+                }
+                worker.counters().tcp_accepted.add(1);
+
+                let session = Session {
+                    worker: Rc::clone(&worker),
+                    connection: worker.connections.add(worker.shared.now()),
+                    peer,
+                    address,
+                    reply_buffer: Rc::clone(&reply_buffer),
+                    input: Vec::new(),
+                    output: Vec::new(),
+                    proxied: None,
+                    forwarded: Vec::new(),
+                };
+                worker.spawn::<R>(session.run::<R>(stream));
+                R::yield_now().await;
+            }
+            Err(error) if is_out_of_resources(&error) => {
+                evict_idlest(&worker);
+                R::sleep(ACCEPT_BACKOFF).await;
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                R::sleep(ACCEPT_BACKOFF).await
+            }
+            Err(_) => R::yield_now().await,
         }
-        let is_spurious = accepted.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::WouldBlock);
-        if let Ok((stream, peer)) = accepted {
-            core.counters().tcp_accepted.add(1);
-            let connection = core.connections.add(core.board.now());
-            let (input, output, proxied, forwarded) = Default::default();
-            let (scratch, shared) = (Rc::clone(&scratch), Rc::clone(&core));
-            let session = Session {
-                core: shared,
-                connection,
-                peer,
-                address,
-                scratch,
-                input,
-                output,
-                proxied,
-                forwarded,
-            };
-            core.spawn::<R>(session.run::<R>(stream));
-        }
-        if starved || is_spurious { R::sleep(ACCEPT_PAUSE).await } else { R::take_turns().await }
     }
 }
 
+fn is_out_of_resources(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM))
+}
+
+fn evict_idlest(worker: &Worker) {
+    if worker.connections.evict_idlest() {
+        worker.counters().tcp_evicted.add(1);
+    }
+}
+
+/// The state of one connection's task.
 struct Session {
-    core: Rc<Core>,
+    worker: Rc<Worker>,
     connection: Rc<Connection>,
     peer: SocketAddr,
     address: SocketAddr,
-    scratch: Scratch,
-    /// What has arrived and is not answered yet. It grows with the bytes that arrive, never
+    reply_buffer: ReplyBuffer,
+    /// Bytes that are received but not yet answered. It grows with the bytes that arrive, never
     /// with the length that a client announces.
     input: Vec<u8>,
+    /// Framed replies that are not yet written.
     output: Vec<u8>,
-    /// A query that is with another node, and the way that its reply will come.
-    proxied: Option<(Vec<u8>, oneshot::Receiver<Vec<u8>>)>,
-    /// The ways that the forwarder's replies will come, in any order.
-    forwarded: Vec<oneshot::Receiver<Vec<u8>>>,
+    /// A query that was proxied to another node, and the channel for its reply.
+    proxied: Option<(Vec<u8>, ReplyReceiver)>,
+    /// The channels for the forwarder's replies, which may arrive in any order.
+    forwarded: Vec<ReplyReceiver>,
 }
 
 impl Session {
-    async fn run<R: Reactor>(mut self, mut stream: R::Stream) {
+    async fn run<R: Reactor>(mut self, mut stream: R::TcpStream) {
         let connection = Rc::clone(&self.connection);
         let closed = async { _ = connection.closed.wait().await };
-        // An error ends this connection and concerns no one else.
-        async { _ = self.converse::<R>(&mut stream).await }.or(closed).await;
-        self.core.connections.close(&connection);
-        self.core.counters().tcp_closed.add(1);
+        // An I/O error ends only this connection, and is not worth reporting.
+        let serve = async { _ = self.serve::<R>(&mut stream).await };
+        serve.or(closed).await;
+
+        self.worker.connections.close(&connection);
+        self.worker.counters().tcp_closed.add(1);
     }
 
-    async fn converse<R: Reactor>(&mut self, stream: &mut R::Stream) -> io::Result<()> {
-        let core = Rc::clone(&self.core);
-        let mut has_ended = false;
-        while !(has_ended && self.forwarded.is_empty()) {
-            let filled = self.input.len();
-            self.connection.busy.set(filled > 0 || !self.forwarded.is_empty());
-            self.input.resize(filled + READ_BYTES, 0);
-            let may_read = !has_ended && self.forwarded.len() < FORWARDED;
-            let read = async {
-                if may_read {
-                    R::read(stream, &mut self.input[filled..]).await.map(Some)
-                } else {
-                    pending().await
-                }
-            };
-            let reply = async {
-                let reply = next_reply(&mut self.forwarded).await;
-                reply.iter().for_each(|it| frame(&mut self.output, it));
-                self.connection.active_at.set(core.board.now());
-                Ok(None)
-            };
-            let read = reply.or(read).await?;
-            has_ended |= read == Some(0);
-            self.input.truncate(filled + read.unwrap_or(0));
-            self.connection.busy.set(true);
+    /// Serves queries until the client has closed its side and all replies are written.
+    async fn serve<R: Reactor>(&mut self, stream: &mut R::TcpStream) -> io::Result<()> {
+        let worker = Rc::clone(&self.worker);
+        let mut at_eof = false;
+
+        while !(at_eof && self.forwarded.is_empty()) {
+            self.connection.is_busy.set(!self.input.is_empty() || !self.forwarded.is_empty());
+            let may_read = !at_eof && self.forwarded.len() < MAX_FORWARDED;
+            at_eof |= self.wait_for_input::<R>(stream, may_read).await? == Some(0);
+            self.connection.is_busy.set(true);
+
             loop {
-                let turn = core.tcp_turns.acquire().await;
-                let more = self.answer_whole_queries::<R>();
-                R::take_turns().await;
-                drop(turn);
-                self.await_owner().await;
+                let permit = worker.tcp_permits.acquire().await;
+                let may_have_more = self.answer_buffered_queries::<R>();
+                R::yield_now().await;
+                drop(permit);
+
+                self.wait_for_proxied_reply().await;
                 R::write_all(stream, &self.output).await?;
                 self.output.clear();
-                if !more {
+                if !may_have_more {
                     break;
                 }
             }
@@ -157,69 +160,112 @@ impl Session {
         Ok(())
     }
 
-    async fn await_owner(&mut self) {
-        let Some((query, reply)) = self.proxied.take() else { return };
-        let (reply, now) = (reply.await, self.core.board.now());
-        let request =
-            Request { message: &query, source: self.peer.ip(), transport: Transport::Tcp, now };
-        let reply = reply.unwrap_or_else(|_| {
-            let mut scratch = self.scratch.borrow_mut();
-            let length =
-                self.core.answer_after_all(&self.core.board.snapshot.load(), request, &mut scratch);
-            scratch[..length].into()
-        });
-        self.connection.active_at.set(now);
-        frame(&mut self.output, &reply);
+    /// Waits for a reply from the forwarder or, if `may_read`, for bytes from the client. Returns
+    /// the number of bytes read, or `None` if the forwarder came first.
+    async fn wait_for_input<R: Reactor>(
+        &mut self,
+        stream: &mut R::TcpStream,
+        may_read: bool,
+    ) -> io::Result<Option<usize>> {
+        let filled = self.input.len();
+        self.input.resize(filled + READ_BYTES, 0);
+
+        let read = async {
+            if may_read {
+                R::read(stream, &mut self.input[filled..]).await.map(Some)
+            } else {
+                pending().await
+            }
+        };
+        let forwarder_reply = async {
+            if let Some(reply) = next_reply(&mut self.forwarded).await {
+                append_framed(&mut self.output, &reply);
+            }
+            self.connection.last_active_ms.set(self.worker.shared.now());
+            Ok(None)
+        };
+        let bytes_read = forwarder_reply.or(read).await?;
+
+        self.input.truncate(filled + bytes_read.unwrap_or(0));
+        Ok(bytes_read)
     }
 
-    /// Returns whether it stopped for want of room or to wait for another node, with queries perhaps left.
-    fn answer_whole_queries<R: Reactor>(&mut self) -> bool {
-        let (snapshot, now) = (self.core.board.snapshot.load(), self.core.board.now());
-        let mut scratch = self.scratch.borrow_mut();
-        let mut rest = &self.input[..];
-        while self.output.len() < WRITE_BYTES
-            && self.forwarded.len() < FORWARDED
-            && let Some((&length, body)) = rest.split_first_chunk()
-            && let Some((message, after)) = body.split_at_checked(u16::from_be_bytes(length).into())
+    /// Waits for the reply to the proxied query, if there is one. If proxying fails, answers the
+    /// query locally.
+    async fn wait_for_proxied_reply(&mut self) {
+        let Some((query, receiver)) = self.proxied.take() else { return };
+        let owner_reply = receiver.await;
+        let now = self.worker.shared.now();
+        self.connection.last_active_ms.set(now);
+
+        if let Ok(reply) = owner_reply {
+            append_framed(&mut self.output, &reply);
+        } else {
+            let snapshot = self.worker.shared.snapshot.load();
+            let request = self.request(&query, now);
+            let mut buffer = self.reply_buffer.borrow_mut();
+            let length = self.worker.answer_after_proxy_failure(&snapshot, request, &mut buffer);
+            append_framed(&mut self.output, &buffer[..length]);
+        }
+    }
+
+    /// Handles the complete queries in `input`. Returns `true` if it stopped early, because
+    /// `output` is full or a query was proxied.
+    fn answer_buffered_queries<R: Reactor>(&mut self) -> bool {
+        let snapshot = self.worker.shared.snapshot.load();
+        let now = self.worker.shared.now();
+        let addresses = Addresses { client_port: self.peer.port(), server: &self.address };
+        let mut buffer = self.reply_buffer.borrow_mut();
+
+        let mut unread = &self.input[..];
+        while self.output.len() < WRITE_THRESHOLD
+            && self.forwarded.len() < MAX_FORWARDED
+            && let Some((message, rest)) = split_framed(unread)
         {
-            rest = after;
-            self.core.counters().tcp_queries.add(1);
-            let request =
-                Request { message, source: self.peer.ip(), transport: Transport::Tcp, now };
-            let ends = Ends { client_port: self.peer.port(), server: &self.address };
-            match self.core.answer(&snapshot, request, ends, &mut scratch, true) {
-                Ok(0) => {}
-                Ok(length) => {
-                    self.connection.active_at.set(now);
-                    frame(&mut self.output, &scratch[..length]);
+            unread = rest;
+            self.worker.counters().tcp_queries.add(1);
+
+            let request = self.request(message, now);
+            match self.worker.handle(&snapshot, request, addresses, &mut buffer) {
+                Action::Reply { length, .. } => {
+                    self.connection.last_active_ms.set(now);
+                    append_framed(&mut self.output, &buffer[..length]);
                 }
-                Err(Later::Forwarder(begun)) => {
-                    let (sender, reply) = oneshot::channel();
-                    forward(&snapshot, request, ends, &scratch[..begun], |it| {
-                        drop(sender.send(it.into()))
+                Action::Drop(_) => {}
+                Action::Forward { partial_length } => {
+                    let (sender, receiver) = oneshot::channel();
+                    forward(&snapshot, request, addresses, &buffer[..partial_length], |reply| {
+                        drop(sender.send(reply.into()));
                     });
-                    self.forwarded.push(reply);
+                    self.forwarded.push(receiver);
                 }
-                Err(Later::Owner(owner)) => {
-                    let (sender, reply) = oneshot::channel();
-                    self.core.send_on::<R>(&snapshot, request, owner, Way::Connection(sender));
-                    self.proxied = Some((message.into(), reply));
+                Action::Proxy(owner) => {
+                    // If this fails, it drops the sender, and the query is then answered locally.
+                    let (sender, receiver) = oneshot::channel();
+                    self.worker.proxy::<R>(&snapshot, request, owner, ReplyPath::Tcp(sender));
+                    self.proxied = Some((message.into(), receiver));
                     break;
                 }
             }
         }
-        let used = self.input.len() - rest.len();
-        self.input.drain(..used);
-        self.output.len() >= WRITE_BYTES || self.proxied.is_some()
+
+        let consumed = self.input.len() - unread.len();
+        self.input.drain(..consumed);
+        self.output.len() >= WRITE_THRESHOLD || self.proxied.is_some()
+    }
+
+    fn request<'a>(&self, message: &'a [u8], now: u64) -> Request<'a> {
+        let ingress = self.worker.ingress;
+        Request { message, source: self.peer.ip(), transport: Transport::Tcp, ingress, now }
     }
 }
 
-/// None for a query that was dropped.
-async fn next_reply(awaited: &mut Vec<oneshot::Receiver<Vec<u8>>>) -> Option<Vec<u8>> {
+/// Waits for any of `receivers` and removes it. Returns `None` if its query was dropped.
+async fn next_reply(receivers: &mut Vec<ReplyReceiver>) -> Option<Vec<u8>> {
     poll_fn(|context| {
-        for index in 0..awaited.len() {
-            if let Poll::Ready(reply) = awaited[index].poll(context) {
-                awaited.swap_remove(index);
+        for index in 0..receivers.len() {
+            if let Poll::Ready(reply) = receivers[index].poll(context) {
+                receivers.swap_remove(index);
                 return Poll::Ready(reply.ok());
             }
         }
@@ -228,7 +274,14 @@ async fn next_reply(awaited: &mut Vec<oneshot::Receiver<Vec<u8>>>) -> Option<Vec
     .await
 }
 
-fn frame(output: &mut Vec<u8>, reply: &[u8]) {
-    output.extend((reply.len() as u16).to_be_bytes());
-    output.extend_from_slice(reply);
+/// Splits a complete length-prefixed message off the front of `bytes`.
+fn split_framed(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (&length, rest) = bytes.split_first_chunk()?;
+    rest.split_at_checked(u16::from_be_bytes(length).into())
+}
+
+/// Appends a message with its length prefix.
+fn append_framed(output: &mut Vec<u8>, message: &[u8]) {
+    output.extend((message.len() as u16).to_be_bytes());
+    output.extend_from_slice(message);
 }

@@ -1,84 +1,100 @@
-//! Serves one UDP socket.
+//! Serves DNS over UDP on one address.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::os::fd::AsFd;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use futures_lite::FutureExt;
-use socket2::Socket;
-use windrose_answer::{Request, Transport};
+use windrose_answer::{Action, Request, Snapshot, Transport};
 
-use crate::core::{Core, Ends, Later, Leaving, forward};
-use crate::proxy::Way;
+use crate::datagram::{Datagram, DatagramIo};
+use crate::proxy_queue::ReplyPath;
 use crate::reactor::Reactor;
-use crate::socket::Batch;
+use crate::worker::{Addresses, Worker, forward};
 
-/// Batches in a row before the core's other tasks get a turn.
-const BATCHES_A_TURN: usize = 4;
+/// The number of batches served before yielding to the worker's other tasks.
+const BATCHES_PER_YIELD: usize = 4;
 
-/// `watched` is the same socket, in the reactor's hands.
+/// Serves queries from `io` until the worker stops.
 pub(crate) async fn serve<R: Reactor>(
-    core: Rc<Core>,
+    worker: Rc<Worker>,
     address: SocketAddr,
-    socket: Socket,
-    watched: R::Datagrams,
+    mut io: impl DatagramIo,
 ) {
-    let (socket, mut batch) = (Arc::new(socket), Batch::new());
     loop {
-        if (0..BATCHES_A_TURN).all(|_| serve_batch::<R>(&core, &address, &socket, &mut batch)) {
-            if core.stopping.get() == Some(&Leaving::Relieved) {
+        let is_busy = (0..BATCHES_PER_YIELD).all(|_| serve_batch::<R>(&worker, &address, &mut io));
+        if is_busy {
+            if worker.is_handing_off() {
                 return;
             }
-            R::take_turns().await;
-        } else if core.stopping.initialized() {
+            R::yield_now().await;
+        } else if worker.is_stopping() {
             return;
         } else {
-            let stopping = async { _ = core.stopping.wait().await };
-            R::readable(&watched).or(stopping).await;
+            io.readable().or(worker.wait_for_stop()).await;
         }
     }
 }
 
-/// Returns false if nothing was waiting.
+/// Serves one batch. Returns `false` if no datagram was waiting.
 fn serve_batch<R: Reactor>(
-    core: &Rc<Core>,
-    server: &SocketAddr,
-    socket: &Arc<Socket>,
-    batch: &mut Batch,
+    worker: &Rc<Worker>,
+    address: &SocketAddr,
+    io: &mut impl DatagramIo,
 ) -> bool {
-    let received = match batch.receive(socket.as_fd()) {
-        Ok(received) => received,
-        // Any other error belongs to one datagram, and more may be waiting behind it.
-        Err(error) => return error.kind() != std::io::ErrorKind::WouldBlock,
-    };
-    let (snapshot, now) = (core.board.snapshot.load(), core.board.now());
-    let refused = batch.reply(socket.as_fd(), received, |message, sender, out| {
-        let request = Request { message, source: sender.source(), transport: Transport::Udp, now };
-        if let Some(length) = core.answer_for_node(&snapshot, request, server, out) {
-            return length;
-        }
-        let ends = Ends { client_port: sender.port(), server };
-        match core.answer(&snapshot, request, ends, out, true) {
-            Ok(length) => length,
-            Err(Later::Owner(owner)) => {
-                let is_sent = core.send_on::<R>(
-                    &snapshot,
-                    request,
-                    owner,
-                    Way::Datagram(Arc::clone(socket), *sender),
-                );
-                if is_sent { 0 } else { core.answer_after_all(&snapshot, request, out) }
-            }
-            Err(Later::Forwarder(begun)) => {
-                let (socket, sender) = (Arc::clone(socket), *sender);
-                forward(&snapshot, request, ends, &out[..begun], move |reply| {
-                    _ = sender.reply(socket.as_fd(), reply)
-                });
-                0
-            }
-        }
+    if let Err(error) = io.receive_batch() {
+        // Any other error concerns one datagram, and more may be waiting behind it.
+        return error.kind() != ErrorKind::WouldBlock;
+    }
+
+    let snapshot = worker.shared.snapshot.load();
+    let now = worker.shared.now();
+    let send_errors = io.reply_to_batch(|datagram, buffer| {
+        serve_datagram::<R>(worker, &snapshot, address, now, &datagram, buffer)
     });
-    core.counters().send_errors.add(refused);
+    worker.counters().send_errors.add(send_errors);
     true
+}
+
+/// Handles one datagram, and returns the length of the reply in `buffer`, or 0 if there is none.
+#[inline(always)]
+fn serve_datagram<R: Reactor>(
+    worker: &Rc<Worker>,
+    snapshot: &Snapshot,
+    address: &SocketAddr,
+    now: u64,
+    datagram: &impl Datagram,
+    buffer: &mut [u8],
+) -> usize {
+    let request = Request {
+        message: datagram.payload(),
+        source: datagram.source_ip(),
+        transport: Transport::Udp,
+        ingress: worker.ingress,
+        now,
+    };
+    if let Some(length) = worker.answer_proxied(snapshot, request, address, buffer) {
+        return length;
+    }
+
+    let addresses = Addresses { client_port: datagram.source_port(), server: address };
+    match worker.handle(snapshot, request, addresses, buffer) {
+        Action::Reply { length, .. } => length,
+        Action::Drop(_) => 0,
+        Action::Proxy(owner) => {
+            let reply_path = ReplyPath::Udp(datagram.reply_path());
+            if worker.proxy::<R>(snapshot, request, owner, reply_path) {
+                0
+            } else {
+                worker.answer_after_proxy_failure(snapshot, request, buffer)
+            }
+        }
+        Action::Forward { partial_length } => {
+            let reply_path = datagram.reply_path();
+            forward(snapshot, request, addresses, &buffer[..partial_length], move |reply| {
+                reply_path.send(reply);
+            });
+            0
+        }
+    }
 }

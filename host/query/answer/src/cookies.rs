@@ -1,4 +1,4 @@
-//! Server cookies that other makes of server can check too (RFC 9018).
+//! Interoperable server cookies (RFC 9018).
 
 use std::hash::Hasher;
 use std::net::IpAddr;
@@ -6,17 +6,20 @@ use std::net::IpAddr;
 use siphasher::sip::SipHasher24;
 use windrose_dns::edns::{Cookie, ServerCookie};
 
-/// §4.3, in seconds.
-const LIFE: i32 = 3600;
-const RENEWAL: i32 = 1800;
-const SKEW: i32 = 300;
+const VERSION: u8 = 1;
 
-/// The first secret makes cookies, and any may have made one that comes back. Without one, there are no cookies.
+// The limits of §4.3.
+const MAX_AGE_SECONDS: i32 = 3600;
+const RENEW_AFTER_SECONDS: i32 = 1800;
+const MAX_SKEW_SECONDS: i32 = 300;
+
+/// The cookie secrets. The first generates cookies, and all are accepted for verification. An
+/// empty list disables cookies.
 #[derive(Clone, Default)]
 pub struct Cookies(pub Vec<[u8; 16]>);
 
 impl Cookies {
-    /// The cookie to send, and whether the one that has come proves the client's address.
+    /// Returns the server cookie for the reply, and whether the received one is valid for `source`.
     #[inline(never)]
     pub fn judge(
         &self,
@@ -24,56 +27,96 @@ impl Cookies {
         source: IpAddr,
         unix_time: u64,
     ) -> (Option<ServerCookie>, bool) {
-        let (Some(first), now) = (self.0.first(), unix_time as u32) else { return (None, false) };
-        let make = |secret, head| make(secret, &cookie.client, head, source);
-        let sound = cookie.server.and_then(|sent| {
-            let head @ [1, _, _, _, time @ ..] = *sent.first_chunk::<8>()? else { return None };
-            let age = now.wrapping_sub(u32::from_be_bytes(time)).cast_signed();
-            // As one number, the comparison takes the same time wherever they differ.
-            let fits =
-                |secret| u128::from_ne_bytes(make(secret, head)) ^ u128::from_ne_bytes(sent) == 0;
-            let secret = (-SKEW..=LIFE).contains(&age).then(|| self.0.iter().position(fits))??;
-            Some((secret == 0 && age < RENEWAL).then_some(sent))
-        });
-        let fresh = || make(first, (1 << 56 | u64::from(now)).to_be_bytes());
-        (Some(sound.flatten().unwrap_or_else(fresh)), sound.is_some())
+        let Some(current_secret) = self.0.first() else { return (None, false) };
+        let now = unix_time as u32;
+
+        let matched = self.find_secret(cookie, source, now);
+        if matched.is_some_and(|(secret_index, age)| secret_index == 0 && age < RENEW_AFTER_SECONDS)
+        {
+            return (cookie.server, true);
+        }
+
+        let mut header = [VERSION, 0, 0, 0, 0, 0, 0, 0];
+        header[4..].copy_from_slice(&now.to_be_bytes());
+        (Some(generate(current_secret, &cookie.client, header, source)), matched.is_some())
+    }
+
+    /// If the server cookie is valid, returns the index of its secret and its age in seconds.
+    #[inline]
+    fn find_secret(&self, cookie: &Cookie, source: IpAddr, now: u32) -> Option<(usize, i32)> {
+        let received = cookie.server?;
+        let header @ [VERSION, _, _, _, timestamp @ ..] = *received.first_chunk::<8>()? else {
+            return None;
+        };
+        let age = now.wrapping_sub(u32::from_be_bytes(timestamp)).cast_signed();
+        if !(-MAX_SKEW_SECONDS..=MAX_AGE_SECONDS).contains(&age) {
+            return None;
+        }
+
+        let secret_index = self.0.iter().position(|secret| {
+            let expected = generate(secret, &cookie.client, header, source);
+            // Comparing them as integers takes the same time wherever they differ.
+            u128::from_ne_bytes(expected) ^ u128::from_ne_bytes(received) == 0
+        })?;
+        Some((secret_index, age))
     }
 }
 
-/// `head` is the version, three reserved bytes and the time.
-fn make(secret: &[u8; 16], client: &[u8; 8], head: [u8; 8], source: IpAddr) -> ServerCookie {
+/// Computes a server cookie. `header` is the version, three reserved bytes and the timestamp.
+fn generate(
+    secret: &[u8; 16],
+    client_cookie: &[u8; 8],
+    header: [u8; 8],
+    source: IpAddr,
+) -> ServerCookie {
     let mut hasher = SipHasher24::new_with_key(secret);
-    hasher.write(client);
-    hasher.write(&head);
+    hasher.write(client_cookie);
+    hasher.write(&header);
     match source {
-        IpAddr::V4(it) => hasher.write(&it.octets()),
-        IpAddr::V6(it) => hasher.write(&it.octets()),
+        IpAddr::V4(address) => hasher.write(&address.octets()),
+        IpAddr::V6(address) => hasher.write(&address.octets()),
     }
-    bytemuck::cast([head, hasher.finish().to_le_bytes()])
+    bytemuck::cast([header, hasher.finish().to_le_bytes()])
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    // The first example in RFC 9018.
+    const SECRET: [u8; 16] = 0xe5e9_73e5_a6b2_a43f_48e7_dc84_9e37_bfcf_u128.to_be_bytes();
+    const CLIENT_COOKIE: [u8; 8] = 0x2464_c4ab_cf10_c957_u64.to_be_bytes();
+    const SERVER_COOKIE: Option<ServerCookie> =
+        Some(0x0100_0000_5cf7_9f11_1f81_30c3_eee2_9480_u128.to_be_bytes());
+    const SOURCE: [u8; 4] = [198, 51, 100, 100];
+    const ISSUED: u64 = 1_559_731_985;
+
+    fn verify(secrets: &[[u8; 16]], source: [u8; 4], time: u64) -> (Option<ServerCookie>, bool) {
+        let cookie = Cookie { client: CLIENT_COOKIE, server: SERVER_COOKIE };
+        Cookies(secrets.into()).judge(&cookie, source.into(), time)
+    }
+
     #[test]
-    fn the_rfcs_first_example_comes_out_and_proves_one_address_for_an_hour() {
-        let secret = 0xe5e9_73e5_a6b2_a43f_48e7_dc84_9e37_bfcf_u128.to_be_bytes();
-        let (client, then) = (0x2464_c4ab_cf10_c957_u64.to_be_bytes(), 1_559_731_985);
-        let server = Some(0x0100_0000_5cf7_9f11_1f81_30c3_eee2_9480_u128.to_be_bytes());
-        let judge = |secrets: &[[u8; 16]], server, host, time| {
-            Cookies(secrets.into()).judge(
-                &Cookie { client, server },
-                [198, 51, 100, host].into(),
-                time,
-            )
-        };
-        assert_eq!(judge(&[secret], None, 100, then), (server, false));
-        assert_eq!(judge(&[secret], server, 100, then + 60), (server, true));
-        let times = [then - 301, then - 300, then + 3600, then + 3601];
-        assert_eq!(times.map(|it| judge(&[secret], server, 100, it).1), [false, true, true, false]);
-        assert!(!judge(&[secret], server, 101, then).1);
-        let (renewed, is_sound) = judge(&[[7; 16], secret], server, 100, then);
-        assert!(is_sound && renewed != server);
+    fn generated_cookie_matches_the_rfc_example() {
+        let cookie = Cookie { client: CLIENT_COOKIE, server: None };
+        let result = Cookies(vec![SECRET]).judge(&cookie, SOURCE.into(), ISSUED);
+        assert_eq!(result, (SERVER_COOKIE, false));
+    }
+
+    #[test]
+    fn cookie_is_valid_for_one_address_and_one_hour() {
+        assert_eq!(verify(&[SECRET], SOURCE, ISSUED + 60), (SERVER_COOKIE, true));
+        assert!(!verify(&[SECRET], [198, 51, 100, 101], ISSUED).1);
+
+        let times = [ISSUED - 301, ISSUED - 300, ISSUED + 3600, ISSUED + 3601];
+        let validity = times.map(|time| verify(&[SECRET], SOURCE, time).1);
+        assert_eq!(validity, [false, true, true, false]);
+    }
+
+    #[test]
+    fn cookie_from_an_older_secret_is_accepted_and_replaced() {
+        let (renewed, is_valid) = verify(&[[7; 16], SECRET], SOURCE, ISSUED);
+        assert!(is_valid);
+        assert_ne!(renewed, SERVER_COOKIE);
     }
 }

@@ -1,30 +1,36 @@
-//! Turns query bytes into reply bytes. There is no I/O here, and no allocation.
+//! Decides what to do with a query, and encodes the reply. This crate does no I/O, and does not
+//! allocate on the query path.
+//!
+//! [`Responder::respond`] takes a [`Request`] and returns an [`Action`] for the caller to perform.
 
 #![forbid(unsafe_code)]
 
-mod additional;
+mod action;
 mod challenges;
 mod cookies;
 mod counters;
-mod limiter;
 mod lookup;
-mod mirror;
 mod notify;
+mod outcome;
 mod partitions;
+mod rate_limit;
 mod recursion;
-mod reflection;
+mod reflector;
+mod request;
 mod responder;
-mod signing;
 mod snapshot;
-mod tiers;
+mod subzone;
 pub mod wrapper;
 
+pub use action::{Action, SteeredBy};
 pub use challenges::{CHALLENGE_LABEL, Challenges};
 pub use cookies::Cookies;
-pub use counters::{Counters, Outcome};
-pub use limiter::Limiter;
+pub use counters::Counters;
 pub use notify::Notices;
+pub use outcome::Outcome;
 pub use partitions::{Owner, Partitions};
-pub use responder::{Proxying, Request, Responder, Transport, room};
+pub use rate_limit::Limiter;
+pub use request::{Ingress, Request, Transport};
+pub use responder::{Responder, room};
 pub use snapshot::{Board, Snapshot};
-pub use tiers::Tier;
+pub use subzone::Tier;

@@ -1,6 +1,7 @@
-//! Takes a primary's word that a zone has changed (RFC 1996). It only ever leads to a look at the serial.
+//! Handles NOTIFY (RFC 1996). A NOTIFY only ever triggers a check of the primary's serial.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use windrose_dns::{CLASS_IN, Message, Name, Query, RecordType, encode_question};
@@ -9,52 +10,109 @@ use windrose_sign::Tsig;
 
 use crate::{Outcome, Request};
 
-/// A response, the opcode, and AA.
-const FLAGS: u16 = 0x8000 | 4 << 11 | 0x0400;
+/// The header flags of an acknowledgement: QR, the NOTIFY opcode, and AA.
+const ACK_FLAGS: u16 = 0x8000 | 4 << 11 | 0x0400;
 
-/// The zones that are transferred, each with whether a notice is waiting.
+/// Accepts NOTIFY messages for the secondary zones.
 #[derive(Default)]
-pub struct Notices(HashMap<Name, (Secondary, AtomicBool)>);
+pub struct Notices {
+    zones: HashMap<Name, SecondaryZone>,
+}
+
+struct SecondaryZone {
+    settings: Secondary,
+    notified: Arc<AtomicBool>,
+}
 
 impl Notices {
-    pub fn new(model: &Model) -> Self {
-        let zones = model.zones.iter();
-        Self(
-            zones
-                .filter_map(|it| Some((it.name.clone(), (it.secondary.clone()?, false.into()))))
-                .collect(),
-        )
+    /// Creates the handler for the secondary zones of `model`.
+    ///
+    /// `notified_flag` returns the flag to set when a zone gets a valid NOTIFY. It must return the
+    /// same flag for every snapshot, or a NOTIFY that arrives during a reload is acknowledged and
+    /// then lost.
+    pub fn new(model: &Model, mut notified_flag: impl FnMut(&Name) -> Arc<AtomicBool>) -> Self {
+        let zones = model.zones.iter().filter_map(|zone| {
+            let settings = zone.secondary.clone()?;
+            let notified = notified_flag(&zone.name);
+            Some((zone.name.clone(), SecondaryZone { settings, notified }))
+        });
+        Self { zones: zones.collect() }
     }
 
+    /// Clears a zone's flag, and returns whether it was set.
     pub fn take(&self, zone: &Name) -> bool {
-        self.0.get(zone).is_some_and(|it| it.1.swap(false, Relaxed))
+        self.zones.get(zone).is_some_and(|zone| zone.notified.swap(false, Relaxed))
     }
 
-    /// Returns the reply. Only a message from a primary leads to any allocation.
+    /// Validates a NOTIFY, sets the zone's flag, and returns the acknowledgement. This allocates
+    /// only if the source address is one of the zone's notifiers.
     #[cold]
-    pub(crate) fn hear(
+    pub(crate) fn handle(
         &self,
         query: &Query,
         request: &Request,
         unix_time: u64,
     ) -> Result<Vec<u8>, Outcome> {
-        if self.0.is_empty() {
+        if self.zones.is_empty() {
             return Err(Outcome::Unsupported);
         }
-        let (secondary, is_waiting) = self.0.get(query.name).ok_or(Outcome::Declined)?;
-        let is_known = secondary.notifiers.iter().any(|it| it.contains(request.source));
-        if !is_known || (query.record_type, query.class) != (RecordType::SOA, CLASS_IN) {
+
+        let SecondaryZone { settings, notified } =
+            self.zones.get(query.name).ok_or(Outcome::Declined)?;
+        let is_allowed = settings.notifiers.iter().any(|network| network.contains(request.source));
+        if !is_allowed || query.record_type != RecordType::SOA || query.class != CLASS_IN {
             return Err(Outcome::Declined);
         }
+
         let message = Message::decode(request.message).ok_or(Outcome::Malformed)?;
-        let mut reply = encode_question(message.id(), FLAGS, query.name, RecordType::SOA);
-        // Primaries often sign their transfers but not their notices.
-        if message.records.iter().any(|it| it.record_type == RecordType::TSIG) {
-            let mut tsig = Tsig::new(secondary.key.as_ref().ok_or(Outcome::Declined)?);
+        let mut ack = encode_question(message.id(), ACK_FLAGS, query.name, RecordType::SOA);
+        // TSIG is optional here, because primaries often sign transfers but not NOTIFY messages.
+        if message.records.iter().any(|record| record.record_type == RecordType::TSIG) {
+            let mut tsig = Tsig::new(settings.key.as_ref().ok_or(Outcome::Declined)?);
             tsig.check(request.message, &message, unix_time).map_err(|_| Outcome::Declined)?;
-            tsig.sign(&mut reply, unix_time);
+            tsig.sign(&mut ack, unix_time);
         }
-        is_waiting.store(true, Relaxed);
-        Ok(reply)
+
+        notified.store(true, Relaxed);
+        Ok(ack)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use windrose_dns::NameBuf;
+
+    use super::*;
+    use crate::{Ingress, Transport};
+
+    /// Sends a NOTIFY to a new handler that accepts only 192.0.2.0/24, and drops the handler.
+    fn notify_from(source: [u8; 4], notified: &Arc<AtomicBool>) -> Result<Vec<u8>, Outcome> {
+        let name = Name::parse("example").unwrap();
+        let message = &encode_question(7, 4 << 11, &name, RecordType::SOA);
+        let mut qname = NameBuf::new();
+        let query = Query::decode(message, &mut qname).unwrap();
+        let request = Request {
+            message,
+            source: source.into(),
+            transport: Transport::Udp,
+            ingress: Ingress::Listener,
+            now: 0,
+        };
+
+        let notifiers = vec!["192.0.2.0/24".parse().unwrap()];
+        let settings = Secondary { primaries: Vec::new(), key: None, notifiers };
+        let zone = SecondaryZone { settings, notified: Arc::clone(notified) };
+        Notices { zones: [(name, zone)].into() }.handle(&query, &request, 0)
+    }
+
+    #[test]
+    fn only_a_notifier_sets_the_flag_and_the_flag_outlives_the_handler() {
+        let notified = Arc::default();
+        assert_eq!(notify_from([198, 51, 100, 1], &notified), Err(Outcome::Declined));
+        assert!(!notified.load(Relaxed));
+
+        let ack = notify_from([192, 0, 2, 1], &notified).unwrap();
+        assert_eq!(ack[..4], [0, 7, 0xa4, 0]);
+        assert!(notified.load(Relaxed));
     }
 }

@@ -1,4 +1,4 @@
-//! Which node answers for which clients.
+//! Maps client addresses to the fleet nodes that answer for them.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -9,55 +9,74 @@ use windrose_model::{Fleet, Model};
 
 use crate::wrapper::Key;
 
-/// A node that holds another partition's clients.
+/// A node that answers for the clients of another partition.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Owner {
     pub address: SocketAddr,
+    /// The key that authenticates queries proxied to that node.
     pub key: Key,
 }
 
+/// The configured partitions and their current owners.
 pub struct Partitions {
-    /// Indices into `names`.
-    spans: Spans<u32>,
+    /// Maps an address to an index into `names` and `owners`.
+    by_address: Spans<u32>,
     pub names: Vec<String>,
-    /// By partition: the nearest owner that replies. Our own has none.
+    /// The nearest responsive owner of each partition. This node's own partition has `None`.
     pub owners: ArcSwap<Vec<Option<Owner>>>,
-    /// What other nodes seal their queries to this one with.
+    /// The key that authenticates queries proxied to this node.
     pub key: Key,
+    /// How long to wait for an owner's reply before answering locally.
     pub timeout_ms: u64,
 }
 
 impl Partitions {
-    /// None if there are none. It goes on with the owners that `earlier` has.
+    /// Builds the table, keeping the owners that `previous` knows. Returns `None` if no partitions
+    /// are configured.
     pub fn new(
         model: &Model,
         fleet: &Fleet,
         key: Key,
-        earlier: Option<&Self>,
+        previous: Option<&Self>,
     ) -> Option<Arc<Self>> {
-        let networks = (0..)
-            .zip(&model.settings.partitions)
-            .flat_map(|(index, it)| it.networks.iter().map(move |&network| (network, index)));
-        let names: Vec<_> = model.settings.partitions.iter().map(|it| it.name.clone()).collect();
-        let owner =
-            |name| *earlier?.owners.load().get(earlier?.names.iter().position(|it| it == name)?)?;
-        let owners = ArcSwap::from_pointee(names.iter().map(owner).collect());
-        let timeout_ms = fleet.proxy_timeout.as_millis() as u64;
-        (!names.is_empty())
-            .then(|| Arc::new(Self { spans: networks.collect(), names, owners, key, timeout_ms }))
+        let partitions = &model.settings.partitions;
+        if partitions.is_empty() {
+            return None;
+        }
+
+        let networks = (0..).zip(partitions).flat_map(|(index, partition)| {
+            partition.networks.iter().map(move |&network| (network, index))
+        });
+        let names: Vec<_> = partitions.iter().map(|partition| partition.name.clone()).collect();
+        let owners = names.iter().map(|name| previous?.owner_by_name(name)).collect();
+
+        Some(Arc::new(Self {
+            by_address: networks.collect(),
+            names,
+            owners: ArcSwap::from_pointee(owners),
+            key,
+            timeout_ms: fleet.proxy_timeout.as_millis() as u64,
+        }))
     }
 
+    /// Returns the name of the client's partition.
     pub fn name_of(&self, client: IpAddr) -> &str {
         &self.names[self.index_of(client)]
     }
 
-    /// None if this node is to answer.
+    /// Returns the node that answers for the client, or `None` if this node does.
     pub fn owner_of(&self, client: IpAddr) -> Option<Owner> {
         *self.owners.load().get(self.index_of(client))?
     }
 
-    /// The first has all addresses that none lists.
+    fn owner_by_name(&self, name: &str) -> Option<Owner> {
+        let index = self.names.iter().position(|candidate| candidate == name)?;
+        *self.owners.load().get(index)?
+    }
+
+    /// An address that no partition lists belongs to the first partition.
     fn index_of(&self, client: IpAddr) -> usize {
-        self.spans.get(client).0.unwrap_or(0) as usize
+        let (index, _) = self.by_address.get(client);
+        index.unwrap_or(0) as usize
     }
 }

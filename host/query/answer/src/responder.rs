@@ -1,218 +1,246 @@
-//! From a query's bytes to its reply's.
-
-use std::net::IpAddr;
+//! Turns a request into an action and, for most requests, a reply.
 
 use windrose_dns::edns::MIN_PAYLOAD;
 use windrose_dns::{
-    CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply,
+    CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply, name,
 };
 use windrose_reflect::Budget;
 use windrose_sign::Signer;
-use windrose_steer::{Choice, Reason, Steerer};
+use windrose_steer::{Choice, Steerer};
 use windrose_zone::{Catalog, Found, Zone};
 
-use crate::lookup::Lookup;
-use crate::{Outcome, Owner, Snapshot, mirror, recursion};
+use crate::lookup::{Findings, Lookup};
+use crate::{
+    Action, Counters, Ingress, Limiter, Outcome, Request, Snapshot, SteeredBy, Transport,
+    recursion, reflector,
+};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Udp,
-    Tcp,
-}
-
-#[derive(Clone, Copy)]
-pub struct Request<'a> {
-    pub message: &'a [u8],
-    pub source: IpAddr,
-    pub transport: Transport,
-    /// From [`crate::Board::now`].
-    pub now: u64,
-}
-
-/// Whether a query may be left to another: the owner of its client's partition, or the forwarder.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Proxying {
-    Barred,
-    Allowed,
-    /// What `Allowed` has become when the outcome is [`Outcome::Proxied`].
-    To(Owner),
-}
-
-/// One core's means of answering.
+/// The state that one worker needs to answer queries.
 pub struct Responder {
     pub steerer: Steerer,
-    /// Whether its sockets are a site's collector.
-    pub is_collector: bool,
-    pub proxying: Proxying,
-    /// The number of the service that the last query has reached, and how its endpoints were picked.
-    pub steered: Option<(u32, Reason)>,
-    pub signer: Signer,
-    /// Seconds since 1970, which its owner keeps up to date.
-    pub unix_time: u64,
+    signer: Signer,
+    /// The Unix time in seconds, as of the last [`Responder::maintain`].
+    unix_time: u64,
+    /// Scratch space for steering decisions.
     choice: Choice,
-    budget: Budget,
+    reflection_budget: Budget,
 }
 
 impl Responder {
+    /// Creates a responder that decides with `steerer`.
     pub fn new(steerer: Steerer) -> Self {
         Self {
             steerer,
-            is_collector: false,
-            proxying: Proxying::Barred,
-            steered: None,
             signer: Signer::default(),
             unix_time: windrose_dns::unix_time(),
             choice: Choice::default(),
-            budget: Budget::default(),
+            reflection_budget: Budget::default(),
         }
     }
 
-    /// Writes the reply to `out` and returns its length, which is 0 if there is none. `out`
-    /// should hold the largest reply that the transport allows. With [`Outcome::Forwarded`], a reply is only
-    /// the beginning of one.
-    pub fn respond(
-        &mut self,
-        snapshot: &Snapshot,
-        request: Request,
-        out: &mut [u8],
-    ) -> (Outcome, usize) {
-        const IGNORED: (Outcome, usize) = (Outcome::Ignored, 0);
-        self.steered = None;
-        let mut name = NameBuf::new();
-        let Some(query) = Query::decode(request.message, &mut name) else { return IGNORED };
-        if request.transport == Transport::Tcp {
-            self.steerer.note_connection(&snapshot.world, request.source, request.now);
+    /// Updates the clock for signatures and cookies, releases unused policies, and adds the
+    /// signing statistics to `counters`. A worker calls this several times a second.
+    pub fn maintain(&mut self, unix_time: u64, counters: &Counters) {
+        self.unix_time = unix_time;
+        self.steerer.sweep();
+        counters.signatures.add(std::mem::take(&mut self.signer.made));
+        counters.unsigned_replies.add(std::mem::take(&mut self.signer.refused));
+    }
+
+    /// Decides what to do with a request, and writes any reply to `buffer`, which should hold the
+    /// largest reply that the transport allows.
+    pub fn respond(&mut self, snapshot: &Snapshot, request: Request, buffer: &mut [u8]) -> Action {
+        let mut qname = NameBuf::new();
+        let Some(query) = Query::decode(request.message, &mut qname) else {
+            return Action::Drop(Outcome::Ignored);
+        };
+        let is_tcp = request.transport == Transport::Tcp;
+        if is_tcp {
+            self.steerer.record_tcp_source(&snapshot.world, request.source, request.now);
         }
-        let room = room(request.transport, &query, snapshot.udp_payload).min(out.len());
-        let Some(mut reply) = Reply::new(&query, &mut out[..room], &snapshot.nsid) else {
-            return IGNORED;
+
+        let max_len = room(request.transport, &query, snapshot.udp_payload).min(buffer.len());
+        let Some(mut reply) = Reply::new(&query, &mut buffer[..max_len], &snapshot.nsid) else {
+            return Action::Drop(Outcome::Ignored);
         };
 
-        let mut is_proved = request.transport == Transport::Tcp;
+        // TCP or a valid server cookie shows that the source address is not spoofed.
+        let mut is_source_verified = is_tcp;
         if let Some(cookie) = query.cookie() {
-            let (ours, is_sound) = snapshot.cookies.judge(cookie, request.source, self.unix_time);
-            (reply.cookie, is_proved) = (ours, is_proved || is_sound);
-        }
-        // A query that is barred from going further has been through a limiter already.
-        if let Some(limiter) = &snapshot.limiter
-            && !is_proved
-            && self.proxying == Proxying::Allowed
-            && !limiter.admits(request.source, request.now)
-        {
-            let outcome = match reply.cookie {
-                _ if !limiter.slips() => Outcome::Limited,
-                Some(_) => Outcome::BadCookie,
-                None => {
-                    reply.truncate();
-                    Outcome::Slipped
-                }
-            };
-            return finish(&mut reply, outcome, snapshot);
+            let (server_cookie, is_valid) =
+                snapshot.cookies.judge(cookie, request.source, self.unix_time);
+            reply.cookie = server_cookie;
+            is_source_verified |= is_valid;
         }
 
-        let admitted = match admit(&query, &snapshot.catalog) {
+        let is_from_listener = request.ingress == Ingress::Listener;
+        if let Some(limiter) = &snapshot.limiter
+            && !is_source_verified
+            && is_from_listener
+            && !limiter.try_acquire(request.source, request.now)
+        {
+            return respond_over_rate_limit(limiter, &mut reply, snapshot);
+        }
+
+        let zone = match select_zone(&query, &snapshot.catalog) {
             Err(Outcome::Unsupported) if query.is_notify() => {
-                match snapshot.notices.hear(&query, &request, self.unix_time) {
-                    Ok(bytes) if bytes.len() <= room => {
-                        out[..bytes.len()].copy_from_slice(&bytes);
-                        return (Outcome::Notified, bytes.len());
+                match snapshot.notices.handle(&query, &request, self.unix_time) {
+                    Ok(ack) if ack.len() <= max_len => {
+                        let length = ack.len();
+                        buffer[..length].copy_from_slice(&ack);
+                        return Action::Reply {
+                            length,
+                            outcome: Outcome::Notified,
+                            steered_by: None,
+                        };
                     }
-                    result => Err(result.err().unwrap_or(Outcome::Notified)),
+                    Ok(_) => Err(Outcome::Notified),
+                    Err(outcome) => Err(outcome),
                 }
             }
-            Err(Outcome::Cookie) if reply.cookie.is_none() => Err(Outcome::Malformed),
-            Err(Outcome::Cookie)
-                if !is_proved && query.cookie().is_some_and(|it| it.server.is_some()) =>
-            {
-                Err(Outcome::BadCookie)
-            }
-            admitted => admitted,
+            Err(Outcome::Cookie) => Err(cookie_query_outcome(&query, &reply, is_source_verified)),
+            zone => zone,
         };
-        let front = snapshot
+
+        let forwarder = snapshot
             .forward
             .as_deref()
-            .filter(|it| self.proxying == Proxying::Allowed && it.allows(request.source));
-        reply.offers_recursion = front.is_some();
-        let (mut is_loose, refused) = (false, self.signer.refused);
-        let may_be_mirrored = !snapshot.mirrors.is_empty()
+            .filter(|forwarder| is_from_listener && forwarder.allows(request.source));
+        reply.offers_recursion = forwarder.is_some();
+
+        let may_be_for_reflector = !snapshot.mirrors.is_empty()
             && query.class == CLASS_IN
-            && matches!(admitted, Ok(_) | Err(Outcome::OutsideZones));
-        let mirrored = may_be_mirrored.then(|| {
-            mirror::answer(&snapshot.mirrors, &query, self.is_collector, request.now, &mut reply)
-        });
-        let outcome = match (mirrored.flatten(), admitted) {
-            (Some(outcome), _) => outcome,
-            (None, Err(outcome)) => Ok(outcome),
-            (None, Ok(zone)) => {
-                let Self { steerer, choice, budget, proxying, steered, signer, .. } = self;
-                let keyrings = snapshot
-                    .keyrings
-                    .as_ref()
-                    .filter(|_| concerns_keys(&query))
-                    .map(|it| it.load());
-                Lookup {
-                    snapshot,
-                    zone,
-                    query: &query,
-                    request: &request,
-                    steerer,
-                    choice,
-                    budget,
-                    proxying,
-                    steered,
-                    recursion: front
-                        .filter(|_| query.wants_recursion())
-                        .map(|it| (it, &mut is_loose)),
-                    keyrings: keyrings.as_ref().map(|it| &***it),
-                    signer,
-                    is_proved,
-                    unix_time: self.unix_time,
-                    reply: &mut reply,
+            && matches!(zone, Ok(_) | Err(Outcome::OutsideZones));
+        let refused_signatures_before = self.signer.refused;
+        let mut findings = Findings::default();
+        let result = if may_be_for_reflector
+            && let Some(result) = reflector::answer(&snapshot.mirrors, &query, &request, &mut reply)
+        {
+            result
+        } else {
+            match zone {
+                Err(outcome) => Ok(outcome),
+                Ok(zone) => {
+                    let keyrings = snapshot.keyrings.as_ref().filter(|_| needs_keys(&query));
+                    let keyrings = keyrings.map(|keyrings| keyrings.load());
+                    let mut lookup = Lookup {
+                        snapshot,
+                        zone,
+                        query: &query,
+                        request: &request,
+                        steerer: &mut self.steerer,
+                        choice: &mut self.choice,
+                        reflection_budget: &mut self.reflection_budget,
+                        forwarder: forwarder.filter(|_| query.wants_recursion()),
+                        keyrings: keyrings.as_ref().map(|guard| &***guard),
+                        signer: &mut self.signer,
+                        is_source_verified,
+                        unix_time: self.unix_time,
+                        reply: &mut reply,
+                        findings: &mut findings,
+                    };
+                    lookup.run()
                 }
-                .run()
             }
         };
-        let outcome = outcome.unwrap_or_else(|Full| {
-            if request.transport == Transport::Tcp && self.signer.refused > refused {
+        if let Some(owner) = findings.partition_owner {
+            return Action::Proxy(owner);
+        }
+
+        let outcome = match result {
+            Ok(outcome) => outcome,
+            Err(Full) if is_tcp && self.signer.refused > refused_signatures_before => {
                 reply.clear();
-                return Outcome::TooBusy;
+                Outcome::SigningOverloaded
             }
-            reply.truncate();
-            Outcome::Truncated
-        });
-        if let Some(front) = front {
-            // The DS of one of our zones is its parent's.
-            let is_parents = query.record_type == RecordType::DS
-                && admitted.is_ok_and(|it| it.apex().name() == query.name);
-            let is_elsewhere =
-                matches!(outcome, Outcome::OutsideZones | Outcome::Referral) && !is_loose;
-            if (is_elsewhere || is_parents) && recursion::is_for(front, &query) {
-                return recursion::answer(front, snapshot, &query, &request, &mut reply);
+            Err(Full) => {
+                reply.truncate();
+                Outcome::Truncated
+            }
+        };
+
+        if let Some(forwarder) = forwarder {
+            // The DS RRset of one of our zones belongs to its parent.
+            let is_apex_ds = query.record_type == RecordType::DS
+                && zone.is_ok_and(|zone| zone.apex().name() == query.name);
+            let is_elsewhere = matches!(outcome, Outcome::OutsideZones | Outcome::Referral)
+                && !findings.cname_needs_recursion;
+
+            if (is_elsewhere || is_apex_ds) && recursion::applies_to(forwarder, &query) {
+                let cached =
+                    recursion::answer_from_cache(forwarder, snapshot, &query, &request, &mut reply);
+                return match cached {
+                    Some((outcome, length)) => {
+                        Action::Reply { length, outcome, steered_by: findings.steered_by }
+                    }
+                    None => Action::Forward { partial_length: 0 },
+                };
             }
         }
-        match finish(&mut reply, outcome, snapshot) {
-            (_, length @ 1..) if is_loose && outcome != Outcome::Truncated => {
-                (Outcome::Forwarded, length)
+
+        match finish(&mut reply, outcome, findings.steered_by, snapshot) {
+            Action::Reply { length, .. }
+                if findings.cname_needs_recursion && outcome != Outcome::Truncated =>
+            {
+                Action::Forward { partial_length: length }
             }
-            finished => finished,
+            action => action,
         }
     }
 }
 
+/// Completes the reply, or drops the request if the outcome has no RCODE.
 #[inline]
-fn finish(reply: &mut Reply, outcome: Outcome, snapshot: &Snapshot) -> (Outcome, usize) {
-    let Some(rcode) = outcome.rcode() else { return (outcome, 0) };
-    (outcome, reply.finish(rcode, outcome.explanation(), snapshot.udp_payload, &snapshot.nsid))
+fn finish(
+    reply: &mut Reply,
+    outcome: Outcome,
+    steered_by: Option<SteeredBy>,
+    snapshot: &Snapshot,
+) -> Action {
+    let Some(rcode) = outcome.rcode() else { return Action::Drop(outcome) };
+    let length =
+        reply.finish(rcode, outcome.extended_error(), snapshot.udp_payload, &snapshot.nsid);
+    Action::Reply { length, outcome, steered_by }
 }
 
+/// Drops a request that is over the rate limit, or slips a reply that lets a genuine client retry
+/// with a cookie or over TCP.
 #[inline]
-fn concerns_keys(query: &Query) -> bool {
+fn respond_over_rate_limit(limiter: &Limiter, reply: &mut Reply, snapshot: &Snapshot) -> Action {
+    if !limiter.should_slip() {
+        return Action::Drop(Outcome::RateLimited);
+    }
+
+    let outcome = if reply.cookie.is_some() {
+        Outcome::BadCookie
+    } else {
+        reply.truncate();
+        Outcome::Slipped
+    };
+    finish(reply, outcome, None, snapshot)
+}
+
+/// Returns the outcome of a query that has no question and only asks for a cookie (RFC 7873 §5.4).
+fn cookie_query_outcome(query: &Query, reply: &Reply, is_source_verified: bool) -> Outcome {
+    let sent_server_cookie = query.cookie().is_some_and(|cookie| cookie.server.is_some());
+    if reply.cookie.is_none() {
+        Outcome::Malformed
+    } else if sent_server_cookie && !is_source_verified {
+        Outcome::BadCookie
+    } else {
+        Outcome::Cookie
+    }
+}
+
+/// Returns whether DNSSEC keys can affect the reply to a query.
+#[inline]
+fn needs_keys(query: &Query) -> bool {
     use RecordType as T;
     query.wants_signatures()
         || matches!(query.record_type, T::DNSKEY | T::CDS | T::CDNSKEY | T::DS | T::RRSIG)
 }
 
-/// How long the reply to a query may be.
+/// Returns the maximum length of the reply to a query.
 #[inline]
 pub fn room(transport: Transport, query: &Query, udp_payload: u16) -> usize {
     match (transport, &query.edns) {
@@ -222,32 +250,77 @@ pub fn room(transport: Transport, query: &Query, udp_payload: u16) -> usize {
     }
 }
 
-/// Finds the zone that answers a query, or else why none does.
+/// Returns the zone that answers a query, or the reason that none does.
 #[inline]
-fn admit<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
+fn select_zone<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
     match query.defect {
         None => {}
         Some(Defect::Malformed) => return Err(Outcome::Malformed),
-        Some(Defect::BadSubnet) => return Err(Outcome::BadSubnet),
+        Some(Defect::BadSubnet) => return Err(Outcome::BadEcs),
         Some(Defect::OnlyCookie) => return Err(Outcome::Cookie),
         Some(Defect::UnknownOpcode) => return Err(Outcome::Unsupported),
         Some(Defect::UnknownEdnsVersion) => return Err(Outcome::BadVersion),
     }
-    let served = query.class == CLASS_IN || query.class == CLASS_ANY;
-    let zone = catalog.zone_of(query.name).filter(|_| served).ok_or(Outcome::OutsideZones);
-    let zone = zone.and_then(|it| if it.is_void() { Err(Outcome::NoZone) } else { Ok(it) });
+
+    let is_class_served = query.class == CLASS_IN || query.class == CLASS_ANY;
+    let zone = match catalog.zone_of(query.name).filter(|_| is_class_served) {
+        None => Err(Outcome::OutsideZones),
+        Some(zone) if zone.is_void() => Err(Outcome::ZoneUnavailable),
+        Some(zone) => Ok(zone),
+    };
+
     match query.record_type {
-        // RFC 4035 §3.1.4.1: a DS record is the parent's, if we serve the parent too.
-        RecordType::DS => {
-            let parent = windrose_dns::name::parent(query.name).and_then(|it| catalog.zone_of(it));
-            let delegates = |parent: &&Zone| matches!(parent.find(query.name), Found::Delegation(cut) if cut.name() == query.name);
-            zone.map(|zone| parent.filter(delegates).unwrap_or(zone))
-        }
+        // RFC 4035 §3.1.4.1: the parent zone answers for DS, if we serve it too.
+        RecordType::DS => zone.map(|zone| delegating_parent(query.name, catalog).unwrap_or(zone)),
         RecordType::OPT | RecordType::TSIG => Err(Outcome::Malformed),
         // RFC 9824 §3.5.
         RecordType::NXNAME => Err(Outcome::BadType),
         RecordType::AXFR | RecordType::IXFR => zone.and(Err(Outcome::Transfer)),
         RecordType::TKEY | RecordType::MAILA | RecordType::MAILB => Err(Outcome::Unsupported),
         _ => zone,
+    }
+}
+
+/// Returns the zone of ours that has a delegation at exactly `qname`.
+fn delegating_parent<'a>(qname: &[u8], catalog: &'a Catalog) -> Option<&'a Zone> {
+    let parent = catalog.zone_of(name::parent(qname)?)?;
+    matches!(parent.find(qname), Found::Delegation(cut) if cut.name() == qname).then_some(parent)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use windrose_dns::encode_question;
+    use windrose_model::RateLimit;
+
+    use super::*;
+
+    fn respond(snapshot: &Snapshot, flags: u16, ingress: Ingress) -> Action {
+        let message = &encode_question(1, flags, b"\x07example\0", RecordType::A);
+        let source = [192, 0, 2, 1].into();
+        let request = Request { message, source, transport: Transport::Udp, ingress, now: 0 };
+        Responder::new(Steerer::rehearsal(0)).respond(snapshot, request, &mut [0; 512])
+    }
+
+    #[test]
+    fn query_outside_the_zones_gets_a_reply_and_a_response_is_dropped() {
+        let snapshot = Snapshot::default();
+
+        let refused =
+            Action::Reply { length: 25, outcome: Outcome::OutsideZones, steered_by: None };
+        assert_eq!(respond(&snapshot, 0, Ingress::Listener), refused);
+        assert_eq!(respond(&snapshot, 0x8000, Ingress::Listener), Action::Drop(Outcome::Ignored));
+    }
+
+    #[test]
+    fn internal_requests_are_not_rate_limited() {
+        let settings = RateLimit { rate: 1, slip: 0, prefixes: [24, 56], exempt: Vec::new() };
+        let limiter = Some(Arc::new(Limiter::new(&settings, &[])));
+        let snapshot = Snapshot { limiter, ..Snapshot::default() };
+
+        assert_eq!(respond(&snapshot, 0, Ingress::Listener).outcome(), Outcome::OutsideZones);
+        assert_eq!(respond(&snapshot, 0, Ingress::Listener), Action::Drop(Outcome::RateLimited));
+        assert_eq!(respond(&snapshot, 0, Ingress::Internal).outcome(), Outcome::OutsideZones);
     }
 }

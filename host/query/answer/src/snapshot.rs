@@ -1,4 +1,4 @@
-//! What the control plane and the cores share.
+//! The state that the control plane shares with the workers.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,79 +13,80 @@ use windrose_zone::Catalog;
 
 use crate::{Challenges, Cookies, Counters, Limiter, Notices, Partitions, Tier};
 
-/// One version of the configuration. Health, drains, policies, keys and challenges change inside it.
+/// One version of the configuration, ready to serve. Health, drains, policies, keys and ACME
+/// challenges are updated in place, without a new snapshot.
 #[derive(Clone)]
 pub struct Snapshot {
     pub catalog: Catalog,
-    /// By the numbers that the zones' nodes hold.
+    /// The services, indexed by the numbers that zone nodes store.
     pub services: Vec<Arc<Service>>,
     pub world: Arc<World>,
-    /// None unless reflection is on.
+    /// The name server's side of reflection, if reflection is enabled.
     pub director: Option<Arc<Director>>,
-    /// For the site that this process answers reflected queries for.
+    /// The site's side of reflection, with one entry per name server, if this process answers
+    /// reflected queries.
     pub mirrors: Vec<Arc<Mirror>>,
     pub tiers: Vec<Tier>,
     pub partitions: Option<Arc<Partitions>>,
-    /// None without `[forward]`.
+    /// The forwarder's cache and queue, if `[forward]` is configured.
     pub forward: Option<Arc<Front>>,
-    /// The largest UDP reply.
+    /// The length of the largest UDP reply.
     pub udp_payload: u16,
+    /// The name server identifier (RFC 5001). It is not sent if it is empty.
     pub nsid: Box<[u8]>,
     pub cookies: Cookies,
     pub limiter: Option<Arc<Limiter>>,
     pub notices: Arc<Notices>,
-    /// None if no zone is signed.
+    /// The DNSSEC keys, if any zone is signed.
     pub keyrings: Option<Arc<ArcSwap<Keyrings>>>,
     pub challenges: Arc<ArcSwap<Challenges>>,
 }
 
-/// It has no zones.
+/// The default snapshot has no zones.
 impl Default for Snapshot {
     fn default() -> Self {
-        let (services, world, director, mirrors, nsid, cookies, notices, challenges) =
-            Default::default();
         Self {
             catalog: Catalog::new([]),
-            services,
-            world,
-            director,
-            mirrors,
+            services: Vec::new(),
+            world: Arc::default(),
+            director: None,
+            mirrors: Vec::new(),
             tiers: Vec::new(),
             partitions: None,
             forward: None,
             udp_payload: 1232,
-            nsid,
-            cookies,
+            nsid: Box::default(),
+            cookies: Cookies::default(),
             limiter: None,
-            notices,
+            notices: Arc::default(),
             keyrings: None,
-            challenges,
+            challenges: Arc::default(),
         }
     }
 }
 
-/// The control plane posts snapshots here, and reads the cores' counters.
+/// The current snapshot, which the control plane publishes, and the counters that it reads.
 pub struct Board {
     pub snapshot: ArcSwap<Snapshot>,
-    /// By core.
+    /// The counters of each worker.
     pub counters: Box<[Counters]>,
     started: Instant,
 }
 
 impl Board {
-    /// Starts with no zones.
-    pub fn new(cores: usize) -> Self {
-        let counters = (0..cores).map(|_| Counters::default()).collect();
+    /// Creates the state for `workers` workers, with an empty snapshot.
+    pub fn new(workers: usize) -> Self {
+        let counters = (0..workers).map(|_| Counters::default()).collect();
         Self { snapshot: ArcSwap::default(), counters, started: Instant::now() }
     }
 
-    /// Milliseconds on the clock that all threads share.
+    /// Returns the time in milliseconds on the monotonic clock that all threads share.
     #[inline]
     pub fn now(&self) -> u64 {
         self.started.elapsed().as_millis() as u64
     }
 
-    /// A counter's sum over all cores.
+    /// Returns the sum of a counter over all workers.
     pub fn total(&self, counter: impl Fn(&Counters) -> u64) -> u64 {
         self.counters.iter().map(counter).sum()
     }

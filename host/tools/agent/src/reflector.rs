@@ -111,12 +111,10 @@ impl Reflector {
             let hint = format!("free it, grant CAP_NET_BIND_SERVICE, or set `{role}` in [agent]");
             format!("cannot listen on {address}: {}; {hint}", error.cause)
         })?;
+        let sockets =
+            if role == ListenerRole::Collector { sockets.into_collector() } else { sockets };
 
-        let new_responder = |_| {
-            let mut responder = Responder::new(Steerer::rehearsal(0));
-            responder.is_collector = role == ListenerRole::Collector;
-            (responder, Tap::default())
-        };
+        let new_responder = |_| (Responder::new(Steerer::rehearsal(0)), Tap::default());
         let workers = Cores::start(sockets, &self.shared, SERVER_OPTIONS, new_responder)
             .map_err(|error| error.to_string())?;
 

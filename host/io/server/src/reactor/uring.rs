@@ -1,12 +1,13 @@
-//! A glommio executor on io_uring. No other module names glommio.
+//! A glommio executor on io_uring. No other module uses glommio.
 //!
-//! glommio neither batches datagrams nor reports their destination, so for UDP it only waits.
+//! glommio neither batches datagrams nor reports their destination address, so for UDP it is only
+//! used to wait for readiness.
 //!
-//! glommio 0.9 can go to sleep with tasks ready to run. If a completion reaches its latency ring
-//! just before it looks at its task queue, it skips the queue; if that completion wakes no task,
-//! it then takes itself to be idle. A core whose UDP task and clock are both skipped never wakes
-//! again. The usual such completion is the preemption timer, after the kernel has descheduled the
-//! thread. So that timer is kept from firing, and alarms end a sleep that has any other cause.
+//! glommio 0.9 can go to sleep while tasks are ready to run. If a completion reaches its latency
+//! ring just before it checks its task queue, it skips the queue. If that completion wakes no task,
+//! it then considers itself idle. A worker whose UDP task and tick timer are both skipped never
+//! wakes again. The usual trigger is the preemption timer, after the kernel has descheduled the
+//! thread. So that timer is disabled, and watchdog timers end a sleep that has any other cause.
 
 use std::io;
 use std::net::SocketAddr;
@@ -23,44 +24,43 @@ use socket2::Socket;
 
 use super::Reactor;
 
-/// glommio's smallest. Its default of 10 MiB is locked memory that we would never use.
-const IO_MEMORY: usize = 64 << 10;
+/// glommio's minimum. Its default of 10 MiB is locked memory that we would never use.
+const IO_MEMORY_BYTES: usize = 64 << 10;
+/// A timeout that is long enough to disable a timer.
 const NEVER: Duration = Duration::from_secs(86_400);
-/// Alarms take turns, one to a gap. Each is set long before it is due, so a core stays asleep only
-/// if it skips its queue for all of them in a row.
-const ALARMS: u32 = 20;
-const ALARM_GAP: Duration = Duration::from_millis(50);
+/// The number of watchdog timers, which fire in turn. Each is armed long before it is due, so a
+/// worker stays asleep only if it skips its task queue for all of them in a row.
+const WATCHDOGS: u32 = 20;
+/// The time between one watchdog timer and the next.
+const WATCHDOG_SPACING: Duration = Duration::from_millis(50);
 
 pub(crate) struct Uring(LocalExecutor);
 
 impl Reactor for Uring {
-    type Datagrams = UdpSocket;
-    type Listener = TcpListener;
-    type Stream = TcpStream;
+    type UdpSocket = UdpSocket;
+    type TcpListener = TcpListener;
+    type TcpStream = TcpStream;
 
     fn new() -> io::Result<Self> {
         check_allowed()?;
-        let builder = || {
-            LocalExecutorBuilder::new(Placement::Unbound).io_memory(IO_MEMORY).preempt_timer(NEVER)
+
+        let make_executor = || {
+            LocalExecutorBuilder::new(Placement::Unbound)
+                .io_memory(IO_MEMORY_BYTES)
+                .preempt_timer(NEVER)
+                .make()
         };
-        // glommio panics on a kernel that lacks an operation which it needs.
-        let made = catch_unwind(|| builder().make())
-            .map_err(|_| io::Error::other("the kernel is too old"))?;
-        made.map(Self).map_err(|error| io::Error::other(error.to_string()))
+        // glommio panics if the kernel lacks an operation that it needs.
+        let result =
+            catch_unwind(make_executor).map_err(|_| io::Error::other("the kernel is too old"))?;
+        result.map(Self).map_err(|error| io::Error::other(error.to_string()))
     }
 
-    fn run<T>(&self, main: impl Future<Output = T>) -> T {
+    fn block_on<T>(&self, main: impl Future<Output = T>) -> T {
         self.0.run(async {
             let start = Instant::now();
-            for number in 0..ALARMS {
-                Self::spawn(async move {
-                    // Each keeps its own phase, or a stall would bunch them for good.
-                    let (round, phase) = (ALARM_GAP * ALARMS, ALARM_GAP * number);
-                    loop {
-                        let passed = (start.elapsed() + phase).as_nanos() % round.as_nanos();
-                        Self::sleep(round - Duration::from_nanos(passed as u64)).await;
-                    }
-                });
+            for index in 0..WATCHDOGS {
+                Self::spawn(watchdog(start, WATCHDOG_SPACING * index));
             }
             main.await
         })
@@ -74,58 +74,69 @@ impl Reactor for Uring {
         glommio::timer::sleep(duration).await;
     }
 
-    /// Without its preemption timer, glommio looks for I/O only when no task is ready. A plain
-    /// yield would leave this one ready, so it waits on a timer that is already due.
-    async fn take_turns() {
+    /// Without its preemption timer, glommio polls for I/O only when no task is ready. An ordinary
+    /// yield would leave this task ready, so it waits on a timer that has already expired.
+    async fn yield_now() {
         let mut timer = Timer::new(NEVER);
         futures_lite::future::poll_once(&mut timer).await;
         timer.reset(Duration::ZERO);
-        let mut has_waited = false;
-        let wait = |_: &mut std::task::Context| match std::mem::replace(&mut has_waited, true) {
-            true => Poll::Ready(()),
-            false => Poll::Pending,
+
+        let mut has_yielded = false;
+        let yield_once = |_: &mut std::task::Context| {
+            if std::mem::replace(&mut has_yielded, true) { Poll::Ready(()) } else { Poll::Pending }
         };
-        futures_lite::future::poll_fn(wait).await;
+        futures_lite::future::poll_fn(yield_once).await;
     }
 
-    fn datagrams(socket: Socket) -> io::Result<Self::Datagrams> {
-        // SAFETY: the descriptor is an open UDP socket, and we give up owning it.
+    fn register_udp(socket: Socket) -> io::Result<Self::UdpSocket> {
+        // SAFETY: the descriptor is an open UDP socket, and its ownership is transferred.
         Ok(unsafe { UdpSocket::from_raw_fd(socket.into_raw_fd()) })
     }
 
-    async fn readable(socket: &Self::Datagrams) {
-        // The caller's next read meets any error again.
+    async fn readable(socket: &Self::UdpSocket) {
+        // The caller's next read reports any error again.
         drop(socket.peek_from(&mut [0]).await);
     }
 
-    fn listener(socket: Socket) -> io::Result<Self::Listener> {
-        // SAFETY: the descriptor is a listening TCP socket, and we give up owning it.
+    fn register_listener(socket: Socket) -> io::Result<Self::TcpListener> {
+        // SAFETY: the descriptor is a listening TCP socket, and its ownership is transferred.
         Ok(unsafe { TcpListener::from_raw_fd(socket.into_raw_fd()) })
     }
 
-    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, SocketAddr)> {
+    async fn accept(listener: &Self::TcpListener) -> io::Result<(Self::TcpStream, SocketAddr)> {
         let stream = listener.accept().await?;
         let peer = stream.peer_addr()?;
         Ok((stream, peer))
     }
 
-    async fn read(stream: &mut Self::Stream, buffer: &mut [u8]) -> io::Result<usize> {
+    async fn read(stream: &mut Self::TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
         stream.read(buffer).await
     }
 
-    async fn write_all(stream: &mut Self::Stream, bytes: &[u8]) -> io::Result<()> {
+    async fn write_all(stream: &mut Self::TcpStream, bytes: &[u8]) -> io::Result<()> {
         stream.write_all(bytes).await
     }
 }
 
-/// Where io_uring is blocked glommio would panic, so ask the kernel first. Each call is given
-/// arguments that a working kernel refuses with another error.
+/// Wakes the executor once per period. Each watchdog keeps its own `phase`, or one stall would
+/// synchronise them permanently.
+async fn watchdog(start: Instant, phase: Duration) {
+    let period = WATCHDOG_SPACING * WATCHDOGS;
+    loop {
+        let into_period = (start.elapsed() + phase).as_nanos() % period.as_nanos();
+        Uring::sleep(period - Duration::from_nanos(into_period as u64)).await;
+    }
+}
+
+/// Checks that io_uring is permitted, because glommio panics if it is blocked. Each system call
+/// gets invalid arguments, which a kernel that permits it rejects with a different error.
 fn check_allowed() -> io::Result<()> {
     for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register] {
-        let none: libc::c_long = 0;
+        let null: libc::c_long = 0;
+        let invalid: libc::c_long = -1;
         // SAFETY: with -1 as its size or descriptor and null for every pointer, the call fails
         // without touching our memory.
-        unsafe { libc::syscall(call, none - 1, none, none, none, none, none) };
+        unsafe { libc::syscall(call, invalid, null, null, null, null, null) };
         let error = io::Error::last_os_error();
         if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM | libc::EACCES)) {
             return Err(error);

@@ -5,171 +5,189 @@ use std::mem::zeroed;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
+use std::sync::Arc;
 
 use libc::{cmsghdr, in_pktinfo, in6_pktinfo, iovec, mmsghdr, sockaddr_in, sockaddr_in6};
+use socket2::Socket;
 
-/// A larger batch spreads the system calls thinner, but its first reply waits for its last.
-const BATCH: usize = 64;
-/// The largest `udp_payload`. A longer datagram is cut, and so is answered as malformed.
-pub(crate) const DATAGRAM: usize = 4096;
+/// A larger batch needs fewer system calls per query, but its first reply waits for its last.
+const BATCH_SIZE: usize = 64;
+/// The largest `udp_payload`. A longer datagram is cut short, and so is answered as malformed.
+pub(crate) const MAX_DATAGRAM: usize = 4096;
 
 #[repr(C)]
 #[derive(Clone, Copy)]
-union Peer {
+union SockAddr {
     v4: sockaddr_in,
     v6: sockaddr_in6,
 }
 
 #[repr(C)]
 #[derive(Clone, Copy)]
-union Destination {
+union PacketInfo {
     v4: in_pktinfo,
     v6: in6_pktinfo,
 }
 
-/// The one control message that our sockets ask for.
+/// The only control message that our sockets request.
 #[repr(C)]
 #[derive(Clone, Copy)]
-struct Control {
+struct ControlMessage {
     header: cmsghdr,
-    destination: Destination,
+    packet_info: PacketInfo,
 }
 
-/// Who has sent a datagram, and to which of our addresses.
+/// The source address of a datagram, and the local address that it was sent to.
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub(crate) struct Sender {
-    peer: Peer,
-    control: Control,
-    peer_length: u32,
+pub(crate) struct Peer {
+    address: SockAddr,
+    control: ControlMessage,
+    address_len: u32,
     has_control: bool,
 }
 
-/// A short query lies in the same page as its sender. The size is no power of two, so the slots of a batch do
-/// not compete for cache sets.
+/// The buffers for one datagram. A short query shares a page with its peer. The size is not a
+/// power of two, so the slots of a batch do not compete for the same cache sets.
 #[repr(C, align(64))]
 struct Slot {
-    sender: Sender,
-    vector: iovec,
-    query: [u8; DATAGRAM],
+    peer: Peer,
+    iovec: iovec,
+    query: [u8; MAX_DATAGRAM],
 }
 
+/// The buffers for one batch of queries and their replies.
 pub(crate) struct Batch {
     slots: Box<[Slot]>,
-    /// Each begins where the last has ended, so that a batch of short ones stays within a few pages.
+    /// Replies are packed end to end, so that a batch of short ones touches few pages.
     replies: Box<[u8]>,
-    /// These point into `slots` and `replies`, and are made afresh before each system call.
+    /// These point into `slots` and `replies`, and are rebuilt before each system call.
     headers: Box<[mmsghdr]>,
-    /// How many slots to offer the kernel: twice what the last batch used. A lone query then
-    /// does not pay for preparing a whole batch.
-    offered: usize,
+    /// The number of slots to pass to the kernel: twice what the last batch used. A single query
+    /// then does not pay for preparing a full batch.
+    receive_limit: usize,
+    /// The number of slots that hold an unanswered datagram.
+    received: usize,
 }
 
 impl Batch {
     pub(crate) fn new() -> Self {
-        // SAFETY: both are plain C data, for which all zeroes is a valid value.
-        let (slots, headers) = unsafe {
-            (Box::new_zeroed_slice(BATCH).assume_init(), Box::new_zeroed_slice(BATCH).assume_init())
-        };
-        Self { slots, replies: vec![0; BATCH * DATAGRAM].into(), headers, offered: BATCH }
+        // SAFETY: a `Slot` is plain C data, for which all zeroes is a valid value.
+        let slots = unsafe { Box::new_zeroed_slice(BATCH_SIZE).assume_init() };
+        // SAFETY: the same is true of an `mmsghdr`.
+        let headers = unsafe { Box::new_zeroed_slice(BATCH_SIZE).assume_init() };
+
+        let replies = vec![0; BATCH_SIZE * MAX_DATAGRAM].into();
+        Self { slots, replies, headers, receive_limit: BATCH_SIZE, received: 0 }
     }
 
-    /// Takes the datagrams that are waiting, without blocking, and returns how many.
-    pub(crate) fn receive(&mut self, socket: BorrowedFd) -> io::Result<usize> {
-        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers).take(self.offered) {
-            slot.vector = iovec { iov_base: slot.query.as_mut_ptr().cast(), iov_len: DATAGRAM };
-            *header = slot.sender.header(
-                &mut slot.vector,
-                size_of::<Peer>() as u32,
-                size_of::<Control>(),
+    /// Receives the datagrams that are waiting, without blocking.
+    pub(crate) fn receive(&mut self, socket: BorrowedFd) -> io::Result<()> {
+        self.received = 0;
+        for (slot, header) in self.slots.iter_mut().zip(&mut self.headers).take(self.receive_limit)
+        {
+            slot.iovec = iovec { iov_base: slot.query.as_mut_ptr().cast(), iov_len: MAX_DATAGRAM };
+            *header = slot.peer.header(
+                &mut slot.iovec,
+                size_of::<SockAddr>() as u32,
+                size_of::<ControlMessage>(),
             );
         }
-        let (headers, count) = (self.headers.as_mut_ptr(), self.offered as u32);
-        // SAFETY: the first `count` headers describe memory in `slots`, which we hold mutably.
-        let received = unsafe {
+
+        let headers = self.headers.as_mut_ptr();
+        let count = self.receive_limit as u32;
+        // SAFETY: the first `count` headers describe memory in `slots`, which we borrow mutably.
+        let result = unsafe {
             libc::recvmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _, null_mut())
         };
-        let received = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
-        self.offered = (2 * received).clamp(BATCH / 4, BATCH);
-        Ok(received)
+
+        self.received = usize::try_from(result).map_err(|_| io::Error::last_os_error())?;
+        self.receive_limit = (2 * self.received).clamp(BATCH_SIZE / 4, BATCH_SIZE);
+        Ok(())
     }
 
-    /// Has `answer` write a reply to each of the `received` datagrams and return its length, 0
-    /// for none, then sends them. Returns how many the kernel would not take.
+    /// Calls `respond` for each received datagram, and then sends the replies. `respond` returns
+    /// the length of the reply that it wrote, or 0 for none. Returns the number of failed sends.
     #[inline]
     pub(crate) fn reply(
         &mut self,
         socket: BorrowedFd,
-        received: usize,
-        mut answer: impl FnMut(&[u8], &Sender, &mut [u8]) -> usize,
+        mut respond: impl FnMut(&[u8], &Peer, &mut [u8]) -> usize,
     ) -> u64 {
-        let (mut replies, mut room) = (0, &mut self.replies[..]);
+        let received = std::mem::take(&mut self.received);
+        let mut reply_count = 0;
+        let mut free_space = &mut self.replies[..];
+
         for (index, slot) in self.slots.iter_mut().enumerate().take(received) {
             let mmsghdr { msg_hdr, msg_len } = self.headers[index];
-            (slot.sender.peer_length, slot.sender.has_control) =
-                (msg_hdr.msg_namelen, msg_hdr.msg_controllen > 0);
-            let length = answer(
-                &slot.query[..DATAGRAM.min(msg_len as usize)],
-                &slot.sender,
-                &mut room[..DATAGRAM],
-            );
+            slot.peer.address_len = msg_hdr.msg_namelen;
+            slot.peer.has_control = msg_hdr.msg_controllen > 0;
+
+            let query = &slot.query[..MAX_DATAGRAM.min(msg_len as usize)];
+            let length = respond(query, &slot.peer, &mut free_space[..MAX_DATAGRAM]);
             if length > 0 {
-                let reply;
-                (reply, room) = std::mem::take(&mut room).split_at_mut(length.min(DATAGRAM));
-                slot.vector = iovec { iov_base: reply.as_mut_ptr().cast(), iov_len: reply.len() };
-                self.headers[replies] = slot.sender.reply_header(&mut slot.vector);
-                replies += 1;
+                let (reply, rest) =
+                    std::mem::take(&mut free_space).split_at_mut(length.min(MAX_DATAGRAM));
+                free_space = rest;
+                slot.iovec = iovec { iov_base: reply.as_mut_ptr().cast(), iov_len: reply.len() };
+                self.headers[reply_count] = slot.peer.reply_header(&mut slot.iovec);
+                reply_count += 1;
             }
         }
 
-        let (mut done, mut refused) = (0, 0);
-        while done < replies {
-            let (headers, count) = (self.headers[done..].as_mut_ptr(), (replies - done) as u32);
-            // SAFETY: these `count` headers were just made from `slots` and `replies`, which are unchanged since.
+        let mut next = 0;
+        let mut failures = 0;
+        while next < reply_count {
+            let headers = self.headers[next..].as_mut_ptr();
+            let count = (reply_count - next) as u32;
+            // SAFETY: these `count` headers were just built from `slots` and `replies`, which have
+            // not changed since.
             let sent = unsafe {
                 libc::sendmmsg(socket.as_raw_fd(), headers, count, libc::MSG_DONTWAIT as _)
             };
-            // The call stops at the first failure, such as a forged source, which must not cost
-            // the others their replies.
-            refused += u64::from(sent < 1);
-            done += sent.max(1) as usize;
+
+            // The call stops at the first failure, such as a spoofed source address. Skip that
+            // reply, so that the others are still sent.
+            if sent < 1 {
+                failures += 1;
+                next += 1;
+            } else {
+                next += sent as usize;
+            }
         }
-        refused
+        failures
     }
 }
 
-impl Sender {
-    /// Sends one reply by itself, and returns whether the kernel has taken it.
-    pub(crate) fn reply(mut self, socket: BorrowedFd, reply: &[u8]) -> bool {
-        let mut vector = iovec { iov_base: reply.as_ptr().cast_mut().cast(), iov_len: reply.len() };
-        let header = self.reply_header(&mut vector);
-        // SAFETY: the header points into `self`, `vector` and `reply`, which outlive the call and are only read.
-        unsafe { libc::sendmsg(socket.as_raw_fd(), &header.msg_hdr, libc::MSG_DONTWAIT) >= 0 }
+/// Sends one reply to a UDP client, outside a batch.
+pub(crate) struct UdpReplyPath {
+    socket: Arc<Socket>,
+    peer: Peer,
+}
+
+impl UdpReplyPath {
+    pub(crate) fn new(socket: Arc<Socket>, peer: Peer) -> Self {
+        Self { socket, peer }
     }
 
-    #[inline]
-    fn reply_header(&mut self, vector: &mut iovec) -> mmsghdr {
-        let control = if self.has_control { self.turn_control_round() } else { 0 };
-        self.header(vector, self.peer_length, control)
+    /// Sends the reply without blocking, and returns whether the kernel accepted it.
+    pub(crate) fn send(mut self, reply: &[u8]) -> bool {
+        let mut iovec = iovec { iov_base: reply.as_ptr().cast_mut().cast(), iov_len: reply.len() };
+        let header = self.peer.reply_header(&mut iovec);
+        // SAFETY: the header points into `self.peer`, `iovec` and `reply`, which outlive the call
+        // and are only read.
+        unsafe { libc::sendmsg(self.socket.as_raw_fd(), &header.msg_hdr, libc::MSG_DONTWAIT) >= 0 }
     }
+}
 
+impl Peer {
     #[inline]
-    fn header(&mut self, vector: &mut iovec, peer_length: u32, control_length: usize) -> mmsghdr {
-        // SAFETY: all zeroes is a valid `mmsghdr`. Some targets give it private padding.
-        let mut header: mmsghdr = unsafe { zeroed() };
-        header.msg_hdr.msg_name = (&raw mut self.peer).cast();
-        header.msg_hdr.msg_namelen = peer_length;
-        header.msg_hdr.msg_iov = vector;
-        header.msg_hdr.msg_iovlen = 1;
-        header.msg_hdr.msg_control = (&raw mut self.control).cast();
-        header.msg_hdr.msg_controllen = control_length as _;
-        header
-    }
+    pub(crate) fn ip(&self) -> IpAddr {
+        // SAFETY: every byte of the union is initialised, and any bytes are valid for both fields.
+        let v4 = unsafe { &self.address.v4 };
+        // SAFETY: as above.
+        let v6 = unsafe { &self.address.v6 };
 
-    #[inline]
-    pub(crate) fn source(&self) -> IpAddr {
-        // SAFETY: every byte of the union is initialised, and any bytes are valid for both forms.
-        let (v4, v6) = unsafe { (&self.peer.v4, &self.peer.v6) };
         match i32::from(v4.sin_family) {
             libc::AF_INET => Ipv4Addr::from(v4.sin_addr.s_addr.to_ne_bytes()).into(),
             _ => Ipv6Addr::from(v6.sin6_addr.s6_addr).into(),
@@ -178,20 +196,41 @@ impl Sender {
 
     #[inline]
     pub(crate) fn port(&self) -> u16 {
-        // SAFETY: as above. Both forms have the port in the same place.
-        u16::from_be(unsafe { self.peer.v4.sin_port })
+        // SAFETY: as in `ip`. Both fields have the port at the same offset.
+        u16::from_be(unsafe { self.address.v4.sin_port })
     }
 
-    /// Makes the query's destination the reply's source, and returns the message's length. The
-    /// interface is left to routing, as the way back may differ from the way in. A link-local
-    /// peer's address names its interface by itself.
-    fn turn_control_round(&mut self) -> usize {
-        let Control { header, destination } = &mut self.control;
+    #[inline]
+    fn reply_header(&mut self, iovec: &mut iovec) -> mmsghdr {
+        let control_len = if self.has_control { self.prepare_reply_control() } else { 0 };
+        self.header(iovec, self.address_len, control_len)
+    }
+
+    #[inline]
+    fn header(&mut self, iovec: &mut iovec, address_len: u32, control_len: usize) -> mmsghdr {
+        // SAFETY: all zeroes is a valid `mmsghdr`. Some targets give it private padding fields.
+        let mut header: mmsghdr = unsafe { zeroed() };
+        header.msg_hdr.msg_name = (&raw mut self.address).cast();
+        header.msg_hdr.msg_namelen = address_len;
+        header.msg_hdr.msg_iov = iovec;
+        header.msg_hdr.msg_iovlen = 1;
+        header.msg_hdr.msg_control = (&raw mut self.control).cast();
+        header.msg_hdr.msg_controllen = control_len as _;
+        header
+    }
+
+    /// Reuses the control message so that the query's destination is the reply's source, and
+    /// returns its length.
+    ///
+    /// Routing chooses the interface, because the return path may differ from the incoming one. A
+    /// link-local peer's address already identifies its interface.
+    fn prepare_reply_control(&mut self) -> usize {
+        let ControlMessage { header, packet_info } = &mut self.control;
         match (header.cmsg_level, header.cmsg_type) {
-            (libc::IPPROTO_IP, libc::IP_PKTINFO) => destination.v4.ipi_ifindex = 0,
-            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => destination.v6.ipi6_ifindex = 0,
+            (libc::IPPROTO_IP, libc::IP_PKTINFO) => packet_info.v4.ipi_ifindex = 0,
+            (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => packet_info.v6.ipi6_ifindex = 0,
             _ => return 0,
         }
-        size_of::<Control>().min(header.cmsg_len as _)
+        size_of::<ControlMessage>().min(header.cmsg_len as _)
     }
 }

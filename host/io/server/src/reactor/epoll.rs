@@ -1,4 +1,4 @@
-//! A plain thread that waits with epoll.
+//! A single-threaded Tokio runtime on epoll. The configuration calls this back end `threads`.
 
 use std::io;
 use std::net::SocketAddr;
@@ -12,18 +12,18 @@ use tokio::task::LocalSet;
 
 use super::Reactor;
 
-pub(crate) struct Plain(Runtime);
+pub(crate) struct Epoll(Runtime);
 
-impl Reactor for Plain {
-    type Datagrams = UdpSocket;
-    type Listener = TcpListener;
-    type Stream = TcpStream;
+impl Reactor for Epoll {
+    type UdpSocket = UdpSocket;
+    type TcpListener = TcpListener;
+    type TcpStream = TcpStream;
 
     fn new() -> io::Result<Self> {
         Builder::new_current_thread().enable_all().build().map(Self)
     }
 
-    fn run<T>(&self, main: impl Future<Output = T>) -> T {
+    fn block_on<T>(&self, main: impl Future<Output = T>) -> T {
         LocalSet::new().block_on(&self.0, main)
     }
 
@@ -35,35 +35,35 @@ impl Reactor for Plain {
         tokio::time::sleep(duration).await;
     }
 
-    async fn take_turns() {
+    async fn yield_now() {
         tokio::task::yield_now().await;
     }
 
-    fn datagrams(socket: Socket) -> io::Result<Self::Datagrams> {
+    fn register_udp(socket: Socket) -> io::Result<Self::UdpSocket> {
         socket.set_nonblocking(true)?;
         UdpSocket::from_std(socket.into())
     }
 
-    async fn readable(socket: &Self::Datagrams) {
+    async fn readable(socket: &Self::UdpSocket) {
         drop(socket.readable().await);
-        // This clears the readiness. The caller reads next, and a later datagram raises it again.
+        // Clear the readiness flag. The caller reads next, and a later datagram sets it again.
         drop(socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into())));
     }
 
-    fn listener(socket: Socket) -> io::Result<Self::Listener> {
+    fn register_listener(socket: Socket) -> io::Result<Self::TcpListener> {
         socket.set_nonblocking(true)?;
         TcpListener::from_std(socket.into())
     }
 
-    async fn accept(listener: &Self::Listener) -> io::Result<(Self::Stream, SocketAddr)> {
+    async fn accept(listener: &Self::TcpListener) -> io::Result<(Self::TcpStream, SocketAddr)> {
         listener.accept().await
     }
 
-    async fn read(stream: &mut Self::Stream, buffer: &mut [u8]) -> io::Result<usize> {
+    async fn read(stream: &mut Self::TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
         stream.read(buffer).await
     }
 
-    async fn write_all(stream: &mut Self::Stream, bytes: &[u8]) -> io::Result<()> {
+    async fn write_all(stream: &mut Self::TcpStream, bytes: &[u8]) -> io::Result<()> {
         stream.write_all(bytes).await
     }
 }

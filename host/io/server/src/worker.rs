@@ -1,0 +1,231 @@
+//! The state that one worker's tasks share, and the handling of one message.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::sync::{Semaphore, SetOnce};
+use windrose_answer::{
+    Action, Board, Counters, Ingress, Outcome, Request, Responder, Snapshot, SteeredBy, Transport,
+};
+use windrose_cache::Pending;
+use windrose_log::{Exchange, Tap};
+
+use crate::connections::Connections;
+use crate::proxy_queue::ProxyState;
+use crate::reactor::Reactor;
+
+/// The number of TCP connections that may answer queries between two runs of a UDP task. Without a
+/// limit, enough pipelining clients would starve UDP.
+const TCP_PERMITS: usize = 16;
+
+/// How the workers stop.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Leaving {
+    /// The server is shutting down. Workers first answer the queries waiting in their sockets.
+    ForGood,
+    /// Another process now serves the same sockets, and answers the queries waiting in them.
+    Relieved,
+}
+
+/// The parts of a query's addresses that only the logs and the forwarder need.
+#[derive(Clone, Copy)]
+pub(crate) struct Addresses<'a> {
+    pub(crate) client_port: u16,
+    pub(crate) server: &'a SocketAddr,
+}
+
+/// The state of one worker thread.
+pub(crate) struct Worker {
+    index: usize,
+    pub(crate) shared: Arc<Board>,
+    /// The ingress of queries that arrive on this worker's sockets.
+    pub(crate) ingress: Ingress,
+    responder: RefCell<Responder>,
+    tap: RefCell<Tap>,
+    pub(crate) connections: Connections,
+    pub(crate) proxy_state: ProxyState,
+    pub(crate) tcp_permits: Semaphore,
+    /// Set when the worker starts to stop.
+    pub(crate) stop_mode: SetOnce<Leaving>,
+    running_tasks: Cell<usize>,
+}
+
+impl Worker {
+    pub(crate) fn new(
+        index: usize,
+        shared: Arc<Board>,
+        ingress: Ingress,
+        responder: Responder,
+        tap: Tap,
+        connections: Connections,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            index,
+            shared,
+            ingress,
+            responder: RefCell::new(responder),
+            tap: RefCell::new(tap),
+            connections,
+            proxy_state: ProxyState::new(),
+            tcp_permits: Semaphore::new(TCP_PERMITS),
+            stop_mode: SetOnce::new(),
+            running_tasks: Cell::new(0),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.shared.counters[self.index]
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stop_mode.initialized()
+    }
+
+    /// Returns whether another process has taken over the sockets.
+    pub(crate) fn is_handing_off(&self) -> bool {
+        self.stop_mode.get() == Some(&Leaving::Relieved)
+    }
+
+    pub(crate) async fn wait_for_stop(&self) {
+        self.stop_mode.wait().await;
+    }
+
+    /// Spawns a task that the worker waits for when it stops.
+    pub(crate) fn spawn<R: Reactor>(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) {
+        let guard = TaskGuard::new(Rc::clone(self));
+        R::spawn(with_guard(guard, task));
+    }
+
+    pub(crate) fn has_running_tasks(&self) -> bool {
+        self.running_tasks.get() > 0
+    }
+
+    /// Does the responder's periodic work.
+    pub(crate) fn maintain_responder(&self) {
+        self.responder.borrow_mut().maintain(windrose_dns::unix_time(), self.counters());
+    }
+
+    /// Responds to one message, counts it and logs it. The caller performs the returned action.
+    #[inline]
+    pub(crate) fn handle(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        addresses: Addresses,
+        buffer: &mut [u8],
+    ) -> Action {
+        let Some(action) = self.respond(snapshot, request, buffer) else {
+            return Action::Drop(Outcome::Ignored);
+        };
+        self.counters().outcomes[action.outcome() as usize].add(1);
+
+        // The forwarder logs its queries when it replies.
+        if !matches!(action, Action::Forward { .. }) && self.tap.borrow_mut().draws() {
+            self.log(snapshot, request, addresses, &action, buffer);
+        }
+        action
+    }
+
+    /// Answers a query that was already counted as proxied, and returns the length of the reply,
+    /// or 0 if there is none.
+    pub(crate) fn answer_after_proxy_failure(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        buffer: &mut [u8],
+    ) -> usize {
+        self.counters().proxy_fallbacks.add(1);
+        let request = Request { ingress: Ingress::Internal, ..request };
+        self.respond(snapshot, request, buffer).map_or(0, |action| action.reply_len())
+    }
+
+    /// Calls the responder. Returns `None` if it panics: a packet that triggers a bug must cost one
+    /// reply, not the server.
+    #[inline]
+    fn respond(&self, snapshot: &Snapshot, request: Request, buffer: &mut [u8]) -> Option<Action> {
+        let mut responder = self.responder.borrow_mut();
+        let result =
+            catch_unwind(AssertUnwindSafe(|| responder.respond(snapshot, request, buffer)));
+        result.inspect_err(|_| self.counters().panics.add(1)).ok()
+    }
+
+    #[cold]
+    fn log(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        addresses: Addresses,
+        action: &Action,
+        buffer: &[u8],
+    ) {
+        let exchange = Exchange {
+            client: (request.source, addresses.client_port).into(),
+            server: *addresses.server,
+            is_tcp: request.transport == Transport::Tcp,
+            query: request.message,
+            reply: &buffer[..action.reply_len()],
+            outcome: action.outcome().label(),
+            service: &[],
+            reason: "",
+            policy: "",
+        };
+
+        let mut tap = self.tap.borrow_mut();
+        if let Action::Reply { steered_by: Some(SteeredBy { service_index, reason }), .. } = *action
+            && let Some(service) = snapshot.services.get(service_index as usize)
+        {
+            service.with_policy_name(reason, |policy| {
+                let service = &service.config.name;
+                tap.record(&Exchange { service, reason: reason.label(), policy, ..exchange });
+            });
+        } else {
+            tap.record(&exchange);
+        }
+    }
+}
+
+/// Passes a query to the forwarder. `send_reply` is either called on the forwarder's thread or
+/// dropped.
+pub(crate) fn forward(
+    snapshot: &Snapshot,
+    request: Request,
+    addresses: Addresses,
+    partial_reply: &[u8],
+    send_reply: impl FnOnce(&[u8]) + Send + 'static,
+) {
+    if let Some(forwarder) = &snapshot.forward {
+        (forwarder.hand_over)(Pending {
+            query: request.message.into(),
+            client: (request.source, addresses.client_port).into(),
+            server: *addresses.server,
+            is_tcp: request.transport == Transport::Tcp,
+            begun: partial_reply.into(),
+            send: Box::new(send_reply),
+        });
+    }
+}
+
+/// Keeps `guard` alive until the task completes, panics or is dropped.
+pub(crate) async fn with_guard<T>(_guard: T, task: impl Future<Output = ()>) {
+    task.await;
+}
+
+/// Counts a task as running until it is dropped.
+struct TaskGuard(Rc<Worker>);
+
+impl TaskGuard {
+    fn new(worker: Rc<Worker>) -> Self {
+        worker.running_tasks.update(|count| count + 1);
+        Self(worker)
+    }
+}
+
+impl Drop for TaskGuard {
+    fn drop(&mut self) {
+        self.0.running_tasks.update(|count| count - 1);
+    }
+}

@@ -1,0 +1,186 @@
+//! Online DNSSEC signing: RRSIGs, key RRsets and compact denial of existence (RFC 9824).
+
+use windrose_dns::{Full, Mark, RecordType, Section};
+use windrose_sign::denial::{Nsec, put_next, put_types};
+use windrose_sign::{Keyring, Order, Variety};
+use windrose_steer::Service;
+use windrose_zone::Node;
+
+use super::{ADDRESS_TYPES, Lookup, NameContents};
+use crate::{CHALLENGE_LABEL, Outcome};
+
+/// The cap on the TTL of key RRsets. A rollover waits this long, whatever the SOA's TTL is.
+const MAX_KEY_TTL: u32 = 3600;
+
+impl<'a> Lookup<'a, '_> {
+    /// Returns the current zone's keys, if it is signed and they can affect the reply.
+    #[inline]
+    pub(super) fn keyring(&self) -> Option<&'a Keyring> {
+        self.keyrings?.get(self.zone.apex().name())
+    }
+
+    /// Returns the current zone's keys, if it is signed and the query has the DO flag.
+    #[inline]
+    pub(super) fn signing_keyring(&self) -> Option<&'a Keyring> {
+        self.keyring().filter(|_| self.query.wants_signatures())
+    }
+
+    /// Returns whether the query is for the NSEC record that every name in a signed zone has, even
+    /// one with a CNAME (RFC 4035 §2.5).
+    pub(super) fn asks_for_nsec(&self) -> bool {
+        self.query.record_type == RecordType::NSEC && self.signing_keyring().is_some()
+    }
+
+    /// Signs the RRset that was added after `since`, if the reply is signed. `ttl_varies` says
+    /// that the same RRset may have another TTL in a later reply.
+    #[inline]
+    pub(super) fn sign(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        since: Mark,
+        variety: Variety,
+        ttl_varies: bool,
+    ) -> Result<(), Full> {
+        let Some(keyring) = self.signing_keyring() else { return Ok(()) };
+        let request = Order {
+            keyring,
+            section,
+            owner,
+            since,
+            variety,
+            ttl_varies,
+            is_proved: self.is_source_verified,
+            now: self.request.now,
+            unix_time: self.unix_time,
+        };
+        self.signer.sign(self.reply, &request)
+    }
+
+    /// Adds the DNSKEY, CDS, CDNSKEY or DS RRset that our keys generate at this node. Returns
+    /// `false` if they generate none of this type.
+    #[inline(never)]
+    pub(super) fn add_key_rrset(
+        &mut self,
+        section: Section,
+        node: Node,
+        record_type: RecordType,
+    ) -> Result<bool, Full> {
+        let Some(keyring) = self.keyring() else { return Ok(false) };
+        let owner = node.name();
+        let is_apex = owner == self.zone.apex().name();
+
+        let generated = match record_type {
+            RecordType::DNSKEY if is_apex => &keyring.dnskey[..],
+            RecordType::CDS if is_apex => &keyring.cds,
+            RecordType::CDNSKEY if is_apex => &keyring.cdnskey,
+            RecordType::DS if !is_apex => {
+                let child = self.keyrings.and_then(|keyrings| keyrings.get(owner));
+                child.map_or(&[][..], |child| &child.ds)
+            }
+            _ => &[],
+        };
+        if generated.is_empty() {
+            return Ok(false);
+        }
+
+        let soa_ttl = self.zone.apex().set(RecordType::SOA).map_or(0, |soa| soa.ttl);
+        let ttl = soa_ttl.min(MAX_KEY_TTL);
+        // While a zone moves between two signers, each also publishes the other's keys (RFC 8901).
+        self.add_merged_rrset(section, owner, record_type, ttl, generated, node.set(record_type))?;
+        Ok(true)
+    }
+
+    /// Adds a delegation's DS RRset, or the proof that it has none (RFC 4035 §3.1.4).
+    #[inline(never)]
+    pub(super) fn add_ds_or_denial(
+        &mut self,
+        cut: &[u8],
+        node: Option<Node<'a>>,
+    ) -> Result<(), Full> {
+        if let Some(node) = node {
+            if self.add_key_rrset(Section::Authority, node, RecordType::DS)? {
+                return Ok(());
+            }
+            if let Some(rrset) = node.set(RecordType::DS) {
+                return self.add_signed_rrset(Section::Authority, cut, rrset, Variety::Stock);
+            }
+        }
+
+        let contents = NameContents::Synthesised(Some(RecordType::NS));
+        self.add_nsec(Section::Authority, cut, contents, self.negative_ttl())
+    }
+
+    /// Adds the NSEC record of a negative answer, and returns the outcome.
+    pub(super) fn add_denial_proof(
+        &mut self,
+        name: &[u8],
+        contents: NameContents<'a>,
+        ttl: u32,
+    ) -> Result<Outcome, Full> {
+        self.add_nsec(Section::Authority, name, contents, ttl)?;
+
+        let compact_ok = self.query.edns.as_ref().is_some_and(|edns| edns.compact_ok);
+        Ok(match contents {
+            NameContents::NxDomain if compact_ok => {
+                self.reply.is_compact = true;
+                Outcome::NxDomain
+            }
+            NameContents::NxDomain => Outcome::CompactNxDomain,
+            _ => Outcome::NoData,
+        })
+    }
+
+    /// Adds a signed NSEC record for `name`. Resolvers synthesise denials of other types from its
+    /// bitmap (RFC 8198), so the bitmap lists every type that the name may have.
+    #[inline(never)]
+    pub(super) fn add_nsec(
+        &mut self,
+        section: Section,
+        name: &[u8],
+        contents: NameContents<'a>,
+        ttl: u32,
+    ) -> Result<(), Full> {
+        let (node, service, extra_type) = match contents {
+            NameContents::NxDomain => (None, None, Some(RecordType::NXNAME)),
+            // Any other types at a zone cut belong to the child.
+            NameContents::Node(node) if node.is_delegation() => (None, None, Some(RecordType::NS)),
+            NameContents::Node(node) => {
+                let challenge_type = name.starts_with(CHALLENGE_LABEL).then_some(RecordType::TXT);
+                (Some(node), self.service_at(node), challenge_type)
+            }
+            NameContents::Token(service) => (None, Some(service), None),
+            NameContents::Synthesised(record_type) => (None, None, record_type),
+        };
+        let is_delegation = extra_type == Some(RecordType::NS);
+        let apex = self.zone.apex().name();
+
+        let static_types = node.into_iter().flat_map(Node::sets).map(|rrset| rrset.record_type);
+        let address_types = ADDRESS_TYPES
+            .into_iter()
+            .filter(|&(family, _)| service.is_some_and(|service| service.has(family)))
+            .map(|(_, record_type)| record_type);
+        let key_types: &[RecordType] = match self.keyring().filter(|_| name == apex) {
+            Some(keyring) if keyring.cds.is_empty() => &[RecordType::DNSKEY],
+            Some(_) => &[RecordType::DNSKEY, RecordType::CDS, RecordType::CDNSKEY],
+            None => &[],
+        };
+        let lists_cname = service.is_some_and(Service::has_aliases) && self.asks_for_nsec();
+
+        let types = static_types
+            .chain(address_types)
+            .chain(key_types.iter().copied())
+            .chain(extra_type)
+            .chain(lists_cname.then_some(RecordType::CNAME))
+            .filter(|&record_type| record_type != self.query.record_type || is_delegation)
+            .chain([RecordType::RRSIG, RecordType::NSEC]);
+
+        let mut rdata = Nsec::new();
+        put_next(&mut rdata, name, apex, is_delegation);
+        put_types(&mut rdata, types);
+
+        let checkpoint = self.reply.mark();
+        self.reply.add(section, name, RecordType::NSEC, ttl, &rdata)?;
+        self.sign(section, name, checkpoint, contents.variety(name), ttl != self.negative_ttl())
+    }
+}
