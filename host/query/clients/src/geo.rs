@@ -1,4 +1,4 @@
-//! Facts from a MaxMind database, rearranged for the query path.
+//! GeoIP data from MaxMind databases, indexed for the query path.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -8,94 +8,114 @@ use maxminddb::{MaxMindDbError, Reader, WithinOptions};
 use serde::Deserialize;
 use windrose_model::{Network, parse_geo_code};
 
-use crate::spans::{Builder, Spans};
+use crate::range_map::{Builder, Spans};
 
-/// Several times the largest commercial database. A damaged tree can share its branches, and so
-/// hold more networks than could ever be listed.
-const NETWORKS: usize = 100_000_000;
+/// This is several times the size of the largest commercial database. The tree of a corrupt one can
+/// share its branches, and so hold more networks than could ever be listed.
+const MAX_NETWORKS: usize = 100_000_000;
 
-/// Where clients are. `[[client]]` rules fill one too.
+/// The location, country, continent and ASN of each address.
+///
+/// It is filled from MaxMind databases or from `[[client]]` rules.
 #[derive(Default)]
 pub struct Geo {
-    /// Single precision is finer than any database.
+    /// Latitude and longitude. Single precision is finer than any database.
     pub(crate) location: Spans<[f32; 2]>,
     pub(crate) country: Spans<[u8; 2]>,
     pub(crate) continent: Spans<[u8; 2]>,
     pub(crate) asn: Spans<u32>,
-    /// For whoever loads it, to tell which files it came from.
+    /// A value that the loader sets to identify the source files.
     pub stamp: u64,
 }
 
 impl Geo {
-    /// Takes the kinds of fact that it has none of yet from a database. This is slow.
+    /// Reads a database, and keeps the fields that no earlier database provided. This is slow.
     pub fn add_database(&mut self, bytes: &[u8]) -> Result<(), String> {
-        let read = catch_unwind(|| read(bytes)).map_err(|_| "it is damaged")?;
-        let other = read.map_err(|error| error.to_string())?;
-        let taken = [
-            take(&mut self.location, other.location),
-            take(&mut self.country, other.country),
-            take(&mut self.continent, other.continent),
-            take(&mut self.asn, other.asn),
+        let parsed = catch_unwind(|| parse_database(bytes))
+            .map_err(|_| "the database is corrupt")?
+            .map_err(|error| error.to_string())?;
+
+        let filled = [
+            fill_if_empty(&mut self.location, parsed.location),
+            fill_if_empty(&mut self.country, parsed.country),
+            fill_if_empty(&mut self.continent, parsed.continent),
+            fill_if_empty(&mut self.asn, parsed.asn),
         ];
-        let useless = "it has no location, country, continent or ASN that an earlier one lacks";
-        taken.contains(&true).then_some(()).ok_or(useless.into())
-    }
-}
-
-fn take<V: Copy + PartialEq>(own: &mut Spans<V>, other: Spans<V>) -> bool {
-    let takes = own.is_empty() && !other.is_empty();
-    if takes {
-        *own = other;
-    }
-    takes
-}
-
-fn read(bytes: &[u8]) -> Result<Geo, MaxMindDbError> {
-    let reader = Reader::from_source(bytes)?;
-    let (mut location, mut country, mut continent, mut asn): (
-        Builder<_>,
-        Builder<_>,
-        Builder<_>,
-        Builder<_>,
-    ) = Default::default();
-    let mut decoded = HashMap::new();
-    let networks = reader.networks(WithinOptions::default().include_networks_without_data())?;
-    for (count, found) in networks.enumerate() {
-        if count == NETWORKS {
-            return Err(MaxMindDbError::invalid_database("it has too many networks"));
+        if !filled.contains(&true) {
+            return Err(
+                "it has no location, country, continent or ASN that an earlier one lacks".into()
+            );
         }
-        let found = found?;
-        let Some(offset) = found.offset() else { continue };
-        let facts = match decoded.entry(offset) {
+
+        Ok(())
+    }
+}
+
+/// Moves `source` into `target` if only `source` has data, and returns whether it did.
+fn fill_if_empty<V: Copy + PartialEq>(target: &mut Spans<V>, source: Spans<V>) -> bool {
+    let should_fill = target.is_empty() && !source.is_empty();
+    if should_fill {
+        *target = source;
+    }
+    should_fill
+}
+
+fn parse_database(bytes: &[u8]) -> Result<Geo, MaxMindDbError> {
+    let reader = Reader::from_source(bytes)?;
+    let mut location = Builder::default();
+    let mut country = Builder::default();
+    let mut continent = Builder::default();
+    let mut asn = Builder::default();
+    // Many networks share a record, so each record is decoded only once.
+    let mut fields_by_offset = HashMap::new();
+
+    let networks = reader.networks(WithinOptions::default().include_networks_without_data())?;
+    for (count, result) in networks.enumerate() {
+        if count == MAX_NETWORKS {
+            return Err(MaxMindDbError::invalid_database("too many networks"));
+        }
+        let result = result?;
+        let Some(offset) = result.offset() else { continue };
+
+        let fields = match fields_by_offset.entry(offset) {
             Entry::Occupied(entry) => *entry.get(),
             Entry::Vacant(entry) => {
-                *entry.insert(found.decode::<Record>()?.unwrap_or_default().facts())
+                *entry.insert(result.decode::<Record>()?.unwrap_or_default().into_fields())
             }
         };
-        let network = found.network().map(|it| Network::new(it.network(), it.prefix()))?;
-        location.add(network, facts.0);
-        country.add(network, facts.1);
-        continent.add(network, facts.2);
-        asn.add(network, facts.3);
+
+        let network = result.network()?;
+        let network = Network::new(network.network(), network.prefix());
+        location.add(network, fields.location);
+        country.add(network, fields.country);
+        continent.add(network, fields.continent);
+        asn.add(network, fields.asn);
     }
-    let (location, country, continent) = (location.finish(), country.finish(), continent.finish());
-    Ok(Geo { location, country, continent, asn: asn.finish(), stamp: 0 })
+
+    Ok(Geo {
+        location: location.finish(),
+        country: country.finish(),
+        continent: continent.finish(),
+        asn: asn.finish(),
+        stamp: 0,
+    })
 }
 
-/// The fields of the City, Country, ASN, ISP and Enterprise databases.
+/// A record of a City, Country, ASN, ISP or Enterprise database.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Record<'a> {
-    location: Part<'a>,
+    location: Section<'a>,
     #[serde(borrow)]
-    country: Part<'a>,
-    continent: Part<'a>,
-    traits: Part<'a>,
+    country: Section<'a>,
+    continent: Section<'a>,
+    traits: Section<'a>,
     autonomous_system_number: Option<u32>,
 }
 
+/// Any of the nested maps of a record.
 #[derive(Default, Deserialize)]
-struct Part<'a> {
+struct Section<'a> {
     latitude: Option<f64>,
     longitude: Option<f64>,
     iso_code: Option<&'a str>,
@@ -103,18 +123,26 @@ struct Part<'a> {
     autonomous_system_number: Option<u32>,
 }
 
-type Facts = (Option<[f32; 2]>, Option<[u8; 2]>, Option<[u8; 2]>, Option<u32>);
+/// The valid values of a record.
+#[derive(Clone, Copy)]
+struct Fields {
+    location: Option<[f32; 2]>,
+    country: Option<[u8; 2]>,
+    continent: Option<[u8; 2]>,
+    asn: Option<u32>,
+}
 
 impl Record<'_> {
-    fn facts(self) -> Facts {
-        let location = self.location.latitude.zip(self.location.longitude);
-        let location = location
-            .filter(|(latitude, longitude)| latitude.abs() <= 90.0 && longitude.abs() <= 180.0);
-        (
-            location.map(|(latitude, longitude)| [latitude as f32, longitude as f32]),
-            self.country.iso_code.and_then(parse_geo_code),
-            self.continent.code.and_then(parse_geo_code),
-            self.autonomous_system_number.or(self.traits.autonomous_system_number),
-        )
+    fn into_fields(self) -> Fields {
+        let latitude = self.location.latitude.filter(|degrees| degrees.abs() <= 90.0);
+        let longitude = self.location.longitude.filter(|degrees| degrees.abs() <= 180.0);
+        let location = latitude.zip(longitude);
+
+        Fields {
+            location: location.map(|(latitude, longitude)| [latitude as f32, longitude as f32]),
+            country: self.country.iso_code.and_then(parse_geo_code),
+            continent: self.continent.code.and_then(parse_geo_code),
+            asn: self.autonomous_system_number.or(self.traits.autonomous_system_number),
+        }
     }
 }

@@ -1,34 +1,34 @@
-//! What is known about clients: where they are, how far from each site, and which endpoint they
-//! were given. There is no I/O here, and nothing that a core reads takes a lock.
+//! What is known about clients: where they are, their RTT to each site, and which endpoint they
+//! were given. This crate does no I/O, and nothing that a worker reads takes a lock.
 //!
-//! A [`World`] holds it all for one configuration. A policy learns of it through an [`Inquiry`],
-//! which keeps the client-subnet scope of whatever was read.
+//! A [`ClientDb`] holds all of it for one configuration. A policy reads it through a
+//! [`ClientLookup`], which derives the ECS scope from what was read.
 
 #![forbid(unsafe_code)]
 
+mod affinity;
 mod client;
-mod confidences;
-mod demands;
+mod confidence;
+mod db;
+mod demand;
 mod geo;
-mod inquiry;
-mod latencies;
-mod persistence;
+mod last_endpoint;
+mod latency;
+mod lookup;
 mod probing;
-mod recent;
+mod range_map;
 mod rules;
-mod spans;
 mod table;
-mod world;
 
-pub use client::{Client, Origin, group_network, latency_group, scramble};
-pub use confidences::Confidences;
-pub use demands::{Answer, Demand, Demands};
+pub use affinity::{Persistence, Tie};
+pub use client::{Client, Origin, group_network, hash_ipv6, latency_group, scramble};
+pub use confidence::Confidences;
+pub use db::World;
+pub use demand::{Answer, Demand, Demands};
 pub use geo::Geo;
-pub use inquiry::{Inquiry, Occasion, RoundTrip};
-pub use latencies::{Figure, Latencies, Reach};
-pub use persistence::{Persistence, Tie};
+pub use last_endpoint::Recent;
+pub use latency::{Figure, Latencies, Reach};
+pub use lookup::{Inquiry, Occasion, RoundTrip};
 pub use probing::{Request, is_public};
-pub use recent::Recent;
-pub use spans::Spans;
-pub use table::{Row, Table, join, split};
-pub use world::World;
+pub use range_map::Spans;
+pub use table::{AtomicTable, Row, join_word, split_word};

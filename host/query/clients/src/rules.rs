@@ -1,44 +1,61 @@
-//! `[[client]]` rules, rearranged for the query path. Each key goes by the longest prefix that
-//! gives it.
+//! The `[[client]]` rules, indexed for the query path.
 
 use std::collections::BTreeMap;
 
 use windrose_model::{ClientRule, ProbeMode};
 
 use crate::Geo;
-use crate::spans::Spans;
+use crate::range_map::Spans;
 
+/// A map for each key of the rules. For each key, the longest prefix that sets it wins.
 #[derive(Default)]
 pub(crate) struct Rules {
     pub(crate) geo: Geo,
-    /// Milliseconds, by the site's id.
+    /// The configured RTTs in milliseconds, by site id.
     pub(crate) latency: BTreeMap<u32, Spans<f64>>,
+    /// The id of the site that a client is pinned to.
     pub(crate) site: Spans<u32>,
     pub(crate) probe: Spans<ProbeMode>,
 }
 
 impl Rules {
     pub(crate) fn new(rules: &[ClientRule]) -> Self {
-        let mut latency = BTreeMap::<_, Vec<_>>::new();
+        let mut rtts_by_site = BTreeMap::<_, Vec<_>>::new();
         for rule in rules {
-            for &(site, time) in &rule.latency {
-                let figures = rule.networks.iter().map(|&it| (it, time.as_secs_f64() * 1000.0));
-                latency.entry(site).or_default().extend(figures);
+            for &(site, rtt) in &rule.latency {
+                let milliseconds = rtt.as_secs_f64() * 1000.0;
+                let rtts = rule.networks.iter().map(|&network| (network, milliseconds));
+                rtts_by_site.entry(site).or_default().extend(rtts);
             }
         }
+        let latency =
+            rtts_by_site.into_iter().map(|(site, rtts)| (site, Spans::from_iter(rtts))).collect();
+
         let geo = Geo {
-            location: spans(rules, |it| Some(it.location?.map(|degrees| degrees as f32))),
-            country: spans(rules, |it| it.country),
-            continent: spans(rules, |it| it.continent),
-            asn: spans(rules, |it| it.asn),
+            location: index_key(rules, |rule| Some(rule.location?.map(|degrees| degrees as f32))),
+            country: index_key(rules, |rule| rule.country),
+            continent: index_key(rules, |rule| rule.continent),
+            asn: index_key(rules, |rule| rule.asn),
             stamp: 0,
         };
-        let latency = latency.into_iter().map(|(site, it)| (site, Spans::from_iter(it))).collect();
-        Self { geo, latency, site: spans(rules, |it| it.site), probe: spans(rules, |it| it.probe) }
+
+        Self {
+            geo,
+            latency,
+            site: index_key(rules, |rule| rule.site),
+            probe: index_key(rules, |rule| rule.probe),
+        }
     }
 }
 
-fn spans<V: Copy + PartialEq>(rules: &[ClientRule], key: fn(&ClientRule) -> Option<V>) -> Spans<V> {
-    let given = rules.iter().filter_map(|rule| Some((rule, key(rule)?)));
-    given.flat_map(|(rule, value)| rule.networks.iter().map(move |&it| (it, value))).collect()
+/// Builds the map of one key from the rules that set it.
+fn index_key<V: Copy + PartialEq>(
+    rules: &[ClientRule],
+    key: fn(&ClientRule) -> Option<V>,
+) -> Spans<V> {
+    rules
+        .iter()
+        .filter_map(|rule| Some((rule, key(rule)?)))
+        .flat_map(|(rule, value)| rule.networks.iter().map(move |&network| (network, value)))
+        .collect()
 }
