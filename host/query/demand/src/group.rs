@@ -1,56 +1,80 @@
-//! One client group of one service. Times are in seconds.
+//! The demand model of one client group. Times are in seconds.
+//!
+//! A *wait* is the time from when a resolver's cached answer expires until the resolver queries
+//! again, which it does when its next client looks the name up.
 
 use windrose_clients::Answer;
 
-use crate::{AVERAGING, fading};
+use crate::decay::{AVERAGING_TIME, decay_factor};
 
-/// The answers of this many caches are kept for each family. Further ones are counted by their
-/// queries, up to a limit, since anyone can send those.
-const CACHES: usize = 8;
-const MOST_CACHES: f64 = 64.0;
-/// A query that follows another this closely is the same look-up, sent again.
-const RETRY: f64 = 2.0;
-/// Resolvers that prefetch do so in the last tenth of the TTL.
-const PREFETCH: f64 = 0.1;
-/// Caches count whole seconds, so a shorter wait cannot be told.
-const SHORTEST_WAIT: f64 = 0.1;
-/// The waits so far count for this much beside a new one, and fade with this time constant.
-const KEPT: f64 = 0.95;
-const MEMORY: f64 = 3600.0;
-/// A group that has asked once is taken to wait this long.
-const USUAL_WAIT: f64 = 60.0;
-/// A resolver may keep an answer for longer than it should.
-const GRACE: f64 = 60.0;
-/// A group is forgotten this long after its last answer has expired.
-const ABSENCE: f64 = 1800.0;
+/// The answers of this many resolver caches are tracked for each address family.
+const TRACKED_CACHES: usize = 8;
+const MAX_TRACKED_ADDRESSES: usize = 8 * TRACKED_CACHES;
+/// Further caches are estimated from the query rate, but only up to this number, since anyone can
+/// send queries.
+const MAX_CACHES: f64 = 64.0;
+/// A query that follows another this closely is a retransmission.
+const RETRY_WINDOW: f64 = 2.0;
+/// Resolvers that prefetch do so in this last fraction of the TTL.
+const PREFETCH_FRACTION: f64 = 0.1;
+/// Caches count whole seconds, so a shorter wait cannot be measured.
+const MIN_WAIT: f64 = 0.1;
+/// The weight of the earlier waits when a new one is added.
+const WAIT_HISTORY_WEIGHT: f64 = 0.95;
+/// The time constant with which the earlier waits decay.
+const WAIT_DECAY_TIME: f64 = 3600.0;
+/// The wait that is assumed for a group that has queried only once.
+const DEFAULT_WAIT: f64 = 60.0;
+/// A resolver may keep using an answer for this long after its TTL.
+const EXPIRY_GRACE: f64 = 60.0;
+/// A group is removed this long after its last answer has expired.
+const INACTIVE_AFTER: f64 = 1800.0;
 
-/// An address that a cache holds.
-pub(crate) struct Lease {
+/// An address that a resolver has in its cache.
+pub(crate) struct CachedAddress {
     pub(crate) endpoint: u16,
     is_ipv6: bool,
-    /// Whether it was the first of its reply.
-    leads: bool,
-    /// Its part of its reply.
+    /// Whether it was the first address of its reply.
+    is_first: bool,
+    /// The inverse of the number of addresses in its reply.
     share: f32,
-    given: f64,
-    pub(crate) until: f64,
+    answered: f64,
+    pub(crate) expires: f64,
+}
+
+impl CachedAddress {
+    fn ttl(&self) -> f64 {
+        self.expires - self.answered
+    }
+
+    /// Returns the time from which a prefetching resolver refreshes it.
+    fn prefetch_time(&self) -> f64 {
+        self.expires - PREFETCH_FRACTION * self.ttl()
+    }
+
+    /// Returns the wait of a resolver that refreshes it now.
+    fn wait(&self, now: f64) -> f64 {
+        now - if self.expires <= now { self.expires } else { self.prefetch_time() }
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Group {
-    pub(crate) leases: Vec<Lease>,
-    /// Fading sums: how often it came back after an answer expired, and how long that took.
-    returns: f64,
-    waited: f64,
-    /// Fading counts of its queries and of its logged requests.
+    pub(crate) cached: Vec<CachedAddress>,
+    /// A decaying count of the waits that were seen.
+    wait_count: f64,
+    /// The decaying sum of those waits.
+    wait_total: f64,
+    /// A decaying count of its queries.
     queries: f64,
+    /// A decaying count of its logged requests.
     pub(crate) logged: f64,
     first_seen: f64,
-    /// Whether it is a client subnet, so that logs show all its requests.
-    pub(crate) is_subnet: bool,
-    /// Whether its latest reply is among the leases.
-    is_kept: bool,
-    /// Requests a second.
+    /// Whether it comes from an ECS option, in which case the logs show all its requests.
+    pub(crate) is_ecs: bool,
+    /// Whether the addresses of its latest reply are added to `cached`.
+    tracks_reply: bool,
+    /// The estimated requests per second.
     pub(crate) rate: f64,
 }
 
@@ -59,90 +83,125 @@ impl Group {
         Self { first_seen: now, ..Self::default() }
     }
 
-    pub(crate) fn take(&mut self, answer: Answer) {
-        let (now, leads) = (answer.now_ms as f64 / 1000.0, answer.place.0 == 0);
-        let Answer { endpoint, is_ipv6, is_subnet, ttl, place: (_, count), .. } = answer;
-        if leads {
-            (self.queries, self.is_subnet) = (self.queries + 1.0, is_subnet);
-            let due = |it: &Lease| it.until - PREFETCH * (it.until - it.given);
-            let renewed = self.leases.extract_if(.., |it| it.is_ipv6 == is_ipv6 && due(it) <= now);
-            let waits = renewed.map(|it| now - if it.until <= now { it.until } else { due(&it) });
-            if let Some(wait) = waits.reduce(f64::min) {
-                (self.returns, self.waited) =
-                    (KEPT * self.returns + 1.0, KEPT * self.waited + wait.max(SHORTEST_WAIT));
-            }
-            // It is the oldest answers that tell the next wait, so those are the ones that are kept.
-            let is_retry =
-                self.leases.iter().any(|it| it.is_ipv6 == is_ipv6 && now - it.given < RETRY);
-            self.is_kept = !is_retry && self.caches(is_ipv6, now) < CACHES;
+    pub(crate) fn record_answer(&mut self, answer: Answer) {
+        let now = answer.now_ms as f64 / 1000.0;
+        let (index, count) = answer.place;
+        let is_first = index == 0;
+
+        if is_first {
+            self.is_ecs = answer.is_subnet;
+            self.record_query(answer.is_ipv6, now);
         }
-        if self.is_kept && self.leases.len() < 8 * CACHES {
-            self.leases.reserve_exact(1);
-            self.leases.push(Lease {
-                endpoint,
-                is_ipv6,
-                leads,
+
+        if self.tracks_reply && self.cached.len() < MAX_TRACKED_ADDRESSES {
+            self.cached.reserve_exact(1);
+            self.cached.push(CachedAddress {
+                endpoint: answer.endpoint,
+                is_ipv6: answer.is_ipv6,
+                is_first,
                 share: 1.0 / f32::from(count),
-                given: now,
-                until: now + f64::from(ttl),
+                answered: now,
+                expires: now + f64::from(answer.ttl),
             });
         }
     }
 
-    fn caches(&self, is_ipv6: bool, now: f64) -> usize {
-        self.leases.iter().filter(|it| it.leads && it.is_ipv6 == is_ipv6 && it.until > now).count()
+    fn record_query(&mut self, is_ipv6: bool, now: f64) {
+        self.queries += 1.0;
+
+        let refreshed = self
+            .cached
+            .extract_if(.., |address| address.is_ipv6 == is_ipv6 && address.prefetch_time() <= now);
+        if let Some(wait) = refreshed.map(|address| address.wait(now)).reduce(f64::min) {
+            self.wait_count = WAIT_HISTORY_WEIGHT * self.wait_count + 1.0;
+            self.wait_total = WAIT_HISTORY_WEIGHT * self.wait_total + wait.max(MIN_WAIT);
+        }
+
+        // The oldest answers reveal the next wait, so a full list ignores the new ones.
+        let is_retry = self
+            .cached
+            .iter()
+            .any(|address| address.is_ipv6 == is_ipv6 && now - address.answered < RETRY_WINDOW);
+        self.tracks_reply = !is_retry && self.tracked_caches(is_ipv6, now) < TRACKED_CACHES;
     }
 
-    pub(crate) fn fade(&mut self, seconds: f64) {
-        let (slow, fast) = (fading(seconds, MEMORY), fading(seconds, AVERAGING));
-        (self.returns, self.waited) = (self.returns * slow, self.waited * slow);
-        (self.queries, self.logged) = (self.queries * fast, self.logged * fast);
+    /// Counts the unexpired replies of one family, each of which is in a different cache.
+    fn tracked_caches(&self, is_ipv6: bool, now: f64) -> usize {
+        let is_counted = |address: &&CachedAddress| {
+            address.is_first && address.is_ipv6 == is_ipv6 && address.expires > now
+        };
+        self.cached.iter().filter(is_counted).count()
     }
 
-    /// How often its clients ask their resolvers. A cache comes back after the TTL and the wait for
-    /// its next client, so the mean wait is the inverse of that. Several caches hold an answer each.
-    pub(crate) fn look_ups(&self, now: f64) -> f64 {
-        let caches =
-            match (self.caches(false, now).max(self.caches(true, now)), self.leases.last()) {
-                (CACHES.., Some(it)) => (self.queries / AVERAGING * (it.until - it.given))
-                    .clamp(CACHES as f64, MOST_CACHES),
-                (counted, _) => counted.max(1) as f64,
-            };
-        let (returns, waited) =
-            if self.returns > 0.0 { (self.returns, self.waited) } else { (1.0, USUAL_WAIT) };
-        let each = returns / (waited + self.overdue(now).max(0.0));
-        // Clients that have no cache ask us every time.
-        (each * caches).max((self.queries - 2.0) / AVERAGING)
+    pub(crate) fn decay(&mut self, elapsed: f64) {
+        let wait_factor = decay_factor(elapsed, WAIT_DECAY_TIME);
+        self.wait_count *= wait_factor;
+        self.wait_total *= wait_factor;
+
+        let count_factor = decay_factor(elapsed, AVERAGING_TIME);
+        self.queries *= count_factor;
+        self.logged *= count_factor;
     }
 
-    /// By the logs, which have been read since `since`.
-    pub(crate) fn requests(&self, now: f64, since: f64) -> f64 {
-        let watched = (now - since.max(self.first_seen)).max(RETRY);
-        self.logged / (AVERAGING * (1.0 - fading(watched, AVERAGING)))
+    /// Estimates how many times a second the group's clients query their resolvers.
+    ///
+    /// For one cache this is the inverse of the mean wait. A group may have several caches, each
+    /// with its own answer.
+    pub(crate) fn lookup_rate(&self, now: f64) -> f64 {
+        let overdue = self.time_since_expiry(now).max(0.0);
+        let rate_per_cache = if self.wait_count > 0.0 {
+            self.wait_count / (self.wait_total + overdue)
+        } else {
+            1.0 / (DEFAULT_WAIT + overdue)
+        };
+
+        // Clients that have no cache send a query for every lookup.
+        let uncached_rate = (self.queries - 2.0) / AVERAGING_TIME;
+        (rate_per_cache * self.estimated_caches(now)).max(uncached_rate)
     }
 
-    /// The leases that its new clients follow, each with its part of the group's rate. Until it
-    /// comes back those are its latest ones, even if they have just expired.
-    pub(crate) fn shares(&self, now: f64) -> impl Iterator<Item = (&Lease, f64)> {
-        let overdue = self.overdue(now);
-        let horizon = if overdue < GRACE { now - overdue.max(0.0) } else { now };
-        let leases = self.leases.iter().filter(move |it| it.until >= horizon - 1e-6);
-        let whole: f64 = leases.clone().map(|it| f64::from(it.share)).sum();
-        leases.map(move |it| (it, self.rate * f64::from(it.share) / whole))
+    fn estimated_caches(&self, now: f64) -> f64 {
+        let tracked = self.tracked_caches(false, now).max(self.tracked_caches(true, now));
+
+        match self.cached.last() {
+            Some(latest) if tracked >= TRACKED_CACHES => {
+                let queries_per_ttl = self.queries / AVERAGING_TIME * latest.ttl();
+                queries_per_ttl.clamp(TRACKED_CACHES as f64, MAX_CACHES)
+            }
+            _ => tracked.max(1) as f64,
+        }
     }
 
-    pub(crate) fn has_left(&self, now: f64) -> bool {
-        self.overdue(now) > ABSENCE
+    /// Returns the request rate in the access logs, which have been read since `logs_since`.
+    pub(crate) fn logged_rate(&self, now: f64, logs_since: f64) -> f64 {
+        let observed = (now - logs_since.max(self.first_seen)).max(RETRY_WINDOW);
+        self.logged / (AVERAGING_TIME * (1.0 - decay_factor(observed, AVERAGING_TIME)))
     }
 
-    /// Whether it has ever come back, or shown in a log.
+    /// Returns the addresses that new clients use, each with its part of the group's rate.
+    ///
+    /// Until the group queries again these are its latest addresses, even if they just expired.
+    pub(crate) fn rate_by_address(&self, now: f64) -> impl Iterator<Item = (&CachedAddress, f64)> {
+        let overdue = self.time_since_expiry(now);
+        let cutoff = if overdue < EXPIRY_GRACE { now - overdue.max(0.0) } else { now };
+
+        let in_use = self.cached.iter().filter(move |address| address.expires >= cutoff - 1e-6);
+        let total_share: f64 = in_use.clone().map(|address| f64::from(address.share)).sum();
+        in_use.map(move |address| (address, self.rate * f64::from(address.share) / total_share))
+    }
+
+    pub(crate) fn is_inactive(&self, now: f64) -> bool {
+        self.time_since_expiry(now) > INACTIVE_AFTER
+    }
+
+    /// Returns whether the group has ever refreshed an answer, or appeared in a log.
     pub(crate) fn is_regular(&self) -> bool {
-        self.returns > 0.0 || self.logged > 0.0
+        self.wait_count > 0.0 || self.logged > 0.0
     }
 
-    /// Since its last answer expired; negative before that.
-    fn overdue(&self, now: f64) -> f64 {
-        now - self.leases.iter().map(|it| it.until).fold(0.0, f64::max)
+    /// Returns the time since its last answer expired, which is negative until it does.
+    fn time_since_expiry(&self, now: f64) -> f64 {
+        now - self.cached.iter().map(|address| address.expires).fold(0.0, f64::max)
     }
 }
 
@@ -150,37 +209,46 @@ impl Group {
 mod tests {
     use super::*;
 
-    /// The estimate after an hour in which a query has come at each of these seconds of every 100.
-    fn look_ups(seconds: &[f64], ttl: u32) -> f64 {
-        let (mut group, mut last) = (Group::new(0.0), 0.0);
-        for now in
-            (0..36).flat_map(|round| seconds.iter().map(move |it| f64::from(round) * 100.0 + it))
-        {
-            group.fade(now - std::mem::replace(&mut last, now));
-            group.take(Answer {
-                service: 0,
-                group: 0,
-                endpoint: 0,
-                is_ipv6: false,
-                is_subnet: false,
-                is_coloured: false,
-                place: (0, 1),
-                ttl,
-                now_ms: (now * 1000.0) as u64,
-            });
+    /// Returns the estimate after an hour with a query at each of these `offsets` in every 100 s.
+    fn lookup_rate(offsets: &[f64], ttl: u32) -> f64 {
+        let mut group = Group::new(0.0);
+        let mut last = 0.0;
+
+        for period in 0..36 {
+            for offset in offsets {
+                let now = f64::from(period) * 100.0 + offset;
+                group.decay(now - last);
+                last = now;
+                group.record_answer(Answer {
+                    service: 0,
+                    group: 0,
+                    endpoint: 0,
+                    is_ipv6: false,
+                    is_subnet: false,
+                    is_coloured: false,
+                    place: (0, 1),
+                    ttl,
+                    now_ms: (now * 1000.0) as u64,
+                });
+            }
         }
-        (group.look_ups(last) * 100.0).round() / 100.0
+
+        (group.lookup_rate(last) * 100.0).round() / 100.0
     }
 
     #[test]
-    fn look_ups_follow_from_the_wait_after_each_answer() {
-        assert_eq!([look_ups(&[0.0], 98), look_ups(&[0.0], 80)], [0.5, 0.05]);
-        assert_eq!(look_ups(&[0.0, 0.0], 80), 0.05, "a query that is sent twice");
-        assert_eq!(look_ups(&[0.0, 30.0, 60.0], 98), 1.5, "three caches");
-        assert_eq!(look_ups(&[0.0], 110), 1.0, "a cache that prefetches");
-        let farm = look_ups(&Vec::from_iter((0..20).map(|it| f64::from(it) * 5.0)), 99);
+    fn lookup_rate_follows_from_the_wait_after_each_expiry() {
+        assert_eq!([lookup_rate(&[0.0], 98), lookup_rate(&[0.0], 80)], [0.5, 0.05]);
+        assert_eq!(lookup_rate(&[0.0, 0.0], 80), 0.05, "a retransmitted query");
+        assert_eq!(lookup_rate(&[0.0, 30.0, 60.0], 98), 1.5, "three caches");
+        assert_eq!(lookup_rate(&[0.0], 110), 1.0, "a cache that prefetches");
+
+        let offsets: Vec<_> = (0..20).map(|index| f64::from(index) * 5.0).collect();
+        let farm = lookup_rate(&offsets, 99);
         assert!((15.0..25.0).contains(&farm), "twenty caches: {farm}");
-        let uncached = look_ups(&Vec::from_iter((0..1000).map(|it| f64::from(it) / 10.0)), 60);
+
+        let offsets: Vec<_> = (0..1000).map(|index| f64::from(index) / 10.0).collect();
+        let uncached = lookup_rate(&offsets, 60);
         assert!(uncached >= 9.9, "{uncached}");
     }
 }
