@@ -1,4 +1,4 @@
-//! What is known of each resolver and its clients.
+//! What is known about each resolver and its clients.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,232 +8,304 @@ use serde::{Deserialize, Serialize};
 use windrose_clients::Confidences;
 use windrose_model::{Colouring, Network};
 
-use crate::millis;
+use crate::time::{millis, seconds};
 
-/// A confidence is the mean of about this many comparisons, and needs the first few.
-const COMPARISONS: u32 = 50;
-const FEWEST_COMPARISONS: u32 = 5;
-/// Between short round trips, a difference of this order is no disagreement.
-const SLACK_MS: f64 = 20.0;
+/// A confidence is the mean of about this many RTT comparisons.
+const COMPARISON_WINDOW: u32 = 50;
+/// A resolver has no confidence until it has this many comparisons.
+const MIN_COMPARISONS: u32 = 5;
+/// Two short RTTs that differ by about this much still count as agreeing.
+const RTT_TOLERANCE_MS: f64 = 20.0;
+const MAX_IPV4_PREFIX: u8 = 28;
+const MAX_IPV6_PREFIX: u8 = 56;
 
-/// A node of the prefix tree: whether it is IPv6, its bits from the top, and how many they are.
-type Prefix = (bool, u64, u8);
-
-/// The clusters are one binary tree of prefixes, in which two halves that have the same resolver
-/// become their parent. The longest prefix that holds a client counts.
+/// The resolver of each client network, and a record for each resolver.
+///
+/// The networks form a binary tree of prefixes, in which two siblings with the same resolver are
+/// merged into their parent. A client belongs to the longest prefix that contains it.
 pub struct Clusters {
-    /// With the resolver, and the second in which it was last confirmed.
-    prefixes: BTreeMap<Prefix, (u64, u32)>,
-    /// By family, a bit for each length that has been in use.
-    lengths: [u64; 2],
+    prefixes: BTreeMap<Prefix, Membership>,
+    /// For IPv4 and IPv6, a bit for each prefix length that has been in use.
+    used_lengths: [u64; 2],
     resolvers: HashMap<u64, Resolver>,
+    /// The resolvers' confidences, which the workers read.
     pub confidences: Arc<Confidences>,
-    changes: u64,
-    /// What leases have taught since it was last taken; none unless there are other nodes to tell.
+    version: u64,
+    /// The updates that have not been sent to other nodes. This is `None` outside a fleet.
     pub lessons: Option<Vec<Lesson>>,
 }
 
+/// A change to the clusters, as it is sent to other nodes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lesson {
+    /// The clients in this network use this resolver.
     Clients(Network, u64),
-    /// With whether the resolver ignores TTLs.
+    /// This resolver's lease has ended. The flag says whether it was found to ignore TTLs.
     LeaseEnded(u64, bool),
 }
 
+/// What is known about a resolver. Times are Unix seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Resolver {
-    /// The second in which it was found to ignore TTLs.
+    /// When it was found to ignore TTLs.
     pub blacklisted: Option<u32>,
-    /// The second in which its last lease ended.
+    /// When its last lease ended.
     pub coloured: Option<u32>,
+    /// The mean agreement between its RTTs and its clients', from 0 to 1.
     agreement: f32,
     comparisons: u32,
-    /// The second of the last change to any of these.
-    touched: u32,
+    #[serde(rename = "touched")]
+    updated: u32,
 }
 
 impl Resolver {
+    /// Returns how well its RTTs predict its clients', once there are enough comparisons.
     pub fn confidence(&self) -> Option<f64> {
-        (self.comparisons >= FEWEST_COMPARISONS).then(|| f64::from(self.agreement).clamp(0.0, 1.0))
+        (self.comparisons >= MIN_COMPARISONS).then(|| f64::from(self.agreement).clamp(0.0, 1.0))
     }
 }
 
-fn seconds(now: u64) -> u32 {
-    (now / 1000) as u32
+/// A node of the prefix tree.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Prefix {
+    is_ipv6: bool,
+    /// The leading bits of the address, from the top.
+    bits: u64,
+    len: u8,
 }
 
-fn prefix(network: Network) -> Prefix {
-    let (is_ipv6, bits) = match network.address() {
-        IpAddr::V4(it) => (false, u64::from(it.to_bits()) << 32),
-        IpAddr::V6(it) => (true, (it.to_bits() >> 64) as u64),
-    };
-    cut((is_ipv6, bits, 64), network.prefix_len().min(if is_ipv6 { 56 } else { 28 }))
+/// The resolver that a prefix's clients use.
+#[derive(Clone, Copy)]
+struct Membership {
+    resolver: u64,
+    /// When this was last confirmed, in Unix seconds.
+    confirmed: u32,
 }
 
-fn cut((is_ipv6, bits, _): Prefix, length: u8) -> Prefix {
-    (is_ipv6, bits & !(u64::MAX >> length), length)
-}
+impl Prefix {
+    fn of(network: Network) -> Self {
+        let (is_ipv6, bits, max_len) = match network.address() {
+            IpAddr::V4(address) => (false, u64::from(address.to_bits()) << 32, MAX_IPV4_PREFIX),
+            IpAddr::V6(address) => (true, (address.to_bits() >> 64) as u64, MAX_IPV6_PREFIX),
+        };
 
-fn network((is_ipv6, bits, length): Prefix) -> Network {
-    let address = if is_ipv6 {
-        Ipv6Addr::from_bits(u128::from(bits) << 64).into()
-    } else {
-        Ipv4Addr::from_bits((bits >> 32) as u32).into()
-    };
-    Network::new(address, length)
+        Self { is_ipv6, bits, len: 64 }.truncate(network.prefix_len().min(max_len))
+    }
+
+    fn truncate(self, len: u8) -> Self {
+        Self { bits: self.bits & !(u64::MAX >> len), len, ..self }
+    }
+
+    /// Returns the other half of the parent. The root has none.
+    fn sibling(self) -> Option<Self> {
+        (self.len > 0).then(|| Self { bits: self.bits ^ (1 << (64 - self.len)), ..self })
+    }
+
+    fn network(self) -> Network {
+        let address = if self.is_ipv6 {
+            Ipv6Addr::from_bits(u128::from(self.bits) << 64).into()
+        } else {
+            Ipv4Addr::from_bits((self.bits >> 32) as u32).into()
+        };
+
+        Network::new(address, self.len)
+    }
 }
 
 impl Clusters {
+    /// Creates an empty set of clusters. `secret` keys the hash of the confidence table.
     pub fn new(secret: u64) -> Self {
-        let (prefixes, lengths, resolvers) = Default::default();
         Self {
-            prefixes,
-            lengths,
-            resolvers,
+            prefixes: BTreeMap::new(),
+            used_lengths: [0; 2],
+            resolvers: HashMap::new(),
             confidences: Arc::new(Confidences::new(secret)),
-            changes: 0,
+            version: 0,
             lessons: None,
         }
     }
 
-    /// Moves whenever there is something new to save.
+    /// Returns a counter that changes whenever there is something new to save.
     pub fn changes(&self) -> u64 {
-        self.changes
+        self.version
     }
 
     pub fn prefix_count(&self) -> usize {
         self.prefixes.len()
     }
 
-    /// The prefix that holds a client, its resolver, and the second in which that was confirmed.
+    /// Returns the prefix that contains a client, its resolver, and the Unix second in which that
+    /// was last confirmed.
     pub fn find(&self, client: IpAddr) -> Option<(Network, u64, u32)> {
-        let (found, &(resolver, seen)) =
-            self.longest(prefix(Network::new(client, if client.is_ipv4() { 32 } else { 128 })))?;
-        Some((network(found), resolver, seen))
+        let host = Network::new(client, if client.is_ipv4() { 32 } else { 128 });
+        let (prefix, membership) = self.longest_match(Prefix::of(host))?;
+
+        Some((prefix.network(), membership.resolver, membership.confirmed))
     }
 
-    fn longest(&self, inner: Prefix) -> Option<(Prefix, &(u64, u32))> {
-        let lengths = (0..=inner.2)
+    fn longest_match(&self, inner: Prefix) -> Option<(Prefix, Membership)> {
+        let used_lengths = self.used_lengths[usize::from(inner.is_ipv6)];
+
+        (0..=inner.len)
             .rev()
-            .filter(|length| self.lengths[usize::from(inner.0)] >> length & 1 == 1);
-        lengths.map(|length| cut(inner, length)).find_map(|it| Some((it, self.prefixes.get(&it)?)))
+            .filter(|len| used_lengths >> len & 1 == 1)
+            .map(|len| inner.truncate(len))
+            .find_map(|prefix| Some((prefix, *self.prefixes.get(&prefix)?)))
     }
 
-    /// Nothing longer than a /28 or a /56 is kept.
+    /// Records that the clients in a network, truncated to /28 or /56, use a resolver.
     pub fn add(&mut self, clients: Network, resolver: u64, now: u64) {
-        self.lessons.iter_mut().for_each(|it| it.push(Lesson::Clients(clients, resolver)));
-        let (mut node, mut seen) = (prefix(clients), seconds(now));
-        self.changes += 1;
-        if let Some((found, _)) = self.longest(node).filter(|(_, it)| it.0 == resolver) {
-            node = found;
+        self.queue_update(Lesson::Clients(clients, resolver));
+        self.version += 1;
+
+        let mut prefix = Prefix::of(clients);
+        if let Some((enclosing, membership)) = self.longest_match(prefix)
+            && membership.resolver == resolver
+        {
+            prefix = enclosing;
         }
-        while node.2 > 0
-            && let sibling = (node.0, node.1 ^ 1 << (64 - node.2), node.2)
-            && let Some(&(_, other)) = self.prefixes.get(&sibling).filter(|it| it.0 == resolver)
+
+        let mut confirmed = seconds(now);
+        while let Some(sibling) = prefix.sibling()
+            && let Some(&membership) = self.prefixes.get(&sibling)
+            && membership.resolver == resolver
         {
             self.prefixes.remove(&sibling);
-            self.prefixes.remove(&node);
-            (node, seen) = (cut(node, node.2 - 1), seen.max(other));
+            self.prefixes.remove(&prefix);
+            prefix = prefix.truncate(prefix.len - 1);
+            confirmed = confirmed.max(membership.confirmed);
         }
-        self.restore_prefix(network(node), resolver, seen);
+
+        self.restore_prefix(prefix.network(), resolver, confirmed);
     }
 
-    /// Takes in what another node has learnt at `then`, unless that is outdated.
-    pub fn learn(&mut self, lesson: Lesson, then: u64) {
-        let lessons = self.lessons.take();
-        match lesson {
-            Lesson::Clients(clients, resolver)
-                if self
-                    .longest(prefix(clients))
-                    .is_none_or(|(_, it)| it.1 <= seconds(then) + 1) =>
-            {
-                self.add(clients, resolver, then)
+    /// Applies an update that another node made at `time`, unless it is outdated.
+    pub fn learn(&mut self, update: Lesson, time: u64) {
+        // A remote update must not be queued for the other nodes again.
+        let queued = self.lessons.take();
+
+        match update {
+            Lesson::Clients(clients, resolver) => {
+                let known = self.longest_match(Prefix::of(clients));
+                if known.is_none_or(|(_, known)| known.confirmed <= seconds(time) + 1) {
+                    self.add(clients, resolver, time);
+                }
             }
-            Lesson::LeaseEnded(resolver, ignores_ttls)
-                if self.resolver(resolver).coloured < Some(seconds(then)) =>
-            {
-                self.end_lease(resolver, ignores_ttls, then)
+            Lesson::LeaseEnded(resolver, ignores_ttls) => {
+                if self.resolver(resolver).coloured < Some(seconds(time)) {
+                    self.end_lease(resolver, ignores_ttls, time);
+                }
             }
-            Lesson::Clients(..) | Lesson::LeaseEnded(..) => {}
         }
-        self.lessons = lessons;
+
+        self.lessons = queued;
     }
 
-    pub fn restore_prefix(&mut self, clients: Network, resolver: u64, seen: u32) {
-        let node = prefix(clients);
-        self.lengths[usize::from(node.0)] |= 1 << node.2;
-        self.prefixes.insert(node, (resolver, seen));
+    fn queue_update(&mut self, update: Lesson) {
+        if let Some(updates) = &mut self.lessons {
+            updates.push(update);
+        }
     }
 
+    /// Inserts a prefix as [`Self::prefixes`] returned it, without merging.
+    pub fn restore_prefix(&mut self, clients: Network, resolver: u64, confirmed: u32) {
+        let prefix = Prefix::of(clients);
+        self.used_lengths[usize::from(prefix.is_ipv6)] |= 1 << prefix.len;
+        self.prefixes.insert(prefix, Membership { resolver, confirmed });
+    }
+
+    /// Returns a resolver's record, which is empty if the resolver is unknown.
     pub fn resolver(&self, resolver: u64) -> Resolver {
         self.resolvers.get(&resolver).copied().unwrap_or_default()
     }
 
     pub(crate) fn end_lease(&mut self, resolver: u64, ignores_ttls: bool, now: u64) {
-        self.lessons.iter_mut().for_each(|it| it.push(Lesson::LeaseEnded(resolver, ignores_ttls)));
-        self.edit(resolver, now, |it| {
-            (it.coloured, it.blacklisted) =
-                (Some(seconds(now)), ignores_ttls.then_some(seconds(now)).or(it.blacklisted))
+        self.queue_update(Lesson::LeaseEnded(resolver, ignores_ttls));
+
+        self.update_resolver(resolver, now, |record| {
+            record.coloured = Some(seconds(now));
+            if ignores_ttls {
+                record.blacklisted = Some(seconds(now));
+            }
         });
     }
 
-    /// Takes a resolver's round trip to a site, and that of one of its clients.
-    pub fn compare(&mut self, resolver: u64, own_ms: f64, client_ms: f64, now: u64) {
-        let agreement = 1.0 - (own_ms - client_ms).abs() / (own_ms.max(client_ms) + SLACK_MS);
-        self.edit(resolver, now, |it| {
-            it.comparisons = it.comparisons.saturating_add(1).min(COMPARISONS);
-            it.agreement += (agreement as f32 - it.agreement) / it.comparisons as f32;
+    /// Updates a resolver's confidence from its RTT to a site and that of one of its clients.
+    pub fn compare(&mut self, resolver: u64, resolver_ms: f64, client_ms: f64, now: u64) {
+        let difference = (resolver_ms - client_ms).abs();
+        let agreement = 1.0 - difference / (resolver_ms.max(client_ms) + RTT_TOLERANCE_MS);
+
+        self.update_resolver(resolver, now, |record| {
+            record.comparisons = record.comparisons.saturating_add(1).min(COMPARISON_WINDOW);
+            record.agreement += (agreement as f32 - record.agreement) / record.comparisons as f32;
         });
     }
 
-    fn edit(&mut self, resolver: u64, now: u64, edit: impl FnOnce(&mut Resolver)) {
-        let mut record = Resolver { touched: seconds(now), ..self.resolver(resolver) };
-        edit(&mut record);
+    fn update_resolver(&mut self, resolver: u64, now: u64, update: impl FnOnce(&mut Resolver)) {
+        let mut record = Resolver { updated: seconds(now), ..self.resolver(resolver) };
+        update(&mut record);
         self.restore(resolver, record);
     }
 
+    /// Stores a resolver's record, if there is room.
     pub fn restore(&mut self, resolver: u64, record: Resolver) {
-        if resolver != 0
-            && (self.resolvers.len() < Confidences::GROUPS
-                || self.resolvers.contains_key(&resolver))
-        {
+        let has_room = self.resolvers.len() < Confidences::MAX_GROUPS
+            || self.resolvers.contains_key(&resolver);
+
+        if resolver != 0 && has_room {
             self.resolvers.insert(resolver, record);
             self.confidences.set(resolver, record.confidence());
-            self.changes += 1;
+            self.version += 1;
         }
     }
 
-    /// Forgets what is too old. Over the cap, it also forgets the oldest tenth of the prefixes.
+    /// Removes whatever is older than `max_age`.
+    ///
+    /// If there are still too many prefixes, it removes the oldest, down to 90% of the limit.
     pub fn prune(&mut self, settings: &Colouring, now: u64) {
-        let (oldest, before) = (
-            seconds(now.saturating_sub(millis(settings.max_age))),
-            self.prefixes.len() + self.resolvers.len(),
-        );
-        self.prefixes.retain(|_, (_, seen)| *seen >= oldest);
+        let cutoff = seconds(now.saturating_sub(millis(settings.max_age)));
+        let count_before = self.prefixes.len() + self.resolvers.len();
+
+        self.prefixes.retain(|_, membership| membership.confirmed >= cutoff);
         if self.prefixes.len() > settings.prefixes {
-            let mut ages: Vec<_> =
-                self.prefixes.iter().map(|(&prefix, &(_, seen))| (seen, prefix)).collect();
-            let surplus = ages.len() - (settings.prefixes - settings.prefixes / 10);
-            for (_, prefix) in ages.select_nth_unstable(surplus).0 {
-                self.prefixes.remove(prefix);
-            }
+            self.evict_oldest_prefixes(settings.prefixes - settings.prefixes / 10);
         }
-        self.resolvers.retain(|&resolver, it| {
-            it.blacklisted.take_if(|since| *since < oldest);
-            if it.touched < oldest {
+
+        self.resolvers.retain(|&resolver, record| {
+            record.blacklisted.take_if(|since| *since < cutoff);
+            let is_fresh = record.updated >= cutoff;
+            if !is_fresh {
                 self.confidences.set(resolver, None);
             }
-            it.touched >= oldest
+            is_fresh
         });
-        self.changes += (before - self.prefixes.len() - self.resolvers.len()) as u64;
+
+        self.version += (count_before - self.prefixes.len() - self.resolvers.len()) as u64;
     }
 
-    /// In the order of their addresses, as [`Self::find`] gives them.
+    fn evict_oldest_prefixes(&mut self, keep: usize) {
+        let mut by_age: Vec<_> = self
+            .prefixes
+            .iter()
+            .map(|(&prefix, membership)| (membership.confirmed, prefix))
+            .collect();
+        let surplus = by_age.len() - keep;
+
+        let (oldest, ..) = by_age.select_nth_unstable(surplus);
+        for (_, prefix) in oldest {
+            self.prefixes.remove(prefix);
+        }
+    }
+
+    /// Returns all prefixes in address order, each in the form that [`Self::find`] returns.
     pub fn prefixes(&self) -> impl Iterator<Item = (Network, u64, u32)> {
-        self.prefixes.iter().map(|(&prefix, &(resolver, seen))| (network(prefix), resolver, seen))
+        self.prefixes.iter().map(|(prefix, membership)| {
+            (prefix.network(), membership.resolver, membership.confirmed)
+        })
     }
 
+    /// Returns every resolver with its record, in no particular order.
     pub fn resolvers(&self) -> impl Iterator<Item = (u64, Resolver)> {
         self.resolvers.iter().map(|(&resolver, &record)| (resolver, record))
     }
@@ -243,17 +315,17 @@ impl Clusters {
 mod tests {
     use super::*;
 
-    fn listed(clusters: &Clusters) -> String {
-        Vec::from_iter(
-            clusters.prefixes().map(|(network, resolver, _)| format!("{network}={resolver}")),
-        )
-        .join(" ")
+    fn listing(clusters: &Clusters) -> String {
+        let entries: Vec<_> = clusters
+            .prefixes()
+            .map(|(network, resolver, _)| format!("{network}={resolver}"))
+            .collect();
+        entries.join(" ")
     }
 
     #[test]
-    fn halves_merge_an_exception_wins_and_the_old_are_forgotten() {
-        let (mut clusters, settings) =
-            (Clusters::new(0), Colouring { prefixes: 3, ..Colouring::default() });
+    fn siblings_merge_longer_prefix_wins_and_old_prefixes_are_pruned() {
+        let mut clusters = Clusters::new(0);
         let additions = [
             ("10.0.0.9/32", 1),
             ("10.0.0.16/28", 1),
@@ -265,15 +337,30 @@ mod tests {
         for (second, (network, resolver)) in (1..).zip(additions) {
             clusters.add(network.parse().unwrap(), resolver, 1000 * second);
         }
-        assert_eq!(listed(&clusters), "10.0.0.0/26=1 10.0.0.16/28=2 2001:db8::/56=3");
-        assert_eq!(
-            [15, 16, 63, 64].map(|it| clusters.find([10, 0, 0, it].into()).map(|it| it.1)),
-            [Some(1), Some(2), Some(1), None]
-        );
+        assert_eq!(listing(&clusters), "10.0.0.0/26=1 10.0.0.16/28=2 2001:db8::/56=3");
+
+        let resolver_of =
+            |host| clusters.find([10, 0, 0, host].into()).map(|(_, resolver, _)| resolver);
+        assert_eq!([15, 16, 63, 64].map(resolver_of), [Some(1), Some(2), Some(1), None]);
+
+        let settings = Colouring { prefixes: 3, ..Colouring::default() };
         clusters.add("10.9.0.0/28".parse().unwrap(), 4, 9000);
         clusters.prune(&settings, 9000);
-        assert_eq!(listed(&clusters), "10.0.0.16/28=2 10.9.0.0/28=4 2001:db8::/56=3");
+        assert_eq!(listing(&clusters), "10.0.0.16/28=2 10.9.0.0/28=4 2001:db8::/56=3");
+
         clusters.prune(&settings, 7000 + millis(settings.max_age));
-        assert_eq!(listed(&clusters), "10.9.0.0/28=4");
+        assert_eq!(listing(&clusters), "10.9.0.0/28=4");
+    }
+
+    #[test]
+    fn remote_update_is_not_queued_again_and_is_ignored_if_outdated() {
+        let network = "10.0.0.0/28".parse().unwrap();
+        let mut clusters = Clusters::new(0);
+        clusters.lessons = Some(Vec::new());
+
+        clusters.learn(Lesson::Clients(network, 1), 9000);
+        clusters.learn(Lesson::Clients(network, 2), 5000);
+        assert_eq!(listing(&clusters), "10.0.0.0/28=1");
+        assert_eq!(clusters.lessons, Some(Vec::new()));
     }
 }

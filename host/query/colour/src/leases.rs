@@ -1,120 +1,142 @@
-//! One resolver at a time for each spare address.
+//! Colouring by lease: each spare address goes to one resolver at a time.
 
 use std::collections::{BTreeMap, HashMap};
 
 use windrose_model::{Colouring, Network};
 use windrose_steer::{Colour, EndpointState, Tints};
 
-use crate::{Acquaintances, Clusters, Colourist, Sighting, Spare, Use, millis};
+use crate::allocator::SeenResolvers;
+use crate::time::millis;
+use crate::{Clusters, Colourist, Sighting, Spare, Use};
 
-const BYSTANDERS: usize = 256;
+const MAX_DIRECT_CLIENTS: usize = 256;
 
-pub(crate) struct Leases {
+pub(crate) struct LeaseAllocator {
     settings: Colouring,
-    addresses: BTreeMap<Spare, Address>,
+    addresses: BTreeMap<Spare, SpareAddress>,
+    /// The address that each resolver has leased.
     holders: HashMap<u64, Spare>,
-    acquaintances: Acquaintances,
+    seen: SeenResolvers,
     has_changed: bool,
 }
 
-struct Address {
+struct SpareAddress {
     state: State,
     is_usable: bool,
-    /// Those who come although no resolver has sent them, as monitors do, with when they last did.
-    bystanders: HashMap<Network, u64>,
+    /// The clients that connect without being sent by a resolver, such as monitors, and when each
+    /// last did.
+    direct_clients: HashMap<Network, u64>,
 }
 
 enum State {
     Free,
-    /// In quarantine. `requests` are those of its second half.
-    Resting {
+    Quarantined {
         until: u64,
-        requests: u64,
-        is_first: bool,
+        /// The requests in the second half of the quarantine.
+        late_requests: u64,
+        /// Whether this is the quarantine at start-up, in which direct clients are identified.
+        is_initial: bool,
     },
     Leased(Lease),
 }
 
 struct Lease {
     resolver: u64,
-    /// When it was granted, and then when the address was first answered.
+    /// When the lease was granted, or once it is active, when it became so.
     since: u64,
-    is_taken_up: bool,
-    /// When the resolver's latest answer expires, and the requests since halfway from then until it
-    /// is abandoned.
-    expires: u64,
+    /// Whether the resolver has been given the address in an answer.
+    is_active: bool,
+    /// When the resolver's latest answer expires.
+    answer_expires: u64,
+    /// The requests in the second half of the grace period after that.
     late_requests: u64,
 }
 
-impl Leases {
-    pub(crate) fn new(counts: &[usize], settings: Colouring, now: u64) -> Self {
-        let spares = (0..)
-            .zip(counts)
-            .flat_map(|(endpoint, &count)| (0..count as u8).map(move |it| (endpoint, it)));
-        let address = || Address {
-            state: rest(&settings, now, true),
-            is_usable: false,
-            bystanders: HashMap::new(),
-        };
-        let (holders, acquaintances) = Default::default();
+impl State {
+    fn quarantine(settings: &Colouring, now: u64, is_initial: bool) -> Self {
+        let until = now + millis(settings.ttl + settings.quarantine);
+        Self::Quarantined { until, late_requests: 0, is_initial }
+    }
+}
+
+impl LeaseAllocator {
+    /// `spare_counts` has the number of spare addresses of each endpoint.
+    pub(crate) fn new(spare_counts: &[usize], settings: Colouring, now: u64) -> Self {
+        let mut addresses = BTreeMap::new();
+        for (endpoint, &count) in (0..).zip(spare_counts) {
+            for index in 0..count as u8 {
+                let address = SpareAddress {
+                    state: State::quarantine(&settings, now, true),
+                    is_usable: false,
+                    direct_clients: HashMap::new(),
+                };
+                addresses.insert((endpoint, index), address);
+            }
+        }
+
         Self {
-            addresses: spares.map(|it| (it, address())).collect(),
             settings,
-            holders,
-            acquaintances,
+            addresses,
+            holders: HashMap::new(),
+            seen: SeenResolvers::default(),
             has_changed: false,
         }
     }
-}
 
-fn rest(settings: &Colouring, now: u64, is_first: bool) -> State {
-    State::Resting {
-        until: now + millis(settings.ttl + settings.quarantine),
-        requests: 0,
-        is_first,
+    /// Returns whether a resolver should be given a lease.
+    fn is_due(&self, resolver: u64, now: u64, clusters: &Clusters) -> bool {
+        let record = clusters.resolver(resolver);
+        // A resolver is coloured again before its clusters grow too old.
+        let interval = millis(self.settings.max_age) / 2;
+
+        record.blacklisted.is_none()
+            && record.coloured.is_none_or(|ended| now >= 1000 * u64::from(ended) + interval)
     }
 }
 
-/// How long a resolver may stay away after its answer has expired.
-fn grace(settings: &Colouring) -> u64 {
+/// Returns how long a resolver may go without querying after its answer has expired.
+fn grace_ms(settings: &Colouring) -> u64 {
     millis(settings.abandon.saturating_sub(settings.ttl))
 }
 
-fn is_load(settings: &Colouring, requests: u64, milliseconds: u64) -> bool {
-    requests as f64 >= settings.min_load * milliseconds as f64 / 1000.0
+/// Returns whether this many requests in `span_ms` reach the `min_load` rate.
+fn reaches_min_load(settings: &Colouring, requests: u64, span_ms: u64) -> bool {
+    requests as f64 >= settings.min_load * span_ms as f64 / 1000.0
 }
 
-impl Colourist for Leases {
-    fn see_answer(&mut self, sighting: Sighting, now: u64, clusters: &Clusters) {
-        let (Sighting { resolver, endpoint, .. }, expires) =
-            (sighting, now + 1000 * u64::from(sighting.ttl));
+impl Colourist for LeaseAllocator {
+    fn see_answer(&mut self, answer: Sighting, now: u64, clusters: &Clusters) {
+        let Sighting { resolver, endpoint, is_coloured, ttl } = answer;
+        let answer_expires = now + 1000 * u64::from(ttl);
+
         if let Some(spare) = self.holders.get(&resolver) {
-            if let Some(Address { state: State::Leased(lease), .. }) = self.addresses.get_mut(spare)
+            if let Some(address) = self.addresses.get_mut(spare)
+                && let State::Leased(lease) = &mut address.state
             {
-                (lease.expires, lease.late_requests) = (expires, 0);
-                if sighting.is_coloured && !lease.is_taken_up {
-                    (lease.since, lease.is_taken_up) = (now, true);
+                lease.answer_expires = answer_expires;
+                lease.late_requests = 0;
+                if is_coloured && !lease.is_active {
+                    lease.since = now;
+                    lease.is_active = true;
                 }
             }
             return;
         }
-        // It is coloured again before what was learnt of it grows too old.
-        let record = clusters.resolver(resolver);
-        let is_due = record
-            .coloured
-            .is_none_or(|it| now >= 1000 * u64::from(it) + millis(self.settings.max_age) / 2);
-        let mut own = self.addresses.range_mut((endpoint, 0)..=(endpoint, u8::MAX));
-        if self.acquaintances.has_met(resolver)
-            && is_due
-            && record.blacklisted.is_none()
-            && let Some((&spare, address)) =
-                own.find(|(_, it)| it.is_usable && matches!(it.state, State::Free))
-        {
+
+        if !self.seen.is_repeat(resolver) || !self.is_due(resolver, now, clusters) {
+            return;
+        }
+
+        let free = self
+            .addresses
+            .range_mut((endpoint, 0)..=(endpoint, u8::MAX))
+            .find(|(_, address)| address.is_usable && matches!(address.state, State::Free));
+        if let Some((&spare, address)) = free {
             address.state = State::Leased(Lease {
                 resolver,
                 since: now,
-                is_taken_up: false,
-                expires,
+                is_active: false,
+                answer_expires,
                 late_requests: 0,
             });
             self.holders.insert(resolver, spare);
@@ -130,72 +152,79 @@ impl Colourist for Leases {
         now: u64,
         clusters: &mut Clusters,
     ) {
-        let Some(Address { state, bystanders, .. }) = self.addresses.get_mut(&spare) else {
-            return;
-        };
-        if let Some(seen) =
-            bystanders.get_mut(&client).filter(|seen| now < **seen + millis(self.settings.abandon))
+        let Some(address) = self.addresses.get_mut(&spare) else { return };
+        if let Some(last_seen) = address.direct_clients.get_mut(&client)
+            && now < *last_seen + millis(self.settings.abandon)
         {
-            *seen = now;
+            *last_seen = now;
             return;
         }
-        match state {
-            State::Leased(lease) if lease.is_taken_up => {
+
+        let has_room = address.direct_clients.len() < MAX_DIRECT_CLIENTS;
+        match &mut address.state {
+            State::Leased(lease) if lease.is_active => {
                 clusters.add(client, lease.resolver, now);
-                lease.late_requests += if now >= lease.expires + grace(&self.settings) / 2 {
-                    requests.into()
-                } else {
-                    0
-                };
+                if now >= lease.answer_expires + grace_ms(&self.settings) / 2 {
+                    lease.late_requests += u64::from(requests);
+                }
             }
-            State::Resting { until, requests: sum, is_first }
-                if !*is_first || bystanders.len() >= BYSTANDERS =>
+            State::Quarantined { until, late_requests, is_initial }
+                if !*is_initial || !has_room =>
             {
-                *sum += if now + millis(self.settings.quarantine) / 2 >= *until {
-                    requests.into()
-                } else {
-                    0
-                };
+                let is_second_half = now + millis(self.settings.quarantine) / 2 >= *until;
+                if is_second_half {
+                    *late_requests += u64::from(requests);
+                }
             }
-            _ if bystanders.len() < BYSTANDERS => _ = bystanders.insert(client, now),
+            _ if has_room => {
+                address.direct_clients.insert(client, now);
+            }
             _ => {}
         }
     }
 
     fn tick(&mut self, states: &[EndpointState], now: u64, clusters: &mut Clusters) -> bool {
         let settings = &self.settings;
+        let grace = grace_ms(settings);
+
         for (&(endpoint, index), address) in &mut self.addresses {
-            address.is_usable =
-                states.get(usize::from(endpoint)).is_some_and(|it| it.offers_spare(index));
-            address.bystanders.retain(|_, seen| now < *seen + millis(settings.abandon));
+            let endpoint_state = states.get(usize::from(endpoint));
+            address.is_usable = endpoint_state.is_some_and(|state| state.offers_spare(index));
+            address.direct_clients.retain(|_, seen| now < *seen + millis(settings.abandon));
+
             address.state = match &address.state {
-                // Clients that still come would be put down to the next resolver.
-                State::Resting { until, requests, .. } if now >= *until => {
-                    match is_load(settings, *requests, millis(settings.quarantine) / 2) {
-                        true => rest(settings, now, false),
-                        false => State::Free,
+                State::Quarantined { until, late_requests, .. } if now >= *until => {
+                    // Clients that still connect would be attributed to the next resolver.
+                    if reaches_min_load(settings, *late_requests, millis(settings.quarantine) / 2) {
+                        State::quarantine(settings, now, false)
+                    } else {
+                        State::Free
                     }
                 }
                 State::Leased(lease) => {
-                    let is_away = now >= lease.expires + grace(settings);
-                    let brings_load = is_load(settings, lease.late_requests, grace(settings) / 2);
-                    // One that is overdue is seen through, to tell whether it ignores TTLs.
-                    let is_over = lease.is_taken_up
+                    let is_abandoned = now >= lease.answer_expires + grace;
+                    // A lease whose answer has expired goes on, to show whether the resolver
+                    // ignores TTLs.
+                    let is_complete = lease.is_active
                         && now >= lease.since + millis(settings.colour)
-                        && now <= lease.expires;
-                    if address.is_usable && !is_away && !is_over {
+                        && now <= lease.answer_expires;
+                    if address.is_usable && !is_abandoned && !is_complete {
                         continue;
                     }
-                    if address.is_usable && lease.is_taken_up {
-                        clusters.end_lease(lease.resolver, is_away && brings_load, now);
+
+                    if address.is_usable && lease.is_active {
+                        let ignores_ttls = is_abandoned
+                            && reaches_min_load(settings, lease.late_requests, grace / 2);
+                        clusters.end_lease(lease.resolver, ignores_ttls, now);
                     }
                     self.holders.remove(&lease.resolver);
                     self.has_changed = true;
-                    rest(settings, now, false)
+                    State::quarantine(settings, now, false)
                 }
-                _ => continue,
+                State::Free | State::Quarantined { .. } => continue,
             };
         }
+
         std::mem::take(&mut self.has_changed)
     }
 
@@ -203,14 +232,15 @@ impl Colourist for Leases {
         let colours = self.holders.iter().map(|(&resolver, &(endpoint, spare))| {
             (resolver, Colour { endpoint: Some(endpoint), spare })
         });
+
         Tints { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
     }
 
     fn use_of(&self, spare: Spare) -> Use {
-        match self.addresses.get(&spare).map(|it| &it.state) {
+        match self.addresses.get(&spare).map(|address| &address.state) {
             Some(State::Leased(lease)) => Use::Leased(lease.resolver),
-            Some(State::Resting { .. }) => Use::Resting,
-            _ => Use::Free,
+            Some(State::Quarantined { .. }) => Use::Resting,
+            Some(State::Free) | None => Use::Free,
         }
     }
 }

@@ -1,7 +1,8 @@
-//! All resolvers at once. They are numbered, and each round gives every one the spare address for one
-//! digit of its number. The addresses that a client comes to then spell its resolver's number.
+//! Hierarchical colouring, which colours all resolvers at once.
 //!
-//! A last round has a check digit, since the clients of one network may use several resolvers.
+//! The resolvers are numbered, and each round gives every resolver the spare address for one digit
+//! of its number. The addresses that a client connects to then spell its resolver's number. The
+//! last round carries a check digit, since the clients of one network may use several resolvers.
 
 use std::collections::{HashMap, HashSet};
 
@@ -9,147 +10,160 @@ use windrose_clients::scramble;
 use windrose_model::{Colouring, Network};
 use windrose_steer::{Colour, EndpointState, Tints};
 
-use crate::{Acquaintances, Clusters, Colourist, RESOLVERS, Sighting, Spare, Use, millis};
+use crate::allocator::{MAX_RESOLVERS, SeenResolvers};
+use crate::time::millis;
+use crate::{Clusters, Colourist, Sighting, Spare, Use};
 
-/// Enough for all resolvers with two addresses, and the check digit.
-const MOST_ROUNDS: usize = 20;
-const UNKNOWN: u8 = u8::MAX;
-/// A resolver that has been away for this many milliseconds loses its number at the next numbering.
-const ABSENCE: u64 = 86_400_000;
+/// This is enough to number all resolvers with two addresses, plus the check digit.
+const MAX_ROUNDS: usize = 20;
+const UNKNOWN_DIGIT: u8 = u8::MAX;
+/// A resolver that has sent no query for this long loses its number at the next renumbering.
+const INACTIVE_AFTER_MS: u64 = 86_400_000;
 
-pub(crate) struct Rounds {
+pub(crate) struct RoundAllocator {
     settings: Colouring,
-    /// How many addresses every coloured endpoint has.
+    /// The base of the numbers: how many spare addresses every coloured endpoint has.
     base: usize,
-    /// The resolvers by their numbers, and how many digits those have.
+    /// The resolvers, indexed by their numbers.
     numbered: Vec<u64>,
-    digits: usize,
+    /// The digits in a number, without the check digit.
+    digit_count: usize,
     /// When each resolver's latest answer expires.
     expiries: HashMap<u64, u64>,
-    acquaintances: Acquaintances,
+    seen: SeenResolvers,
     round: usize,
-    is_resting: bool,
-    until: u64,
-    /// Each network's digit in this round; unknown if it has come to two addresses.
-    seen: HashMap<Network, u8>,
-    /// Who has still come to which address late in the rest before it, and how often.
-    stragglers: HashMap<(Network, u8), u64>,
-    /// The digits so far, by round.
-    partial: HashMap<Network, [u8; MOST_ROUNDS]>,
+    /// Whether this is the quarantine before the round, rather than the round itself.
+    is_quarantined: bool,
+    phase_ends: u64,
+    /// Each network's digit in this round. It is unknown if the network has used two addresses.
+    round_digits: HashMap<Network, u8>,
+    /// The requests in the second half of the quarantine, by network and digit.
+    late_requests: HashMap<(Network, u8), u64>,
+    /// The digits that each network has shown so far, by round.
+    partial_numbers: HashMap<Network, [u8; MAX_ROUNDS]>,
 }
 
-impl Rounds {
-    pub(crate) fn new(counts: &[usize], settings: Colouring, now: u64) -> Self {
-        let base = counts.iter().copied().filter(|&it| it > 0).min().unwrap_or(0).max(2);
-        let (numbered, expiries, acquaintances, seen, stragglers, partial) = Default::default();
-        let until = now + millis(settings.ttl + settings.quarantine);
+impl RoundAllocator {
+    /// `spare_counts` has the number of spare addresses of each endpoint.
+    pub(crate) fn new(spare_counts: &[usize], settings: Colouring, now: u64) -> Self {
+        let fewest_spares = spare_counts.iter().copied().filter(|&count| count > 0).min();
+
         Self {
+            phase_ends: now + millis(settings.ttl + settings.quarantine),
             settings,
-            base,
-            numbered,
-            digits: 0,
-            expiries,
-            acquaintances,
+            base: fewest_spares.unwrap_or(0).max(2),
+            numbered: Vec::new(),
+            digit_count: 0,
+            expiries: HashMap::new(),
+            seen: SeenResolvers::default(),
             round: 0,
-            is_resting: true,
-            until,
-            seen,
-            stragglers,
-            partial,
+            is_quarantined: true,
+            round_digits: HashMap::new(),
+            late_requests: HashMap::new(),
+            partial_numbers: HashMap::new(),
         }
     }
 
+    /// Returns the digit of `number` for a round. The last round has the check digit.
     fn digit(&self, number: usize, round: usize) -> u8 {
-        let digit = if round == self.digits {
+        let digit = if round == self.digit_count {
             scramble(number as u64 + 1) as usize
         } else {
             number / self.base.pow(round as u32)
         };
+
         (digit % self.base) as u8
     }
 
-    /// Numbers stay while they can, so that a client who misses a round can make it up next time.
-    fn number(&mut self, now: u64) {
-        self.expiries.retain(|_, expires| now < *expires + ABSENCE);
-        if self.numbered.iter().filter(|it| self.expiries.contains_key(it)).count()
-            < self.numbered.len() / 2
-        {
+    /// Returns the resolver that the digits of all rounds spell, if the check digit matches.
+    fn decode(&self, digits: &[u8]) -> Option<u64> {
+        let (&check_digit, digits) = digits.split_last()?;
+        let number =
+            digits.iter().rev().fold(0, |number, &digit| number * self.base + usize::from(digit));
+
+        let resolver = *self.numbered.get(number)?;
+        (self.digit(number, self.digit_count) == check_digit).then_some(resolver)
+    }
+
+    /// Numbers the new resolvers.
+    ///
+    /// Existing numbers are kept where possible, so that a client which misses a round can make it
+    /// up in the next cycle.
+    fn renumber(&mut self, now: u64) {
+        self.expiries.retain(|_, expires| now < *expires + INACTIVE_AFTER_MS);
+        let active = self.numbered.iter().filter(|resolver| self.expiries.contains_key(resolver));
+        if active.count() < self.numbered.len() / 2 {
             self.numbered.clear();
-            self.partial.clear();
+            self.partial_numbers.clear();
         }
+
         let known: HashSet<_> = self.numbered.iter().copied().collect();
-        self.numbered.extend(
-            self.expiries.keys().filter(|it| !known.contains(it)).take(RESOLVERS - known.len()),
-        );
-        let digits = self.numbered.len().saturating_sub(1).max(1).ilog(self.base) as usize + 1;
-        if std::mem::replace(&mut self.digits, digits) != digits {
-            self.partial.clear();
+        let new = self.expiries.keys().filter(|resolver| !known.contains(resolver));
+        self.numbered.extend(new.take(MAX_RESOLVERS - known.len()));
+
+        let highest = self.numbered.len().saturating_sub(1).max(1);
+        let digit_count = highest.ilog(self.base) as usize + 1;
+        if digit_count != self.digit_count {
+            self.digit_count = digit_count;
+            self.partial_numbers.clear();
         }
     }
 
     fn end_round(&mut self, now: u64, clusters: &mut Clusters) {
-        for (client, digit) in std::mem::take(&mut self.seen) {
-            if self.partial.len() >= self.settings.prefixes {
-                self.partial.clear();
+        for (client, digit) in std::mem::take(&mut self.round_digits) {
+            if self.partial_numbers.len() >= self.settings.prefixes {
+                self.partial_numbers.clear();
             }
-            let mut digits = self.partial.remove(&client).unwrap_or([UNKNOWN; MOST_ROUNDS]);
+            let mut digits =
+                self.partial_numbers.remove(&client).unwrap_or([UNKNOWN_DIGIT; MAX_ROUNDS]);
             digits[self.round] = digit;
-            if digits[..=self.digits].contains(&UNKNOWN) {
-                self.partial.insert(client, digits);
-                continue;
-            }
-            let number = digits[..self.digits]
-                .iter()
-                .rev()
-                .fold(0, |sum, &it| sum * self.base + usize::from(it));
-            if let Some(&resolver) = self
-                .numbered
-                .get(number)
-                .filter(|_| self.digit(number, self.digits) == digits[self.digits])
-            {
+
+            let number = &digits[..=self.digit_count];
+            if number.contains(&UNKNOWN_DIGIT) {
+                self.partial_numbers.insert(client, digits);
+            } else if let Some(resolver) = self.decode(number) {
                 clusters.add(client, resolver, now);
             }
         }
-        self.stragglers.clear();
-        self.round = (self.round + 1) % (self.digits + 1);
+
+        self.late_requests.clear();
+        self.round = (self.round + 1) % (self.digit_count + 1);
     }
 
-    /// A resolver whose known clients go on coming while it stays away ignores TTLs.
+    /// Blacklists the resolvers that ignore TTLs: those whose known clients keep connecting while
+    /// the resolver sends no query.
     fn blacklist(&self, now: u64, clusters: &mut Clusters) {
-        let mut loads = HashMap::<_, u64>::new();
-        for (&(client, _), requests) in &self.stragglers {
-            clusters
-                .find(client.address())
-                .into_iter()
-                .for_each(|(_, resolver, _)| *loads.entry(resolver).or_default() += requests);
+        let mut requests_by_resolver = HashMap::<_, u64>::new();
+        for (&(client, _), requests) in &self.late_requests {
+            if let Some((_, resolver, _)) = clusters.find(client.address()) {
+                *requests_by_resolver.entry(resolver).or_default() += requests;
+            }
         }
-        let least = self.settings.min_load * self.settings.quarantine.as_secs_f64() / 2.0;
-        let is_away = |resolver| {
-            self.expiries.get(&resolver).is_none_or(|expires| {
-                now + millis(self.settings.ttl) >= expires + millis(self.settings.abandon)
-            })
-        };
-        for (resolver, _) in loads
-            .into_iter()
-            .filter(|&(resolver, requests)| requests as f64 >= least && is_away(resolver))
-        {
-            clusters.end_lease(resolver, true, now);
+
+        let settings = &self.settings;
+        let min_requests = settings.min_load * settings.quarantine.as_secs_f64() / 2.0;
+        for (resolver, requests) in requests_by_resolver {
+            let is_silent = self.expiries.get(&resolver).is_none_or(|expires| {
+                now + millis(settings.ttl) >= expires + millis(settings.abandon)
+            });
+            if is_silent && requests as f64 >= min_requests {
+                clusters.end_lease(resolver, true, now);
+            }
         }
     }
 }
 
-impl Colourist for Rounds {
-    fn see_answer(
-        &mut self,
-        Sighting { resolver, ttl, .. }: Sighting,
-        now: u64,
-        clusters: &Clusters,
-    ) {
-        let is_known = self.expiries.contains_key(&resolver);
-        if clusters.resolver(resolver).blacklisted.is_none()
-            && (is_known || self.expiries.len() < RESOLVERS && self.acquaintances.has_met(resolver))
-        {
-            self.expiries.insert(resolver, now + 1000 * u64::from(ttl));
+impl Colourist for RoundAllocator {
+    fn see_answer(&mut self, answer: Sighting, now: u64, clusters: &Clusters) {
+        let resolver = answer.resolver;
+        if clusters.resolver(resolver).blacklisted.is_some() {
+            return;
+        }
+
+        let is_tracked = self.expiries.contains_key(&resolver);
+        let has_room = self.expiries.len() < MAX_RESOLVERS;
+        if is_tracked || has_room && self.seen.is_repeat(resolver) {
+            self.expiries.insert(resolver, now + 1000 * u64::from(answer.ttl));
         }
     }
 
@@ -161,61 +175,69 @@ impl Colourist for Rounds {
         now: u64,
         _: &mut Clusters,
     ) {
-        if usize::from(digit) >= self.base
-            || self.seen.len().max(self.stragglers.len()) >= self.settings.prefixes
-        {
+        let is_full =
+            self.round_digits.len().max(self.late_requests.len()) >= self.settings.prefixes;
+        if is_full || usize::from(digit) >= self.base {
             return;
         }
-        if self.is_resting && now + millis(self.settings.quarantine) / 2 >= self.until {
-            *self.stragglers.entry((client, digit)).or_default() += u64::from(requests);
-        } else if !self.is_resting && !self.stragglers.contains_key(&(client, digit)) {
-            self.seen
-                .entry(client)
-                .and_modify(|it| *it = if *it == digit { digit } else { UNKNOWN })
-                .or_insert(digit);
+
+        if self.is_quarantined {
+            if now + millis(self.settings.quarantine) / 2 >= self.phase_ends {
+                *self.late_requests.entry((client, digit)).or_default() += u64::from(requests);
+            }
+        } else if !self.late_requests.contains_key(&(client, digit)) {
+            let recorded = self.round_digits.entry(client).or_insert(digit);
+            if *recorded != digit {
+                *recorded = UNKNOWN_DIGIT;
+            }
         }
     }
 
     fn tick(&mut self, _: &[EndpointState], now: u64, clusters: &mut Clusters) -> bool {
-        if now < self.until {
+        if now < self.phase_ends {
             return false;
         }
-        if self.is_resting {
+
+        if self.is_quarantined {
             self.blacklist(now, clusters);
-            self.expiries.retain(|&it, _| clusters.resolver(it).blacklisted.is_none());
+            self.expiries.retain(|&resolver, _| clusters.resolver(resolver).blacklisted.is_none());
             if self.round == 0 {
-                self.number(now);
+                self.renumber(now);
             }
         } else {
             self.end_round(now, clusters);
         }
-        self.is_resting = !self.is_resting || self.numbered.is_empty();
-        self.until = now
-            + millis(if self.is_resting {
-                self.settings.ttl + self.settings.quarantine
-            } else {
-                self.settings.colour
-            });
+
+        self.is_quarantined = !self.is_quarantined || self.numbered.is_empty();
+        let phase_length = if self.is_quarantined {
+            self.settings.ttl + self.settings.quarantine
+        } else {
+            self.settings.colour
+        };
+        self.phase_ends = now + millis(phase_length);
         true
     }
 
     fn tints(&self) -> Tints {
-        let numbered = self
+        let colours = self
             .numbered
             .iter()
             .enumerate()
-            .filter(|(_, it)| !self.is_resting && self.expiries.contains_key(it));
-        let colours = numbered.map(|(number, &resolver)| {
-            (resolver, Colour { endpoint: None, spare: self.digit(number, self.round) })
-        });
+            .filter(|(_, resolver)| !self.is_quarantined && self.expiries.contains_key(resolver))
+            .map(|(number, &resolver)| {
+                (resolver, Colour { endpoint: None, spare: self.digit(number, self.round) })
+            });
+
         Tints { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
     }
 
     fn use_of(&self, (_, index): Spare) -> Use {
-        match self.is_resting {
-            _ if usize::from(index) >= self.base => Use::Free,
-            true => Use::Resting,
-            false => Use::Round(self.round + 1, self.digits + 1),
+        if usize::from(index) >= self.base {
+            Use::Free
+        } else if self.is_quarantined {
+            Use::Resting
+        } else {
+            Use::Round(self.round + 1, self.digit_count + 1)
         }
     }
 }
