@@ -1,18 +1,19 @@
-//! Measures a resolver by its own queries. The name server answers one with a CNAME into a site's
-//! zone. There a [`Mirror`] sends the resolver straight back to itself, and the gap between the two
-//! queries is a round trip. There is no I/O here.
+//! Measures a resolver's RTT to a site by means of the resolver's own queries.
+//!
+//! The name server answers a query with a CNAME into the site's zone. There a [`SiteReflector`]
+//! sends the resolver straight back to the site, and the gap between the two queries is one RTT.
+//! This crate does no I/O.
 
 #![forbid(unsafe_code)]
 
-mod director;
-mod mirror;
-mod referee;
+mod reflector;
+mod scheduler;
+mod state;
 mod token;
+mod tracker;
 
-pub use director::{Budget, Director, Office, Post, Staff};
-pub use mirror::{Brief, Desk, Mirror, Sample, Step};
-pub use referee::{Finish, Referee};
+pub use reflector::{Brief, Desk, Mirror, Sample, Step};
+pub use scheduler::{Budget, Director, Post, Staff};
+pub use state::Office;
 pub use token::{Label, Token};
-
-/// A token gives its addresses for this many seconds. Resolvers give up on a query about then.
-const LIFETIME: u32 = 10;
+pub use tracker::{Finish, Referee};
