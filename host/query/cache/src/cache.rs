@@ -1,106 +1,127 @@
-//! The part of the cache that any thread reads.
+//! The read side of the cache, which any thread may use.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::{ArcSwapOption, Guard};
-use windrose_clients::Table;
+use windrose_clients::AtomicTable;
+use windrose_model::Network;
 
 use crate::{Entry, Subnet, Variant};
 
+/// Cached answers, which are read without a lock.
 pub struct Cache {
-    /// From a key's hash to its slot.
-    pub(crate) index: Table,
+    /// A map from a key's hash to its slot.
+    pub(crate) index: AtomicTable,
     pub(crate) slots: Box<[ArcSwapOption<Entry>]>,
-    /// Keyed, since clients choose the names.
+    /// The hash is keyed, since clients choose the names.
     hasher: RandomState,
-    /// For IPv6 and IPv4, a bit for each scope that an entry has had.
-    pub(crate) scopes: [AtomicU64; 2],
+    /// A bit for each ECS scope that an IPv4 entry has had.
+    ipv4_scopes: AtomicU64,
+    ipv6_scopes: AtomicU64,
     pub counts: Arc<Counts>,
 }
 
-/// They go on when the cache is replaced.
+/// The cache's statistics. They carry over when the cache is replaced.
 #[derive(Default)]
 pub struct Counts {
     pub entries: AtomicU64,
     pub bytes: AtomicU64,
-    /// Of entries that had not expired.
+    /// The entries that were evicted before they expired.
     pub evictions: AtomicU64,
-    /// Look-ups made ahead of any client. Each is in time either used or wasted.
+    /// The prefetches that were started. Each is eventually counted as used or as wasted.
     pub made: AtomicU64,
     pub used: AtomicU64,
     pub wasted: AtomicU64,
 }
 
 impl Cache {
-    pub(crate) fn new(slots: usize, counts: Arc<Counts>) -> Self {
+    pub(crate) fn new(slots: usize, counters: Arc<Counts>) -> Self {
         let hasher = RandomState::new();
+
         Self {
-            index: Table::new(slots, 1, hasher.hash_one(slots)),
+            index: AtomicTable::new(slots, 1, hasher.hash_one(slots)),
             slots: (0..slots).map(|_| ArcSwapOption::empty()).collect(),
             hasher,
-            scopes: Default::default(),
-            counts,
+            ipv4_scopes: AtomicU64::new(0),
+            ipv6_scopes: AtomicU64::new(0),
+            counts: counters,
         }
     }
 
-    /// Calls `work` with the entry that answers a question now, and counts that as a hit.
+    /// Calls `on_hit` with the entry that can answer a question now, and counts the hit.
     #[inline]
     pub fn hit<T>(
         &self,
         name: &[u8],
-        asked: Variant,
+        variant: Variant,
         now: u64,
-        work: impl FnOnce(&Arc<Entry>) -> T,
+        on_hit: impl FnOnce(&Arc<Entry>) -> T,
     ) -> Option<T> {
-        let found = self.search(name, asked, |it| it.is_usable(now))?;
-        let entry = found.as_ref()?;
+        let guard = self.search(name, variant, |entry| entry.is_usable(now))?;
+        let entry = guard.as_ref()?;
+
         entry.count_hit();
-        if entry.take_unused() {
+        if entry.take_unused_prefetch() {
             self.counts.used.fetch_add(1, Relaxed);
         }
-        Some(work(entry))
+        Some(on_hit(entry))
     }
 
-    /// Whether or not it has expired.
-    pub fn peek(&self, name: &[u8], asked: Variant) -> Option<Arc<Entry>> {
-        Guard::into_inner(self.search(name, asked, |_| true)?)
+    /// Returns the entry for a question even if it has expired, and does not count a hit.
+    pub fn peek(&self, name: &[u8], variant: Variant) -> Option<Arc<Entry>> {
+        Guard::into_inner(self.search(name, variant, |_| true)?)
     }
 
+    /// Returns all entries, including expired ones.
     pub fn entries(&self) -> impl Iterator<Item = Arc<Entry>> {
         self.slots.iter().filter_map(ArcSwapOption::load_full)
     }
 
-    /// With a subnet, the longest scope that holds it wins (RFC 7871 §7.3.2).
+    /// Finds an entry that `accept` returns true for.
+    ///
+    /// For a query with ECS, the longest scope that contains its prefix wins (RFC 7871 §7.3.2).
     #[inline]
     fn search(
         &self,
         name: &[u8],
-        asked: Variant,
-        is_fit: impl Fn(&Entry) -> bool,
+        variant: Variant,
+        accept: impl Fn(&Entry) -> bool,
     ) -> Option<Guard<Option<Arc<Entry>>>> {
-        let find = |variant| {
-            let found = self.slots.get(self.slot(self.hash(name, variant))?)?.load();
-            // The slot may have been given to another meanwhile.
-            let is_ours = found
-                .as_ref()
-                .is_some_and(|it| *it.key.name == *name && it.key.variant == variant && is_fit(it));
-            is_ours.then_some(found)
+        let find_exact = |variant| {
+            let slot = self.slot(self.hash(name, variant))?;
+            let guard = self.slots.get(slot)?.load();
+            // The slot may have been reused since the index was read.
+            let is_match = guard.as_ref().is_some_and(|entry| {
+                *entry.key.name == *name && entry.key.variant == variant && accept(entry)
+            });
+            is_match.then_some(guard)
         };
-        find(asked).or_else(|| {
-            let network = asked.subnet.map(Subnet::network).filter(|it| it.prefix_len() > 0)?;
-            let scopes = self.scopes[usize::from(network.address().is_ipv4())].load(Relaxed);
-            let mut lengths = (0..=network.prefix_len())
-                .rev()
-                .filter(|&it| scopes.unbounded_shr(it.into()) & 1 == 1);
-            lengths.find_map(|it| {
-                find(Variant { subnet: Some(Subnet::Within(network.truncate(it))), ..asked })
-            })
-        })
+        if let Some(found) = find_exact(variant) {
+            return Some(found);
+        }
+
+        let network = variant.subnet?.network();
+        if network.prefix_len() == 0 {
+            return None;
+        }
+
+        let scopes = self.scopes(network).load(Relaxed);
+        (0..=network.prefix_len())
+            .rev()
+            .filter(|&scope| scopes.unbounded_shr(scope.into()) & 1 == 1)
+            .map(|scope| Subnet::Within(network.truncate(scope)))
+            .find_map(|subnet| find_exact(Variant { subnet: Some(subnet), ..variant }))
     }
 
-    /// Never 0, which the index takes for a free place.
+    /// Returns the set of ECS scopes that entries in a network's address family have had.
+    #[inline]
+    pub(crate) fn scopes(&self, network: Network) -> &AtomicU64 {
+        if network.address().is_ipv4() { &self.ipv4_scopes } else { &self.ipv6_scopes }
+    }
+
+    /// Hashes a key. The result is never 0, which marks a free slot in the index.
     #[inline]
     pub(crate) fn hash(&self, name: &[u8], variant: Variant) -> u64 {
         self.hasher.hash_one((name, variant)) | 1
@@ -108,6 +129,6 @@ impl Cache {
 
     #[inline]
     pub(crate) fn slot(&self, hash: u64) -> Option<usize> {
-        self.index.find(hash).map(|row| row[0].load(Relaxed) as usize)
+        self.index.get(hash).map(|row| row[0].load(Relaxed) as usize)
     }
 }

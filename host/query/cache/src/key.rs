@@ -1,75 +1,120 @@
-//! What an answer is filed under.
+//! The key of a cache entry.
 
 use std::net::IpAddr;
 
 use windrose_dns::{Name, Query, RecordType};
 use windrose_model::Network;
 
+/// A question, with everything else that its answer depends on.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub name: Name,
     pub variant: Variant,
 }
 
-/// All that an answer depends on besides the name.
+/// The part of a key other than the name. It can be built without allocating.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Variant {
     pub record_type: RecordType,
     pub dnssec_ok: bool,
     pub checking_disabled: bool,
-    /// Where an intercepted query was going.
+    /// The server that an intercepted query was addressed to.
     pub server: Option<IpAddr>,
     pub subnet: Option<Subnet>,
 }
 
+/// The ECS prefixes that a key applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Subnet {
-    /// For queries that name this very network.
+    /// It applies only to this prefix.
     Exactly(Network),
-    /// For those that name it, or any within it.
+    /// It applies to this prefix and to any inside it.
     Within(Network),
 }
 
 impl Variant {
+    /// Returns the variant of a query that has no flags and no ECS option.
+    #[inline]
     pub fn plain(record_type: RecordType) -> Self {
         Self { record_type, dnssec_ok: false, checking_disabled: false, server: None, subnet: None }
     }
 
+    /// Returns the variant of a query.
     #[inline]
     pub fn of(query: &Query) -> Self {
-        let subnet = query
-            .edns
-            .as_ref()
-            .and_then(|it| it.subnet)
-            .map(|it| Network::new(it.address(), it.prefix()));
+        let edns = query.edns.as_ref();
+        let subnet = edns.and_then(|edns| edns.subnet).map(|ecs| {
+            let network = Network::new(ecs.address(), ecs.prefix());
+            Subnet::Exactly(network.truncate(max_source_prefix(network)))
+        });
+
         Self {
-            dnssec_ok: query.edns.as_ref().is_some_and(|it| it.dnssec_ok),
+            dnssec_ok: edns.is_some_and(|edns| edns.dnssec_ok),
             checking_disabled: query.disables_checking(),
-            subnet: subnet.map(|it| Subnet::Exactly(it.truncate(longest(it)))),
+            subnet,
             ..Self::plain(query.record_type)
         }
     }
 
-    /// What the reply to this question holds for, given its scope (RFC 7871 §7.3.1).
-    pub(crate) fn scoped(self, scope: u8) -> Self {
-        let subnet = self.subnet.map(Subnet::network).map(|asked| match asked.prefix_len() {
-            source if source == 0 || scope > source && source < longest(asked) => {
-                Subnet::Exactly(asked)
+    /// Returns the variant under which to cache a reply that has this ECS scope (RFC 7871 §7.3.1).
+    pub(crate) fn with_scope(self, scope: u8) -> Self {
+        let subnet = self.subnet.map(Subnet::network).map(|network| {
+            let source = network.prefix_len();
+            let is_source_too_short = scope > source && source < max_source_prefix(network);
+
+            if source == 0 || is_source_too_short {
+                Subnet::Exactly(network)
+            } else {
+                Subnet::Within(network.truncate(scope))
             }
-            _ => Subnet::Within(asked.truncate(scope)),
         });
+
         Self { subnet, ..self }
     }
 }
 
 impl Subnet {
+    #[inline]
     pub fn network(self) -> Network {
         let (Self::Exactly(network) | Self::Within(network)) = self;
         network
     }
+
+    /// Returns the ECS scope of a reply from an entry with this key.
+    #[inline]
+    pub(crate) fn scope(self) -> u8 {
+        match self {
+            Self::Within(network) => network.prefix_len(),
+            Self::Exactly(network) if network.prefix_len() == 0 => 0,
+            // A scope longer than the source keeps the client from using it for longer prefixes.
+            Self::Exactly(network) => network.prefix_len() + 1,
+        }
+    }
 }
 
-/// No more of a client's address than this is passed on (RFC 7871 §11.1).
-fn longest(network: Network) -> u8 {
+/// Returns the most bits of a client's address that are sent upstream (RFC 7871 §11.1).
+#[inline]
+fn max_source_prefix(network: Network) -> u8 {
     if network.address().is_ipv4() { 24 } else { 56 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn network(text: &str) -> Network {
+        text.parse().unwrap()
+    }
+
+    fn cached_under(source: &str, scope: u8) -> Subnet {
+        let subnet = Some(Subnet::Exactly(network(source)));
+        Variant { subnet, ..Variant::plain(RecordType::A) }.with_scope(scope).subnet.unwrap()
+    }
+
+    #[test]
+    fn reply_is_cached_for_its_scope_unless_the_source_was_too_short() {
+        assert_eq!(cached_under("10.1.2.0/24", 16), Subnet::Within(network("10.1.0.0/16")));
+        assert_eq!(cached_under("10.1.0.0/16", 24), Subnet::Exactly(network("10.1.0.0/16")));
+        assert_eq!(cached_under("0.0.0.0/0", 0), Subnet::Exactly(network("0.0.0.0/0")));
+    }
 }

@@ -1,22 +1,22 @@
-//! The forwarder's cache, and the prediction of what it will be asked. There is no I/O here: times are
-//! milliseconds on a clock that is passed in.
+//! The forwarder's cache and prefetcher.
 //!
-//! Cores read the [`Cache`] without a lock. One thread writes it, through the [`Keeper`], and learns from
-//! the queries with a [`Foresight`].
+//! Workers read the [`Cache`] without a lock. One thread writes it through the [`CacheWriter`], and
+//! learns from the queries with a [`Prefetcher`]. This crate does no I/O. Times are milliseconds on
+//! the caller's clock, and TTLs are seconds.
 
 #![forbid(unsafe_code)]
 
 mod cache;
-mod chain;
 mod entry;
-mod foresight;
-mod front;
-mod keeper;
+mod frontend;
 mod key;
+mod prefetch;
+mod scrub;
+mod writer;
 
 pub use cache::{Cache, Counts};
 pub use entry::{Entry, STALE_TTL};
-pub use foresight::{Foresight, Lesson};
-pub use front::{Front, Pending, Sightings};
-pub use keeper::Keeper;
+pub use frontend::{Front, Hit, HitQueue, Pending};
 pub use key::{Key, Subnet, Variant};
+pub use prefetch::{Foresight, Lesson};
+pub use writer::Keeper;
