@@ -1,4 +1,4 @@
-//! One question to one server.
+//! Sends one question to one server, and waits for the matching reply.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -6,132 +6,157 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
-use windrose_cache::{Key, Subnet};
+use windrose_cache::Key;
 use windrose_dns::{
     CLASS_IN, Message, Rcode, RecordType, append_additional, edns, encode_question, name,
 };
 
-use crate::Tallies;
-use crate::trail::Trail;
+use crate::counters::Counters;
+use crate::path_option::PathOption;
 
-/// What no path fragments.
-const PAYLOAD: u16 = 1232;
-const DATAGRAM: usize = 4096;
-const RD: u16 = 0x0100;
-const CD: u16 = 0x0010;
-const DO: u32 = 0x8000;
+/// The EDNS UDP payload size to advertise, which is small enough to avoid fragmentation.
+const UDP_PAYLOAD_SIZE: u16 = 1232;
+const RECEIVE_BUFFER_LEN: usize = 4096;
+const RD_FLAG: u16 = 0x0100;
+const CD_FLAG: u16 = 0x0010;
+const DO_FLAG: u32 = 0x8000;
 
-/// Asks again over TCP after a truncated reply, and without EDNS of a server that does not know it.
-pub(crate) async fn ask(
+/// Queries a server. It retries over TCP after a truncated reply, and without EDNS if the server
+/// does not support it.
+pub(crate) async fn query_server(
     server: SocketAddr,
     key: &Key,
-    trail: &Trail,
-    counts: &Tallies,
+    path: &PathOption,
+    counters: &Counters,
 ) -> io::Result<Message> {
-    let reply = exchange(server, key, Some(trail), counts).await?;
+    let reply = exchange(server, key, Some(path), counters).await?;
+
     let lacks_edns = reply.rcode() == Rcode::FormErr as u16 && reply.opt().is_none();
     if lacks_edns && !key.variant.dnssec_ok {
-        exchange(server, key, None, counts).await
-    } else {
-        Ok(reply)
+        return exchange(server, key, None, counters).await;
     }
+    Ok(reply)
 }
 
+/// Queries over UDP, and then over TCP if needed. Without a `path`, the query has no OPT record.
 async fn exchange(
     server: SocketAddr,
     key: &Key,
-    trail: Option<&Trail>,
-    counts: &Tallies,
+    path: Option<&PathOption>,
+    counters: &Counters,
 ) -> io::Result<Message> {
-    let id = getrandom::u32().map_err(|it| io::Error::other(it.to_string()))? as u16;
-    let query = encode(id, key, trail);
-    let read = |bytes: &[u8]| Message::decode(bytes).filter(|it| answers(it, id, key));
-    let reply = over_udp(server, &query, |bytes| {
-        read(bytes).or_else(|| {
-            counts.mismatched.fetch_add(1, Relaxed);
-            None
-        })
-    });
-    let reply = reply.await?;
+    let id = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))? as u16;
+    let query = encode_query(id, key, path);
+    let decode =
+        |bytes: &[u8]| Message::decode(bytes).filter(|reply| matches_query(reply, id, key));
+
+    let accept = |bytes: &[u8]| {
+        let reply = decode(bytes);
+        if reply.is_none() {
+            counters.mismatched.fetch_add(1, Relaxed);
+        }
+        reply
+    };
+    let reply = exchange_udp(server, &query, accept).await?;
     if !reply.is_truncated() {
         return Ok(reply);
     }
-    let mut stream = TcpStream::connect(server).await?;
-    stream.write_all(&[&(query.len() as u16).to_be_bytes(), &query[..]].concat()).await?;
-    let mut bytes = vec![0; stream.read_u16().await?.into()];
-    stream.read_exact(&mut bytes).await?;
-    read(&bytes)
-        .filter(|it| !it.is_truncated())
-        .ok_or_else(|| io::Error::other("its reply over TCP does not fit the query"))
+
+    decode(&exchange_tcp(server, &query).await?)
+        .filter(|reply| !reply.is_truncated())
+        .ok_or_else(|| io::Error::other("the reply over TCP does not match the query"))
 }
 
-/// The socket is new, so the kernel gives it a random port; and connected, so it takes datagrams from that
-/// server alone. Those that `read` does not take are passed over (RFC 5452 §9).
-pub(crate) async fn over_udp<T>(
+/// Sends a query, and returns the first datagram that `accept` converts.
+///
+/// Other datagrams are ignored (RFC 5452 §9). The socket is new, so the kernel gives it a random
+/// port, and it is connected, so it receives datagrams only from `server`.
+pub(crate) async fn exchange_udp<T>(
     server: SocketAddr,
     query: &[u8],
-    read: impl Fn(&[u8]) -> Option<T>,
+    accept: impl Fn(&[u8]) -> Option<T>,
 ) -> io::Result<T> {
-    let any: IpAddr =
+    let unspecified: IpAddr =
         if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = std::net::UdpSocket::bind((any, 0))?;
+    let socket = std::net::UdpSocket::bind((unspecified, 0))?;
     socket.connect(server)?;
     socket.set_nonblocking(true)?;
     socket.send(query)?;
-    let (socket, mut buffer) = (UdpSocket::from_std(socket)?, Vec::with_capacity(DATAGRAM));
+
+    let socket = UdpSocket::from_std(socket)?;
+    let mut buffer = Vec::with_capacity(RECEIVE_BUFFER_LEN);
     loop {
         buffer.clear();
         socket.recv_buf(&mut buffer).await?;
-        if let Some(reply) = read(&buffer) {
+        if let Some(reply) = accept(&buffer) {
             return Ok(reply);
         }
     }
 }
 
-fn encode(id: u16, key: &Key, trail: Option<&Trail>) -> Vec<u8> {
-    let flags = if key.variant.checking_disabled { RD | CD } else { RD };
+async fn exchange_tcp(server: SocketAddr, query: &[u8]) -> io::Result<Vec<u8>> {
+    let mut stream = TcpStream::connect(server).await?;
+    let length = (query.len() as u16).to_be_bytes();
+    stream.write_all(&[&length, query].concat()).await?;
+
+    let mut reply = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut reply).await?;
+    Ok(reply)
+}
+
+fn encode_query(id: u16, key: &Key, path: Option<&PathOption>) -> Vec<u8> {
+    let flags = if key.variant.checking_disabled { RD_FLAG | CD_FLAG } else { RD_FLAG };
     let mut query = encode_question(id, flags, &key.name, key.variant.record_type);
-    if let Some(trail) = trail {
-        let options = subnet(key)
-            .map(|it| (edns::SUBNET, it))
-            .into_iter()
-            .chain([(edns::TRAIL, trail.to_bytes())]);
-        let option = |(code, value): (u16, Vec<u8>)| {
-            [[code, value.len() as u16].map(u16::to_be_bytes).as_flattened(), &value].concat()
-        };
-        let head = (RecordType::OPT, PAYLOAD, if key.variant.dnssec_ok { DO } else { 0 });
-        append_additional(&mut query, name::ROOT, head, &Vec::from_iter(options.flat_map(option)));
+    let Some(path) = path else { return query };
+
+    let mut options = Vec::new();
+    if let Some(ecs) = encode_ecs(key) {
+        push_option(&mut options, edns::SUBNET, &ecs);
     }
+    push_option(&mut options, edns::TRAIL, &path.to_bytes());
+
+    let edns_flags = if key.variant.dnssec_ok { DO_FLAG } else { 0 };
+    let header = (RecordType::OPT, UDP_PAYLOAD_SIZE, edns_flags);
+    append_additional(&mut query, name::ROOT, header, &options);
     query
 }
 
-/// The value of the client subnet option.
-fn subnet(key: &Key) -> Option<Vec<u8>> {
-    let network = key.variant.subnet.map(Subnet::network)?;
+fn push_option(options: &mut Vec<u8>, code: u16, value: &[u8]) {
+    options.extend(code.to_be_bytes());
+    options.extend((value.len() as u16).to_be_bytes());
+    options.extend(value);
+}
+
+/// Returns the value of the ECS option for a key that has an ECS prefix.
+fn encode_ecs(key: &Key) -> Option<Vec<u8>> {
+    let network = key.variant.subnet?.network();
     let (family, octets) = match network.address() {
         IpAddr::V4(address) => (1, address.octets().to_vec()),
         IpAddr::V6(address) => (2, address.octets().to_vec()),
     };
-    Some(
-        [
-            &[0, family, network.prefix_len(), 0],
-            &octets[..usize::from(network.prefix_len()).div_ceil(8)],
-        ]
-        .concat(),
-    )
+
+    let mut value = vec![0, family, network.prefix_len(), 0];
+    value.extend(&octets[..usize::from(network.prefix_len()).div_ceil(8)]);
+    Some(value)
 }
 
-fn answers(reply: &Message, id: u16, key: &Key) -> bool {
-    // A server that could not read the query cannot repeat it, and such a reply is never stored.
-    let has_question = reply.question.as_ref().map_or(
-        reply.rcode() == Rcode::FormErr as u16,
-        |(name, record_type, class)| {
-            (name, *record_type, *class) == (&key.name, key.variant.record_type, CLASS_IN)
-        },
-    );
-    // RFC 7871 §7.3: all but the scope is repeated.
-    let has_subnet = reply.option(edns::SUBNET).zip(subnet(key)).is_none_or(|(theirs, ours)| {
-        theirs.len() == ours.len() && (&theirs[..3], &theirs[4..]) == (&ours[..3], &ours[4..])
+fn matches_query(reply: &Message, id: u16, key: &Key) -> bool {
+    let question_matches = match &reply.question {
+        Some((name, record_type, class)) => {
+            *name == key.name && *record_type == key.variant.record_type && *class == CLASS_IN
+        }
+        // A server that could not parse the query cannot echo it. Such a reply is never cached.
+        None => reply.rcode() == Rcode::FormErr as u16,
+    };
+
+    // An ECS option must be echoed, apart from the scope in its fourth byte (RFC 7871 §7.3).
+    let ecs_matches = reply.option(edns::SUBNET).zip(encode_ecs(key)).is_none_or(|(echo, sent)| {
+        echo.len() == sent.len() && echo[..3] == sent[..3] && echo[4..] == sent[4..]
     });
-    reply.is_response() && reply.id() == id && reply.opcode() == 0 && has_question && has_subnet
+
+    reply.is_response()
+        && reply.id() == id
+        && reply.opcode() == 0
+        && question_matches
+        && ecs_matches
 }

@@ -1,21 +1,25 @@
-//! The forwarder's thread. It takes the queries that the cache could not answer, asks upstream, replies
-//! and stores. It also takes hints and intercepted queries, and makes the predicted look-ups.
+//! The forwarder's thread.
+//!
+//! It takes the queries that the cache could not answer, sends them upstream, replies to the
+//! clients and stores the answers. It also handles hints and intercepted queries, and prefetches.
 
 #![forbid(unsafe_code)]
 
-mod desk;
+mod counters;
 mod exchange;
-mod ports;
+mod listeners;
+mod path_option;
 mod replies;
-mod trail;
+mod state;
 mod upstreams;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
-pub use desk::Desk;
-pub use ports::Ports;
+pub use counters::Counters;
+pub use listeners::Ports;
+pub use state::ForwarderState;
 use tokio::sync::{mpsc, oneshot};
 pub use upstreams::UpstreamState;
 use windrose_answer::Board;
@@ -23,68 +27,66 @@ use windrose_cache::{Counts, Front, Pending};
 use windrose_log::Tap;
 use windrose_model::Forward;
 
-/// Misses that may wait for the thread. Further ones are dropped, and counted.
-const WAITING: usize = 8192;
+use crate::replies::Replier;
+use crate::state::Command;
 
-type Order = Box<dyn FnOnce(&mut Desk) + Send>;
+/// The most cache misses that may wait for the thread. Further ones are dropped and counted.
+const MAX_QUEUED_MISSES: usize = 8192;
 
-/// The thread ends when this is dropped.
+/// A handle to the forwarder's thread, which exits when this is dropped.
 pub struct Forwarder {
-    orders: mpsc::UnboundedSender<Order>,
+    commands: mpsc::UnboundedSender<Command>,
     misses: mpsc::Sender<Pending>,
     pub cache_counts: Arc<Counts>,
-    pub counts: Arc<Tallies>,
-}
-
-#[derive(Default)]
-pub struct Tallies {
-    /// By response code.
-    pub replies: [AtomicU64; 6],
-    pub stale: AtomicU64,
-    pub dropped: AtomicU64,
-    /// Datagrams that were no reply to the query that their socket had sent.
-    pub mismatched: AtomicU64,
-    pub loops: AtomicU64,
-    pub hints: AtomicU64,
-    /// Those answered by us, and those passed on as they were.
-    pub intercepted: [AtomicU64; 2],
+    pub counts: Arc<Counters>,
 }
 
 impl Forwarder {
-    /// `sockets` is how many it may have open at once.
-    pub fn start(settings: &Forward, board: &Arc<Board>, tap: Tap, sockets: usize) -> Result<Self> {
-        let ((orders, order_queue), (misses, miss_queue)) =
-            (mpsc::unbounded_channel(), mpsc::channel(WAITING));
-        let (cache_counts, counts) = (Arc::default(), Arc::default());
-        let (desk, news) = Desk::new(
-            settings,
-            Arc::clone(board),
-            (Arc::clone(&cache_counts), Arc::clone(&counts)),
-            tap,
-            sockets,
-        );
+    /// Starts the thread, which may have up to `max_sockets` upstream sockets open at once.
+    pub fn start(
+        settings: &Forward,
+        shared: &Arc<Board>,
+        tap: Tap,
+        max_sockets: usize,
+    ) -> Result<Self> {
+        let (commands, command_receiver) = mpsc::unbounded_channel();
+        let (misses, miss_receiver) = mpsc::channel(MAX_QUEUED_MISSES);
+        let cache_counters = Arc::default();
+        let counters = Arc::default();
+
+        let replier = Replier::new(Arc::clone(shared), Arc::clone(&counters), tap);
+        let (state, event_receiver) =
+            ForwarderState::new(settings, replier, Arc::clone(&cache_counters), max_sockets);
+
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let work = move || runtime.block_on(desk.run(order_queue, miss_queue, news));
-        std::thread::Builder::new().name("forward".into()).spawn(work)?;
-        Ok(Self { orders, misses, cache_counts, counts })
+        std::thread::Builder::new().name("forward".into()).spawn(move || {
+            runtime.block_on(state.run(command_receiver, miss_receiver, event_receiver));
+        })?;
+
+        Ok(Self { commands, misses, cache_counts: cache_counters, counts: counters })
     }
 
-    /// Puts settings in force, and returns what the cores are to use with them.
-    pub async fn configure(&self, settings: Forward, ports: Ports) -> Result<Arc<Front>> {
-        let (misses, counts) = (self.misses.clone(), Arc::clone(&self.counts));
-        let hand_over = move |pending| {
-            _ = counts.dropped.fetch_add(misses.try_send(pending).is_err().into(), Relaxed)
+    /// Applies new settings, and returns the frontend that the workers are to use with them.
+    pub async fn configure(&self, settings: Forward, listeners: Ports) -> Result<Arc<Front>> {
+        let misses = self.misses.clone();
+        let counters = Arc::clone(&self.counts);
+        let forward = move |pending| {
+            if misses.try_send(pending).is_err() {
+                counters.dropped.fetch_add(1, Relaxed);
+            }
         };
-        self.with(|desk| desk.configure(settings, ports, Box::new(hand_over))).await
+
+        self.with(|state| state.configure(settings, listeners, Box::new(forward))).await
     }
 
-    /// Runs short work on the forwarder's thread.
+    /// Runs a short function on the forwarder's thread, and returns its result.
     pub async fn with<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Desk) -> T + Send + 'static,
+        function: impl FnOnce(&mut ForwarderState) -> T + Send + 'static,
     ) -> Result<T> {
-        let (sender, result) = oneshot::channel();
-        drop(self.orders.send(Box::new(|desk| drop(sender.send(work(desk))))));
-        result.await.context("the forwarder has ended")
+        let (sender, receiver) = oneshot::channel();
+        drop(self.commands.send(Box::new(|state| drop(sender.send(function(state))))));
+
+        receiver.await.context("the forwarder thread has exited")
     }
 }

@@ -1,100 +1,74 @@
-//! Replies to the clients that have waited.
+//! Encodes and sends the replies to forwarded queries.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use windrose_answer::{Board, Transport, room};
-use windrose_cache::{Entry, Key, Pending};
+use windrose_cache::{Entry, Key, Pending, Variant};
 use windrose_dns::edns::{ExtendedError, ExtendedErrorCode};
 use windrose_dns::{
     MAX_MESSAGE, Message, Name, NameBuf, Query, Rcode, RecordType, Reply, Section, unix_time,
 };
 use windrose_log::{Exchange, Tap};
 
-use crate::Tallies;
+use crate::counters::Counters;
 
 pub(crate) struct Replier {
-    pub(crate) board: Arc<Board>,
-    pub(crate) counts: Arc<Tallies>,
+    pub(crate) shared: Arc<Board>,
+    pub(crate) counters: Arc<Counters>,
     tap: Tap,
     buffer: Vec<u8>,
 }
 
-/// Why there is no answer.
+/// The RCODE and the extended error (RFC 8914) of a reply that has no answer.
 #[derive(Clone, Copy)]
-pub(crate) struct Failure(pub(crate) Rcode, pub(crate) ExtendedErrorCode, pub(crate) &'static str);
-
-impl Failure {
-    pub(crate) const UNANSWERED: Self =
-        Self(Rcode::ServFail, ExtendedErrorCode::NetworkError, "no upstream has an answer");
-    pub(crate) const BUSY: Self =
-        Self(Rcode::ServFail, ExtendedErrorCode::Other, "too many look-ups");
-    pub(crate) const LOOP: Self =
-        Self(Rcode::ServFail, ExtendedErrorCode::Other, "forwarding loop");
-    pub(crate) const PROHIBITED: Self = Self(Rcode::Refused, ExtendedErrorCode::Prohibited, "");
+pub(crate) struct Failure {
+    rcode: Rcode,
+    code: ExtendedErrorCode,
+    text: &'static str,
 }
 
-/// The name that a reply from our zones ends in.
-pub(crate) fn loose_end(begun: &[u8]) -> Option<Name> {
-    Message::decode(begun)?
+impl Failure {
+    pub(crate) const NO_ANSWER: Self =
+        Self::servfail(ExtendedErrorCode::NetworkError, "no upstream has an answer");
+    pub(crate) const BUSY: Self = Self::servfail(ExtendedErrorCode::Other, "too many lookups");
+    pub(crate) const LOOP: Self = Self::servfail(ExtendedErrorCode::Other, "forwarding loop");
+    pub(crate) const PROHIBITED: Self =
+        Self { rcode: Rcode::Refused, code: ExtendedErrorCode::Prohibited, text: "" };
+
+    const fn servfail(code: ExtendedErrorCode, text: &'static str) -> Self {
+        Self { rcode: Rcode::ServFail, code, text }
+    }
+}
+
+/// Returns the target of the last CNAME in a reply from the local zones.
+pub(crate) fn last_cname_target(partial_reply: &[u8]) -> Option<Name> {
+    Message::decode(partial_reply)?
         .section(Section::Answer)
-        .filter(|it| it.record_type == RecordType::CNAME)
+        .filter(|record| record.record_type == RecordType::CNAME)
         .last()?
         .target()
 }
 
 impl Replier {
-    pub(crate) fn new(board: Arc<Board>, counts: Arc<Tallies>, tap: Tap) -> Self {
-        Self { board, counts, tap, buffer: vec![0; MAX_MESSAGE] }
+    pub(crate) fn new(shared: Arc<Board>, counters: Arc<Counters>, tap: Tap) -> Self {
+        Self { shared, counters, tap, buffer: vec![0; MAX_MESSAGE] }
     }
 
+    /// Sends a client its reply, and counts and logs it.
     pub(crate) fn reply(&mut self, pending: Pending, result: Result<&Entry, Failure>) {
-        let (snapshot, now, mut name) =
-            (self.board.snapshot.load(), self.board.now(), NameBuf::new());
-        let Some(query) = Query::decode(&pending.query, &mut name) else { return };
-        let joined = result
-            .ok()
-            .filter(|_| !pending.begun.is_empty())
-            .and_then(|it| join(&query, &pending.begun, it, now));
-        let result = match joined {
-            Some(ref joined) => Ok(joined),
-            None if pending.begun.is_empty() => result,
-            None => Err(result.err().unwrap_or(Failure::UNANSWERED)),
-        };
-        let room = room(
-            if pending.is_tcp { Transport::Tcp } else { Transport::Udp },
-            &query,
-            snapshot.udp_payload,
-        );
-        let Some(mut reply) = Reply::new(&query, &mut self.buffer[..room], &snapshot.nsid) else {
-            return;
-        };
-        (reply.offers_recursion, reply.authoritative) = (true, joined.is_some());
-        reply.cookie = query
-            .cookie()
-            .and_then(|it| snapshot.cookies.judge(it, pending.client.ip(), unix_time()).0);
-        let (rcode, error) = match result.map(|it| it.write(&mut reply, now)) {
-            Ok(Ok(ending)) => ending,
-            Ok(Err(_)) => {
-                reply.truncate();
-                (Rcode::NoError, None)
-            }
-            Err(Failure(rcode, code, text)) => (rcode, Some(ExtendedError { code, text })),
-        };
-        let length = reply.finish(rcode, error, snapshot.udp_payload, &snapshot.nsid);
-        self.counts
-            .replies
-            .get(rcode as usize)
-            .into_iter()
-            .for_each(|it| _ = it.fetch_add(1, Relaxed));
+        let Some((length, rcode)) = self.encode(&pending, result) else { return };
+        let reply = &self.buffer[..length];
+
+        if let Some(counter) = self.counters.replies.get(rcode as usize) {
+            counter.fetch_add(1, Relaxed);
+        }
         if self.tap.draws() {
-            let Pending { client, server, is_tcp, .. } = pending;
-            let (query, reply) = (&pending.query, &self.buffer[..length]);
             self.tap.record(&Exchange {
-                client,
-                server,
-                is_tcp,
-                query,
+                client: pending.client,
+                server: pending.server,
+                is_tcp: pending.is_tcp,
+                query: &pending.query,
                 reply,
                 outcome: "forwarded",
                 service: &[],
@@ -102,16 +76,68 @@ impl Replier {
                 policy: "",
             });
         }
-        (pending.send)(&self.buffer[..length]);
+
+        (pending.send)(reply);
+    }
+
+    /// Writes the reply into the buffer, and returns its length and RCODE.
+    fn encode(
+        &mut self,
+        pending: &Pending,
+        result: Result<&Entry, Failure>,
+    ) -> Option<(usize, Rcode)> {
+        let snapshot = self.shared.snapshot.load();
+        let now = self.shared.now();
+        let mut name = NameBuf::new();
+        let query = Query::decode(&pending.query, &mut name)?;
+
+        let has_local_part = !pending.begun.is_empty();
+        let combined;
+        let result = match result {
+            Ok(entry) if has_local_part => {
+                combined = prepend_local_answers(&query, &pending.begun, entry, now);
+                combined.as_ref().ok_or(Failure::NO_ANSWER)
+            }
+            result => result,
+        };
+
+        let transport = if pending.is_tcp { Transport::Tcp } else { Transport::Udp };
+        let max_len = room(transport, &query, snapshot.udp_payload);
+        let mut reply = Reply::new(&query, &mut self.buffer[..max_len], &snapshot.nsid)?;
+        reply.offers_recursion = true;
+        reply.authoritative = has_local_part && result.is_ok();
+        reply.cookie = query
+            .cookie()
+            .and_then(|cookie| snapshot.cookies.judge(cookie, pending.client.ip(), unix_time()).0);
+
+        let (rcode, error) = match result {
+            Ok(entry) => entry.write(&mut reply, now).unwrap_or_else(|_| {
+                reply.truncate();
+                (Rcode::NoError, None)
+            }),
+            Err(Failure { rcode, code, text }) => (rcode, Some(ExtendedError { code, text })),
+        };
+        Some((reply.finish(rcode, error, snapshot.udp_payload, &snapshot.nsid), rcode))
     }
 }
 
-/// Our zones' aliases, and then what upstream says of the name that they end in.
-fn join(query: &Query, begun: &[u8], rest: &Entry, now: u64) -> Option<Entry> {
-    let (ours, theirs) = (Message::decode(begun)?, Message::decode(&rest.to_bytes(now)?)?);
-    let records = ours.section(Section::Answer).chain(&theirs.records).map(|it| (it, it.ttl));
-    // The aliases may have been steered, so the whole holds for the client's subnet alone.
-    let key =
-        Key { name: Name::from_wire(query.name), variant: windrose_cache::Variant::of(query) };
-    Entry::of_records(key, rest.rcode, records, 0, now).filter(|it| it.rcode != Rcode::ServFail)
+/// Combines the CNAMEs from the local zones with the upstream's answer for their final target.
+fn prepend_local_answers(
+    query: &Query,
+    partial_reply: &[u8],
+    upstream: &Entry,
+    now: u64,
+) -> Option<Entry> {
+    if upstream.rcode == Rcode::ServFail {
+        return None;
+    }
+
+    let local = Message::decode(partial_reply)?;
+    let remote = Message::decode(&upstream.to_bytes(now)?)?;
+    let records =
+        local.section(Section::Answer).chain(&remote.records).map(|record| (record, record.ttl));
+
+    // The CNAMEs may have been steered, so the result is valid only for the client's ECS prefix.
+    let key = Key { name: Name::from_wire(query.name), variant: Variant::of(query) };
+    Entry::from_records(key, upstream.rcode, records, 0, now)
 }

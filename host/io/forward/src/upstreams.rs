@@ -1,49 +1,70 @@
-//! Which upstream is asked, and when the next one is.
+//! Upstream health, the choice of upstream, and hedged retries.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
+use tracing::{info, warn};
 use windrose_cache::{Entry, Key};
 use windrose_dns::{Message, Rcode};
 
-use crate::Tallies;
-use crate::exchange::ask;
-use crate::trail::Trail;
+use crate::counters::Counters;
+use crate::exchange::query_server;
+use crate::path_option::PathOption;
 
-/// For a whole look-up. Stub resolvers give up after five seconds.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(4);
-/// The next attempt starts after four of an upstream's usual round trips, within these bounds. A resolver
-/// that has to recurse takes far longer than it usually does.
-const HEDGE: [Duration; 2] = [Duration::from_millis(400), Duration::from_secs(1)];
-/// An upstream that has not been asked for this long gets a copy of a query, so that its state is known.
-const REVISIT: Duration = Duration::from_secs(5);
-const ATTEMPTS: usize = 3;
-const FAILURES: u32 = 3;
+/// The time limit of a whole lookup. Stub resolvers give up after five seconds.
+pub(crate) const LOOKUP_TIMEOUT: Duration = Duration::from_secs(4);
+/// The next attempt starts after this many of an upstream's smoothed RTTs, within the bounds below.
+/// A resolver that has to recurse takes far longer than its usual RTT.
+const HEDGE_DELAY_RTTS: u32 = 4;
+const MIN_HEDGE_DELAY: Duration = Duration::from_millis(400);
+const MAX_HEDGE_DELAY: Duration = Duration::from_secs(1);
+/// An upstream that has had no query for this long gets a copy of one, to keep its state current.
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
+/// With fewer upstreams than this, a lookup tries some again, since a datagram may be lost.
+const MIN_ATTEMPTS: usize = 3;
+/// An upstream is down after this many consecutive failures.
+const FAILURES_TO_DOWN: u32 = 3;
+
+// The indices of `UpstreamState::queries`.
+const ANSWERED: usize = 0;
+const UNANSWERED: usize = 1;
 
 pub(crate) struct Upstream {
     pub(crate) address: SocketAddr,
     state: Mutex<UpstreamState>,
 }
 
+/// The health and the statistics of an upstream resolver.
 #[derive(Clone, Default)]
 pub struct UpstreamState {
-    /// Smoothed.
+    /// The smoothed RTT.
     pub round_trip: Option<Duration>,
-    /// Those that were answered, and those that were not.
+    /// The number of queries that it answered, and the number that it did not.
     pub queries: [u64; 2],
     pub last_error: Option<String>,
-    /// Since its last answer.
-    failures: u32,
-    asked: Option<Instant>,
-    answered: Option<Instant>,
+    consecutive_failures: u32,
+    last_queried: Option<Instant>,
+    last_answered: Option<Instant>,
 }
 
 impl UpstreamState {
+    /// Returns whether the upstream is answering.
     pub fn is_up(&self) -> bool {
-        self.failures < FAILURES
+        self.consecutive_failures < FAILURES_TO_DOWN
+    }
+
+    fn hedge_delay(&self) -> Duration {
+        self.round_trip.map_or(MAX_HEDGE_DELAY, |rtt| {
+            (HEDGE_DELAY_RTTS * rtt).clamp(MIN_HEDGE_DELAY, MAX_HEDGE_DELAY)
+        })
+    }
+
+    fn is_due_for_probe(&self) -> bool {
+        self.last_queried.is_none_or(|time| time.elapsed() > PROBE_INTERVAL)
     }
 }
 
@@ -56,125 +77,157 @@ impl Upstream {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn note(&self, started: Instant, result: Result<(), String>) {
+    fn record_success(&self, started: Instant) {
         let mut state = self.state();
-        let was_up = state.is_up();
-        state.queries[usize::from(result.is_err())] += 1;
-        match result {
-            Ok(()) => {
-                let time = started.elapsed();
-                state.round_trip = Some(state.round_trip.map_or(time, |it| (3 * it + time) / 4));
-                (state.failures, state.answered) = (0, Some(Instant::now()));
-            }
-            // While it answers others, the fault lies with the name.
-            Err(_) if state.answered > Some(started) => {}
-            Err(cause) => (state.failures, state.last_error) = (state.failures + 1, Some(cause)),
+        if !state.is_up() {
+            info!(upstream = %self.address, "upstream is up");
         }
-        match (was_up, state.is_up()) {
-            (true, false) => tracing::warn!(
-                "upstream {} is down: {}",
-                self.address,
-                state.last_error.as_deref().unwrap_or_default()
-            ),
-            (false, true) => tracing::info!("upstream {} is up", self.address),
-            _ => {}
+
+        let rtt = started.elapsed();
+        state.queries[ANSWERED] += 1;
+        state.round_trip = Some(state.round_trip.map_or(rtt, |smoothed| (3 * smoothed + rtt) / 4));
+        state.consecutive_failures = 0;
+        state.last_answered = Some(Instant::now());
+    }
+
+    fn record_failure(&self, started: Instant, error: String) {
+        let mut state = self.state();
+        state.queries[UNANSWERED] += 1;
+        // If it has answered other queries meanwhile, the fault lies with the name.
+        if state.last_answered > Some(started) {
+            return;
         }
+
+        state.consecutive_failures += 1;
+        if state.consecutive_failures == FAILURES_TO_DOWN {
+            warn!(upstream = %self.address, %error, "upstream is down");
+        }
+        state.last_error = Some(error);
     }
 }
 
-/// What all attempts of one look-up share.
+/// The state that all attempts of one lookup share.
 pub(crate) struct Lookup {
     pub(crate) key: Key,
-    pub(crate) trail: Trail,
-    pub(crate) counts: Arc<Tallies>,
+    pub(crate) path: PathOption,
+    pub(crate) counters: Arc<Counters>,
     pub(crate) sockets: Arc<Semaphore>,
 }
 
+/// The upstream of an attempt, and its reply if there was one.
+type AttemptResult = (SocketAddr, Option<Message>);
+
 impl Lookup {
-    /// Returns the first reply that `accept` makes an entry of.
+    /// Queries the upstreams, best first, and returns the first reply that `accept` converts.
     pub(crate) async fn run(
         self: Arc<Self>,
         mut upstreams: Vec<Arc<Upstream>>,
         accept: impl Fn(&Message) -> Option<Entry>,
     ) -> Option<Entry> {
-        upstreams.sort_by_cached_key(|it| {
-            let state = it.state();
-            (state.failures.min(FAILURES), state.round_trip.unwrap_or(HEDGE[0]))
+        upstreams.sort_by_cached_key(|upstream| {
+            let state = upstream.state();
+            let failures = state.consecutive_failures.min(FAILURES_TO_DOWN);
+            (failures, state.round_trip.unwrap_or(MIN_HEDGE_DELAY))
         });
-        let (deadline, (sender, mut results)) =
-            (Instant::now() + PATIENCE, mpsc::unbounded_channel());
-        // Each upstream is asked once, and those that have not replied then again, as a datagram may be lost.
-        let mut turns: Vec<_> =
-            upstreams.iter().cycle().take(upstreams.len().max(ATTEMPTS)).collect();
-        turns.reverse();
-        let is_due = |it: &&Arc<Upstream>| it.state().asked.is_none_or(|it| it.elapsed() > REVISIT);
-        let copy = upstreams
-            .iter()
-            .skip(1)
-            .filter(is_due)
-            .min_by_key(|it| it.state().asked)
-            .filter(|_| !self.trail.is_predicted);
-        let mut under_way = copy.map_or(0, |it| self.start(it, &sender));
+        let mut remaining: VecDeque<_> =
+            upstreams.iter().cycle().take(upstreams.len().max(MIN_ATTEMPTS)).collect();
+
+        let deadline = Instant::now() + LOOKUP_TIMEOUT;
+        let (sender, mut results) = mpsc::unbounded_channel();
+        let mut running = 0;
+        if let Some(upstream) = self.upstream_to_probe(&upstreams) {
+            running += usize::from(self.start_attempt(upstream, &sender));
+        }
+
         loop {
-            let mut until = deadline;
-            if let Some(upstream) = turns.pop() {
-                under_way += self.start(upstream, &sender);
-                let hedge = upstream
-                    .state()
-                    .round_trip
-                    .map_or(HEDGE[1], |it| (4 * it).clamp(HEDGE[0], HEDGE[1]));
-                until = deadline.min(Instant::now() + hedge);
+            let mut wait_until = deadline;
+            if let Some(upstream) = remaining.pop_front() {
+                running += usize::from(self.start_attempt(upstream, &sender));
+                wait_until = deadline.min(Instant::now() + upstream.state().hedge_delay());
             }
-            if under_way == 0 {
+            if running == 0 {
                 return None;
             }
-            match timeout_at(until, results.recv()).await {
+
+            match timeout_at(wait_until, results.recv()).await {
                 Ok(Some((address, reply))) => {
-                    under_way -= 1;
-                    turns.retain(|it| it.address != address);
+                    running -= 1;
+                    remaining.retain(|upstream| upstream.address != address);
                     if let Some(entry) = reply.as_ref().and_then(&accept) {
                         return Some(entry);
                     }
                 }
-                _ if until == deadline => return None,
+                _ if wait_until == deadline => return None,
                 _ => {}
             }
         }
     }
 
-    /// An attempt goes on after another has won, so that its upstream is measured. Returns how many it has started.
-    fn start(
+    /// Returns an upstream other than the best that should get a copy of the query.
+    fn upstream_to_probe<'a>(&self, upstreams: &'a [Arc<Upstream>]) -> Option<&'a Arc<Upstream>> {
+        if self.path.is_prefetch {
+            return None;
+        }
+
+        upstreams
+            .iter()
+            .skip(1)
+            .filter(|upstream| upstream.state().is_due_for_probe())
+            .min_by_key(|upstream| upstream.state().last_queried)
+    }
+
+    /// Starts an attempt if a socket is available, and returns whether it did.
+    ///
+    /// An attempt continues after another has won, so that its upstream is measured.
+    fn start_attempt(
         self: &Arc<Self>,
         upstream: &Arc<Upstream>,
-        results: &mpsc::UnboundedSender<(SocketAddr, Option<Message>)>,
-    ) -> usize {
-        let Ok(socket) = Arc::clone(&self.sockets).try_acquire_owned() else { return 0 };
-        let (lookup, upstream, results, started) =
-            (Arc::clone(self), Arc::clone(upstream), results.clone(), Instant::now());
-        upstream.state().asked = Some(started);
+        results: &mpsc::UnboundedSender<AttemptResult>,
+    ) -> bool {
+        let Ok(permit) = Arc::clone(&self.sockets).try_acquire_owned() else { return false };
+        let started = Instant::now();
+        upstream.state().last_queried = Some(started);
+
+        let lookup = Arc::clone(self);
+        let upstream = Arc::clone(upstream);
+        let results = results.clone();
         tokio::spawn(async move {
-            let mut asking = std::pin::pin!(timeout(
-                PATIENCE,
-                ask(upstream.address, &lookup.key, &lookup.trail, &lookup.counts)
-            ));
-            // Others need not wait for the whole time-out to learn that it has gone quiet.
-            let (reply, is_late) = match timeout(HEDGE[1], &mut asking).await {
-                Ok(reply) => (reply, false),
-                Err(_) => {
-                    upstream.note(started, Err(format!("no reply within {:?}", HEDGE[1])));
-                    (asking.await, true)
-                }
-            };
-            match &reply {
-                Ok(Ok(it)) if it.rcode() == Rcode::Refused as u16 => {
-                    upstream.note(started, Err("it refuses".into()))
-                }
-                Ok(Ok(_)) => upstream.note(started, Ok(())),
-                Ok(Err(error)) if !is_late => upstream.note(started, Err(error.to_string())),
-                _ => {}
-            }
-            drop((socket, results.send((upstream.address, reply.ok().and_then(Result::ok)))));
+            let reply = lookup.attempt(&upstream, started).await;
+            drop(results.send((upstream.address, reply)));
+            drop(permit);
         });
-        1
+        true
+    }
+
+    /// Queries one upstream, and updates its state.
+    async fn attempt(&self, upstream: &Upstream, started: Instant) -> Option<Message> {
+        let query = query_server(upstream.address, &self.key, &self.path, &self.counters);
+        let mut query = std::pin::pin!(timeout(LOOKUP_TIMEOUT, query));
+
+        // Silence is recorded before the full timeout, so that other lookups learn of it early.
+        let (result, is_late) = match timeout(MAX_HEDGE_DELAY, &mut query).await {
+            Ok(result) => (result, false),
+            Err(_) => {
+                upstream.record_failure(started, format!("no reply within {MAX_HEDGE_DELAY:?}"));
+                (query.await, true)
+            }
+        };
+
+        match result.ok()? {
+            Ok(reply) => {
+                if reply.rcode() == Rcode::Refused as u16 {
+                    upstream.record_failure(started, "it replied with REFUSED".into());
+                } else {
+                    upstream.record_success(started);
+                }
+                Some(reply)
+            }
+            Err(error) => {
+                if !is_late {
+                    upstream.record_failure(started, error.to_string());
+                }
+                None
+            }
+        }
     }
 }
