@@ -169,7 +169,7 @@ fn a_scenario_reports_each_unmet_expectation() {
         "FAILED: step 3 (scenarios/a.toml:10)",
         "%, not 100.00%",
         "%, not 0.00%",
-        "192.0.2.1 led no reply, so there was no TTL of 5s",
+        "192.0.2.1 was first in no reply, so there was no TTL of 5s",
         "192.0.2.2 had a TTL of 5s, not 60s",
         "the scopes were [24], not 0",
         "hash: 2 of 3 steps passed",

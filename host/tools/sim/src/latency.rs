@@ -1,4 +1,4 @@
-//! How close to the best site a policy comes, when it knows only earlier round trips.
+//! Simulates how close to the best site a policy gets when it knows only earlier RTTs.
 
 use std::sync::Arc;
 
@@ -7,24 +7,29 @@ use windrose_clients::{Figure, Latencies, Reach, Recent, World};
 use windrose_model::{self as model, DEFAULT_TTL, Latency, Site, SteeringRule};
 use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
 
-use crate::cast::made_up_service;
-use crate::runs::{ask, mean_and_margin, percentiles, pooled_quantile, repeat, resolver};
+use crate::loader::synthetic_service;
+use crate::runs::{decide, repeat, resolver};
+use crate::statistics::{Estimate, mean, percentiles, pooled_quantile};
 use crate::{Cast, Matrix};
 
 /// The time between slices, which is how often the server measures by default.
 const SLICE_SECONDS: u32 = 3600;
 
+/// The parameters of a latency simulation.
 pub struct Replay {
-    /// In time order.
+    /// The RTTs between all hosts in each time slice, in time order.
     pub slices: Vec<Matrix>,
+    /// How many of the hosts are sites. The others are clients.
     pub sites: usize,
-    /// Each draws other sites.
+    /// The number of runs, each of which draws different sites.
     pub runs: u32,
     pub seed: u32,
 }
 
-/// Regret is the round trip to the site that was picked, less that to the best. Each figure is over
-/// all runs, and each `_ci95` is half its confidence interval.
+/// The result of one policy over all runs.
+///
+/// Regret is the RTT to the chosen site minus the RTT to the best site. Each `_ci95` field is half
+/// the width of a 95% confidence interval.
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub select: String,
@@ -36,124 +41,144 @@ pub struct Outcome {
     pub round_trip_mean_ms: f64,
     /// The share of decisions that moved a client to another site.
     pub moved: f64,
-    /// Those of all runs. One for a site that has no figure in its slice cannot be judged.
+    /// The number of decisions in all runs.
     pub decisions: usize,
+    /// The decisions that have no regret because their slice has no RTT to the chosen site.
     pub unjudged: usize,
-    /// From 0 to 100, over all runs.
+    /// The percentiles of regret from 0 to 100.
     pub regret_percentiles: Vec<f64>,
 }
 
 #[derive(Default)]
 struct Run {
     regrets: Vec<f32>,
-    round_trips: f64,
+    total_rtt: f64,
     moves: usize,
     decisions: usize,
 }
 
-/// `done` is called after each run.
+/// What the server knows about one client.
+#[derive(Clone)]
+struct ClientState {
+    /// The latest measurement for each site, encoded.
+    measurements: Vec<u64>,
+    last_site: Option<usize>,
+}
+
+/// Simulates one policy. `on_run_done` is called after each run.
 pub fn simulate(
-    replay: &Replay,
+    model: &Replay,
     select: &SteeringRule,
-    cast: &mut Cast,
-    done: &(dyn Fn() + Sync),
+    loader: &mut Cast,
+    on_run_done: &(dyn Fn() + Sync),
 ) -> Result<Outcome, String> {
-    let [first, _, ..] = &replay.slices[..] else {
-        return Err(
-            "a decision goes by earlier slices only, so it takes two matrices or more".into()
-        );
+    let [first, _, ..] = &model.slices[..] else {
+        return Err("decisions use only earlier slices, so give two matrices or more".into());
     };
-    if replay.sites >= first.hosts() {
+    if model.sites >= first.hosts() {
         return Err(format!(
             "{} hosts leave no clients beside {} sites; lower --sites",
             first.hosts(),
-            replay.sites
+            model.sites
         ));
     }
-    let site = |id| Arc::new(Site { id, name: format!("s{id}"), ..Site::default() });
-    let sites: Vec<_> = (0..replay.sites as u32).map(site).collect();
-    let rules = [select.clone(), SteeringRule::Constant(DEFAULT_TTL)];
-    let service = made_up_service(&rules, sites.len(), |index, it| {
-        it.site = Some(Arc::clone(&sites[index]))
-    })?;
-    let policies = cast.bind_both(&service, 1)?;
-    let runs = repeat(replay.runs, replay.seed, done, |seed| {
-        play(replay, &sites, &service, policies.clone(), seed)
-    })?;
 
-    let figure = |of: &dyn Fn(&Run) -> f64| mean_and_margin(runs.iter().map(of));
-    let tail = pooled_quantile(&Vec::from_iter(runs.iter().map(|run| &run.regrets[..])), 0.95);
-    let worst =
-        runs.iter().map(|run| percentiles(run.regrets.iter().copied())[95]).fold(0.0, f64::max);
-    let mean = figure(&|run| {
-        run.regrets.iter().map(|&it| f64::from(it)).sum::<f64>() / run.regrets.len() as f64
+    let sites: Vec<_> = (0..model.sites as u32)
+        .map(|id| Arc::new(Site { id, name: format!("s{id}"), ..Site::default() }))
+        .collect();
+    let rules = [select.clone(), SteeringRule::Constant(DEFAULT_TTL)];
+    let service = synthetic_service(&rules, sites.len(), |index, endpoint| {
+        endpoint.site = Some(Arc::clone(&sites[index]));
+    })?;
+    let policies = loader.bind_all(&service, 1)?;
+
+    let runs = repeat(model.runs, model.seed, on_run_done, |seed| {
+        run_once(model, &sites, &service, policies.clone(), seed)
+    })?;
+    Ok(summarise(select, &runs))
+}
+
+fn summarise(select: &SteeringRule, runs: &[Run]) -> Outcome {
+    let mean_of = |value: fn(&Run) -> f64| -> Estimate { mean(runs.iter().map(value)) };
+    let regrets: Vec<_> = runs.iter().map(|run| &run.regrets[..]).collect();
+
+    let p95 = pooled_quantile(&regrets, 0.95);
+    let run_p95s = regrets.iter().map(|regrets| percentiles(regrets.iter().copied())[95]);
+    let mean_regret = mean_of(|run| {
+        run.regrets.iter().copied().map(f64::from).sum::<f64>() / run.regrets.len() as f64
     });
-    Ok(Outcome {
+
+    Outcome {
         select: select.to_string(),
-        regret_p95_ms: tail.0,
-        regret_p95_ms_ci95: tail.1,
-        worst_run_p95_ms: worst,
-        regret_mean_ms: mean.0,
-        regret_mean_ms_ci95: mean.1,
-        round_trip_mean_ms: figure(&|run| run.round_trips / run.regrets.len() as f64).0,
-        moved: figure(&|run| run.moves as f64 / run.decisions as f64).0,
+        regret_p95_ms: p95.value,
+        regret_p95_ms_ci95: p95.margin,
+        worst_run_p95_ms: run_p95s.fold(0.0, f64::max),
+        regret_mean_ms: mean_regret.value,
+        regret_mean_ms_ci95: mean_regret.margin,
+        round_trip_mean_ms: mean_of(|run| run.total_rtt / run.regrets.len() as f64).value,
+        moved: mean_of(|run| run.moves as f64 / run.decisions as f64).value,
         decisions: runs.iter().map(|run| run.decisions).sum(),
         unjudged: runs.iter().map(|run| run.decisions - run.regrets.len()).sum(),
         regret_percentiles: percentiles(runs.iter().flat_map(|run| run.regrets.iter().copied())),
-    })
+    }
 }
 
-fn play(
-    replay: &Replay,
+fn run_once(
+    model: &Replay,
     sites: &[Arc<Site>],
     config: &Arc<model::Service>,
     policies: Policies,
     seed: u64,
 ) -> Result<Run, String> {
-    let mut hosts = Vec::from_iter(0..replay.slices[0].hosts());
+    let mut hosts: Vec<_> = (0..model.slices[0].hosts()).collect();
     fastrand::Rng::with_seed(seed).shuffle(&mut hosts);
-    let (at_sites, clients) = hosts.split_at(sites.len());
-    let names: Vec<_> = sites.iter().map(|it| it.name.clone()).collect();
-    let (mut world, table) =
-        (World::default(), Arc::new(Latencies::new(names.clone(), 2 * clients.len(), 0)));
-    world.measure(Arc::clone(&table), &Latency::default(), sites);
-    world.recent = Some(Arc::new(Recent::new(0)));
-    let (states, tally) =
-        (vec![EndpointState::UNCHECKED; sites.len()], Arc::new(Tally::new(sites.len(), 1)));
-    let service = Service::new(Arc::clone(config), &states, policies, tally, Arc::new(world));
+    let (site_hosts, client_hosts) = hosts.split_at(sites.len());
 
-    let (mut run, mut steerer, import) =
-        (Run::default(), Steerer::simulation(seed), table.importer(&names));
-    let mut known = vec![(vec![0; sites.len()], None); clients.len()];
-    for (number, (before, now)) in (0..).zip(replay.slices.iter().zip(&replay.slices[1..])) {
-        for (group, (&client, (words, last_pick))) in clients.iter().zip(&mut known).enumerate() {
-            for (word, &site) in words.iter_mut().zip(at_sites) {
-                let figure = |time: f32| Figure {
-                    microseconds: (time * 1000.0) as u32,
-                    reach: Reach::Full,
-                    measured: number * SLICE_SECONDS,
-                };
-                *word = before.get(site, client).map_or(*word, |it| figure(it).to_word());
+    let site_names: Vec<_> = sites.iter().map(|site| site.name.clone()).collect();
+    let table = Arc::new(Latencies::new(site_names.clone(), 2 * client_hosts.len(), 0));
+    let import = table.importer(&site_names);
+    let mut db = World::default();
+    db.measure(Arc::clone(&table), &Latency::default(), sites);
+    db.recent = Some(Arc::new(Recent::new(0)));
+
+    let states = vec![EndpointState::UNCHECKED; sites.len()];
+    let counters = Arc::new(Tally::new(sites.len(), 1));
+    let service = Service::new(Arc::clone(config), &states, policies, counters, Arc::new(db));
+    let mut steerer = Steerer::simulation(seed);
+
+    let mut run = Run::default();
+    let unmeasured = ClientState { measurements: vec![0; sites.len()], last_site: None };
+    let mut clients = vec![unmeasured; client_hosts.len()];
+    for (slice, (previous, current)) in (0..).zip(model.slices.iter().zip(&model.slices[1..])) {
+        let measured_at = slice * SLICE_SECONDS;
+        let now_ms = u64::from(measured_at + SLICE_SECONDS) * 1000;
+
+        for (group, (&host, client)) in client_hosts.iter().zip(&mut clients).enumerate() {
+            for (word, &site_host) in client.measurements.iter_mut().zip(site_hosts) {
+                if let Some(rtt_ms) = previous.get(site_host, host) {
+                    let microseconds = (rtt_ms * 1000.0) as u32;
+                    *word = Figure { microseconds, reach: Reach::Full, measured: measured_at }
+                        .to_word();
+                }
             }
-            import((resolver(group).group(), 0, words.clone()));
-            let (pick, _) =
-                ask(&mut steerer, &service, group, u64::from((number + 1) * SLICE_SECONDS) * 1000)?;
+            import((resolver(group).group(), 0, client.measurements.clone()));
+
+            let (site, _) = decide(&mut steerer, &service, group, now_ms)?;
             run.decisions += 1;
-            run.moves += usize::from(last_pick.replace(pick).is_some_and(|it| it != pick));
-            if let Some(time) = now.get(at_sites[pick], client) {
-                run.regrets.push(
-                    time - at_sites
-                        .iter()
-                        .filter_map(|&site| now.get(site, client))
-                        .fold(time, f32::min),
-                );
-                run.round_trips += f64::from(time);
+            if client.last_site.replace(site).is_some_and(|last| last != site) {
+                run.moves += 1;
+            }
+
+            if let Some(rtt_ms) = current.get(site_hosts[site], host) {
+                let all_rtts = site_hosts.iter().filter_map(|&other| current.get(other, host));
+                run.regrets.push(rtt_ms - all_rtts.fold(rtt_ms, f32::min));
+                run.total_rtt += f64::from(rtt_ms);
             }
         }
     }
+
     if run.regrets.is_empty() {
-        Err("the matrices have no figures to judge a decision by".into())
-    } else {
-        Ok(run)
+        return Err("the matrices have no RTTs to judge a decision by".into());
     }
+    Ok(run)
 }

@@ -1,19 +1,20 @@
-//! Runs policies through the server's own deciding code, on a virtual clock and with seeded
+//! Runs policies through the server's own decision code, on a virtual clock and with seeded
 //! randomness.
 
 #![forbid(unsafe_code)]
 
 pub mod cache;
-mod cast;
 pub mod input;
 pub mod latency;
 pub mod load;
+mod loader;
 mod matrix;
 mod report;
 mod runs;
 mod scenario;
+mod statistics;
 
-pub use cast::Cast;
+pub use loader::Cast;
 pub use matrix::Matrix;
 pub use report::{Cost, EndpointReport, ScenarioReport, StepReport};
 pub use scenario::{Subject, run_scenario};

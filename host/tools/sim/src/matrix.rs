@@ -1,4 +1,4 @@
-//! A file of round trips between hosts: a square of numbers, in milliseconds.
+//! Reads a file of RTTs between hosts: a square matrix of milliseconds.
 
 use std::io::Read;
 use std::path::Path;
@@ -6,88 +6,120 @@ use std::path::Path;
 use flate2::read::MultiGzDecoder;
 use windrose_source::{decode, read_bytes};
 
-const TEXT_BYTES: usize = 1 << 30;
+const MAX_TEXT_BYTES: usize = 1 << 30;
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
+/// The RTT between each pair of hosts, in milliseconds.
 pub struct Matrix {
     hosts: usize,
-    /// Row after row; not a number where there is no figure.
-    figures: Vec<f32>,
+    /// The RTTs in row-major order, with NaN where there is none.
+    rtts: Vec<f32>,
 }
 
 impl Matrix {
-    /// The file may be gzipped. An error begins with its name, and its line if it has one.
+    /// Reads a file, which may be compressed with gzip.
+    ///
+    /// An error starts with the file's name, and with a line number if one applies.
     pub fn read(path: &Path) -> Result<Self, String> {
-        let text = read_bytes(path, TEXT_BYTES).and_then(unpack).and_then(decode);
-        let text = text.map_err(|error| format!("{}: cannot read it: {error}", path.display()))?;
+        let text = read_bytes(path, MAX_TEXT_BYTES)
+            .and_then(decompress)
+            .and_then(decode)
+            .map_err(|error| format!("{}: cannot read it: {error}", path.display()))?;
+
         Self::parse(&String::from_utf8_lossy(&text))
-            .map_err(|cause| format!("{}{cause}", path.display()))
+            .map_err(|suffix| format!("{}{suffix}", path.display()))
     }
 
+    /// An error is the text that follows the file's name in the message.
     fn parse(text: &str) -> Result<Self, String> {
-        let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim_start().starts_with('#'));
-        let (mut figures, mut hosts, mut rows) = (Vec::new(), None, 0);
-        for (number, line) in lines
-            .filter(|(_, line)| line.contains(|it: char| !it.is_whitespace() && !",;".contains(it)))
-        {
-            // Beside another separator a comma is a decimal one.
-            let separator = ['\t', ';', ','].into_iter().find(|&it| line.contains(it));
-            let mut cells: Vec<_> = separator
-                .map_or_else(|| line.split_whitespace().collect(), |it| line.split(it).collect());
-            if hosts.is_none_or(|hosts| cells.len() > hosts) {
-                cells.pop_if(|it| it.trim().is_empty());
+        let mut rtts = Vec::new();
+        let mut columns = None;
+        let mut rows = 0;
+
+        for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| is_data(line)) {
+            let mut cells = split_cells(line);
+            // A row may end with a separator.
+            if columns.is_none_or(|columns| cells.len() > columns) {
+                cells.pop_if(|cell| cell.trim().is_empty());
             }
-            let hosts = *hosts.get_or_insert(cells.len());
+
             for cell in &cells {
-                figures.push(figure(cell).ok_or_else(|| {
+                let rtt = parse_rtt(cell).ok_or_else(|| {
+                    let cell = format!("{cell:?}");
                     format!(
-                        ":{number}: {:.40} is no round trip; write only numbers, without headings",
-                        format!("{cell:?}")
+                        ":{number}: {cell:.40} is not an RTT; write only numbers, without headings"
                     )
-                })?);
+                })?;
+                rtts.push(rtt);
             }
-            if cells.len() != hosts {
+
+            let count = cells.len();
+            let expected = *columns.get_or_insert(count);
+            if count != expected {
                 return Err(format!(
-                    ":{number}: the row has {} figures, and the first has {hosts}",
-                    cells.len()
+                    ":{number}: the row has {count} values, and the first has {expected}"
                 ));
             }
             rows += 1;
         }
-        match hosts.unwrap_or(0) {
-            hosts @ 2.. if hosts == rows => Ok(Self { hosts, figures }),
-            hosts => Err(format!(
-                ": it has {rows} rows of {hosts} figures; write a row and a column for each host"
-            )),
+
+        let hosts = columns.unwrap_or(0);
+        if hosts < 2 || hosts != rows {
+            return Err(format!(
+                ": it has {rows} rows of {hosts} values; write a row and a column for each host"
+            ));
         }
+        Ok(Self { hosts, rtts })
     }
 
+    /// Returns the number of hosts.
     pub fn hosts(&self) -> usize {
         self.hosts
     }
 
     pub(crate) fn get(&self, from: usize, to: usize) -> Option<f32> {
-        Some(self.figures[from * self.hosts + to]).filter(|it| !it.is_nan())
+        let rtt = self.rtts[from * self.hosts + to];
+        (!rtt.is_nan()).then_some(rtt)
     }
 }
 
-/// Data sets mark a failed measurement with 0, a negative number, a word or nothing.
-fn figure(cell: &str) -> Option<f32> {
+/// Returns whether a line is not a comment, and has something besides separators.
+fn is_data(line: &str) -> bool {
+    let is_separator = |character: char| character.is_whitespace() || ",;".contains(character);
+    !line.trim_start().starts_with('#') && !line.chars().all(is_separator)
+}
+
+fn split_cells(line: &str) -> Vec<&str> {
+    // The comma is tried last, since next to another separator it is a decimal separator.
+    match ['\t', ';', ','].into_iter().find(|&separator| line.contains(separator)) {
+        Some(separator) => line.split(separator).collect(),
+        None => line.split_whitespace().collect(),
+    }
+}
+
+/// Returns NaN for a failed measurement, which data sets mark with 0, a negative number, a word or
+/// an empty cell.
+fn parse_rtt(cell: &str) -> Option<f32> {
     let text = cell.trim().trim_matches('"').replace(',', ".");
-    if ["", "-", "na", "n/a", "null"].contains(&&*text.to_lowercase()) {
+    if ["", "-", "na", "n/a", "null"].contains(&text.to_lowercase().as_str()) {
         return Some(f32::NAN);
     }
-    text.parse().ok().map(|it: f32| if it > 0.0 && it.is_finite() { it } else { f32::NAN })
+
+    let rtt: f32 = text.parse().ok()?;
+    Some(if rtt > 0.0 && rtt.is_finite() { rtt } else { f32::NAN })
 }
 
-fn unpack(bytes: Vec<u8>) -> std::io::Result<Vec<u8>> {
-    if !bytes.starts_with(&[0x1f, 0x8b]) {
+fn decompress(bytes: Vec<u8>) -> std::io::Result<Vec<u8>> {
+    if !bytes.starts_with(&GZIP_MAGIC) {
         return Ok(bytes);
     }
+
     let mut text = Vec::new();
-    match MultiGzDecoder::new(&bytes[..]).take(TEXT_BYTES as u64).read_to_end(&mut text)? {
-        TEXT_BYTES => Err(std::io::Error::other("it unpacks to over 1 GiB")),
-        _ => Ok(text),
+    MultiGzDecoder::new(&bytes[..]).take(MAX_TEXT_BYTES as u64).read_to_end(&mut text)?;
+    if text.len() == MAX_TEXT_BYTES {
+        return Err(std::io::Error::other("it decompresses to over 1 GiB"));
     }
+    Ok(text)
 }
 
 #[cfg(test)]
@@ -95,27 +127,32 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_separator_gives_the_same_figures_and_what_is_not_square_is_refused() {
-        for text in [
+    fn every_separator_gives_the_same_rtts() {
+        let texts = [
             "0\t1.5\n2\t0\n",
             "# ms\n0  1.5\n\n 2 -1",
             "0,1.5,\n2,,\n,,",
             "0;1,5\n\"2\";NaN",
             "-\t1,5\t\n2\t\n",
-        ] {
+        ];
+
+        for text in texts {
             let matrix = Matrix::parse(text).unwrap();
-            assert_eq!(
-                [(0, 0), (0, 1), (1, 0), (1, 1)].map(|(a, b)| matrix.get(a, b)),
-                [None, Some(1.5), Some(2.0), None],
-                "{text:?}"
-            );
+            let rtts = [(0, 0), (0, 1), (1, 0), (1, 1)].map(|(from, to)| matrix.get(from, to));
+            assert_eq!(rtts, [None, Some(1.5), Some(2.0), None], "{text:?}");
         }
-        for (text, cause) in [
+    }
+
+    #[test]
+    fn anything_but_a_square_of_numbers_is_rejected() {
+        let cases = [
             ("", "0 rows"),
             ("0 1", "1 rows of 2"),
             ("0 1\n1", ":2: the row has 1"),
-            ("a b\n0 1", ":1: \"a\" is no round trip"),
-        ] {
+            ("a b\n0 1", ":1: \"a\" is not an RTT"),
+        ];
+
+        for (text, cause) in cases {
             assert!(Matrix::parse(text).err().unwrap().contains(cause), "{text:?}");
         }
     }

@@ -1,4 +1,4 @@
-//! Plays a scenario against a policy.
+//! Runs a scenario against a policy.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,131 +15,168 @@ use windrose_steer::{
 use crate::input::scenario::{EndpointChange, Scenario, Step, TESTED_POLICY};
 use crate::{Cast, ScenarioReport, StepReport};
 
-/// As many as a server keeps by default.
-const TIES: usize = 1_000_000;
+/// This is as many as a server keeps by default.
+const AFFINITY_ENTRIES: usize = 1_000_000;
 
-/// The policy that is being tested.
+/// The policy under test.
 pub struct Subject<'a> {
     pub runtime: &'a Runtime,
     pub module: Arc<Module>,
+    /// The name to use in messages.
     pub name: &'a str,
 }
 
-/// None if the file, or a policy's view of it, has put an error in `problems`.
+/// Runs the scenario in a file, up to the first step in which a policy faults.
+///
+/// Returns `None`, and adds an error to `problems`, if the file is invalid or a policy rejects it.
 pub fn run_scenario(
-    subject: &Subject,
+    tested: &Subject,
     path: &Path,
     problems: &mut Problems,
 ) -> Option<ScenarioReport> {
-    let roles = Role::ALL.map(|role| subject.module.has(role));
+    let roles = Role::ALL.map(|role| tested.module.has(role));
     let Scenario { service, rule_lines, clients, seed, steps } =
         Scenario::load(path, roles, problems)?;
-    let mut cast = Cast::new(subject.runtime, path);
-    cast.add(TESTED_POLICY, subject.name, Arc::clone(&subject.module));
+
+    let mut loader = Cast::new(tested.runtime, path);
+    loader.add(TESTED_POLICY, tested.name, Arc::clone(&tested.module));
     let [select, ttl] = Role::ALL.map(|role| {
-        let place = SourceLocation { file: path, line: rule_lines[role as usize] };
-        let report = |cause| problems.error(place, cause, "correct the policy or its parameters");
-        cast.bind(&service, role, 1).map_err(report).ok()
+        let location = SourceLocation { file: path, line: rule_lines[role as usize] };
+        let report =
+            |cause| problems.error(location, cause, "correct the policy or its parameters");
+        loader.bind(&service, role, 1).map_err(report).ok()
     });
     let policies = Policies { live: [select?, ttl?], trials: [None, None] };
+
     let states = vec![EndpointState::UNCHECKED; service.pool.endpoints.len()];
-    let service = Arc::new(service);
-    let copy = || {
-        let mut world = World::new(&clients, 0);
-        world.persistence = service.steering.persist.map(|_| Arc::new(Persistence::new(TIES, 0)));
-        world.recent = Some(Arc::new(Recent::new(0)));
-        let tally = Arc::new(Tally::new(states.len(), 1));
-        Service::new(Arc::clone(&service), &states, policies.clone(), tally, Arc::new(world))
+    let config = Arc::new(service);
+    let new_server = |steerer| {
+        let mut db = World::new(&clients, 0);
+        db.persistence =
+            config.steering.persist.map(|_| Arc::new(Persistence::new(AFFINITY_ENTRIES, 0)));
+        db.recent = Some(Arc::new(Recent::new(0)));
+
+        let counters = Arc::new(Tally::new(states.len(), 1));
+        let service =
+            Service::new(Arc::clone(&config), &states, policies.clone(), counters, Arc::new(db));
+        Server { steerer, service }
     };
-    let mut stage = Stage {
-        observed: (Steerer::simulation(seed.into()), copy()),
-        timed: (Steerer::new(0, subject.runtime.runner(), seed.into()), copy()),
+    let mut simulation = Simulation {
+        traced: new_server(Steerer::simulation(seed.into())),
+        timed: new_server(Steerer::new(0, tested.runtime.runner(), seed.into())),
         states,
-        random: fastrand::Rng::with_seed(!u64::from(seed)),
-        now: 0,
+        rng: fastrand::Rng::with_seed(!u64::from(seed)),
+        now_ms: 0,
     };
-    let mut reports: Vec<StepReport> = Vec::new();
+
+    let mut reports = Vec::new();
     for step in &steps {
-        if reports.last().is_none_or(|last| !last.faulted) {
-            reports.push(stage.play(step));
+        let report = simulation.run_step(step);
+        let has_faulted = report.faulted;
+        reports.push(report);
+        if has_faulted {
+            break;
         }
     }
     Some(ScenarioReport { file: path.display().to_string(), steps: reports })
 }
 
-struct Stage {
-    states: Vec<EndpointState>,
-    /// Taking notes costs more than deciding, so a second steerer makes the same decisions again
-    /// under the clock.
-    observed: (Steerer, Service),
-    timed: (Steerer, Service),
-    random: fastrand::Rng,
-    now: u64,
+struct Server {
+    steerer: Steerer,
+    service: Service,
 }
 
-impl Stage {
-    fn play(&mut self, step: &Step) -> StepReport {
-        for (index, change) in &step.changes {
+struct Simulation {
+    states: Vec<EndpointState>,
+    /// The server whose decisions are traced and reported.
+    traced: Server,
+    /// Tracing costs more than deciding, so a second server repeats the decisions to time them.
+    timed: Server,
+    rng: fastrand::Rng,
+    now_ms: u64,
+}
+
+impl Simulation {
+    fn run_step(&mut self, step: &Step) -> StepReport {
+        if !step.changes.is_empty() {
+            self.apply_changes(&step.changes);
+        }
+        let queries = self.generate_queries(step);
+
+        let Server { steerer, service } = &mut self.traced;
+        let family = match step.is_ipv4 {
+            None => service.main_family(),
+            Some(true) => Family::Ipv4,
+            Some(false) => Family::Ipv6,
+        };
+
+        let mut report = StepReport::new(step, &service.config);
+        let mut choice = Choice::default();
+        for &(client, now_ms) in &queries {
+            let verdict = steerer.decide(service, family, client, now_ms, &mut choice);
+            report.add_reply((verdict == Verdict::Answer).then_some(&choice));
+            for call in steerer.take_traces().into_iter().flat_map(|trace| trace.calls) {
+                report.add_call(call);
+            }
+            if report.faulted {
+                break;
+            }
+        }
+        report.finish(&step.expect);
+
+        if !report.faulted {
+            let Server { steerer, service } = &mut self.timed;
+            let started = Instant::now();
+            for &(client, now_ms) in &queries {
+                steerer.decide(service, family, client, now_ms, &mut choice);
+            }
+            report.nanoseconds = Some(started.elapsed().as_nanos() as f64 / queries.len() as f64);
+        }
+        report
+    }
+
+    fn apply_changes(&mut self, changes: &[(usize, EndpointChange)]) {
+        for (index, change) in changes {
             let state = &mut self.states[*index];
             match change.clone() {
                 EndpointChange::Up(up) => state.up = up,
                 EndpointChange::Drained(drained) => state.drained = drained,
                 EndpointChange::Load(load) => state.load = load,
                 EndpointChange::Loss(loss) => state.loss = Some(loss),
-                EndpointChange::Utilisation(share) => state.utilisation = Some(share),
+                EndpointChange::Utilisation(utilisation) => state.utilisation = Some(utilisation),
                 EndpointChange::Metric(name, value) => {
                     state.metrics.retain(|(other, _)| *other != name);
                     state.metrics.push((name, value));
                 }
             }
         }
-        let ((observed, service), (timed, copy)) = (&mut self.observed, &mut self.timed);
-        if !step.changes.is_empty() {
-            let burden = |it: &EndpointState| Burden {
-                alarm: it.utilisation > Some(model::Demand::default().alarm),
-                ..Burden::default()
-            };
-            let outlook = Arc::new(Outlook {
-                endpoints: self.states.iter().map(burden).collect(),
-                metrics: Vec::new(),
-            });
-            for service in [&service, &copy] {
-                service.outlook.store(Arc::clone(&outlook));
-                service.publish(&self.states, service.policies());
-            }
-        }
-        let family = match step.is_ipv4 {
-            None => service.main_family(),
-            Some(true) => Family::Ipv4,
-            Some(false) => Family::Ipv6,
-        };
-        let (start, lasts) = (self.now, step.lasts.as_millis() as u64);
-        self.now += lasts;
-        let query = |(number, network): (u64, &model::Network)| {
-            let client = Client::in_subnet(network.host(self.random.u128(..)));
-            (client, start + lasts * number / u64::from(step.queries))
-        };
-        let queries: Vec<_> =
-            (0..step.queries.into()).zip(step.clients.iter().cycle()).map(query).collect();
 
-        let (mut report, mut choice) = (StepReport::new(step, &service.config), Choice::default());
-        for &(client, now) in &queries {
-            let verdict = observed.decide(service, family, client, now, &mut choice);
-            report.add_reply(Some(&choice).filter(|_| verdict == Verdict::Answer));
-            let calls = observed.take_traces().into_iter().flat_map(|trace| trace.calls);
-            calls.for_each(|call| report.add_call(call));
-            if report.faulted {
-                break;
-            }
+        let alarm_threshold = model::Demand::default().alarm;
+        let endpoints = self.states.iter().map(|state| Burden {
+            alarm: state.utilisation > Some(alarm_threshold),
+            ..Burden::default()
+        });
+        let load = Arc::new(Outlook { endpoints: endpoints.collect(), metrics: Vec::new() });
+
+        for Server { service, .. } in [&self.traced, &self.timed] {
+            service.outlook.store(Arc::clone(&load));
+            service.publish(&self.states, service.policies());
         }
-        report.judge(&step.expect);
-        if !report.faulted {
-            let started = Instant::now();
-            for &(client, now) in &queries {
-                timed.decide(copy, family, client, now, &mut choice);
-            }
-            report.nanoseconds = Some(started.elapsed().as_nanos() as f64 / queries.len() as f64);
-        }
-        report
+    }
+
+    /// Returns the client and the time of each query in a step, and advances the clock past it.
+    fn generate_queries(&mut self, step: &Step) -> Vec<(Client, u64)> {
+        let start_ms = self.now_ms;
+        let duration_ms = step.duration.as_millis() as u64;
+        let count = u64::from(step.queries);
+        self.now_ms += duration_ms;
+
+        (0..count)
+            .zip(step.clients.iter().cycle())
+            .map(|(number, network)| {
+                let client = Client::in_subnet(network.host(self.rng.u128(..)));
+                (client, start_ms + duration_ms * number / count)
+            })
+            .collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Replays queries through the server's own cache and predictor.
+//! Replays queries through the server's own cache and prefetcher.
 
 mod capture;
 mod synthetic;
@@ -13,153 +13,198 @@ use serde::Serialize;
 pub use synthetic::{Browsing, shuffled};
 pub use trace::Trace;
 use windrose_cache::{Entry, Foresight, Keeper, Key};
-use windrose_dns::{CLASS_IN, Rcode, Record, Section};
+use windrose_clients::scramble;
+use windrose_dns::{CLASS_IN, Rcode, Record, RecordType, Section};
 use windrose_model::CacheSettings;
 
-/// How often the forwarder looks at its plans.
+use self::trace::Query;
+
+/// How often the forwarder checks for prefetches that are due.
 const TICK_MS: u64 = 5;
 
+/// A way of filling the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Method {
+    /// Only a miss causes a lookup.
     Plain,
-    /// A hit in the last tenth of an entry's life renews it, as with Unbound's `prefetch`.
+    /// A hit in the last tenth of an entry's TTL refreshes it, as with Unbound's `prefetch`.
     RefreshAhead,
+    /// The prefetcher predicts queries.
     Prediction,
 }
 
+/// The result of replaying a trace with one method.
 #[derive(Debug, Serialize)]
 pub struct Figures {
     pub method: Method,
     pub queries: u64,
-    /// Queries that had to wait, if only for the end of a look-up that was under way.
+    /// The queries that had to wait, even if only for a lookup that was already in flight.
     pub misses: u64,
     pub mean_wait_ms: f64,
     pub upstream_queries: u64,
-    /// Of those, the ones that no client was waiting for; and of those, the ones that a client has used.
+    /// The upstream queries that were prefetches.
     pub ahead: u64,
+    /// The prefetches whose answer a client used.
     pub used: u64,
 }
 
-struct Replay<'a> {
+/// The simulated forwarder.
+struct Forwarder<'a> {
     trace: &'a Trace,
+    method: Method,
     settings: CacheSettings,
     upstream_ms: u64,
-    keeper: Keeper,
-    foresight: Foresight,
-    /// When each look-up ends, and whether it is ahead of any client.
-    flights: HashMap<&'a Key, (u64, bool)>,
-    landings: BTreeMap<(u64, usize), &'a Key>,
-    launched: [u64; 2],
+    writer: Keeper,
+    prefetcher: Foresight,
+    in_flight: HashMap<&'a Key, InFlight>,
+    /// The lookups in flight, by completion time and question index.
+    completions: BTreeMap<(u64, usize), &'a Key>,
     now: u64,
+    misses: u64,
+    total_wait_ms: u64,
+    lookups: u64,
+    prefetches: u64,
 }
 
-/// A look-up takes from half to one and a half times `upstream_ms`, the same each time for a name.
+struct InFlight {
+    completes_at: u64,
+    /// Whether no client is waiting for it.
+    is_prefetch: bool,
+}
+
+/// Replays a trace through an empty cache.
+///
+/// A lookup takes from 0.5 to 1.5 times `upstream_ms`, and always as long for the same question.
 pub fn replay(trace: &Trace, method: Method, settings: CacheSettings, upstream_ms: u64) -> Figures {
     let settings = CacheSettings { predict: method == Method::Prediction, ..settings };
-    let (keeper, foresight) =
-        (Keeper::new(settings.bytes, Arc::default()), Foresight::new(settings));
-    let (flights, landings, launched, now) = Default::default();
-    let mut replay = Replay {
+    let mut forwarder = Forwarder {
         trace,
+        method,
         settings,
         upstream_ms,
-        keeper,
-        foresight,
-        flights,
-        landings,
-        launched,
-        now,
+        writer: Keeper::new(settings.bytes, Arc::default()),
+        prefetcher: Foresight::new(settings),
+        in_flight: HashMap::new(),
+        completions: BTreeMap::new(),
+        now: 0,
+        misses: 0,
+        total_wait_ms: 0,
+        lookups: 0,
+        prefetches: 0,
     };
-    let (mut misses, mut waited) = (0, 0);
+
     for query in &trace.queries {
-        let (key, now) = (&trace.questions[query.question as usize].0, query.time);
-        replay.advance(now);
-        let cache = Arc::clone(&replay.keeper.cache);
-        let hit = cache.hit(&key.name, key.variant, now, Arc::clone);
-        let is_ending = |it: &Entry| {
-            method == Method::RefreshAhead && 10 * (it.expires - now) < it.expires - it.stored
-        };
-        if hit.as_deref().is_none_or(is_ending) && !replay.flights.contains_key(key) {
-            replay.launch(key, hit.is_some());
-        }
-        if let Some((end, is_ahead)) = replay.flights.get_mut(key).filter(|_| hit.is_none()) {
-            (misses, waited) = (misses + 1, waited + *end - now);
-            cache.counts.used.fetch_add(std::mem::take(is_ahead).into(), Relaxed);
-        }
-        replay.foresight.sight(query.client, key, hit.as_deref(), &cache, now);
+        forwarder.advance_to(query.time);
+        forwarder.handle_query(query);
     }
-    let (queries, [real, ahead]) = (trace.queries.len() as u64, replay.launched);
-    let used = replay.keeper.cache.counts.used.load(Relaxed);
+
+    let queries = trace.queries.len() as u64;
     Figures {
         method,
         queries,
-        misses,
-        mean_wait_ms: waited as f64 / queries.max(1) as f64,
-        upstream_queries: real + ahead,
-        ahead,
-        used,
+        misses: forwarder.misses,
+        mean_wait_ms: forwarder.total_wait_ms as f64 / queries.max(1) as f64,
+        upstream_queries: forwarder.lookups,
+        ahead: forwarder.prefetches,
+        used: forwarder.writer.cache.counts.used.load(Relaxed),
     }
 }
 
-impl<'a> Replay<'a> {
-    /// Ends the look-ups and starts the predicted ones that are due before a time, in order.
-    fn advance(&mut self, until: u64) {
-        loop {
-            let tick =
-                self.foresight.next_due().map(|it| it.max(self.now + 1).next_multiple_of(TICK_MS));
-            let landing = self.landings.first_key_value().map(|it| it.0.0);
-            let Some(now) = tick.into_iter().chain(landing).min().filter(|&it| it <= until) else {
-                break;
-            };
-            self.now = now;
-            while let Some(key) =
-                self.landings.first_entry().filter(|it| it.key().0 <= now).map(|it| it.remove())
-            {
-                self.land(key);
-            }
-            while tick == Some(now)
-                && let Some(key) =
-                    self.foresight.next(&self.keeper, |it| self.flights.contains_key(it), now)
-            {
-                self.launch(&self.trace.questions[self.trace.index[&key]].0, true);
+impl Forwarder<'_> {
+    fn handle_query(&mut self, query: &Query) {
+        let now = self.now;
+        let index = query.question as usize;
+        let key = &self.trace.questions[index].key;
+        let hit = self.writer.cache.hit(&key.name, key.variant, now, Arc::clone);
+
+        let needs_refresh = |entry: &Entry| {
+            self.method == Method::RefreshAhead
+                && 10 * (entry.expires - now) < entry.expires - entry.stored
+        };
+        if hit.as_deref().is_none_or(needs_refresh) && !self.in_flight.contains_key(key) {
+            self.start_lookup(index, hit.is_some());
+        }
+
+        if hit.is_none()
+            && let Some(lookup) = self.in_flight.get_mut(key)
+        {
+            self.misses += 1;
+            self.total_wait_ms += lookup.completes_at - now;
+            if std::mem::take(&mut lookup.is_prefetch) {
+                self.writer.cache.counts.used.fetch_add(1, Relaxed);
             }
         }
+
+        self.prefetcher.record_query(query.client, key, hit.as_deref(), &self.writer.cache, now);
+    }
+
+    /// Completes the lookups and starts the prefetches that are due by `until`, in time order.
+    fn advance_to(&mut self, until: u64) {
+        loop {
+            let next_due = self.prefetcher.next_due();
+            let next_tick = next_due.map(|due| due.max(self.now + 1).next_multiple_of(TICK_MS));
+            let next_completion = self.completions.keys().next().map(|&(time, _)| time);
+            let next_event = next_tick.into_iter().chain(next_completion).min();
+            let Some(now) = next_event.filter(|&time| time <= until) else { break };
+            self.now = now;
+
+            while let Some(first) = self.completions.first_entry()
+                && let (time, _) = *first.key()
+                && time <= now
+            {
+                let key = first.remove();
+                self.finish_lookup(key);
+            }
+            if next_tick == Some(now) {
+                self.start_prefetches();
+            }
+        }
+
         self.now = until;
     }
 
-    fn launch(&mut self, key: &'a Key, is_ahead: bool) {
-        let index = self.trace.index[key];
-        let end = self.now
-            + self.upstream_ms / 2
-            + windrose_clients::scramble(index as u64) % (self.upstream_ms + 1);
-        self.flights.insert(key, (end, is_ahead));
-        self.landings.insert((end, index), key);
-        self.launched[usize::from(is_ahead)] += 1;
+    fn start_prefetches(&mut self) {
+        loop {
+            let is_in_flight = |key: &Key| self.in_flight.contains_key(key);
+            let Some(key) = self.prefetcher.next_lookup(&self.writer, is_in_flight, self.now)
+            else {
+                return;
+            };
+            self.start_lookup(self.trace.indices[&key], true);
+        }
     }
 
-    fn land(&mut self, key: &Key) {
-        let ttl = self.trace.ttl(self.trace.index[key]).min(self.settings.max_ttl);
-        // It takes as much room as two addresses would.
+    fn start_lookup(&mut self, index: usize, is_prefetch: bool) {
+        let key = &self.trace.questions[index].key;
+        let duration = self.upstream_ms / 2 + scramble(index as u64) % (self.upstream_ms + 1);
+        let completes_at = self.now + duration;
+
+        self.in_flight.insert(key, InFlight { completes_at, is_prefetch });
+        self.completions.insert((completes_at, index), key);
+        self.lookups += 1;
+        self.prefetches += u64::from(is_prefetch);
+    }
+
+    fn finish_lookup(&mut self, key: &Key) {
+        let Some(lookup) = self.in_flight.remove(key) else { return };
+        let ttl = self.trace.ttl(self.trace.indices[key]).min(self.settings.max_ttl);
+
+        // Every answer is given the size of two A records.
         let record = Record {
             section: Section::Answer,
             owner: key.name.clone(),
-            record_type: windrose_dns::RecordType::A,
+            record_type: RecordType::A,
             class: CLASS_IN,
             ttl,
             data: vec![0; 4],
         };
-        let entry = Entry::of_records(
-            key.clone(),
-            Rcode::NoError,
-            [(&record, ttl); 2].into_iter(),
-            ttl,
-            self.now,
-        );
-        if let Some(((_, is_ahead), entry)) = self.flights.remove(key).zip(entry.map(Arc::new)) {
-            self.keeper.store(&entry, is_ahead, self.now);
-            self.keeper.settle(self.now);
-            self.foresight.note_fetched(&entry);
-        }
+        let records = [(&record, ttl); 2].into_iter();
+        let entry = Entry::from_records(key.clone(), Rcode::NoError, records, ttl, self.now);
+        let Some(entry) = entry.map(Arc::new) else { return };
+
+        self.writer.store(&entry, lookup.is_prefetch, self.now);
+        self.writer.count_expired_prefetches(self.now);
+        self.prefetcher.record_fetched(&entry);
     }
 }

@@ -1,22 +1,24 @@
-//! Made-up traffic of people who browse. It stands in for a real trace, and proves nothing about one.
+//! Synthetic web browsing traffic. It stands in for a real trace, and proves nothing about one.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use fastrand::Rng;
-use windrose_dns::{Name, RecordType};
+use windrose_dns::{Name, RecordType, name};
 
 use super::trace::{Query, Trace};
 
 const SITES: usize = 2000;
 const THIRD_PARTIES: usize = 400;
-/// Each is drawn as often as the others.
+/// Each host's TTL is drawn uniformly from this list.
 const TTLS: [u32; 10] = [5, 20, 30, 60, 60, 120, 300, 300, 900, 3600];
-/// The mean time between a client's pages, in milliseconds.
-const THINKING_MS: f64 = 120_000.0;
-/// The share of pages after which a client also asks for a name that nobody asks for again.
-const STRAYS: f64 = 0.2;
+/// The mean time between a client's page views.
+const MEAN_THINK_TIME_MS: f64 = 120_000.0;
+/// The share of page views after which a client also queries a name that is never queried again.
+const ONE_OFF_SHARE: f64 = 0.2;
+const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 
+/// The parameters of a synthetic trace.
 #[derive(Clone, Copy, serde::Serialize)]
 pub struct Browsing {
     pub clients: u32,
@@ -24,97 +26,149 @@ pub struct Browsing {
     pub seed: u64,
 }
 
-/// A host that a site's pages need, with how likely that is and after how many milliseconds.
-type Part = (u32, f64, u64);
+/// A host that a site's pages may need.
+struct Resource {
+    question: u32,
+    probability: f64,
+    delay_ms: u64,
+}
 
-/// Draws ranks by Zipf's law.
-struct Zipf(Vec<f64>);
+/// A Zipf distribution over ranks.
+struct Zipf {
+    cumulative: Vec<f64>,
+}
 
 impl Zipf {
     fn new(count: usize) -> Self {
-        let sums = (1..=count).scan(0.0, |sum, rank| {
+        let cumulative = (1..=count).scan(0.0, |sum, rank| {
             *sum += 1.0 / rank as f64;
             Some(*sum)
         });
-        Self(sums.collect())
+        Self { cumulative: cumulative.collect() }
     }
 
-    fn draw(&self, random: &mut Rng) -> usize {
-        let level = random.f64() * self.0[self.0.len() - 1];
-        self.0.partition_point(|&it| it < level)
+    fn sample(&self, rng: &mut Rng) -> usize {
+        let target = rng.f64() * self.cumulative[self.cumulative.len() - 1];
+        self.cumulative.partition_point(|&sum| sum < target)
     }
 }
 
 impl Browsing {
-    /// Each site has 1 to 6 hosts of its own besides its name, and 2 to 10 that it shares with others. A page
-    /// needs each with a chance of 50 to 100%, 0.1 to 2 s after its name. Clients cache by the TTL.
+    /// Generates the trace.
+    ///
+    /// Besides its own name, each site has 1 to 6 hosts of its own and 2 to 10 that it shares with
+    /// other sites. A page needs each with a probability of 50 to 100%, 0.1 to 2 s after the site's
+    /// name. Clients cache answers for their TTL.
     pub fn generate(self) -> Trace {
-        let (mut trace, mut random) = (Trace::default(), Rng::with_seed(self.seed));
-        let mut host = |name: String, random: &mut Rng| {
-            let name =
-                Name::parse(&name).unwrap_or_else(|_| Name::from_wire(windrose_dns::name::ROOT));
-            trace.question(name, RecordType::A, random.choice(TTLS))
-        };
-        let shared: Vec<_> = (0..THIRD_PARTIES)
-            .map(|it| host(format!("cdn.party{it}.example"), &mut random))
-            .collect();
-        let (by_site, by_party) = (Zipf::new(SITES), Zipf::new(THIRD_PARTIES));
-        let site = |number| {
-            let mut hosts: Vec<_> = (0..random.usize(1..=6))
-                .map(|it| host(format!("h{it}.site{number}.example"), &mut random))
-                .collect();
-            hosts.extend(
-                (0..random.usize(2..=10))
-                    .map(|_| shared[by_party.draw(&mut random)])
-                    .collect::<Vec<_>>(),
-            );
-            let parts = Vec::from_iter(
-                hosts.into_iter().map(|it| (it, 0.5 + random.f64() / 2.0, random.u64(100..2000))),
-            );
-            [vec![(host(format!("www.site{number}.example"), &mut random), 1.0, 0)], parts].concat()
-        };
-        let sites: Vec<Vec<Part>> = (0..SITES).map(site).collect();
+        let mut generator = Generator { trace: Trace::default(), rng: Rng::with_seed(self.seed) };
+        let sites = generator.add_sites();
+        let popularity = Zipf::new(SITES);
+        let duration_ms = u64::from(self.hours) * 3_600_000;
 
-        let mut wanted = Vec::new();
-        for client in (0..self.clients).map(|it| Ipv4Addr::from_bits(0x0a00_0000 + it).into()) {
-            let mut time = 0;
-            while {
-                time += (-THINKING_MS * (1.0 - random.f64()).ln()) as u64;
-                time < u64::from(self.hours) * 3_600_000
-            } {
-                for &(question, chance, lag) in &sites[by_site.draw(&mut random)] {
-                    let time = time + lag * random.u64(75..=125) / 100;
-                    wanted.extend((random.f64() < chance).then_some(Query {
-                        time,
-                        client,
-                        question,
-                    }));
-                }
-                if random.f64() < STRAYS {
-                    let question = host(format!("n{}.stray.example", wanted.len()), &mut random);
-                    wanted.push(Query { time: time + random.u64(..5000), client, question });
-                }
+        for number in 0..self.clients {
+            let client = Ipv4Addr::from_bits(FIRST_CLIENT.to_bits() + number).into();
+            let mut time = generator.think_time_ms();
+            while time < duration_ms {
+                let site = &sites[popularity.sample(&mut generator.rng)];
+                generator.view_page(client, site, time);
+                time += generator.think_time_ms();
             }
         }
-        wanted.sort_by_key(|it| it.time);
-        let mut held = HashMap::new();
-        wanted.retain(|it| {
-            let until = held.entry((it.client, it.question)).or_insert(0);
-            (*until <= it.time)
-                .then(|| *until = it.time + u64::from(trace.ttl(it.question as usize)) * 1000)
-                .is_some()
-        });
-        Trace { queries: wanted, ..trace }.sorted()
+
+        without_client_cache_hits(generator.trace).sorted()
     }
 }
 
-/// The same names as often, each at a random time and from a random client, so that nothing follows anything.
+struct Generator {
+    trace: Trace,
+    rng: Rng,
+}
+
+impl Generator {
+    /// Adds a host name with a random TTL, and returns the index of its question.
+    fn add_host(&mut self, host: &str) -> u32 {
+        let host = Name::parse(host).unwrap_or_else(|_| Name::from_wire(name::ROOT));
+        self.trace.add_question(host, RecordType::A, self.rng.choice(TTLS))
+    }
+
+    /// Returns the resources of each site, starting with the site's own name.
+    fn add_sites(&mut self) -> Vec<Vec<Resource>> {
+        let third_parties: Vec<_> = (0..THIRD_PARTIES)
+            .map(|number| self.add_host(&format!("cdn.party{number}.example")))
+            .collect();
+        let popularity = Zipf::new(THIRD_PARTIES);
+
+        let mut sites = Vec::new();
+        for site in 0..SITES {
+            let mut hosts = Vec::new();
+            for number in 0..self.rng.usize(1..=6) {
+                hosts.push(self.add_host(&format!("h{number}.site{site}.example")));
+            }
+            for _ in 0..self.rng.usize(2..=10) {
+                hosts.push(third_parties[popularity.sample(&mut self.rng)]);
+            }
+
+            let mut resources = Vec::new();
+            for question in hosts {
+                let probability = 0.5 + self.rng.f64() / 2.0;
+                let delay_ms = self.rng.u64(100..2000);
+                resources.push(Resource { question, probability, delay_ms });
+            }
+
+            let question = self.add_host(&format!("www.site{site}.example"));
+            resources.insert(0, Resource { question, probability: 1.0, delay_ms: 0 });
+            sites.push(resources);
+        }
+        sites
+    }
+
+    fn think_time_ms(&mut self) -> u64 {
+        (-MEAN_THINK_TIME_MS * (1.0 - self.rng.f64()).ln()) as u64
+    }
+
+    fn view_page(&mut self, client: IpAddr, site: &[Resource], start: u64) {
+        for &Resource { question, probability, delay_ms } in site {
+            let time = start + delay_ms * self.rng.u64(75..=125) / 100;
+            if self.rng.f64() < probability {
+                self.trace.queries.push(Query { time, client, question });
+            }
+        }
+
+        if self.rng.f64() < ONE_OFF_SHARE {
+            let question = self.add_host(&format!("n{}.stray.example", self.trace.queries.len()));
+            let time = start + self.rng.u64(..5000);
+            self.trace.queries.push(Query { time, client, question });
+        }
+    }
+}
+
+/// Removes the queries that a client would have answered from its own cache.
+fn without_client_cache_hits(mut trace: Trace) -> Trace {
+    let mut queries = std::mem::take(&mut trace.queries);
+    queries.sort_by_key(|query| query.time);
+
+    let mut expiries = HashMap::new();
+    queries.retain(|query| {
+        let expires = expiries.entry((query.client, query.question)).or_insert(0);
+        let is_miss = *expires <= query.time;
+        if is_miss {
+            *expires = query.time + u64::from(trace.ttl(query.question as usize)) * 1000;
+        }
+        is_miss
+    });
+
+    Trace { queries, ..trace }
+}
+
+/// Gives each query a random time and client, so that no name predicts another.
 pub fn shuffled(mut trace: Trace, seed: u64) -> Trace {
-    let (mut random, clients) =
-        (Rng::with_seed(seed), Vec::from_iter(trace.queries.iter().map(|it| it.client)));
-    let end = trace.queries.last().map_or(0, |it| it.time);
+    let mut rng = Rng::with_seed(seed);
+    let clients: Vec<_> = trace.queries.iter().map(|query| query.client).collect();
+    let end = trace.queries.last().map_or(0, |query| query.time);
+
     for query in &mut trace.queries {
-        (query.time, query.client) = (random.u64(..=end), clients[random.usize(..clients.len())]);
+        query.time = rng.u64(..=end);
+        query.client = clients[rng.usize(..clients.len())];
     }
     trace.sorted()
 }

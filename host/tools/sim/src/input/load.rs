@@ -1,5 +1,5 @@
-//! A scenario for `windrose sim load`: a site's endpoints and clients, and what befalls them. The
-//! defaults are the model of Colajanni and Yu.
+//! The input of `windrose sim load`: a site's endpoints and clients, and the events that affect
+//! them. The defaults are the model of Colajanni and Yu.
 
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -10,7 +10,7 @@ use windrose_config::reader::{Table, Value, read_demand, read_file, read_select,
 use windrose_model::{DEFAULT_TTL, Demand, PolicyRef, SteeringRule, limits};
 use windrose_source::Problems;
 
-/// The capacities of each level, relative to the largest.
+/// Each heterogeneity level, with its endpoints' capacities relative to the largest.
 pub const HETEROGENEITY: [(u32, [f64; 7]); 5] = [
     (0, [1.0; 7]),
     (20, [1.0, 1.0, 1.0, 0.8, 0.8, 0.8, 0.8]),
@@ -18,70 +18,90 @@ pub const HETEROGENEITY: [(u32, [f64; 7]); 5] = [
     (50, [1.0, 1.0, 0.8, 0.8, 0.5, 0.5, 0.5]),
     (65, [1.0, 1.0, 0.8, 0.8, 0.35, 0.35, 0.35]),
 ];
+/// The valid values of `utilisation`.
 pub const UTILISATION: RangeInclusive<f64> = 0.01..=2.0;
+/// The valid values of `demand_error`.
 pub const DEMAND_ERROR: RangeInclusive<f64> = 0.0..=0.9;
+/// The valid values of `cores`.
 pub const CORES: RangeInclusive<u32> = 1..=256;
+/// The valid values of `runs`.
 pub const RUNS: RangeInclusive<u32> = 1..=1000;
+/// The valid values of `lasts`.
 pub const LASTS: RangeInclusive<Duration> =
     Duration::from_secs(60)..=Duration::from_secs(30 * 86_400);
-const GROUPS: usize = 10_000;
 
+const MAX_GROUPS: usize = 10_000;
+const DEFAULT_GROUPS: u32 = 20;
+const DEFAULT_SKEW: f64 = 1.0;
+const DEFAULT_HETEROGENEITY: u32 = 20;
+/// The total capacity at every heterogeneity level, in requests per second.
+const TOTAL_CAPACITY: f64 = 1500.0;
+
+/// The parameters of a load simulation. The field names are part of the JSON output.
 #[derive(Clone, Debug, Serialize)]
 pub struct LoadModel {
-    /// Requests a second.
+    /// Each endpoint's capacity, in requests per second.
     pub capacities: Vec<f64>,
+    /// The mean demand as a fraction of the total capacity.
     pub utilisation: f64,
-    /// Their shares of the clients, in any unit.
+    /// Each client group's share of the clients, in any unit.
     pub groups: Vec<f64>,
+    /// Where the server's demand estimates come from.
     pub knowledge: DemandSource,
-    /// How far off the server's figure of each group is.
+    /// The relative error in the server's count of each group's requests.
     pub demand_error: f64,
-    /// The share of a group's logged requests that the server can put down to it.
+    /// The share of a group's logged requests that the server can attribute to it.
     pub log_coverage: f64,
-    /// In a session, on average.
+    /// The mean number of pages in a session.
     pub pages: u32,
-    /// Resolvers keep an answer for at least this many seconds.
+    /// Resolvers cache an answer for at least this many seconds.
     pub min_ttl: u32,
+    /// The number of workers in the server.
     pub cores: u32,
+    /// The length of the measured part of a run.
     pub seconds: u32,
     pub runs: u32,
     pub seed: u32,
-    /// Each makes a group this many times as large.
+    /// The flash crowds, each with the factor by which it multiplies its group.
     pub crowds: Vec<(Episode, f64)>,
-    /// Each takes an endpoint down.
+    /// The periods in which an endpoint is down.
     pub failures: Vec<Episode>,
     #[serde(skip)]
     pub settings: Demand,
-    /// Each with `select` and `ttl`.
+    /// The `select` and `ttl` rules to compare.
     #[serde(skip)]
     pub policies: Vec<[SteeringRule; 2]>,
 }
 
-/// What the server learns demand from.
+/// What the server estimates demand from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DemandSource {
+    /// Access logs.
     Logs,
+    /// DNS queries, and a check of each endpoint's utilisation.
     Dns,
-    /// Each group's true mean.
+    /// Each group's true mean rate.
     Known,
-    /// As DNS, and without a check of utilisation.
+    /// DNS queries alone.
     Blind,
 }
 
 impl DemandSource {
+    /// Every source, with its name in scenario files and on the command line.
+    pub const ALL: [(&str, Self); 4] =
+        [("logs", Self::Logs), ("dns", Self::Dns), ("known", Self::Known), ("blind", Self::Blind)];
+
+    /// Returns whether the server is told each endpoint's request count.
     pub fn has_logs(self) -> bool {
         matches!(self, Self::Logs | Self::Known)
     }
-
-    pub const ALL: [(&str, Self); 4] =
-        [("logs", Self::Logs), ("dns", Self::Dns), ("known", Self::Known), ("blind", Self::Blind)];
 }
 
-/// Times are seconds into the measured part of a run.
+/// The period of a flash crowd or a failure. Times are seconds into the measured part of a run.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Episode {
-    /// Of a group or an endpoint.
+    /// The index of the group or the endpoint that it affects.
     pub index: usize,
     pub from: u32,
     pub until: u32,
@@ -90,9 +110,9 @@ pub struct Episode {
 impl Default for LoadModel {
     fn default() -> Self {
         Self {
-            capacities: capacities(20).unwrap_or_default(),
+            capacities: capacities(DEFAULT_HETEROGENEITY).unwrap_or_default(),
             utilisation: 2.0 / 3.0,
-            groups: zipf(20, 1.0),
+            groups: zipf(DEFAULT_GROUPS, DEFAULT_SKEW),
             knowledge: DemandSource::Logs,
             demand_error: 0.0,
             log_coverage: 1.0,
@@ -110,10 +130,12 @@ impl Default for LoadModel {
     }
 }
 
-/// Those of a level, which add up to 1,500.
+/// Returns the endpoints' capacities at a heterogeneity level. They add up to 1,500.
 pub fn capacities(level: u32) -> Option<Vec<f64>> {
-    let (_, shares) = HETEROGENEITY.iter().find(|it| it.0 == level)?;
-    Some(shares.iter().map(|it| 1500.0 * it / shares.iter().sum::<f64>()).collect())
+    let (_, shares) = HETEROGENEITY.iter().find(|&&(known, _)| known == level)?;
+    let total: f64 = shares.iter().sum();
+
+    Some(shares.iter().map(|share| TOTAL_CAPACITY * share / total).collect())
 }
 
 fn zipf(count: u32, skew: f64) -> Vec<f64> {
@@ -121,114 +143,136 @@ fn zipf(count: u32, skew: f64) -> Vec<f64> {
 }
 
 impl LoadModel {
+    /// Reads a scenario file. Returns `None` if it added an error to `problems`.
     pub fn load(path: &Path, problems: &mut Problems) -> Option<Self> {
         read_file(path, "the scenario", "name a scenario file", problems, |root| Some(read(root)))
     }
 }
 
 fn read(mut root: Table) -> LoadModel {
-    let mut model = LoadModel { settings: read_demand(&mut root), ..LoadModel::default() };
-    let numbers = |list: Value, most: usize| {
-        let numbers = list
-            .non_empty_items()
-            .filter_map(|it| it.number(1e-6..=1e6, "numbers above 0, up to a million"));
-        Some(Vec::from_iter(numbers))
-            .filter(|it| it.len() <= most)
-            .or_else(|| list.expected(format!("at most {most}")))
+    let defaults = LoadModel::default();
+    let mut model = LoadModel {
+        settings: read_demand(&mut root),
+        capacities: read_capacities(&mut root).unwrap_or(defaults.capacities),
+        groups: read_groups(&mut root).unwrap_or(defaults.groups),
+        utilisation: root
+            .get("utilisation")
+            .and_then(|value| value.number(UTILISATION, "a share, such as 0.67"))
+            .unwrap_or(defaults.utilisation),
+        knowledge: root
+            .get("demand_from")
+            .and_then(|value| value.choice(&DemandSource::ALL))
+            .unwrap_or(defaults.knowledge),
+        demand_error: root
+            .get("demand_error")
+            .and_then(|value| value.number(DEMAND_ERROR, "a share from 0 to 0.9"))
+            .unwrap_or(defaults.demand_error),
+        log_coverage: root
+            .get("log_coverage")
+            .and_then(|value| value.number(0.0..=1.0, "a share from 0 to 1"))
+            .unwrap_or(defaults.log_coverage),
+        pages: read_whole(&mut root, "pages", 1..=10_000).unwrap_or(defaults.pages),
+        min_ttl: root.get("min_ttl").and_then(Value::ttl).unwrap_or(defaults.min_ttl),
+        cores: read_whole(&mut root, "cores", CORES).unwrap_or(defaults.cores),
+        seconds: root
+            .get("lasts")
+            .and_then(|value| value.duration(LASTS))
+            .map_or(defaults.seconds, |duration| duration.as_secs() as u32),
+        runs: read_whole(&mut root, "runs", RUNS).unwrap_or(defaults.runs),
+        seed: read_whole(&mut root, "seed", 0..=u32::MAX).unwrap_or(defaults.seed),
+        ..defaults
     };
-    let (level, list) = (root.get("heterogeneity"), root.get("capacities"));
-    if let Some((level, _)) = level.zip(list) {
-        level.error("`heterogeneity` stands for a list of capacities", "remove it or `capacities`");
-    }
-    let of_level = level.and_then(|it| {
-        capacities(it.whole(0..=100)?).or_else(|| it.expected("0, 20, 35, 50 or 65"))
-    });
-    set(&mut model.capacities, list.and_then(|it| numbers(it, limits::ENDPOINTS)).or(of_level));
-    let skew =
-        root.get("skew").and_then(|it| it.number(0.0..=5.0, "a number from 0 to 5")).unwrap_or(1.0);
-    set(
-        &mut model.groups,
-        match root.get("groups") {
-            Some(list) if list.is_list() => numbers(list, GROUPS),
-            count => {
-                Some(zipf(count.and_then(|it| it.whole(1..=GROUPS as u32)).unwrap_or(20), skew))
-            }
-        },
-    );
-    set(
-        &mut model.utilisation,
-        root.get("utilisation").and_then(|it| it.number(UTILISATION, "a share, such as 0.67")),
-    );
-    set(&mut model.knowledge, root.get("demand_from").and_then(|it| it.choice(&DemandSource::ALL)));
-    set(
-        &mut model.demand_error,
-        root.get("demand_error").and_then(|it| it.number(DEMAND_ERROR, "a share from 0 to 0.9")),
-    );
-    set(
-        &mut model.log_coverage,
-        root.get("log_coverage").and_then(|it| it.number(0.0..=1.0, "a share from 0 to 1")),
-    );
-    set(&mut model.pages, root.get("pages").and_then(|it| it.whole(1..=10_000)));
-    set(&mut model.min_ttl, root.get("min_ttl").and_then(Value::ttl));
-    set(&mut model.cores, root.get("cores").and_then(|it| it.whole(CORES)));
-    set(
-        &mut model.seconds,
-        root.get("lasts").and_then(|it| it.duration(LASTS)).map(|it| it.as_secs() as u32),
-    );
-    set(&mut model.runs, root.get("runs").and_then(|it| it.whole(RUNS)));
-    set(&mut model.seed, root.get("seed").and_then(|it| it.whole(0..=u32::MAX)));
 
     let mut sections = |key| {
-        Vec::from_iter(
-            root.get(key)
-                .into_iter()
-                .flat_map(Value::items)
-                .filter_map(|it| it.table(&format!("it as a [[{key}]] section"))),
-        )
+        let items = root.get(key).into_iter().flat_map(Value::items);
+        let expected = format!("it as a [[{key}]] section");
+        items.filter_map(|item| item.table(&expected)).collect::<Vec<_>>()
     };
+
     for mut table in sections("crowd") {
         let factor = table
             .require("factor", "5")
-            .and_then(|it| it.number(1.0..=1000.0, "a number from 1 to 1000"));
-        model.crowds.extend(
-            read_episode(&mut table, "group", model.groups.len(), model.seconds).zip(factor),
-        );
+            .and_then(|value| value.number(1.0..=1000.0, "a number from 1 to 1000"));
+        let episode = read_episode(&mut table, "group", model.groups.len(), model.seconds);
+        model.crowds.extend(episode.zip(factor));
     }
+
     for mut table in sections("failure") {
-        model.failures.extend(read_episode(
-            &mut table,
-            "endpoint",
-            model.capacities.len(),
-            model.seconds,
-        ));
+        let episode = read_episode(&mut table, "endpoint", model.capacities.len(), model.seconds);
+        model.failures.extend(episode);
     }
+
     for mut table in sections("compare") {
-        let select = table.get("select").and_then(|it| read_select(it, None));
-        let ttl = table.get("ttl").and_then(|it| read_ttl(it, None));
+        let select = table.get("select").and_then(|value| read_select(value, None));
+        let ttl = table.get("ttl").and_then(|value| read_ttl(value, None));
         model.policies.push([
             select.unwrap_or(SteeringRule::Policy(PolicyRef::named("weighted"))),
             ttl.unwrap_or(SteeringRule::Constant(DEFAULT_TTL)),
         ]);
     }
+
     model
 }
 
-fn set<T>(field: &mut T, value: Option<T>) {
-    value.into_iter().for_each(|it| *field = it);
+fn read_whole(table: &mut Table, key: &'static str, range: RangeInclusive<u32>) -> Option<u32> {
+    table.get(key)?.whole(range)
 }
 
+fn read_capacities(root: &mut Table) -> Option<Vec<f64>> {
+    let level = root.get("heterogeneity");
+    let list = root.get("capacities");
+    if let Some(level) = level
+        && list.is_some()
+    {
+        level.error("`heterogeneity` stands for a list of capacities", "remove it or `capacities`");
+    }
+
+    let from_level = level.and_then(|value| {
+        capacities(value.whole(0..=100)?).or_else(|| value.expected("0, 20, 35, 50 or 65"))
+    });
+    list.and_then(|list| read_numbers(list, limits::ENDPOINTS)).or(from_level)
+}
+
+/// Reads `groups`, which is either a list of shares or a count of groups with Zipf shares.
+fn read_groups(root: &mut Table) -> Option<Vec<f64>> {
+    let skew = root.get("skew").and_then(|value| value.number(0.0..=5.0, "a number from 0 to 5"));
+
+    match root.get("groups") {
+        Some(list) if list.is_list() => read_numbers(list, MAX_GROUPS),
+        count => {
+            let count = count.and_then(|value| value.whole(1..=MAX_GROUPS as u32));
+            Some(zipf(count.unwrap_or(DEFAULT_GROUPS), skew.unwrap_or(DEFAULT_SKEW)))
+        }
+    }
+}
+
+fn read_numbers(list: Value, max_len: usize) -> Option<Vec<f64>> {
+    let numbers: Vec<_> = list
+        .non_empty_items()
+        .filter_map(|item| item.number(1e-6..=1e6, "numbers above 0, up to a million"))
+        .collect();
+
+    if numbers.len() > max_len {
+        return list.expected(format!("at most {max_len}"));
+    }
+    Some(numbers)
+}
+
+/// Reads an episode whose `key` numbers one of `count` groups or endpoints, from 1.
 fn read_episode(
     table: &mut Table,
     key: &'static str,
     count: usize,
-    seconds: u32,
+    run_seconds: u32,
 ) -> Option<Episode> {
-    let number = table.require(key, "1").and_then(|it| it.whole(1..=count.max(1) as u32));
-    let mut time = |key| {
-        table
-            .require(key, "\"30m\"")?
-            .duration(Duration::ZERO..=Duration::from_secs(seconds.into()))
+    let number = table.require(key, "1").and_then(|value| value.whole(1..=count.max(1) as u32));
+
+    let mut read_seconds = |key| {
+        let range = Duration::ZERO..=Duration::from_secs(run_seconds.into());
+        Some(table.require(key, "\"30m\"")?.duration(range)?.as_secs() as u32)
     };
-    let [from, lasts] = ["at", "lasts"].map(|key| time(key).map(|it| it.as_secs() as u32));
-    Some(Episode { index: number? as usize - 1, from: from?, until: from? + lasts? })
+    let from = read_seconds("at");
+    let length = read_seconds("lasts");
+
+    Some(Episode { index: number? as usize - 1, from: from?, until: from? + length? })
 }

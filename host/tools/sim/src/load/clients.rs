@@ -1,132 +1,164 @@
-//! The clients, and their resolvers' caches.
+//! The simulated clients, and their resolvers' caches.
 
-use super::Second;
+use std::ops::RangeInclusive;
+
 use crate::input::load::LoadModel;
 
-/// A client thinks for an exponential time between pages, and each page may end its session.
+/// The mean of the exponentially distributed time between a client's pages.
 const THINK_SECONDS: f64 = 15.0;
-const REQUESTS_A_PAGE: std::ops::RangeInclusive<u32> = 5..=15;
-const REQUESTS_A_SECOND: f64 = 10.0 / THINK_SECONDS;
-const MOST_CLIENTS: f64 = 1e6;
+const REQUESTS_PER_PAGE: RangeInclusive<u32> = 5..=15;
+/// The mean request rate of one client.
+const REQUESTS_PER_SECOND: f64 = 10.0 / THINK_SECONDS;
+const MAX_CLIENTS: f64 = 1e6;
+
+/// The requests of one second.
+pub(super) struct Traffic {
+    pub(super) by_endpoint: Vec<f64>,
+    pub(super) by_group: Vec<f64>,
+    /// The requests to endpoints that were down. The other fields leave them out.
+    pub(super) failed: f64,
+}
 
 #[derive(Clone, Copy)]
 struct Client {
     group: u16,
-    /// None between sessions.
+    /// The endpoint of its session, or `None` between sessions.
     endpoint: Option<u16>,
-    /// The index of the crowd that it came with.
+    /// The index of the flash crowd that it came with.
     crowd: Option<u32>,
+}
+
+struct Group {
+    /// The number of clients without flash crowds.
+    base_size: usize,
+    size: usize,
+    /// The endpoint in its resolver's cache.
+    cached_endpoint: u16,
+    /// The second at which that answer expires.
+    cache_expires: f64,
 }
 
 pub(super) struct Clients<'a> {
     model: &'a LoadModel,
     clients: Vec<Client>,
-    /// By group: how many clients it has without crowds, and with them.
-    sizes: Vec<(usize, usize)>,
-    /// By group: the endpoint that its resolver holds, and until which second.
-    caches: Vec<(u16, f64)>,
-    random: fastrand::Rng,
+    groups: Vec<Group>,
+    rng: fastrand::Rng,
 }
 
-fn count(model: &LoadModel) -> f64 {
-    model.utilisation * model.capacities.iter().sum::<f64>() / REQUESTS_A_SECOND
+/// Returns the number of clients that gives the model's utilisation.
+fn base_client_count(model: &LoadModel) -> f64 {
+    model.utilisation * model.capacities.iter().sum::<f64>() / REQUESTS_PER_SECOND
 }
 
 impl<'a> Clients<'a> {
+    /// Checks that the model needs neither too few nor too many clients.
     pub(super) fn check_size(model: &LoadModel) -> Result<(), String> {
-        let whole: f64 = model.groups.iter().sum();
-        let crowds: f64 = model
+        let total_share: f64 = model.groups.iter().sum();
+        let crowd_growth: f64 = model
             .crowds
             .iter()
-            .map(|(it, factor)| (factor - 1.0) * model.groups[it.index] / whole)
+            .map(|(episode, factor)| (factor - 1.0) * model.groups[episode.index] / total_share)
             .sum();
-        match count(model) {
-            ..1.0 => Err("the load is less than one client's; raise the capacities".into()),
-            usual if usual * (1.0 + crowds) > MOST_CLIENTS => {
-                Err("the load takes over a million clients; scale the capacities down".into())
-            }
-            _ => Ok(()),
+        let count = base_client_count(model);
+
+        if count < 1.0 {
+            return Err("the load is less than one client's; raise the capacities".into());
         }
+        if count * (1.0 + crowd_growth) > MAX_CLIENTS {
+            return Err("the load needs over a million clients; scale the capacities down".into());
+        }
+        Ok(())
     }
 
     pub(super) fn new(model: &'a LoadModel, seed: u64) -> Self {
-        let (each, mut passed) = (count(model) / model.groups.iter().sum::<f64>(), 0.0);
-        let (mut clients, mut sizes) = (Vec::new(), Vec::new());
+        let clients_per_share = base_client_count(model) / model.groups.iter().sum::<f64>();
+        let mut clients = Vec::new();
+        let mut groups = Vec::new();
+
+        // The running total is rounded, rather than each size, so that errors do not add up.
+        let mut total = 0.0;
         for (group, share) in (0..).zip(&model.groups) {
-            passed += share * each;
-            let size = passed.round() as usize - clients.len();
-            clients
-                .extend(std::iter::repeat_n(Client { group, endpoint: None, crowd: None }, size));
-            sizes.push((size, size));
+            total += share * clients_per_share;
+            let size = total.round() as usize - clients.len();
+
+            let client = Client { group, endpoint: None, crowd: None };
+            clients.extend(std::iter::repeat_n(client, size));
+            groups.push(Group { base_size: size, size, cached_endpoint: 0, cache_expires: 0.0 });
         }
-        Self {
-            model,
-            clients,
-            caches: vec![(0, 0.0); sizes.len()],
-            sizes,
-            random: fastrand::Rng::with_seed(seed),
-        }
+
+        Self { model, clients, groups, rng: fastrand::Rng::with_seed(seed) }
     }
 
-    /// The group's true mean requests a second.
+    /// Returns a group's true mean rate, in requests per second.
     pub(super) fn demand(&self, group: usize) -> f64 {
-        self.sizes[group].1 as f64 * REQUESTS_A_SECOND
+        self.groups[group].size as f64 * REQUESTS_PER_SECOND
     }
 
-    /// Lets the crowds come and go that do so at this second of the measured time.
-    pub(super) fn gather_crowds(&mut self, at: Option<u32>) {
-        for (number, (episode, factor)) in (0..).zip(&self.model.crowds) {
-            let (usual, size) = &mut self.sizes[episode.index];
-            let extra = (*usual as f64 * (factor - 1.0)).round() as usize;
-            if at == Some(episode.from) {
+    /// Adds and removes the flash crowds that start or end at this second of the measured time.
+    pub(super) fn update_crowds(&mut self, second: u32) {
+        for (crowd, (episode, factor)) in (0..).zip(&self.model.crowds) {
+            let group = &mut self.groups[episode.index];
+            let extra = (group.base_size as f64 * (factor - 1.0)).round() as usize;
+
+            if second == episode.from {
                 let client =
-                    Client { group: episode.index as u16, endpoint: None, crowd: Some(number) };
+                    Client { group: episode.index as u16, endpoint: None, crowd: Some(crowd) };
                 self.clients.extend(std::iter::repeat_n(client, extra));
-                *size += extra;
+                group.size += extra;
             }
-            if at == Some(episode.until) {
-                self.clients.retain(|it| it.crowd != Some(number));
-                *size -= extra;
+            if second == episode.until {
+                self.clients.retain(|client| client.crowd != Some(crowd));
+                group.size -= extra;
             }
         }
     }
 
-    /// `resolve` is given a group and the time, and returns an endpoint and a TTL.
-    pub(super) fn play_second(
+    /// Simulates one second of page views.
+    ///
+    /// `resolve` takes a group and the time in milliseconds, and returns an endpoint and a TTL.
+    pub(super) fn run_second(
         &mut self,
         second: u32,
-        is_dead: &[bool],
+        is_down: &[bool],
         mut resolve: impl FnMut(usize, u64) -> Result<(usize, u32), String>,
-    ) -> Result<Second, String> {
-        let mut counts = Second {
-            by_endpoint: vec![0.0; is_dead.len()],
-            by_group: vec![0.0; self.caches.len()],
+    ) -> Result<Traffic, String> {
+        let mut traffic = Traffic {
+            by_endpoint: vec![0.0; is_down.len()],
+            by_group: vec![0.0; self.groups.len()],
             failed: 0.0,
         };
-        // Exponential times have no memory, so the next page is as likely to be any client's.
-        let (gap, mut now) = (THINK_SECONDS / self.clients.len() as f64, f64::from(second));
+        let mean_gap = THINK_SECONDS / self.clients.len() as f64;
+        let mut now = f64::from(second);
+
         loop {
-            now -= gap * (1.0 - self.random.f64()).ln();
+            now -= mean_gap * (1.0 - self.rng.f64()).ln();
             if now >= f64::from(second + 1) {
-                return Ok(counts);
+                return Ok(traffic);
             }
-            let index = self.random.usize(..self.clients.len());
+
+            // Think times are memoryless, so the next page is equally likely to be any client's.
+            let index = self.rng.usize(..self.clients.len());
             let client = &mut self.clients[index];
-            let (group, cache) =
-                (usize::from(client.group), &mut self.caches[usize::from(client.group)]);
-            if client.endpoint.is_none() && now >= cache.1 {
-                let (endpoint, ttl) = resolve(group, (now * 1000.0) as u64)?;
-                *cache = (endpoint as u16, now + f64::from(ttl.max(self.model.min_ttl)));
+            let group_index = usize::from(client.group);
+            let group = &mut self.groups[group_index];
+
+            if client.endpoint.is_none() && now >= group.cache_expires {
+                let (endpoint, ttl) = resolve(group_index, (now * 1000.0) as u64)?;
+                group.cached_endpoint = endpoint as u16;
+                group.cache_expires = now + f64::from(ttl.max(self.model.min_ttl));
             }
-            let endpoint = usize::from(*client.endpoint.get_or_insert(cache.0));
-            let requests = f64::from(self.random.u32(REQUESTS_A_PAGE));
-            if is_dead[endpoint] {
-                counts.failed += requests;
+            let endpoint = usize::from(*client.endpoint.get_or_insert(group.cached_endpoint));
+
+            let requests = f64::from(self.rng.u32(REQUESTS_PER_PAGE));
+            if is_down[endpoint] {
+                traffic.failed += requests;
             } else {
-                counts.by_endpoint[endpoint] += requests;
-                counts.by_group[group] += requests;
+                traffic.by_endpoint[endpoint] += requests;
+                traffic.by_group[group_index] += requests;
             }
-            if is_dead[endpoint] || self.random.u32(..self.model.pages) == 0 {
+
+            let ends_session = is_down[endpoint] || self.rng.u32(..self.model.pages) == 0;
+            if ends_session {
                 client.endpoint = None;
             }
         }

@@ -1,5 +1,7 @@
-//! The name server. It has the server's own accounts and deciding code, and is told what agents and
-//! checks would tell it, as late as they would.
+//! The simulated name server.
+//!
+//! It runs the real server's demand estimator and decision code. It is told what agents and checks
+//! would report, with the delay that they would have.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,31 +11,30 @@ use windrose_demand::Account;
 use windrose_model as model;
 use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
 
-use super::Second;
-use super::clients::Clients;
+use super::clients::{Clients, Traffic};
 use crate::input::load::{DemandSource, LoadModel};
-use crate::runs::{ask, resolver};
+use crate::runs::{decide, resolver};
 
-/// A second's requests reach the server this many seconds after it has ended.
-const REPORT_DELAY: usize = 2;
-/// Checks have the default interval, and take two results to change an endpoint's state.
-const CHECK_INTERVAL: u32 = 5;
+/// The report of a second's requests reaches the server this long after the second has ended.
+const REPORT_DELAY_SECONDS: usize = 2;
+/// This is the default interval of a health check.
+const CHECK_INTERVAL_SECONDS: u32 = 5;
 
 pub(super) struct Server<'a> {
     model: &'a LoadModel,
     service: Service,
-    cores: Vec<Steerer>,
+    workers: Vec<Steerer>,
     demands: Arc<Demands>,
-    account: Account,
+    estimator: Account,
     states: Vec<EndpointState>,
-    /// Whether the cores have the latest figures. They are given them only when they have a query.
+    /// Whether the workers have the latest state. It is published only when a query needs it.
     is_published: bool,
-    on_the_way: VecDeque<Second>,
-    /// By endpoint, the requests since its last check.
-    unchecked: Vec<f64>,
-    /// By group, what its logged requests are multiplied by.
-    distortions: Vec<f64>,
-    random: fastrand::Rng,
+    delayed_reports: VecDeque<Traffic>,
+    /// Each endpoint's requests since its last check.
+    requests_since_check: Vec<f64>,
+    /// The factor by which each group's logged requests are miscounted.
+    error_factors: Vec<f64>,
+    rng: fastrand::Rng,
 }
 
 impl<'a> Server<'a> {
@@ -43,103 +44,123 @@ impl<'a> Server<'a> {
         policies: Policies,
         seed: u64,
     ) -> Self {
-        let (mut world, demands) =
-            (World::default(), Arc::new(Demands::new(model.groups.len() + 100, 0)));
-        (world.demands, world.recent) =
-            (Some(Arc::clone(&demands)), Some(Arc::new(Recent::new(0))));
-        let (states, mut random) = (
-            vec![EndpointState::UNCHECKED; config.pool.endpoints.len()],
-            fastrand::Rng::with_seed(seed),
-        );
-        let tally = Arc::new(Tally::new(states.len(), 1));
-        // Too low a figure for the busiest group does the most harm.
-        let largest = model.groups.iter().fold(0.0, |largest, &it| it.max(largest));
-        let distortion = |&share: &f64| {
-            1.0 + model.demand_error * if share == largest || random.bool() { -1.0 } else { 1.0 }
+        let demands = Arc::new(Demands::new(model.groups.len() + 100, 0));
+        let mut db = World::default();
+        db.demands = Some(Arc::clone(&demands));
+        db.recent = Some(Arc::new(Recent::new(0)));
+
+        let states = vec![EndpointState::UNCHECKED; config.pool.endpoints.len()];
+        let counters = Arc::new(Tally::new(states.len(), 1));
+        let service = Service::new(Arc::clone(config), &states, policies, counters, Arc::new(db));
+
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let largest_share = model.groups.iter().copied().fold(0.0, f64::max);
+        let error_factor = |&share: &f64| {
+            // The busiest group is always undercounted, since that does the most harm.
+            let is_undercounted = share == largest_share || rng.bool();
+            if is_undercounted { 1.0 - model.demand_error } else { 1.0 + model.demand_error }
         };
+        let error_factors = model.groups.iter().map(error_factor).collect();
+        let workers = (0..model.cores).map(|_| Steerer::simulation(rng.u64(..))).collect();
+
         Self {
             model,
-            distortions: model.groups.iter().map(distortion).collect(),
-            service: Service::new(Arc::clone(config), &states, policies, tally, Arc::new(world)),
-            cores: (0..model.cores).map(|_| Steerer::simulation(random.u64(..))).collect(),
-            account: Account::new(Arc::clone(config), Arc::clone(&demands), 0),
+            service,
+            workers,
+            estimator: Account::new(Arc::clone(config), Arc::clone(&demands), 0),
             demands,
-            unchecked: vec![0.0; states.len()],
+            requests_since_check: vec![0.0; states.len()],
             states,
             is_published: true,
-            on_the_way: VecDeque::new(),
-            random,
+            delayed_reports: VecDeque::new(),
+            error_factors,
+            rng,
         }
     }
 
-    /// A resolver's source port decides which core gets its query, and is random.
-    pub(super) fn ask(&mut self, group: usize, now_ms: u64) -> Result<(usize, u32), String> {
-        if !std::mem::replace(&mut self.is_published, true) {
+    /// Answers a query from a group's resolver with an endpoint and a TTL.
+    pub(super) fn resolve(&mut self, group: usize, now_ms: u64) -> Result<(usize, u32), String> {
+        if !self.is_published {
             self.service.publish(&self.states, self.service.policies());
+            self.is_published = true;
         }
-        let core = self.random.usize(..self.cores.len());
-        ask(&mut self.cores[core], &self.service, group, now_ms)
+
+        // The resolver's source port decides which worker gets the query, and that port is random.
+        let worker = self.rng.usize(..self.workers.len());
+        decide(&mut self.workers[worker], &self.service, group, now_ms)
     }
 
-    /// `now` is the end of the second.
-    pub(super) fn pass_second(
+    /// Does the server's periodic work at the end of a second, which is at time `now`.
+    pub(super) fn end_second(
         &mut self,
         now: u32,
-        second: Second,
-        is_dead: &[bool],
+        traffic: Traffic,
+        is_down: &[bool],
         clients: &Clients,
     ) {
-        let (now_ms, settings) = (u64::from(now) * 1000, &self.model.settings);
+        let now_ms = u64::from(now) * 1000;
+        let settings = &self.model.settings;
+
         while let Some(answer) = self.demands.answers.pop() {
-            self.account.take_answer(answer, self.account.groups() < settings.groups);
+            self.estimator.take_answer(answer, self.estimator.groups() < settings.groups);
         }
-        self.on_the_way.push_back(second);
-        if self.on_the_way.len() > REPORT_DELAY
-            && let Some(report) = self.on_the_way.pop_front()
+
+        self.delayed_reports.push_back(traffic);
+        if self.delayed_reports.len() > REPORT_DELAY_SECONDS
+            && let Some(report) = self.delayed_reports.pop_front()
         {
-            self.take_report(report, now_ms, clients);
+            self.receive_report(report, now_ms, clients);
         }
-        if now.is_multiple_of(CHECK_INTERVAL) {
-            self.check(is_dead);
+
+        if now.is_multiple_of(CHECK_INTERVAL_SECONDS) {
+            self.run_checks(is_down);
         }
-        if self.account.is_due(now_ms) {
-            self.service.outlook.store(Arc::new(self.account.settle(
-                now_ms,
-                &self.states,
-                settings,
-            )));
+
+        if self.estimator.is_due(now_ms) {
+            let load = self.estimator.settle(now_ms, &self.states, settings);
+            self.service.outlook.store(Arc::new(load));
             self.is_published = false;
         }
     }
 
-    fn take_report(&mut self, report: Second, now_ms: u64, clients: &Clients) {
+    fn receive_report(&mut self, report: Traffic, now_ms: u64, clients: &Clients) {
+        let model = self.model;
+
         for (endpoint, requests) in report.by_endpoint.into_iter().enumerate() {
-            self.unchecked[endpoint] += requests;
-            if self.model.knowledge.has_logs() {
-                self.account.take_report(endpoint, 0, 1.0, requests, now_ms, &self.model.settings);
+            self.requests_since_check[endpoint] += requests;
+            if model.knowledge.has_logs() {
+                self.estimator.take_report(endpoint, 0, 1.0, requests, now_ms, &model.settings);
             }
         }
+
         for (group, logged) in report.by_group.into_iter().enumerate() {
-            let requests = match self.model.knowledge {
-                DemandSource::Logs => logged * self.model.log_coverage,
+            let requests = match model.knowledge {
+                DemandSource::Logs => logged * model.log_coverage,
                 DemandSource::Known => clients.demand(group),
                 DemandSource::Dns | DemandSource::Blind => return,
             };
-            self.account.attribute(resolver(group).group(), requests * self.distortions[group]);
+            self.estimator.attribute(resolver(group).group(), requests * self.error_factors[group]);
         }
     }
 
-    /// Without logs, it is a check that reads each endpoint's utilisation.
-    fn check(&mut self, is_dead: &[bool]) {
+    /// Checks each endpoint. With demand from DNS, the check also reads its utilisation.
+    fn run_checks(&mut self, is_down: &[bool]) {
         for (index, state) in self.states.iter_mut().enumerate() {
-            let disagrees = state.up == is_dead[index];
-            (state.up, state.changing) =
-                (state.up != (disagrees && state.changing), disagrees && !state.changing);
-            let share = std::mem::take(&mut self.unchecked[index])
-                / f64::from(CHECK_INTERVAL)
-                / self.model.capacities[index];
-            state.utilisation = (self.model.knowledge == DemandSource::Dns).then_some(share);
+            // It takes two consecutive results to change an endpoint's health.
+            let disagrees = state.up == is_down[index];
+            if disagrees && state.changing {
+                state.up = !state.up;
+                state.changing = false;
+            } else {
+                state.changing = disagrees;
+            }
+
+            let requests = std::mem::take(&mut self.requests_since_check[index]);
+            let utilisation =
+                requests / f64::from(CHECK_INTERVAL_SECONDS) / self.model.capacities[index];
+            state.utilisation = (self.model.knowledge == DemandSource::Dns).then_some(utilisation);
         }
+
         self.is_published = false;
     }
 }

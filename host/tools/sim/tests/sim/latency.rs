@@ -68,5 +68,5 @@ fn a_single_matrix_or_a_file_of_another_kind_is_an_error() {
     assert_contains!(error, "two matrices or more");
 
     let error = replay("fastest", &[lower_hosts_closer(), "[[zone]]\n".into()]).unwrap_err();
-    assert_contains!(error, "matrix:1: \"[[zone]]\" is no round trip");
+    assert_contains!(error, "matrix:1: \"[[zone]]\" is not an RTT");
 }
