@@ -1,4 +1,4 @@
-//! All the zones that are served.
+//! The set of zones that the server is authoritative for.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,36 +9,42 @@ use windrose_dns::name::{self, MAX_NAME};
 
 use crate::Zone;
 
+/// The served zones, indexed by name.
 #[derive(Clone)]
 pub struct Catalog {
     zones: HashMap<Name, Arc<Zone>, RandomState>,
-    /// Whether some zone's name has this length. Most suffixes of a name need no hashing.
-    lengths: [bool; MAX_NAME + 1],
+    /// Whether any zone has a name of each length. This spares most suffixes of a query name from
+    /// being hashed.
+    name_lengths: [bool; MAX_NAME + 1],
 }
 
 impl Catalog {
     pub fn new(zones: impl IntoIterator<Item = Zone>) -> Self {
-        let mut catalog = Self { zones: HashMap::default(), lengths: [false; MAX_NAME + 1] };
-        zones.into_iter().for_each(|zone| catalog.put(zone));
+        let mut catalog = Self { zones: HashMap::default(), name_lengths: [false; MAX_NAME + 1] };
+        for zone in zones {
+            catalog.put(zone);
+        }
         catalog
     }
 
-    /// It takes the place of one with the same name.
+    /// Adds a zone, replacing any zone with the same name.
     pub fn put(&mut self, zone: Zone) {
         let name = Name::from_wire(zone.apex().name());
-        self.lengths[name.len()] = true;
+        self.name_lengths[name.len()] = true;
         self.zones.insert(name, Arc::new(zone));
     }
 
-    /// The closest zone that holds `name`.
+    /// Returns the closest enclosing zone of `name`.
     #[inline]
     pub fn zone_of(&self, name: &[u8]) -> Option<&Zone> {
-        let mut candidates =
-            name::suffixes(name).filter(|it| self.lengths.get(it.len()) == Some(&true));
-        candidates.find_map(|suffix| self.zones.get(suffix)).map(|zone| &**zone)
+        name::suffixes(name)
+            .filter(|suffix| self.name_lengths.get(suffix.len()) == Some(&true))
+            .find_map(|suffix| self.zones.get(suffix))
+            .map(Arc::as_ref)
     }
 
+    /// Returns all zones, in no particular order.
     pub fn zones(&self) -> impl Iterator<Item = &Zone> {
-        self.zones.values().map(|zone| &**zone)
+        self.zones.values().map(Arc::as_ref)
     }
 }

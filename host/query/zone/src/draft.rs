@@ -1,15 +1,16 @@
-//! A zone's records as they were read, each with the line that it came from.
+//! A zone's parsed records, each with the file and line that it came from.
 
 use std::path::{Path, PathBuf};
 
-use windrose_dns::RecordType;
+use windrose_dns::{RecordType, name};
 use windrose_source::{Files, Problems, SourceLocation};
 
-use crate::reader::Reader;
-use crate::slip::{Result, slip};
-use crate::tree::{APEX, Tree};
-use crate::{Timers, Zone, advice, limits, packing};
+use crate::error::{Result, parse_error};
+use crate::names::{APEX, NameTable};
+use crate::parser::Parser;
+use crate::{Timers, Zone, builder, limits, lint};
 
+/// A compact [`SourceLocation`].
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Source {
     /// An index into the draft's files.
@@ -19,175 +20,286 @@ pub(crate) struct Source {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Record {
+    /// The owner's index in the name table.
     pub(crate) node: u32,
     pub(crate) record_type: RecordType,
     pub(crate) ttl: u32,
     pub(crate) source: Source,
-    start: u32,
-    length: u16,
+    rdata_start: u32,
+    rdata_length: u16,
 }
 
-/// A service, to be laid over the records at its name.
+/// A service that overrides the zone's records at its name.
 pub struct Overlay<'a> {
-    /// At or under the zone's name.
+    /// The service's name, which is at or below the apex.
     pub name: &'a [u8],
-    /// What [`crate::Node::service`] will return.
+    /// The value that [`crate::Node::service`] will return.
     pub service: u32,
-    /// Whether it answers with A records, and whether with AAAA.
+    /// Whether the service answers A queries, and whether it answers AAAA queries.
     pub addresses: [bool; 2],
-    /// Whether it may answer with a CNAME.
+    /// Whether the service may answer with a CNAME.
     pub aliases: bool,
-    /// Where it is configured.
+    /// Where the service is configured.
     pub place: SourceLocation<'a>,
 }
 
+/// A zone that has been parsed, but not yet validated as a whole.
+#[derive(Clone)]
 pub struct Draft {
-    pub(crate) tree: Tree,
+    pub(crate) names: NameTable,
     pub(crate) records: Vec<Record>,
-    data: Vec<u8>,
+    rdata: Vec<u8>,
+    /// The files that were parsed, followed by the configuration files of inserted records.
     files: Vec<PathBuf>,
-    /// Whether every entry could be read. If not, whatever seems to be missing may be in those.
-    pub(crate) whole: bool,
+    /// How many of `files` were parsed.
+    parsed_files: usize,
+    /// Whether every entry was parsed. If not, a record that seems to be missing may be in one
+    /// that failed.
+    pub(crate) is_complete: bool,
 }
 
 impl Draft {
-    /// It has no records yet.
+    /// Creates a draft without records.
     pub fn new(origin: &[u8]) -> Self {
-        let (records, data, files) = Default::default();
-        Self { tree: Tree::new(origin), records, data, files, whole: true }
+        Self {
+            names: NameTable::new(origin),
+            records: Vec::new(),
+            rdata: Vec::new(),
+            files: Vec::new(),
+            parsed_files: 0,
+            is_complete: true,
+        }
     }
 
-    /// Stands for a zone that is not to hand. Its [`Zone::is_void`].
+    /// Creates a placeholder for a zone whose data is unavailable. See [`Zone::is_void`].
     pub fn void(origin: &[u8]) -> Self {
-        Self { whole: false, ..Self::new(origin) }
+        Self { is_complete: false, ..Self::new(origin) }
     }
 
-    /// Leaves out what an earlier signer has added, but for its keys: resolvers may still need those.
-    pub fn unsign(&mut self) {
-        use RecordType as T;
-        const SIGNERS: [T; 7] =
-            [T::RRSIG, T::NSEC, T::NSEC3, T::NSEC3PARAM, T::CDS, T::CDNSKEY, T::ZONEMD];
-        self.records.retain(|it| !SIGNERS.contains(&it.record_type));
-    }
-
-    pub fn timers(&self) -> Option<Timers> {
-        let soa =
-            self.records.iter().find(|it| (it.node, it.record_type) == (APEX, RecordType::SOA));
-        Timers::of(self.data(soa?))
-    }
-
-    /// Reads the zone `origin` from `path`. If the file itself cannot be read, that is reported
-    /// at `named_at`.
+    /// Parses the zone `origin` from the file at `path`. A failure to read that file is reported
+    /// at `configured_at`.
     pub fn read(
         origin: &[u8],
         path: &Path,
         files: &Files,
-        named_at: SourceLocation,
+        configured_at: SourceLocation,
         problems: &mut Problems,
     ) -> Option<Self> {
         let mut draft = Self::new(origin);
         let errors_before = problems.errors;
-        if let Err(slip) = Reader::read(&mut draft, path, files, problems) {
-            problems.error(named_at, slip.message, slip.fix);
+        if let Err(error) = Parser::parse(&mut draft, path, files, problems) {
+            problems.error(configured_at, error.message, error.fix);
             return None;
         }
-        draft.whole = problems.errors == errors_before;
+
+        draft.parsed_files = draft.files.len();
+        draft.is_complete = problems.errors == errors_before;
         Some(draft)
     }
 
-    /// Whether there is a record at or under a name.
-    pub fn has(&self, name: &[u8]) -> bool {
-        self.tree.find(name).is_some()
+    /// Returns the path of the zone file, followed by that of each `$INCLUDE` in the order read.
+    ///
+    /// The paths are those that were passed to [`Files::locate`], so an include is already joined
+    /// to its directory. A file that is included twice is listed twice. One that could not be
+    /// read is not listed, and has been reported as an error.
+    pub fn files(&self) -> &[PathBuf] {
+        &self.files[..self.parsed_files]
     }
 
-    /// Adds a short record that follows from the configuration at `place`. `owner` is within the zone.
+    /// Removes the records that a previous signer added. DNSKEY records stay, because resolvers
+    /// may still need them.
+    pub fn unsign(&mut self) {
+        const SIGNER_TYPES: [RecordType; 7] = [
+            RecordType::RRSIG,
+            RecordType::NSEC,
+            RecordType::NSEC3,
+            RecordType::NSEC3PARAM,
+            RecordType::CDS,
+            RecordType::CDNSKEY,
+            RecordType::ZONEMD,
+        ];
+        self.records.retain(|record| !SIGNER_TYPES.contains(&record.record_type));
+    }
+
+    /// Returns the serial and timers of the zone's SOA record.
+    pub fn timers(&self) -> Option<Timers> {
+        let is_soa =
+            |record: &&Record| record.node == APEX && record.record_type == RecordType::SOA;
+        let soa = self.records.iter().find(is_soa)?;
+        Timers::of(self.rdata(soa))
+    }
+
+    /// Returns whether there is a record at or below `name`.
+    pub fn has(&self, name: &[u8]) -> bool {
+        self.names.find(name).is_some()
+    }
+
+    /// Adds a record that is derived from the configuration at `location`. `owner` must be inside
+    /// the zone, and the RDATA must be short.
     pub fn insert(
         &mut self,
         owner: &[u8],
-        (record_type, ttl, data): (RecordType, u32, &[u8]),
-        place: SourceLocation,
+        (record_type, ttl, rdata): (RecordType, u32, &[u8]),
+        location: SourceLocation,
         problems: &mut Problems,
     ) {
         let file = match self.files.last() {
-            Some(last) if last == place.file => Ok(self.files.len() as u16 - 1),
-            _ => self.add_file(place.file),
+            Some(last) if last == location.file => Ok(self.files.len() as u16 - 1),
+            _ => self.add_file(location.file),
         };
-        let source = |file| Source { file, line: place.line };
-        if let Err(slip) =
-            file.and_then(|file| self.add(owner, record_type, ttl, data, source(file)))
-        {
-            problems.error(place, slip.message, slip.fix);
+        let added = file.and_then(|file| {
+            self.add_record(owner, record_type, ttl, rdata, Source { file, line: location.line })
+        });
+
+        if let Err(error) = added {
+            problems.error(location, error.message, error.fix);
         }
     }
 
-    /// Checks the zone as a whole. It is fit to serve only if no error has been reported.
+    /// Validates and builds the zone. It must not be served if an error has been reported.
     pub fn finish(mut self, overlays: &[Overlay], problems: &mut Problems) -> Zone {
         for overlay in overlays {
-            self.tree.insert(overlay.name);
+            self.names.insert(overlay.name);
         }
-        // The sort keeps the order of the file within a set, since `start` only grows.
-        self.records.sort_unstable_by_key(|it| (it.node, it.record_type, it.start));
-        let tree = std::mem::replace(&mut self.tree, Tree::new(windrose_dns::name::ROOT));
-        let zone = packing::pack(&self, tree, overlays, problems);
-        advice::on_zone(&self, &zone, problems);
+        // `rdata_start` only grows, so each RRset keeps the order of the file.
+        self.records
+            .sort_unstable_by_key(|record| (record.node, record.record_type, record.rdata_start));
+
+        let names = std::mem::replace(&mut self.names, NameTable::new(name::ROOT));
+        let zone = builder::build(&self, names, overlays, problems);
+        lint::check_zone(&self, &zone, problems);
         zone
     }
 
+    /// Discards all records.
     pub(crate) fn clear(&mut self) {
-        (self.tree, self.records, self.data) = (Tree::new(self.origin()), Vec::new(), Vec::new());
+        self.names = NameTable::new(self.origin());
+        self.records = Vec::new();
+        self.rdata = Vec::new();
     }
 
     pub(crate) fn origin(&self) -> &[u8] {
-        self.tree.name(APEX)
+        self.names.name(APEX)
     }
 
     pub(crate) fn main_file(&self) -> &Path {
-        self.place(Source { file: 0, line: 0 }).file
+        &self.files[0]
     }
 
-    pub(crate) fn place(&self, source: Source) -> SourceLocation<'_> {
+    pub(crate) fn location(&self, source: Source) -> SourceLocation<'_> {
         SourceLocation { file: &self.files[usize::from(source.file)], line: source.line }
     }
 
-    pub(crate) fn data(&self, record: &Record) -> &[u8] {
-        &self.data[record.start as usize..][..record.length.into()]
+    pub(crate) fn rdata(&self, record: &Record) -> &[u8] {
+        &self.rdata[record.rdata_start as usize..][..record.rdata_length.into()]
     }
 
+    /// Registers a file, and returns its index for use in a [`Source`].
     pub(crate) fn add_file(&mut self, path: &Path) -> Result<u16> {
-        if self.files.len() >= limits::FILES {
-            let message = format!("the zone includes more than {} files", limits::FILES);
-            return Err(slip(message, "join some of them"));
+        if self.files.len() >= limits::MAX_FILES {
+            let message = format!("the zone includes more than {} files", limits::MAX_FILES);
+            return Err(parse_error(message, "merge some of them"));
         }
+
         self.files.push(path.into());
         Ok(self.files.len() as u16 - 1)
     }
 
-    /// `owner` is within the zone, and `data` is at most [`limits::SET_BYTES`] long.
-    pub(crate) fn add(
+    /// Adds a record. `owner` must be inside the zone, and `rdata` must be at most
+    /// [`limits::MAX_RRSET_BYTES`] long.
+    pub(crate) fn add_record(
         &mut self,
         owner: &[u8],
         record_type: RecordType,
         ttl: u32,
-        data: &[u8],
+        rdata: &[u8],
         source: Source,
     ) -> Result {
-        if self.tree.len() > limits::NAMES
-            || self.tree.size() + self.data.len() > limits::DATA_BYTES
-        {
-            let (names, size) = (limits::NAMES, limits::DATA_BYTES >> 20);
-            let message = format!("the zone has more than {names} names or {size} MiB of data");
-            return Err(slip(message, "split the zone"));
+        let data_bytes = self.names.byte_len() + self.rdata.len();
+        if self.names.len() > limits::MAX_NAMES || data_bytes > limits::MAX_DATA_BYTES {
+            let message = format!(
+                "the zone has more than {} names or {} MiB of data",
+                limits::MAX_NAMES,
+                limits::MAX_DATA_BYTES >> 20
+            );
+            return Err(parse_error(message, "split the zone"));
         }
-        let (node, start) = (self.tree.insert(owner), self.data.len() as u32);
+
         self.records.push(Record {
-            node,
+            node: self.names.insert(owner),
             record_type,
             ttl,
             source,
-            start,
-            length: data.len() as u16,
+            rdata_start: self.rdata.len() as u32,
+            rdata_length: rdata.len() as u16,
         });
-        self.data.extend_from_slice(data);
+        self.rdata.extend_from_slice(rdata);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+    use std::sync::Arc;
+
+    use super::*;
+
+    const ORIGIN: &[u8] = b"\x07example\0";
+    const CONFIG: &str = "windrose.toml";
+
+    /// Parses the first of `texts` from a bundle, whose paths differ from those on disk.
+    fn parse(texts: &[(&str, &str)], problems: &mut Problems) -> Draft {
+        let directory = tempfile::tempdir().unwrap();
+        let mut copies = HashMap::new();
+        for (index, (path, text)) in texts.iter().enumerate() {
+            let copy = directory.path().join(index.to_string());
+            std::fs::write(&copy, text).unwrap();
+            copies.insert(PathBuf::from(path), copy);
+        }
+
+        let files = Files::Bundle(Arc::new(copies));
+        let location = SourceLocation { file: Path::new(CONFIG), line: 1 };
+        Draft::read(ORIGIN, Path::new(texts[0].0), &files, location, problems).unwrap()
+    }
+
+    #[test]
+    fn files_lists_the_zone_file_and_its_includes_but_not_the_configuration() {
+        let mut problems = Problems::default();
+        let texts = [
+            ("zones/main", "$INCLUDE parts/one\n"),
+            ("zones/parts/one", "$INCLUDE two\n"),
+            ("zones/parts/two", "; no records\n"),
+        ];
+        let mut draft = parse(&texts, &mut problems);
+
+        let location = SourceLocation { file: Path::new(CONFIG), line: 2 };
+        draft.insert(ORIGIN, (RecordType::A, 60, &[192, 0, 2, 1]), location, &mut problems);
+
+        assert_eq!(problems.errors, 0);
+        assert_eq!(draft.files(), texts.map(|(path, _)| PathBuf::from(path)));
+        assert!(Draft::void(ORIGIN).files().is_empty());
+    }
+
+    #[test]
+    fn a_clone_is_finished_independently_of_its_original() {
+        let mut problems = Problems::default();
+        let text = "@ 60 SOA a. b. 1 2 3 4 5\n@ NS a.\nwww A 192.0.2.1\n";
+        let draft = parse(&[("main", text)], &mut problems);
+        let overlay = Overlay {
+            name: b"\x03www\x07example\0",
+            service: 7,
+            addresses: [true, false],
+            aliases: false,
+            place: SourceLocation { file: Path::new(CONFIG), line: 2 },
+        };
+        let www = overlay.name;
+
+        let steered = draft.clone().finish(&[overlay], &mut problems);
+        let plain = draft.finish(&[], &mut problems);
+
+        assert_eq!(steered.get(www).unwrap().service(), Some(7));
+        assert!(steered.get(www).unwrap().set(RecordType::A).is_none());
+        assert_eq!(plain.get(www).unwrap().set(RecordType::A).unwrap().first(), [192, 0, 2, 1]);
     }
 }

@@ -1,29 +1,29 @@
 //! Zone files, and the tables that queries are answered from.
 //!
-//! [`Draft::read`] takes a file apart, services are laid over it, and [`Draft::finish`] checks
-//! the whole and packs it into a [`Zone`].
+//! [`Draft::read`] parses a zone file. [`Draft::finish`] overlays the services, validates the zone
+//! as a whole, and builds a [`Zone`].
 
 #![forbid(unsafe_code)]
 
-mod advice;
+mod builder;
 mod catalog;
 mod draft;
+mod error;
 mod generate;
-mod head;
+mod header;
 pub mod lexer;
 pub mod limits;
-mod packing;
-mod period;
+mod lint;
+mod names;
+mod numbers;
+mod parser;
 mod rdata;
-mod reader;
-mod slip;
-mod timers;
-mod tree;
+mod soa;
 mod zone;
 
 pub use catalog::Catalog;
 pub use draft::{Draft, Overlay};
-pub use period::seconds;
-pub use slip::Slip;
-pub use timers::Timers;
+pub use error::ParseError;
+pub use numbers::parse_seconds;
+pub use soa::Timers;
 pub use zone::{Found, Node, RecordSet, Zone, target};

@@ -1,21 +1,23 @@
-//! The most that one zone may hold.
+//! Size limits for one zone.
 
-/// Its file and all that it includes, together.
-pub const FILE_BYTES: usize = 1 << 30;
-pub const INCLUDE_DEPTH: usize = 16;
-/// Bounds the work when files include each other many times over.
-pub const FILES: usize = 10_000;
-/// The records of all its `$GENERATE` lines, so that a small file is never much work.
-pub const GENERATED: u64 = 1 << 21;
-pub const RECORDS: usize = 10_000_000;
-/// Names, those that only stand between others included.
-pub const NAMES: usize = 20_000_000;
-/// Names and record data in wire form.
-pub const DATA_BYTES: usize = 1 << 30;
-/// One name's records of one type, as they are sent. This leaves room in the largest message for
-/// the header, the longest question and the OPT record.
-pub const SET_BYTES: usize = 65_000;
-/// The fields of one record.
-pub(crate) const TOKENS: usize = 1 << 17;
-/// With this many, the file is no zone file, and the rest of it is not read.
-pub(crate) const ERRORS: usize = 10_000;
+/// The combined size of the zone file and its includes.
+pub const MAX_FILE_BYTES: usize = 1 << 30;
+/// How deeply `$INCLUDE` may be nested.
+pub const MAX_INCLUDE_DEPTH: usize = 16;
+/// The number of files read. This bounds the work when files include each other many times.
+pub const MAX_FILES: usize = 10_000;
+/// The number of records from all `$GENERATE` lines, so that a small file is never much work.
+pub const MAX_GENERATED_RECORDS: u64 = 1 << 21;
+/// The number of records, including those that are ignored for being outside the zone.
+pub const MAX_RECORDS: usize = 10_000_000;
+/// The number of names, including empty non-terminals.
+pub const MAX_NAMES: usize = 20_000_000;
+/// The combined size of the names and the RDATA, in wire format.
+pub const MAX_DATA_BYTES: usize = 1 << 30;
+/// The size of one RRset in a reply. This leaves room in the largest message for the header, the
+/// longest question and the OPT record.
+pub const MAX_RRSET_BYTES: usize = 65_000;
+/// The number of fields in one record.
+pub(crate) const MAX_TOKENS: usize = 1 << 17;
+/// The number of errors at which parsing stops, because the file is evidently not a zone file.
+pub(crate) const MAX_ERRORS: usize = 10_000;

@@ -1,65 +1,71 @@
-//! A zone that is ready to be served.
+//! A zone's lookup tables.
 
 use windrose_dns::{RecordType, name};
 
 use crate::Timers;
-use crate::tree::{APEX, Tree};
+use crate::names::{APEX, NameTable};
 
+/// Marks an index in a [`NodeEntry`] as absent.
 pub(crate) const NONE: u32 = u32::MAX;
 
-/// What is known about a name. Everything that a lookup would otherwise find by walking down
-/// from the apex is worked out at load time.
+/// The stored form of a node. Everything that a lookup would otherwise find by walking down from
+/// the apex is computed at load time.
 #[derive(Clone, Copy)]
-pub(crate) struct Entry {
-    /// Its record sets run from here to the next name's.
-    pub(crate) first_set: u32,
-    /// The highest name at or above this one that is a delegation or has a DNAME.
-    pub(crate) barrier: u32,
-    /// Its child `*`.
+pub(crate) struct NodeEntry {
+    /// The index of the node's first RRset. Its RRsets end where the next node's start.
+    pub(crate) first_rrset: u32,
+    /// The highest node at or above this one that is a delegation or has a DNAME.
+    pub(crate) cut: u32,
+    /// The node's `*` child.
     pub(crate) wildcard: u32,
     pub(crate) service: u32,
 }
 
+/// The stored form of an RRset.
 #[derive(Clone, Copy)]
-pub(crate) struct Set {
+pub(crate) struct RRsetEntry {
     pub(crate) record_type: RecordType,
     pub(crate) ttl: u32,
-    /// Its records run from here to the next set's, each after two bytes of length.
+    /// The offset of the RRset in the zone's `rdata`. It ends where the next RRset starts.
     pub(crate) start: u32,
 }
 
+/// An immutable zone that is ready to be served.
 pub struct Zone {
-    pub(crate) tree: Tree,
-    pub(crate) entries: Vec<Entry>,
-    pub(crate) sets: Vec<Set>,
-    pub(crate) data: Vec<u8>,
-    pub(crate) records: usize,
-    pub(crate) is_void: bool,
+    pub(crate) names: NameTable,
+    pub(crate) nodes: Vec<NodeEntry>,
+    pub(crate) rrsets: Vec<RRsetEntry>,
+    /// The RDATA of every record, each preceded by a two-byte length in native byte order.
+    pub(crate) rdata: Vec<u8>,
+    pub(crate) record_count: usize,
+    pub(crate) is_unavailable: bool,
 }
 
-/// Where a lookup ends (RFC 1034 §4.3.2, RFC 4592 §3.3.1, RFC 6672 §3.2).
+/// The result of looking up a name (RFC 1034 §4.3.2, RFC 4592 §3.3.1, RFC 6672 §3.2).
 pub enum Found<'a> {
-    /// The name's own node, or the wildcard that stands for it. It may have no records.
+    /// The name's own node, or the wildcard that matches it. It may be an empty non-terminal.
     Node(Node<'a>),
-    /// The name is at or under this delegation.
+    /// The name is at or below this delegation.
     Delegation(Node<'a>),
-    /// The name is under this DNAME.
+    /// The name is below this DNAME.
     Dname(Node<'a>),
+    /// The name does not exist.
     Missing,
 }
 
+/// A name in a zone, with its RRsets.
 #[derive(Clone, Copy)]
 pub struct Node<'a> {
     zone: &'a Zone,
     index: u32,
 }
 
-/// One name's records of one type.
+/// An RRset: the records of one type at one name.
 #[derive(Clone, Copy)]
 pub struct RecordSet<'a> {
     pub record_type: RecordType,
     pub ttl: u32,
-    data: &'a [u8],
+    rdata: &'a [u8],
 }
 
 impl Zone {
@@ -68,59 +74,70 @@ impl Zone {
         self.node(APEX)
     }
 
-    /// How many records it serves.
+    /// Returns the number of records in the zone.
     pub fn records(&self) -> usize {
-        self.records
+        self.record_count
     }
 
-    /// Whether it is a secondary that has not been transferred yet, or has expired.
+    /// Returns whether this is a secondary zone that has not been transferred yet, or has expired.
     #[inline]
     pub fn is_void(&self) -> bool {
-        self.is_void
+        self.is_unavailable
     }
 
+    /// Returns the serial and timers of the zone's SOA record.
     pub fn timers(&self) -> Option<Timers> {
         Timers::of(self.apex().set(RecordType::SOA)?.first())
     }
 
-    /// All its names, those hidden under a delegation included.
+    /// Returns every node, including those that are occluded by a delegation.
     pub fn nodes(&self) -> impl Iterator<Item = Node<'_>> {
-        (0..self.entries.len() as u32).map(|index| self.node(index))
+        (0..self.nodes.len() as u32).map(|index| self.node(index))
     }
 
-    /// Finds exactly `name`, even under a delegation, as glue needs.
+    /// Returns the node for exactly `name`, even below a delegation, where glue is found.
+    #[inline]
     pub fn get(&self, name: &[u8]) -> Option<Node<'_>> {
-        self.tree.find(name).map(|index| self.node(index))
+        self.names.find(name).map(|index| self.node(index))
     }
 
+    /// Looks up a query name, taking account of delegations, DNAMEs and wildcards.
     #[inline]
     pub fn find(&self, name: &[u8]) -> Found<'_> {
-        let mut suffixes = name::suffixes(name);
-        let Some((closest, length)) = suffixes.find_map(|it| Some((self.tree.find(it)?, it.len())))
-        else {
-            return Found::Missing;
-        };
-        let (entry, exact) = (&self.entries[closest as usize], length == name.len());
-        if entry.barrier != NONE {
-            let barrier = self.node(entry.barrier);
-            if barrier.is_delegation() {
-                return Found::Delegation(barrier);
+        let closest_encloser =
+            name::suffixes(name).find_map(|suffix| Some((self.names.find(suffix)?, suffix.len())));
+        let Some((closest, length)) = closest_encloser else { return Found::Missing };
+        let entry = &self.nodes[closest as usize];
+        let is_exact = length == name.len();
+
+        if entry.cut != NONE {
+            let cut = self.node(entry.cut);
+            if cut.is_delegation() {
+                return Found::Delegation(cut);
             }
-            if !exact || entry.barrier != closest {
-                return Found::Dname(barrier);
+            if !is_exact || entry.cut != closest {
+                return Found::Dname(cut);
             }
         }
-        match entry.wildcard {
-            _ if exact => Found::Node(self.node(closest)),
-            NONE => Found::Missing,
-            wildcard => Found::Node(self.node(wildcard)),
+
+        if is_exact {
+            Found::Node(self.node(closest))
+        } else if entry.wildcard == NONE {
+            Found::Missing
+        } else {
+            Found::Node(self.node(entry.wildcard))
         }
     }
 
-    /// The delegation at or above a node, or the DNAME above it.
-    pub(crate) fn hidden_by(&self, index: u32) -> Option<Node<'_>> {
-        let barrier = Some(self.entries[index as usize].barrier).filter(|&it| it != NONE)?;
-        Some(self.node(barrier)).filter(|node| barrier != index || node.is_delegation())
+    /// Returns the delegation at or above a node, or the DNAME above it.
+    pub(crate) fn occluded_by(&self, index: u32) -> Option<Node<'_>> {
+        let cut = self.nodes[index as usize].cut;
+        if cut == NONE {
+            return None;
+        }
+
+        let node = self.node(cut);
+        (cut != index || node.is_delegation()).then_some(node)
     }
 
     #[inline]
@@ -130,67 +147,76 @@ impl Zone {
 }
 
 impl<'a> Node<'a> {
+    /// Returns the owner name in wire format.
     #[inline]
     pub fn name(self) -> &'a [u8] {
-        self.zone.tree.name(self.index)
+        self.zone.names.name(self.index)
     }
 
-    /// The service that is laid over this name.
+    /// Returns the index of the service at this name, if there is one.
     #[inline]
     pub fn service(self) -> Option<u32> {
-        Some(self.zone.entries[self.index as usize].service).filter(|&service| service != NONE)
+        let service = self.zone.nodes[self.index as usize].service;
+        (service != NONE).then_some(service)
     }
 
-    /// In the order of their types.
+    /// Returns the node's RRsets, ordered by type.
     #[inline]
     pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> + Clone {
-        let Zone { entries, sets, data, .. } = self.zone;
-        let next = entries.get(self.index as usize + 1);
-        let first = entries[self.index as usize].first_set as usize;
-        (first..next.map_or(sets.len(), |next| next.first_set as usize)).map(move |index| {
-            let Set { record_type, ttl, start } = sets[index];
-            let end = sets.get(index + 1).map_or(data.len(), |next| next.start as usize);
-            RecordSet { record_type, ttl, data: &data[start as usize..end] }
+        let Zone { nodes, rrsets, rdata, .. } = self.zone;
+        let first = nodes[self.index as usize].first_rrset as usize;
+        let next_node = nodes.get(self.index as usize + 1);
+        let end = next_node.map_or(rrsets.len(), |next| next.first_rrset as usize);
+
+        (first..end).map(move |index| {
+            let RRsetEntry { record_type, ttl, start } = rrsets[index];
+            let end = rrsets.get(index + 1).map_or(rdata.len(), |next| next.start as usize);
+            RecordSet { record_type, ttl, rdata: &rdata[start as usize..end] }
         })
     }
 
+    /// Returns the node's RRset of one type.
     #[inline]
     pub fn set(self, record_type: RecordType) -> Option<RecordSet<'a>> {
-        self.sets().find(|set| set.record_type == record_type)
+        self.sets().find(|rrset| rrset.record_type == record_type)
     }
 
+    /// Returns whether the node is below the apex and has NS records.
+    #[inline]
     pub fn is_delegation(self) -> bool {
         self.index != APEX && self.set(RecordType::NS).is_some()
     }
 }
 
 impl<'a> RecordSet<'a> {
-    /// The data of each record.
+    /// Returns the RDATA of each record.
     #[inline]
     pub fn records(self) -> impl Iterator<Item = &'a [u8]> {
-        let mut data = self.data;
+        let mut remaining = self.rdata;
         std::iter::from_fn(move || {
-            let (&length, rest) = data.split_first_chunk()?;
-            let (record, rest) = rest.split_at_checked(u16::from_ne_bytes(length).into())?;
-            data = rest;
-            Some(record)
+            let (&length, rest) = remaining.split_first_chunk()?;
+            let (rdata, rest) = rest.split_at_checked(u16::from_ne_bytes(length).into())?;
+            remaining = rest;
+            Some(rdata)
         })
     }
 
-    /// The data of the first record, which is all there is of an SOA, a CNAME or a DNAME.
+    /// Returns the RDATA of the first record. An SOA, CNAME or DNAME RRset has no other.
     #[inline]
     pub fn first(self) -> &'a [u8] {
         self.records().next().unwrap_or_default()
     }
 }
 
-/// The host that a record names and whose addresses its reader will want next.
-pub fn target(record_type: RecordType, data: &[u8]) -> Option<&[u8]> {
+/// Returns the host name in a record's RDATA whose addresses belong in the additional section.
+#[inline]
+pub fn target(record_type: RecordType, rdata: &[u8]) -> Option<&[u8]> {
     let offset = match record_type {
         RecordType::NS => 0,
         RecordType::MX | RecordType::KX | RecordType::SVCB | RecordType::HTTPS => 2,
         RecordType::SRV => 6,
         _ => return None,
     };
-    Some(name::split(data.get(offset..)?)?.0)
+    let (host, _) = name::split(rdata.get(offset..)?)?;
+    Some(host)
 }

@@ -1,4 +1,4 @@
-//! The kinds of field that record data is made of, and their text forms.
+//! The field types that RDATA is made of, and their presentation formats.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -7,18 +7,18 @@ use std::str::FromStr;
 use data_encoding::{BASE32HEX_NOPAD, BASE64, HEXLOWER_PERMISSIVE};
 use windrose_dns::{RecordType, name};
 
-use super::{apl, loc, read_name, svcb};
+use super::{apl, loc, parse_name, svcb};
+use crate::error::{ParseError, parse_error, quote};
 use crate::lexer::Token;
-use crate::period::{decimal, seconds, timestamp};
-use crate::slip::{Slip, quote, slip};
+use crate::numbers::{decimal, parse_seconds, parse_timestamp};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Field {
     U8,
     U16,
     U32,
-    Period,
-    Time,
+    Duration,
+    Timestamp,
     Ipv4,
     Ipv6,
     Name,
@@ -26,36 +26,44 @@ pub(super) enum Field {
     Algorithm,
     DigestType,
     CertificateType,
+    /// An EUI-48 or EUI-64 address of this many bytes.
     Eui(usize),
-    /// A string with a length byte.
+    /// A character-string, which starts with a length byte.
     Text,
-    /// A `Text` of letters and digits.
+    /// A CAA tag, which is a `Text` of letters and digits.
     Tag,
     Salt,
     Base32,
-    /// An address or a name, by the record's second byte (RFC 4025 §2.3).
+    /// An IPSECKEY gateway. The RDATA's second byte gives its type (RFC 4025 §2.3).
     Gateway,
-    // The kinds from here on run to the end of the record.
+    // The remaining types extend to the end of the RDATA.
     Texts,
+    /// A string without a length byte.
     LongText,
     Hex,
     Base64,
-    Types,
-    Position,
+    TypeBitmap,
+    Location,
     Prefixes,
-    ServiceParameters,
+    SvcParams,
 }
 
-pub(super) enum Flaw {
+/// Why a field could not be encoded.
+pub(super) enum FieldError {
     Missing,
-    /// The quoted text, and what it should have been.
-    Bad(String, &'static str),
-    Other(Box<Slip>),
+    Invalid { quoted: String, expected: &'static str },
+    Other(Box<ParseError>),
 }
 
-impl From<Box<Slip>> for Flaw {
-    fn from(slip: Box<Slip>) -> Self {
-        Self::Other(slip)
+impl FieldError {
+    pub(super) fn invalid(text: &[u8], expected: &'static str) -> Self {
+        Self::Invalid { quoted: quote(text), expected }
+    }
+}
+
+impl From<Box<ParseError>> for FieldError {
+    fn from(error: Box<ParseError>) -> Self {
+        Self::Other(error)
     }
 }
 
@@ -100,152 +108,181 @@ const CERTIFICATE_TYPES: &[(&str, u16)] = &[
 ];
 
 impl Field {
-    /// Takes the field's tokens and appends its wire form.
+    /// Consumes the field's tokens, and appends its wire format to `out`.
     pub(super) fn encode(
         self,
         tokens: &mut &[Token],
         origin: &[u8],
         out: &mut Vec<u8>,
-    ) -> Result<(), Flaw> {
-        let all = *tokens;
-        let may_be_empty = matches!(self, Self::Types | Self::Prefixes | Self::ServiceParameters);
-        let Some((Token { text, .. }, rest)) = all.split_first() else {
-            return if may_be_empty { Ok(()) } else { Err(Flaw::Missing) };
+    ) -> Result<(), FieldError> {
+        let remaining = *tokens;
+        let Some(Token { text, .. }) = tokens.split_off_first() else {
+            let may_be_empty = matches!(self, Self::TypeBitmap | Self::Prefixes | Self::SvcParams);
+            return if may_be_empty { Ok(()) } else { Err(FieldError::Missing) };
         };
-        *tokens = rest;
-        let mut rest_of_record = || {
+        let mut take_all = || {
             *tokens = &[];
-            all
+            remaining
         };
-        let (written, what) = match self {
-            Self::U8 => (put(out, decimal(text).map(u8::to_be_bytes)), "a number up to 255"),
-            Self::U16 => (put(out, decimal(text).map(u16::to_be_bytes)), "a number up to 65535"),
+
+        let (is_valid, expected) = match self {
+            Self::U8 => (append(out, decimal(text).map(u8::to_be_bytes)), "a number up to 255"),
+            Self::U16 => (append(out, decimal(text).map(u16::to_be_bytes)), "a number up to 65535"),
             Self::U32 => {
-                (put(out, decimal(text).map(u32::to_be_bytes)), "a number up to 4294967295")
+                (append(out, decimal(text).map(u32::to_be_bytes)), "a number up to 4294967295")
             }
-            Self::Period => (put(out, seconds(text).map(u32::to_be_bytes)), "a period of time"),
-            Self::Time => (put(out, timestamp(text).map(u32::to_be_bytes)), "a time"),
+            Self::Duration => {
+                (append(out, parse_seconds(text).map(u32::to_be_bytes)), "a duration")
+            }
+            Self::Timestamp => {
+                (append(out, parse_timestamp(text).map(u32::to_be_bytes)), "a timestamp")
+            }
             Self::Ipv4 => {
-                (put(out, parse(text).map(|it: Ipv4Addr| it.octets())), "an IPv4 address")
+                (append(out, parse(text).as_ref().map(Ipv4Addr::octets)), "an IPv4 address")
             }
             Self::Ipv6 => {
-                (put(out, parse(text).map(|it: Ipv6Addr| it.octets())), "an IPv6 address")
+                (append(out, parse(text).as_ref().map(Ipv6Addr::octets)), "an IPv6 address")
             }
-            Self::Name => (put(out, Some(read_name(text, origin)?)), "a name"),
+            Self::Name => (append(out, Some(parse_name(text, origin)?)), "a name"),
             Self::Type => {
-                (put(out, RecordType::parse(text).map(|it| it.0.to_be_bytes())), "a type")
+                let code = RecordType::parse(text).map(|record_type| record_type.0);
+                (append(out, code.map(u16::to_be_bytes)), "a type")
             }
-            Self::Algorithm => (put(out, code(text, ALGORITHMS).map(|it| [it])), "an algorithm"),
+            Self::Algorithm => {
+                (append(out, parse_code(text, ALGORITHMS).map(u8::to_be_bytes)), "an algorithm")
+            }
             Self::DigestType => {
-                (put(out, code(text, DIGEST_TYPES).map(|it| [it])), "a digest type")
+                (append(out, parse_code(text, DIGEST_TYPES).map(u8::to_be_bytes)), "a digest type")
             }
-            Self::CertificateType => (
-                put(out, code(text, CERTIFICATE_TYPES).map(u16::to_be_bytes)),
-                "a certificate type",
-            ),
-            Self::Eui(length) => (put(out, eui(text, length)), "a hardware address"),
-            Self::Text | Self::Tag => return Ok(put_text(text, out)?),
-            Self::Salt if *text == b"-" => (put(out, Some([0])), "a salt"),
+            Self::CertificateType => {
+                let code = parse_code(text, CERTIFICATE_TYPES);
+                (append(out, code.map(u16::to_be_bytes)), "a certificate type")
+            }
+            Self::Eui(length) => (append(out, parse_eui(text, length)), "a hardware address"),
+            Self::Text | Self::Tag => return Ok(encode_character_string(text, out)?),
+            Self::Salt if *text == b"-" => (append(out, Some([0])), "a salt"),
             Self::Salt => {
-                (put(out, HEXLOWER_PERMISSIVE.decode(text).ok().and_then(counted)), "a salt")
+                let salt = HEXLOWER_PERMISSIVE.decode(text).ok();
+                (append(out, salt.and_then(length_prefixed)), "a salt")
             }
             Self::Base32 => {
-                let hash = BASE32HEX_NOPAD.decode(&text.to_ascii_uppercase());
-                (put(out, hash.ok().and_then(counted)), "base32hex")
+                let hash = BASE32HEX_NOPAD.decode(&text.to_ascii_uppercase()).ok();
+                (append(out, hash.and_then(length_prefixed)), "base32hex")
             }
             Self::Gateway => match Self::gateway(out) {
-                Some(field) => return field.encode(&mut &*all, origin, out),
+                Some(field) => return field.encode(&mut &*remaining, origin, out),
                 None => (*text == b".", "`.`"),
             },
             Self::Texts => {
-                return Ok(rest_of_record().iter().try_for_each(|it| put_text(it.text, out))?);
+                for token in take_all() {
+                    encode_character_string(token.text, out)?;
+                }
+                return Ok(());
             }
-            Self::LongText => (put(out, Some(unescape(text)?)), "text"),
-            Self::Hex => (put(out, hexadecimal(rest_of_record())), "an even number of hex digits"),
-            Self::Base64 => (put(out, BASE64.decode(&join(rest_of_record())).ok()), "base64"),
-            Self::Types => return put_types(rest_of_record(), out),
-            Self::Position => (put(out, loc::encode(rest_of_record())), "the start of a position"),
-            Self::Prefixes => return apl::encode(rest_of_record(), out),
-            Self::ServiceParameters => return Ok(svcb::encode(rest_of_record(), out)?),
+            Self::LongText => (append(out, Some(unescape(text)?)), "text"),
+            Self::Hex => (append(out, decode_hex(take_all())), "an even number of hex digits"),
+            Self::Base64 => (append(out, BASE64.decode(&concat(take_all())).ok()), "base64"),
+            Self::TypeBitmap => return encode_type_bitmap(take_all(), out),
+            Self::Location => (append(out, loc::encode(take_all())), "the start of a position"),
+            Self::Prefixes => return apl::encode(take_all(), out),
+            Self::SvcParams => return Ok(svcb::encode(take_all(), out)?),
         };
-        if written { Ok(()) } else { Err(Flaw::Bad(quote(text), what)) }
+        if is_valid { Ok(()) } else { Err(FieldError::invalid(text, expected)) }
     }
 
-    /// What the gateway of an IPSECKEY record is, given the data before it.
-    pub(super) fn gateway(data: &[u8]) -> Option<Self> {
-        [Self::Ipv4, Self::Ipv6, Self::Name].get(usize::from(data.get(1)?.checked_sub(1)?)).copied()
+    /// Returns the field type of an IPSECKEY record's gateway, given the start of its RDATA.
+    pub(super) fn gateway(rdata: &[u8]) -> Option<Self> {
+        match rdata.get(1)? {
+            1 => Some(Self::Ipv4),
+            2 => Some(Self::Ipv6),
+            3 => Some(Self::Name),
+            _ => None,
+        }
     }
 }
 
-fn put(out: &mut Vec<u8>, bytes: Option<impl AsRef<[u8]>>) -> bool {
-    bytes.map(|bytes| out.extend_from_slice(bytes.as_ref())).is_some()
+/// Appends `bytes` to `out`, and returns whether there were any to append.
+fn append(out: &mut Vec<u8>, bytes: Option<impl AsRef<[u8]>>) -> bool {
+    let Some(bytes) = bytes else { return false };
+    out.extend_from_slice(bytes.as_ref());
+    true
 }
 
 pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-/// A number, or its mnemonic.
-pub(super) fn code<T: Copy + TryFrom<u64>>(text: &[u8], names: &[(&str, T)]) -> Option<T> {
-    let named = names.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
+/// Parses a number or its mnemonic.
+fn parse_code<T: Copy + TryFrom<u64>>(text: &[u8], mnemonics: &[(&str, T)]) -> Option<T> {
+    let named = mnemonics.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
     named.map(|&(_, code)| code).or_else(|| decimal(text))
 }
 
-pub(super) fn counted(mut bytes: Vec<u8>) -> Option<Vec<u8>> {
+/// Prepends a length byte, or returns `None` for more than 255 bytes.
+pub(super) fn length_prefixed(mut bytes: Vec<u8>) -> Option<Vec<u8>> {
     bytes.insert(0, bytes.len().try_into().ok()?);
     Some(bytes)
 }
 
-fn join(tokens: &[Token]) -> Vec<u8> {
+fn concat(tokens: &[Token]) -> Vec<u8> {
     tokens.iter().flat_map(|token| token.text).copied().collect()
 }
 
-pub(super) fn hexadecimal(tokens: &[Token]) -> Option<Vec<u8>> {
-    HEXLOWER_PERMISSIVE.decode(&join(tokens)).ok()
+pub(super) fn decode_hex(tokens: &[Token]) -> Option<Vec<u8>> {
+    HEXLOWER_PERMISSIVE.decode(&concat(tokens)).ok()
 }
 
-fn eui(text: &[u8], length: usize) -> Option<Vec<u8>> {
+fn parse_eui(text: &[u8], length: usize) -> Option<Vec<u8>> {
     let pairs: Vec<_> = text.split(|&byte| byte == b'-').collect();
-    let well_formed = pairs.len() == length && pairs.iter().all(|pair| pair.len() == 2);
-    HEXLOWER_PERMISSIVE.decode(&pairs.concat()).ok().filter(|_| well_formed)
+    if pairs.len() != length || pairs.iter().any(|pair| pair.len() != 2) {
+        return None;
+    }
+    HEXLOWER_PERMISSIVE.decode(&pairs.concat()).ok()
 }
 
-pub(super) fn unescape(text: &[u8]) -> Result<Vec<u8>, Box<Slip>> {
-    let (mut rest, mut bytes) = (text, Vec::new());
+/// Decodes the `\X` and `\DDD` escapes in `text`.
+pub(super) fn unescape(text: &[u8]) -> Result<Vec<u8>, Box<ParseError>> {
+    let mut rest = text;
+    let mut bytes = Vec::new();
     while !rest.is_empty() {
-        bytes.push(name::unescape(&mut rest).ok_or_else(|| {
+        let byte = name::unescape(&mut rest).ok_or_else(|| {
             let fix = "follow a backslash with one character, or with three digits up to 255";
-            slip(format!("{} has a bad escape", quote(text)), fix)
-        })?);
+            parse_error(format!("{} has an invalid escape", quote(text)), fix)
+        })?;
+        bytes.push(byte);
     }
     Ok(bytes)
 }
 
-fn put_text(text: &[u8], out: &mut Vec<u8>) -> Result<(), Box<Slip>> {
+fn encode_character_string(text: &[u8], out: &mut Vec<u8>) -> Result<(), Box<ParseError>> {
     let bytes = unescape(text)?;
     let length = u8::try_from(bytes.len()).map_err(|_| {
-        let message = format!("a string has {} bytes, and may have 255", bytes.len());
-        slip(message, "split it as \"first part\" \"second part\"")
+        let message = format!("a string has {} bytes, but the limit is 255", bytes.len());
+        parse_error(message, "split it as \"first part\" \"second part\"")
     })?;
+
     out.push(length);
     out.extend(bytes);
     Ok(())
 }
 
-/// RFC 4034 §4.1.2.
-fn put_types(tokens: &[Token], out: &mut Vec<u8>) -> Result<(), Flaw> {
+/// Encodes the type bitmap of an NSEC, NSEC3 or CSYNC record (RFC 4034 §4.1.2).
+fn encode_type_bitmap(tokens: &[Token], out: &mut Vec<u8>) -> Result<(), FieldError> {
     let mut windows = BTreeMap::<u8, Vec<u8>>::new();
     for Token { text, .. } in tokens {
         let record_type =
-            RecordType::parse(text).ok_or_else(|| Flaw::Bad(quote(text), "a type"))?;
-        let [window, low] = record_type.0.to_be_bytes();
-        let (bits, index) = (windows.entry(window).or_default(), usize::from(low / 8));
-        bits.resize(bits.len().max(index + 1), 0);
-        bits[index] |= 0x80 >> (low % 8);
+            RecordType::parse(text).ok_or_else(|| FieldError::invalid(text, "a type"))?;
+        let [window, bit] = record_type.0.to_be_bytes();
+        let index = usize::from(bit / 8);
+
+        let bitmap = windows.entry(window).or_default();
+        bitmap.resize(bitmap.len().max(index + 1), 0);
+        bitmap[index] |= 0x80 >> (bit % 8);
     }
-    for (window, bits) in windows {
-        out.extend([window, bits.len() as u8]);
-        out.extend(bits);
+
+    for (window, bitmap) in windows {
+        out.extend([window, bitmap.len() as u8]);
+        out.extend(bitmap);
     }
     Ok(())
 }

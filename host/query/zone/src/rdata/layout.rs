@@ -1,4 +1,4 @@
-//! The fields of each record type.
+//! The RDATA fields of each record type.
 
 use windrose_dns::RecordType;
 
@@ -6,14 +6,16 @@ use super::field::Field::{self, *};
 
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
-    /// Each with what messages call it.
+    /// The fields in order, each with its name in error messages.
     pub(super) fields: &'static [(&'static str, Field)],
+    /// Valid RDATA to show in error messages.
     pub(super) example: &'static str,
 }
 
 macro_rules! layouts {
     ($($($name:ident)|+ => $example:literal, [$($label:literal $field:expr),+];)*) => {
-        pub(super) fn of(record_type: RecordType) -> Option<Layout> {
+        /// Returns `None` for a type that can only be written in the generic format.
+        pub(super) fn for_type(record_type: RecordType) -> Option<Layout> {
             match record_type {
                 $($(RecordType::$name)|+ => {
                     Some(Layout { fields: &[$(($label, $field)),+], example: $example })
@@ -29,13 +31,13 @@ layouts! {
     AAAA => "2001:db8::1", ["address" Ipv6];
     NS | CNAME | DNAME | PTR | MB | MG | MR => "host.example.com.", ["target" Name];
     SOA => "ns1 hostmaster 1 6h 1h 1w 5m", [
-        "name server" Name, "mailbox" Name, "serial" U32, "refresh" Period, "retry" Period,
-        "expiry" Period, "minimum" Period
+        "name server" Name, "mailbox" Name, "serial" U32, "refresh" Duration, "retry" Duration,
+        "expiry" Duration, "minimum" Duration
     ];
     MX | KX | RT | AFSDB => "10 host.example.com.", ["preference" U16, "target" Name];
     TXT | SPF => "\"text\"", ["text" Texts];
     SRV => "10 5 443 host.example.com.", ["priority" U16, "weight" U16, "port" U16, "target" Name];
-    SVCB | HTTPS => "1 . alpn=h2", ["priority" U16, "target" Name, "parameters" ServiceParameters];
+    SVCB | HTTPS => "1 . alpn=h2", ["priority" U16, "target" Name, "parameters" SvcParams];
     CAA => "0 issue \"ca.example.net\"", ["flags" U8, "tag" Tag, "value" LongText];
     TLSA | SMIMEA => "3 1 1 HEX", ["usage" U8, "selector" U8, "matching type" U8, "data" Hex];
     SSHFP => "4 2 HEX", ["algorithm" U8, "fingerprint type" U8, "fingerprint" Hex];
@@ -49,7 +51,7 @@ layouts! {
         "order" U16, "preference" U16, "flags" Text, "service" Text, "expression" Text,
         "replacement" Name
     ];
-    LOC => "52 22 23 N 4 53 32 E -2m 1m 10000m 10m", ["position" Position];
+    LOC => "52 22 23 N 4 53 32 E -2m 1m 10000m 10m", ["position" Location];
     HINFO => "\"CPU\" \"OS\"", ["CPU" Text, "OS" Text];
     RP | MINFO => "admin.example.com. info.example.com.", ["mailbox" Name, "second name" Name];
     URI => "10 1 \"https://example.com/\"", ["priority" U16, "weight" U16, "target" LongText];
@@ -57,7 +59,7 @@ layouts! {
         "type" CertificateType, "key tag" U16, "algorithm" Algorithm, "certificate" Base64
     ];
     OPENPGPKEY | DHCID => "BASE64", ["data" Base64];
-    CSYNC => "1 3 A NS", ["serial" U32, "flags" U16, "types" Types];
+    CSYNC => "1 3 A NS", ["serial" U32, "flags" U16, "types" TypeBitmap];
     ZONEMD => "1 1 1 HEX", ["serial" U32, "scheme" U8, "algorithm" U8, "digest" Hex];
     EUI48 => "00-00-5e-00-53-2a", ["address" Eui(6)];
     EUI64 => "00-00-5e-ef-10-00-00-2a", ["address" Eui(8)];
@@ -68,12 +70,12 @@ layouts! {
     X25 => "\"311061700956\"", ["address" Text];
     PX => "10 example.com. prmd.example.", ["preference" U16, "domain" Name, "mapping" Name];
     RRSIG => "A 13 2 3600 20300101000000 20200101000000 12345 example.com. BASE64", [
-        "type" Type, "algorithm" Algorithm, "label count" U8, "TTL" Period, "expiry" Time,
-        "inception" Time, "key tag" U16, "signer" Name, "signature" Base64
+        "type" Type, "algorithm" Algorithm, "label count" U8, "TTL" Duration, "expiry" Timestamp,
+        "inception" Timestamp, "key tag" U16, "signer" Name, "signature" Base64
     ];
-    NSEC => "next.example.com. A RRSIG", ["next name" Name, "types" Types];
+    NSEC => "next.example.com. A RRSIG", ["next name" Name, "types" TypeBitmap];
     NSEC3 => "1 0 0 - BASE32 A RRSIG", [
-        "algorithm" U8, "flags" U8, "iterations" U16, "salt" Salt, "next hash" Base32, "types" Types
+        "algorithm" U8, "flags" U8, "iterations" U16, "salt" Salt, "next hash" Base32, "types" TypeBitmap
     ];
     NSEC3PARAM => "1 0 0 -", ["algorithm" U8, "flags" U8, "iterations" U16, "salt" Salt];
 }

@@ -1,110 +1,118 @@
-//! Checks record data in wire form, whichever way it was written. One malformed record would
-//! make resolvers discard every reply that holds it.
+//! Validates RDATA in wire format, however it was written. One malformed record would make
+//! resolvers discard every reply that contains it.
 
 use windrose_dns::{RecordType, name};
 
 use super::field::Field;
 use super::layout::Layout;
 use super::{apl, loc, svcb};
-use crate::slip::{Result, slip};
+use crate::error::{Result, parse_error};
 
-/// Also puts the names in `data` in lower case.
-pub(super) fn check(record_type: RecordType, layout: Layout, data: &mut [u8]) -> Result {
-    let bad = |what: &str| {
+/// Validates `rdata`, and converts the names in it to lower case.
+pub(super) fn validate(record_type: RecordType, layout: Layout, rdata: &mut [u8]) -> Result {
+    let invalid = |problem: &str| {
         let fix = format!("write it as in `{record_type} {}`", layout.example);
-        slip(format!("the {record_type} record {what}"), fix)
+        parse_error(format!("the {record_type} record {problem}"), fix)
     };
-    let mut at = 0;
+
+    let mut offset = 0;
     for &(label, mut field) in layout.fields {
         if field == Field::Gateway {
-            match Field::gateway(data) {
+            match Field::gateway(rdata) {
                 Some(gateway) => field = gateway,
-                None if data.get(1) == Some(&0) => continue,
-                None => return Err(bad("has an unknown gateway type")),
+                None if rdata.get(1) == Some(&0) => continue,
+                None => return Err(invalid("has an unknown gateway type")),
             }
         }
-        if field == Field::ServiceParameters {
-            svcb::check(&data[at..])?;
+        if field == Field::SvcParams {
+            svcb::validate(&rdata[offset..])?;
         }
-        let length =
-            measure(field, &data[at..]).ok_or_else(|| bad(&format!("has a malformed {label}")))?;
+
+        let length = field_length(field, &rdata[offset..])
+            .ok_or_else(|| invalid(&format!("has a malformed {label}")))?;
         if field == Field::Name {
-            data[at..at + length].make_ascii_lowercase();
+            rdata[offset..offset + length].make_ascii_lowercase();
         }
-        at += length;
+        offset += length;
     }
-    if at != data.len() {
-        return Err(bad("has surplus data"));
+    if offset != rdata.len() {
+        return Err(invalid("has trailing data"));
     }
-    match digest_lengths(record_type, data) {
-        Some((found, expected)) if found != expected => {
-            Err(bad(&format!("has a digest of {found} bytes, where its type takes {expected}")))
-        }
+
+    match digest_lengths(record_type, rdata) {
+        Some((actual, expected)) if actual != expected => Err(invalid(&format!(
+            "has a digest of {actual} bytes, but its type requires {expected}"
+        ))),
         _ => Ok(()),
     }
 }
 
-/// The length of the field at the start of `data`, if it is whole and well formed.
-fn measure(field: Field, data: &[u8]) -> Option<usize> {
-    let all_if = |valid: bool| valid.then_some(data.len());
+/// Returns the length of the field at the start of `rdata`, if it is complete and well formed.
+fn field_length(field: Field, rdata: &[u8]) -> Option<usize> {
+    let remainder_if = |is_valid: bool| is_valid.then_some(rdata.len());
     let length = match field {
         Field::U8 | Field::Algorithm | Field::DigestType => 1,
         Field::U16 | Field::Type | Field::CertificateType => 2,
-        Field::U32 | Field::Period | Field::Time | Field::Ipv4 => 4,
+        Field::U32 | Field::Duration | Field::Timestamp | Field::Ipv4 => 4,
         Field::Ipv6 => 16,
         Field::Eui(length) => length,
-        Field::Name => name::split(data)?.0.len(),
-        Field::Text | Field::Salt | Field::Base32 => 1 + usize::from(*data.first()?),
+        Field::Name => name::split(rdata)?.0.len(),
+        Field::Text | Field::Salt | Field::Base32 => 1 + usize::from(*rdata.first()?),
         Field::Tag => {
-            let tag = data.get(1..=usize::from(*data.first()?))?;
-            (!tag.is_empty() && tag.iter().all(u8::is_ascii_alphanumeric))
-                .then_some(1 + tag.len())?
+            let tag = rdata.get(1..=usize::from(*rdata.first()?))?;
+            let is_valid = !tag.is_empty() && tag.iter().all(u8::is_ascii_alphanumeric);
+            is_valid.then_some(1 + tag.len())?
         }
-        Field::Texts => all_if(strings(data).is_some())?,
-        Field::Hex | Field::Base64 => all_if(!data.is_empty())?,
-        Field::Types => all_if(is_bitmap(data))?,
-        Field::Position => all_if(loc::is_valid(data))?,
-        Field::Prefixes => all_if(apl::is_valid(data))?,
-        Field::LongText | Field::ServiceParameters | Field::Gateway => data.len(),
+        Field::Texts => remainder_if(split_character_strings(rdata).is_some())?,
+        Field::Hex | Field::Base64 => remainder_if(!rdata.is_empty())?,
+        Field::TypeBitmap => remainder_if(is_type_bitmap(rdata))?,
+        Field::Location => remainder_if(loc::is_valid(rdata))?,
+        Field::Prefixes => remainder_if(apl::is_valid(rdata))?,
+        Field::LongText | Field::SvcParams | Field::Gateway => rdata.len(),
     };
-    (length <= data.len()).then_some(length)
+    (length <= rdata.len()).then_some(length)
 }
 
-/// Splits one or more strings that each have a length byte.
-pub(super) fn strings(mut data: &[u8]) -> Option<Vec<&[u8]>> {
+/// Splits `rdata` into one or more length-prefixed strings.
+pub(super) fn split_character_strings(mut rdata: &[u8]) -> Option<Vec<&[u8]>> {
     let mut strings = Vec::new();
-    while strings.is_empty() || !data.is_empty() {
-        let (&length, rest) = data.split_first()?;
-        let (string, rest) = rest.split_at_checked(length.into())?;
-        strings.push(string);
-        data = rest;
+    while strings.is_empty() || !rdata.is_empty() {
+        let length = usize::from(*rdata.split_off_first()?);
+        strings.push(rdata.split_off(..length)?);
     }
     Some(strings)
 }
 
-fn is_bitmap(mut data: &[u8]) -> bool {
-    let mut previous = None;
-    while let [window, length @ 1..=32, rest @ ..] = data {
-        match rest.split_at_checked(usize::from(*length)) {
-            Some(([.., 1..=0xff], rest)) if previous < Some(window) => {
-                (previous, data) = (Some(window), rest)
-            }
-            _ => return false,
+/// Returns whether the windows are in increasing order, and none ends with a zero byte.
+fn is_type_bitmap(mut rdata: &[u8]) -> bool {
+    let mut previous_window = None;
+    while let [window, length @ 1..=32, rest @ ..] = rdata {
+        let Some((bitmap, rest)) = rest.split_at_checked(usize::from(*length)) else {
+            return false;
+        };
+        if bitmap.ends_with(&[0]) || previous_window >= Some(window) {
+            return false;
         }
+        previous_window = Some(window);
+        rdata = rest;
     }
-    data.is_empty()
+    rdata.is_empty()
 }
 
-/// The length that a digest has and the one that its type calls for, where that is known.
-fn digest_lengths(record_type: RecordType, data: &[u8]) -> Option<(usize, usize)> {
-    match (record_type, data) {
-        (
-            RecordType::DS | RecordType::CDS | RecordType::DLV,
-            [_, _, _, kind @ (1 | 2 | 4), digest @ ..],
-        )
-        | (RecordType::SSHFP, [_, kind @ (1 | 2), digest @ ..]) => {
-            Some((digest.len(), [20, 32, 0, 48][usize::from(kind - 1)]))
-        }
-        _ => None,
-    }
+/// Returns the actual and the expected length of a digest, if its digest type is known.
+fn digest_lengths(record_type: RecordType, rdata: &[u8]) -> Option<(usize, usize)> {
+    let is_ds = matches!(record_type, RecordType::DS | RecordType::CDS | RecordType::DLV);
+    let (digest_type, digest) = match rdata {
+        [_, _, _, digest_type, digest @ ..] if is_ds => (digest_type, digest),
+        [_, digest_type, digest @ ..] if record_type == RecordType::SSHFP => (digest_type, digest),
+        _ => return None,
+    };
+
+    let expected = match digest_type {
+        1 => 20,          // SHA-1
+        2 => 32,          // SHA-256
+        4 if is_ds => 48, // SHA-384
+        _ => return None,
+    };
+    Some((digest.len(), expected))
 }

@@ -76,7 +76,7 @@ fn encodings_and_line_endings_make_no_difference() {
 
     let (_, problems) = load_text([ZONE_HEAD.as_bytes(), b"t TXT \"caf\xe9\""].concat());
     assert!(
-        problems.starts_with("zone:5: warning: `caf\u{fffd}` holds bytes that are not UTF-8"),
+        problems.starts_with("zone:5: warning: `caf\u{fffd}` contains bytes that are not UTF-8"),
         "{problems}"
     );
 }
