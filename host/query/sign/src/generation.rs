@@ -1,129 +1,166 @@
-//! A zone's keys over time. In a rollover the old and the new both sign everything (RFC 6781 §4.1.2), which
-//! is safe for a change of algorithm too. Times are seconds since 1970.
+//! A zone's keys over time.
+//!
+//! Rollovers use double signatures (RFC 6781 §4.1.2): the old and the new keys both sign
+//! everything, which is also safe for a change of algorithm. All times are Unix times in seconds.
 
 use serde::{Deserialize, Serialize};
 
 use crate::Key;
 
-/// Keys that come and go together: one that signs everything, or imported ones that share the work.
+/// Keys that are introduced and retired together: one combined signing key (CSK), or imported KSKs
+/// and ZSKs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Generation {
-    /// The first is the one that the DS names.
+    /// The keys, starting with the one that the DS record refers to.
     pub keys: Vec<Key>,
-    /// From then on no resolver holds anything from before it, so a DS may name it alone.
+    /// The time by which all older data has left resolvers' caches, so that the parent may publish
+    /// a DS record for this generation alone.
     pub ready: u64,
+    /// The time at which the keys stop signing.
     pub retires: Option<u64>,
-    /// How often `retires` has been changed.
+    /// The number of times that `retires` has been changed.
     revision: u32,
-    /// Whether it was made for a zone without keys. Servers that join each other may each bring one.
+    /// Whether the zone had no keys before this generation. When servers join a fleet, each may
+    /// bring such a generation.
     pub is_first: bool,
 }
 
+/// A generation's stage in a rollover.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
+    /// The keys are published, but resolvers may still have older data in their caches.
     Spreading,
+    /// The parent's DS record may refer to this generation alone.
     Ready,
+    /// The keys sign only until the old DS record has left resolvers' caches.
     Retiring,
 }
 
-/// Retired generations stay, or a node that has been away would bring them back.
+/// All of a zone's key generations. Retired ones are kept, or else a node that has been offline
+/// would bring them back.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lineage(Vec<Generation>);
 
 impl Generation {
+    /// Returns the key that the DS record refers to.
     pub fn entry(&self) -> Option<&Key> {
         self.keys.first()
     }
 
     pub fn phase(&self, now: u64) -> Phase {
-        match self.retires {
-            Some(_) => Phase::Retiring,
-            None if now < self.ready => Phase::Spreading,
-            None => Phase::Ready,
+        if self.retires.is_some() {
+            Phase::Retiring
+        } else if now < self.ready {
+            Phase::Spreading
+        } else {
+            Phase::Ready
         }
+    }
+
+    fn is_active(&self, now: u64) -> bool {
+        self.retires.is_none_or(|retires| now < retires)
+    }
+
+    fn has_ksk(&self, tag: u16) -> bool {
+        self.entry().is_some_and(|key| key.tag() == tag)
+    }
+
+    /// Orders two copies of one generation. The greater one wins a merge.
+    fn precedence(&self) -> (u32, u64, u64, bool) {
+        (self.revision, self.retires.unwrap_or(u64::MAX), self.ready, self.is_first)
     }
 }
 
 impl Lineage {
-    /// Those that sign, oldest first.
+    /// Returns the generations that are signing, oldest first.
     pub fn live(&self, now: u64) -> impl DoubleEndedIterator<Item = &Generation> + Clone {
-        self.0.iter().filter(move |it| it.retires.is_none_or(|end| now < end))
+        self.0.iter().filter(move |generation| generation.is_active(now))
     }
 
-    /// The one that the parent should name. A first key never takes an older one's place by itself.
+    /// Returns the generation that the parent's DS record should refer to. A generation that
+    /// `is_first` never displaces an older one automatically.
     pub fn wanted(&self, now: u64) -> Option<&Generation> {
-        let mut ready = self.live(now).filter(|it| it.phase(now) == Phase::Ready);
-        ready.clone().rfind(|it| !it.is_first).or(ready.next()).or_else(|| self.live(now).next())
+        let ready =
+            || self.live(now).filter(move |generation| generation.phase(now) == Phase::Ready);
+        let newest_rollover = ready().rfind(|generation| !generation.is_first);
+        newest_rollover.or_else(|| ready().next()).or_else(|| self.live(now).next())
     }
 
+    /// Returns the next time at which a generation becomes ready or retires.
     pub fn next_change(&self, now: u64) -> Option<u64> {
         self.live(now)
-            .flat_map(|it| [Some(it.ready), it.retires])
+            .flat_map(|generation| [Some(generation.ready), generation.retires])
             .flatten()
-            .filter(|&it| it > now)
+            .filter(|&time| time > now)
             .min()
     }
 
-    /// `longest_ttl` is that of anything in the zone. An error says why not.
-    pub fn add(&mut self, mut keys: Vec<Key>, longest_ttl: u32, now: u64) -> Result<u16, String> {
-        keys.sort_by_key(|it| !it.is_entry_point());
-        let first = keys.first().filter(|it| it.is_entry_point());
-        let first =
-            first.ok_or("none of the keys has the flags 257; add the one that the DS names")?;
-        if keys.iter().any(|it| it.algorithm != first.algorithm) {
+    /// Adds a generation, and returns the key tag of its KSK. `max_ttl` is the longest TTL of any
+    /// record in the zone.
+    pub fn add(&mut self, mut keys: Vec<Key>, max_ttl: u32, now: u64) -> Result<u16, String> {
+        keys.sort_by_key(|key| !key.is_ksk());
+        let Some(ksk) = keys.first().filter(|key| key.is_ksk()) else {
             return Err(
-                "the keys have different algorithms; import each algorithm's by themselves".into(),
+                "none of the keys has the flags 257; add the KSK that the DS record refers to"
+                    .into(),
             );
+        };
+        if keys.iter().any(|key| key.algorithm != ksk.algorithm) {
+            return Err("the keys have different algorithms; import one algorithm at a time".into());
         }
+
         for (index, key) in keys.iter().enumerate() {
-            let earlier = self.0.iter().flat_map(|it| &it.keys);
-            let mut others = self.live(now).flat_map(|it| &it.keys).chain(&keys[..index]);
-            if earlier.into_iter().any(|it| it == key) || others.any(|it| it.tag() == key.tag()) {
+            let is_known = self.0.iter().any(|generation| generation.keys.contains(key));
+            let active_keys = self.live(now).flat_map(|generation| &generation.keys);
+            let is_tag_taken =
+                active_keys.chain(&keys[..index]).any(|other| other.tag() == key.tag());
+            if is_known || is_tag_taken {
                 return Err(format!("the zone has or had key {}", key.tag()));
             }
         }
-        let (tag, is_first) = (first.tag(), self.live(now).next().is_none());
-        // Whole seconds cut up to one off the time that has passed.
-        let ready = if is_first { now } else { now + u64::from(longest_ttl) + 1 };
+
+        let tag = ksk.tag();
+        let is_first = self.live(now).next().is_none();
+        // The extra second makes up for `now` being rounded down.
+        let ready = if is_first { now } else { now + u64::from(max_ttl) + 1 };
         self.merge(&Self(vec![Generation { keys, ready, retires: None, revision: 0, is_first }]));
         Ok(tag)
     }
 
-    /// The parent names the key `tag` alone by now, so all others retire once its old DS has left the
-    /// caches. Returns when.
+    /// Records that the parent's DS RRset now refers only to the key `tag`. All other generations
+    /// retire once the old DS record has left the caches. Returns that time.
     pub fn confirm(&mut self, tag: u16, ds_ttl: u32, now: u64) -> Result<u64, String> {
-        let is_named = |it: &Generation| it.entry().is_some_and(|key| key.tag() == tag);
-        let named = self.live(now).find(|it| is_named(it));
-        let named =
-            named.ok_or_else(|| format!("the zone has no key {tag} that a DS could name"))?;
-        if now < named.ready {
+        let Some(confirmed) = self.live(now).find(|generation| generation.has_ksk(tag)) else {
+            return Err(format!("the zone has no KSK with the tag {tag}"));
+        };
+        if now < confirmed.ready {
             return Err(format!(
-                "not every resolver knows key {tag} yet, so the parent must not name it alone"
+                "not every resolver knows key {tag} yet, so the parent must keep the old DS record"
             ));
         }
         if self.live(now).count() == 1 {
             return Err("no other key is waiting to retire".into());
         }
-        let end = now + u64::from(ds_ttl) + 1;
-        for live in self.0.iter_mut().filter(|it| it.retires.is_none_or(|end| now < end)) {
-            (live.retires, live.revision) =
-                ((!is_named(live)).then_some(end), live.revision.saturating_add(1));
+
+        let retires = now + u64::from(ds_ttl) + 1;
+        for generation in self.0.iter_mut().filter(|generation| generation.is_active(now)) {
+            generation.retires = if generation.has_ksk(tag) { None } else { Some(retires) };
+            generation.revision = generation.revision.saturating_add(1);
         }
-        Ok(end)
+        Ok(retires)
     }
 
-    /// The result is the same in either order. Of two revisions with one number, a key signs for longer.
+    /// Merges in another node's copy. The result is the same in either order. Of two revisions with
+    /// the same number, the one that signs for longer wins.
     pub fn merge(&mut self, other: &Self) {
-        let rank =
-            |it: &Generation| (it.revision, it.retires.unwrap_or(u64::MAX), it.ready, it.is_first);
         for theirs in &other.0 {
-            match self.0.iter_mut().find(|it| it.keys == theirs.keys) {
-                Some(ours) if rank(ours) < rank(theirs) => *ours = theirs.clone(),
+            match self.0.iter_mut().find(|ours| ours.keys == theirs.keys) {
+                Some(ours) if ours.precedence() < theirs.precedence() => *ours = theirs.clone(),
                 Some(_) => {}
                 None => self.0.push(theirs.clone()),
             }
         }
-        self.0.sort_by_key(|it| (it.ready, it.entry().map(Key::dnskey)));
+        self.0.sort_by_key(|generation| (generation.ready, generation.entry().map(Key::dnskey)));
     }
 }
 
@@ -133,38 +170,41 @@ mod tests {
 
     use super::*;
 
-    fn add(lineage: &mut Lineage, now: u64) -> u16 {
+    /// Adds a new key, retrying if its tag collides with another's.
+    fn add(history: &mut Lineage, now: u64) -> u16 {
         let key = || vec![Key::generate(DnssecAlgorithm::Ed25519).unwrap()];
-        std::iter::repeat_with(|| lineage.add(key(), 100, now)).flatten().next().unwrap()
+        std::iter::repeat_with(|| history.add(key(), 100, now)).flatten().next().unwrap()
     }
 
     #[test]
     fn an_old_key_signs_until_neither_its_ds_nor_its_signatures_are_cached() {
-        let mut lineage = Lineage::default();
-        let (old, new) = (add(&mut lineage, 0), add(&mut lineage, 1000));
-        let wanted = |now| lineage.wanted(now).unwrap().keys[0].tag();
+        let mut history = Lineage::default();
+        let old = add(&mut history, 0);
+        let new = add(&mut history, 1000);
+        let wanted = |now| history.wanted(now).unwrap().keys[0].tag();
         assert_eq!([wanted(1100), wanted(1101)], [old, new]);
-        assert!(lineage.confirm(new, 10, 1100).is_err());
+        assert!(history.confirm(new, 10, 1100).is_err());
 
-        let away = lineage.clone();
-        assert_eq!(lineage.confirm(new, 500, 2000), Ok(2501));
-        lineage.merge(&away);
-        assert_eq!([2500, 2501].map(|now| lineage.live(now).count()), [2, 1]);
+        let offline_copy = history.clone();
+        assert_eq!(history.confirm(new, 500, 2000), Ok(2501));
+        history.merge(&offline_copy);
+        assert_eq!([2500, 2501].map(|now| history.live(now).count()), [2, 1]);
 
-        let mut undone = lineage.clone();
+        let mut undone = history.clone();
         assert_eq!(undone.confirm(old, 500, 2400), Ok(2901));
-        lineage.merge(&undone);
-        assert_eq!(Vec::from_iter(lineage.live(3000).map(|it| it.keys[0].tag())), [old]);
+        history.merge(&undone);
+        assert!(history.live(3000).map(|generation| generation.keys[0].tag()).eq([old]));
     }
 
     #[test]
     fn a_newcomers_first_key_is_not_offered_to_the_parent() {
-        let (mut signed, mut newcomer) = (Lineage::default(), Lineage::default());
-        let (old, _) = (add(&mut signed, 0), add(&mut newcomer, 1000));
+        let mut signed = Lineage::default();
+        let mut newcomer = Lineage::default();
+        let old = add(&mut signed, 0);
+        add(&mut newcomer, 1000);
+
         newcomer.merge(&signed);
-        assert_eq!(
-            (newcomer.live(9000).count(), newcomer.wanted(9000).unwrap().keys[0].tag()),
-            (2, old)
-        );
+        assert_eq!(newcomer.live(9000).count(), 2);
+        assert_eq!(newcomer.wanted(9000).unwrap().keys[0].tag(), old);
     }
 }

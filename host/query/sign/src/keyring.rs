@@ -1,64 +1,81 @@
-//! A zone's keys of the moment, ready for the cores.
+//! A zone's current keys, prepared for the workers.
 
 use std::collections::HashMap;
 
 use windrose_dns::Name;
 
-use crate::key::Pair;
-use crate::{Key, Lineage};
+use crate::key::KeyPair;
+use crate::{Generation, Key, Lineage};
 
-/// By the zone's name.
+/// The keyring of each signed zone, by zone name.
 pub type Keyrings = HashMap<Name, Keyring, foldhash::fast::RandomState>;
 
-/// Each list holds the data of records.
+/// A zone's signing keys, and the RDATA of the records that publish them.
 pub struct Keyring {
     pub(crate) apex: Name,
-    pub(crate) seals: Vec<Seal>,
+    pub(crate) signing_keys: Vec<SigningKey>,
     pub dnskey: Vec<Vec<u8>>,
-    /// What the parent is asked to publish (RFC 7344); nothing for a subzone.
+    /// The keys that the parent is asked to publish (RFC 7344). It is empty for a subzone.
     pub cdnskey: Vec<Vec<u8>>,
+    /// The same keys as `cdnskey`, as digests.
     pub cds: Vec<Vec<u8>>,
-    /// What a subzone's parent does publish; nothing for another zone.
+    /// The DS records that a subzone's parent serves. It is empty for any other zone.
     pub ds: Vec<Vec<u8>>,
 }
 
-pub(crate) struct Seal {
-    pub(crate) pair: Pair,
+pub(crate) struct SigningKey {
+    pub(crate) key_pair: KeyPair,
     pub(crate) public: Vec<u8>,
     pub(crate) algorithm: u8,
     pub(crate) tag: u16,
-    /// The sets that are about keys, and all others.
-    pub(crate) signs_keys: bool,
-    pub(crate) signs_data: bool,
+    /// Whether the key signs the DNSKEY, CDS and CDNSKEY RRsets.
+    pub(crate) is_ksk: bool,
+    /// Whether the key signs all other RRsets.
+    pub(crate) is_zsk: bool,
 }
 
 impl Keyring {
-    /// A subzone has its parent's keys. None if no key can sign.
-    pub fn new(apex: &Name, lineage: &Lineage, is_subzone: bool, now: u64) -> Option<Self> {
-        let seals = lineage.live(now).flat_map(|generation| {
-            let is_split = !generation.keys.iter().all(Key::is_entry_point);
-            generation.keys.iter().filter_map(move |key| {
-                Some(Seal {
-                    pair: key.pair()?,
-                    public: key.public.clone(),
-                    algorithm: key.algorithm as u8,
-                    tag: key.tag(),
-                    signs_keys: key.is_entry_point(),
-                    signs_data: !(is_split && key.is_entry_point()),
-                })
-            })
-        });
-        let all = lineage.live(now).flat_map(|it| &it.keys);
-        let wanted =
-            lineage.wanted(now)?.keys.iter().filter(|it| it.is_entry_point() && !is_subzone);
-        Some(Self {
+    /// Prepares the keys that are active at `now`, or returns `None` if there are none. For a
+    /// subzone, `history` is its parent's.
+    pub fn new(apex: &Name, history: &Lineage, is_subzone: bool, now: u64) -> Option<Self> {
+        let signing_keys: Vec<_> = history.live(now).flat_map(signing_keys).collect();
+        if signing_keys.is_empty() {
+            return None;
+        }
+
+        let active = || history.live(now).flat_map(|generation| &generation.keys);
+        let mut keyring = Self {
             apex: apex.clone(),
-            seals: seals.collect(),
-            dnskey: all.clone().map(Key::dnskey).collect(),
-            cdnskey: wanted.clone().map(Key::dnskey).collect(),
-            cds: wanted.map(|it| it.ds(apex)).collect(),
-            ds: all.filter(|it| it.is_entry_point() && is_subzone).map(|it| it.ds(apex)).collect(),
-        })
-        .filter(|it| !it.seals.is_empty())
+            signing_keys,
+            dnskey: active().map(Key::dnskey).collect(),
+            cdnskey: Vec::new(),
+            cds: Vec::new(),
+            ds: Vec::new(),
+        };
+
+        if is_subzone {
+            keyring.ds = active().filter(|key| key.is_ksk()).map(|key| key.ds(apex)).collect();
+        } else {
+            for key in history.wanted(now)?.keys.iter().filter(|key| key.is_ksk()) {
+                keyring.cdnskey.push(key.dnskey());
+                keyring.cds.push(key.ds(apex));
+            }
+        }
+        Some(keyring)
     }
+}
+
+/// Assigns a generation's keys their roles. In a generation without a ZSK, the KSKs sign everything.
+fn signing_keys(generation: &Generation) -> impl Iterator<Item = SigningKey> {
+    let has_zsk = generation.keys.iter().any(|key| !key.is_ksk());
+    generation.keys.iter().filter_map(move |key| {
+        Some(SigningKey {
+            key_pair: key.key_pair()?,
+            public: key.public.clone(),
+            algorithm: key.algorithm as u8,
+            tag: key.tag(),
+            is_ksk: key.is_ksk(),
+            is_zsk: !key.is_ksk() || !has_zsk,
+        })
+    })
 }

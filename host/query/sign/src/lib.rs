@@ -1,4 +1,4 @@
-//! Signs answers as they are given (DNSSEC), and messages between servers (TSIG).
+//! Online DNSSEC signing of replies, and TSIG authentication of messages between servers.
 
 #![forbid(unsafe_code)]
 

@@ -1,4 +1,4 @@
-//! Signs the record sets of a reply. Each core has a signer of its own.
+//! Signs the RRsets of a reply. Each worker has its own signer.
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::Range;
@@ -7,155 +7,214 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use windrose_dns::{CLASS_IN, Full, MAX_MESSAGE, Mark, RecordType, Reply, Section, name};
 
 use crate::Keyring;
-use crate::cache::Cache;
+use crate::cache::SignatureCache;
 
 const DAY: u64 = 86_400;
-/// A signature holds from a day before it is made, for resolvers whose clocks are behind, until two weeks
-/// after. It is given out for three days, so it outlasts any cache.
-const BEFORE: u64 = DAY;
-const AFTER: u64 = 14 * DAY;
-const REUSE: u64 = 3 * DAY;
-/// By [`Variety`]: signatures kept, and new ones a second, each of which takes some 25 µs. The rate applies once
-/// to clients that have proved their address, and once to the rest.
-const KEPT: [usize; 2] = [1 << 17, 1 << 13];
-const RATES: [u64; 2] = [6000, 3000];
-/// How much of a rate may be saved up.
+/// How far a signature's inception is backdated, for resolvers whose clocks are slow.
+const INCEPTION_OFFSET: u64 = DAY;
+/// How long a signature is valid after it is made.
+const VALIDITY: u64 = 14 * DAY;
+/// How long a signature is served. The rest of its validity outlasts any resolver's cache.
+const REFRESH_INTERVAL: u64 = 3 * DAY;
+
+/// The number of cached signatures, indexed by [`Variety`].
+const CACHE_ENTRIES: [usize; 2] = [1 << 17, 1 << 13];
+/// The number of new signatures per second, indexed by [`Variety`]. Each takes about 25 µs. Clients
+/// with a verified source address have one such budget, and all other clients share another.
+const SIGNATURES_PER_SECOND: [u64; 2] = [6000, 3000];
+/// The size of a burst, as the time that it takes to accumulate.
 const BURST_MS: u64 = 250;
 
+/// The offsets of the RRSIG fields that differ between keys (RFC 4034 §3.1).
+const ALGORITHM: usize = 2;
+const EXPIRATION: Range<usize> = 8..12;
+const INCEPTION: Range<usize> = 12..16;
+const KEY_TAG: Range<usize> = 16..18;
+
+/// The class of an RRset. Each has its own signature cache and rate limit.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Variety {
-    /// The zone bounds how many such sets there are.
+    /// The zone's contents bound the number of such RRsets.
     Stock,
-    /// It is about a name that the client has chosen, so a flood can ask for new ones without end.
+    /// The RRset depends on a name that the client chose, so a flood can request new ones forever.
     MadeUp,
 }
 
-/// What is to be signed: the one set that has been added to a reply `since` a mark.
+/// A request to sign the single RRset that has been added to a reply `since` a mark.
 pub struct Order<'a> {
     pub keyring: &'a Keyring,
     pub section: Section,
     pub owner: &'a [u8],
     pub since: Mark,
     pub variety: Variety,
-    /// Whether the same set may have another TTL next time.
+    /// Whether the same RRset may have a different TTL in another reply.
     pub ttl_varies: bool,
-    /// Whether the client has shown that its address is its own.
+    /// Whether the client's source address is known not to be spoofed.
     pub is_proved: bool,
-    /// Milliseconds on a steady clock, and seconds since 1970.
+    /// A monotonic time in milliseconds.
     pub now: u64,
+    /// The Unix time in seconds.
     pub unix_time: u64,
 }
 
-/// It allocates when it is first used, and never again.
+/// One worker's online signer. It allocates on first use, and never again.
 #[derive(Default)]
 pub struct Signer {
-    desk: Option<Box<Desk>>,
-    /// Signatures made, and sets left unsigned for want of time, since someone last took these counts.
+    state: Option<Box<SignerState>>,
+    /// The number of signatures made since the caller last reset this counter.
     pub made: u64,
+    /// The number of RRsets that the rate limit left unsigned, since the caller last reset it.
     pub refused: u64,
 }
 
-struct Desk {
+struct SignerState {
     hasher: SipHasher13,
-    caches: [Cache; 2],
-    /// By variety and proof: up to when its time is spent, in thousandths of a signature.
-    spent: [[u64; 2]; 2],
-    data: Vec<u8>,
-    places: Vec<Range<usize>>,
-    message: Vec<u8>,
+    caches: [SignatureCache; 2],
+    /// The rate limiters, indexed by the class of RRset and then by whether the client is verified.
+    limiters: [[RateLimiter; 2]; 2],
+    /// The RDATA of the RRset's records, and later of each RRSIG.
+    rdata: Vec<u8>,
+    /// The position of each record in `rdata`.
+    records: Vec<Range<usize>>,
+    /// The input to the signature (RFC 4034 §3.1.8.1).
+    signed_data: Vec<u8>,
 }
 
-impl Desk {
+impl SignerState {
     fn new() -> Box<Self> {
         let random = RandomState::new();
         Box::new(Self {
             hasher: SipHasher13::new_with_keys(random.hash_one(0), random.hash_one(1)),
-            caches: KEPT.map(Cache::new),
-            spent: Default::default(),
-            data: Vec::with_capacity(MAX_MESSAGE),
-            places: Vec::with_capacity(MAX_MESSAGE / 12),
-            message: Vec::with_capacity(2 * MAX_MESSAGE),
+            caches: CACHE_ENTRIES.map(SignatureCache::new),
+            limiters: Default::default(),
+            rdata: Vec::with_capacity(MAX_MESSAGE),
+            records: Vec::with_capacity(MAX_MESSAGE / 12),
+            signed_data: Vec::with_capacity(2 * MAX_MESSAGE),
         })
     }
 }
 
 impl Signer {
-    /// Adds an RRSIG for each key. If there is no time for one, that counts as `refused` and ends as if there
-    /// were no room.
-    pub fn sign(&mut self, reply: &mut Reply, order: &Order) -> Result<(), Full> {
-        let &Order { keyring, section, owner, variety, unix_time, .. } = order;
-        let Desk { hasher, caches, spent, data, places, message } =
-            &mut **self.desk.get_or_insert_with(Desk::new);
-        data.clear();
-        places.clear();
-        let Some((kind, ttl)) = reply.read_back(order.since, data, places) else { return Ok(()) };
-        // RFC 4034 §6.3.
-        places.sort_unstable_by_key(|it| &data[it.clone()]);
-        places.dedup_by_key(|it| &data[it.clone()]);
-        // A record may have less than the TTL that is signed, so a few signatures serve all that a policy gives.
-        let signed_ttl =
-            if order.ttl_varies { u32::MAX >> ttl.max(63).leading_zeros() } else { ttl };
+    /// Adds an RRSIG for each key. If the rate limit forbids a new signature, this counts it and
+    /// fails as though the reply were full.
+    pub fn sign(&mut self, reply: &mut Reply, request: &Order) -> Result<(), Full> {
+        let &Order { keyring, section, owner, unix_time, .. } = request;
+        let class = request.variety as usize;
+        let SignerState { hasher, caches, limiters, rdata, records, signed_data } =
+            &mut **self.state.get_or_insert_with(SignerState::new);
+
+        rdata.clear();
+        records.clear();
+        let Some((record_type, ttl)) = reply.read_back(request.since, rdata, records) else {
+            return Ok(());
+        };
+        // Put the records in canonical order (RFC 4034 §6.3).
+        records.sort_unstable_by_key(|record| &rdata[record.clone()]);
+        records.dedup_by_key(|record| &rdata[record.clone()]);
+
+        // A record's TTL may be lower than the signed one. Rounding up to 2^n - 1 therefore lets a
+        // few signatures cover every TTL that a policy returns.
+        let original_ttl =
+            if request.ttl_varies { u32::MAX >> ttl.max(63).leading_zeros() } else { ttl };
         let labels = name::labels(owner).count() - usize::from(name::is_wildcard(owner));
 
-        message.clear();
-        message.extend(kind.0.to_be_bytes());
-        message.extend([0, labels as u8]);
-        message.extend(signed_ttl.to_be_bytes());
-        message.extend([0; 10]);
-        message.extend(&*keyring.apex);
-        let head = message.len();
-        for place in places.iter() {
-            message.extend(owner);
-            message.extend([kind.0, CLASS_IN].map(u16::to_be_bytes).as_flattened());
-            message.extend(signed_ttl.to_be_bytes());
-            message.extend((place.len() as u16).to_be_bytes());
-            message.extend(&data[place.clone()]);
-        }
-        let mut of_set = *hasher;
-        of_set.write(message);
+        // The fields that differ between keys are zero for now.
+        signed_data.clear();
+        signed_data.extend(record_type.0.to_be_bytes());
+        signed_data.extend([0, labels as u8]);
+        signed_data.extend(original_ttl.to_be_bytes());
+        signed_data.extend([0; KEY_TAG.end - EXPIRATION.start]);
+        signed_data.extend(&*keyring.apex);
+        let rrsig_header_length = signed_data.len();
 
-        let is_about_keys =
-            matches!(kind, RecordType::DNSKEY | RecordType::CDS | RecordType::CDNSKEY);
-        for seal in keyring
-            .seals
+        for record in records.iter() {
+            signed_data.extend(owner);
+            signed_data.extend([record_type.0, CLASS_IN].map(u16::to_be_bytes).as_flattened());
+            signed_data.extend(original_ttl.to_be_bytes());
+            signed_data.extend((record.len() as u16).to_be_bytes());
+            signed_data.extend(&rdata[record.clone()]);
+        }
+        let mut rrset_hasher = *hasher;
+        rrset_hasher.write(signed_data);
+
+        let needs_ksk =
+            matches!(record_type, RecordType::DNSKEY | RecordType::CDS | RecordType::CDNSKEY);
+        let keys = keyring
+            .signing_keys
             .iter()
-            .filter(|it| if is_about_keys { it.signs_keys } else { it.signs_data })
-        {
-            let mut of_key = of_set;
-            of_key.write(&seal.public);
-            of_key.write_u16(seal.tag);
-            let subject = of_key.finish128().as_bytes();
-            let entry = caches[variety as usize].place(subject);
-            // The clock may have been set back, too.
-            let is_fresh = entry.0 == subject && (entry.1..entry.1 + REUSE).contains(&unix_time);
-            let made = if is_fresh { entry.1 } else { unix_time };
-            let times =
-                [made + AFTER, made.saturating_sub(BEFORE)].map(|it| (it as u32).to_be_bytes());
-            message[2] = seal.algorithm;
-            message[8..16].copy_from_slice(times.as_flattened());
-            message[16..18].copy_from_slice(&seal.tag.to_be_bytes());
+            .filter(|key| if needs_ksk { key.is_ksk } else { key.is_zsk });
+        for key in keys {
+            let mut key_hasher = rrset_hasher;
+            key_hasher.write(&key.public);
+            key_hasher.write_u16(key.tag);
+            let cache_key = key_hasher.finish128().as_bytes();
+
+            let (cached_key, cached_at, signature) = caches[class].entry(cache_key);
+            // The lower bound matters too, because the clock may have been set back.
+            let is_fresh = *cached_key == cache_key
+                && (*cached_at..*cached_at + REFRESH_INTERVAL).contains(&unix_time);
+            let signed_at = if is_fresh { *cached_at } else { unix_time };
+
+            let expiration = (signed_at + VALIDITY) as u32;
+            let inception = signed_at.saturating_sub(INCEPTION_OFFSET) as u32;
+            signed_data[ALGORITHM] = key.algorithm;
+            signed_data[EXPIRATION].copy_from_slice(&expiration.to_be_bytes());
+            signed_data[INCEPTION].copy_from_slice(&inception.to_be_bytes());
+            signed_data[KEY_TAG].copy_from_slice(&key.tag.to_be_bytes());
+
             if !is_fresh {
-                let spent = &mut spent[variety as usize][usize::from(order.is_proved)];
-                let signature = spend(spent, RATES[variety as usize], order.now)
-                    .then(|| seal.pair.sign(message));
-                let Some(signature) = signature.flatten() else {
+                let limiter = &mut limiters[class][usize::from(request.is_proved)];
+                if limiter.try_acquire(SIGNATURES_PER_SECOND[class], request.now)
+                    && let Some(new_signature) = key.key_pair.sign(signed_data)
+                {
+                    *cached_key = cache_key;
+                    *cached_at = signed_at;
+                    *signature = new_signature;
+                    self.made += 1;
+                } else {
                     self.refused += 1;
                     return Err(Full);
-                };
-                (*entry, self.made) = ((subject, made, signature), self.made + 1);
+                }
             }
-            data.clear();
-            data.extend(&message[..head]);
-            data.extend(entry.2);
-            reply.add(section, owner, RecordType::RRSIG, ttl, data)?;
+
+            rdata.clear();
+            rdata.extend(&signed_data[..rrsig_header_length]);
+            rdata.extend_from_slice(signature);
+            reply.add(section, owner, RecordType::RRSIG, ttl, rdata)?;
         }
         Ok(())
     }
 }
 
-fn spend(spent: &mut u64, rate: u64, now: u64) -> bool {
-    let next = (*spent).max(now * rate) + 1000;
-    let is_allowed = next <= (now + BURST_MS) * rate;
-    *spent = if is_allowed { next } else { *spent };
-    is_allowed
+/// A token bucket.
+#[derive(Default)]
+struct RateLimiter {
+    /// The time at which the bucket is full again, in thousandths of one signature's interval.
+    full_at: u64,
+}
+
+impl RateLimiter {
+    fn try_acquire(&mut self, per_second: u64, now_ms: u64) -> bool {
+        let full_at = self.full_at.max(now_ms * per_second) + 1000;
+        let is_allowed = full_at <= (now_ms + BURST_MS) * per_second;
+        if is_allowed {
+            self.full_at = full_at;
+        }
+        is_allowed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_limiter_allows_one_burst_and_then_its_rate() {
+        let mut limiter = RateLimiter::default();
+        let mut allowed_at = |now| (0..1000).filter(|_| limiter.try_acquire(100, now)).count();
+
+        assert_eq!(allowed_at(5000), 25);
+        assert_eq!(allowed_at(5100), 10);
+        assert_eq!(allowed_at(60_000), 25);
+    }
 }

@@ -1,112 +1,158 @@
-//! Signs and checks the messages of one exchange with a shared key (RFC 8945).
+//! TSIG (RFC 8945): authenticates the messages of one exchange with a shared key.
 
 use ring::hmac;
 use windrose_dns::{CLASS_ANY, Message, RecordType, Section, append_additional, name};
 use windrose_model::{TsigAlgorithm, TsigKey};
 
-/// How many seconds two clocks may be apart.
+/// The permitted difference between two clocks, in seconds.
 const FUDGE: u16 = 300;
-/// §5.3.1.
-const UNSIGNED_IN_A_ROW: usize = 99;
+/// The most unsigned messages that may follow each other in a transfer (§5.3.1).
+const MAX_CONSECUTIVE_UNSIGNED: usize = 99;
 
-/// A request, and then its replies.
+const BADSIG: u8 = 16;
+const BADKEY: u8 = 17;
+const BADTIME: u8 = 18;
+
+/// The TSIG state of one request and its replies.
 pub struct Tsig<'a> {
     key: &'a TsigKey,
-    /// What the next MAC begins with: the last one, and the unsigned messages since.
-    earlier: Vec<u8>,
-    signed: usize,
-    unsigned: usize,
+    /// The start of the next MAC's input: the previous MAC with its length, and then any unsigned
+    /// messages since.
+    mac_prefix: Vec<u8>,
+    signed_messages: usize,
+    consecutive_unsigned: usize,
 }
 
-struct Fields<'a> {
+/// The fields of a TSIG record (§4.2).
+struct TsigRdata<'a> {
     algorithm: &'a [u8],
-    /// The time and the fudge.
+    /// The Time Signed and Fudge fields.
     timers: &'a [u8; 8],
     mac: &'a [u8],
-    id: &'a [u8; 2],
-    /// The error, and the other data with its length.
-    rest: &'a [u8],
+    original_id: &'a [u8; 2],
+    /// The Error, Other Len and Other Data fields.
+    trailer: &'a [u8],
 }
 
 impl<'a> Tsig<'a> {
     pub fn new(key: &'a TsigKey) -> Self {
-        Self { key, earlier: Vec::new(), signed: 0, unsigned: 0 }
+        Self { key, mac_prefix: Vec::new(), signed_messages: 0, consecutive_unsigned: 0 }
     }
 
+    /// Appends a TSIG record to `message`.
     pub fn sign(&mut self, message: &mut Vec<u8>, unix_time: u64) {
-        let (timers, rest) = ((unix_time << 16 | u64::from(FUDGE)).to_be_bytes(), [0; 4]);
-        let mac = hmac::sign(&self.hmac(), &self.covered(message, &timers, &rest));
-        self.go_on_from(mac.as_ref());
-        let data = [&self.algorithm()[..], &timers, &self.earlier, &message[..2], &rest].concat();
-        append_additional(message, &self.key.name, (RecordType::TSIG, CLASS_ANY, 0), &data);
+        let timers = (unix_time << 16 | u64::from(FUDGE)).to_be_bytes();
+        let trailer = [0; 4];
+        let mac = hmac::sign(&self.hmac_key(), &self.mac_input(message, &timers, &trailer));
+        self.chain_mac(mac.as_ref());
+
+        let mac_with_length = &self.mac_prefix[..];
+        let id = &message[..2];
+        let rdata = [&self.algorithm_name()[..], &timers, mac_with_length, id, &trailer].concat();
+        append_additional(message, &self.key.name, (RecordType::TSIG, CLASS_ANY, 0), &rdata);
     }
 
-    /// `message` is what `bytes` decode to. An error is a sentence about the other side.
+    /// Verifies the next message from the peer. `message` is the decoded form of `bytes`.
     pub fn check(&mut self, bytes: &[u8], message: &Message, unix_time: u64) -> Result<(), String> {
-        let last = message.records.last();
-        let Some(record) = last
-            .filter(|it| (it.section, it.record_type) == (Section::Additional, RecordType::TSIG))
-        else {
-            if self.signed < 2 || self.unsigned == UNSIGNED_IN_A_ROW {
-                return Err("its message is not signed".into());
-            }
-            self.earlier.extend(bytes);
-            self.unsigned += 1;
-            return Ok(());
-        };
-        let Fields { algorithm, timers, mac, id, rest } =
-            Fields::read(&record.data).ok_or("its TSIG record is malformed")?;
+        let tsig_record = message.records.last().filter(|record| {
+            record.section == Section::Additional && record.record_type == RecordType::TSIG
+        });
+        let Some(record) = tsig_record else { return self.accept_unsigned(bytes) };
+        let TsigRdata { algorithm, timers, mac, original_id, trailer } =
+            TsigRdata::parse(&record.data).ok_or("its TSIG record is malformed")?;
+
         let key = &self.key.name;
-        match rest {
+        match trailer {
             [0, 0, ..] => {}
-            [0, 16, ..] => return Err(format!("it has another secret for the key {key} (BADSIG)")),
-            [0, 17, ..] => return Err(format!("it has no key {key} of this algorithm (BADKEY)")),
-            [0, 18, ..] => return Err("its clock and ours are too far apart (BADTIME)".into()),
-            _ => return Err("it does not accept our signature".into()),
+            [0, BADSIG, ..] => {
+                return Err(format!("it has a different secret for the key {key} (BADSIG)"));
+            }
+            [0, BADKEY, ..] => {
+                return Err(format!("it has no key {key} with this algorithm (BADKEY)"));
+            }
+            [0, BADTIME, ..] => return Err("its clock and ours are too far apart (BADTIME)".into()),
+            _ => return Err("it rejected our TSIG signature".into()),
         }
-        let mut bare = bytes[..message.last_record_at].to_vec();
-        let others = message.section(Section::Additional).count() as u16 - 1;
-        bare[..2].copy_from_slice(id);
-        bare[10..12].copy_from_slice(&others.to_be_bytes());
+
+        // The MAC covers the message as it was before the TSIG record was added.
+        let mut original = bytes[..message.last_record_at].to_vec();
+        let additional_count = message.section(Section::Additional).count() as u16 - 1;
+        original[..2].copy_from_slice(original_id);
+        original[10..12].copy_from_slice(&additional_count.to_be_bytes());
         if record.owner != *key
-            || !algorithm.eq_ignore_ascii_case(&self.algorithm())
-            || hmac::verify(&self.hmac(), &self.covered(&bare, timers, rest), mac).is_err()
+            || !algorithm.eq_ignore_ascii_case(&self.algorithm_name())
+            || hmac::verify(&self.hmac_key(), &self.mac_input(&original, timers, trailer), mac)
+                .is_err()
         {
             return Err(format!("its message is not signed with the key {key}"));
         }
+
         let timers = u64::from_be_bytes(*timers);
-        if unix_time.abs_diff(timers >> 16) > timers & 0xffff {
+        let time_signed = timers >> 16;
+        let fudge = timers & 0xffff;
+        if unix_time.abs_diff(time_signed) > fudge {
             return Err("its clock and ours are too far apart".into());
         }
-        self.go_on_from(mac);
+
+        self.chain_mac(mac);
         Ok(())
     }
 
-    /// Whether a signature covers the last message.
-    pub fn is_settled(&self) -> bool {
-        self.unsigned == 0
+    /// Returns whether the last message was signed, so that every message so far is authenticated.
+    pub fn is_authenticated(&self) -> bool {
+        self.consecutive_unsigned == 0
     }
 
-    fn go_on_from(&mut self, mac: &[u8]) {
-        self.earlier = [&(mac.len() as u16).to_be_bytes(), mac].concat();
-        (self.signed, self.unsigned) = (self.signed + 1, 0);
+    /// Returns whether the request and its first reply have both been processed.
+    fn is_past_first_reply(&self) -> bool {
+        self.signed_messages >= 2
     }
 
-    /// §4.3, and from the second reply on §5.3.1.
-    fn covered(&self, message: &[u8], timers: &[u8], rest: &[u8]) -> Vec<u8> {
-        if self.signed >= 2 {
-            return [&self.earlier, message, timers].concat();
+    /// Accepts an unsigned message in the middle of a transfer. The next MAC must cover it.
+    fn accept_unsigned(&mut self, bytes: &[u8]) -> Result<(), String> {
+        if !self.is_past_first_reply() || self.consecutive_unsigned == MAX_CONSECUTIVE_UNSIGNED {
+            return Err("its message is not signed".into());
         }
-        let (name, class_and_ttl) = (&*self.key.name, &[0, CLASS_ANY as u8, 0, 0, 0, 0]);
-        [&self.earlier, message, name, class_and_ttl, &self.algorithm(), timers, rest].concat()
+
+        self.mac_prefix.extend(bytes);
+        self.consecutive_unsigned += 1;
+        Ok(())
     }
 
-    fn algorithm(&self) -> Vec<u8> {
+    /// Makes `mac` the start of the next MAC's input.
+    fn chain_mac(&mut self, mac: &[u8]) {
+        self.mac_prefix = [&(mac.len() as u16).to_be_bytes(), mac].concat();
+        self.signed_messages += 1;
+        self.consecutive_unsigned = 0;
+    }
+
+    /// Returns the bytes that a MAC covers: as in §4.3, or as in §5.3.1 after the first reply.
+    fn mac_input(&self, message: &[u8], timers: &[u8], trailer: &[u8]) -> Vec<u8> {
+        if self.is_past_first_reply() {
+            return [&self.mac_prefix, message, timers].concat();
+        }
+
+        let key_name = &*self.key.name;
+        let class_and_ttl = &[0, CLASS_ANY as u8, 0, 0, 0, 0];
+        [
+            &self.mac_prefix,
+            message,
+            key_name,
+            class_and_ttl,
+            &self.algorithm_name(),
+            timers,
+            trailer,
+        ]
+        .concat()
+    }
+
+    /// Returns the algorithm's name in wire format.
+    fn algorithm_name(&self) -> Vec<u8> {
         let label = self.key.algorithm.name().as_bytes();
         [&[label.len() as u8], label, name::ROOT].concat()
     }
 
-    fn hmac(&self) -> hmac::Key {
+    fn hmac_key(&self) -> hmac::Key {
         let algorithm = match self.key.algorithm {
             TsigAlgorithm::Sha1 => hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY,
             TsigAlgorithm::Sha256 => hmac::HMAC_SHA256,
@@ -117,13 +163,13 @@ impl<'a> Tsig<'a> {
     }
 }
 
-impl<'a> Fields<'a> {
-    fn read(data: &'a [u8]) -> Option<Self> {
-        let (algorithm, rest) = name::split(data)?;
+impl<'a> TsigRdata<'a> {
+    fn parse(rdata: &'a [u8]) -> Option<Self> {
+        let (algorithm, rest) = name::split(rdata)?;
         let (timers, rest) = rest.split_first_chunk()?;
-        let (&length, rest) = rest.split_first_chunk()?;
-        let (mac, rest) = rest.split_at_checked(u16::from_be_bytes(length).into())?;
-        let (id, rest) = rest.split_first_chunk()?;
-        (rest.len() >= 4).then_some(Self { algorithm, timers, mac, id, rest })
+        let (&mac_length, rest) = rest.split_first_chunk()?;
+        let (mac, rest) = rest.split_at_checked(u16::from_be_bytes(mac_length).into())?;
+        let (original_id, trailer) = rest.split_first_chunk()?;
+        (trailer.len() >= 4).then_some(Self { algorithm, timers, mac, original_id, trailer })
     }
 }
