@@ -1,6 +1,5 @@
-//! One service's use of a policy, and its record of faults.
+//! One service's use of a policy, with its fault counts and backoff.
 
-use std::fmt;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
@@ -8,25 +7,39 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::instance_pool::InstancePool;
 use crate::module::unique_id;
 use crate::slots::Slot;
-use crate::stock::Stock;
 use crate::{Fault, FaultKind, Module, Rejection, Settings, limits};
 
 /// Which decision a policy makes.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+    strum::Display,
 )]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    #[strum(to_string = "selection")]
     Select,
+    #[strum(to_string = "TTL")]
     Ttl,
 }
 
 impl Role {
     pub const ALL: [Self; 2] = [Self::Select, Self::Ttl];
 
-    /// The role's key in the configuration.
+    /// Returns the role's configuration key, which is also the name of its exported function.
+    #[inline]
     pub fn key(self) -> &'static str {
         match self {
             Self::Select => "select",
@@ -34,7 +47,7 @@ impl Role {
         }
     }
 
-    /// The interface that a policy exports for it.
+    /// Returns the name of the WIT interface that a policy exports for this role.
     pub(crate) fn interface(self) -> &'static str {
         match self {
             Self::Select => "selection",
@@ -50,37 +63,30 @@ impl Role {
     }
 }
 
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Select => "selection",
-            Self::Ttl => "TTL",
-        })
-    }
-}
-
-/// A module with one service's settings. All cores share it.
+/// A module together with one service's settings. All workers share it.
 pub struct Binding {
     pub(crate) id: u64,
-    pub(crate) seat: Slot,
+    /// The number by which the module's instances know the service.
+    pub(crate) service_slot: Slot,
     pub(crate) module: Arc<Module>,
     pub(crate) role: Role,
     pub(crate) settings: Settings,
-    /// Whose state each core passes on, for as long as someone keeps that binding.
+    /// The binding whose state each worker transfers to this one, while that binding is alive.
     pub(crate) predecessor: Weak<Binding>,
-    ward: OnceLock<Arc<Stock>>,
+    /// The instances to use instead of the module's shared ones, once the binding is isolated.
+    isolated_pool: OnceLock<Arc<InstancePool>>,
     name: String,
-    /// The time until which the policy is not called. A fault on one core rests it on all.
-    resting_until: AtomicU64,
-    /// Faults since it last ran well for a while.
-    strikes: AtomicU32,
+    /// The time until which the policy is not called. A fault on one worker backs off all of them.
+    backoff_until: AtomicU64,
+    /// The number of backoffs since the policy last ran without a fault for a while.
+    recent_backoffs: AtomicU32,
     faults: [AtomicU64; FaultKind::ALL.len()],
-    /// Cores leave this alone.
+    /// The text of the last fault. Workers never take this lock.
     last_fault: Mutex<Option<String>>,
 }
 
 impl Binding {
-    /// `name` is what the operator calls the policy.
+    /// Binds `module` in one role. `name` is the operator's name for the policy.
     pub fn new(
         module: Arc<Module>,
         role: Role,
@@ -91,39 +97,45 @@ impl Binding {
         if !module.has(role) {
             return Err(Rejection::WrongRole(role));
         }
-        let predecessor = predecessor.filter(|_| module.takes_state[role as usize]);
+
+        let predecessor = predecessor.filter(|_| module.is_stateful[role as usize]);
         Ok(Arc::new(Self {
             id: unique_id(),
-            seat: module.seats.take(),
+            service_slot: module.service_slots.allocate(),
             module,
             role,
             settings,
             predecessor: predecessor.map(Arc::downgrade).unwrap_or_default(),
-            ward: OnceLock::new(),
+            isolated_pool: OnceLock::new(),
             name,
-            resting_until: AtomicU64::new(0),
-            strikes: AtomicU32::new(0),
+            backoff_until: AtomicU64::new(0),
+            recent_backoffs: AtomicU32::new(0),
             faults: Default::default(),
             last_fault: Mutex::default(),
         }))
     }
 
+    #[inline]
     pub fn name(&self) -> &str {
         &self.name
     }
 
+    #[inline]
     pub fn role(&self) -> Role {
         self.role
     }
 
+    #[inline]
     pub fn module(&self) -> &Arc<Module> {
         &self.module
     }
 
+    #[inline]
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
 
+    /// Returns the number of faults of one kind.
     pub fn faults(&self, kind: FaultKind) -> u64 {
         self.faults[kind as usize].load(Relaxed)
     }
@@ -132,49 +144,53 @@ impl Binding {
         FaultKind::ALL.into_iter().map(|kind| self.faults(kind)).sum()
     }
 
+    /// Returns the text of the fault that was last passed to [`Self::set_last_fault`].
     pub fn last_fault(&self) -> Option<String> {
         self.last_fault.lock().ok()?.clone()
     }
 
+    /// Stores a fault for display. This takes a lock, so a worker must not call it.
     pub fn set_last_fault(&self, fault: &Fault) {
         if let Ok(mut last) = self.last_fault.lock() {
             *last = Some(fault.to_string());
         }
     }
 
-    /// Moves it out of the instances that the module's other bindings use, for good, so that its
-    /// faults and leaks no longer cost them their state. This is slow.
+    /// Permanently moves the binding out of the module's shared instances, so that its faults and
+    /// leaks no longer destroy the state of other bindings. This is slow.
     pub fn isolate(&self) -> Result<(), Rejection> {
-        if self.ward.get().is_none() {
-            drop(self.ward.set(self.module.ward()?));
+        if self.isolated_pool.get().is_none() {
+            drop(self.isolated_pool.set(self.module.isolated_pool()?));
         }
         Ok(())
     }
 
     #[inline]
-    pub(crate) fn stock(&self) -> &Arc<Stock> {
-        self.ward.get().unwrap_or(&self.module.shared)
+    pub(crate) fn instance_pool(&self) -> &Arc<InstancePool> {
+        self.isolated_pool.get().unwrap_or(&self.module.shared_pool)
     }
 
-    /// Whether the policy is being left out after a fault.
+    /// Returns whether the policy is being skipped after a fault. `now` is in milliseconds.
     #[inline]
     pub fn is_resting(&self, now: u64) -> bool {
-        now < self.resting_until.load(Relaxed)
+        now < self.backoff_until.load(Relaxed)
     }
 
-    /// Counts a fault and returns how long the policy now rests.
-    pub(crate) fn strike(&self, kind: FaultKind, now: u64) -> Duration {
+    /// Counts a fault, and returns how long the policy now backs off for.
+    pub(crate) fn record_fault(&self, kind: FaultKind, now: u64) -> Duration {
         self.faults[kind as usize].fetch_add(1, Relaxed);
-        let rested_until = self.resting_until.load(Relaxed);
-        if now < rested_until {
-            // Another core met the same fault a moment ago.
-            return Duration::from_millis(rested_until - now);
+
+        let backoff_until = self.backoff_until.load(Relaxed);
+        if now < backoff_until {
+            // Another worker hit the same fault a moment ago.
+            return Duration::from_millis(backoff_until - now);
         }
-        let forgiven = now - rested_until > limits::LONGEST_PAUSE_MS;
-        let strikes = if forgiven { 0 } else { self.strikes.load(Relaxed).min(16) };
-        let pause = (limits::FIRST_PAUSE_MS << strikes).min(limits::LONGEST_PAUSE_MS);
-        self.strikes.store(strikes + 1, Relaxed);
-        self.resting_until.store(now + pause, Relaxed);
-        Duration::from_millis(pause)
+
+        let has_recovered = now - backoff_until > limits::MAX_BACKOFF_MS;
+        let doublings = if has_recovered { 0 } else { self.recent_backoffs.load(Relaxed).min(16) };
+        let backoff = (limits::INITIAL_BACKOFF_MS << doublings).min(limits::MAX_BACKOFF_MS);
+        self.recent_backoffs.store(doublings + 1, Relaxed);
+        self.backoff_until.store(now + backoff, Relaxed);
+        Duration::from_millis(backoff)
     }
 }

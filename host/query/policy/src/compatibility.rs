@@ -1,4 +1,4 @@
-//! A module of interface 1.0.0 runs on this host, and on one whose interface has grown.
+//! Tests that a module built for interface 1.0.0 runs on this host, and on one with more imports.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use windrose_model::ClientRule;
 
 use crate::*;
 
-/// Built once, from `policies/examples/every-call`. It must never be replaced.
+/// A module that was built once from `policies/examples/every-call`. Never rebuild it.
 const FIXTURE: &[u8] = include_bytes!("../../../../tests/fixtures/interface-1.0.0.wasm");
 
 fn endpoint(address: &str, weight: u32) -> Endpoint {
@@ -33,10 +33,16 @@ fn endpoint(address: &str, weight: u32) -> Endpoint {
 fn assert_runs_the_fixture(runtime: &Runtime) {
     let module = runtime.compile(FIXTURE).unwrap();
     let bind = |role, parameters: &str, predecessor: Option<&Arc<Binding>>| {
-        let (service, parameters) = ("www.example.com".into(), parameters.into());
-        let settings = Settings { service, parameters, min_ttl: None, max_ttl: None, cores: 1 };
+        let settings = Settings {
+            service: "www.example.com".into(),
+            parameters: parameters.into(),
+            min_ttl: None,
+            max_ttl: None,
+            cores: 1,
+        };
         Binding::new(Arc::clone(&module), role, "fixture".into(), settings, predecessor).unwrap()
     };
+
     let endpoints = vec![endpoint("192.0.2.1", 1), endpoint("192.0.2.2", 9), endpoint("::1", 5)];
     let metrics = Vec::new();
     let pool = Pool { endpoints, down: 0, changing: 0, drained: 0, all_down: false, metrics };
@@ -49,18 +55,19 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
         asn: Some(64_500),
         ..ClientRule::default()
     };
-    let (world, client) =
-        (&Arc::new(World::new(&[rule], 0)), Client::in_subnet([10, 1, 2, 0].into()));
+    let client_db = Arc::new(World::new(&[rule], 0));
+    let client = Client::in_subnet([10, 1, 2, 0].into());
     let decision = Decision {
         family: Family::Ipv4,
         pool: &pool,
         version: 1,
         now: 1,
         client,
-        world,
+        world: &client_db,
         is_real: true,
         salt: 0,
     };
+
     let mut runner = runtime.runner();
     let mut decide = |select: &Arc<Binding>, ttl: &Arc<Binding>| {
         let mut picks = Picks::new();
@@ -71,12 +78,15 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
         (picks.to_vec(), ttl)
     };
 
-    let (select, ttl) = (bind(Role::Select, "{}", None), bind(Role::Ttl, r#"{"base":40}"#, None));
+    let select = bind(Role::Select, "{}", None);
+    let ttl = bind(Role::Ttl, r#"{"base":40}"#, None);
     assert_eq!(decide(&select, &ttl), (vec![1, 2], 40));
     assert_eq!(decide(&select, &ttl), (vec![2, 0], 41));
-    let heirs =
-        (bind(Role::Select, "{}", Some(&select)), bind(Role::Ttl, r#"{"base":70}"#, Some(&ttl)));
-    assert_eq!(decide(&heirs.0, &heirs.1), (vec![0, 1], 72));
+
+    let next_select = bind(Role::Select, "{}", Some(&select));
+    let next_ttl = bind(Role::Ttl, r#"{"base":70}"#, Some(&ttl));
+    assert_eq!(decide(&next_select, &next_ttl), (vec![0, 1], 72));
+
     let Some(Event::Log { message, .. }) = std::iter::from_fn(|| runtime.next_event()).nth(1)
     else {
         panic!("the second decision logged nothing");
@@ -97,14 +107,14 @@ fn this_host_runs_the_first_interface() {
 
 #[test]
 fn a_host_with_one_more_import_runs_it_too() {
-    let grown = Runtime::with_imports(1, |linker| {
+    let extended = Runtime::with_imports(1, |linker| {
         imports::link(linker, "1.1.0")?;
         let weather = |_: StoreContextMut<_>, ()| Ok((21u32,));
         linker.instance("windrose:policy/weather@1.1.0")?.func_wrap("degrees", weather)
     });
-    assert_runs_the_fixture(&grown.unwrap());
+    assert_runs_the_fixture(&extended.unwrap());
 
-    // The same imports under another major version must not do, or the above shows nothing.
-    let broken = Runtime::with_imports(1, |linker| imports::link(linker, "2.0.0")).unwrap();
-    assert!(matches!(broken.compile(FIXTURE), Err(Rejection::Interface(_))));
+    // Another major version must be rejected, or the test above proves nothing.
+    let incompatible = Runtime::with_imports(1, |linker| imports::link(linker, "2.0.0")).unwrap();
+    assert!(matches!(incompatible.compile(FIXTURE), Err(Rejection::Interface(_))));
 }

@@ -1,4 +1,4 @@
-//! The host's side of an instance: what its imports work on, and its memory limit.
+//! The host state of an instance: the data that its imports use, and its resource limits.
 
 use arrayvec::ArrayVec;
 use wasmtime::component::WasmStr;
@@ -8,23 +8,23 @@ use windrose_clients::Inquiry;
 use crate::fault::Violation;
 use crate::{Facts, Level, limits};
 
-/// What the imports read and write during a call.
+/// The data that the imports read and write during a call.
 pub(crate) struct Context {
-    pub(crate) inquiry: Inquiry,
-    pub(crate) read: Facts,
-    /// What the running call began with.
-    pub(crate) fuel: u64,
+    pub(crate) lookup: Inquiry,
+    pub(crate) facts_read: Facts,
+    /// The fuel that the current call started with.
+    pub(crate) initial_fuel: u64,
     pub(crate) previous_ttl: u32,
-    pub(crate) added_picks: ArrayVec<u32, { limits::PICKS }>,
-    /// How many picks the running call may add.
-    pub(crate) room: usize,
+    pub(crate) added_picks: ArrayVec<u32, { limits::MAX_PICKS }>,
+    /// The number of picks that the current call may add.
+    pub(crate) max_added_picks: usize,
     pub(crate) now: u64,
     pub(crate) messages: Vec<(Level, String)>,
-    /// The running call's last error that was beyond the log's rate. If the call fails, this may
-    /// be the panic's message.
-    pub(crate) last_words: Option<WasmStr>,
-    /// When the log's allowance will be whole again.
-    log_debt_until: u64,
+    /// The current call's last error message that the rate limit suppressed. If the call traps,
+    /// this may be its panic message.
+    pub(crate) suppressed_error: Option<WasmStr>,
+    /// The time at which the log's token bucket will be full again.
+    log_bucket_full_at: u64,
     pub(crate) memory_limit: usize,
     memory: usize,
     table_elements: usize,
@@ -33,40 +33,43 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn new() -> Self {
         Self {
-            inquiry: Inquiry::default(),
-            read: Facts::default(),
-            fuel: 0,
+            lookup: Inquiry::default(),
+            facts_read: Facts::default(),
+            initial_fuel: 0,
             previous_ttl: 0,
             added_picks: ArrayVec::new(),
-            room: 0,
+            max_added_picks: 0,
             now: 0,
             messages: Vec::new(),
-            last_words: None,
-            log_debt_until: 0,
+            suppressed_error: None,
+            log_bucket_full_at: 0,
             memory_limit: limits::BASE_MEMORY,
             memory: 0,
             table_elements: 0,
         }
     }
 
-    /// Prepares for a call that is no decision, in which the facts are 0 or none.
-    pub(crate) fn leave_decision(&mut self, now: u64) {
-        self.inquiry = Inquiry::default();
-        (self.previous_ttl, self.room, self.now) = (0, 0, now);
+    /// Prepares for a call that is not a decision, in which every fact is zero or absent.
+    pub(crate) fn begin_setup_call(&mut self, now: u64) {
+        self.lookup = Inquiry::default();
+        self.previous_ttl = 0;
+        self.max_added_picks = 0;
+        self.now = now;
     }
 
-    pub(crate) fn may_log(&mut self) -> bool {
-        let debt_until = self.log_debt_until.max(self.now) + limits::LOG_INTERVAL_MS;
-        let allowed = debt_until <= self.now + limits::LOG_BURST * limits::LOG_INTERVAL_MS;
-        if allowed {
-            self.log_debt_until = debt_until;
+    /// Returns whether the rate limit allows one more log message, and counts it if so.
+    pub(crate) fn take_log_token(&mut self) -> bool {
+        let full_at = self.log_bucket_full_at.max(self.now) + limits::LOG_INTERVAL_MS;
+        let is_allowed = full_at <= self.now + limits::LOG_BURST * limits::LOG_INTERVAL_MS;
+        if is_allowed {
+            self.log_bucket_full_at = full_at;
         }
-        allowed
+        is_allowed
     }
 }
 
-/// Adds a growth to `used`. Refusing by an error, not by `false`, makes the cause show in the
-/// fault instead of whatever the guest's allocator would do next.
+/// Adds `growth` to `used`. Exceeding the limit is an error instead of `Ok(false)`, so that the
+/// fault names the cause instead of whatever the guest's allocator would do next.
 fn charge(used: &mut usize, growth: usize, limit: usize) -> Result<bool> {
     *used = used.saturating_add(growth);
     if *used > limit { Err(Violation::Memory.into()) } else { Ok(true) }
@@ -78,18 +81,40 @@ impl ResourceLimiter for Context {
     }
 
     fn table_growing(&mut self, current: usize, desired: usize, _: Option<usize>) -> Result<bool> {
-        charge(&mut self.table_elements, desired.saturating_sub(current), limits::TABLE_ELEMENTS)
+        charge(
+            &mut self.table_elements,
+            desired.saturating_sub(current),
+            limits::MAX_TABLE_ELEMENTS,
+        )
     }
 
     fn instances(&self) -> usize {
-        limits::PARTS
+        limits::MAX_CORE_ITEMS
     }
 
     fn tables(&self) -> usize {
-        limits::PARTS
+        limits::MAX_CORE_ITEMS
     }
 
     fn memories(&self) -> usize {
-        limits::PARTS
+        limits::MAX_CORE_ITEMS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_allows_a_burst_and_then_one_message_per_interval() {
+        let mut context = Context::new();
+        let mut allowed_at = |now| {
+            context.now = now;
+            (0..100).filter(|_| context.take_log_token()).count() as u64
+        };
+
+        assert_eq!(allowed_at(0), limits::LOG_BURST);
+        assert_eq!(allowed_at(limits::LOG_INTERVAL_MS - 1), 0);
+        assert_eq!(allowed_at(limits::LOG_INTERVAL_MS), 1);
     }
 }

@@ -1,63 +1,66 @@
-//! What goes into a decision, and what is learnt while making it.
+//! The inputs of a decision, and a record of what the policy used.
 
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
+use strum::{IntoStaticStr, VariantArray};
 use windrose_clients::{Client, Occasion, World};
 
 use crate::{Family, Pool, limits};
 
-/// Distinct positions in a pool.
-pub type Picks = ArrayVec<u16, { limits::PICKS }>;
+/// The chosen endpoints, as distinct positions in a pool.
+pub type Picks = ArrayVec<u16, { limits::MAX_PICKS }>;
 
+/// The inputs for choosing one reply's endpoints and TTL.
 #[derive(Clone)]
 pub struct Decision<'a> {
     pub family: Family,
-    /// Holds from 1 to 65,535 endpoints.
+    /// The eligible endpoints, of which there are from 1 to 65,535.
     pub pool: &'a Pool,
-    /// Differs from every earlier version of the service's pools, and from 0.
+    /// The pool's version. It is never 0, and differs from every earlier one of the service.
     pub version: u64,
-    /// Milliseconds; never goes back.
+    /// A monotonic time in milliseconds.
     pub now: u64,
     pub client: Client,
     pub world: &'a Arc<World>,
-    /// Whether a client is really asking, so that what its policies want to know is worth a probe.
+    /// Whether this is a real client's query, so that a missing RTT is worth a latency probe.
     pub is_real: bool,
-    /// Sets the service apart from others.
+    /// A hash salt that distinguishes this service from others.
     pub salt: u64,
 }
 
 impl Decision<'_> {
     #[inline]
-    pub(crate) fn occasion(&self) -> Occasion {
-        let (is_ipv6, has_failure) = (self.family == Family::Ipv6, self.pool.down > 0);
+    pub(crate) fn lookup_context(&self) -> Occasion {
         Occasion {
             now_ms: self.now,
             salt: self.salt,
-            is_ipv6,
-            has_failure,
+            is_ipv6: self.family == Family::Ipv6,
+            has_failure: self.pool.down > 0,
             may_probe: self.is_real,
         }
     }
 
-    /// What the host's tables know this family of the service, and the client group, by.
+    /// Returns the key of this service, address family and client group in the host's tables.
     #[inline]
     pub fn key(&self) -> u64 {
         self.client.salted_key(self.salt) ^ self.family as u64
     }
 }
 
-/// What a call has used.
+/// What one call into a policy used.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
+    /// The facts that the policy read.
     pub read: Facts,
-    /// The client-subnet scope that follows from what was read.
+    /// The ECS scope prefix length that follows from those facts.
     pub scope: u8,
     pub fuel: u64,
 }
 
-/// Something that a policy can ask about the client.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Something that a policy can read about the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub enum Fact {
     Group,
     Location,
@@ -70,19 +73,13 @@ pub enum Fact {
 }
 
 impl Fact {
-    const ALL: [Self; 8] = {
-        use Fact::*;
-        [Group, Location, Country, Continent, Asn, Latency, Demand, Previous]
-    };
-
-    /// The name of its import.
+    /// Returns the name of the import that reads this fact.
     pub fn name(self) -> &'static str {
-        ["group", "location", "country", "continent", "asn", "latency", "demand", "previous"]
-            [self as usize]
+        self.into()
     }
 }
 
-/// A set of them.
+/// A set of [`Fact`]s.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts(u8);
 
@@ -94,10 +91,10 @@ impl Facts {
 
     #[inline]
     pub fn contains(self, fact: Fact) -> bool {
-        self.0 & 1 << fact as u8 != 0
+        self.0 & (1 << fact as u8) != 0
     }
 
     pub fn iter(self) -> impl Iterator<Item = Fact> {
-        Fact::ALL.into_iter().filter(move |&fact| self.contains(fact))
+        Fact::VARIANTS.iter().copied().filter(move |&fact| self.contains(fact))
     }
 }

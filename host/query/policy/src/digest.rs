@@ -1,4 +1,4 @@
-//! Names a module by its content.
+//! A content hash, which identifies a module.
 
 use std::fmt;
 
@@ -14,11 +14,12 @@ use sha2::{Digest as _, Sha256};
 pub struct Digest([u8; 32]);
 
 impl Digest {
+    /// Hashes `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).into())
     }
 
-    /// The first 64 bits.
+    /// Returns the first 64 bits.
     pub fn prefix(&self) -> u64 {
         self.0[..8].iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte))
     }

@@ -1,4 +1,4 @@
-//! The ways in which a policy is turned away or fails.
+//! Errors from loading and from calling a policy.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use wasmtime::Trap;
 
 use crate::{Role, limits, wit};
 
-/// Why a module cannot be put to use.
+/// Why a module or a binding cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum Rejection {
     #[error("it is larger than the limit of {} MiB", limits::MODULE_BYTES >> 20)]
@@ -16,7 +16,7 @@ pub enum Rejection {
     #[error("it is not a valid WebAssembly component: {0}")]
     Invalid(String),
     #[error(
-        "it does not fit the interface {package}@{version}: {0}",
+        "it does not match the interface {package}@{version}: {0}",
         package = wit::PACKAGE,
         version = wit::VERSION
     )]
@@ -25,25 +25,26 @@ pub enum Rejection {
     WrongRole(Role),
     #[error("it refused its parameters: {0}")]
     Refused(String),
-    #[error("it failed when tried: {0}")]
+    #[error("it failed validation: {0}")]
     Failed(String),
 }
 
 /// A call into a policy that gave no usable result.
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
-    #[error("`{export}` {}", Cause(.error))]
+    #[error("`{export}` {}", TrapCause(.error))]
     Trap { export: &'static str, error: wasmtime::Error },
     #[error("`configure` refused: {0}")]
     Refused(String),
     #[error("it picked position {position} in a pool of {pool}")]
-    ForeignPick { position: u32, pool: usize },
+    PickOutOfRange { position: u32, pool: usize },
     #[error("it picked position {0} twice")]
-    RepeatedPick(u32),
+    DuplicatePick(u32),
 }
 
-/// A [`Fault`] as metrics count it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The class of a [`Fault`] in metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum FaultKind {
     Trap,
     Fuel,
@@ -51,13 +52,13 @@ pub enum FaultKind {
     BadPick,
 }
 
-/// Raised by the host inside a call, to end it.
+/// An error that the host raises inside a call to abort it.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Violation {
     #[error("grew its memory or tables past the limit")]
     Memory,
     #[error("added more picks than were wanted")]
-    SurplusPick,
+    TooManyPicks,
 }
 
 impl Fault {
@@ -66,11 +67,11 @@ impl Fault {
             Self::Trap { error, .. } => match (error.downcast_ref(), error.downcast_ref()) {
                 (Some(Trap::OutOfFuel), _) => FaultKind::Fuel,
                 (_, Some(Violation::Memory)) => FaultKind::Memory,
-                (_, Some(Violation::SurplusPick)) => FaultKind::BadPick,
+                (_, Some(Violation::TooManyPicks)) => FaultKind::BadPick,
                 _ => FaultKind::Trap,
             },
             Self::Refused(_) => FaultKind::Trap,
-            Self::ForeignPick { .. } | Self::RepeatedPick(_) => FaultKind::BadPick,
+            Self::PickOutOfRange { .. } | Self::DuplicatePick(_) => FaultKind::BadPick,
         }
     }
 }
@@ -78,19 +79,16 @@ impl Fault {
 impl FaultKind {
     pub const ALL: [Self; 4] = [Self::Trap, Self::Fuel, Self::Memory, Self::BadPick];
 
+    /// Returns the metric label value.
     pub fn label(self) -> &'static str {
-        match self {
-            Self::Trap => "trap",
-            Self::Fuel => "fuel",
-            Self::Memory => "memory",
-            Self::BadPick => "bad_pick",
-        }
+        self.into()
     }
 }
 
-struct Cause<'a>(&'a wasmtime::Error);
+/// Describes why a call trapped.
+struct TrapCause<'a>(&'a wasmtime::Error);
 
-impl fmt::Display for Cause<'_> {
+impl fmt::Display for TrapCause<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.0.downcast_ref::<Trap>(), self.0.downcast_ref::<Violation>()) {
             (Some(Trap::OutOfFuel), _) => f.write_str("ran out of fuel"),
@@ -100,8 +98,25 @@ impl fmt::Display for Cause<'_> {
     }
 }
 
-/// Makes a policy's text fit for one line of a log or a terminal.
+/// Truncates text from a policy and replaces its control characters, so that it is safe to print
+/// on one line of a log or a terminal.
 pub(crate) fn printable(text: &str) -> String {
-    let chars = text.chars().take(limits::MESSAGE_CHARS);
+    let chars = text.chars().take(limits::MAX_MESSAGE_CHARS);
     chars.map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn metric_labels_keep_their_released_values() {
+        assert_eq!(FaultKind::ALL.map(FaultKind::label), ["trap", "fuel", "memory", "bad_pick"]);
+    }
+
+    #[test]
+    fn a_policy_cannot_forge_or_flood_log_lines() {
+        assert_eq!(printable("a\nb\x1b[0m"), "a b [0m");
+        assert_eq!(printable(&"é".repeat(1000)).chars().count(), limits::MAX_MESSAGE_CHARS);
+    }
 }

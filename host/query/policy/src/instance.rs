@@ -1,5 +1,4 @@
-//! One running copy of a module. Every call into a policy, and every check of what it returns,
-//! is made here.
+//! One instance of a module. Every call into a policy is made here, and its result checked.
 
 use wasmtime::Store;
 use wasmtime::component::{ComponentNamedList, InstancePre, Lift, Lower, TypedFunc};
@@ -12,56 +11,66 @@ use crate::{
     Binding, Decision, Facts, Family, Fault, Level, Picks, Rejection, Role, Usage, limits,
 };
 
-/// What this instance has been told about a service.
+/// The `binding` of a slot whose `configure` call has not succeeded.
+const UNCONFIGURED: u64 = u64::MAX;
+
+/// What an instance has been told about one service. The arrays are indexed by address family.
 #[derive(Clone, Copy, Default)]
-struct Seat {
+struct ServiceSlot {
+    /// The id of the configured binding, or 0 if the slot has never been used.
     binding: u64,
-    /// By family; 0 before the first update.
+    /// The version of the pool, or 0 before the first update.
     versions: [u64; 2],
     previous_ttls: [u32; 2],
-    /// The last binding that was given each family's state.
-    heirs: [u64; 2],
-    /// The largest pool that memory has been granted for.
-    endpoints: u32,
+    /// The id of the last binding that was given this one's state.
+    successors: [u64; 2],
+    /// The size of the largest pool that memory has been granted for.
+    max_endpoints: u32,
 }
 
 pub(crate) struct Instance {
     store: Store<Context>,
+    /// The exports, indexed by role.
     exports: [Option<Exports>; 2],
-    seats: Vec<Seat>,
+    slots: Vec<ServiceSlot>,
 }
 
 impl Instance {
-    pub(crate) fn new(linked: &InstancePre<Context>, seats: usize) -> Result<Self, Rejection> {
+    pub(crate) fn new(linked: &InstancePre<Context>, slots: usize) -> Result<Self, Rejection> {
         let mut store = Store::new(linked.engine(), Context::new());
         store.limiter(|context| context);
-        store.set_hostcall_fuel(limits::TRANSFER_BYTES);
+        store.set_hostcall_fuel(limits::MAX_TRANSFER_BYTES);
+
         let instance = store
             .set_fuel(limits::SETUP_FUEL)
             .and_then(|()| linked.instantiate(&mut store))
-            .map_err(|error| Rejection::Failed(trap("start")(error).to_string()))?;
+            .map_err(|error| Rejection::Failed(trap_in("start")(error).to_string()))?;
+
         let select = Exports::find(&mut store, instance, Role::Select)?;
         let ttl = Exports::find(&mut store, instance, Role::Ttl)?;
         if select.is_none() && ttl.is_none() {
             return Err(Rejection::Interface("it exports neither `selection` nor `ttl`".into()));
         }
-        Ok(Self { store, exports: [select, ttl], seats: vec![Seat::default(); seats] })
+        Ok(Self { store, exports: [select, ttl], slots: vec![ServiceSlot::default(); slots] })
     }
 
-    pub(crate) fn has(&self, role: Role) -> bool {
+    pub(crate) fn has_role(&self, role: Role) -> bool {
         self.exports[role as usize].is_some()
     }
 
-    pub(crate) fn takes_state(&self, role: Role) -> bool {
-        self.exports[role as usize].as_ref().is_some_and(|it| it.handover.is_some())
+    /// Returns whether the policy exports `save` and `restore` for `role`.
+    pub(crate) fn is_stateful(&self, role: Role) -> bool {
+        self.exports[role as usize].as_ref().is_some_and(|exports| exports.state.is_some())
     }
 
-    /// The version of the family's pool that it was last given, or 0. Unless that is the
-    /// decision's, [`Self::catch_up`] must come before the decision.
+    /// Returns the version of the pool that the instance was last given, or 0. If a decision has
+    /// a different version, call [`Self::sync`] first.
     #[inline]
-    pub(crate) fn version(&self, binding: &Binding, family: Family) -> u64 {
-        let seat = self.seats.get(binding.seat.number as usize);
-        seat.filter(|it| it.binding == binding.id).map_or(0, |it| it.versions[family as usize])
+    pub(crate) fn pool_version(&self, binding: &Binding, family: Family) -> u64 {
+        match self.slots.get(binding.service_slot.index as usize) {
+            Some(slot) if slot.binding == binding.id => slot.versions[family as usize],
+            _ => 0,
+        }
     }
 
     /// Fills `picks` with one to `wanted` distinct positions in the pool.
@@ -75,17 +84,19 @@ impl Instance {
         picks: &mut Picks,
     ) -> Result<(), Fault> {
         let first = self.decide(binding, decision, wanted, wanted, random)?;
+
         let pool = decision.pool.endpoints.len();
         picks.clear();
         let mut accept = |position: u32| match u16::try_from(position) {
-            Ok(pick) if picks.contains(&pick) => Err(Fault::RepeatedPick(position)),
+            Ok(pick) if picks.contains(&pick) => Err(Fault::DuplicatePick(position)),
             Ok(pick) if usize::from(pick) < pool && picks.try_push(pick).is_ok() => Ok(()),
-            _ => Err(Fault::ForeignPick { position, pool }),
+            _ => Err(Fault::PickOutOfRange { position, pool }),
         };
         accept(first)?;
         self.store.data().added_picks.iter().try_for_each(|&position| accept(position))
     }
 
+    /// Returns the TTL for a reply whose first endpoint is `pick`.
     #[inline]
     pub(crate) fn ttl(
         &mut self,
@@ -97,33 +108,34 @@ impl Instance {
         self.decide(binding, decision, pick.into(), 1, random)
     }
 
-    /// What the last call has used.
+    /// Returns what the last call used.
     #[inline]
     pub(crate) fn usage(&self) -> Usage {
         let context = self.store.data();
-        let fuel = context.fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
-        Usage { read: context.read, scope: context.inquiry.scope(), fuel }
+        let fuel = context.initial_fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
+        Usage { read: context.facts_read, scope: context.lookup.scope(), fuel }
     }
 
-    /// Keeps the TTL of a reply for `reply.previous-ttl`.
+    /// Stores the TTL of a reply for the `reply.previous-ttl` import.
     #[inline]
-    pub(crate) fn note_ttl(&mut self, seat: u32, family: Family, ttl: u32) {
-        if let Some(seat) = self.seats.get_mut(seat as usize) {
-            seat.previous_ttls[family as usize] = ttl;
+    pub(crate) fn set_previous_ttl(&mut self, service: u32, family: Family, ttl: u32) {
+        if let Some(slot) = self.slots.get_mut(service as usize) {
+            slot.previous_ttls[family as usize] = ttl;
         }
     }
 
-    /// Lets go of the last decision's world, which may have been replaced.
-    pub(crate) fn rest(&mut self) {
-        self.store.data_mut().inquiry = Default::default();
+    /// Drops the reference to the last decision's client database, which may have been replaced.
+    pub(crate) fn release_client_db(&mut self) {
+        self.store.data_mut().lookup = Default::default();
     }
 
-    /// What the policy has logged since this was last emptied.
+    /// Returns the messages that the policy has logged. The caller removes those that it handles.
     #[inline]
     pub(crate) fn messages(&mut self) -> &mut Vec<(Level, String)> {
         &mut self.store.data_mut().messages
     }
 
+    /// Calls `select` or `ttl`, whichever the binding's role requires.
     #[inline]
     fn decide(
         &mut self,
@@ -133,101 +145,128 @@ impl Instance {
         wanted: u32,
         random: u64,
     ) -> Result<u32, Fault> {
-        let (service, family) = (binding.seat.number, decision.family);
-        let seat = self.seats.get(service as usize);
+        let service = binding.service_slot.index;
+        let family = decision.family;
+        let slot = self.slots.get(service as usize);
+
         let context = self.store.data_mut();
-        context.inquiry.begin(decision.world, decision.client, decision.occasion());
-        context.previous_ttl = seat.map_or(0, |seat| seat.previous_ttls[family as usize]);
+        context.lookup.begin(decision.world, decision.client, decision.lookup_context());
+        context.previous_ttl = slot.map_or(0, |slot| slot.previous_ttls[family as usize]);
         context.added_picks.clear();
-        context.room = wanted.saturating_sub(1) as usize;
+        context.max_added_picks = wanted.saturating_sub(1) as usize;
         context.now = decision.now;
+
         let fuel = limits::decision_fuel(decision.pool.endpoints.len(), wanted);
         let arguments = (service, family, argument, decision.now, random);
-        let decide = &exports(&self.exports, binding)?.decide;
-        let result = call(&mut self.store, decide, arguments, fuel);
-        Ok(result.map_err(trap(binding.role.key()))?.0)
+        let decide = &exports_for(&self.exports, binding)?.decide;
+        let (result,) =
+            call(&mut self.store, decide, arguments, fuel).map_err(trap_in(binding.role.key()))?;
+        Ok(result)
     }
 
-    /// Tells the instance what it has missed about a service. Doing so at the first query after a
-    /// change means that a change costs a core nothing for services that are not asked for, and
-    /// that no queue of changes can overflow.
+    /// Gives the instance a service's current settings and pool.
+    ///
+    /// This runs at the first query after a change. A change therefore costs a worker nothing for
+    /// services that are not queried, and there is no queue of changes that could overflow.
     #[cold]
-    pub(crate) fn catch_up(
+    pub(crate) fn sync(
         &mut self,
         binding: &Binding,
         decision: &Decision,
         inherited: Option<State>,
     ) -> Result<(), Fault> {
-        let (service, family) = (binding.seat.number, decision.family);
-        if self.seats.len() <= service as usize {
-            self.seats.resize(binding.module.seats.bound(), Seat::default());
+        let service = binding.service_slot.index;
+        let family = decision.family;
+        if self.slots.len() <= service as usize {
+            self.slots.resize(binding.module.service_slots.capacity(), ServiceSlot::default());
         }
-        let seat = &mut self.seats[service as usize];
-        let exports = exports(&self.exports, binding)?;
+        let slot = &mut self.slots[service as usize];
+        let exports = exports_for(&self.exports, binding)?;
         let store = &mut self.store;
         let context = store.data_mut();
-        context.leave_decision(decision.now);
+        context.begin_setup_call(decision.now);
 
-        let endpoints = decision.pool.endpoints.len();
-        if seat.binding == 0 {
+        if slot.binding == 0 {
             context.memory_limit += limits::SERVICE_MEMORY;
         }
-        context.memory_limit +=
-            endpoints.saturating_sub(seat.endpoints as usize) * 2 * limits::ENDPOINT_MEMORY;
-        seat.endpoints = seat.endpoints.max(endpoints as u32);
+        let endpoints = decision.pool.endpoints.len();
+        let added_endpoints = endpoints.saturating_sub(slot.max_endpoints as usize);
+        // The slot holds one pool for each of the two address families.
+        context.memory_limit += added_endpoints * 2 * limits::ENDPOINT_MEMORY;
+        slot.max_endpoints = slot.max_endpoints.max(endpoints as u32);
 
-        if seat.binding != binding.id {
-            *seat = Seat { binding: u64::MAX, endpoints: seat.endpoints, ..Seat::default() };
-            let arguments = (service, &binding.settings);
-            let (verdict,): (Result<(), String>,) = (exports.configure.typed(&*store))
-                .and_then(|configure| call(store, &configure, arguments, limits::SETUP_FUEL))
-                .map_err(trap("configure"))?;
-            verdict.map_err(|reason| Fault::Refused(printable(&reason)))?;
-            seat.binding = binding.id;
+        if slot.binding != binding.id {
+            *slot = ServiceSlot {
+                binding: UNCONFIGURED,
+                max_endpoints: slot.max_endpoints,
+                ..ServiceSlot::default()
+            };
+            let configure = exports.configure.typed(&*store).map_err(trap_in("configure"))?;
+            let (result,): (Result<(), String>,) =
+                call(store, &configure, (service, &binding.settings), limits::SETUP_FUEL)
+                    .map_err(trap_in("configure"))?;
+            result.map_err(|reason| Fault::Refused(printable(&reason)))?;
+            slot.binding = binding.id;
         }
-        if let Some((handover, state)) = exports.handover.as_ref().zip(inherited) {
-            call(store, &handover.restore, (service, family, state), limits::SETUP_FUEL)
-                .map_err(trap("restore"))?;
+
+        if let Some((state_exports, state)) = exports.state.as_ref().zip(inherited) {
+            call(store, &state_exports.restore, (service, family, state), limits::SETUP_FUEL)
+                .map_err(trap_in("restore"))?;
         }
-        let arguments = (service, family, decision.pool);
-        (exports.update.typed::<_, ()>(&*store))
-            .and_then(|update| call(store, &update, arguments, limits::update_fuel(endpoints)))
-            .map_err(trap("update"))?;
-        seat.versions[family as usize] = decision.version;
+
+        let update = exports.update.typed::<_, ()>(&*store).map_err(trap_in("update"))?;
+        call(store, &update, (service, family, decision.pool), limits::update_fuel(endpoints))
+            .map_err(trap_in("update"))?;
+        slot.versions[family as usize] = decision.version;
         Ok(())
     }
 
-    /// Asks for the state that `binding` leaves to `heir`. An heir gets it once: after a fault it
-    /// starts afresh, since the state is old by then and may be what it failed on.
+    /// Returns the state that `binding` passes to `successor`.
+    ///
+    /// A successor gets the state only once. After a fault it starts without it, because the state
+    /// is stale by then and may have caused the fault.
     #[cold]
     pub(crate) fn save(
         &mut self,
         binding: &Binding,
-        heir: &Binding,
+        successor: &Binding,
         decision: &Decision,
     ) -> Result<Option<State>, Fault> {
-        let (service, family) = (binding.seat.number, decision.family);
-        let handover = exports(&self.exports, binding)?.handover.as_ref();
-        let Some(handover) = handover.filter(|_| self.version(binding, family) != 0) else {
+        let service = binding.service_slot.index;
+        let family = decision.family;
+        let Some(state_exports) = &exports_for(&self.exports, binding)?.state else {
             return Ok(None);
         };
-        let last_heir = &mut self.seats[service as usize].heirs[family as usize];
-        if std::mem::replace(last_heir, heir.id) == heir.id {
+        if self.pool_version(binding, family) == 0 {
             return Ok(None);
         }
-        self.store.data_mut().leave_decision(decision.now);
-        let saved = call(&mut self.store, &handover.save, (service, family), limits::SETUP_FUEL);
-        Ok(saved.map_err(trap("save"))?.0)
+
+        let last_successor = &mut self.slots[service as usize].successors[family as usize];
+        if *last_successor == successor.id {
+            return Ok(None);
+        }
+        *last_successor = successor.id;
+
+        self.store.data_mut().begin_setup_call(decision.now);
+        let (state,) =
+            call(&mut self.store, &state_exports.save, (service, family), limits::SETUP_FUEL)
+                .map_err(trap_in("save"))?;
+        Ok(state)
     }
 }
 
 #[inline]
-fn exports<'a>(all: &'a [Option<Exports>; 2], binding: &Binding) -> Result<&'a Exports, Fault> {
+fn exports_for<'a>(
+    by_role: &'a [Option<Exports>; 2],
+    binding: &Binding,
+) -> Result<&'a Exports, Fault> {
     let missing = || Fault::Refused(Rejection::WrongRole(binding.role).to_string());
-    all[binding.role as usize].as_ref().ok_or_else(missing)
+    by_role[binding.role as usize].as_ref().ok_or_else(missing)
 }
 
-fn trap(export: &'static str) -> impl Fn(wasmtime::Error) -> Fault {
+/// Returns a function that turns an error from `export` into a fault.
+#[inline]
+fn trap_in(export: &'static str) -> impl Fn(wasmtime::Error) -> Fault {
     move |error| Fault::Trap { export, error }
 }
 
@@ -239,14 +278,18 @@ fn call<A: ComponentNamedList + Lower, R: ComponentNamedList + Lift>(
     fuel: u64,
 ) -> wasmtime::Result<R> {
     let context = store.data_mut();
-    (context.fuel, context.read, context.last_words) = (fuel, Facts::default(), None);
+    context.initial_fuel = fuel;
+    context.facts_read = Facts::default();
+    context.suppressed_error = None;
+
     store.set_fuel(fuel)?;
-    function.call(&mut *store, arguments).inspect_err(|_| keep_last_words(store))
+    function.call(&mut *store, arguments).inspect_err(|_| log_suppressed_error(store))
 }
 
+/// Logs the last error message of a failed call, even though it exceeded the rate limit.
 #[cold]
-fn keep_last_words(store: &mut Store<Context>) {
-    let words = store.data_mut().last_words.take();
-    let text = words.and_then(|it| Some(printable(&it.to_str(&*store).ok()?)));
-    store.data_mut().messages.extend(text.map(|text| (Level::Error, text)));
+fn log_suppressed_error(store: &mut Store<Context>) {
+    let Some(message) = store.data_mut().suppressed_error.take() else { return };
+    let Ok(text) = message.to_str(&*store).map(|text| printable(&text)) else { return };
+    store.data_mut().messages.push((Level::Error, text));
 }

@@ -1,13 +1,12 @@
 //! Runs WebAssembly policies within limits.
 //!
 //! A [`Runtime`] compiles a [`Module`]. A [`Binding`] is one service's use of a module, with its
-//! parameters. Each core owns a [`Runner`], which holds one instance of every module and makes
-//! decisions without locks or I/O. Whatever is slow, such as building or freeing an instance, is
-//! left to the thread that calls [`Module::restock`] and [`Runtime::next_event`].
+//! parameters. Each worker owns a [`Runner`], which holds one instance of every module and makes
+//! decisions without locks or I/O. Slow work, such as creating or freeing an instance, is left to
+//! the thread that calls [`Module::restock`] and [`Runtime::next_event`].
 
 #![forbid(unsafe_code)]
 
-mod audition;
 mod binding;
 pub mod bundled;
 #[cfg(test)]
@@ -20,15 +19,15 @@ mod exports;
 mod fault;
 mod imports;
 mod instance;
+mod instance_pool;
 pub mod limits;
 mod module;
 mod runner;
 mod runtime;
 mod slots;
-mod stock;
+mod validator;
 mod wit;
 
-pub use audition::Audition;
 pub use binding::{Binding, Role};
 pub use component::to_component;
 pub use decision::{Decision, Fact, Facts, Picks, Usage};
@@ -37,4 +36,5 @@ pub use fault::{Fault, FaultKind, Rejection};
 pub use module::Module;
 pub use runner::Runner;
 pub use runtime::{Event, Runtime};
+pub use validator::Audition;
 pub use wit::{Endpoint, Family, Level, Location, Metric, Pool, Settings, Site};

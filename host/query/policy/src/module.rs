@@ -1,4 +1,4 @@
-//! A compiled policy, with instances kept ready for the cores.
+//! A compiled policy, with spare instances for the workers.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -7,95 +7,104 @@ use wasmtime::component::InstancePre;
 
 use crate::context::Context;
 use crate::instance::Instance;
-use crate::slots::Slots;
-use crate::stock::Stock;
+use crate::instance_pool::InstancePool;
+use crate::slots::SlotAllocator;
 use crate::{Digest, Rejection, Role, limits};
 
-/// A number that is never given out twice, and is never 0.
+/// Returns a number that is unique within the process, and never 0.
 pub(crate) fn unique_id() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
+/// A compiled policy, which any number of services can be bound to.
 pub struct Module {
-    /// For all bindings that are not isolated.
-    pub(crate) shared: Arc<Stock>,
-    /// The service ids of its bindings.
-    pub(crate) seats: Slots,
-    /// For those that are.
-    wards: Mutex<Vec<Weak<Stock>>>,
-    stocks: Arc<Slots>,
-    cores: usize,
+    /// The instances of all bindings that are not isolated.
+    pub(crate) shared_pool: Arc<InstancePool>,
+    /// The instances of the isolated bindings.
+    isolated_pools: Mutex<Vec<Weak<InstancePool>>>,
+    /// Allocates the numbers by which instances know the bindings' services.
+    pub(crate) service_slots: SlotAllocator,
+    /// Allocates the pools' indexes in the runners. All modules of a runtime share it.
+    pool_slots: Arc<SlotAllocator>,
+    workers: usize,
     wasm: Box<[u8]>,
     digest: Digest,
     linked: InstancePre<Context>,
+    /// Whether the module implements each role.
     roles: [bool; 2],
-    /// By role.
-    pub(crate) takes_state: [bool; 2],
+    /// Whether the module can save and restore its state, for each role.
+    pub(crate) is_stateful: [bool; 2],
 }
 
 impl Module {
     pub(crate) fn new(
         wasm: &[u8],
         linked: InstancePre<Context>,
-        stocks: Arc<Slots>,
-        cores: usize,
+        pool_slots: Arc<SlotAllocator>,
+        workers: usize,
     ) -> Result<Self, Rejection> {
-        let first = Instance::new(&linked, 0)?;
+        let instance = Instance::new(&linked, 0)?;
         let module = Self {
-            shared: Arc::new(Stock::new(stocks.take(), cores)),
-            seats: Slots::default(),
-            wards: Mutex::default(),
-            stocks,
-            cores,
+            shared_pool: Arc::new(InstancePool::new(pool_slots.allocate(), workers)),
+            isolated_pools: Mutex::default(),
+            service_slots: SlotAllocator::default(),
+            pool_slots,
+            workers,
             wasm: wasm.into(),
             digest: Digest::of(wasm),
             linked,
-            roles: Role::ALL.map(|role| first.has(role)),
-            takes_state: Role::ALL.map(|role| first.takes_state(role)),
+            roles: Role::ALL.map(|role| instance.has_role(role)),
+            is_stateful: Role::ALL.map(|role| instance.is_stateful(role)),
         };
-        module.shared.fill(&module)?;
+
+        module.shared_pool.fill(&module)?;
         Ok(module)
     }
 
-    /// The file that it was compiled from.
+    /// Returns the file that the module was compiled from.
     pub fn wasm(&self) -> &[u8] {
         &self.wasm
     }
 
-    /// The hash of that file.
+    /// Returns the hash of [`Self::wasm`].
     pub fn digest(&self) -> Digest {
         self.digest
     }
 
+    /// Returns whether the module exports the interface for `role`.
     pub fn has(&self, role: Role) -> bool {
         self.roles[role as usize]
     }
 
-    /// Replaces the spare instances that cores have taken.
+    /// Replaces the spare instances that workers have taken.
     pub fn restock(&self) -> Result<(), Rejection> {
-        self.shared.refill(self)?;
-        self.wards().iter().filter_map(Weak::upgrade).try_for_each(|ward| ward.refill(self))
+        self.shared_pool.refill(self)?;
+        for pool in self.lock_isolated_pools().iter().filter_map(Weak::upgrade) {
+            pool.refill(self)?;
+        }
+        Ok(())
     }
 
-    /// Instances apart from the shared ones. Once there are too many, the last are shared again.
-    pub(crate) fn ward(&self) -> Result<Arc<Stock>, Rejection> {
-        let mut wards = self.wards();
-        wards.retain(|ward| ward.strong_count() > 0);
-        if let Some(last) = wards.get(limits::WARDS - 1).and_then(Weak::upgrade) {
+    /// Creates a pool for an isolated binding. At the limit, it returns the last pool instead.
+    pub(crate) fn isolated_pool(&self) -> Result<Arc<InstancePool>, Rejection> {
+        let mut pools = self.lock_isolated_pools();
+        pools.retain(|pool| pool.strong_count() > 0);
+        if let Some(last) = pools.get(limits::MAX_ISOLATED_POOLS - 1).and_then(Weak::upgrade) {
             return Ok(last);
         }
-        let ward = Arc::new(Stock::new(self.stocks.take(), self.cores));
-        ward.fill(self)?;
-        wards.push(Arc::downgrade(&ward));
-        Ok(ward)
+
+        let pool = Arc::new(InstancePool::new(self.pool_slots.allocate(), self.workers));
+        pool.fill(self)?;
+        pools.push(Arc::downgrade(&pool));
+        Ok(pool)
     }
 
     pub(crate) fn instantiate(&self) -> Result<Box<Instance>, Rejection> {
-        Instance::new(&self.linked, self.seats.bound()).map(Box::new)
+        Instance::new(&self.linked, self.service_slots.capacity()).map(Box::new)
     }
 
-    fn wards(&self) -> MutexGuard<'_, Vec<Weak<Stock>>> {
-        self.wards.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock_isolated_pools(&self) -> MutexGuard<'_, Vec<Weak<InstancePool>>> {
+        self.isolated_pools.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -1,4 +1,4 @@
-//! A core's instances, and what happens when one of them fails.
+//! A worker's policy instances, and its handling of their faults.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
@@ -7,48 +7,55 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use crate::instance::Instance;
+use crate::instance_pool::InstancePool;
 use crate::runtime::Outbox;
-use crate::stock::Stock;
 use crate::wit::State;
 use crate::{Binding, Decision, Event, Family, Fault, Picks, Usage};
 
-/// Room for modules loaded later, so that a query seldom has to grow the table.
+/// Extra capacity for modules that are loaded later, so that a query seldom grows the table.
 const SPARE_SLOTS: usize = 64;
-/// A live policy and a candidate for each role.
-const CALLS_A_DECISION: usize = 4;
+/// A decision calls at most a live policy and a candidate for each role.
+const MAX_CALLS_PER_DECISION: usize = 4;
 
-struct Held {
-    stock_id: u64,
-    stock: Weak<Stock>,
+/// The instance that a worker has taken from a pool.
+struct ActiveInstance {
+    pool_id: u64,
+    pool: Weak<InstancePool>,
     instance: Box<Instance>,
 }
 
-/// Runs policies on one core. A method that returns nothing usable leaves the decision to the
-/// caller's fallback; the fault has been counted and reported.
+/// Runs policies on one worker.
+///
+/// When a call returns `None`, the caller must use its fallback. Any fault has already been
+/// counted and reported.
 pub struct Runner {
-    /// By the slots of their stocks.
-    held: Vec<Option<Held>>,
-    /// The slots and seats that have taken part in the decision in hand.
-    called: ArrayVec<(u32, u32), CALLS_A_DECISION>,
+    /// The instances, indexed by their pool's slot.
+    instances: Vec<Option<ActiveInstance>>,
+    /// The pool slot and the service slot of each call in the current decision.
+    calls: ArrayVec<(u32, u32), MAX_CALLS_PER_DECISION>,
     usage: Usage,
     outbox: Arc<Outbox>,
-    is_rehearsal: bool,
+    is_dry_run: bool,
 }
 
 impl Runner {
-    pub(crate) fn new(outbox: Arc<Outbox>, stocks: usize) -> Self {
-        let held = (0..stocks + SPARE_SLOTS).map(|_| None).collect();
-        let (called, usage) = Default::default();
-        Self { held, called, usage, outbox, is_rehearsal: false }
+    pub(crate) fn new(outbox: Arc<Outbox>, pools: usize) -> Self {
+        Self {
+            instances: (0..pools + SPARE_SLOTS).map(|_| None).collect(),
+            calls: ArrayVec::new(),
+            usage: Usage::default(),
+            outbox,
+            is_dry_run: false,
+        }
     }
 
-    /// A runner that leaves no mark on the bindings that it runs. It builds instances of its own,
-    /// counts no fault, and keeps its events for [`Runner::next_event`].
+    /// Creates a runner for dry runs, which has no effect on the bindings that it runs. It creates
+    /// its own instances, counts no faults, and keeps its events for [`Runner::next_event`].
     pub fn rehearsal() -> Self {
-        Self { is_rehearsal: true, ..Self::new(Arc::default(), 0) }
+        Self { is_dry_run: true, ..Self::new(Arc::default(), 0) }
     }
 
-    /// The oldest unread event of a rehearsal.
+    /// Returns the oldest unread event of a dry run.
     pub fn next_event(&self) -> Option<Event> {
         self.outbox.next_event()
     }
@@ -63,10 +70,12 @@ impl Runner {
         random: u64,
         picks: &mut Picks,
     ) -> Option<()> {
-        self.run(binding, decision, |it| it.select(binding, decision, wanted, random, picks))
+        self.run(binding, decision, |instance| {
+            instance.select(binding, decision, wanted, random, picks)
+        })
     }
 
-    /// The policy's TTL, not yet clamped.
+    /// Returns the policy's TTL, which the caller must still clamp.
     #[inline]
     pub fn ttl(
         &mut self,
@@ -75,35 +84,38 @@ impl Runner {
         pick: u16,
         random: u64,
     ) -> Option<u32> {
-        self.run(binding, decision, |it| it.ttl(binding, decision, pick, random))
+        self.run(binding, decision, |instance| instance.ttl(binding, decision, pick, random))
     }
 
-    /// What the last `select` or `ttl` has used.
+    /// Returns what the last call of `select` or `ttl` used.
     #[inline]
     pub fn usage(&self) -> Usage {
         self.usage
     }
 
-    /// Ends a decision, with the TTL that goes out.
+    /// Ends a decision, and gives the reply's final TTL to every policy that took part.
     #[inline]
     pub fn finish(&mut self, family: Family, ttl: u32) {
-        while let Some((slot, seat)) = self.called.pop() {
-            if let Some(Some(held)) = self.held.get_mut(slot as usize) {
-                held.instance.note_ttl(seat, family, ttl);
+        while let Some((pool_slot, service_slot)) = self.calls.pop() {
+            if let Some(Some(active)) = self.instances.get_mut(pool_slot as usize) {
+                active.instance.set_previous_ttl(service_slot, family, ttl);
             }
         }
     }
 
-    /// Gives up the instances that are no longer in use. Call it now and then.
+    /// Releases the instances and client databases that are no longer used. Call it periodically.
     pub fn sweep(&mut self) {
-        for slot in &mut self.held {
-            if let Some(held) = slot.take_if(|held| held.stock.strong_count() == 0) {
-                drop(self.outbox.spent.push(held.instance));
+        for slot in &mut self.instances {
+            if let Some(unused) = slot.take_if(|active| active.pool.strong_count() == 0) {
+                drop(self.outbox.discarded.push(unused.instance));
             }
-            slot.iter_mut().for_each(|held| held.instance.rest());
+            if let Some(active) = slot {
+                active.instance.release_client_db();
+            }
         }
     }
 
+    /// Makes a decision call, after bringing the binding's instance up to date.
     #[inline]
     fn run<T>(
         &mut self,
@@ -115,95 +127,120 @@ impl Runner {
         if binding.is_resting(decision.now) {
             return None;
         }
-        let stock = binding.stock();
-        let version = self.instance(stock).map_or(0, |it| it.version(binding, decision.family));
+
+        let pool = binding.instance_pool();
+        let version = self
+            .instance(pool)
+            .map_or(0, |instance| instance.pool_version(binding, decision.family));
         if version != decision.version {
-            self.catch_up(binding, stock, decision, version == 0)?;
+            self.sync(binding, pool, decision, version == 0)?;
         }
-        let _ = self.called.try_push((stock.slot.number, binding.seat.number));
-        self.guard(binding, stock, decision.now, call)
+
+        let _ = self.calls.try_push((pool.slot.index, binding.service_slot.index));
+        self.call_instance(binding, pool, decision.now, call)
     }
 
     #[inline]
-    fn instance(&mut self, stock: &Stock) -> Option<&mut Instance> {
-        let held = self.held.get_mut(stock.slot.number as usize)?.as_mut()?;
-        (held.stock_id == stock.id).then_some(&mut held.instance)
+    fn instance(&mut self, pool: &InstancePool) -> Option<&mut Instance> {
+        let active = self.instances.get_mut(pool.slot.index as usize)?.as_mut()?;
+        (active.pool_id == pool.id).then_some(&mut active.instance)
     }
 
-    /// Calls the stock's instance, if this core has one, and deals with what comes of it.
+    /// Calls this worker's instance from `pool`, if it has one, and handles its log messages and
+    /// any fault.
     #[inline]
-    fn guard<T>(
+    fn call_instance<T>(
         &mut self,
         binding: &Arc<Binding>,
-        stock: &Stock,
+        pool: &InstancePool,
         now: u64,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Option<T> {
-        let instance = self.instance(stock)?;
+        let instance = self.instance(pool)?;
         let result = call(instance);
-        let (usage, has_messages) = (instance.usage(), !instance.messages().is_empty());
-        self.usage = usage;
+
+        let has_messages = !instance.messages().is_empty();
+        self.usage = instance.usage();
         if has_messages {
-            self.pass_on_messages(binding, stock);
+            self.forward_messages(binding, pool);
         }
-        result.map_err(|fault| self.handle(fault, binding, stock, now)).ok()
+        result.map_err(|fault| self.handle_fault(fault, binding, pool, now)).ok()
     }
 
+    /// Takes an instance if the worker has none, and gives it the binding's settings and endpoints.
     #[cold]
-    fn catch_up(
+    fn sync(
         &mut self,
         binding: &Arc<Binding>,
-        stock: &Arc<Stock>,
+        pool: &Arc<InstancePool>,
         decision: &Decision,
-        is_first: bool,
+        is_first_call: bool,
     ) -> Option<()> {
-        // This comes first, as a fault in `save` may cost the very instance that is to inherit.
-        let inherited = is_first.then(|| self.inheritance(binding, decision)).flatten();
-        if self.instance(stock).is_none() {
-            self.take_spare(binding, stock);
+        // Save first, because a fault in `save` may discard the instance that is to restore.
+        let inherited =
+            if is_first_call { self.predecessor_state(binding, decision) } else { None };
+        if self.instance(pool).is_none() {
+            self.take_spare(binding, pool);
         }
-        self.guard(binding, stock, decision.now, |it| it.catch_up(binding, decision, inherited))
+
+        self.call_instance(binding, pool, decision.now, |instance| {
+            instance.sync(binding, decision, inherited)
+        })
     }
 
-    fn inheritance(&mut self, heir: &Binding, decision: &Decision) -> Option<State> {
-        let earlier = heir.predecessor.upgrade()?;
-        let save = |it: &mut Instance| it.save(&earlier, heir, decision);
-        self.guard(&earlier, earlier.stock(), decision.now, save)?
+    fn predecessor_state(&mut self, binding: &Binding, decision: &Decision) -> Option<State> {
+        let predecessor = binding.predecessor.upgrade()?;
+        let save = |instance: &mut Instance| instance.save(&predecessor, binding, decision);
+        self.call_instance(&predecessor, predecessor.instance_pool(), decision.now, save)?
     }
 
-    fn take_spare(&mut self, binding: &Binding, stock: &Arc<Stock>) {
-        let slot = stock.slot.number as usize;
-        if self.held.len() <= slot {
-            self.held.resize_with(slot + SPARE_SLOTS, || None);
+    fn take_spare(&mut self, binding: &Binding, pool: &Arc<InstancePool>) {
+        let slot = pool.slot.index as usize;
+        if self.instances.len() <= slot {
+            self.instances.resize_with(slot + SPARE_SLOTS, || None);
         }
-        self.discard(stock);
+        self.discard(pool);
+
         let spare =
-            if self.is_rehearsal { binding.module.instantiate().ok() } else { stock.spares.pop() };
-        let held = |instance| Held { stock_id: stock.id, stock: Arc::downgrade(stock), instance };
-        self.held[slot] = spare.map(held);
+            if self.is_dry_run { binding.module.instantiate().ok() } else { pool.spares.pop() };
+        self.instances[slot] = spare.map(|instance| ActiveInstance {
+            pool_id: pool.id,
+            pool: Arc::downgrade(pool),
+            instance,
+        });
     }
 
-    /// A trap poisons the whole instance, and after a bad pick its state is suspect too.
+    /// Discards the instance and reports the fault. A trap poisons the whole instance, and after an
+    /// invalid pick its state is suspect too.
     #[cold]
-    fn handle(&mut self, fault: Fault, binding: &Arc<Binding>, stock: &Stock, now: u64) {
-        self.discard(stock);
-        let pause =
-            if self.is_rehearsal { Duration::ZERO } else { binding.strike(fault.kind(), now) };
-        drop(self.outbox.events.push(Event::Fault { binding: Arc::clone(binding), fault, pause }));
-        // Last, so that whoever sees the count move finds the rest.
+    fn handle_fault(
+        &mut self,
+        fault: Fault,
+        binding: &Arc<Binding>,
+        pool: &InstancePool,
+        now: u64,
+    ) {
+        self.discard(pool);
+
+        let backoff =
+            if self.is_dry_run { Duration::ZERO } else { binding.record_fault(fault.kind(), now) };
+        let event = Event::Fault { binding: Arc::clone(binding), fault, pause: backoff };
+        drop(self.outbox.events.push(event));
+
+        // This comes last, so that a thread that sees the new count also finds the event.
         self.outbox.faults.fetch_add(1, Ordering::Release);
     }
 
-    fn discard(&mut self, stock: &Stock) {
-        if let Some(held) = self.held[stock.slot.number as usize].take() {
-            drop(self.outbox.spent.push(held.instance));
+    fn discard(&mut self, pool: &InstancePool) {
+        if let Some(active) = self.instances[pool.slot.index as usize].take() {
+            drop(self.outbox.discarded.push(active.instance));
         }
     }
 
     #[cold]
-    fn pass_on_messages(&mut self, binding: &Arc<Binding>, stock: &Stock) {
-        let messages = self.instance(stock).map(|it| std::mem::take(it.messages()));
-        for (level, message) in messages.into_iter().flatten() {
+    fn forward_messages(&mut self, binding: &Arc<Binding>, pool: &InstancePool) {
+        let Some(instance) = self.instance(pool) else { return };
+        for (level, message) in std::mem::take(instance.messages()) {
             let binding = Arc::clone(binding);
             drop(self.outbox.events.push(Event::Log { binding, level, message }));
         }

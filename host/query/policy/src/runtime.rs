@@ -1,4 +1,4 @@
-//! The compiler, and the queue on which cores hand over what they must not spend time on.
+//! The policy compiler, and the queues through which workers offload slow work.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -12,107 +12,120 @@ use wasmtime::{Config, Engine};
 use crate::context::Context;
 use crate::fault::printable;
 use crate::instance::Instance;
-use crate::slots::Slots;
+use crate::slots::SlotAllocator;
 use crate::{Binding, Fault, Level, Module, Rejection, Runner, imports, limits, to_component, wit};
 
-/// Events beyond this are dropped. Faults are counted on their binding all the same.
-const QUEUE: usize = 4096;
+/// Events beyond this many are dropped. A dropped fault is still counted on its binding.
+const QUEUE_CAPACITY: usize = 4096;
 
-/// Something that happened on a core.
+/// Something that a policy did on a worker.
 pub enum Event {
-    /// A policy failed, and will rest for `pause`.
+    /// A policy failed, and is skipped for the length of its backoff.
     Fault { binding: Arc<Binding>, fault: Fault, pause: Duration },
     /// A policy wrote to the log.
     Log { binding: Arc<Binding>, level: Level, message: String },
 }
 
+/// The queues from the workers to the control plane.
 pub(crate) struct Outbox {
     pub(crate) events: ArrayQueue<Event>,
-    /// Instances to free. Unmapping their memory would stall a core.
-    pub(crate) spent: ArrayQueue<Box<Instance>>,
+    /// Instances to free. Unmapping their memory would stall a worker.
+    pub(crate) discarded: ArrayQueue<Box<Instance>>,
     pub(crate) faults: AtomicU64,
 }
 
 impl Default for Outbox {
     fn default() -> Self {
-        let (events, spent) = (ArrayQueue::new(QUEUE), ArrayQueue::new(QUEUE));
-        Self { events, spent, faults: AtomicU64::new(0) }
+        Self {
+            events: ArrayQueue::new(QUEUE_CAPACITY),
+            discarded: ArrayQueue::new(QUEUE_CAPACITY),
+            faults: AtomicU64::new(0),
+        }
     }
 }
 
 impl Outbox {
     pub(crate) fn next_event(&self) -> Option<Event> {
-        while self.spent.pop().is_some() {}
+        while self.discarded.pop().is_some() {}
         self.events.pop()
     }
 }
 
-/// Compiles modules for a fixed number of cores.
+/// Compiles modules for a fixed number of workers.
 pub struct Runtime {
     linker: Linker<Context>,
-    cores: usize,
-    stocks: Arc<Slots>,
+    workers: usize,
+    pool_slots: Arc<SlotAllocator>,
     outbox: Arc<Outbox>,
 }
 
 impl Runtime {
-    pub fn new(cores: usize) -> std::io::Result<Self> {
-        Self::with_imports(cores, |linker| imports::link(linker, wit::VERSION))
+    pub fn new(workers: usize) -> std::io::Result<Self> {
+        Self::with_imports(workers, |linker| imports::link(linker, wit::VERSION))
     }
 
     pub(crate) fn with_imports(
-        cores: usize,
+        workers: usize,
         link: impl FnOnce(&mut Linker<Context>) -> wasmtime::Result<()>,
     ) -> std::io::Result<Self> {
         let mut config = Config::new();
         config
             .consume_fuel(true)
-            .max_wasm_stack(limits::STACK_BYTES)
+            .max_wasm_stack(limits::MAX_STACK_BYTES)
             .wasm_backtrace_max_frames(None)
             // Every node must get the same pick from the same module, whatever its processor.
             .relaxed_simd_deterministic(true);
-        let linker = Engine::new(&config).and_then(|engine| {
-            let mut linker = Linker::new(&engine);
-            link(&mut linker).map(|()| linker)
-        });
-        let linker = linker.map_err(|error| {
+
+        let start_error = |error: wasmtime::Error| {
             std::io::Error::other(format!("cannot start the WebAssembly runtime: {error:#}"))
-        })?;
-        Ok(Self { linker, cores: cores.max(1), stocks: Arc::default(), outbox: Arc::default() })
+        };
+        let engine = Engine::new(&config).map_err(start_error)?;
+        let mut linker = Linker::new(&engine);
+        link(&mut linker).map_err(start_error)?;
+
+        Ok(Self {
+            linker,
+            workers: workers.max(1),
+            pool_slots: Arc::default(),
+            outbox: Arc::default(),
+        })
     }
 
+    /// Returns the number of workers.
     pub fn cores(&self) -> usize {
-        self.cores
+        self.workers
     }
 
-    /// Compiles a policy and builds an instance of it for every core. This is slow.
+    /// Compiles a policy, and creates instances of it for every worker. This is slow.
     pub fn compile(&self, wasm: &[u8]) -> Result<Arc<Module>, Rejection> {
-        // The file is a stranger's input to a large compiler.
-        let component = catch_unwind(AssertUnwindSafe(|| {
+        let compile = || {
             Component::from_binary(self.linker.engine(), &to_component(wasm)?)
                 .map_err(|error| Rejection::Invalid(printable(&format!("{error:#}"))))
-        }))
-        .unwrap_or_else(|_| Err(Rejection::Invalid("the compiler gave up on it".into())))?;
+        };
+        // The file is untrusted input to a large compiler, which may panic on it.
+        let component = catch_unwind(AssertUnwindSafe(compile))
+            .unwrap_or_else(|_| Err(Rejection::Invalid("the compiler panicked".into())))?;
+
         let linked = self.linker.instantiate_pre(&component).map_err(|error| {
             Rejection::Interface(format!(
                 "{}; a policy has no WASI, so build it for wasm32-unknown-unknown",
                 printable(&format!("{error:#}"))
             ))
         })?;
-        Module::new(wasm, linked, Arc::clone(&self.stocks), self.cores).map(Arc::new)
+        Module::new(wasm, linked, Arc::clone(&self.pool_slots), self.workers).map(Arc::new)
     }
 
-    /// Makes the runner for one core.
+    /// Creates the runner for one worker.
     pub fn runner(&self) -> Runner {
-        Runner::new(Arc::clone(&self.outbox), self.stocks.bound())
+        Runner::new(Arc::clone(&self.outbox), self.pool_slots.capacity())
     }
 
-    /// How many calls have failed, in all policies ever run.
+    /// Returns the total number of faults, in all policies since the start.
     pub fn faults(&self) -> u64 {
         self.outbox.faults.load(Ordering::Acquire)
     }
 
-    /// Frees the instances that cores are done with, and returns the oldest unread event.
+    /// Frees the instances that workers have discarded, and returns the oldest unread event.
     pub fn next_event(&self) -> Option<Event> {
         self.outbox.next_event()
     }

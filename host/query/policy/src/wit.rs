@@ -15,6 +15,7 @@ pub(crate) const SOURCE: &str = include_str!("../../../../wit/policy.wit");
 pub(crate) const PACKAGE: &str = "windrose:policy";
 pub(crate) const VERSION: &str = "1.0.0";
 
+/// Returns an interface's qualified name, such as `windrose:policy/log@1.0.0`.
 pub(crate) fn full_name(interface: &str, version: &str) -> String {
     format!("{PACKAGE}/{interface}@{version}")
 }

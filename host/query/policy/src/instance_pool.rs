@@ -1,4 +1,4 @@
-//! The instances that some bindings share: one in each core's runner, and spares.
+//! The instances that a group of bindings shares: one in each worker's runner, and spares.
 
 use crossbeam_queue::ArrayQueue;
 
@@ -7,26 +7,26 @@ use crate::module::unique_id;
 use crate::slots::Slot;
 use crate::{Module, Rejection};
 
-pub(crate) struct Stock {
+pub(crate) struct InstancePool {
     pub(crate) id: u64,
-    /// Where runners keep their instance.
+    /// The index at which each runner keeps its instance from this pool.
     pub(crate) slot: Slot,
-    /// One for each core, so that a core whose instance has trapped goes on serving the other
-    /// bindings with its very next query.
+    /// One spare per worker, so that a worker whose instance has trapped can serve the other
+    /// bindings from its very next query.
     pub(crate) spares: ArrayQueue<Box<Instance>>,
 }
 
-impl Stock {
-    pub(crate) fn new(slot: Slot, cores: usize) -> Self {
-        Self { id: unique_id(), slot, spares: ArrayQueue::new(2 * cores) }
+impl InstancePool {
+    pub(crate) fn new(slot: Slot, workers: usize) -> Self {
+        Self { id: unique_id(), slot, spares: ArrayQueue::new(2 * workers) }
     }
 
-    /// Each core takes one at its first query, and the spares must be there after that too.
+    /// Creates two instances per worker: one for its first query, and one to remain as a spare.
     pub(crate) fn fill(&self, module: &Module) -> Result<(), Rejection> {
         self.fill_to(self.spares.capacity(), module)
     }
 
-    /// Replaces the spares that cores have taken.
+    /// Replaces the spares that workers have taken.
     pub(crate) fn refill(&self, module: &Module) -> Result<(), Rejection> {
         self.fill_to(self.spares.capacity() / 2, module)
     }

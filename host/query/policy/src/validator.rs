@@ -1,4 +1,4 @@
-//! Tries bindings in instances of their own, before any query depends on them.
+//! Validates bindings in private instances, before any query depends on them.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -11,22 +11,23 @@ use crate::instance::Instance;
 use crate::module::unique_id;
 use crate::{Binding, Decision, Family, Fault, Level, Picks, Pool, Rejection, Role};
 
-/// Enough to meet a fault that depends on the client or on chance more often than not, and few
-/// enough to try ten thousand services in well under a second.
-const DECISIONS: u64 = 8;
+/// The number of test decisions. It is enough to find most faults that depend on the client or on
+/// chance, and few enough to validate ten thousand services in well under a second.
+const TEST_DECISIONS: u64 = 8;
 
-/// Keeps one instance of each module that it has tried, for as long as it lives.
+/// Runs test decisions. It keeps one instance of each module that it has validated.
 #[derive(Default)]
 pub struct Audition {
+    /// The instances, keyed by the id of their module's shared pool.
     instances: HashMap<u64, Box<Instance>>,
-    /// It knows nothing, which every policy must be ready for.
-    world: Arc<World>,
-    /// The first warning that the policy has logged in a hearing, until it is taken.
+    /// An empty database, which every policy must be able to handle.
+    client_db: Arc<World>,
+    /// The first warning that a policy logged during validation, until the caller takes it.
     pub warning: Option<String>,
 }
 
 impl Audition {
-    /// Configures `binding`, hands it `pool`, and checks a few decisions of `wanted` picks.
+    /// Configures `binding`, gives it `pool`, and checks a few decisions of `wanted` picks each.
     pub fn hear(
         &mut self,
         binding: &Binding,
@@ -34,28 +35,30 @@ impl Audition {
         pool: &Pool,
         wanted: u32,
     ) -> Result<(), Rejection> {
-        let instance = match self.instances.entry(binding.module.shared.id) {
+        let module_id = binding.module.shared_pool.id;
+        let instance = match self.instances.entry(module_id) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(binding.module.instantiate()?),
         };
         instance.messages().clear();
+
         let version = unique_id();
-        let outcome = (1..=DECISIONS).try_for_each(|round| {
+        let outcome = (1..=TEST_DECISIONS).try_for_each(|round| {
             let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let client = Client::in_subnet(Ipv4Addr::from_bits(random as u32).into());
             let decision = Decision {
                 family,
                 pool,
                 version,
                 now: round,
-                client,
-                world: &self.world,
+                client: Client::in_subnet(Ipv4Addr::from_bits(random as u32).into()),
+                world: &self.client_db,
                 is_real: false,
                 salt: 0,
             };
             if round == 1 {
-                instance.catch_up(binding, &decision, None)?;
+                instance.sync(binding, &decision, None)?;
             }
+
             match binding.role {
                 Role::Select => {
                     instance.select(binding, &decision, wanted, random, &mut Picks::new())
@@ -66,14 +69,16 @@ impl Audition {
                 }
             }
         });
+
         let Err(fault) = outcome else {
-            let mut warnings = instance.messages().drain(..).filter(|it| it.0 == Level::Warn);
-            self.warning = self.warning.take().or(warnings.next().map(|(_, message)| message));
+            let warning = instance.messages().drain(..).find(|(level, _)| *level == Level::Warn);
+            self.warning = self.warning.take().or(warning.map(|(_, message)| message));
             return Ok(());
         };
-        let last_words = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
-        self.instances.remove(&binding.module.shared.id);
-        Err(match (fault, last_words) {
+
+        let last_error = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
+        self.instances.remove(&module_id);
+        Err(match (fault, last_error) {
             (Fault::Refused(reason), _) => Rejection::Refused(reason),
             (fault, Some((_, message))) => Rejection::Failed(format!("{fault}: {message}")),
             (fault, None) => Rejection::Failed(fault.to_string()),
