@@ -1,5 +1,5 @@
-//! The stored form of a transferred zone: a zone file whose data is all in the generic form of RFC 3597, so
-//! that nothing is lost on the way to text and back.
+//! The stored copy of a transferred zone. It is a zone file with all RDATA in the generic format of
+//! RFC 3597, so that converting to text and back loses nothing.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -8,30 +8,58 @@ use std::path::Path;
 use data_encoding::HEXLOWER;
 use windrose_dns::{MAX_TTL, Name, Record};
 
-pub(crate) const HEAD: &str =
+/// The first line of every copy. It identifies the format, so its text must not change.
+pub(crate) const HEADER: &str =
     "; A transferred zone, format 1. Its time of change is when it was last found current.\n";
 
-/// A name may hold any byte, and be as long as a file's may.
+/// The most characters of a zone's name that appear in a file name.
+const MAX_NAME_CHARS: usize = 200;
+
+/// Returns the file name for a zone's copy.
+///
+/// A zone's name can contain any byte, and can be too long for a file name. If it has to be
+/// altered, a checksum keeps it distinct.
 pub fn file_name(zone: &Name) -> String {
-    let plain = |it: char| if it.is_ascii_alphanumeric() || "-._".contains(it) { it } else { '_' };
-    let (text, checksum) = (zone.to_string(), crc32fast::hash(zone));
-    match String::from_iter(text.chars().take(200).map(plain)) {
-        name if name == text => format!("{name}.zone"),
-        name => format!("{name}+{checksum:08x}.zone"),
+    let text = zone.to_string();
+    let sanitise = |c: char| if c.is_ascii_alphanumeric() || "-._".contains(c) { c } else { '_' };
+    let stem: String = text.chars().take(MAX_NAME_CHARS).map(sanitise).collect();
+
+    if stem == text {
+        format!("{stem}.zone")
+    } else {
+        format!("{stem}+{:08x}.zone", crc32fast::hash(zone))
     }
 }
 
-/// Whether the file has the format that this release writes.
+/// Returns whether the file has the format that this release writes.
 pub fn is_readable(path: &Path) -> io::Result<bool> {
-    let mut head = Vec::new();
-    File::open(path)?.take(HEAD.len() as u64).read_to_end(&mut head)?;
-    Ok(head == HEAD.as_bytes())
+    let mut header = Vec::new();
+    File::open(path)?.take(HEADER.len() as u64).read_to_end(&mut header)?;
+    Ok(header == HEADER.as_bytes())
 }
 
-pub(crate) fn append(text: &mut String, Record { owner, record_type, ttl, data, .. }: &Record) {
-    // RFC 2181 §8.
-    let (ttl, dot) =
-        (if *ttl > MAX_TTL { 0 } else { *ttl }, if owner.len() > 1 { "." } else { "" });
-    *text +=
-        &format!("{owner}{dot} {ttl} {record_type} \\# {} {}\n", data.len(), HEXLOWER.encode(data));
+/// Appends a record as one line.
+pub(crate) fn append_record(text: &mut String, record: &Record) {
+    let Record { owner, record_type, .. } = record;
+    // RFC 2181 §8: a TTL with its top bit set counts as zero.
+    let ttl = if record.ttl > MAX_TTL { 0 } else { record.ttl };
+    let dot = if owner.len() > 1 { "." } else { "" };
+    let length = record.data.len();
+    let hex = HEXLOWER.encode(&record.data);
+
+    *text += &format!("{owner}{dot} {ttl} {record_type} \\# {length} {hex}\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn altered_file_names_are_safe_and_distinct() {
+        let name_of = |zone| file_name(&Name::parse(zone).unwrap());
+
+        assert_eq!(name_of("example.com"), "example.com.zone");
+        assert!(name_of("0/25.example").starts_with("0_25.example+"));
+        assert_ne!(name_of("0/25.example"), name_of("0:25.example"));
+    }
 }
