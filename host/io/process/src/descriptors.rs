@@ -1,4 +1,4 @@
-//! Passes open files between processes, each with one byte.
+//! Passes file descriptors over a Unix socket (`SCM_RIGHTS`), each with one byte of data.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -6,21 +6,26 @@ use std::os::unix::net::UnixStream;
 
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 
-pub(crate) fn send(channel: &UnixStream, file: &OwnedFd) -> io::Result<()> {
-    let (files, byte) = ([file.as_raw_fd()], [IoSlice::new(&[0])]);
-    let control = [ControlMessage::ScmRights(&files)];
-    sendmsg::<()>(channel.as_raw_fd(), &byte, &control, MsgFlags::MSG_NOSIGNAL, None)?;
+pub(crate) fn send(channel: &UnixStream, fd: &OwnedFd) -> io::Result<()> {
+    let data = [IoSlice::new(&[0])];
+    let fds = [fd.as_raw_fd()];
+    let control = [ControlMessage::ScmRights(&fds)];
+
+    sendmsg::<()>(channel.as_raw_fd(), &data, &control, MsgFlags::MSG_NOSIGNAL, None)?;
     Ok(())
 }
 
 pub(crate) fn receive(channel: &UnixStream) -> io::Result<OwnedFd> {
-    let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
-    let (mut slices, flags) = ([IoSliceMut::new(&mut byte)], MsgFlags::MSG_CMSG_CLOEXEC);
-    let message = recvmsg::<()>(channel.as_raw_fd(), &mut slices, Some(&mut control), flags)?;
+    let mut byte = [0];
+    let mut data = [IoSliceMut::new(&mut byte)];
+    let mut control = nix::cmsg_space!(RawFd);
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+
+    let message = recvmsg::<()>(channel.as_raw_fd(), &mut data, Some(&mut control), flags)?;
     match message.cmsgs()?.next() {
-        Some(ControlMessageOwned::ScmRights(files)) if let [file] = files[..] => {
-            // SAFETY: the kernel has just opened it for us, and nothing else knows its number.
-            Ok(unsafe { OwnedFd::from_raw_fd(file) })
+        Some(ControlMessageOwned::ScmRights(fds)) if let [fd] = fds[..] => {
+            // SAFETY: the kernel has just created this descriptor, so nothing else owns it.
+            Ok(unsafe { OwnedFd::from_raw_fd(fd) })
         }
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }

@@ -1,13 +1,13 @@
-//! What the server needs of the system as a process.
+//! Process management: dropping privileges, notifying systemd, and hot upgrades.
 
 #[allow(unsafe_code)]
 mod descriptors;
-mod handover;
 #[allow(unsafe_code)]
-mod orphan;
+mod detach;
+mod handover;
 mod privileges;
-mod supervisor;
+mod systemd;
 
-pub use handover::{Estate, Predecessor, TAKE_OVER, hand_over};
+pub use handover::{Estate, Predecessor, TAKE_OVER_FLAG, hand_over};
 pub use privileges::{Rights, become_user, is_user};
-pub use supervisor::tell_supervisor;
+pub use systemd::tell_supervisor;
