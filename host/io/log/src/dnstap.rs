@@ -1,4 +1,4 @@
-//! dnstap: protocol buffers in Frame Streams.
+//! dnstap: Protocol Buffers messages in Frame Streams.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -8,19 +8,36 @@ use prost::Message as _;
 use crate::Exchange;
 use crate::file::Framing;
 
-/// A control frame is a zero, its length and its type. Some go on with a field: the content type.
-pub(crate) const READY: &[u8] =
+// A control frame consists of a zero, a length and a type. READY and START add the content type.
+pub(crate) const READY_FRAME: &[u8] =
     b"\0\0\0\0\0\0\0\x22\0\0\0\x04\0\0\0\x01\0\0\0\x16protobuf:dnstap.Dnstap";
-pub(crate) const ACCEPT: u32 = 1;
+/// The type of the control frame with which a collector answers READY.
+pub(crate) const CONTROL_ACCEPT: u32 = 1;
+/// The START and STOP control frames.
 pub(crate) const FRAMING: Framing = Framing {
-    head: b"\0\0\0\0\0\0\0\x22\0\0\0\x02\0\0\0\x01\0\0\0\x16protobuf:dnstap.Dnstap",
-    tail: b"\0\0\0\0\0\0\0\x04\0\0\0\x03",
+    header: b"\0\0\0\0\0\0\0\x22\0\0\0\x02\0\0\0\x01\0\0\0\x16protobuf:dnstap.Dnstap",
+    trailer: b"\0\0\0\0\0\0\0\x04\0\0\0\x03",
 };
 
+/// The only value of `Dnstap.Type`.
 const MESSAGE: i32 = 1;
-/// The type of each one's response is one more.
+
+// Values of `Message.Type`.
 const AUTH_QUERY: i32 = 1;
+const AUTH_RESPONSE: i32 = 2;
 const CLIENT_QUERY: i32 = 5;
+const CLIENT_RESPONSE: i32 = 6;
+const STUB_QUERY: i32 = 9;
+const STUB_RESPONSE: i32 = 10;
+
+// Values of `SocketFamily` and `SocketProtocol`.
+const INET: i32 = 1;
+const INET6: i32 = 2;
+const UDP: i32 = 1;
+const TCP: i32 = 2;
+
+/// The RA flag, in the fourth byte of a DNS message.
+const RECURSION_AVAILABLE: u8 = 0x80;
 
 #[derive(prost::Message)]
 struct Dnstap {
@@ -38,10 +55,8 @@ struct Dnstap {
 struct Message {
     #[prost(int32, required, tag = 1)]
     kind: i32,
-    /// 1 for IPv4, and 2 for IPv6.
     #[prost(int32, tag = 2)]
     family: i32,
-    /// 1 for UDP, and 2 for TCP.
     #[prost(int32, tag = 3)]
     protocol: i32,
     #[prost(bytes = "vec", tag = 4)]
@@ -66,22 +81,18 @@ struct Message {
     response: Vec<u8>,
 }
 
-/// Appends a frame for the query, and one for its reply.
+/// Appends a frame for the query, and another for its reply if there is one.
 pub(crate) fn write(time: Duration, exchange: &Exchange, identity: &str, out: &mut Vec<u8>) {
-    let octets = |address| match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    };
+    let is_recursive = exchange.reply.get(3).is_some_and(|flags| flags & RECURSION_AVAILABLE != 0);
+    let (query_kind, response_kind) =
+        if is_recursive { (CLIENT_QUERY, CLIENT_RESPONSE) } else { (AUTH_QUERY, AUTH_RESPONSE) };
+
     let message = Message {
-        kind: if exchange.reply.get(3).is_some_and(|flags| flags & 0x80 != 0) {
-            CLIENT_QUERY
-        } else {
-            AUTH_QUERY
-        },
-        family: 1 + i32::from(exchange.client.is_ipv6()),
-        protocol: 1 + i32::from(exchange.is_tcp),
-        query_address: octets(exchange.client.ip()),
-        response_address: octets(exchange.server.ip()),
+        kind: query_kind,
+        family: if exchange.client.is_ipv6() { INET6 } else { INET },
+        protocol: if exchange.is_tcp { TCP } else { UDP },
+        query_address: encode_address(exchange.client.ip()),
+        response_address: encode_address(exchange.server.ip()),
         query_port: exchange.client.port().into(),
         response_port: exchange.server.port().into(),
         query_seconds: time.as_secs(),
@@ -89,62 +100,116 @@ pub(crate) fn write(time: Duration, exchange: &Exchange, identity: &str, out: &m
         query: exchange.query.into(),
         ..Message::default()
     };
-    let version = concat!("windrose ", env!("CARGO_PKG_VERSION")).into();
-    let mut whole =
-        Dnstap { identity: identity.into(), version, message: Some(message), kind: MESSAGE };
-    frame(&whole, out);
-    if let Some(message) = whole.message.as_mut().filter(|_| !exchange.reply.is_empty()) {
-        (message.kind, message.response) = (message.kind + 1, exchange.reply.into());
+    let mut payload = Dnstap {
+        identity: identity.into(),
+        version: concat!("windrose ", env!("CARGO_PKG_VERSION")).into(),
+        message: Some(message),
+        kind: MESSAGE,
+    };
+    write_frame(&payload, out);
+
+    if !exchange.reply.is_empty()
+        && let Some(message) = &mut payload.message
+    {
+        message.kind = response_kind;
+        message.query.clear();
+        message.response = exchange.reply.into();
         message.response_seconds = Some(time.as_secs());
         message.response_nanoseconds = Some(time.subsec_nanos());
-        message.query.clear();
-        frame(&whole, out);
+        write_frame(&payload, out);
     }
 }
 
-/// Calls `take` with the time, the client and the bytes of each message between a client and the server that
-/// has written a dnstap file. A last frame that is cut short is passed over.
+/// Calls `visit` with the time, the client address and the bytes of each DNS message between a
+/// client and the server that wrote a dnstap file. A truncated last frame is ignored.
 pub fn read_dnstap(
     mut file: &[u8],
-    mut take: impl FnMut(Duration, IpAddr, &[u8]),
+    mut visit: impl FnMut(Duration, IpAddr, &[u8]),
 ) -> Result<(), String> {
-    const CLIENTS_AND_STUBS: [i32; 6] = [1, 2, 5, 6, 9, 10];
-    let word = |bytes: &mut &[u8]| {
-        Some(u32::from_be_bytes(bytes.split_off(..4)?.try_into().ok()?) as usize)
-    };
-    while let Some(length) = word(&mut file) {
-        let Some(frame) = (if length == 0 { word(&mut file) } else { Some(length) })
-            .and_then(|it| file.split_off(..it))
-        else {
-            break;
-        };
-        let whole = (length > 0)
-            .then(|| Dnstap::decode(frame))
-            .transpose()
-            .map_err(|it| format!("a frame is not dnstap: {it}"))?;
-        let Some(it) =
-            whole.and_then(|it| it.message).filter(|it| CLIENTS_AND_STUBS.contains(&it.kind))
-        else {
+    while let Some(frame) = next_data_frame(&mut file) {
+        let payload =
+            Dnstap::decode(frame).map_err(|error| format!("a frame is not dnstap: {error}"))?;
+        let Some(message) = payload.message else { continue };
+        let is_client_traffic = matches!(
+            message.kind,
+            AUTH_QUERY
+                | AUTH_RESPONSE
+                | CLIENT_QUERY
+                | CLIENT_RESPONSE
+                | STUB_QUERY
+                | STUB_RESPONSE
+        );
+        if !is_client_traffic {
             continue;
-        };
-        let client = <[u8; 4]>::try_from(&it.query_address[..])
-            .map(IpAddr::from)
-            .or(<[u8; 16]>::try_from(&it.query_address[..]).map(IpAddr::from));
-        let (seconds, nanoseconds) = it
-            .response_seconds
-            .zip(it.response_nanoseconds)
-            .unwrap_or((it.query_seconds, it.query_nanoseconds));
+        }
+        let Some(client) = decode_address(&message.query_address) else { continue };
+
+        let response_time = message.response_seconds.zip(message.response_nanoseconds);
+        let (seconds, nanoseconds) =
+            response_time.unwrap_or((message.query_seconds, message.query_nanoseconds));
         let time =
             Duration::from_secs(seconds).saturating_add(Duration::from_nanos(nanoseconds.into()));
-        client.into_iter().for_each(|client| {
-            take(time, client, if it.response.is_empty() { &it.query } else { &it.response })
-        });
+        let bytes = if message.response.is_empty() { &message.query } else { &message.response };
+        visit(time, client, bytes);
     }
     Ok(())
 }
 
-fn frame(whole: &Dnstap, out: &mut Vec<u8>) {
-    out.extend((whole.encoded_len() as u32).to_be_bytes());
-    // A vector has room for anything.
-    _ = whole.encode(out);
+/// Consumes frames up to and including the next data frame, and returns its payload.
+fn next_data_frame<'a>(file: &mut &'a [u8]) -> Option<&'a [u8]> {
+    loop {
+        let length = take_length(file)?;
+        if length > 0 {
+            return file.split_off(..length);
+        }
+
+        let control_length = take_length(file)?;
+        file.split_off(..control_length)?;
+    }
+}
+
+fn take_length(file: &mut &[u8]) -> Option<usize> {
+    let bytes = file.split_off(..4)?.try_into().ok()?;
+    Some(u32::from_be_bytes(bytes) as usize)
+}
+
+fn write_frame(payload: &Dnstap, out: &mut Vec<u8>) {
+    out.extend((payload.encoded_len() as u32).to_be_bytes());
+    // Encoding fails only for lack of space, and a `Vec` grows.
+    _ = payload.encode(out);
+}
+
+fn encode_address(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    }
+}
+
+fn decode_address(octets: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(octets).map(IpAddr::from);
+    ipv4.or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from)).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::exchange::tests::example;
+
+    #[test]
+    fn a_written_stream_is_read_back_without_its_truncated_last_frame() {
+        let time = Duration::new(1_700_000_000, 5);
+        let exchange = example();
+        let mut file = FRAMING.header.to_vec();
+        write(time, &exchange, "ns1", &mut file);
+        write(time, &exchange, "ns1", &mut file);
+        file.pop();
+
+        let mut messages = Vec::new();
+        read_dnstap(&file, |time, client, bytes| messages.push((time, client, bytes.to_vec())))
+            .unwrap();
+
+        let expected = [exchange.query, exchange.reply, exchange.query];
+        assert_eq!(messages, expected.map(|bytes| (time, exchange.client.ip(), bytes.to_vec())));
+    }
 }

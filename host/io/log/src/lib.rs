@@ -1,12 +1,14 @@
-//! The query log, dnstap and the audit log. Each has a bounded queue and a thread of its own, so a slow
-//! or full disk costs lines and never time.
+//! The query log, dnstap and the audit log.
+//!
+//! Each log has a bounded queue and its own thread, so a slow or full disk loses entries but never
+//! delays a query.
 
 #![forbid(unsafe_code)]
 
 mod dnstap;
 mod exchange;
 mod file;
-mod lines;
+mod query_log;
 mod socket;
 mod tap;
 mod writer;
@@ -26,22 +28,25 @@ use windrose_model::{LogOutput, Logs};
 use crate::file::Framing;
 use crate::writer::{Log, Settings};
 
-/// For each core. dnstap's holds a tenth of a second at the full rate.
+/// The size of each worker's ring buffer for the query log.
 const QUERY_RING_BYTES: usize = 1 << 20;
+/// The size of each worker's ring buffer for dnstap. It holds a tenth of a second at full rate.
 const DNSTAP_RING_BYTES: usize = 4 << 20;
-const WAITING_CHANGES: usize = 16_384;
-/// A disk that hangs must not keep the server from stopping.
-const CLOSING: Duration = Duration::from_secs(2);
+const AUDIT_QUEUE_CAPACITY: usize = 16_384;
+/// How long closing waits for the threads. A hung disk must not keep the server from stopping.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A handle to the three logs and their threads.
 pub struct Loggers {
-    /// Of queries, dnstap and changes.
-    logs: [Arc<Log>; 3],
-    /// Each core's, until it takes it.
+    queries: Arc<Log>,
+    dnstap: Arc<Log>,
+    audit: Arc<Log>,
+    /// The taps that workers have not taken yet.
     taps: Mutex<Vec<Tap>>,
-    changes: Arc<ArrayQueue<Vec<u8>>>,
+    audit_queue: Arc<ArrayQueue<Vec<u8>>>,
 }
 
-/// How many entries a log has written, and lost.
+/// The number of entries that a log has written and dropped.
 pub struct Counts {
     pub name: &'static str,
     pub written: u64,
@@ -49,52 +54,57 @@ pub struct Counts {
 }
 
 impl Loggers {
-    /// Nothing is written until [`Self::configure`] says where.
-    pub fn start(cores: usize) -> io::Result<Self> {
-        let logs @ [queries, dnstap, audit] = &["queries", "dnstap", "audit"].map(Log::new);
-        let (query_inlets, mut query_rings) = tap::rings(queries, cores, QUERY_RING_BYTES);
-        let (dnstap_inlets, mut dnstap_rings) = tap::rings(dnstap, cores, DNSTAP_RING_BYTES);
-        queries.start(Framing::LINES, move |settings, out| {
-            query_rings
-                .next()
-                .map(|(time, it)| lines::write(time, &it, settings.has_addresses, out))
-                .is_some()
+    /// Starts the threads. They write nothing until [`Self::configure`] gives them an output.
+    pub fn start(workers: usize) -> io::Result<Self> {
+        let queries = Log::new("queries");
+        let (query_producers, mut query_consumer) = tap::rings(&queries, workers, QUERY_RING_BYTES);
+        queries.start(Framing::NONE, move |settings, out| {
+            let Some((time, exchange)) = query_consumer.pop() else { return false };
+            query_log::write(time, &exchange, settings.full_addresses, out);
+            true
         })?;
+
+        let dnstap = Log::new("dnstap");
+        let (dnstap_producers, mut dnstap_consumer) =
+            tap::rings(&dnstap, workers, DNSTAP_RING_BYTES);
         dnstap.start(dnstap::FRAMING, move |settings, out| {
-            dnstap_rings
-                .next()
-                .map(|(time, it)| dnstap::write(time, &it, &settings.identity, out))
-                .is_some()
+            let Some((time, exchange)) = dnstap_consumer.pop() else { return false };
+            dnstap::write(time, &exchange, &settings.identity, out);
+            true
         })?;
-        let changes = Arc::new(ArrayQueue::<Vec<u8>>::new(WAITING_CHANGES));
-        let waiting = Arc::clone(&changes);
-        audit.start(Framing::LINES, move |_, out| {
-            waiting.pop().map(|it| out.extend(it)).is_some()
+
+        let audit = Log::new("audit");
+        let audit_queue = Arc::new(ArrayQueue::<Vec<u8>>::new(AUDIT_QUEUE_CAPACITY));
+        let queue = Arc::clone(&audit_queue);
+        audit.start(Framing::NONE, move |_, out| {
+            let Some(line) = queue.pop() else { return false };
+            out.extend(line);
+            true
         })?;
-        let taps = query_inlets.into_iter().zip(dnstap_inlets).map(|it| Tap::new(it.into()));
-        Ok(Self { logs: logs.clone(), taps: Mutex::new(taps.collect()), changes })
+
+        let producers = query_producers.into_iter().zip(dnstap_producers);
+        let taps = producers.map(|(queries, dnstap)| Tap::new([queries, dnstap])).collect();
+        Ok(Self { queries, dnstap, audit, taps: Mutex::new(taps), audit_queue })
     }
 
-    /// `identity` names the server in dnstap.
+    /// Applies new settings. `identity` is the server's name in dnstap messages.
     pub fn configure(&self, Logs { queries, dnstap, audit }: Logs, identity: &str) {
-        let settings = |outlet, share| Settings {
-            outlet,
-            share,
-            has_addresses: false,
+        let settings = |output, sample_rate| Settings {
+            output,
+            sample_rate,
+            full_addresses: false,
             identity: identity.into(),
         };
-        let all = [
-            queries.map(|it| Settings {
-                has_addresses: it.has_addresses,
-                ..settings(LogOutput::File(it.file), it.share)
-            }),
-            dnstap.map(|it| settings(it.output, it.share)),
-            Some(settings(LogOutput::File(audit), 0.0)),
-        ];
-        self.logs.iter().zip(all).for_each(|(log, settings)| log.configure(settings));
+
+        self.queries.configure(queries.map(|queries| Settings {
+            full_addresses: queries.has_addresses,
+            ..settings(LogOutput::File(queries.file), queries.share)
+        }));
+        self.dnstap.configure(dnstap.map(|dnstap| settings(dnstap.output, dnstap.share)));
+        self.audit.configure(Some(settings(LogOutput::File(audit), 0.0)));
     }
 
-    /// There are as many as `cores` at the start.
+    /// Takes the tap for one worker. Once every worker's is taken, it returns one that logs nothing.
     pub fn tap(&self) -> Tap {
         self.taps.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default()
     }
@@ -102,37 +112,44 @@ impl Loggers {
     /// Adds a line to the audit log.
     pub fn audit(&self, change: &impl Serialize) {
         let mut line = Vec::new();
-        lines::write_json(change, &mut line);
-        if self.changes.push(line).is_err() {
-            self.logs[2].dropped.fetch_add(1, Relaxed);
+        query_log::write_json_line(change, &mut line);
+
+        if self.audit_queue.push(line).is_err() {
+            self.audit.dropped.fetch_add(1, Relaxed);
         }
     }
 
+    /// Returns the counters of the query log, dnstap and the audit log.
     pub fn counts(&self) -> [Counts; 3] {
-        self.logs.each_ref().map(|it| Counts {
-            name: it.name,
-            written: it.written.load(Relaxed),
-            dropped: it.dropped.load(Relaxed),
+        self.logs().map(|log| Counts {
+            name: log.name,
+            written: log.written.load(Relaxed),
+            dropped: log.dropped.load(Relaxed),
         })
     }
 
-    /// Why each log that cannot be written just now cannot.
+    /// Returns an error message for each log that currently cannot be written.
     pub fn troubles(&self) -> Vec<String> {
-        self.logs.iter().filter_map(|it| it.trouble()).collect()
+        self.logs().into_iter().filter_map(Log::error).collect()
     }
 
-    /// Writes what is waiting, and ends the files and streams.
+    /// Flushes the queued entries, and closes the files and streams.
     pub fn close(&self) {
-        let deadline = Instant::now() + CLOSING;
-        self.logs.iter().for_each(|it| it.stop());
-        while Instant::now() < deadline && !self.logs.iter().all(|it| it.has_ended()) {
+        let deadline = Instant::now() + CLOSE_TIMEOUT;
+        self.logs().into_iter().for_each(Log::stop);
+
+        while Instant::now() < deadline && !self.logs().into_iter().all(Log::is_finished) {
             std::thread::sleep(Duration::from_millis(2));
         }
+    }
+
+    fn logs(&self) -> [&Log; 3] {
+        [&self.queries, &self.dnstap, &self.audit]
     }
 }
 
 impl Drop for Loggers {
     fn drop(&mut self) {
-        self.logs.iter().for_each(|it| it.stop());
+        self.logs().into_iter().for_each(Log::stop);
     }
 }

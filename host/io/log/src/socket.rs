@@ -1,4 +1,4 @@
-//! Frame Streams to a collector's socket, with the handshake of the protocol's two-way form.
+//! Sends dnstap to a collector's socket, with the bidirectional Frame Streams handshake.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -6,12 +6,12 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::dnstap::{ACCEPT, FRAMING, READY};
+use crate::dnstap::{CONTROL_ACCEPT, FRAMING, READY_FRAME};
 use crate::writer::Sink;
 
-const PATIENCE: Duration = Duration::from_secs(2);
-/// The protocol's limit.
-const CONTROL_BYTES: u32 = 512;
+const TIMEOUT: Duration = Duration::from_secs(2);
+/// The protocol's limit on the size of a control frame.
+const MAX_CONTROL_BYTES: u32 = 512;
 
 trait Stream: Read + Write {}
 impl<T: Read + Write> Stream for T {}
@@ -27,17 +27,17 @@ impl FrameSocket {
     pub(crate) fn unix(path: PathBuf) -> Self {
         Self::new(Box::new(move || {
             let stream = UnixStream::connect(&path)?;
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.set_write_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
+            stream.set_write_timeout(Some(TIMEOUT))?;
             Ok(Box::new(stream))
         }))
     }
 
     pub(crate) fn tcp(address: SocketAddr) -> Self {
         Self::new(Box::new(move || {
-            let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.set_write_timeout(Some(PATIENCE))?;
+            let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+            stream.set_read_timeout(Some(TIMEOUT))?;
+            stream.set_write_timeout(Some(TIMEOUT))?;
             Ok(Box::new(stream))
         }))
     }
@@ -46,42 +46,54 @@ impl FrameSocket {
         Self { connect, stream: None }
     }
 
-    fn shake_hands(&self) -> io::Result<Box<dyn Stream>> {
+    fn handshake(&self) -> io::Result<Box<dyn Stream>> {
         let mut stream = (self.connect)()?;
-        stream.write_all(READY)?;
-        if read_control(&mut *stream)? != ACCEPT {
-            return Err(io::Error::other("it does not accept dnstap"));
+        stream.write_all(READY_FRAME)?;
+        if read_control_frame(&mut *stream)? != CONTROL_ACCEPT {
+            return Err(io::Error::other("the collector does not accept dnstap"));
         }
-        stream.write_all(FRAMING.head).map(|()| stream)
+
+        stream.write_all(FRAMING.header)?;
+        Ok(stream)
     }
 }
 
-/// Returns the frame's type.
-fn read_control(stream: &mut dyn Stream) -> io::Result<u32> {
+/// Reads a control frame, and returns its type.
+fn read_control_frame(stream: &mut dyn Stream) -> io::Result<u32> {
     let mut words = [[0; 4]; 3];
     stream.read_exact(words.as_flattened_mut())?;
-    let [0, length @ 4..=CONTROL_BYTES, kind] = words.map(u32::from_be_bytes) else {
-        return Err(io::Error::other("it does not speak Frame Streams"));
+    let [0, length @ 4..=MAX_CONTROL_BYTES, control_type] = words.map(u32::from_be_bytes) else {
+        return Err(io::Error::other("the collector does not speak Frame Streams"));
     };
-    stream.read_exact(&mut vec![0; length as usize - 4]).map(|()| kind)
+
+    let mut fields = vec![0; length as usize - 4];
+    stream.read_exact(&mut fields)?;
+    Ok(control_type)
 }
 
 impl Sink for FrameSocket {
-    fn room(&self) -> usize {
+    fn capacity(&self) -> usize {
         usize::MAX
     }
 
-    /// After an error a frame may be half sent, so the next write makes a new connection.
+    /// After an error a frame may be partly sent, so the next write opens a new connection.
     fn write(&mut self, entries: &[u8]) -> io::Result<()> {
-        let mut stream = self.stream.take().map_or_else(|| self.shake_hands(), Ok)?;
-        stream.write_all(entries).map(|()| self.stream = Some(stream))
+        let mut stream = match self.stream.take() {
+            Some(stream) => stream,
+            None => self.handshake()?,
+        };
+
+        stream.write_all(entries)?;
+        self.stream = Some(stream);
+        Ok(())
     }
 }
 
 impl Drop for FrameSocket {
     fn drop(&mut self) {
         if let Some(stream) = &mut self.stream {
-            drop(stream.write_all(FRAMING.tail).and_then(|()| read_control(stream)));
+            // Send STOP, and wait for FINISH.
+            drop(stream.write_all(FRAMING.trailer).and_then(|()| read_control_frame(stream)));
         }
     }
 }

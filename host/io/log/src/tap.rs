@@ -1,4 +1,4 @@
-//! The way from a core to the logs: a ring of bytes for each, with one writer and one reader.
+//! The path from a worker to the logs: one single-producer, single-consumer byte ring for each log.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,61 +7,78 @@ use std::time::{Duration, UNIX_EPOCH};
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use crate::Exchange;
-use crate::exchange::LARGEST;
+use crate::exchange::MAX_ENCODED_BYTES;
 use crate::writer::Log;
 
-/// One core's end. It takes no lock and allocates nothing. The default one logs nothing.
+/// One worker's connection to the query log and dnstap. It takes no lock and does not allocate.
+/// The default tap logs nothing.
 #[derive(Default)]
 pub struct Tap {
-    inlets: Option<[Inlet; 2]>,
+    producers: Option<[RingProducer; 2]>,
     random: fastrand::Rng,
-    draw: u64,
-    packed: Vec<u8>,
+    /// The current query's random number. Each log whose threshold is above it takes the query.
+    sample: u64,
+    encoded: Vec<u8>,
 }
 
-pub(crate) struct Inlet {
+/// A worker's end of one log's ring.
+pub(crate) struct RingProducer {
     log: Arc<Log>,
     ring: Producer<u8>,
 }
 
-/// A log's ends of all cores' rings.
-pub(crate) struct Rings {
+/// A log thread's ends of all the workers' rings.
+pub(crate) struct RingConsumer {
     rings: Vec<Consumer<u8>>,
-    turn: usize,
-    packed: Vec<u8>,
+    /// The index of the ring that was read last.
+    last_read: usize,
+    encoded: Vec<u8>,
 }
 
-/// Only the pages that are written cost memory.
-pub(crate) fn rings(log: &Arc<Log>, cores: usize, bytes: usize) -> (Vec<Inlet>, Rings) {
-    let pair = |_| {
-        let (ring, consumer) = RingBuffer::new(bytes);
-        (Inlet { log: Arc::clone(log), ring }, consumer)
+/// Creates one ring for each worker. Only the pages that are written to use memory.
+pub(crate) fn rings(
+    log: &Arc<Log>,
+    workers: usize,
+    bytes: usize,
+) -> (Vec<RingProducer>, RingConsumer) {
+    let new_ring = |_| {
+        let (producer, consumer) = RingBuffer::new(bytes);
+        (RingProducer { log: Arc::clone(log), ring: producer }, consumer)
     };
-    let (inlets, rings) = (0..cores).map(pair).unzip();
-    (inlets, Rings { rings, turn: 0, packed: Vec::new() })
+    let (producers, rings) = (0..workers).map(new_ring).unzip();
+    (producers, RingConsumer { rings, last_read: 0, encoded: Vec::new() })
 }
 
 impl Tap {
-    pub(crate) fn new(inlets: [Inlet; 2]) -> Self {
-        Self { inlets: Some(inlets), packed: Vec::with_capacity(LARGEST), ..Self::default() }
-    }
-
-    /// Whether any log wants the query in hand. If so, [`Self::record`] it.
-    #[inline]
-    pub fn draws(&mut self) -> bool {
-        let Some([first, second]) = &self.inlets else { return false };
-        let threshold = first.log.threshold.load(Relaxed).max(second.log.threshold.load(Relaxed));
-        threshold > 0 && {
-            self.draw = self.random.u32(..).into();
-            self.draw < threshold
+    pub(crate) fn new(producers: [RingProducer; 2]) -> Self {
+        Self {
+            producers: Some(producers),
+            encoded: Vec::with_capacity(MAX_ENCODED_BYTES),
+            ..Self::default()
         }
     }
 
+    /// Decides whether any log samples the current query. If so, pass it to [`Self::record`].
+    #[inline]
+    pub fn draws(&mut self) -> bool {
+        let Some([queries, dnstap]) = &self.producers else { return false };
+        let threshold = queries.log.sample_threshold().max(dnstap.log.sample_threshold());
+        if threshold == 0 {
+            return false;
+        }
+
+        self.sample = self.random.u32(..).into();
+        self.sample < threshold
+    }
+
+    /// Queues an exchange for each log that sampled it. If a ring is full, the entry is dropped
+    /// and counted.
     pub fn record(&mut self, exchange: &Exchange) {
-        exchange.pack(UNIX_EPOCH.elapsed().unwrap_or_default(), &mut self.packed);
-        for Inlet { log, ring } in self.inlets.iter_mut().flatten() {
-            if self.draw < log.threshold.load(Relaxed)
-                && ring.push_entire_slice(&self.packed).is_err()
+        exchange.encode(UNIX_EPOCH.elapsed().unwrap_or_default(), &mut self.encoded);
+
+        for RingProducer { log, ring } in self.producers.iter_mut().flatten() {
+            if self.sample < log.sample_threshold()
+                && ring.push_entire_slice(&self.encoded).is_err()
             {
                 log.dropped.fetch_add(1, Relaxed);
             }
@@ -69,17 +86,20 @@ impl Tap {
     }
 }
 
-impl Rings {
-    /// The cores take turns, so that a busy one cannot starve the others.
-    pub(crate) fn next(&mut self) -> Option<(Duration, Exchange<'_>)> {
+impl RingConsumer {
+    /// Returns the next exchange and its time. The rings are read round-robin, so that a busy
+    /// worker cannot starve the others.
+    pub(crate) fn pop(&mut self) -> Option<(Duration, Exchange<'_>)> {
         let count = self.rings.len();
-        self.turn = (1..=count)
-            .map(|it| (self.turn + it) % count)
-            .find(|&it| !self.rings[it].is_empty())?;
-        let (ring, mut length) = (&mut self.rings[self.turn], [0; 4]);
+        self.last_read = (1..=count)
+            .map(|offset| (self.last_read + offset) % count)
+            .find(|&index| !self.rings[index].is_empty())?;
+        let ring = &mut self.rings[self.last_read];
+
+        let mut length = [0; 4];
         ring.pop_entire_slice(&mut length).ok()?;
-        self.packed.resize(u32::from_ne_bytes(length) as usize, 0);
-        ring.pop_entire_slice(&mut self.packed).ok()?;
-        Exchange::unpack(&self.packed)
+        self.encoded.resize(u32::from_ne_bytes(length) as usize, 0);
+        ring.pop_entire_slice(&mut self.encoded).ok()?;
+        Exchange::decode(&self.encoded)
     }
 }

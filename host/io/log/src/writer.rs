@@ -1,4 +1,4 @@
-//! One log's thread, and what it shares with the rest.
+//! One log's writer thread, and the state that it shares with other threads.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,26 +11,31 @@ use windrose_model::LogOutput;
 use crate::file::{Framing, RotatingFile};
 use crate::socket::FrameSocket;
 
-const BATCH_BYTES: usize = 64 << 10;
-/// Between two looks at the queues. Cores never wake the thread, which would cost them a system call.
-/// A log that takes more than a small share of the queries has to look more often.
-const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(20)];
-const SMALL_SHARE: u64 = (1 << 32) / 100;
-const RETRY: Duration = Duration::from_secs(1);
+const MAX_BATCH_BYTES: usize = 64 << 10;
+/// How often the thread polls its queues. Workers never wake it, which would cost a system call.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// How often it polls when it samples above [`BUSY_THRESHOLD`], so that the rings do not fill up.
+const BUSY_POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// The sample threshold for 1% of queries.
+const BUSY_THRESHOLD: u64 = (1 << 32) / 100;
+/// How long entries are dropped after a failed write, before the next attempt.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
-    pub(crate) outlet: LogOutput,
-    pub(crate) share: f64,
-    pub(crate) has_addresses: bool,
+    pub(crate) output: LogOutput,
+    /// The fraction of queries to log.
+    pub(crate) sample_rate: f64,
+    /// Whether to log client addresses without truncating them.
+    pub(crate) full_addresses: bool,
     pub(crate) identity: String,
 }
 
 #[derive(Default)]
 pub(crate) struct Log {
     pub(crate) name: &'static str,
-    /// The share of queries that it wants, of 2³².
-    pub(crate) threshold: AtomicU64,
+    /// The sample rate, multiplied by 2³².
+    sample_threshold: AtomicU64,
     pub(crate) written: AtomicU64,
     pub(crate) dropped: AtomicU64,
     state: Mutex<State>,
@@ -41,14 +46,34 @@ pub(crate) struct Log {
 struct State {
     settings: Option<Settings>,
     is_stopping: bool,
-    trouble: Option<String>,
+    /// Why the last write failed, until one succeeds.
+    error: Option<String>,
 }
 
-/// Where entries go. Dropping it ends the file or the stream.
+/// A destination for entries. Dropping it closes the file or the stream.
 pub(crate) trait Sink {
-    /// How many bytes it should be given next, give or take an entry.
-    fn room(&self) -> usize;
+    /// Returns how many bytes the next write should have. It may exceed this by one entry.
+    fn capacity(&self) -> usize;
     fn write(&mut self, entries: &[u8]) -> io::Result<()>;
+}
+
+/// The writer thread's sink, and the settings that it was created from.
+struct Output {
+    settings: Settings,
+    sink: Box<dyn Sink>,
+    /// The time of the last write, if it failed.
+    failed_at: Option<Instant>,
+}
+
+impl Output {
+    fn new(settings: Settings, framing: Framing) -> Self {
+        let sink: Box<dyn Sink> = match settings.output.clone() {
+            LogOutput::File(file) => Box::new(RotatingFile::new(file, framing)),
+            LogOutput::Unix(path) => Box::new(FrameSocket::unix(path)),
+            LogOutput::Tcp(address) => Box::new(FrameSocket::tcp(address)),
+        };
+        Self { settings, sink, failed_at: None }
+    }
 }
 
 impl Log {
@@ -56,103 +81,133 @@ impl Log {
         Arc::new(Self { name, ..Self::default() })
     }
 
-    /// `next` appends one entry, and returns whether there was one.
+    /// Starts the writer thread. `next_entry` appends one entry to the buffer, and returns whether
+    /// there was one.
     pub(crate) fn start(
         self: &Arc<Self>,
         framing: Framing,
-        next: impl FnMut(&Settings, &mut Vec<u8>) -> bool + Send + 'static,
+        next_entry: impl FnMut(&Settings, &mut Vec<u8>) -> bool + Send + 'static,
     ) -> io::Result<()> {
-        let (log, builder) =
-            (Arc::clone(self), thread::Builder::new().name(format!("log-{}", self.name)));
-        builder.spawn(move || log.run(framing, next)).map(|it| drop(self.thread.set(it)))
+        let log = Arc::clone(self);
+        let builder = thread::Builder::new().name(format!("log-{}", self.name));
+        let thread = builder.spawn(move || log.run(framing, next_entry))?;
+
+        drop(self.thread.set(thread));
+        Ok(())
     }
 
+    /// Applies new settings. `None` turns the log off.
     pub(crate) fn configure(&self, settings: Option<Settings>) {
-        let share = settings.as_ref().map_or(0.0, |it| it.share);
-        self.threshold.store((share * 2f64.powi(32)) as u64, Relaxed);
+        let sample_rate = settings.as_ref().map_or(0.0, |settings| settings.sample_rate);
+        self.sample_threshold.store((sample_rate * 2f64.powi(32)) as u64, Relaxed);
         self.state().settings = settings;
         self.wake();
     }
 
-    pub(crate) fn trouble(&self) -> Option<String> {
-        self.state().trouble.clone()
+    #[inline]
+    pub(crate) fn sample_threshold(&self) -> u64 {
+        self.sample_threshold.load(Relaxed)
     }
 
+    pub(crate) fn error(&self) -> Option<String> {
+        self.state().error.clone()
+    }
+
+    /// Tells the thread to exit once its queue is empty.
     pub(crate) fn stop(&self) {
         self.state().is_stopping = true;
         self.wake();
     }
 
-    pub(crate) fn has_ended(&self) -> bool {
+    pub(crate) fn is_finished(&self) -> bool {
         self.thread.get().is_none_or(JoinHandle::is_finished)
     }
 
     fn wake(&self) {
-        self.thread.get().into_iter().for_each(|it| it.thread().unpark());
+        if let Some(handle) = self.thread.get() {
+            handle.thread().unpark();
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn run(&self, framing: Framing, mut next: impl FnMut(&Settings, &mut Vec<u8>) -> bool) {
-        let (mut open, mut batch) = (None::<(Settings, Box<dyn Sink>)>, Vec::new());
-        let mut failed = None::<Instant>;
+    fn run(&self, framing: Framing, mut next_entry: impl FnMut(&Settings, &mut Vec<u8>) -> bool) {
+        let mut output: Option<Output> = None;
+        let mut batch = Vec::new();
         loop {
-            let (wanted, is_stopping) = {
-                let state = self.state();
-                let is_new = state.settings.as_ref() != open.as_ref().map(|it| &it.0);
-                (is_new.then(|| state.settings.clone()), state.is_stopping)
-            };
-            if let Some(wanted) = wanted {
-                (failed, self.state().trouble) = (None, None);
-                open =
-                    wanted.map(|it| (sink(&it.outlet, framing), it)).map(|(sink, it)| (it, sink));
+            let mut state = self.state();
+            let is_stopping = state.is_stopping;
+            if state.settings.as_ref() == output.as_ref().map(|output| &output.settings) {
+                drop(state);
+            } else {
+                let settings = state.settings.clone();
+                state.error = None;
+                // Closing the old sink can block, so release the lock first.
+                drop(state);
+                output = settings.map(|settings| Output::new(settings, framing));
             }
-            let mut count = 0;
-            let mut is_drained = true;
-            if let Some((settings, sink)) = &mut open {
-                batch.clear();
-                let room = sink.room().clamp(1, BATCH_BYTES);
-                while batch.len() < room && next(settings, &mut batch) {
-                    count += 1;
-                }
-                is_drained = batch.len() < room;
-                if count > 0 && failed.is_none_or(|it| it.elapsed() > RETRY) {
-                    let result = sink.write(&batch);
-                    failed = result.is_err().then(Instant::now);
-                    self.note(&settings.outlet, result);
-                }
+
+            if let Some(output) = &mut output
+                && self.write_batch(output, &mut batch, &mut next_entry)
+            {
+                continue;
             }
-            if failed.is_some() { &self.dropped } else { &self.written }.fetch_add(count, Relaxed);
-            match open {
-                _ if !is_drained => {}
-                _ if is_stopping => return,
-                Some(_) => thread::park_timeout(
-                    PAUSES[usize::from(self.threshold.load(Relaxed) > SMALL_SHARE)],
-                ),
-                None => thread::park(),
+
+            if is_stopping {
+                return;
+            } else if output.is_none() {
+                thread::park();
+            } else if self.sample_threshold() > BUSY_THRESHOLD {
+                thread::park_timeout(BUSY_POLL_INTERVAL);
+            } else {
+                thread::park_timeout(POLL_INTERVAL);
             }
         }
     }
 
-    /// A trouble is logged when it begins and when it ends.
-    fn note(&self, outlet: &LogOutput, result: io::Result<()>) {
-        let trouble = result.err().map(|error| {
-            format!("the {} log loses entries: cannot write to {outlet}: {error}", self.name)
+    /// Writes or drops one batch of entries, and returns whether more may be queued.
+    fn write_batch(
+        &self,
+        output: &mut Output,
+        batch: &mut Vec<u8>,
+        next_entry: &mut impl FnMut(&Settings, &mut Vec<u8>) -> bool,
+    ) -> bool {
+        let capacity = output.sink.capacity().clamp(1, MAX_BATCH_BYTES);
+        let mut entries = 0;
+        batch.clear();
+        while batch.len() < capacity && next_entry(&output.settings, batch) {
+            entries += 1;
+        }
+
+        let may_write =
+            output.failed_at.is_none_or(|failed_at| failed_at.elapsed() > RETRY_INTERVAL);
+        if entries > 0 && may_write {
+            let result = output.sink.write(batch);
+            output.failed_at = result.is_err().then(Instant::now);
+            self.record_result(&output.settings.output, result);
+        }
+
+        let counter = if output.failed_at.is_some() { &self.dropped } else { &self.written };
+        counter.fetch_add(entries, Relaxed);
+        batch.len() >= capacity
+    }
+
+    /// Stores the result of a write. Only the first failure and the recovery are logged.
+    fn record_result(&self, output: &LogOutput, result: io::Result<()>) {
+        let log = self.name;
+        let message = result.as_ref().err().map(|error| {
+            format!("the {log} log is dropping entries: cannot write to {output}: {error}")
         });
-        match (std::mem::replace(&mut self.state().trouble, trouble.clone()), trouble) {
-            (None, Some(trouble)) => tracing::error!("{trouble}"),
-            (Some(_), None) => tracing::info!("the {} log is written again", self.name),
+        let was_failing = std::mem::replace(&mut self.state().error, message).is_some();
+
+        match result {
+            Err(error) if !was_failing => {
+                tracing::error!(%log, %output, %error, "log write failed; dropping entries");
+            }
+            Ok(()) if was_failing => tracing::info!(%log, "log writes resumed"),
             _ => {}
         }
-    }
-}
-
-fn sink(outlet: &LogOutput, framing: Framing) -> Box<dyn Sink> {
-    match outlet.clone() {
-        LogOutput::File(settings) => Box::new(RotatingFile::new(settings, framing)),
-        LogOutput::Unix(path) => Box::new(FrameSocket::unix(path)),
-        LogOutput::Tcp(address) => Box::new(FrameSocket::tcp(address)),
     }
 }
