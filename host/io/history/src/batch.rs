@@ -1,10 +1,13 @@
-//! What is added to the history at one time. Nodes send each other the same, with fields by name.
+//! The data that is added to the history in one transaction.
+//!
+//! Nodes also send batches to each other, with fields encoded by name, so do not rename a field.
 
 use std::collections::HashMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+/// Measurements and events that are recorded together.
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Batch {
@@ -12,13 +15,13 @@ pub struct Batch {
     pub events: Vec<Event>,
 }
 
-/// One subject's figures in one period.
+/// The measurements of one subject in one period.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Row {
-    /// Seconds since 1970.
+    /// A Unix time in seconds.
     pub time: u64,
-    /// A service, [`crate::QUERIES`] or [`crate::LATENCY`].
+    /// A service's name, [`crate::QUERIES`] or [`crate::LATENCY`].
     pub subject: String,
     pub total: u64,
     /// The sum of the replies' TTLs.
@@ -26,20 +29,37 @@ pub struct Row {
     pub parts: Vec<Part>,
 }
 
-/// A count and a gauge of an endpoint, an outcome or a site.
+/// A counter and a gauge for one endpoint, outcome or site within a [`Row`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Part {
     pub name: String,
-    /// Empty for none.
+    /// The site's name, or empty if there is none.
     pub site: String,
     pub count: u64,
+    /// The number of samples of the gauge.
     pub samples: u64,
+    /// The sum of those samples.
     pub sum: f64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    JsonSchema,
+    strum::EnumString,
+    strum::IntoStaticStr,
+)]
 #[serde(rename_all = "lowercase")]
+#[schemars(rename = "Kind")]
+#[strum(serialize_all = "lowercase")]
 pub enum Kind {
     Down,
     Up,
@@ -49,13 +69,13 @@ pub enum Kind {
     Reload,
     Push,
     Start,
-    /// From a later release.
+    /// A kind that a later release has added.
     #[default]
     #[serde(other)]
     Other,
 }
 
-/// Text that does not apply is empty.
+/// A health change, an operator's action or a start. Text fields that do not apply are empty.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Event {
@@ -65,38 +85,65 @@ pub struct Event {
     pub endpoint: String,
     pub site: String,
     pub message: String,
+    /// Who caused the event.
     pub by: String,
 }
 
 impl Batch {
-    /// Takes in a later batch, and keeps one row for each subject, at its earliest time. That bounds what
-    /// waits for a full disk, and loses no count.
+    /// Merges in a later batch, keeping one row per subject with the earliest time. This bounds the
+    /// data that waits while the disk is full, without losing any count.
     pub fn absorb(&mut self, later: Self) {
-        let mut places: HashMap<_, _> =
-            self.rows.iter().map(|it| it.subject.clone()).zip(0..).collect();
+        let mut index_by_subject: HashMap<_, _> =
+            self.rows.iter().map(|row| row.subject.clone()).zip(0..).collect();
         for row in later.rows {
-            let at = *places.entry(row.subject.clone()).or_insert(self.rows.len());
-            match self.rows.get_mut(at) {
-                Some(earlier) => earlier.absorb(row),
+            let index = *index_by_subject.entry(row.subject.clone()).or_insert(self.rows.len());
+            match self.rows.get_mut(index) {
+                Some(earlier) => earlier.merge(row),
                 None => self.rows.push(row),
             }
         }
+
         self.events.extend(later.events);
     }
 }
 
 impl Row {
-    fn absorb(&mut self, later: Self) {
-        (self.total, self.ttls) = (self.total + later.total, self.ttls + later.ttls);
+    fn merge(&mut self, later: Self) {
+        self.total += later.total;
+        self.ttls += later.ttls;
+
         for part in later.parts {
-            match self.parts.iter_mut().find(|it| (&it.name, &it.site) == (&part.name, &part.site))
-            {
-                Some(it) => {
-                    (it.count, it.samples, it.sum) =
-                        (it.count + part.count, it.samples + part.samples, it.sum + part.sum)
+            let is_same =
+                |earlier: &&mut Part| earlier.name == part.name && earlier.site == part.site;
+            match self.parts.iter_mut().find(is_same) {
+                Some(earlier) => {
+                    earlier.count += part.count;
+                    earlier.samples += part.samples;
+                    earlier.sum += part.sum;
                 }
                 None => self.parts.push(part),
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn row(time: u64, subject: &str, count: u64) -> Row {
+        let part = Part { name: "a".into(), count, ..Part::default() };
+        Row { time, subject: subject.into(), total: count, ttls: 30 * count, parts: vec![part] }
+    }
+
+    #[test]
+    fn merging_keeps_one_row_per_subject_and_every_count() {
+        let mut batch = Batch { rows: vec![row(60, "www", 1)], events: Vec::new() };
+        batch.absorb(Batch {
+            rows: vec![row(120, "api", 2), row(120, "www", 4)],
+            events: Vec::new(),
+        });
+
+        assert_eq!(batch.rows, [row(60, "www", 5), row(120, "api", 2)]);
     }
 }

@@ -1,4 +1,4 @@
-//! The table of events, and how they are read.
+//! Writes and reads the `events` table.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
@@ -6,59 +6,108 @@ use std::ops::Range;
 use anyhow::Result;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
-use serde::de::IntoDeserializer;
-use serde::de::value::{Error, StrDeserializer};
 use serde::{Deserialize, Serialize};
 
 use crate::{Event, Kind, Reader};
 
 pub(crate) const COLUMNS: &str = "unix_ms, kind, service, endpoint, site, message, by";
-const KEPT: u32 = 1_000_000;
-/// One reading looks at no more than these.
-const SCANNED: u32 = 100_000;
-/// Services and nodes that see the same thing see it within this time.
-const TOGETHER_MS: u64 = 30_000;
-const SERVICES_NAMED: usize = 5;
+/// The most events that are stored.
+const MAX_STORED: u32 = 1_000_000;
+/// The most events that one query scans.
+const MAX_SCANNED: u32 = 100_000;
+/// Different services and nodes report the same event within this time of each other.
+const GROUPING_WINDOW_MS: u64 = 30_000;
+/// The most services that a group lists by name.
+const MAX_LISTED_SERVICES: usize = 5;
+/// SQLite's integers are signed.
+const MAX_UNIX_MS: u64 = i64::MAX as u64;
 
-/// One event, or the same one in several services or on several nodes.
+/// One event, or the same event as reported for several services or by several nodes.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Happening")]
 pub struct Happening {
     /// Milliseconds since 1970.
     pub unix_ms: u64,
     pub kind: Kind,
-    /// The first few of `service_count`.
+    /// The first few of the `service_count` affected services.
     pub services: Vec<String>,
     pub service_count: usize,
-    /// This and the text that follows are empty where they do not apply.
+    /// The endpoint. This and the other text fields are empty where they do not apply.
     pub endpoint: String,
     pub site: String,
     pub message: String,
     pub by: String,
-    /// The nodes of a fleet that have seen it.
+    /// The nodes of a fleet that reported the event.
     pub nodes: BTreeSet<String>,
 }
 
-pub(crate) fn add(
+/// Collects the reports of one event, newest first.
+struct GroupBuilder {
+    group: Happening,
+    nodes_by_service: HashMap<String, HashSet<String>>,
+}
+
+impl GroupBuilder {
+    fn new(event: &Event) -> Self {
+        let group = Happening {
+            unix_ms: event.unix_ms,
+            kind: event.kind,
+            services: Vec::new(),
+            service_count: 0,
+            endpoint: event.endpoint.clone(),
+            site: event.site.clone(),
+            message: event.message.clone(),
+            by: event.by.clone(),
+            nodes: BTreeSet::new(),
+        };
+        Self { group, nodes_by_service: HashMap::new() }
+    }
+
+    /// Returns whether an earlier report with the same text belongs to this group. A second report
+    /// for the same service from the same node is a separate event.
+    fn accepts(&self, event: &Event, node: &str) -> bool {
+        let is_repeat =
+            self.nodes_by_service.get(&event.service).is_some_and(|nodes| nodes.contains(node));
+        self.group.unix_ms - event.unix_ms < GROUPING_WINDOW_MS && !is_repeat
+    }
+
+    fn add(&mut self, service: String, node: String) {
+        if !service.is_empty() && !self.nodes_by_service.contains_key(&service) {
+            self.group.service_count += 1;
+            if self.group.service_count <= MAX_LISTED_SERVICES {
+                self.group.services.push(service.clone());
+            }
+        }
+        if !node.is_empty() {
+            self.group.nodes.insert(node.clone());
+        }
+        self.nodes_by_service.entry(service).or_default().insert(node);
+    }
+}
+
+pub(crate) fn insert(
     connection: &Connection,
     event: &Event,
     node: &str,
-    is_to_ship: bool,
+    should_ship: bool,
 ) -> Result<()> {
-    let Event { unix_ms, kind, service, endpoint, site, message, by } = event;
-    let (unix_ms, kind) = (unix_ms.min(&(i64::MAX as u64)), format!("{kind:?}").to_lowercase());
+    let Event { service, endpoint, site, message, by, .. } = event;
+    let unix_ms = event.unix_ms.min(MAX_UNIX_MS);
+    let kind: &str = event.kind.into();
+
     let sql = format!(
         "INSERT INTO events ({COLUMNS}, node, unshipped) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
     );
-    let values = params![unix_ms, kind, service, endpoint, site, message, by, node, is_to_ship];
-    Ok(connection.prepare_cached(&sql)?.execute(values).map(drop)?)
+    let values = params![unix_ms, kind, service, endpoint, site, message, by, node, should_ship];
+    connection.prepare_cached(&sql)?.execute(values)?;
+    Ok(())
 }
 
-/// From a row that begins with [`COLUMNS`].
-pub(crate) fn read(row: &rusqlite::Row) -> rusqlite::Result<Event> {
-    let kind: StrDeserializer<Error> = row.get_ref(1)?.as_str()?.into_deserializer();
+/// Reads an event from a row that starts with [`COLUMNS`].
+pub(crate) fn from_row(row: &rusqlite::Row) -> rusqlite::Result<Event> {
     Ok(Event {
         unix_ms: row.get(0)?,
-        kind: Kind::deserialize(kind).unwrap_or_default(),
+        kind: row.get_ref(1)?.as_str()?.parse().unwrap_or_default(),
         service: row.get(2)?,
         endpoint: row.get(3)?,
         site: row.get(4)?,
@@ -67,76 +116,94 @@ pub(crate) fn read(row: &rusqlite::Row) -> rusqlite::Result<Event> {
     })
 }
 
+/// Deletes the events from before the Unix time `before`, and the oldest of any beyond the limit.
 pub(crate) fn prune(connection: &Connection, before: u64) -> Result<()> {
     connection.execute("DELETE FROM events WHERE unix_ms < ?", [before * 1000])?;
     connection
-        .execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [KEPT])?;
+        .execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_STORED])?;
     Ok(())
 }
 
 impl Reader {
-    /// The latest first. With `services`, only theirs, and the drains of sites.
+    /// Returns up to `limit` groups of events, newest first. With `services`, it returns only the
+    /// events of those services, and the drains of sites.
     pub fn events(
         &self,
         services: Option<&[String]>,
         unix_ms: Range<u64>,
         limit: usize,
     ) -> Result<Vec<Happening>> {
-        let filter = services.map_or(String::new(), |it| {
-            format!(
-                "AND service IN (''{}) AND (service != '' OR site != '')",
-                ", ?".repeat(it.len())
-            )
+        let filter = services.map_or(String::new(), |services| {
+            let placeholders = ", ?".repeat(services.len());
+            format!("AND service IN (''{placeholders}) AND (service != '' OR site != '')")
         });
-        let (from, to) = (unix_ms.start.min(i64::MAX as u64), unix_ms.end.min(i64::MAX as u64));
+        let from = unix_ms.start.min(MAX_UNIX_MS);
+        let to = unix_ms.end.min(MAX_UNIX_MS);
         let mut statement = self.connection.prepare(&format!(
             "SELECT {COLUMNS}, node FROM events WHERE unix_ms >= {from} AND unix_ms < {to} {filter}
-             ORDER BY unix_ms DESC, id DESC LIMIT {SCANNED}"
+             ORDER BY unix_ms DESC, id DESC LIMIT {MAX_SCANNED}"
         ))?;
         let mut rows = statement.query(rusqlite::params_from_iter(services.unwrap_or_default()))?;
-        let mut found = Vec::<(Happening, HashMap<String, HashSet<String>>)>::new();
-        let mut latest = HashMap::<_, usize>::new();
+
+        let mut groups = Vec::<GroupBuilder>::new();
+        let mut last_group_by_key = HashMap::<_, usize>::new();
         while let Some(row) = rows.next()? {
-            let (Event { unix_ms, kind, service, endpoint, site, message, by }, node) =
-                (read(row)?, row.get::<_, String>(7)?);
-            let key = (kind, endpoint, site, message, by);
-            // The same service on the same node again is another event.
-            let same = latest.get(&key).copied().filter(|&at| {
-                let (first, seen) = &found[at];
-                first.unix_ms - unix_ms < TOGETHER_MS
-                    && !seen.get(&service).is_some_and(|it| it.contains(&node))
-            });
-            if same.is_none() && found.len() == limit {
-                break;
-            }
-            let at = same.unwrap_or_else(|| {
-                latest.insert(key.clone(), found.len());
-                let ((kind, endpoint, site, message, by), (services, service_count, nodes)) =
-                    (key, Default::default());
-                let happening = Happening {
-                    unix_ms,
-                    kind,
-                    services,
-                    service_count,
-                    endpoint,
-                    site,
-                    message,
-                    by,
-                    nodes,
-                };
-                found.push((happening, HashMap::new()));
-                found.len() - 1
-            });
-            let (happening, seen) = &mut found[at];
-            if !service.is_empty() && !seen.contains_key(&service) {
-                happening.service_count += 1;
-                happening
-                    .services
-                    .extend((happening.service_count <= SERVICES_NAMED).then(|| service.clone()));
-            }
-            happening.nodes.extend((!node.is_empty()).then(|| node.clone()));
-            seen.entry(service).or_default().insert(node);
+            let event = from_row(row)?;
+            let node: String = row.get(7)?;
+            let key = (
+                event.kind,
+                [&event.endpoint, &event.site, &event.message, &event.by].map(String::clone),
+            );
+
+            let index = match last_group_by_key.get(&key) {
+                Some(&index) if groups[index].accepts(&event, &node) => index,
+                _ if groups.len() == limit => break,
+                _ => {
+                    last_group_by_key.insert(key, groups.len());
+                    groups.push(GroupBuilder::new(&event));
+                    groups.len() - 1
+                }
+            };
+            groups[index].add(event.service, node);
         }
-        Ok(found.into_iter().map(|it| it.0).collect())
+        Ok(groups.into_iter().map(|builder| builder.group).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{Batch, Store};
+
+    #[test]
+    fn reports_of_one_event_are_grouped_but_repeats_are_not() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("history");
+        let mut store = Store::open(&path).unwrap();
+        let reports = [
+            (0, "mail", "a"),
+            (50_000, "www", "a"),
+            (51_000, "www", "a"),
+            (52_000, "www", "b"),
+            (53_000, "api", "a"),
+        ];
+        for (unix_ms, service, node) in reports {
+            let event =
+                Event { unix_ms, kind: Kind::Undrain, service: service.into(), ..Event::default() };
+            store.record(&Batch { rows: Vec::new(), events: vec![event] }, Some(node)).unwrap();
+        }
+
+        let reader = Reader::open(&path, [Duration::ZERO; 3], 0).unwrap();
+        let groups = reader.events(None, 0..u64::MAX, 10).unwrap();
+
+        let summary = |group: &Happening| (group.unix_ms, group.service_count, group.nodes.len());
+        assert_eq!(
+            Vec::from_iter(groups.iter().map(summary)),
+            [(53_000, 2, 2), (50_000, 1, 1), (0, 1, 1)]
+        );
+        assert_eq!(groups[0].kind, Kind::Undrain);
+        assert_eq!(reader.events(None, 0..u64::MAX, 1).unwrap().len(), 1);
     }
 }

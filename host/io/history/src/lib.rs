@@ -1,13 +1,13 @@
-//! Figures and events over time, in one SQLite file.
+//! Stores measurements and events over time, in one SQLite file.
 //!
-//! Each figure is added to its minute, its hour and its day in one transaction, so the three always
-//! agree, and there is no roll-up for a crash to interrupt.
+//! Each measurement is added to its minute, its hour and its day in one transaction. The three
+//! therefore always agree, and there is no roll-up that a crash could interrupt.
 
 #![forbid(unsafe_code)]
 
 mod batch;
-mod cells;
 mod events;
+mod parts;
 mod reader;
 mod schema;
 mod shipping;
@@ -22,12 +22,21 @@ pub use shipping::{Place, Shipment};
 pub use store::Store;
 pub use usage::{Breakdown, Period, Span, Usage, UsageRow, parse_time};
 
+/// The name of the database in the state directory.
 pub const FILE: &str = "history.sqlite";
 
-/// The subject whose parts are the outcomes of all queries. No service can have such a name.
+/// The subject whose parts are the outcomes of all queries. No service can have this name.
 pub const QUERIES: &str = "(queries)";
-/// The subject whose parts are sites, with their round trips in milliseconds.
+/// The subject whose parts are sites, with their RTTs in milliseconds.
 pub const LATENCY: &str = "(latency)";
 
-/// The lengths of the periods, in seconds.
-const STEPS: [u64; 3] = [60, 3600, 86_400];
+const MINUTE: u64 = 60;
+const HOUR: u64 = 3600;
+const DAY: u64 = 86_400;
+/// The resolutions at which measurements are stored, in seconds. A `retention` array has this order.
+const STEPS: [u64; 3] = [MINUTE, HOUR, DAY];
+
+/// Returns the start of the period of length `step` that contains `time`.
+fn period_start(time: u64, step: u64) -> u64 {
+    time / step * step
+}

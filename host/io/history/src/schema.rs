@@ -1,13 +1,13 @@
-//! The tables, and the way from each version of them to the next.
+//! The database schema and its migrations.
 
 use std::path::Path;
 
 use rusqlite::{Connection, ErrorCode};
 
-/// The file's version is the number of these that it has been through. Add to the end, and never edit.
+/// A file's version is the number of these that have been applied. Append only; never edit one.
 ///
-/// `figures` is ordered by time before subject. Writing and pruning then touch few pages, at the price
-/// of one look-up for each period that is read.
+/// `figures` holds the measurements, ordered by time and then by subject. Writing and pruning
+/// therefore touch few pages, at the cost of one lookup for each period that is read.
 const MIGRATIONS: [&str; 1] = ["
     CREATE TABLE names (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE) STRICT;
     CREATE TABLE figures (
@@ -36,10 +36,12 @@ const MIGRATIONS: [&str; 1] = ["
     ) STRICT;
 "];
 
-/// Why a file cannot be used.
+/// Why the database cannot be opened.
 #[derive(Debug)]
 pub enum Unfit {
+    /// The file is corrupt, or is not a database.
     Damaged(rusqlite::Error),
+    /// A later release has migrated the file to this version.
     Newer(u32),
     Other(rusqlite::Error),
 }
@@ -53,15 +55,17 @@ impl From<rusqlite::Error> for Unfit {
     }
 }
 
-/// Makes the file if need be, and brings it up to date.
+/// Opens or creates the database, and applies any pending migrations.
 pub(crate) fn open(path: &Path) -> Result<Connection, Unfit> {
     let mut connection = Connection::open(path)?;
-    let version: u32 = connection.pragma_query_value(None, "user_version", |it| it.get(0))?;
+    let version: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
     let pending = MIGRATIONS.get(version as usize..).ok_or(Unfit::Newer(version))?;
-    // A commit then outlasts the process at once, and a loss of power from the next checkpoint.
+
+    // A commit survives a crash of the process at once, and a power loss after the next checkpoint.
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 33554432",
     )?;
+
     for (version, statements) in (version + 1..).zip(pending) {
         let transaction = connection.transaction()?;
         transaction.execute_batch(statements)?;

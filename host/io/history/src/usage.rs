@@ -1,4 +1,4 @@
-//! Totals by service and period.
+//! Usage reports: totals by service and period.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, UNIX_EPOCH};
@@ -8,15 +8,16 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_model::parse_duration;
 
-use crate::cells::{Names, unpack};
-use crate::store::find;
-use crate::{LATENCY, QUERIES, Reader, STEPS};
+use crate::parts::{self, NameCache};
+use crate::store::find_name_id;
+use crate::{DAY, HOUR, LATENCY, MINUTE, QUERIES, Reader, STEPS, period_start};
 
-const ROWS: usize = 1_000_000;
-/// RFC 3339 ends with the year 9999.
-const LAST_SECOND: u64 = 253_402_300_799;
+/// The most rows in one report.
+const MAX_ROWS: usize = 1_000_000;
+/// The end of the year 9999, which is the last time that RFC 3339 can express.
+const MAX_UNIX_TIME: u64 = 253_402_300_799;
 
-/// Periods are those of UTC.
+/// The length of a report's periods, which are aligned to UTC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Period {
@@ -31,17 +32,17 @@ pub enum Period {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Breakdown {
-    /// Replies that held the service's endpoints.
+    /// Replies that contained the service's endpoints.
     #[default]
     Service,
-    /// Times that an endpoint of the site was answered.
+    /// The number of times that one of the site's endpoints was in a reply.
     Site,
     Endpoint,
-    /// All messages received, by how they ended.
+    /// All messages received, by outcome.
     Outcome,
 }
 
-/// In seconds since 1970: from the one, and until just before the other.
+/// A range of Unix times in seconds, including `from` but not `to`. `None` means unbounded.
 #[derive(Clone, Copy)]
 pub struct Span {
     pub from: Option<u64>,
@@ -59,33 +60,56 @@ pub struct Usage {
 pub struct UsageRow {
     /// Such as `2026-03`, `2026-03-01`, `2026-03-01T12:00:00Z` or `all`.
     pub period: String,
-    /// None by outcome.
+    /// The service, which is absent in a breakdown by outcome.
     pub service: Option<String>,
     /// The site, the endpoint or the outcome.
     pub part: Option<String>,
     pub count: u64,
 }
 
-/// Reads a month, a day or a time of UTC, seconds since 1970, or a duration before `now` such as `24h`.
+/// Parses a UTC month, date or time, a Unix time, or a duration before `now` such as `24h`.
 pub fn parse_time(text: &str, now: u64) -> Result<u64, String> {
-    let (text, whole) = (text.trim(), "0000-01-01T00:00:00");
-    let bare = text.trim_end_matches(['Z', 'z']);
-    let date = whole.get(bare.len()..).filter(|_| [7, 10, 13, 16].contains(&bare.len()));
-    let date = humantime::parse_rfc3339_weak(&format!("{bare}{}", date.unwrap_or_default())).ok();
-    let seconds = date.and_then(|it| it.duration_since(UNIX_EPOCH).ok()).map(|it| it.as_secs());
-    let seconds = match text.parse::<f64>() {
-        // A small number may as well be meant as a year, or as seconds ago.
+    let text = text.trim();
+    let time = match text.parse::<f64>() {
+        // A small number is ambiguous: it could be a year, or a number of seconds ago.
         Ok(number) => (number >= 1e9).then_some(number as u64),
-        Err(_) => seconds.or_else(|| Some(now.saturating_sub(parse_duration(text)?.as_secs()))),
+        Err(_) => {
+            parse_date(text).or_else(|| Some(now.saturating_sub(parse_duration(text)?.as_secs())))
+        }
     };
-    seconds.filter(|&it| it <= LAST_SECOND).ok_or_else(|| {
-        format!("{text:?} is not a time; write one such as 2026-03-01 or 2026-03-01T12:00 in UTC, or 24h for so long ago")
+
+    time.filter(|&time| time <= MAX_UNIX_TIME).ok_or_else(|| {
+        format!(
+            "{text:?} is not a time; write one such as 2026-03-01 or 2026-03-01T12:00 in UTC, \
+             or 24h for 24 hours ago"
+        )
     })
 }
 
+/// Parses an RFC 3339 time that may end after its month, day, hour or minute.
+fn parse_date(text: &str) -> Option<u64> {
+    const DEFAULTS: &str = "0000-01-01T00:00:00";
+    let text = text.trim_end_matches(['Z', 'z']);
+    let missing_fields =
+        if matches!(text.len(), 7 | 10 | 13 | 16) { &DEFAULTS[text.len()..] } else { "" };
+
+    let time = humantime::parse_rfc3339_weak(&format!("{text}{missing_fields}")).ok()?;
+    Some(time.duration_since(UNIX_EPOCH).ok()?.as_secs())
+}
+
 impl Period {
+    /// Returns the longest stored step that divides this period.
+    fn step(self) -> u64 {
+        match self {
+            Self::Minute => MINUTE,
+            Self::Hour => HOUR,
+            Self::Day | Self::Month | Self::All => DAY,
+        }
+    }
+
+    /// Returns the name of the period that contains `time`.
     fn label(self, time: u64) -> String {
-        let time = UNIX_EPOCH + Duration::from_secs(time.min(LAST_SECOND));
+        let time = UNIX_EPOCH + Duration::from_secs(time.min(MAX_UNIX_TIME));
         let text = humantime::format_rfc3339_seconds(time).to_string();
         match self {
             Self::Minute => text,
@@ -97,97 +121,159 @@ impl Period {
     }
 }
 
+/// A report's counts, before their names are looked up.
+#[derive(Default)]
+struct Totals {
+    /// The label of each period, in order of time.
+    periods: Vec<String>,
+    /// The counts by index into `periods`, subject id, and part id if there is one.
+    counts: BTreeMap<(usize, i64, Option<i64>), u64>,
+}
+
+impl Totals {
+    fn begin_period(&mut self, label: String) {
+        if self.periods.last() != Some(&label) {
+            self.periods.push(label);
+        }
+    }
+
+    /// Adds a count to the current period.
+    fn add(&mut self, subject_id: i64, part_id: Option<i64>, count: u64) {
+        if count > 0 {
+            let sum = self.counts.entry((self.periods.len() - 1, subject_id, part_id)).or_default();
+            *sum = sum.saturating_add(count);
+        }
+    }
+}
+
 impl Reader {
-    /// Each end of the span is moved back to the start of the shortest period that is still kept for it.
-    /// The inner error says why this cannot be answered.
+    /// Builds a usage report. Each end of `range` is rounded down to the shortest step that is still
+    /// retained at that time. The inner error explains why the request cannot be answered.
     pub fn usage(
         &self,
-        span: Span,
+        range: Span,
         period: Period,
         by: Breakdown,
         services: Option<&[String]>,
     ) -> Result<Result<Usage, String>> {
-        let longest = STEPS[(period as usize).min(2)];
-        if span.from.is_some_and(|it| longest < STEPS[2] && !self.is_kept(longest, it)) {
-            return Ok(Err("such short periods are not kept for so long; ask for longer ones, or a later start".into()));
+        let max_step = period.step();
+        if max_step < DAY && range.from.is_some_and(|from| !self.is_retained(max_step, from)) {
+            let message = "such short periods are not kept for so long; ask for longer ones, or a later start";
+            return Ok(Err(message.into()));
         }
-        let round = |time: u64| {
-            let step = STEPS.into_iter().find(|&it| self.is_kept(it, time)).unwrap_or(STEPS[2]);
-            time / step * step
+
+        let round_down = |time: u64| {
+            let step = STEPS.into_iter().find(|&step| self.is_retained(step, time)).unwrap_or(DAY);
+            period_start(time, step)
         };
-        let (from, to) = (span.from.map_or(0, round), span.to.map_or(LAST_SECOND + 1, round));
-        let [queries, latency] =
-            [QUERIES, LATENCY].map(|it| find(&self.connection, it).map(Option::unwrap_or_default));
-        let filter = match (by, services) {
-            (Breakdown::Outcome, _) => format!("= {}", queries?),
-            (_, None) => format!("NOT IN ({}, {})", queries?, latency?),
-            (_, Some(names)) => {
-                let ids = names
-                    .iter()
-                    .map(|it| Ok(find(&self.connection, it)?.unwrap_or_default().to_string()));
-                format!("IN ({})", ids.collect::<Result<Vec<_>>>()?.join(", "))
-            }
-        };
+        let from = range.from.map_or(0, round_down);
+        let to = range.to.map_or(MAX_UNIX_TIME + 1, round_down);
+
         let mut statement = self.connection.prepare(&format!(
-            "SELECT time, subject, total, parts FROM figures WHERE step = ? AND time >= ? AND time < ? AND subject {filter}"
+            "SELECT time, subject, total, parts FROM figures
+             WHERE step = ? AND time >= ? AND time < ? AND subject {}",
+            self.subject_condition(by, services)?
         ))?;
-        let (mut labels, mut last) = (Vec::<String>::new(), None);
-        let mut counts = BTreeMap::<(usize, i64, Option<i64>), u64>::new();
-        for piece in pieces(from, to, longest) {
-            let mut rows = statement.query(piece)?;
+        let mut totals = Totals::default();
+        let mut previous_time = None;
+        for segment in split_range(from, to, max_step) {
+            let mut rows = statement.query(segment)?;
             while let Some(row) = rows.next()? {
-                let (time, subject) = (row.get(0)?, row.get(1)?);
-                if last.replace(time) != Some(time) {
-                    labels.extend(Some(period.label(time)).filter(|it| labels.last() != Some(it)));
+                let time = row.get(0)?;
+                if previous_time != Some(time) {
+                    totals.begin_period(period.label(time));
+                    previous_time = Some(time);
                 }
-                let mut add = |part, count: u64| {
-                    if count > 0 {
-                        let sum = counts.entry((labels.len() - 1, subject, part)).or_default();
-                        *sum = sum.saturating_add(count);
+
+                let subject_id = row.get(1)?;
+                if by == Breakdown::Service {
+                    totals.add(subject_id, None, row.get(2)?);
+                } else {
+                    for part in parts::decode(row.get_ref(3)?.as_blob()?) {
+                        let part_id =
+                            if by == Breakdown::Site { part.site_id } else { part.name_id };
+                        totals.add(subject_id, Some(part_id), part.count);
                     }
-                };
-                match by {
-                    Breakdown::Service => add(None, row.get(2)?),
-                    _ => unpack(row.get_ref(3)?.as_blob()?).into_iter().for_each(|it| {
-                        add(Some(if by == Breakdown::Site { it.1 } else { it.0 }), it.2)
-                    }),
                 }
-                if counts.len() > ROWS {
+
+                if totals.counts.len() > MAX_ROWS {
                     return Ok(Err(format!(
-                        "that is more than {ROWS} rows; ask for longer periods, or fewer"
+                        "the report has more than {MAX_ROWS} rows; ask for longer periods, or a shorter range"
                     )));
                 }
             }
         }
 
-        let mut names = Names::default();
-        let mut text = |id: Option<i64>| id.map(|it| names.text(&self.connection, it)).transpose();
-        let rows = counts.into_iter().map(|((label, subject, part), count)| {
-            let service = text((by != Breakdown::Outcome).then_some(subject))?;
-            Ok(UsageRow { period: labels[label].clone(), service, part: text(part)?, count })
-        });
-        let mut rows = rows.collect::<Result<Vec<_>>>()?;
+        self.build_report(totals, by).map(Ok)
+    }
+
+    /// Returns the right-hand side of an SQL condition on the `subject` column.
+    fn subject_condition(&self, by: Breakdown, services: Option<&[String]>) -> Result<String> {
+        // No name has the id 0, so an unknown name matches no row.
+        let id = |name: &str| -> Result<String> {
+            Ok(find_name_id(&self.connection, name)?.unwrap_or(0).to_string())
+        };
+        Ok(match (by, services) {
+            (Breakdown::Outcome, _) => format!("= {}", id(QUERIES)?),
+            (_, None) => format!("NOT IN ({}, {})", id(QUERIES)?, id(LATENCY)?),
+            (_, Some(services)) => {
+                let ids = services.iter().map(|service| id(service)).collect::<Result<Vec<_>>>()?;
+                format!("IN ({})", ids.join(", "))
+            }
+        })
+    }
+
+    fn build_report(&self, totals: Totals, by: Breakdown) -> Result<Usage> {
+        let mut names = NameCache::default();
+        let mut name_of =
+            |id: Option<i64>| id.map(|id| names.name(&self.connection, id)).transpose();
+
+        let mut rows = Vec::with_capacity(totals.counts.len());
+        for ((period, subject_id, part_id), count) in totals.counts {
+            rows.push(UsageRow {
+                period: totals.periods[period].clone(),
+                service: name_of((by != Breakdown::Outcome).then_some(subject_id))?,
+                part: name_of(part_id)?,
+                count,
+            });
+        }
         rows.sort_by(|a, b| {
             (&a.period, &a.service, &a.part).cmp(&(&b.period, &b.service, &b.part))
         });
-        Ok(Ok(Usage {
-            by,
-            total: rows.iter().fold(0, |sum, it| it.count.saturating_add(sum)),
-            rows,
-        }))
+
+        let total = rows.iter().map(|row| row.count).fold(0, u64::saturating_add);
+        Ok(Usage { by, total, rows })
     }
 }
 
-/// Covers a range, in order, with the longest periods that fit: each piece is a step, a start and an end.
-fn pieces(from: u64, to: u64, step: u64) -> Vec<[u64; 3]> {
-    let (start, end) = (from.next_multiple_of(step), to / step * step);
-    match STEPS.into_iter().rfind(|&it| it < step) {
-        _ if from >= to => Vec::new(),
-        None => vec![[step, from, to]],
-        Some(shorter) if start >= end => pieces(from, to, shorter),
-        Some(shorter) => {
-            [pieces(from, start, shorter), vec![[step, start, end]], pieces(end, to, shorter)]
-                .concat()
-        }
+/// Splits a range into consecutive segments, each with the longest step up to `step` that it is
+/// aligned to. A segment is `[step, start, end]`.
+fn split_range(from: u64, to: u64, step: u64) -> Vec<[u64; 3]> {
+    if from >= to {
+        return Vec::new();
+    }
+    let Some(shorter) = STEPS.into_iter().rfind(|&shorter| shorter < step) else {
+        return vec![[step, from, to]];
+    };
+
+    let start = from.next_multiple_of(step);
+    let end = period_start(to, step);
+    if start >= end {
+        return split_range(from, to, shorter);
+    }
+    [split_range(from, start, shorter), vec![[step, start, end]], split_range(end, to, shorter)]
+        .concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_is_covered_by_the_longest_steps_that_fit() {
+        let from = DAY - MINUTE;
+        let to = 2 * DAY + HOUR;
+        let expected = [[MINUTE, from, DAY], [DAY, DAY, 2 * DAY], [HOUR, 2 * DAY, to]];
+        assert_eq!(split_range(from, to, DAY), expected);
     }
 }
