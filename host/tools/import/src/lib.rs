@@ -1,4 +1,4 @@
-//! Converts a gdnsd configuration and its zones. Whatever would behave differently is noted.
+//! Converts a gdnsd configuration and its zones, and reports whatever would behave differently.
 
 #![forbid(unsafe_code)]
 
@@ -11,82 +11,103 @@ mod services;
 mod syntax;
 mod zones;
 
+use std::collections::HashSet;
+use std::fmt::Display;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
 use self::maps::Maps;
-use self::resources::Resources;
+use self::resources::Resolver;
 use self::syntax::Value;
 
+/// The result of converting a gdnsd configuration.
 pub struct Conversion {
     /// The text of `windrose.toml`.
     pub config: String,
-    /// Each zone file's path from there, and its text.
+    /// The path of each zone file, relative to `windrose.toml`, and its text.
     pub zones: Vec<(String, Vec<u8>)>,
-    /// What is not carried over.
+    /// A description of each thing that is not carried over.
     pub notes: Vec<String>,
 }
 
-/// Each is kept once, in the order that they come.
+/// Notes on what is not carried over, in order and without duplicates.
 #[derive(Default)]
-struct Notes(Vec<String>, std::collections::HashSet<String>);
+struct Notes {
+    lines: Vec<String>,
+    seen: HashSet<String>,
+}
 
 impl Notes {
-    fn add(&mut self, subject: impl std::fmt::Display, note: impl std::fmt::Display) {
-        let note = format!("{subject}: {note}").replace(char::is_control, " ");
-        self.0.extend(self.1.insert(note.clone()).then_some(note));
+    fn add(&mut self, subject: impl Display, note: impl Display) {
+        let line = format!("{subject}: {note}").replace(char::is_control, " ");
+        if self.seen.insert(line.clone()) {
+            self.lines.push(line);
+        }
+    }
+
+    /// Returns the comment at the top of the generated configuration.
+    fn to_comment(&self) -> String {
+        let heading = if self.lines.is_empty() { "" } else { " Not carried over:" };
+        let list: String = self.lines.iter().map(|line| format!("# - {line}\n")).collect();
+        format!("# Converted from gdnsd.{heading}\n{list}")
     }
 }
 
-/// `folder` holds `config` and `zones`.
-pub fn from_gdnsd(folder: &Path) -> Result<Conversion> {
-    let folder =
-        &folder.canonicalize().with_context(|| format!("cannot read {}", folder.display()))?;
+/// Converts gdnsd's configuration directory, which contains `config` and `zones`.
+pub fn from_gdnsd(directory: &Path) -> Result<Conversion> {
+    let directory = &directory
+        .canonicalize()
+        .with_context(|| format!("cannot read {}", directory.display()))?;
     ensure!(
-        folder.join("zones").is_dir(),
-        "{} has no folder `zones`; name gdnsd's own, such as /etc/gdnsd",
-        folder.display()
+        directory.join("zones").is_dir(),
+        "{} has no `zones` directory; give gdnsd's configuration directory, such as /etc/gdnsd",
+        directory.display()
     );
-    let path = folder.join("config");
+
+    let path = directory.join("config");
     let root = if path.exists() { syntax::read(&path)? } else { Value::default() };
     let mut notes = Notes::default();
-    for (key, _) in root.entries_besides(&["options", "service_types", "plugins"]) {
+    for (key, _) in root.entries_except(&["options", "service_types", "plugins"]) {
         notes.add(key, "gdnsd has no such section");
     }
-    let (options, plugins) = (root.part("options"), root.part("plugins"));
+
+    let options = root.get_or_empty("options");
+    let plugins = root.get_or_empty("plugins");
+    let geoip_maps = plugins.get_or_empty("geoip").get_or_empty("maps");
     let server = options::convert(options, &mut notes);
-    let checks = checks::convert(root.part("service_types"), &mut notes);
-    let maps = Maps::read(plugins.part("geoip").part("maps"), &folder.join("geoip"), &mut notes)?;
-    let zones = zones::convert_all(&folder.join("zones"), options, &mut notes)?;
+    let checks = checks::convert(root.get_or_empty("service_types"), &mut notes);
+    let maps = Maps::read(geoip_maps, &directory.join("geoip"), &mut notes)?;
+    let zones = zones::convert_all(&directory.join("zones"), options, &mut notes)?;
 
     let mut sections = vec![server];
-    sections.extend(zones.iter().map(|it| {
-        format!("[[zone]]\nname = {}\nfile = {}\n", quote(it.name.to_string()), quote(&it.path))
-    }));
-    sections.extend(checks.values().map(|it| it.section.clone()));
+    for zone in &zones {
+        let name = toml_string(zone.name.to_string());
+        sections.push(format!("[[zone]]\nname = {name}\nfile = {}\n", toml_string(&zone.path)));
+    }
+    sections.extend(checks.values().map(|check| check.section.clone()));
     sections.extend(maps.sections(&mut notes));
-    let mut resources = Resources::new(plugins, &maps, &checks, &mut notes);
-    sections.extend(
-        zones
-            .iter()
-            .flat_map(|it| &it.dynamic)
-            .filter_map(|it| services::convert(it, &mut resources)),
-    );
 
-    let head = notes.0.iter().map(|it| format!("# - {it}\n"));
-    let heading = if notes.0.is_empty() { "" } else { " Not carried over:" };
-    sections.insert(0, format!("# Converted from gdnsd.{heading}\n{}", String::from_iter(head)));
-    let zones = zones.into_iter().map(|it| (it.path, it.text)).collect();
-    Ok(Conversion { config: sections.join("\n"), zones, notes: notes.0 })
+    let mut resolver = Resolver::new(plugins, &maps, &checks, &mut notes);
+    for record in zones.iter().flat_map(|zone| &zone.dynamic_records) {
+        sections.extend(services::convert(record, &mut resolver));
+    }
+    sections.insert(0, notes.to_comment());
+
+    Ok(Conversion {
+        config: sections.join("\n"),
+        zones: zones.into_iter().map(|zone| (zone.path, zone.text)).collect(),
+        notes: notes.lines,
+    })
 }
 
-/// As a TOML string.
-fn quote(text: impl AsRef<str>) -> String {
+/// Formats `text` as a TOML string.
+fn toml_string(text: impl AsRef<str>) -> String {
     toml::Value::from(text.as_ref().replace(char::is_control, " ")).to_string()
 }
 
-/// As a TOML list of strings.
-fn list(texts: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    format!("[{}]", Vec::from_iter(texts.into_iter().map(quote)).join(", "))
+/// Formats `items` as a TOML array of strings.
+fn toml_array(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    let items: Vec<_> = items.into_iter().map(toml_string).collect();
+    format!("[{}]", items.join(", "))
 }

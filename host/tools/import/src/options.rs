@@ -1,14 +1,14 @@
-//! `options` becomes `[server]` and `[cookies]`.
+//! Converts gdnsd's `options` to the `[server]` and `[cookies]` sections.
 
 use std::net::{IpAddr, SocketAddr};
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 
 use crate::syntax::Value;
-use crate::{Notes, list, quote};
+use crate::{Notes, toml_array, toml_string};
 
-/// Those that are converted here or with the zones.
-const CONVERTED: &[&str] = &[
+/// The options that are converted, either here or with the zones.
+const CONVERTED_KEYS: &[&str] = &[
     "listen",
     "dns_port",
     "tcp_timeout",
@@ -20,49 +20,66 @@ const CONVERTED: &[&str] = &[
 ];
 
 pub(crate) fn convert(options: &Value, notes: &mut Notes) -> String {
-    let (port, listen) = (options.parsed("dns_port").unwrap_or(53), options.part("listen"));
-    let mut addresses = listen.texts();
-    for (address, own) in listen.entries_besides(&[]) {
-        if own.parsed("tcp_proxy") == Some(true) {
-            notes.add(
-                format!("listen {address}"),
-                "the PROXY protocol is not spoken, so the address is left out",
-            );
+    let mut text = format!("[server]\nlisten = {}\n", toml_array(listen_addresses(options, notes)));
+
+    if let Some(seconds) = options.parse::<u32>("tcp_timeout") {
+        text += &format!("tcp_idle_timeout = \"{seconds}s\"\n");
+    }
+    if let Some(bytes) = options.parse::<u32>("max_edns_response") {
+        text += &format!("udp_payload = {}\n", bytes.min(4096));
+    }
+    if let Some(nsid) = nsid(options, notes) {
+        text += &format!("nsid = {}\n", toml_string(nsid));
+    }
+    if options.parse("disable_cookies") == Some(true) {
+        text += "\n[cookies]\nenabled = false\n";
+    }
+
+    for (key, _) in options.entries_except(CONVERTED_KEYS) {
+        notes.add(format!("option {key}"), "it is left out");
+    }
+    text
+}
+
+/// Converts `listen`, which is either a list of addresses or a hash of addresses and their options.
+fn listen_addresses(options: &Value, notes: &mut Notes) -> Vec<String> {
+    let listen = options.get_or_empty("listen");
+    let mut addresses = listen.strings();
+    for (address, settings) in listen.entries() {
+        let subject = format!("listen {address}");
+        if settings.parse("tcp_proxy") == Some(true) {
+            notes.add(subject, "the PROXY protocol is not supported, so the address is left out");
             continue;
         }
-        own.entries_besides(&[])
-            .for_each(|it| notes.add(format!("listen {address}"), format!("{} is left out", it.0)));
+
+        for (key, _) in settings.entries() {
+            notes.add(&subject, format!("{key} is left out"));
+        }
         addresses.push(address);
     }
     if matches!(addresses[..], [] | ["any"]) {
         addresses = vec!["0.0.0.0", "::"];
     }
-    let with_port = |text: &str| {
-        text.parse::<IpAddr>().map_or(text.into(), |it| SocketAddr::new(it, port).to_string())
-    };
-    let mut text = format!("[server]\nlisten = {}\n", list(addresses.into_iter().map(with_port)));
 
-    if let Some(seconds) = options.parsed::<u32>("tcp_timeout") {
-        text += &format!("tcp_idle_timeout = \"{seconds}s\"\n");
+    let port = options.parse("dns_port").unwrap_or(53);
+    let with_port = |address: &str| match address.parse::<IpAddr>() {
+        Ok(ip) => SocketAddr::new(ip, port).to_string(),
+        Err(_) => address.into(),
+    };
+    addresses.into_iter().map(with_port).collect()
+}
+
+fn nsid(options: &Value, notes: &mut Notes) -> Option<String> {
+    if let Some(nsid) = options.get_or_empty("nsid_ascii").as_str() {
+        return Some(nsid.into());
     }
-    if let Some(bytes) = options.parsed::<u32>("max_edns_response") {
-        text += &format!("udp_payload = {}\n", bytes.min(4096));
+
+    let hex = options.get_or_empty("nsid").as_str()?;
+    let bytes = HEXLOWER_PERMISSIVE.decode(hex.as_bytes()).ok();
+    let text = bytes.and_then(|bytes| String::from_utf8(bytes).ok());
+    let printable = text.filter(|text| !text.contains(char::is_control));
+    if printable.is_none() {
+        notes.add("option nsid", "it is not text, so it is left out");
     }
-    let decoded = options.part("nsid").text().map(|hex| {
-        let bytes = HEXLOWER_PERMISSIVE.decode(hex.as_bytes()).ok();
-        bytes.and_then(|it| String::from_utf8(it).ok()).filter(|it| !it.contains(char::is_control))
-    });
-    match (options.part("nsid_ascii").text(), decoded.as_ref()) {
-        (Some(nsid), _) => text += &format!("nsid = {}\n", quote(nsid)),
-        (_, Some(Some(nsid))) => text += &format!("nsid = {}\n", quote(nsid)),
-        (_, Some(None)) => notes.add("option nsid", "it is not text, so it is left out"),
-        (None, None) => {}
-    }
-    if options.parsed("disable_cookies") == Some(true) {
-        text += "\n[cookies]\nenabled = false\n";
-    }
-    options
-        .entries_besides(CONVERTED)
-        .for_each(|it| notes.add(format!("option {}", it.0), "it is left out"));
-    text
+    printable
 }

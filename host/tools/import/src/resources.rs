@@ -1,121 +1,144 @@
-//! Works out what the resources of gdnsd's plugins answer with.
+//! Resolves the resources of gdnsd's plugins to pools of endpoints.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::checks::Check;
-use crate::maps::Maps;
-use crate::pool::{Member, Pool};
+use crate::maps::{Map, Maps};
+use crate::pool::{Endpoint, Pool};
 use crate::syntax::Value;
-use crate::{Notes, list};
+use crate::{Notes, toml_array};
 
-/// The keys that pass from a plugin to its resources, and from those to their families.
-const SETTINGS: &[&str] = &["service_types", "up_thresh", "ignore_health", "multi", "plugin"];
-const FAMILIES: [&str; 2] = ["addrs_v4", "addrs_v6"];
-/// Resources that one record may lead to. They may refer to each other in a circle.
-const STEPS: usize = 1000;
-const DEPTH: usize = 16;
+/// The keys that a resource inherits from its plugin, and an address family from its resource.
+const INHERITED_KEYS: &[&str] = &["service_types", "up_thresh", "ignore_health", "multi", "plugin"];
+const FAMILY_KEYS: [&str; 2] = ["addrs_v4", "addrs_v6"];
+/// The most resources that one record may lead to. Resources can refer to each other in a cycle.
+const MAX_RESOURCES: usize = 1000;
+const MAX_DEPTH: usize = 16;
 
-type Outcome = Result<Pool, String>;
+/// A pool, or the reason that the record cannot be converted.
+type Resolved = Result<Pool, String>;
 
-pub(crate) struct Resources<'a> {
+pub(crate) struct Resolver<'a> {
     plugins: &'a Value,
     maps: &'a Maps,
     pub(crate) checks: &'a BTreeMap<String, Check>,
     pub(crate) notes: &'a mut Notes,
-    steps: usize,
+    /// The number of resources visited for the current record.
+    visited: usize,
 }
 
-impl<'a> Resources<'a> {
+impl<'a> Resolver<'a> {
     pub(crate) fn new(
         plugins: &'a Value,
         maps: &'a Maps,
         checks: &'a BTreeMap<String, Check>,
         notes: &'a mut Notes,
     ) -> Self {
-        Self { plugins, maps, checks, notes, steps: 0 }
+        Self { plugins, maps, checks, notes, visited: 0 }
     }
 
-    /// `reference` is `plugin!resource`.
-    pub(crate) fn find(&mut self, reference: &str) -> Outcome {
-        self.steps = 0;
-        self.follow(reference, 0)
+    /// Resolves a record's `plugin!resource`.
+    pub(crate) fn resolve(&mut self, reference: &str) -> Resolved {
+        self.visited = 0;
+        self.resolve_reference(reference, 0)
     }
 
-    fn follow(&mut self, reference: &str, depth: usize) -> Outcome {
+    /// Resolves `plugin!resource`, or `plugin!resource/datacenter` for a meta-plugin.
+    fn resolve_reference(&mut self, reference: &str, depth: usize) -> Resolved {
         let (plugin, name) = reference.split_once('!').unwrap_or((reference, ""));
-        let (top, is_meta) = (self.plugins.part(plugin), matches!(plugin, "metafo" | "geoip"));
-        let (name, only) = name
-            .split_once('/')
-            .filter(|_| is_meta)
-            .map_or((name, None), |(name, it)| (name, Some(it)));
-        let resource = if is_meta { top.part("resources") } else { top }.get(name);
-        if resource.is_none()
-            && (is_meta || matches!(plugin, "simplefo" | "multifo" | "weighted" | "static"))
-        {
+        let is_meta = matches!(plugin, "metafo" | "geoip");
+        let (name, datacenter) = match name.split_once('/') {
+            Some((name, datacenter)) if is_meta => (name, Some(datacenter)),
+            _ => (name, None),
+        };
+
+        let plugin_config = self.plugins.get_or_empty(plugin);
+        let resources =
+            if is_meta { plugin_config.get_or_empty("resources") } else { plugin_config };
+        let resource = resources.get(name);
+        let is_supported =
+            is_meta || matches!(plugin, "simplefo" | "multifo" | "weighted" | "static");
+        if resource.is_none() && is_supported {
             return Err(format!("there is no resource {reference}"));
         }
-        self.convert(plugin, resource.unwrap_or(top), (&format!("{plugin}!{name}"), only), depth)
+
+        let name = format!("{plugin}!{name}");
+        self.convert(plugin, resource.unwrap_or(plugin_config), &name, datacenter, depth)
     }
 
-    /// `name` is what notes call it, and `only` one of its datacenters.
+    /// Converts a resource, or just one `datacenter` of it. `name` identifies it in notes.
     fn convert(
         &mut self,
         plugin: &str,
         resource: &Value,
-        (name, only): (&str, Option<&str>),
+        name: &str,
+        datacenter: Option<&str>,
         depth: usize,
-    ) -> Outcome {
-        self.steps += 1;
-        if depth > DEPTH || self.steps > STEPS {
+    ) -> Resolved {
+        self.visited += 1;
+        if depth > MAX_DEPTH || self.visited > MAX_RESOURCES {
             return Err("its resources refer to each other too deeply".into());
         }
-        let top = self.plugins.part(plugin);
+
+        let plugin_config = self.plugins.get_or_empty(plugin);
         match plugin {
-            "static" => Ok(single(resource.text().unwrap_or_default())),
+            "static" => Ok(Pool::single(resource.as_str().unwrap_or_default())),
             "metafo" | "geoip" => {
-                let own =
-                    |key: &str| matches!(key, "resources" | "maps" | "undefined_datacenters_ok");
-                self.datacenters(plugin, &resource.inheriting(top, own), (name, only), depth)
+                let resource = resource.inherit(plugin_config, |key| {
+                    !matches!(key, "resources" | "maps" | "undefined_datacenters_ok")
+                });
+                self.convert_meta(plugin, &resource, name, datacenter, depth)
             }
             "simplefo" | "multifo" | "weighted" => {
-                let (resource, mut pool) = (settle(resource, top), Pool::default());
-                let families = Vec::from_iter(
-                    FAMILIES.iter().filter_map(|it| Some(settle(resource.get(it)?, &resource))),
-                );
-                for family in
-                    if families.is_empty() { std::slice::from_ref(&resource) } else { &families }
-                {
-                    pool.join(self.family(plugin, family, name)?);
+                let resource = with_inherited_settings(resource, plugin_config);
+                let mut families: Vec<_> = FAMILY_KEYS
+                    .iter()
+                    .filter_map(|key| Some(with_inherited_settings(resource.get(key)?, &resource)))
+                    .collect();
+                if families.is_empty() {
+                    families.push(resource);
+                }
+
+                let mut pool = Pool::default();
+                for family in &families {
+                    pool.merge(self.convert_addresses(plugin, family, name)?);
                 }
                 Ok(pool)
             }
-            _ => Err(format!("no policy is like the plugin {plugin}")),
+            _ => Err(format!("no policy corresponds to the plugin {plugin}")),
         }
     }
 
-    fn family(&mut self, plugin: &str, settings: &Value, name: &str) -> Outcome {
-        let mut checks =
-            Vec::from_iter(settings.part("service_types").texts().into_iter().map(String::from));
-        if checks.iter().any(|it| it == "down") {
+    /// Returns the sorted names of the health checks for a set of addresses.
+    fn check_names(&mut self, settings: &Value, name: &str) -> Vec<String> {
+        let mut checks = settings.get_or_empty("service_types").strings();
+        if checks.contains(&"down") {
             self.notes
                 .add(name, "the service type `down` is left out; drain the endpoints instead");
         }
-        if settings.parsed("ignore_health") == Some(true) {
+        if settings.parse("ignore_health") == Some(true) {
             self.notes
                 .add(name, "with ignore_health it is not checked at all, so it never fails over");
             checks.clear();
         }
-        checks.retain(|it| self.checks.contains_key(it));
+
+        checks.retain(|&check| self.checks.contains_key(check));
         checks.sort();
-        let member = |value: &Value, tier| {
-            let (address, weight) = match value.texts()[..] {
-                [address] => (address, Some(1)),
-                [address, weight] => (address, weight.parse().ok()),
-                _ => ("", None),
+        checks.into_iter().map(String::from).collect()
+    }
+
+    /// Converts one address family of a `simplefo`, `multifo` or `weighted` resource.
+    fn convert_addresses(&mut self, plugin: &str, settings: &Value, name: &str) -> Resolved {
+        let checks = self.check_names(settings, name);
+        let endpoint = |value: &Value, tier| -> Result<Endpoint, String> {
+            let invalid = || format!("{name} has an entry that is not an address");
+            let (address, weight) = match value.strings()[..] {
+                [address] => (address, 1),
+                [address, weight] => (address, weight.parse().map_err(|_| invalid())?),
+                _ => return Err(invalid()),
             };
-            let weight = weight.ok_or_else(|| format!("{name} has an entry that is no address"))?;
-            Ok::<_, String>(Member {
+            Ok(Endpoint {
                 address: address.into(),
                 weight,
                 tier,
@@ -124,72 +147,81 @@ impl<'a> Resources<'a> {
             })
         };
         if plugin == "simplefo" {
-            let members =
-                vec![member(settings.part("primary"), 0)?, member(settings.part("secondary"), 1)?];
-            return Ok(Pool { members, answers: 1, select: None });
+            let primary = endpoint(settings.get_or_empty("primary"), 0)?;
+            let secondary = endpoint(settings.get_or_empty("secondary"), 1)?;
+            return Ok(Pool { endpoints: vec![primary, secondary], answers: 1, select: None });
         }
 
-        let entries = Vec::from_iter(settings.entries_besides(SETTINGS).map(|it| it.1));
-        let is_grouped = entries.iter().any(|it| matches!(it, Value::Hash(_)));
-        let grouped = entries.iter().flat_map(|it| it.entries_besides(&[])).map(|it| it.1);
-        let leaves = if is_grouped { grouped.collect() } else { entries };
-        let members: Vec<_> =
-            leaves.into_iter().map(|it| member(it, 0)).collect::<Result<_, _>>()?;
-        let weights = || members.iter().map(|it| f64::from(it.weight));
-        let is_multi = settings.parsed("multi") == Some(true)
-            && members.iter().all(|it| it.address.parse::<IpAddr>().is_ok());
-        let gives_all = plugin == "multifo"
-            || is_multi && !is_grouped && members.iter().all(|it| it.weight == members[0].weight);
-        if is_grouped || is_multi && !gives_all {
+        let mut values: Vec<_> =
+            settings.entries_except(INHERITED_KEYS).map(|(_, value)| value).collect();
+        let is_grouped = values.iter().any(|value| matches!(value, Value::Hash(_)));
+        if is_grouped {
+            values = values.into_iter().flat_map(Value::entries).map(|(_, value)| value).collect();
+        }
+        let endpoints =
+            values.into_iter().map(|value| endpoint(value, 0)).collect::<Result<Vec<_>, _>>()?;
+
+        let is_multi = settings.parse("multi") == Some(true)
+            && endpoints.iter().all(|endpoint| endpoint.address.parse::<IpAddr>().is_ok());
+        let has_equal_weights =
+            endpoints.iter().all(|endpoint| endpoint.weight == endpoints[0].weight);
+        let answers_with_all =
+            plugin == "multifo" || (is_multi && !is_grouped && has_equal_weights);
+        if is_grouped || (is_multi && !answers_with_all) {
             self.notes.add(
                 name,
-                "each reply has one address, by weight, in place of a group or a varying set",
+                "each reply has one address, by weight, instead of a group or a varying set",
             );
         }
-        let needed = (settings.parsed("up_thresh").unwrap_or(0.5) * weights().sum::<f64>()).ceil();
-        if !checks.is_empty() && weights().any(|it| it < needed) {
+
+        let weights = || endpoints.iter().map(|endpoint| f64::from(endpoint.weight));
+        let up_weight =
+            (settings.parse("up_thresh").unwrap_or(0.5) * weights().sum::<f64>()).ceil();
+        if !checks.is_empty() && weights().any(|weight| weight < up_weight) {
             self.notes
                 .add(name, "up_thresh is left out: it counts as up while any of its addresses is");
         }
-        Ok(Pool { answers: if gives_all { members.len() } else { 1 }, members, select: None })
+
+        let answers = if answers_with_all { endpoints.len() } else { 1 };
+        Ok(Pool { endpoints, answers, select: None })
     }
 
-    fn datacenters(
+    /// Converts a `metafo` or `geoip` resource. The datacenters of `metafo` become tiers, and those
+    /// of `geoip` become sites.
+    fn convert_meta(
         &mut self,
         plugin: &str,
         resource: &Value,
-        (name, only): (&str, Option<&str>),
+        name: &str,
+        datacenter: Option<&str>,
         depth: usize,
-    ) -> Outcome {
-        let map = resource.part("map").text().and_then(|it| self.maps.by_name.get(it));
-        let map =
-            (plugin == "geoip").then(|| map.ok_or(format!("{name} has no map"))).transpose()?;
-        let listed =
-            Vec::from_iter(resource.part("datacenters").texts().into_iter().map(String::from));
-        let defined = |site: &String| {
-            resource.part("dcmap").entries_besides(&[]).find(|it| it.0.eq_ignore_ascii_case(site))
-        };
-        let skips_first = resource.parsed("skip_first") == Some(true);
-        let usable = |order: &[String]| {
-            let order = Vec::from_iter(order.iter().filter(|it| defined(it).is_some()).cloned());
-            order[usize::from(skips_first && order.len() > 1)..].to_vec()
-        };
-        let sites = match (only, map) {
-            (Some(only), _) => vec![only.into()],
-            (None, Some(map)) => map.datacenters.clone(),
-            (None, None) => usable(&listed),
-        };
-        let (map, mut parts) = (map.filter(|_| only.is_none()), Vec::new());
-        for (site, value) in sites.iter().filter_map(defined) {
-            parts.push((
-                site.to_lowercase(),
-                self.datacenter(value, resource, &format!("{name}/{site}"), depth + 1)?,
-            ));
+    ) -> Resolved {
+        let mut map = None;
+        if plugin == "geoip" {
+            let map_name = resource.get_or_empty("map").as_str();
+            let named = map_name.and_then(|map_name| self.maps.by_name.get(map_name));
+            map = Some(named.ok_or_else(|| format!("{name} has no map"))?);
         }
-        let (answers, mut pool) =
-            (parts.iter().map(|it| it.1.answers).max().unwrap_or(1), Pool::default());
-        for (site, mut part) in parts {
-            if part.would_widen(answers) {
+
+        let sites = match (datacenter, map) {
+            (Some(datacenter), _) => vec![datacenter],
+            (None, Some(map)) => map.datacenters.iter().map(String::as_str).collect(),
+            (None, None) => usable_sites(resource, resource.get_or_empty("datacenters").strings()),
+        };
+        // A single datacenter needs no map.
+        let map = map.filter(|_| datacenter.is_none());
+
+        let mut site_pools = Vec::new();
+        for (site, value) in sites.into_iter().filter_map(|site| find_datacenter(resource, site)) {
+            let site_pool =
+                self.convert_datacenter(value, resource, &format!("{name}/{site}"), depth + 1)?;
+            site_pools.push((site.to_lowercase(), site_pool));
+        }
+
+        let answers = site_pools.iter().map(|(_, pool)| pool.answers).max().unwrap_or(1);
+        let mut pool = Pool::default();
+        for (site, mut site_pool) in site_pools {
+            if site_pool.replies_would_grow(answers) {
                 self.notes.add(
                     name,
                     format!(
@@ -197,82 +229,110 @@ impl<'a> Resources<'a> {
                     ),
                 );
             }
-            if part.select.is_some() && (map.is_some() || pool.select.is_some()) {
-                return Err(format!("{name} has more than one map in it"));
+            if site_pool.select.is_some() && (map.is_some() || pool.select.is_some()) {
+                return Err(format!("{name} contains more than one map"));
             }
             if map.is_none() {
-                pool.back_with(part);
+                pool.add_backup(site_pool);
                 continue;
             }
-            if part.members.iter().any(|it| it.tier > 0) {
+
+            if site_pool.endpoints.iter().any(|endpoint| endpoint.tier > 0) {
                 self.notes.add(
                     name,
                     format!("the standby of {site} is used only when all sites are down"),
                 );
             }
-            part.members.iter_mut().for_each(|it| it.site = Some(site.clone()));
-            pool.join(part);
+            for endpoint in &mut site_pool.endpoints {
+                endpoint.site = Some(site.clone());
+            }
+            pool.merge(site_pool);
         }
-        match map.map(|it| &it.lists) {
-            Some(lists) if lists.is_empty() => {
-                if skips_first {
-                    self.notes.add(name, "skip_first is left out");
-                }
-                pool.select = Some("select = \"nearest\"\n".into());
-            }
-            Some(lists) => {
-                let lines = lists
-                    .iter()
-                    .map(|(key, order)| format!("select.{key} = {}\n", list(usable(order))));
-                pool.select =
-                    Some(format!("select.policy = \"geo-map\"\n{}", String::from_iter(lines)));
-            }
-            None => {}
+
+        if let Some(map) = map {
+            pool.select = Some(self.selection_policy(map, resource, name));
         }
         Ok(pool)
     }
 
-    fn datacenter(&mut self, value: &Value, resource: &Value, name: &str, depth: usize) -> Outcome {
-        let usual = resource.part("plugin").text().unwrap_or("multifo");
-        let settings = |value: &Value| {
-            value.inheriting(resource, |key| {
-                matches!(key, "datacenters" | "dcmap" | "map" | "skip_first")
+    /// Returns the TOML lines for the policy that corresponds to a geoip map.
+    fn selection_policy(&mut self, map: &Map, resource: &Value, name: &str) -> String {
+        if map.preferences.is_empty() {
+            if skips_first(resource) {
+                self.notes.add(name, "skip_first is left out");
+            }
+            return "select = \"nearest\"\n".into();
+        }
+
+        let mut text = String::from("select.policy = \"geo-map\"\n");
+        for (key, sites) in &map.preferences {
+            let sites = usable_sites(resource, sites.iter().map(String::as_str).collect());
+            text += &format!("select.{key} = {}\n", toml_array(sites));
+        }
+        text
+    }
+
+    /// Converts one value of a resource's `dcmap`.
+    fn convert_datacenter(
+        &mut self,
+        value: &Value,
+        resource: &Value,
+        name: &str,
+        depth: usize,
+    ) -> Resolved {
+        let default_plugin = resource.get_or_empty("plugin").as_str().unwrap_or("multifo");
+        let inherit = |value: &Value| {
+            value.inherit(resource, |key| {
+                !matches!(key, "datacenters" | "dcmap" | "map" | "skip_first")
             })
         };
+
         match value {
-            Value::Text(text) if let Some(reference) = text.strip_prefix('%') => {
-                self.follow(reference, depth)
+            Value::String(text) if let Some(reference) = text.strip_prefix('%') => {
+                self.resolve_reference(reference, depth)
             }
-            Value::Text(text) if text.starts_with('!') => {
-                self.follow(&format!("{usual}{text}"), depth)
+            Value::String(text) if text.starts_with('!') => {
+                self.resolve_reference(&format!("{default_plugin}{text}"), depth)
             }
-            Value::Text(host) if host.parse::<IpAddr>().is_err() => Ok(single(host)),
-            Value::Hash(_) => self.convert(
-                value.part("plugin").text().unwrap_or(usual),
-                &settings(value),
-                (name, None),
-                depth,
-            ),
-            addresses => {
-                self.convert("multifo", &settings(&labelled(addresses)), (name, None), depth)
+            Value::String(host) if host.parse::<IpAddr>().is_err() => Ok(Pool::single(host)),
+            Value::Hash(_) => {
+                let plugin = value.get_or_empty("plugin").as_str().unwrap_or(default_plugin);
+                self.convert(plugin, &inherit(value), name, None, depth)
             }
+            addresses => self.convert("multifo", &inherit(&to_hash(addresses)), name, None, depth),
         }
     }
 }
 
-/// As a hash, with the settings that it inherits.
-fn settle(value: &Value, outer: &Value) -> Value {
-    labelled(value).inheriting(outer, |key| !SETTINGS.contains(&key))
+/// Finds a site's entry in a resource's `dcmap`, ignoring case.
+fn find_datacenter<'a>(resource: &'a Value, site: &str) -> Option<(&'a str, &'a Value)> {
+    resource.get_or_empty("dcmap").entries().find(|(name, _)| name.eq_ignore_ascii_case(site))
 }
 
-/// A list of addresses stands for a hash of them.
-fn labelled(value: &Value) -> Value {
-    let entries = value.texts().into_iter().map(|it| (it.into(), Value::Text(it.into())));
-    if let Value::Hash(_) = value { value.clone() } else { Value::Hash(entries.collect()) }
+fn skips_first(resource: &Value) -> bool {
+    resource.parse("skip_first") == Some(true)
 }
 
-fn single(address: &str) -> Pool {
-    let member =
-        Member { address: address.into(), weight: 1, tier: 0, site: None, checks: Vec::new() };
-    Pool { members: vec![member], answers: 1, select: None }
+/// Removes the sites that the resource does not define, and applies `skip_first`.
+fn usable_sites<'a>(resource: &Value, mut sites: Vec<&'a str>) -> Vec<&'a str> {
+    sites.retain(|site| find_datacenter(resource, site).is_some());
+    if skips_first(resource) && sites.len() > 1 {
+        sites.remove(0);
+    }
+    sites
+}
+
+/// Returns `value` as a hash, with the settings that it inherits from `parent`.
+fn with_inherited_settings(value: &Value, parent: &Value) -> Value {
+    to_hash(value).inherit(parent, |key| INHERITED_KEYS.contains(&key))
+}
+
+/// Expands an array of addresses, which is shorthand for a hash of them.
+fn to_hash(value: &Value) -> Value {
+    if let Value::Hash(_) = value {
+        return value.clone();
+    }
+
+    let entry = |address: &str| (address.into(), Value::String(address.into()));
+    Value::Hash(value.strings().into_iter().map(entry).collect())
 }

@@ -1,112 +1,111 @@
-//! Reads the language of gdnsd's configuration: hashes, arrays, strings and includes.
+//! Parses gdnsd's configuration language: hashes, arrays, strings and includes.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use windrose_dns::name::unescape;
 use windrose_source::read_text;
 
-/// Of brackets and includes together.
-const DEPTH: usize = 64;
-/// Bounds the work when files include each other many times over. Each counts as at least a page.
-const BYTES: usize = 256 << 20;
-const PAGE: usize = 4096;
+/// The combined nesting depth of brackets and includes.
+const MAX_DEPTH: usize = 64;
+/// The combined size of all files read. This bounds the work when files include each other many times.
+const MAX_TOTAL_BYTES: usize = 256 << 20;
+/// Each file counts as at least this size.
+const MIN_FILE_BYTES: usize = 4096;
 
-static NOTHING: Value = Value::Hash(Vec::new());
+static EMPTY: Value = Value::Hash(Vec::new());
 
 #[derive(Clone, Debug)]
 pub(crate) enum Value {
-    Text(String),
-    List(Vec<Value>),
+    String(String),
+    Array(Vec<Value>),
     Hash(Vec<(String, Value)>),
 }
 
 impl Default for Value {
     fn default() -> Self {
-        NOTHING.clone()
+        EMPTY.clone()
     }
 }
 
 impl Value {
     pub(crate) fn get(&self, key: &str) -> Option<&Self> {
-        self.entries_besides(&[]).find(|it| it.0 == key).map(|it| it.1)
+        self.entries().find(|&(name, _)| name == key).map(|(_, value)| value)
     }
 
-    /// An empty hash if the key is missing.
-    pub(crate) fn part(&self, key: &str) -> &Self {
-        self.get(key).unwrap_or(&NOTHING)
+    /// Returns the value of `key`, or an empty hash if it is missing.
+    pub(crate) fn get_or_empty(&self, key: &str) -> &Self {
+        self.get(key).unwrap_or(&EMPTY)
     }
 
-    pub(crate) fn entries_besides<'a>(
+    /// Returns the entries of a hash. Any other value has none.
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&str, &Self)> {
+        let entries = if let Self::Hash(entries) = self { &entries[..] } else { &[] };
+        entries.iter().map(|(key, value)| (key.as_str(), value))
+    }
+
+    pub(crate) fn entries_except<'a>(
         &'a self,
         keys: &'static [&str],
     ) -> impl Iterator<Item = (&'a str, &'a Self)> {
-        let entries = if let Self::Hash(entries) = self { &entries[..] } else { &[] };
-        entries.iter().map(|(key, value)| (&**key, value)).filter(|it| !keys.contains(&it.0))
+        self.entries().filter(|(key, _)| !keys.contains(key))
     }
 
-    /// Text counts as a list of one.
-    pub(crate) fn texts(&self) -> Vec<&str> {
+    /// Returns the strings in an array. A lone string counts as an array of one.
+    pub(crate) fn strings(&self) -> Vec<&str> {
         match self {
-            Self::List(items) => items.iter().filter_map(Self::text).collect(),
-            _ => self.text().into_iter().collect(),
+            Self::Array(items) => items.iter().filter_map(Self::as_str).collect(),
+            _ => self.as_str().into_iter().collect(),
         }
     }
 
-    pub(crate) fn text(&self) -> Option<&str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
+    pub(crate) fn as_str(&self) -> Option<&str> {
+        if let Self::String(text) = self { Some(text) } else { None }
     }
 
-    pub(crate) fn parsed<T: FromStr>(&self, key: &str) -> Option<T> {
-        self.get(key)?.text()?.to_ascii_lowercase().parse().ok()
+    /// Parses the value of `key`, ignoring case.
+    pub(crate) fn parse<T: FromStr>(&self, key: &str) -> Option<T> {
+        self.get(key)?.as_str()?.to_ascii_lowercase().parse().ok()
     }
 
-    /// A hash with the entries of `outer` that it lacks, other than those in `own`.
-    pub(crate) fn inheriting(&self, outer: &Self, own: impl Fn(&str) -> bool) -> Self {
+    /// Returns a copy of this hash, plus the inheritable entries of `parent` that it lacks.
+    pub(crate) fn inherit(&self, parent: &Self, is_inheritable: impl Fn(&str) -> bool) -> Self {
         let inherited =
-            outer.entries_besides(&[]).filter(|it| !own(it.0) && self.get(it.0).is_none());
-        Self::Hash(
-            self.entries_besides(&[])
-                .chain(inherited)
-                .map(|(key, it)| (key.into(), it.clone()))
-                .collect(),
-        )
+            parent.entries().filter(|&(key, _)| is_inheritable(key) && self.get(key).is_none());
+        let entries = self.entries().chain(inherited);
+        Self::Hash(entries.map(|(key, value)| (key.into(), value.clone())).collect())
     }
 }
 
+/// An error whose message already starts with a file and a line.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct LocatedError(String);
+
+/// Parses a file, and the files that it includes.
 pub(crate) fn read(path: &Path) -> Result<Value> {
-    read_file(path, 0, &mut { BYTES })
+    let mut bytes_left = MAX_TOTAL_BYTES;
+    read_file(path, 0, &mut bytes_left)
 }
 
 fn read_file(path: &Path, depth: usize, bytes_left: &mut usize) -> Result<Value> {
-    let text = read_text(path, BYTES).with_context(|| format!("cannot read {}", path.display()))?;
-    *bytes_left =
-        bytes_left.checked_sub(text.len().max(PAGE)).context("the files include too much")?;
+    let text = read_text(path, MAX_TOTAL_BYTES)
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    *bytes_left = bytes_left
+        .checked_sub(text.len().max(MIN_FILE_BYTES))
+        .context("the included files are too large or too many")?;
+
     let mut parser = Parser { path, rest: &text, bytes_left };
-    let value = match parser.peek() {
-        Some(b'[') => parser
-            .value(depth)
-            .and_then(|it| parser.peek().map_or(Ok(it), |_| bail!("something follows the list"))),
-        _ => parser.hash(None, depth),
-    };
-    let line = 1 + text[..text.len() - parser.rest.len()].iter().filter(|&&it| it == b'\n').count();
-    // An included file has named its own line.
-    value.map_err(|it| {
-        if it.is::<Located>() {
-            it
-        } else {
-            anyhow!(Located(format!("{}:{line}: {it:#}", path.display())))
+    match parser.parse_file(depth) {
+        // An error from an included file already has its location.
+        Err(error) if !error.is::<LocatedError>() => {
+            let consumed = &text[..text.len() - parser.rest.len()];
+            let line = 1 + consumed.iter().filter(|&&byte| byte == b'\n').count();
+            Err(LocatedError(format!("{}:{line}: {error:#}", path.display())).into())
         }
-    })
-}
-
-#[derive(Debug)]
-struct Located(String);
-
-impl std::fmt::Display for Located {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
+        result => result,
     }
 }
 
@@ -117,107 +116,175 @@ struct Parser<'a> {
 }
 
 impl Parser<'_> {
-    /// Passes over white space and comments.
+    /// Skips white space and comments, and returns the next byte.
     fn peek(&mut self) -> Option<u8> {
         loop {
             self.rest = self.rest.trim_ascii_start();
-            match *self.rest.first()? {
-                b'#' | b';' => {
-                    self.rest =
-                        &self.rest[self.rest.iter().take_while(|&&it| it != b'\n').count()..]
-                }
-                byte => return Some(byte),
+            let next = *self.rest.first()?;
+            if !matches!(next, b'#' | b';') {
+                return Some(next);
             }
+
+            let comment_length = self.rest.iter().take_while(|&&byte| byte != b'\n').count();
+            self.rest = &self.rest[comment_length..];
         }
     }
 
-    fn takes(&mut self, text: &str) -> bool {
+    /// Consumes `token` if it comes next, and returns whether it did.
+    fn eat(&mut self, token: &str) -> bool {
         self.peek();
-        self.rest.strip_prefix(text.as_bytes()).map(|rest| self.rest = rest).is_some()
+        let Some(rest) = self.rest.strip_prefix(token.as_bytes()) else { return false };
+        self.rest = rest;
+        true
     }
 
-    fn value(&mut self, depth: usize) -> Result<Value> {
-        ensure!(depth < DEPTH, "brackets and includes are nested more than {DEPTH} deep");
-        if self.takes("{") {
-            self.hash(Some("}"), depth + 1)
-        } else if self.takes("[") {
+    /// Parses a whole file, which is either an array or the entries of a hash.
+    fn parse_file(&mut self, depth: usize) -> Result<Value> {
+        if self.peek() != Some(b'[') {
+            return self.parse_hash(None, depth);
+        }
+
+        let array = self.parse_value(depth)?;
+        ensure!(self.peek().is_none(), "unexpected text follows the array");
+        Ok(array)
+    }
+
+    fn parse_value(&mut self, depth: usize) -> Result<Value> {
+        ensure!(depth < MAX_DEPTH, "brackets and includes are nested more than {MAX_DEPTH} deep");
+
+        if self.eat("{") {
+            self.parse_hash(Some("}"), depth + 1)
+        } else if self.eat("[") {
             let mut items = Vec::new();
-            while !self.takes("]") {
-                items.push(self.value(depth + 1)?);
-                self.takes(",");
+            while !self.eat("]") {
+                items.push(self.parse_value(depth + 1)?);
+                self.eat(",");
             }
-            Ok(Value::List(items))
-        } else if self.takes("$include{") {
-            let [path] = &self.included()?[..] else { bail!("a value can include only one file") };
+            Ok(Value::Array(items))
+        } else if self.eat("$include{") {
+            let [path] = &self.parse_include()?[..] else {
+                bail!("a value can include only one file")
+            };
             read_file(path, depth + 1, self.bytes_left)
         } else {
-            self.text().map(Value::Text)
+            self.parse_string().map(Value::String)
         }
     }
 
-    /// Without an `end`, it lasts to the end of the file.
-    fn hash(&mut self, end: Option<&str>, depth: usize) -> Result<Value> {
-        ensure!(depth < DEPTH, "brackets and includes are nested more than {DEPTH} deep");
-        let (mut entries, mut keys) = (Vec::new(), std::collections::HashSet::new());
-        while !match end {
-            Some(end) => self.takes(end),
-            None => self.peek().is_none(),
-        } {
-            let before = entries.len();
-            if self.takes("$include{") {
-                for path in self.included()? {
-                    let Value::Hash(more) = read_file(&path, depth + 1, self.bytes_left)? else {
-                        bail!("{} holds a list, where keys are expected", path.display())
+    /// Parses the entries of a hash up to `terminator`, or else up to the end of the file.
+    fn parse_hash(&mut self, terminator: Option<&str>, depth: usize) -> Result<Value> {
+        ensure!(depth < MAX_DEPTH, "brackets and includes are nested more than {MAX_DEPTH} deep");
+
+        let mut entries = Vec::new();
+        let mut keys = HashSet::new();
+        loop {
+            let is_at_end = match terminator {
+                Some(terminator) => self.eat(terminator),
+                None => self.peek().is_none(),
+            };
+            if is_at_end {
+                return Ok(Value::Hash(entries));
+            }
+
+            let first_new = entries.len();
+            if self.eat("$include{") {
+                for path in self.parse_include()? {
+                    let Value::Hash(included) = read_file(&path, depth + 1, self.bytes_left)?
+                    else {
+                        bail!("{} contains an array, where keys are expected", path.display())
                     };
-                    entries.extend(more);
+                    entries.extend(included);
                 }
             } else {
-                let key = self.text()?;
-                ensure!(self.takes("=>") || self.takes("="), "`=>` is missing after {key:.80}");
-                entries.push((key, self.value(depth)?));
+                let key = self.parse_string()?;
+                ensure!(self.eat("=>") || self.eat("="), "`=>` is missing after {key:.80}");
+                entries.push((key, self.parse_value(depth)?));
             }
-            for (key, _) in &entries[before..] {
+
+            for (key, _) in &entries[first_new..] {
                 ensure!(keys.insert(key.clone()), "{key:.80} is given twice");
             }
-            self.takes(",");
+            self.eat(",");
         }
-        Ok(Value::Hash(entries))
     }
 
-    fn text(&mut self) -> Result<String> {
-        let (is_quoted, mut bytes) = (self.takes("\""), Vec::new());
-        let ends = |it: &u8| {
-            *it == b'"' || !is_quoted && (it.is_ascii_whitespace() || b"][}{;#,=".contains(it))
+    /// Parses a quoted or an unquoted string.
+    fn parse_string(&mut self) -> Result<String> {
+        let is_quoted = self.eat("\"");
+        let is_delimiter = |byte: u8| {
+            byte == b'"'
+                || (!is_quoted && (byte.is_ascii_whitespace() || b"][}{;#,=".contains(&byte)))
         };
-        while let Some((&byte, rest)) = self.rest.split_first().filter(|it| !ends(it.0)) {
+
+        let mut bytes = Vec::new();
+        while let Some((&byte, rest)) = self.rest.split_first()
+            && !is_delimiter(byte)
+        {
             self.rest = rest;
-            bytes.push(if byte == b'\\' {
-                unescape(&mut self.rest).context("a backslash escapes nothing")?
+            if byte == b'\\' {
+                bytes.push(
+                    unescape(&mut self.rest).context("a backslash starts an invalid escape")?,
+                );
             } else {
-                byte
-            });
+                bytes.push(byte);
+            }
         }
+
         match self.rest.first() {
             Some(_) if is_quoted => self.rest = &self.rest[1..],
             None if is_quoted => bail!("a quote is never closed"),
-            Some(&next) if bytes.is_empty() => bail!("`{}` is out of place", char::from(next)),
+            Some(&next) if bytes.is_empty() => bail!("unexpected `{}`", char::from(next)),
             None if bytes.is_empty() => bail!("the file ends early; close each bracket"),
             _ => {}
         }
         Ok(String::from_utf8_lossy(&bytes).into())
     }
 
-    fn included(&mut self) -> Result<Vec<PathBuf>> {
-        let (name, folder) = (self.text()?, self.path.with_file_name(""));
-        ensure!(self.takes("}"), "`}}` is missing after $include");
-        let is_folder = folder.join(&name).is_dir();
-        let pattern = Path::new(&glob::Pattern::escape(&folder.to_string_lossy())).join(&name);
-        let pattern = if is_folder { pattern.join("*") } else { pattern };
+    /// Parses the rest of `$include{PATTERN}`, and returns the files that it matches.
+    fn parse_include(&mut self) -> Result<Vec<PathBuf>> {
+        let name = self.parse_string()?;
+        ensure!(self.eat("}"), "`}}` is missing after $include");
+
+        let directory = self.path.with_file_name("");
+        let is_directory = directory.join(&name).is_dir();
+        let mut pattern =
+            Path::new(&glob::Pattern::escape(&directory.to_string_lossy())).join(&name);
+        if is_directory {
+            pattern.push("*");
+        }
+
         let options =
             glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
         let paths =
             glob::glob_with(&pattern.to_string_lossy(), options)?.collect::<Result<Vec<_>, _>>()?;
-        ensure!(is_folder || !paths.is_empty(), "there is no {name:.80} to include");
+        ensure!(is_directory || !paths.is_empty(), "there is no {name:.80} to include");
         Ok(paths)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Value> {
+        let mut bytes_left = 0;
+        Parser { path: Path::new(""), rest: text.as_bytes(), bytes_left: &mut bytes_left }
+            .parse_file(0)
+    }
+
+    #[test]
+    fn separators_are_optional_and_comments_are_skipped() {
+        let value =
+            parse("a => { b = [ x, \"y; z\" a\\,b ] } # comment\n; comment\nc = TRUE,").unwrap();
+
+        assert_eq!(value.get_or_empty("a").get_or_empty("b").strings(), ["x", "y; z", "a,b"]);
+        assert_eq!(value.parse("c"), Some(true));
+    }
+
+    #[test]
+    fn malformed_files_are_rejected() {
+        for text in ["a = 1 a = 2", "a = { b = 1", "a = \"b", "[ a ] b", "a = ]"] {
+            assert!(parse(text).is_err(), "{text}");
+        }
     }
 }

@@ -1,5 +1,7 @@
-//! Copies zone files, with their comments, and rewrites what only gdnsd reads: dynamic records, `@Z` and `@F`,
-//! and strings over 255 bytes. Included files are copied in, since what they mean depends on the zone.
+//! Copies zone files with their comments, and rewrites the syntax that only gdnsd accepts: dynamic
+//! records, `@Z` and `@F`, and strings over 255 bytes.
+//!
+//! Included files are inlined, because their meaning depends on the zone that includes them.
 
 use std::path::Path;
 
@@ -7,247 +9,319 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use windrose_dns::{Name, name};
 use windrose_source::read_text;
 use windrose_zone::lexer::{Entry, Lexer, Token};
-use windrose_zone::{limits, seconds};
+use windrose_zone::{limits, parse_seconds};
 
 use crate::Notes;
 use crate::syntax::Value;
 
+/// The length limit of one character-string.
+const MAX_STRING_BYTES: usize = 255;
+
+/// A converted zone file.
 pub(crate) struct Zone {
     pub(crate) name: Name,
+    /// The new file's path, relative to `windrose.toml`.
     pub(crate) path: String,
     pub(crate) text: Vec<u8>,
-    pub(crate) dynamic: Vec<Dynamic>,
-    /// The least TTL of a dynamic record.
-    floor: u32,
-    files: usize,
+    pub(crate) dynamic_records: Vec<DynamicRecord>,
+    /// gdnsd's `min_ttl` option, which is the lowest TTL of a dynamic record.
+    min_ttl: u32,
+    files_read: usize,
 }
 
-pub(crate) struct Dynamic {
+/// A DYNA or DYNC record.
+pub(crate) struct DynamicRecord {
     pub(crate) name: Name,
-    /// `plugin!resource`
+    /// The record's `plugin!resource`.
     pub(crate) reference: String,
-    /// The shortest and the longest.
-    pub(crate) ttls: [u32; 2],
+    pub(crate) min_ttl: u32,
+    pub(crate) max_ttl: u32,
 }
 
-struct Scope {
-    /// What `@F` stands for.
-    first_origin: Name,
+/// The parser state of one input file.
+struct Scope<'a> {
+    path: &'a Path,
+    include_depth: usize,
+    /// The origin at the start of the file, which `@F` stands for.
+    file_origin: Name,
     origin: Name,
     ttl: u32,
     owner: Name,
-    /// Whether the last record in the new file has that owner too.
+    /// Whether the last record in the output has `owner` too, so that the next can inherit it.
     is_owner_written: bool,
 }
 
-pub(crate) fn convert_all(folder: &Path, options: &Value, notes: &mut Notes) -> Result<Vec<Zone>> {
-    let entries = folder.read_dir().and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let mut entries = entries.with_context(|| format!("cannot read {}", folder.display()))?;
-    entries.sort_by_key(|it| it.file_name());
-    let (ttl, floor) = (
-        options.parsed("zones_default_ttl").unwrap_or(86_400),
-        options.parsed("min_ttl").unwrap_or(5),
-    );
+/// The origin that one of gdnsd's special name suffixes stands for.
+enum SpecialOrigin {
+    /// `@Z`
+    Zone,
+    /// `@F`
+    File,
+}
+
+/// Converts every zone file in `directory`.
+pub(crate) fn convert_all(
+    directory: &Path,
+    options: &Value,
+    notes: &mut Notes,
+) -> Result<Vec<Zone>> {
+    let mut entries = directory
+        .read_dir()
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+        .with_context(|| format!("cannot read {}", directory.display()))?;
+    entries.sort_by_key(|entry| entry.file_name());
+
+    let default_ttl = options.parse("zones_default_ttl").unwrap_or(86_400);
+    let min_ttl = options.parse("min_ttl").unwrap_or(5);
     let mut zones = Vec::<Zone>::new();
-    for (path, file) in
-        entries.iter().map(|it| (it.path(), it.file_name().to_string_lossy().into_owned()))
-    {
-        if file.starts_with('.') || path.is_dir() {
+    for entry in entries {
+        let path = entry.path();
+        let file_name = entry.file_name().to_string_lossy().into_owned();
+        if file_name.starts_with('.') || path.is_dir() {
             continue;
         }
+
+        let name = if file_name == "ROOT_ZONE" { ".".into() } else { file_name.replace('@', "/") };
         let name =
-            Name::parse(&if file == "ROOT_ZONE" { ".".into() } else { file.replace('@', "/") });
-        let Some(name) = name.ok().filter(|name| zones.iter().all(|it| it.name != *name)) else {
+            Name::parse(&name).ok().filter(|name| zones.iter().all(|zone| zone.name != *name));
+        let Some(name) = name else {
             notes.add(
                 path.display(),
-                "its name is no zone's, or another file's too, so it is left out",
+                "its name is not a zone name, or duplicates another file's, so it is left out",
             );
             continue;
         };
-        let copy = format!("zones/{}.zone", file.trim_end_matches('.'));
+
         let mut zone = Zone {
             name: name.clone(),
-            path: copy,
+            path: format!("zones/{}.zone", file_name.trim_end_matches('.')),
             text: Vec::new(),
-            dynamic: Vec::new(),
-            floor,
-            files: 0,
+            dynamic_records: Vec::new(),
+            min_ttl,
+            files_read: 0,
         };
-        zone.copy(&path, name, ttl, 0)?;
+        zone.convert_file(&path, name, default_ttl, 0)?;
         zones.push(zone);
     }
-    ensure!(!zones.is_empty(), "{} has no zone file", folder.display());
+
+    ensure!(!zones.is_empty(), "{} has no zone file", directory.display());
     Ok(zones)
 }
 
 impl Zone {
-    fn copy(&mut self, path: &Path, origin: Name, ttl: u32, depth: usize) -> Result<()> {
-        self.files += 1;
-        let is_within_limits = depth <= limits::INCLUDE_DEPTH
-            && self.files <= limits::FILES
-            && self.text.len() <= limits::FILE_BYTES;
+    /// Appends the converted text of one file.
+    fn convert_file(
+        &mut self,
+        path: &Path,
+        origin: Name,
+        ttl: u32,
+        include_depth: usize,
+    ) -> Result<()> {
+        self.files_read += 1;
+        let is_within_limits = include_depth <= limits::MAX_INCLUDE_DEPTH
+            && self.files_read <= limits::MAX_FILES
+            && self.text.len() <= limits::MAX_FILE_BYTES;
         ensure!(is_within_limits, "the zone includes too much, or a file includes itself");
-        let mut text = read_text(path, limits::FILE_BYTES)
+
+        let mut text = read_text(path, limits::MAX_FILE_BYTES)
             .with_context(|| format!("cannot read {}", path.display()))?;
         text.push(b'\n');
-        let (first_origin, owner) = (origin.clone(), origin.clone());
-        let mut scope = Scope { first_origin, origin, ttl, owner, is_owner_written: false };
-        self.restate(&scope);
 
-        let (mut lexer, mut entry) = (Lexer::new(&text), Entry::default());
-        let (mut lines, mut next_line) = (text.split(|&it| it == b'\n'), 1);
-        while let Some(read) = lexer.next(&mut entry) {
-            let mut take = |until: u32| {
-                Vec::from_iter(
-                    lines
-                        .by_ref()
-                        .take((until - std::mem::replace(&mut next_line, until)) as usize),
-                )
-            };
-            take(entry.line).iter().for_each(|line| self.write(&[line]));
-            let own = take(lexer.line());
-            let converted = read.map_err(|slip| anyhow!("{}; {}", slip.message, slip.fix));
-            converted
-                .and_then(|()| self.convert(&entry, &own, &mut scope, (path, depth)))
+        let mut scope = Scope {
+            path,
+            include_depth,
+            file_origin: origin.clone(),
+            owner: origin.clone(),
+            origin,
+            ttl,
+            is_owner_written: false,
+        };
+        self.write_defaults(&scope);
+
+        let mut lexer = Lexer::new(&text);
+        let mut entry = Entry::default();
+        let mut lines = text.split(|&byte| byte == b'\n');
+        let mut next_line = 1;
+        while let Some(lexed) = lexer.next(&mut entry) {
+            // The lines between entries are blank, or contain only comments.
+            for line in lines.by_ref().take((entry.line - next_line) as usize) {
+                self.write_line(&[line]);
+            }
+            next_line = lexer.line();
+            let entry_lines: Vec<_> =
+                lines.by_ref().take((next_line - entry.line) as usize).collect();
+
+            lexed
+                .map_err(|error| anyhow!("{}; {}", error.message, error.fix))
+                .and_then(|()| self.convert_entry(&entry, &entry_lines, &mut scope))
                 .with_context(|| format!("{}:{}", path.display(), entry.line))?;
         }
-        lines.filter(|it| !it.is_empty()).for_each(|line| self.write(&[line]));
+
+        for line in lines.filter(|line| !line.is_empty()) {
+            self.write_line(&[line]);
+        }
         Ok(())
     }
 
-    /// `lines` are those of the entry.
-    fn convert(
-        &mut self,
-        entry: &Entry,
-        lines: &[&[u8]],
-        scope: &mut Scope,
-        (path, depth): (&Path, usize),
-    ) -> Result<()> {
-        let is = |token: &Token, word: &str| {
-            !token.quoted && token.text.eq_ignore_ascii_case(word.as_bytes())
-        };
-        let ttl = |text| seconds(text).context("this is no TTL");
-        let mut is_changed =
-            entry.tokens.iter().any(|it| special(it).is_some() || it.text.len() > 255);
+    /// Converts a directive or a record. `lines` is its original text.
+    fn convert_entry(&mut self, entry: &Entry, lines: &[&[u8]], scope: &mut Scope) -> Result<()> {
         match &entry.tokens[..] {
-            [word, value] if is(word, "$TTL") => scope.ttl = ttl(value.text)?,
-            [word, origin] if is(word, "$ORIGIN") => {
-                scope.origin = self.name_of(origin, scope)?;
-                self.write(&[b"$ORIGIN ", absolute(&scope.origin).as_bytes()]);
-                return Ok(());
+            [directive, ttl] if is_keyword(directive, "$TTL") => {
+                scope.ttl = parse_ttl(ttl.text)?;
+                self.copy_lines(b"", lines);
             }
-            [word, file, origin @ ..] if is(word, "$INCLUDE") => {
-                let origin = origin
-                    .first()
-                    .map_or(Ok(scope.origin.clone()), |it| self.name_of(it, scope))?;
-                lines.iter().for_each(|line| self.write(&[b"; ", line]));
-                self.copy(
-                    &path.with_file_name("").join(&*String::from_utf8_lossy(file.text)),
-                    origin,
-                    scope.ttl,
-                    depth + 1,
-                )?;
+            [directive, origin] if is_keyword(directive, "$ORIGIN") => {
+                scope.origin = self.parse_name(origin, scope)?;
+                self.write_line(&[b"$ORIGIN ", fqdn(&scope.origin).as_bytes()]);
+            }
+            [directive, file, origin @ ..] if is_keyword(directive, "$INCLUDE") => {
+                let origin = match origin.first() {
+                    Some(origin) => self.parse_name(origin, scope)?,
+                    None => scope.origin.clone(),
+                };
+                let path = scope.path.with_file_name("").join(&*String::from_utf8_lossy(file.text));
+
+                self.copy_lines(b"; ", lines);
+                self.convert_file(&path, origin, scope.ttl, scope.include_depth + 1)?;
                 scope.is_owner_written = false;
-                self.restate(scope);
-                return Ok(());
+                self.write_defaults(scope);
             }
             [first, ..] if first.text.starts_with(b"$") => bail!("gdnsd has no such directive"),
-            tokens => {
-                if let (false, [owner, ..]) = (entry.indented, tokens) {
-                    scope.owner = self.name_of(owner, scope)?;
-                }
-                let fields = &tokens[usize::from(!entry.indented)..];
-                let is_head =
-                    |it: &&Token| is(it, "IN") || it.text.first().is_some_and(u8::is_ascii_digit);
-                let (head, rest) = fields.split_at(fields.iter().take_while(is_head).count());
-                if let [kind, reference] = rest
-                    && (is(kind, "DYNA") || is(kind, "DYNC"))
-                {
-                    let mut given = head
-                        .iter()
-                        .filter(|it| !is(it, "IN"))
-                        .flat_map(|it| it.text.split(|&it| it == b'/'));
-                    let longest = given.next().map_or(Ok(scope.ttl), ttl)?.max(self.floor);
-                    let shortest =
-                        given.next().map_or(Ok(longest / 2), ttl)?.clamp(self.floor, longest);
-                    let reference = String::from_utf8_lossy(reference.text).into();
-                    self.dynamic.push(Dynamic {
-                        name: scope.owner.clone(),
-                        reference,
-                        ttls: [shortest, longest],
-                    });
-                    lines.iter().for_each(|line| self.write(&[b"; now a service: ", line]));
-                    scope.is_owner_written = false;
-                    return Ok(());
-                }
-                is_changed |= entry.indented && !scope.is_owner_written;
-                scope.is_owner_written = true;
-                if is_changed {
-                    let is_text = rest.first().is_some_and(|it| is(it, "TXT"));
-                    let mut line = absolute(&scope.owner).into_bytes();
-                    for (index, token) in fields.iter().enumerate() {
-                        line.push(b' ');
-                        match special(token) {
-                            _ if is_text && index > head.len() => {
-                                put_strings(token.text, &mut line)
-                            }
-                            Some(_) => line.extend(absolute(&self.name_of(token, scope)?).bytes()),
-                            None if token.quoted => {
-                                line.extend([b"\"", token.text, b"\""].concat())
-                            }
-                            None => line.extend(token.text),
-                        }
-                    }
-                    self.write(&[&line]);
-                    return Ok(());
-                }
-            }
+            _ => self.convert_record(entry, lines, scope)?,
         }
-        lines.iter().for_each(|line| self.write(&[line]));
         Ok(())
     }
 
-    fn name_of(&self, token: &Token, scope: &Scope) -> Result<Name> {
-        let (text, origin) = match special(token) {
-            Some((text, b'Z')) => (text, &self.name),
-            Some((text, _)) => (text, &scope.first_origin),
+    fn convert_record(&mut self, entry: &Entry, lines: &[&[u8]], scope: &mut Scope) -> Result<()> {
+        let mut fields = &entry.tokens[..];
+        if !entry.indented
+            && let Some(owner) = fields.split_off_first()
+        {
+            scope.owner = self.parse_name(owner, scope)?;
+        }
+        let is_ttl_or_class = |token: &&Token| {
+            is_keyword(token, "IN") || token.text.first().is_some_and(u8::is_ascii_digit)
+        };
+        let (ttl_and_class, type_and_rdata) =
+            fields.split_at(fields.iter().take_while(is_ttl_or_class).count());
+
+        if let [record_type, reference] = type_and_rdata
+            && (is_keyword(record_type, "DYNA") || is_keyword(record_type, "DYNC"))
+        {
+            self.add_dynamic_record(ttl_and_class, reference, scope)?;
+            self.copy_lines(b"; now a service: ", lines);
+            scope.is_owner_written = false;
+            return Ok(());
+        }
+
+        let is_gdnsd_syntax = |token: &Token| {
+            split_special_origin(token).is_some() || token.text.len() > MAX_STRING_BYTES
+        };
+        let needs_owner = entry.indented && !scope.is_owner_written;
+        scope.is_owner_written = true;
+        if !needs_owner && !entry.tokens.iter().any(is_gdnsd_syntax) {
+            self.copy_lines(b"", lines);
+            return Ok(());
+        }
+
+        let is_txt = type_and_rdata.first().is_some_and(|token| is_keyword(token, "TXT"));
+        let mut line = fqdn(&scope.owner).into_bytes();
+        for (index, token) in fields.iter().enumerate() {
+            line.push(b' ');
+            if is_txt && index > ttl_and_class.len() {
+                write_character_strings(token.text, &mut line);
+            } else if split_special_origin(token).is_some() {
+                line.extend(fqdn(&self.parse_name(token, scope)?).bytes());
+            } else if token.quoted {
+                line.extend([b"\"", token.text, b"\""].concat());
+            } else {
+                line.extend(token.text);
+            }
+        }
+        self.write_line(&[&line]);
+        Ok(())
+    }
+
+    /// Collects a DYNA or DYNC record, whose TTL is written as `MAX` or `MAX/MIN`.
+    fn add_dynamic_record(
+        &mut self,
+        ttl_and_class: &[Token],
+        reference: &Token,
+        scope: &Scope,
+    ) -> Result<()> {
+        let mut ttls = ttl_and_class
+            .iter()
+            .filter(|token| !is_keyword(token, "IN"))
+            .flat_map(|token| token.text.split(|&byte| byte == b'/'));
+        let max_ttl = ttls.next().map_or(Ok(scope.ttl), parse_ttl)?.max(self.min_ttl);
+        let min_ttl = ttls.next().map_or(Ok(max_ttl / 2), parse_ttl)?.clamp(self.min_ttl, max_ttl);
+
+        self.dynamic_records.push(DynamicRecord {
+            name: scope.owner.clone(),
+            reference: String::from_utf8_lossy(reference.text).into(),
+            min_ttl,
+            max_ttl,
+        });
+        Ok(())
+    }
+
+    fn parse_name(&self, token: &Token, scope: &Scope) -> Result<Name> {
+        let (text, origin) = match split_special_origin(token) {
+            Some((text, SpecialOrigin::Zone)) => (text, &self.name),
+            Some((text, SpecialOrigin::File)) => (text, &scope.file_origin),
             None => (token.text, &scope.origin),
         };
-        Ok(if text == b"@" {
-            origin.clone()
-        } else {
-            Name::from_wire(&name::parse(text, origin).context("this is no name")?)
-        })
+        if text == b"@" {
+            return Ok(origin.clone());
+        }
+        Ok(Name::from_wire(&name::parse(text, origin).context("invalid name")?))
     }
 
-    fn restate(&mut self, scope: &Scope) {
-        self.write(
-            &[format!("$ORIGIN {}\n$TTL {}", absolute(&scope.origin), scope.ttl).as_bytes()],
-        );
+    /// Writes the scope's `$ORIGIN` and `$TTL`.
+    fn write_defaults(&mut self, scope: &Scope) {
+        let directives = format!("$ORIGIN {}\n$TTL {}", fqdn(&scope.origin), scope.ttl);
+        self.write_line(&[directives.as_bytes()]);
     }
 
-    fn write(&mut self, parts: &[&[u8]]) {
+    fn copy_lines(&mut self, prefix: &[u8], lines: &[&[u8]]) {
+        for line in lines {
+            self.write_line(&[prefix, line]);
+        }
+    }
+
+    fn write_line(&mut self, parts: &[&[u8]]) {
         self.text.extend(parts.concat());
         self.text.push(b'\n');
     }
 }
 
-/// For a name that ends in `@Z` or `@F`: what stands before that, or `@`, and the letter.
-fn special<'a>(token: &Token<'a>) -> Option<(&'a [u8], u8)> {
+fn is_keyword(token: &Token, keyword: &str) -> bool {
+    !token.quoted && token.text.eq_ignore_ascii_case(keyword.as_bytes())
+}
+
+fn parse_ttl(text: &[u8]) -> Result<u32> {
+    parse_seconds(text).context("invalid TTL")
+}
+
+/// Splits a name that ends in `@Z` or `@F` into its relative part, or `@`, and its origin.
+fn split_special_origin<'a>(token: &Token<'a>) -> Option<(&'a [u8], SpecialOrigin)> {
     match token.text {
         _ if token.quoted => None,
-        [b'@', letter @ (b'Z' | b'F')] => Some((b"@", *letter)),
-        [head @ .., b'.', b'@', letter @ (b'Z' | b'F')] => Some((head, *letter)),
+        b"@Z" => Some((b"@", SpecialOrigin::Zone)),
+        b"@F" => Some((b"@", SpecialOrigin::File)),
+        [relative @ .., b'.', b'@', b'Z'] => Some((relative, SpecialOrigin::Zone)),
+        [relative @ .., b'.', b'@', b'F'] => Some((relative, SpecialOrigin::File)),
         _ => None,
     }
 }
 
-fn absolute(name: &Name) -> String {
+/// Formats a name with its trailing dot.
+fn fqdn(name: &Name) -> String {
     if name.len() > 1 { format!("{name}.") } else { ".".into() }
 }
 
-/// Splits text into quoted strings of 255 bytes.
-fn put_strings(mut text: &[u8], line: &mut Vec<u8>) {
+/// Writes `text` as quoted strings of at most 255 bytes each. An escape counts as one byte.
+fn write_character_strings(mut text: &[u8], line: &mut Vec<u8>) {
     line.push(b'"');
     for count in 0.. {
         let length = match text {
@@ -256,10 +330,27 @@ fn put_strings(mut text: &[u8], line: &mut Vec<u8>) {
             [b'\\', ..] => 2,
             _ => 1,
         };
-        let (byte, rest) = text.split_at(length.min(text.len()));
-        line.extend(if count > 0 && count % 255 == 0 { &b"\" \""[..] } else { &[] });
-        line.extend(byte);
+        if count > 0 && count % MAX_STRING_BYTES == 0 {
+            line.extend(b"\" \"");
+        }
+
+        let (character, rest) = text.split_at(length.min(text.len()));
+        line.extend(character);
         text = rest;
     }
     line.push(b'"');
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_text_is_split_without_breaking_an_escape() {
+        let first = "a".repeat(254) + "\\065";
+        let mut line = Vec::new();
+        write_character_strings(format!("{first}b").as_bytes(), &mut line);
+
+        assert_eq!(String::from_utf8(line).unwrap(), format!("\"{first}\" \"b\""));
+    }
 }

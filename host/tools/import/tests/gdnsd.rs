@@ -78,7 +78,7 @@ fn an_invalid_configuration_is_rejected_with_its_line() {
             "gdnsd/zones/example.com",
             "60/60 DYNA multifo",
             "60/x DYNA multifo",
-            "example.com:11: this is no TTL",
+            "example.com:11: invalid TTL",
         ),
         ("gdnsd/zones/parts/inner", "$TTL 77", "$INCLUDE inner", "includes itself"),
     ];
