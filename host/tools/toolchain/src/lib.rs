@@ -1,8 +1,8 @@
-//! Makes a policy's Cargo project, and builds it into a WebAssembly module.
+//! Creates a policy's Cargo project, and builds it into a WebAssembly module.
 
 #![forbid(unsafe_code)]
 
-mod route;
+mod compiler;
 mod scaffold;
 
 use std::collections::BTreeSet;
@@ -12,68 +12,71 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use route::Route;
+use compiler::Compiler;
 pub use scaffold::scaffold;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 
-/// A finished build.
+/// The result of a successful build.
 pub struct Built {
     /// The package's name.
     pub name: String,
-    /// A core module, with the type information that makes a component of it.
+    /// The path of the core module, which has the type information to become a component.
     pub module: PathBuf,
 }
 
-/// Builds the package in `folder`. The compiler's messages go to standard error.
-pub fn build(folder: &Path) -> Result<Built> {
-    let manifest = folder.join("Cargo.toml").canonicalize();
-    let manifest = manifest.ok().with_context(|| {
-        format!("{} holds no Cargo.toml; name a policy's folder", folder.display())
-    })?;
-    let route = Route::find(folder)?;
+/// Builds the package in `directory`. The compiler's messages go to standard error.
+pub fn build(directory: &Path) -> Result<Built> {
+    let Ok(manifest) = directory.join("Cargo.toml").canonicalize() else {
+        bail!("{} has no Cargo.toml; give a policy's directory", directory.display());
+    };
+    let compiler = Compiler::find(directory)?;
+    let is_this_package =
+        |item: &&Value| item["manifest_path"].as_str().map(Path::new) == Some(&manifest);
 
-    let mut metadata = route.cargo(folder);
-    metadata.args(["metadata", "--format-version=1", "--filter-platform", TARGET]);
-    let metadata: Value = serde_json::from_str(&run(metadata)?)?;
+    let mut cargo = compiler.cargo(directory);
+    cargo.args(["metadata", "--format-version=1", "--filter-platform", TARGET]);
+    let metadata: Value = serde_json::from_str(&run(cargo)?)?;
     let packages = metadata["packages"].as_array().map_or(&[][..], Vec::as_slice);
-    let is_ours = |item: &&Value| item["manifest_path"].as_str().map(Path::new) == Some(&manifest);
-    let Some(name) = packages.iter().find(is_ours).and_then(|it| it["name"].as_str()) else {
-        bail!("{} is a workspace; name the folder of one policy in it", folder.display());
+    let Some(name) =
+        packages.iter().find(is_this_package).and_then(|package| package["name"].as_str())
+    else {
+        bail!("{} is a workspace; give the directory of one policy in it", directory.display());
     };
 
-    let mut cargo = route.cargo(folder);
-    cargo.args([
-        "build",
-        "--release",
-        "--lib",
-        "--target",
-        TARGET,
-        "--message-format=json-render-diagnostics",
-    ]);
+    let mut cargo = compiler.cargo(directory);
     cargo
+        .args(["build", "--release", "--lib", "--target", TARGET])
+        .arg("--message-format=json-render-diagnostics")
         .arg("--config")
-        .arg(format!("target.{TARGET}.rustflags={}", json!(path_remaps(packages))));
-    cargo.args(route.build_arguments());
+        .arg(format!("target.{TARGET}.rustflags={}", json!(path_remap_flags(packages))))
+        .args(compiler.build_arguments());
     let messages: Vec<Value> =
         run(cargo)?.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
-    let files =
-        messages.iter().filter(is_ours).filter_map(|it| it["filenames"].as_array()).flatten();
-    let module = files.filter_map(Value::as_str).find(|file| file.ends_with(".wasm"));
-    let module =
-        module.context("the build made no .wasm; set crate-type = [\"cdylib\"] under [lib]")?;
+
+    let module = messages
+        .iter()
+        .filter(is_this_package)
+        .filter_map(|message| message["filenames"].as_array())
+        .flatten()
+        .filter_map(Value::as_str)
+        .find(|file| file.ends_with(".wasm"))
+        .context("the build produced no .wasm; set crate-type = [\"cdylib\"] under [lib]")?;
     Ok(Built { name: name.into(), module: module.into() })
 }
 
-/// Panic messages hold source paths. Without the folders that differ between machines, the
-/// same source and compiler give the same bytes anywhere.
-fn path_remaps(packages: &[Value]) -> BTreeSet<String> {
-    let fetched = packages.iter().filter(|package| !package["source"].is_null());
-    let folders =
-        fetched.filter_map(|it| Path::new(it["manifest_path"].as_str()?).ancestors().nth(2));
-    folders.map(|folder| format!("--remap-path-prefix={}=crates", folder.display())).collect()
+/// Returns the flags that make a build reproducible. Panic messages contain source paths, and the
+/// directories of downloaded crates differ between machines.
+fn path_remap_flags(packages: &[Value]) -> BTreeSet<String> {
+    packages
+        .iter()
+        .filter(|package| !package["source"].is_null())
+        .filter_map(|package| Path::new(package["manifest_path"].as_str()?).ancestors().nth(2))
+        .map(|directory| format!("--remap-path-prefix={}=crates", directory.display()))
+        .collect()
 }
 
+/// Runs Cargo, and returns its standard output.
 fn run(mut cargo: Command) -> Result<String> {
     let output = cargo.stderr(Stdio::inherit()).output().context("cannot run cargo")?;
     ensure!(output.status.success(), "cargo failed; see its messages above");

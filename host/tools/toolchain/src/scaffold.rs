@@ -1,4 +1,4 @@
-//! Writes a new policy's project. It carries a copy of the SDK, so it builds anywhere.
+//! Writes a new policy's project. The project has its own copy of the SDK, so it builds anywhere.
 
 use std::fs;
 use std::path::Path;
@@ -6,11 +6,12 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 macro_rules! files {
-    ($folder:literal: $($name:literal),* $(,)?) => {
-        &[$(($name, include_str!(concat!("../../../../policies/", $folder, "/", $name)))),*]
+    ($directory:literal: $($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("../../../../policies/", $directory, "/", $name)))),*]
     };
 }
 
+/// The relative path and the contents of each file.
 type Files = &'static [(&'static str, &'static str)];
 
 const SELECT: Files =
@@ -38,44 +39,50 @@ const SDK: Files = files!("sdk":
     "wit/policy.wit",
 );
 const MANIFEST: &str = include_str!("../../../../policies/templates/manifest.toml");
-/// The versions that the bundled policies are built with. Cargo drops the entries it does not need.
-const LOCK: &str = include_str!("../../../../policies/Cargo.lock");
+/// The lock file of the bundled policies. Cargo removes the entries that it does not need.
+const LOCK_FILE: &str = include_str!("../../../../policies/Cargo.lock");
 
-/// Names that Cargo or the compiler would refuse only later, and less clearly.
-const RESERVED: [&str; 10] =
+/// Package names that Cargo or the compiler would reject later, with a less clear message.
+const RESERVED_NAMES: [&str; 10] =
     ["alloc", "build", "core", "crate", "deps", "self", "std", "super", "test", "windrose-sdk"];
 
-/// The folder's name becomes the package's. It must not exist, or else be empty.
-pub fn scaffold(folder: &Path, for_ttl: bool) -> Result<()> {
-    let name = folder.file_name().unwrap_or_default().to_string_lossy();
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+/// Creates a project for a selection policy, or with `for_ttl` for a TTL policy. `directory` must
+/// be empty or missing, and its name becomes the package's name.
+pub fn scaffold(directory: &Path, for_ttl: bool) -> Result<()> {
+    let name = directory.file_name().unwrap_or_default().to_string_lossy();
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
     ensure!(
-        name.starts_with(|c: char| c.is_ascii_alphabetic()) && name.chars().all(is_plain),
+        name.starts_with(|c: char| c.is_ascii_alphabetic()) && name.chars().all(is_allowed),
         "{name:?} cannot name a policy; begin with a letter, and use letters, digits, - and _"
     );
     ensure!(
-        !RESERVED.contains(&&*name.replace('_', "-")) && !name.starts_with("serde"),
+        !RESERVED_NAMES.contains(&&*name.replace('_', "-")) && !name.starts_with("serde"),
         "{name} is taken by Rust or by a library; choose another name"
     );
     ensure!(
-        !folder.exists() || fs::read_dir(folder).is_ok_and(|mut it| it.next().is_none()),
+        !directory.exists()
+            || fs::read_dir(directory).is_ok_and(|mut entries| entries.next().is_none()),
         "{} exists already; choose another name",
-        folder.display()
+        directory.display()
     );
+
     let manifest = MANIFEST.replace("NAME", &name);
-    let own =
-        [("Cargo.toml", &*manifest), ("Cargo.lock", LOCK), (".gitignore", "/target/\n/*.wasm\n")];
-    write(folder, &own)?;
-    write(folder, if for_ttl { TTL } else { SELECT })?;
-    write(&folder.join("windrose-sdk"), SDK)
+    let project = [
+        ("Cargo.toml", &*manifest),
+        ("Cargo.lock", LOCK_FILE),
+        (".gitignore", "/target/\n/*.wasm\n"),
+    ];
+    write_files(directory, &project)?;
+    write_files(directory, if for_ttl { TTL } else { SELECT })?;
+    write_files(&directory.join("windrose-sdk"), SDK)
 }
 
-fn write(folder: &Path, files: &[(&str, &str)]) -> Result<()> {
-    files.iter().try_for_each(|(name, text)| {
-        let path = folder.join(name);
-        let written = fs::create_dir_all(path.parent().unwrap_or(folder));
-        written
+fn write_files(directory: &Path, files: &[(&str, &str)]) -> Result<()> {
+    for (name, text) in files {
+        let path = directory.join(name);
+        fs::create_dir_all(path.parent().unwrap_or(directory))
             .and_then(|()| fs::write(&path, text))
-            .with_context(|| format!("cannot write {}", path.display()))
-    })
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
 }
