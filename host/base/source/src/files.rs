@@ -1,32 +1,33 @@
-//! Where the files that a configuration names are found.
+//! Resolves the paths in a configuration to files on disk.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::{Error, ErrorKind, Result};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
+/// How the paths in a configuration map to files on disk.
 #[derive(Clone, Debug, Default)]
 pub enum Files {
-    /// Each is where its path says.
+    /// Each path is used as it is.
     #[default]
     Disk,
-    /// Paths start from a folder, and those that lead to something are noted.
+    /// Paths are relative to a directory, and each one that exists is recorded.
     Recording(PathBuf, Arc<Mutex<BTreeMap<PathBuf, PathBuf>>>),
-    /// Each path stands for a copy, and there are no others.
+    /// Each path maps to the local copy of a pushed file. No other file can be read.
     Bundle(Arc<HashMap<PathBuf, PathBuf>>),
 }
 
 impl Files {
+    /// Returns where on disk the file with this path is.
     pub fn locate(&self, path: &Path) -> Result<PathBuf> {
         match self {
             Self::Disk => Ok(path.into()),
-            Self::Recording(folder, noted) => {
-                let found = folder.join(path);
+            Self::Recording(directory, recorded) => {
+                let found = directory.join(path);
                 found.metadata()?;
-                noted
-                    .lock()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .insert(path.into(), found.clone());
+
+                let mut recorded = recorded.lock().unwrap_or_else(PoisonError::into_inner);
+                recorded.insert(path.into(), found.clone());
                 Ok(found)
             }
             Self::Bundle(copies) => {
@@ -37,11 +38,11 @@ impl Files {
         }
     }
 
-    /// What has been located so far, with where it is.
+    /// Returns each path that has been recorded so far, with its location on disk.
     pub fn recorded(&self) -> BTreeMap<PathBuf, PathBuf> {
         match self {
-            Self::Recording(_, noted) => {
-                noted.lock().unwrap_or_else(PoisonError::into_inner).clone()
+            Self::Recording(_, recorded) => {
+                recorded.lock().unwrap_or_else(PoisonError::into_inner).clone()
             }
             Self::Disk | Self::Bundle(_) => BTreeMap::new(),
         }
