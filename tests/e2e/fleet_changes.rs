@@ -97,7 +97,7 @@ fn a_push_sends_referenced_files_but_no_node_settings_or_secrets() {
         "[check.files]\ntype = \"ftp\"\npassword = { file = \"secrets/../state/admin.token\" }";
     a.edit("[fleet]", &format!("{check}\n[fleet]"));
 
-    assert_holds!(a.fail("push"), "a path in the folder secrets/");
+    assert_holds!(a.fail("push"), "a path in the directory secrets/");
 
     a.edit("../state/admin.token", "ftp");
     for node in [&a, &c] {

@@ -1,7 +1,7 @@
 //! Tests of the whole query path, from configuration files to reply bytes, without sockets.
 
 mod allocations;
-mod configuration;
+mod check;
 mod eligibility;
 mod fixture;
 mod geography;

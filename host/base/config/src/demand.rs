@@ -1,29 +1,18 @@
-//! `[demand]`
+//! Reads the `[demand]` section.
 
-use std::time::Duration;
-
-use windrose_model::{Demand, limits};
+use windrose_model::{Demand, constraints};
 
 use crate::table::Table;
 
+/// Reads the `[demand]` section, or returns the defaults if there is none.
 pub fn read(root: &mut Table) -> Demand {
-    let usual = Demand::default();
-    let Some(mut table) = root.get("demand").and_then(|it| it.table("it as a [demand] section"))
-    else {
-        return usual;
-    };
-    let mut duration =
-        |key, most| table.get(key)?.duration(Duration::from_secs(1)..=Duration::from_secs(most));
+    let default = Demand::default();
+    let Some(mut table) = root.section("demand") else { return default };
+
     Demand {
-        window: duration("window", 600).unwrap_or(usual.window),
-        session: duration("session", 86_400).unwrap_or(usual.session),
-        alarm: table
-            .get("alarm")
-            .and_then(|it| it.number(0.01..=10.0, "a share, such as 0.75"))
-            .unwrap_or(usual.alarm),
-        groups: table
-            .get("groups")
-            .and_then(|it| it.whole(1..=limits::GROUPS / 10))
-            .map_or(usual.groups, |it| it as usize),
+        window: table.duration("window", constraints::DEMAND_WINDOW).unwrap_or(default.window),
+        session: table.duration("session", constraints::DEMAND_SESSION).unwrap_or(default.session),
+        alarm: table.number("alarm", constraints::DEMAND_ALARM).unwrap_or(default.alarm),
+        groups: table.integer("groups", constraints::DEMAND_GROUPS).unwrap_or(default.groups),
     }
 }

@@ -1,131 +1,80 @@
-//! `[forward]`
+//! Reads the `[forward]` section.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use windrose_dns::{Name, name};
-use windrose_model::{CacheSettings, Forward, Server};
+use windrose_model::{CacheSettings, Forward, constraints, parse_name};
 
-use crate::server::socket_address;
 use crate::table::Table;
 use crate::value::Value;
 
-const UPSTREAMS: usize = 16;
-const DAY: u32 = 86_400;
+/// A domain with its upstream resolvers.
+type Route = (Name, Vec<SocketAddr>);
 
-pub(crate) fn read(section: Value, server: &Server) -> Option<Forward> {
-    let mut table = section.table("it as a [forward] section")?;
-    let domains =
-        table.get("domains").and_then(|it| it.table("{ \"corp.example\" = [\"10.0.0.53\"] }"));
-    let mut routes = Vec::<(Name, _)>::new();
-    for value in domains.into_iter().flat_map(Table::rest) {
-        match windrose_model::parse_name(value.key) {
-            _ if value.toml.is_table() => {
-                value.error("a domain's name is taken apart at its dots", "put it in quotes")
-            }
-            Err(cause) => value
-                .error(format!("\"{}\" is not a domain name: {cause}", value.key), "correct it"),
-            Ok(name) if *name == *name::ROOT || name::is_wildcard(&name) => value.error(
-                format!("{name} names no domain"),
-                "a domain takes in all under it, and `upstreams` the rest",
-            ),
-            Ok(name) if routes.iter().any(|it| it.0 == name) => {
-                value.error(format!("{name} is given twice"), "join them")
-            }
-            Ok(name) => routes.push((name, read_upstreams(value, server))),
-        }
+pub(crate) fn read(root: &mut Table) -> Option<Forward> {
+    let mut table = root.section("forward")?;
+    let mut routes = table.get("domains").and_then(read_domains).unwrap_or_default();
+    let hints = table.list("hints", read_listen_address);
+    let intercept = table.list("intercept", read_listen_address);
+    if let Some(list) = table.get("upstreams") {
+        routes.push((Name::from_wire(name::ROOT), read_upstreams(list)));
     }
-    let mut ports = |key| {
-        let port = |it: Value| {
-            socket_address(it, 0).and_then(|address| {
-                Some(address)
-                    .filter(|it| it.port() > 0)
-                    .or_else(|| it.expected("an address with a port"))
-            })
-        };
-        Vec::from_iter(table.get(key).into_iter().flat_map(Value::items).filter_map(port))
-    };
-    let (hints, intercept) = (ports("hints"), ports("intercept"));
-    if intercept.iter().any(|it| !it.ip().is_unspecified()) {
-        table.error(
-            "intercepted queries come to any address",
-            "write `intercept` as \"0.0.0.0:PORT\" or \"[::]:PORT\"",
-        );
-    }
-    let upstreams = match routes.is_empty() && intercept.is_empty() {
-        true => table.require("upstreams", "[\"192.0.2.53\"]"),
-        false => table.get("upstreams"),
-    };
-    routes.extend(upstreams.map(|it| (Name::from_wire(name::ROOT), read_upstreams(it, server))));
-    let allow = table
-        .require("allow", "[\"127.0.0.0/8\"], with the networks of your own clients")
-        .into_iter()
-        .flat_map(Value::items);
-    let allow = allow.filter_map(|value| {
-        let network = value.network()?;
-        if network.prefix_len() == 0 {
-            value.error(
-                format!("{network} would make this an open resolver"),
-                "list your own networks",
-            );
-        }
-        Some(network)
-    });
-    Some(Forward {
-        allow: allow.collect(),
-        routes,
-        hints,
-        intercept,
-        caching: read_caching(&mut table),
-    })
+
+    let example = "[\"127.0.0.0/8\"], with the networks of your own clients";
+    let allow = table.require_list("allow", example, Value::network);
+    Some(Forward { routes, allow, caching: read_cache(&mut table), hints, intercept })
 }
 
-fn read_caching(table: &mut Table) -> CacheSettings {
-    let usual = CacheSettings::default();
-    let mut bytes = |key, usual| {
-        table
-            .get(key)
-            .and_then(|it| it.size(100_000..=64_000_000_000))
-            .map_or(usual, |it| it as usize)
-    };
-    let (bytes, predict_bytes) =
-        (bytes("cache", usual.bytes), bytes("predict_memory", usual.predict_bytes));
-    let mut seconds = |key, usual| {
-        let given = table
-            .get(key)
-            .and_then(|it| it.duration(Duration::ZERO..=Duration::from_secs((7 * DAY).into())));
-        given.map_or(usual, |it| it.as_secs() as u32)
-    };
+fn read_domains(value: Value) -> Option<Vec<Route>> {
+    let table = value.table("{ \"corp.example\" = [\"10.0.0.53\"] }")?;
+    Some(value.read_each(table.rest(), read_domain))
+}
+
+fn read_domain(value: Value) -> Option<Route> {
+    match parse_name(value.key) {
+        _ if value.is_table() => {
+            value.error("TOML splits this domain at its dots", "put it in quotes")
+        }
+        Err(cause) => {
+            value.error(format!("\"{}\" is not a domain name: {cause}", value.key), "correct it")
+        }
+        Ok(domain) if *domain == *name::ROOT => {
+            value.error("the root cannot be in `domains`", "list its resolvers in `upstreams`");
+        }
+        Ok(domain) => return Some((domain, read_upstreams(value))),
+    }
+    None
+}
+
+/// Reads a list of resolvers, and drops the repeats.
+fn read_upstreams(list: Value) -> Vec<SocketAddr> {
+    let mut seen = HashSet::new();
+    list.read_items(|item| item.socket_address(53).filter(|&address| seen.insert(address)))
+}
+
+fn read_listen_address(value: Value) -> Option<SocketAddr> {
+    value.check(Some(value.socket_address(0)?), constraints::WITH_PORT)
+}
+
+fn read_cache(table: &mut Table) -> CacheSettings {
+    let default = CacheSettings::default();
     CacheSettings {
-        bytes,
-        predict_bytes,
-        max_ttl: seconds("max_ttl", usual.max_ttl),
-        max_negative_ttl: seconds("max_negative_ttl", usual.max_negative_ttl),
-        stale: seconds("stale", usual.stale),
-        predict: table.get("predict").and_then(Value::flag).unwrap_or(false),
-        budget: table.get("budget").and_then(|it| it.whole(1..=100_000)).unwrap_or(usual.budget),
+        bytes: read_bytes(table, "cache").unwrap_or(default.bytes),
+        predict_bytes: read_bytes(table, "predict_memory").unwrap_or(default.predict_bytes),
+        max_ttl: read_seconds(table, "max_ttl").unwrap_or(default.max_ttl),
+        max_negative_ttl: read_seconds(table, "max_negative_ttl")
+            .unwrap_or(default.max_negative_ttl),
+        stale: read_seconds(table, "stale").unwrap_or(default.stale),
+        predict: table.boolean("predict").unwrap_or(default.predict),
+        budget: table.integer("budget", constraints::PREFETCH_BUDGET).unwrap_or(default.budget),
     }
 }
 
-fn read_upstreams(list: Value, server: &Server) -> Vec<SocketAddr> {
-    let mut upstreams = Vec::new();
-    for item in list.non_empty_items() {
-        let Some(address) = socket_address(item, 53) else { continue };
-        let is_ours = |it: &SocketAddr| {
-            let is_any = it.ip().is_unspecified()
-                && it.is_ipv4() == address.is_ipv4()
-                && address.ip().is_loopback();
-            *it == address || is_any && it.port() == address.port()
-        };
-        if address.port() == 0 || address.ip().is_unspecified() {
-            item.error(format!("{address} cannot be asked"), "name a resolver's address and port");
-        } else if server.listen.iter().chain(&server.public).any(is_ours) {
-            item.error(format!("{address} is this server itself"), "name a resolver");
-        } else if upstreams.len() == UPSTREAMS {
-            item.error(format!("there are more than {UPSTREAMS} upstreams"), "remove some");
-        } else if !upstreams.contains(&address) {
-            upstreams.push(address);
-        }
-    }
-    upstreams
+fn read_bytes(table: &mut Table, key: &'static str) -> Option<usize> {
+    Some(table.get(key)?.size(constraints::CACHE_BYTES)? as usize)
+}
+
+fn read_seconds(table: &mut Table, key: &'static str) -> Option<u32> {
+    Some(table.duration(key, constraints::CACHE_TIME)?.as_secs() as u32)
 }

@@ -7,8 +7,9 @@ use windrose_model::{FieldPath, Segment};
 
 /// The lines of a model's fields in its configuration file.
 ///
-/// It holds zones, subzones, services and their rules, checks, `admin_tls`, `reflect` and the geo
-/// databases. Any other field has the line of its nearest parent among those.
+/// It holds zones, subzones, services and their rules, sites, checks, `admin_tls`, `reflect`, the geo
+/// databases and most sections. Any other field has the line of its nearest parent among those. A
+/// repeated id has the line of its first use, which is the one that the model keeps.
 #[derive(Clone, Debug, Default)]
 pub struct SourceMap {
     // Zones and services are numerous, so they are keyed by their names alone.
@@ -46,15 +47,15 @@ impl SourceMap {
     }
 
     pub(crate) fn insert_zone(&mut self, name: &Name, line: u32) {
-        self.zones.insert(name.clone(), line);
+        self.zones.entry(name.clone()).or_insert(line);
     }
 
     pub(crate) fn insert_service(&mut self, name: &Name, lines: ServiceLines) {
-        self.services.insert(name.clone(), lines);
+        self.services.entry(name.clone()).or_insert(lines);
     }
 
     /// Records the line of anything but a zone or a service.
     pub(crate) fn insert(&mut self, path: &FieldPath, line: u32) {
-        self.others.insert(path.segments().into(), line);
+        self.others.entry(path.segments().into()).or_insert(line);
     }
 }

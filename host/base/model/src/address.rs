@@ -1,4 +1,4 @@
-//! Names and addresses as operators type them.
+//! Parses domain names and endpoint addresses as operators write them.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -8,29 +8,32 @@ use windrose_dns::{Name, name};
 
 use crate::text_form::serde_as_text;
 
-/// Reads a name in any case, with or without its final dot. International labels become punycode.
+/// Parses a name in any case, with or without its final dot. International labels become punycode.
 pub fn parse_name(text: &str) -> Result<Name, String> {
     let text = text.trim();
     if text.contains("://") {
         return Err("it is a URL".into());
     }
-    let ascii = match text.is_ascii() {
-        true => text.into(),
-        false => idna::domain_to_ascii(text)
-            .map_err(|_| "it has characters that international names may not hold")?,
+
+    let ascii = if text.is_ascii() {
+        text.into()
+    } else {
+        idna::domain_to_ascii(text)
+            .map_err(|_| "it has characters that are not allowed in international names")?
     };
-    let stray = |c: &char| !c.is_ascii_alphanumeric() && !"-_.*/\\".contains(*c);
-    if let Some(c) = ascii.chars().find(stray) {
-        return Err(format!("it holds {c:?}"));
+    let is_invalid =
+        |character: &char| !character.is_ascii_alphanumeric() && !"-_.*/\\".contains(*character);
+    if let Some(character) = ascii.chars().find(is_invalid) {
+        return Err(format!("it contains {character:?}"));
     }
     Name::parse(&ascii).map_err(|error| error.to_string())
 }
 
-/// What an endpoint answers with.
+/// The IP address or host name that an endpoint answers with.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
     Ip(IpAddr),
-    /// Answered as a CNAME.
+    /// A host name, which is answered as a CNAME unless the service is flattened.
     Host(Name),
 }
 
@@ -46,15 +49,24 @@ impl FromStr for Address {
         if text.parse::<std::net::SocketAddr>().is_ok() {
             return Err("DNS cannot answer with a port, which belongs in the check".into());
         }
-        // A mistyped address must not pass for a host name.
+
         let host = parse_name(text)?;
-        let begins_with_letter = |label: &[u8]| label[0].is_ascii_alphabetic();
-        match name::labels(&host).collect::<Vec<_>>()[..] {
-            _ if text.contains(['/', '*']) => Err("it is a range, not one address".into()),
-            [_, .., last] if begins_with_letter(last) => Ok(Self::Host(host)),
-            _ => Err("it is neither an IP address nor a full host name".into()),
+        if text.contains(['/', '*']) {
+            return Err("it is a range, not one address".into());
         }
+        if !is_host_name(&host) {
+            return Err("it is neither an IP address nor a full host name".into());
+        }
+        Ok(Self::Host(host))
     }
+}
+
+/// Returns whether the name has two labels or more, of which the last starts with a letter, and is
+/// not a range. This keeps a mistyped IP address from passing for a host name.
+pub(crate) fn is_host_name(host: &Name) -> bool {
+    let is_range = name::labels(host).flatten().any(|byte| b"/*".contains(byte));
+    let top_label = name::labels(host).skip(1).last();
+    !is_range && top_label.is_some_and(|label| label[0].is_ascii_alphabetic())
 }
 
 serde_as_text!(Address);
@@ -79,9 +91,9 @@ mod tests {
     }
 
     #[test]
-    fn a_mistyped_address_is_no_host_name() {
-        let slips = ["192.0.2.300", "192.0.2", "192.0.02.1", "192.0.2.1:80", "192.0.2.0/24", "www"];
-        for text in slips.into_iter().chain(["2001:db8:::1", "192.0.2.1a", "http://a.example"]) {
+    fn a_mistyped_address_is_not_a_host_name() {
+        let typos = ["192.0.2.300", "192.0.2", "192.0.02.1", "192.0.2.1:80", "192.0.2.0/24", "www"];
+        for text in typos.into_iter().chain(["2001:db8:::1", "192.0.2.1a", "http://a.example"]) {
             assert!(text.parse::<Address>().is_err(), "{text}");
         }
         assert_eq!("CDN.example.".parse::<Address>().unwrap().to_string(), "cdn.example");

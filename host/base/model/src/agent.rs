@@ -1,5 +1,5 @@
-//! An agent's own file, with `[agent]`, `[fleet]` and `[[log]]`. The name servers tell it what to
-//! probe, but have no say in which files it reads.
+//! An agent's own configuration: `[agent]`, `[fleet]` and `[[log]]`. Name servers tell an agent
+//! what to probe, but cannot choose which files it reads.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -10,33 +10,36 @@ use crate::address::Address;
 use crate::fleet::Broker;
 use crate::key::PublicKey;
 
+/// The configuration of an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AgentConfig {
     pub state_dir: PathBuf,
+    /// The name servers that it reports to, each with its public key.
     pub servers: Vec<(ServerRoute, PublicKey)>,
     pub broker: Option<Broker>,
     pub logs: Vec<AccessLog>,
-    /// Where it listens as reflector and as collector, if not at the site's own addresses.
+    /// The addresses that it binds as reflector and as collector, if they are not the site's own.
     pub listen: [Option<SocketAddr>; 2],
 }
 
-/// The way to a name server.
+/// How an agent reaches a name server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ServerRoute {
     Direct(SocketAddr),
-    /// Through NATS, to the node of this name.
+    /// Through NATS, to the node with this name.
     Broker(String),
 }
 
+/// A web server's access log, which an agent follows.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct AccessLog {
     pub path: PathBuf,
     pub service: String,
-    /// None if each line has the server's address.
+    /// The endpoint that writes the log, or none if each line has the server's address.
     pub endpoint: Option<Address>,
-    /// Lines that name another host are passed over.
+    /// If set, lines that name another host are skipped.
     pub host: Option<String>,
-    /// Where a JSON line has the client's address, with dots between nested keys.
+    /// The field of a JSON line that holds the client's address, with dots between nested keys.
     pub client_field: Option<String>,
 }

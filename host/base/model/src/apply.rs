@@ -10,6 +10,7 @@ use crate::change::{Change, ChangeSet};
 use crate::model::Model;
 use crate::path::FieldPath;
 use crate::pool::{Endpoint, PoolId};
+use crate::references::References;
 use crate::service::Service;
 use crate::settings::Settings;
 use crate::violation::Violation;
@@ -20,6 +21,9 @@ impl Model {
     ///
     /// A service keeps its `Arc` unless the set changes it, or changes a site or check that it
     /// refers to. Sites and checks are matched by name, and replaced with the model's own.
+    ///
+    /// Only the rules that the changes can affect are checked, so `self` must be valid or else have
+    /// no services. A change to the settings, or the removal of a zone, affects every service.
     pub fn apply(&self, changes: &ChangeSet) -> Result<Model, Vec<Violation>> {
         let mut draft = Draft { model: self.clone(), zones: None, services: None, touched: vec![] };
         let mut violations: Vec<_> =
@@ -31,13 +35,22 @@ impl Model {
         } else {
             model.services.iter().cloned().collect()
         };
-        let settings = Arc::clone(&model.settings);
+        let references = References::new(&model.settings);
         for service in to_link {
-            if let Some(linked) = link(&service, &settings, &mut violations) {
+            if let Some(linked) = references.link(&service) {
                 model.services.replace(Arc::new(linked));
             }
         }
 
+        let removes_zone = changes.iter().any(|change| matches!(change, Change::RemoveZone(_)));
+        let affects_all = removes_zone
+            || !Arc::ptr_eq(&self.settings, &model.settings)
+            || self.services.is_empty();
+        if affects_all {
+            violations.extend(model.validate());
+        } else {
+            violations.extend(model.validate_change(self, &touched));
+        }
         if violations.is_empty() { Ok(model) } else { Err(violations) }
     }
 }
@@ -62,42 +75,6 @@ impl<'de> Deserialize<'de> for Model {
     }
 }
 
-/// Returns a copy of the service that refers to the sites and checks in `settings`, or none if it
-/// does so already.
-fn link(
-    service: &Service,
-    settings: &Settings,
-    violations: &mut Vec<Violation>,
-) -> Option<Service> {
-    let mut linked = service.clone();
-    for (index, check) in service.pool.checks.iter().enumerate() {
-        match settings.check(&check.name) {
-            Some(own) if Arc::ptr_eq(own, check) || own == check => {}
-            Some(own) => Arc::make_mut(&mut linked.pool).checks[index] = Arc::clone(own),
-            None => violations.push(Violation::new(
-                FieldPath::service(&service.name).field("check"),
-                format!("there is no check named \"{}\"", check.name),
-                format!("add a [check.{}] section", check.name),
-            )),
-        }
-    }
-    for (index, endpoint) in service.pool.endpoints.iter().enumerate() {
-        let Some(site) = &endpoint.site else { continue };
-        match settings.site(&site.name) {
-            Some(own) if Arc::ptr_eq(own, site) || own == site => {}
-            Some(own) => {
-                Arc::make_mut(&mut linked.pool).endpoints[index].site = Some(Arc::clone(own));
-            }
-            None => violations.push(Violation::new(
-                FieldPath::endpoint(&service.name, &endpoint.address).field("site"),
-                format!("there is no site named \"{}\"", site.name),
-                format!("add a [site.{}] section", site.name),
-            )),
-        }
-    }
-    (!Arc::ptr_eq(&linked.pool, &service.pool)).then_some(linked)
-}
-
 /// A model while changes are made to it.
 struct Draft {
     model: Model,
@@ -105,6 +82,7 @@ struct Draft {
     zones: Option<NamedList<Zone>>,
     /// The services, once a change has added, removed or moved any.
     services: Option<NamedList<Arc<Service>>>,
+    /// The names of the services that were put or edited.
     touched: Vec<Name>,
 }
 

@@ -1,18 +1,19 @@
-//! `[demand]`
+//! Demand estimation: the `[demand]` section.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+/// The settings for estimating demand and utilisation.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Demand {
     /// The utilisation above which an endpoint is in alarm.
     pub alarm: f64,
-    /// What utilisation is averaged over.
+    /// The time over which utilisation is averaged.
     pub window: Duration,
     /// How long a client stays on an endpoint, on average.
     pub session: Duration,
-    /// For all services together.
+    /// The most client groups that are tracked, for all services together.
     pub groups: usize,
 }
 

@@ -9,6 +9,7 @@ use crate::address::Address;
 use crate::change::{Change, ChangeSet};
 use crate::model::Model;
 use crate::pool::{Endpoint, Pool};
+use crate::references::is_equal;
 use crate::service::Service;
 use crate::services::Services;
 use crate::zone::Zone;
@@ -28,11 +29,6 @@ impl Model {
         diff_services(&self.services, &next.services, &mut changes);
         changes
     }
-}
-
-/// Compares the values, unless both are the same allocation.
-fn is_equal<T: PartialEq>(a: &Arc<T>, b: &Arc<T>) -> bool {
-    Arc::ptr_eq(a, b) || a == b
 }
 
 fn diff_zones(old: &[Zone], new: &[Zone], changes: &mut ChangeSet) {

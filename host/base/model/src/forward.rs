@@ -1,4 +1,4 @@
-//! `[forward]`
+//! The caching forwarder: the `[forward]` section.
 
 use std::net::SocketAddr;
 
@@ -9,27 +9,34 @@ use crate::network::Network;
 
 const DAY: u32 = 86_400;
 
+/// The settings of the forwarder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Forward {
-    /// Each domain with its upstreams. The root stands for all others.
+    /// Each domain with its upstream resolvers. The root matches every other name.
     pub routes: Vec<(Name, Vec<SocketAddr>)>,
+    /// The client networks that may use the forwarder.
     pub allow: Vec<Network>,
     pub caching: CacheSettings,
+    /// The addresses on which prefetch hints are received.
     pub hints: Vec<SocketAddr>,
+    /// The addresses on which intercepted queries are received.
     pub intercept: Vec<SocketAddr>,
 }
 
-/// Times are in seconds.
+/// The settings of the forwarder's cache. Times are in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CacheSettings {
+    /// The size of the cache.
     pub bytes: usize,
     pub max_ttl: u32,
     pub max_negative_ttl: u32,
-    /// How long after its end an answer may be given while no upstream answers.
+    /// How long an expired answer may be served while no upstream replies (RFC 8767).
     pub stale: u32,
+    /// Whether names that are likely to be queried next are prefetched.
     pub predict: bool,
-    /// Predicted and hinted look-ups a second.
+    /// The most predicted and hinted lookups per second.
     pub budget: u32,
+    /// The memory for what prediction has learned.
     pub predict_bytes: usize,
 }
 
@@ -48,14 +55,13 @@ impl Default for CacheSettings {
 }
 
 impl Forward {
-    /// It serves nobody, and holds next to nothing.
+    /// Returns settings that allow no client and use almost no memory.
     pub fn disabled() -> Self {
-        let (routes, allow, hints, intercept) = Default::default();
         Self {
-            routes,
-            allow,
-            hints,
-            intercept,
+            routes: Vec::new(),
+            allow: Vec::new(),
+            hints: Vec::new(),
+            intercept: Vec::new(),
             caching: CacheSettings { bytes: 100_000, ..CacheSettings::default() },
         }
     }

@@ -1,4 +1,4 @@
-//! What name servers and agents know each other by.
+//! The public keys by which name servers and agents authenticate each other.
 
 use std::fmt;
 use std::str::FromStr;
@@ -28,7 +28,7 @@ impl FromStr for PublicKey {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let bytes = BASE64.decode(text.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
-        bytes.map(Self).ok_or("this is no public key")
+        bytes.map(Self).ok_or("this is not a public key")
     }
 }
 

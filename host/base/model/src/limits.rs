@@ -1,24 +1,26 @@
 //! The most that a configuration may hold.
 
-use std::time::Duration;
-
+/// The size of a configuration file or a zone file.
 pub const FILE_BYTES: usize = 64 << 20;
 pub const ZONES: usize = 250_000;
 pub const SERVICES: usize = 100_000;
-/// In one service, its fallback included.
+/// The endpoints of one service, including its fallback endpoints.
 pub const ENDPOINTS: usize = 1_000;
+/// The endpoints in one answer.
 pub const ANSWERS: u32 = 64;
 pub const THREADS: u32 = 1_024;
 pub const WEIGHT: u32 = 1_000_000;
-/// One policy's parameters, as JSON.
+/// The size of one policy's parameters, as JSON.
 pub const PARAMETER_BYTES: usize = 256 << 10;
-/// A bundle of certificates.
+/// The size of a bundle of certificates.
 pub const CA_FILE_BYTES: usize = 4 << 20;
-/// Client groups in the table of latency, or of persistence.
+/// The client groups in the latency table, or in the affinity table.
 pub const GROUPS: u32 = 50_000_000;
-pub const LATENCY_FIGURES: usize = 1_000_000_000;
-/// For one endpoint.
+/// The values in the latency table, which take 8 bytes each.
+pub const LATENCY_VALUES: usize = 1_000_000_000;
+/// The spare addresses of one endpoint.
 pub const SPARES: usize = 128;
-/// The bounds of a check's interval and timeout.
-pub const SHORTEST_CHECK_TIME: Duration = Duration::from_millis(10);
-pub const LONGEST_CHECK_TIME: Duration = Duration::from_secs(3600);
+/// The upstream resolvers of one forwarded domain.
+pub const UPSTREAMS: usize = 16;
+/// The cookie secrets. Each costs one hash for every cookie that the server did not issue.
+pub const COOKIE_SECRETS: usize = 3;

@@ -79,7 +79,7 @@ impl FieldPath {
         Self::section("latency").field("reflect")
     }
 
-    /// Returns the path of the database at this position in `Settings::geo`.
+    /// Returns the path of the database at this position in `Settings::geo_databases`.
     pub fn geo_database(index: usize) -> Self {
         Self::section("geo").field("database").join(Segment::Index(index))
     }

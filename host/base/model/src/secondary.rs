@@ -1,22 +1,25 @@
-//! The keys of a `[[zone]]` that is transferred from elsewhere.
+//! Secondary zones, which are transferred from a primary server.
 
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantArray};
 use windrose_dns::Name;
 
 use crate::network::Network;
 use crate::secret::Secret;
 
+/// The transfer settings of a secondary zone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Secondary {
-    /// They are tried in this order.
+    /// The primary servers, in the order in which they are tried.
     pub primaries: Vec<SocketAddr>,
     pub key: Option<TsigKey>,
-    /// Who may send NOTIFY, the primaries included.
+    /// The networks that may send NOTIFY (RFC 1996), including the primaries.
     pub notifiers: Vec<Network>,
 }
 
+/// A shared key for TSIG (RFC 8945).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TsigKey {
     pub name: Name,
@@ -24,8 +27,10 @@ pub struct TsigKey {
     pub secret: Secret,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// The HMAC algorithm of a TSIG key.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, IntoStaticStr, VariantArray)]
 #[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "lowercase", prefix = "hmac-")]
 pub enum TsigAlgorithm {
     Sha1,
     Sha256,
@@ -34,12 +39,8 @@ pub enum TsigAlgorithm {
 }
 
 impl TsigAlgorithm {
+    /// Returns the algorithm's name, as the configuration and TSIG records have it.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Sha1 => "hmac-sha1",
-            Self::Sha256 => "hmac-sha256",
-            Self::Sha384 => "hmac-sha384",
-            Self::Sha512 => "hmac-sha512",
-        }
+        self.into()
     }
 }

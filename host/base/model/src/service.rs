@@ -1,5 +1,6 @@
 //! A service: a DNS name whose answers are steered.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -43,6 +44,11 @@ impl Service {
             alias: None,
             is_flattened: false,
         }
+    }
+
+    /// Iterates over the spare addresses of all its endpoints.
+    pub(crate) fn spares(&self) -> impl Iterator<Item = IpAddr> {
+        self.pool.endpoints.iter().flat_map(|endpoint| &endpoint.spares).copied()
     }
 
     /// Returns whether any endpoint has spare addresses for colouring.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::iter::FlatMap;
+use std::net::IpAddr;
 use std::ops::Index;
 use std::slice;
 use std::sync::Arc;
@@ -26,6 +27,9 @@ type ChunkIter<'a> = slice::Iter<'a, Arc<Service>>;
 pub struct Services {
     chunks: Arc<[Chunk]>,
     positions: Arc<HashMap<Name, usize>>,
+    /// How often each spare address is listed, so that validating a change need not visit the
+    /// services that it leaves alone.
+    spares: Arc<HashMap<IpAddr, u32>>,
     len: usize,
 }
 
@@ -58,7 +62,39 @@ impl Services {
     pub fn replace(&mut self, service: Arc<Service>) -> Option<Arc<Service>> {
         let position = self.position(&service.name)?;
         let chunk = &mut Arc::make_mut(&mut self.chunks)[position / CHUNK_LEN];
-        Some(std::mem::replace(&mut Arc::make_mut(chunk)[position % CHUNK_LEN], service))
+        let slot = &mut Arc::make_mut(chunk)[position % CHUNK_LEN];
+
+        if !slot.spares().eq(service.spares()) {
+            let counts = Arc::make_mut(&mut self.spares);
+            add_spares(counts, &service);
+            remove_spares(counts, slot);
+        }
+        Some(std::mem::replace(slot, service))
+    }
+
+    /// Returns how often the address is listed as a spare address.
+    pub(crate) fn spare_count(&self, address: IpAddr) -> u32 {
+        self.spares.get(&address).copied().unwrap_or(0)
+    }
+
+    /// Returns whether any service has spare addresses.
+    pub(crate) fn has_spares(&self) -> bool {
+        !self.spares.is_empty()
+    }
+}
+
+fn add_spares(counts: &mut HashMap<IpAddr, u32>, service: &Service) {
+    for spare in service.spares() {
+        *counts.entry(spare).or_default() += 1;
+    }
+}
+
+fn remove_spares(counts: &mut HashMap<IpAddr, u32>, service: &Service) {
+    for spare in service.spares() {
+        match counts.get_mut(&spare) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(counts.remove(&spare)),
+        }
     }
 }
 
@@ -84,13 +120,16 @@ impl FromIterator<Arc<Service>> for Services {
     fn from_iter<I: IntoIterator<Item = Arc<Service>>>(services: I) -> Self {
         let services = Vec::from_iter(services);
         let mut positions = HashMap::with_capacity(services.len());
+        let mut spares = HashMap::new();
         for (position, service) in services.iter().enumerate() {
             positions.entry(service.name.clone()).or_insert(position);
+            add_spares(&mut spares, service);
         }
 
         Self {
             chunks: services.chunks(CHUNK_LEN).map(Chunk::from).collect(),
             positions: Arc::new(positions),
+            spares: Arc::new(spares),
             len: services.len(),
         }
     }

@@ -5,19 +5,21 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::abuse::{Cookies, RateLimit};
 use crate::check::{Check, Protocol};
 use crate::client::ClientRule;
 use crate::colouring::Colouring;
+use crate::cookies::Cookies;
 use crate::demand::Demand;
 use crate::fleet::Fleet;
 use crate::forward::Forward;
 use crate::history::History;
+use crate::latency::Latency;
 use crate::log::Logs;
-use crate::measuring::{Latency, SiteCheck};
 use crate::partition::Partition;
+use crate::rate_limit::RateLimit;
 use crate::server::Server;
 use crate::site::Site;
+use crate::site_check::SiteCheck;
 use crate::subzone::Subzone;
 
 /// The sections of a configuration that change together, as one value.
@@ -49,6 +51,30 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Returns the settings of a configuration that has only a `[server]` section.
+    pub fn new(server: Server) -> Self {
+        Self {
+            logs: Logs::new(&server.state_dir),
+            server,
+            fleet: None,
+            forward: None,
+            history: History::default(),
+            cookies: Some(Cookies::default()),
+            rate_limit: Some(RateLimit::default()),
+            partitions: Vec::new(),
+            subzones: Vec::new(),
+            checks: Vec::new(),
+            sites: Vec::new(),
+            clients: Vec::new(),
+            geo: Vec::new(),
+            latency: Latency::default(),
+            demand: Demand::default(),
+            colouring: Colouring::default(),
+            meters: Vec::new(),
+            losses: Vec::new(),
+        }
+    }
+
     /// Returns the site with this name.
     pub fn site(&self, name: &str) -> Option<&Arc<Site>> {
         self.sites.iter().find(|site| site.name == name)

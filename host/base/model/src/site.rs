@@ -1,4 +1,4 @@
-//! `[site.NAME]`
+//! Sites and their agents: the `[site.NAME]` sections.
 
 use std::net::IpAddr;
 
@@ -7,23 +7,25 @@ use serde::{Deserialize, Serialize};
 use crate::address::Address;
 use crate::key::PublicKey;
 
+/// A location that holds endpoints, such as a data centre.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Site {
-    /// Sites are numbered from 0 without gaps.
+    /// The site's number. Sites are numbered from 0 without gaps.
     pub id: u32,
-    /// In lower case.
+    /// The name, in lower case.
     pub name: String,
-    /// Latitude and longitude in degrees.
+    /// The latitude and longitude in degrees.
     pub location: Option<[f64; 2]>,
-    /// What other sites ping to measure loss.
+    /// The address that other sites ping to measure packet loss.
     pub address: Option<IpAddr>,
-    /// Where resolvers are sent to be measured, and where the referral form sends them on to.
+    /// The address to which resolvers are sent to measure their RTT.
     pub reflector: Option<IpAddr>,
+    /// The address to which a referral from the reflector sends resolvers.
     pub collector: Option<IpAddr>,
-    /// The bandwidth at which it is full, in its meters' unit.
+    /// The bandwidth at which the site is full, in the unit of its meters.
     pub max_bandwidth: Option<f64>,
     pub agents: Vec<Agent>,
-    /// Whether another name server may be there.
+    /// Whether the server is in a fleet, so that another node may be at this site.
     pub is_in_fleet: bool,
 }
 
@@ -34,11 +36,12 @@ impl Site {
     }
 }
 
+/// An agent that runs at a site.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Agent {
     pub key: PublicKey,
-    /// The endpoints that are on its machine.
+    /// The endpoints that are on the agent's machine.
     pub machine: Vec<Address>,
-    /// Whether it runs checks and probes, or only reports its machine's load.
+    /// Whether it runs checks and probes. If not, it only reports its machine's load.
     pub probes: bool,
 }

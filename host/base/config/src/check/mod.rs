@@ -1,61 +1,76 @@
-//! `[check.NAME]`
+//! Reads the `[check.NAME]` sections, and resolves references to checks.
 
+mod http;
 mod observers;
 mod snmp;
-mod web;
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
+use windrose_dns::RecordType;
 use windrose_model::{
-    Check, CheckMethod, CheckTiming, DnsCheck, FieldPath, FtpCheck, Protocol, TlsOptions, limits,
+    Check, CheckMethod, CheckTiming, DnsCheck, FieldPath, FtpCheck, ObserverSpec, Protocol,
+    TlsOptions, constraints,
 };
 
+use crate::secret;
 use crate::site::Sites;
 use crate::table::Table;
 use crate::value::Value;
 
-/// Reads a type's own keys. It returns its usual port, if it has one, with what they say.
-type Reader = fn(&mut Table) -> Option<(Option<u16>, Protocol, Option<TlsOptions>)>;
+const SECTION_FORM: &str = "each check as a [check.NAME] section";
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
-const TYPES: [(&str, Reader); 10] = [
-    ("http", |table| Some((Some(80), Protocol::Http(web::read_http(table)), None))),
-    ("https", |table| {
-        let http = web::read_http(table);
-        let tls = web::read_tls(table, &http);
-        Some((Some(443), Protocol::Http(http), Some(tls)))
-    }),
-    ("tcp", |_| Some((None, Protocol::Tcp, None))),
-    ("ftp", |table| Some((Some(21), Protocol::Ftp(read_ftp(table)), None))),
-    ("rtsp", |table| {
-        let path = table.get("path").and_then(web::read_path);
-        Some((Some(554), Protocol::Rtsp(path.map(Into::into)), None))
-    }),
-    ("dns", |table| Some((Some(53), Protocol::Dns(read_dns(table)?), None))),
-    ("icmp", |_| Some((Some(0), Protocol::Icmp, None))),
-    ("snmp", |table| Some((Some(161), Protocol::Snmp(snmp::read(table)?), None))),
-    ("prometheus", |table| {
-        let http = web::read_request(table, "/metrics");
-        let tls = (table.get("tls").and_then(Value::flag) == Some(true))
-            .then(|| web::read_tls(table, &http));
-        Some((None, Protocol::Prometheus(http, web::read_series(table)?), tls))
-    }),
-    ("agent", |_| Some((Some(0), Protocol::Agent, None))),
-];
-
-/// A check with errors is none, so that services which name it draw no further ones.
+/// The checks of a file, by name. One that could not be read is none, so that a reference to it
+/// causes no further error.
 pub(crate) type Checks = BTreeMap<String, Option<Arc<Check>>>;
 
-/// `home` is the name server's own site.
+/// Reads the keys that belong to one type of check.
+type ReadOptions = fn(&mut Table) -> Option<(Protocol, Option<TlsOptions>)>;
+
+/// A value of `type`.
+#[derive(Clone, Copy)]
+struct CheckType {
+    port: Port,
+    read: ReadOptions,
+}
+
+/// Whether a type of check has a `port`.
+#[derive(Clone, Copy)]
+enum Port {
+    None,
+    Required,
+    Default(u16),
+}
+
+const TYPES: [(&str, CheckType); 10] = [
+    ("http", CheckType { port: Port::Default(80), read: http::read_http }),
+    ("https", CheckType { port: Port::Default(443), read: http::read_https }),
+    ("tcp", CheckType { port: Port::Required, read: |_| Some((Protocol::Tcp, None)) }),
+    ("ftp", CheckType { port: Port::Default(21), read: read_ftp }),
+    ("rtsp", CheckType { port: Port::Default(554), read: read_rtsp }),
+    ("dns", CheckType { port: Port::Default(53), read: read_dns }),
+    ("icmp", CheckType { port: Port::None, read: |_| Some((Protocol::Icmp, None)) }),
+    ("snmp", CheckType { port: Port::Default(161), read: snmp::read }),
+    ("prometheus", CheckType { port: Port::Required, read: http::read_prometheus }),
+    ("agent", CheckType { port: Port::None, read: |_| Some((Protocol::Agent, None)) }),
+];
+
+/// Reads every check. `home` is the name server's own site.
 pub(crate) fn read_all(root: &mut Table, sites: &mut Sites, home: Option<&str>) -> Checks {
-    const FORM: &str = "each check as a [check.NAME] section";
     let mut checks = Checks::new();
-    for section in root.get("check").and_then(|it| it.table(FORM)).into_iter().flat_map(Table::rest)
-    {
+    let sections = root.get("check").and_then(|value| value.table(SECTION_FORM));
+    for section in sections.into_iter().flat_map(Table::rest) {
         let name = section.key.to_lowercase();
-        let check = section.table(FORM).and_then(|table| read(name.clone(), table, sites, home));
-        if checks.insert(name, check.map(Arc::new)).is_some() {
+        let check = section.table(SECTION_FORM).and_then(|table| read(&name, table, sites, home));
+
+        // TOML takes keys that differ in letter case to be different.
+        if let Entry::Vacant(entry) = checks.entry(name) {
+            entry.insert(check.map(Arc::new));
+        } else {
             section
                 .error(format!("check \"{}\" is given twice", section.key), "remove one of them");
         }
@@ -63,6 +78,7 @@ pub(crate) fn read_all(root: &mut Table, sites: &mut Sites, home: Option<&str>) 
     checks
 }
 
+/// Returns the check that the value names.
 pub(crate) fn find(value: Value, checks: &Checks) -> Option<Arc<Check>> {
     let name = value.text()?.to_lowercase();
     if !checks.contains_key(&name) {
@@ -71,75 +87,73 @@ pub(crate) fn find(value: Value, checks: &Checks) -> Option<Arc<Check>> {
     checks.get(&name)?.clone()
 }
 
-fn read(name: String, mut table: Table, sites: &mut Sites, home: Option<&str>) -> Option<Check> {
-    let reader = table.require("type", "\"http\"").and_then(|it| it.choice(&TYPES));
-    let mut duration =
-        |key, shortest| table.get(key)?.duration(shortest..=limits::LONGEST_CHECK_TIME);
-    let interval =
-        duration("interval", limits::SHORTEST_CHECK_TIME).unwrap_or(Duration::from_secs(5));
-    let timeout = duration("timeout", limits::SHORTEST_CHECK_TIME)
-        .unwrap_or(interval.min(Duration::from_secs(2)));
-    let jitter = table.get("jitter").and_then(|it| it.duration(Duration::ZERO..=interval / 2));
-    let mut count = |key| table.get(key).and_then(|it| it.whole(1..=1000));
-    let (rise, fall) = (count("rise").unwrap_or(2), count("fall").unwrap_or(2));
-    let timing = CheckTiming { interval, jitter: jitter.unwrap_or(interval / 10), rise, fall };
+fn read(name: &str, mut table: Table, sites: &mut Sites, home: Option<&str>) -> Option<Check> {
+    table.document.record_line(&FieldPath::check(name), table.line);
+    let check_type = table.require("type", "\"http\"").and_then(|value| value.choice(&TYPES));
+    let (timing, timeout) = read_timing(&mut table);
 
-    let Some((usual_port, protocol, tls)) = reader.and_then(|read| read(&mut table)) else {
-        // Which other keys belong here is not known.
-        drop(table.rest());
+    let options = check_type.and_then(|check_type| (check_type.read)(&mut table));
+    let Some((check_type, (protocol, tls))) = check_type.zip(options) else {
+        // It is not known which other keys belong here.
+        table.ignore_unknown_keys();
         return None;
     };
-    let port = match usual_port {
-        None => table.require("port", "9100"),
-        Some(0) => None,
-        Some(_) => table.get("port"),
-    };
-    let port = port.and_then(|it| it.whole(1..=65_535)).map(|it| it as u16).or(usual_port);
-    let (from, quorum) = match protocol {
-        Protocol::Agent => Default::default(),
-        _ => (
-            observers::read(&mut table, sites, home),
-            table.get("quorum").and_then(|it| it.whole(1..=1000)),
-        ),
-    };
-    let metric = table.get("metric").and_then(Value::text).map(Into::into);
-    let scale =
-        table.get("scale").and_then(|it| it.number(-1e15..=1e15, "a number")).unwrap_or(1.0);
-    let method = Arc::new(CheckMethod { port: port?, timeout, protocol, tls });
-    table.document.record_line(&FieldPath::check(&name), table.line);
-    Some(Check { name, method, timing, from, quorum, metric, scale })
-}
-
-fn read_ftp(table: &mut Table) -> FtpCheck {
-    // A line break would begin another command.
-    let mut line = |key| {
-        let value = table.get(key)?;
-        let text = if key == "password" { value.secret()? } else { value.exact_text()?.into() };
-        if text.contains(char::is_control) {
-            value.error(format!("`{key}` holds a control character"), "remove it");
+    let port = match check_type.port {
+        Port::None => Some(0),
+        Port::Required => {
+            let port =
+                table.require("port", "9100").and_then(|value| value.whole(constraints::PORT));
+            port.map(|port| port as u16)
         }
-        Some(text)
+        Port::Default(port) => table.integer("port", constraints::PORT).or(Some(port)),
     };
-    let (user, password, path) = (line("user"), line("password"), line("path"));
-    let logs_in = user.is_some() || password.is_some() || path.is_some();
-    let login = (user.unwrap_or("anonymous".into()), password.unwrap_or("windrose@".into()));
-    FtpCheck { login: logs_in.then_some(login), path }
+
+    // An `agent` check runs on the endpoint's own machine.
+    let mut from = ObserverSpec::default();
+    let mut quorum = None;
+    if protocol != Protocol::Agent {
+        from = observers::read(&mut table, sites, home);
+        quorum = table.integer("quorum", constraints::CHECK_COUNT);
+    }
+    let metric = table.get("metric").and_then(Value::text).map(Into::into);
+    let scale = table.number("scale", constraints::SCALE).unwrap_or(1.0);
+
+    let method = Arc::new(CheckMethod { port: port?, timeout, protocol, tls });
+    Some(Check { name: name.into(), method, timing, from, quorum, metric, scale })
 }
 
-fn read_dns(table: &mut Table) -> Option<DnsCheck> {
-    let types = [
-        ("A", 1),
-        ("AAAA", 28),
-        ("CNAME", 5),
-        ("MX", 15),
-        ("NS", 2),
-        ("PTR", 12),
-        ("SOA", 6),
-        ("SRV", 33),
-        ("TXT", 16),
-    ];
+/// Returns a check's timing and its timeout.
+fn read_timing(table: &mut Table) -> (CheckTiming, Duration) {
+    let interval = table.duration("interval", constraints::CHECK_TIME).unwrap_or(DEFAULT_INTERVAL);
+    let timeout = table.duration("timeout", constraints::CHECK_TIME);
+    let timing = CheckTiming {
+        interval,
+        jitter: table
+            .duration("jitter", constraints::check_jitter(interval))
+            .unwrap_or(interval / 10),
+        rise: table.integer("rise", constraints::CHECK_COUNT).unwrap_or(2),
+        fall: table.integer("fall", constraints::CHECK_COUNT).unwrap_or(2),
+    };
+    (timing, timeout.unwrap_or(interval.min(DEFAULT_TIMEOUT)))
+}
+
+fn read_ftp(table: &mut Table) -> Option<(Protocol, Option<TlsOptions>)> {
+    let user = table.get("user").and_then(Value::exact_text);
+    let password = table.get("password").and_then(secret::read);
+    let path = table.get("path").and_then(Value::exact_text).map(String::from);
+
+    let logs_in = user.is_some() || password.is_some() || path.is_some();
+    let login = (user.unwrap_or("anonymous").into(), password.unwrap_or("windrose@".into()));
+    Some((Protocol::Ftp(FtpCheck { login: logs_in.then_some(login), path }), None))
+}
+
+fn read_rtsp(table: &mut Table) -> Option<(Protocol, Option<TlsOptions>)> {
+    Some((Protocol::Rtsp(http::read_path(table)), None))
+}
+
+fn read_dns(table: &mut Table) -> Option<(Protocol, Option<TlsOptions>)> {
     let name = table.require("name", "\"example.com\"").and_then(Value::name);
-    let record_type = table.get("record").and_then(|it| it.choice(&types)).unwrap_or(1);
+    let record_type = table.choice("record", &DnsCheck::RECORD_TYPES).unwrap_or(RecordType::A.0);
     let expect = table.get("expect").and_then(Value::exact_text).map(Into::into);
-    Some(DnsCheck { name: name?.to_string(), record_type, expect })
+    Some((Protocol::Dns(DnsCheck { name: name?.to_string(), record_type, expect }), None))
 }

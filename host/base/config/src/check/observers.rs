@@ -1,27 +1,30 @@
-//! Who runs a check.
+//! Reads a check's `from`.
 
 use windrose_model::{ObserverSpec, Observers};
 
 use crate::site::Sites;
 use crate::table::Table;
-use crate::value::Value;
 
+/// Reads `from`, whose default is each endpoint's own site. `home` is the name server's own site.
 pub(super) fn read(table: &mut Table, sites: &mut Sites, home: Option<&str>) -> ObserverSpec {
-    let list = table.get("from");
-    let mut from = ObserverSpec { own_site: list.is_none(), ..ObserverSpec::default() };
-    for item in list.into_iter().flat_map(Value::non_empty_items) {
-        match item.text().map(str::to_lowercase).as_deref() {
-            None => {}
-            Some("site") => from.own_site = true,
-            Some("server") => from.others.server = true,
-            Some("all") => {
+    let Some(list) = table.get("from") else {
+        return ObserverSpec { own_site: true, ..ObserverSpec::default() };
+    };
+
+    let mut from = ObserverSpec::default();
+    list.read_items(|item| {
+        match item.text()?.to_lowercase().as_str() {
+            "site" => from.own_site = true,
+            "server" => from.others.server = true,
+            "all" => {
                 from.others.server = true;
-                sites.iter().for_each(|site| from.others.merge(Observers::of_site(site, None)));
+                for site in sites.iter() {
+                    from.others.merge(Observers::of_site(site, None));
+                }
             }
-            Some(_) => from
-                .others
-                .merge(sites.find_observer(item, home).map(|it| it.1).unwrap_or_default()),
+            _ => from.others.merge(sites.find_observer(item, home)?.1),
         }
-    }
+        Some(())
+    });
     from
 }

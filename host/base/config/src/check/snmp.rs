@@ -1,38 +1,25 @@
-//! The keys of `snmp` checks.
+//! Reads the keys of `snmp` checks.
 
-use windrose_model::{SnmpAccess, SnmpAuth, SnmpCheck, SnmpPrivacy};
+use strum::VariantArray;
+use windrose_model::{
+    Protocol, SnmpAccess, SnmpAuth, SnmpCheck, SnmpPrivacy, TlsOptions, constraints,
+};
 
+use crate::secret;
 use crate::table::Table;
 use crate::value::Value;
 
-/// RFC 3414 §11.2.
-const SHORTEST_PASSWORD: usize = 8;
-
-pub(super) fn read(table: &mut Table) -> Option<SnmpCheck> {
+pub(super) fn read(table: &mut Table) -> Option<(Protocol, Option<TlsOptions>)> {
     let oid = table.require("oid", "\"1.3.6.1.2.1.31.1.1.1.10.1\"").and_then(read_oid);
-    let (community, user) = (table.get("community"), table.get("user"));
-    let auth = {
-        use SnmpAuth::*;
-        let names = [
-            ("sha", Sha),
-            ("sha224", Sha224),
-            ("sha256", Sha256),
-            ("sha384", Sha384),
-            ("sha512", Sha512),
-            ("md5", Md5),
-        ];
-        read_secret(table, ["auth", "auth_password"], &names)
-    };
-    let privacy = {
-        use SnmpPrivacy::*;
-        let names = [("aes", Aes), ("aes192", Aes192), ("aes256", Aes256), ("des", Des)];
-        read_secret(table, ["privacy", "privacy_password"], &names)
-    };
-    if privacy.is_some() && auth.is_none() {
-        table.error("privacy needs authentication", "add `auth_password`");
-    }
+    let community = table.get("community");
+    let user = table.get("user");
+    let auth = read_protocol(table, "auth", "auth_password", SnmpAuth::Sha);
+    let privacy = read_protocol(table, "privacy", "privacy_password", SnmpPrivacy::Aes);
+
     let access = match (community, user) {
-        (Some(community), None) if auth.is_none() => SnmpAccess::Community(community.secret()?),
+        (Some(community), None) if auth.is_none() && privacy.is_none() => {
+            SnmpAccess::Community(secret::read(community)?)
+        }
         (None, Some(user)) => SnmpAccess::User { name: user.text()?.into(), auth, privacy },
         _ => {
             let fix = "give `community` alone for version 2c, or `user` and its passwords for 3";
@@ -40,35 +27,39 @@ pub(super) fn read(table: &mut Table) -> Option<SnmpCheck> {
             return None;
         }
     };
-    Some(SnmpCheck { oid: oid?, access })
+    Some((Protocol::Snmp(SnmpCheck { oid: oid?, access }), None))
 }
 
 fn read_oid(value: Value) -> Option<Vec<u64>> {
     let arcs = value.text()?.trim_start_matches('.').split('.');
-    let arcs: Option<Vec<_>> = arcs.map(|arc| arc.parse::<u32>().ok().map(u64::from)).collect();
-    let is_valid = |arcs: &Vec<u64>| matches!(arcs[..], [0..=2, 0..40, ..]) && arcs.len() <= 128;
-    arcs.filter(is_valid)
-        .or_else(|| value.expected("it in numbers, as `snmptranslate -On` prints it"))
+    let arcs: Option<Vec<u64>> = arcs.map(|arc| arc.parse().ok()).collect();
+    value.check(arcs, constraints::OID)
 }
 
-/// The first of `protocols` is the default.
-fn read_secret<T: Copy>(
+/// Reads an authentication or privacy protocol, with its password.
+fn read_protocol<T: VariantArray + Copy + Into<&'static str>>(
     table: &mut Table,
-    [protocol_key, password_key]: [&'static str; 2],
-    protocols: &[(&str, T)],
+    protocol_key: &'static str,
+    password_key: &'static str,
+    default: T,
 ) -> Option<(T, String)> {
     let protocol = table.get(protocol_key);
-    let value = match protocol {
-        Some(_) => table.require(password_key, "\"PASSWORD\""),
-        None => table.get(password_key),
-    }?;
-    // `expected` would print the password.
-    let password = Some(value.secret()?).filter(|it| it.len() >= SHORTEST_PASSWORD);
-    if password.is_none() {
-        value.error(
-            format!("`{password_key}` is no password"),
-            format!("write {SHORTEST_PASSWORD} or more characters in quotes"),
-        );
+    let password = match protocol {
+        Some(_) => table.require(password_key, "\"PASSWORD\"")?,
+        None => table.get(password_key)?,
+    };
+
+    let protocol = protocol.map_or(Some(default), Value::variant);
+    protocol.zip(read_password(password))
+}
+
+fn read_password(value: Value) -> Option<String> {
+    let password = secret::read(value)?;
+    if !constraints::SNMP_PASSWORD.allows(&password) {
+        // `Value::expected` would quote the password.
+        let fix = format!("write {}", constraints::SNMP_PASSWORD.expected);
+        value.error(format!("`{}` is too short", value.key), fix);
+        return None;
     }
-    Some((protocol.map_or(Some(protocols[0].1), |it| it.choice(protocols))?, password?))
+    Some(password)
 }

@@ -1,29 +1,34 @@
 //! What one attempt of a check does. Name servers send these types to agents, so a change to them
-//! is a change to the link's format.
+//! changes the wire format of the agent link.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantArray};
 
-use crate::limits::{LONGEST_CHECK_TIME, SHORTEST_CHECK_TIME};
+use crate::address::parse_name;
+use crate::constraints;
 
+/// How an endpoint is probed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CheckMethod {
-    /// 0 for protocols that have none.
+    /// The port, or 0 if the protocol has none.
     pub port: u16,
     pub timeout: Duration,
     pub protocol: Protocol,
     pub tls: Option<TlsOptions>,
 }
 
+/// The type of a check, with the options that belong to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Protocol {
     Tcp,
     Http(HttpCheck),
     Ftp(FtpCheck),
-    /// With a path to describe, or without one only the options.
+    /// An RTSP DESCRIBE of this path, or OPTIONS if there is no path.
     Rtsp(Option<String>),
     Dns(DnsCheck),
     Icmp,
@@ -31,56 +36,95 @@ pub enum Protocol {
     Prometheus(HttpCheck, SeriesSelector),
     /// The load of the machine that the attempt runs on.
     Agent,
-    /// The share of recent pings that got no reply.
+    /// The fraction of recent pings that got no reply.
     Loss,
 }
 
 impl Protocol {
-    /// Whether its figure is the response time.
+    /// Returns whether the check's value is its response time.
     pub fn measures_response_time(&self) -> bool {
         !matches!(self, Self::Snmp(_) | Self::Prometheus(..) | Self::Agent | Self::Loss)
     }
 }
 
+/// An HTTP request, and what its response must be.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct HttpCheck {
     pub path: String,
     pub host: Option<String>,
-    /// Empty for any 2xx.
+    /// The status codes that pass. If it is empty, any 2xx passes.
     pub statuses: Vec<u16>,
     /// Text that the body must contain.
     pub expect: Option<String>,
 }
 
+/// Parses a host name or IP address with an optional port, as in a `Host` header. Returns the host
+/// in its ASCII form, and the `:port` that follows it or else an empty string.
+pub fn parse_host(text: &str) -> Option<(String, &str)> {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if port.parse::<u16>().is_ok() && text.parse::<IpAddr>().is_err() => {
+            text.split_at(host.len())
+        }
+        _ => (text, ""),
+    };
+    if host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() {
+        return Some((host.into(), port));
+    }
+
+    let name = parse_name(host).ok().filter(|_| !host.contains(['/', '*', '\\']))?;
+    Some((name.to_string(), port))
+}
+
+/// The TLS options of a check.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TlsOptions {
+    /// The name that is sent as SNI, and that the certificate must match.
     pub server_name: Option<String>,
-    /// A PEM file's path and content, trusted instead of the system's roots.
+    /// The path and content of a PEM file, which is trusted instead of the system's roots.
     pub ca_file: Option<(PathBuf, Vec<u8>)>,
 }
 
+/// The options of an FTP check.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct FtpCheck {
-    /// The user and the password. Without them the greeting is enough.
+    /// The user and password. Without them, the greeting is enough to pass.
     pub login: Option<(String, String)>,
     /// A file that must exist.
     pub path: Option<String>,
 }
 
+/// A DNS query, and what its answer must be.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct DnsCheck {
     pub name: String,
     pub record_type: u16,
-    /// Text that the data of an answer record must contain.
+    /// Text that the RDATA of an answer record must contain.
     pub expect: Option<String>,
 }
 
+impl DnsCheck {
+    /// The record types that a check can query, each with its number.
+    pub const RECORD_TYPES: [(&str, u16); 9] = [
+        ("A", 1),
+        ("AAAA", 28),
+        ("CNAME", 5),
+        ("MX", 15),
+        ("NS", 2),
+        ("PTR", 12),
+        ("SOA", 6),
+        ("SRV", 33),
+        ("TXT", 16),
+    ];
+}
+
+/// An SNMP GET of one object.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SnmpCheck {
     pub oid: Vec<u64>,
     pub access: SnmpAccess,
 }
 
+/// The SNMP version, with its credentials.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SnmpAccess {
@@ -90,8 +134,12 @@ pub enum SnmpAccess {
     User { name: String, auth: Option<(SnmpAuth, String)>, privacy: Option<(SnmpPrivacy, String)> },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// An SNMPv3 authentication protocol.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum SnmpAuth {
     Md5,
     Sha,
@@ -101,8 +149,12 @@ pub enum SnmpAuth {
     Sha512,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// An SNMPv3 privacy protocol.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, IntoStaticStr, VariantArray,
+)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum SnmpPrivacy {
     Des,
     Aes,
@@ -110,13 +162,13 @@ pub enum SnmpPrivacy {
     Aes256,
 }
 
-/// The samples of a metrics page that are added up.
+/// Selects the samples of a Prometheus metrics page that are summed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SeriesSelector {
     pub name: String,
-    /// A sample must have these, and may have others.
+    /// The labels that a sample must have. It may have others too.
     pub labels: Vec<(String, String)>,
-    /// Whether the figure is the sum's increase a second.
+    /// Whether the value is the sum's increase per second.
     pub rate: bool,
 }
 
@@ -124,24 +176,23 @@ pub struct SeriesSelector {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct CheckTiming {
     pub interval: Duration,
-    /// How far each interval may stray, either way.
+    /// The most by which each interval may vary, in either direction.
     pub jitter: Duration,
-    /// Passes in a row that bring an endpoint up.
+    /// The number of consecutive passes that bring an endpoint up.
     pub rise: u32,
-    /// Failures in a row that take it down.
+    /// The number of consecutive failures that take an endpoint down.
     pub fall: u32,
 }
 
 impl CheckTiming {
-    /// Whether a configuration could have given these.
+    /// Returns whether the interval, jitter and timeout are within the ranges that a model allows.
     pub fn is_valid(&self, method: &CheckMethod) -> bool {
-        [self.interval, method.timeout]
-            .iter()
-            .all(|it| (SHORTEST_CHECK_TIME..=LONGEST_CHECK_TIME).contains(it))
-            && self.jitter <= self.interval / 2
+        constraints::CHECK_TIME.contains(&self.interval)
+            && constraints::CHECK_TIME.contains(&method.timeout)
+            && constraints::check_jitter(self.interval).contains(&self.jitter)
     }
 
-    /// A result that is older counts as down.
+    /// Returns the age beyond which a result counts as down.
     pub fn max_result_age(&self, method: &CheckMethod) -> Duration {
         self.interval.max(method.timeout).saturating_mul(3)
     }

@@ -1,4 +1,4 @@
-//! `[check.NAME]`
+//! Health checks: the `[check.NAME]` sections.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,19 +11,19 @@ mod observers;
 pub use method::*;
 pub use observers::{ObserverSpec, Observers};
 
+/// A named health check, which services and meters refer to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Check {
-    /// In lower case.
+    /// The name, in lower case.
     pub name: String,
-
     pub method: Arc<CheckMethod>,
     pub timing: CheckTiming,
     pub from: ObserverSpec,
-    /// How many observers must find an endpoint down; none for most of them.
+    /// The number of observers that must find an endpoint down. The default is a majority.
     pub quorum: Option<u32>,
-    /// The name under which policies get its figure; none for the load.
+    /// The name under which policies get the check's value. Without one, the value is the load.
     pub metric: Option<String>,
-    /// What its figure is multiplied by.
+    /// The factor by which the check's value is multiplied.
     pub scale: f64,
 }
 
@@ -33,13 +33,20 @@ impl Check {
         Self { name: name.to_lowercase(), ..Self::of_loss(Duration::ZERO) }
     }
 
-    /// The check behind `[loss]`.
+    /// Returns the check that `[loss]` runs.
     pub fn of_loss(interval: Duration) -> Self {
-        let timeout = interval.max(Duration::from_secs(1)).min(Duration::from_secs(2));
+        let timeout = interval.clamp(Duration::from_secs(1), Duration::from_secs(2));
         let method =
             Arc::new(CheckMethod { port: 0, timeout, protocol: Protocol::Loss, tls: None });
         let timing = CheckTiming { interval, jitter: interval / 10, rise: 1, fall: 1 };
-        let (from, quorum, metric) = Default::default();
-        Self { name: "loss".into(), method, timing, from, quorum, metric, scale: 1.0 }
+        Self {
+            name: "loss".into(),
+            method,
+            timing,
+            from: ObserverSpec::default(),
+            quorum: None,
+            metric: None,
+            scale: 1.0,
+        }
     }
 }

@@ -1,52 +1,56 @@
-//! What is measured or looked up besides health: `[latency]`, `[loss]`, `[[meter]]` and `[geo]`.
+//! RTT measurement between sites and resolvers: the `[latency]` section.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::address::Address;
-use crate::check::{Check, Observers};
+use crate::check::Observers;
 use crate::reflect::Reflect;
 use crate::site::Site;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
+/// The settings for measuring RTT.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Latency {
     /// Whether resolvers are probed.
     pub active: bool,
+    /// The probe methods, in the order in which they are tried.
     pub methods: Vec<LatencyMethod>,
-    /// A figure of this age is measured again when it is next wanted.
+    /// The age at which a measurement is repeated when it is next needed.
     pub refresh: Duration,
-    /// A figure of this age is not used.
+    /// The age at which a measurement is no longer used.
     pub max_age: Duration,
-    /// Client groups a second that the sites are asked to probe.
+    /// The most client groups per second that the sites are asked to probe.
     pub rate: f64,
+    /// The most client groups in the latency table.
     pub groups: usize,
     pub reflect: Option<Reflect>,
 }
 
+/// A way to probe a resolver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LatencyMethod {
     Ping,
     Dns,
     Udp,
-    /// Reaches only a router on the way, unless the resolver itself replies.
+    /// A traceroute, which reaches only a router on the path unless the resolver itself replies.
     Trace,
 }
 
 impl LatencyMethod {
+    /// Each method with its name in the configuration.
     pub const ALL: [(&str, Self); 4] =
         [("ping", Self::Ping), ("dns", Self::Dns), ("udp", Self::Udp), ("trace", Self::Trace)];
 }
 
 impl Latency {
-    /// Whether a site's round trips are measured, in either way. `home` is the name server's own.
+    /// Returns whether RTTs from a site are measured, by probes or by reflection. `home` is the
+    /// name server's own site.
     pub fn measures(&self, site: &Site, home: Option<&str>) -> bool {
-        let has_means = self.active || self.reflect.is_some() && site.reflector.is_some();
-        has_means && !Observers::of_site(site, home).is_empty()
+        let has_method = self.active || self.reflect.is_some() && site.reflector.is_some();
+        has_method && !Observers::of_site(site, home).is_empty()
     }
 }
 
@@ -63,13 +67,4 @@ impl Default for Latency {
             reflect: None,
         }
     }
-}
-
-/// A probe whose figure belongs to a site, and bears on no endpoint's health.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SiteCheck {
-    pub site: Arc<Site>,
-    pub check: Arc<Check>,
-    pub address: Address,
-    pub observers: Observers,
 }
