@@ -52,6 +52,9 @@ mod validate;
 mod violation;
 mod zone;
 
+#[cfg(test)]
+mod tests;
+
 pub use address::{Address, parse_name};
 pub use agent::{AccessLog, AgentConfig, ServerRoute};
 pub use change::{Change, ChangeSet};
