@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 mod attempt;
 mod counter;
 mod dns;
@@ -22,6 +23,7 @@ mod socket;
 mod system_load;
 mod tls;
 
+pub use admission::Lateness;
 pub use attempt::Target;
 pub use dns::{QueryMode, query_dns};
 pub use health::Health;

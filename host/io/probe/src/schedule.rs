@@ -1,29 +1,40 @@
-//! Repeats attempts, and keeps what they say.
+//! Repeats a check at its interval, and keeps its result.
 
+use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use futures_lite::FutureExt;
 use rustls::ClientConfig;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use windrose_model::CheckTiming;
 
+use crate::admission::{Admission, Lateness, Queues};
 use crate::attempt::{Failure, Memory, Reading};
 use crate::{Health, Target, Trust, printable};
 
-/// Before trying again for a socket.
-const LOCAL_PAUSE: Duration = Duration::from_millis(100);
+/// The pause before trying again when this machine has no socket to spare.
+const LOCAL_BACKOFF: Duration = Duration::from_millis(100);
 
-/// A result, with when it came.
+/// The latest state, with its time.
 type Latest = Arc<Mutex<Option<(Health, Instant)>>>;
 
-/// Starts probes on the current tokio runtime.
+/// Starts probes.
 pub struct Prober {
-    /// For endpoints that failed their last attempt or have had none, and for those that passed.
-    /// Dead endpoints hold a socket for their whole time-out, and must not starve the living.
-    sockets: Arc<[Semaphore; 2]>,
+    runtime: Handle,
+    limits: Arc<Limits>,
+}
+
+struct Limits {
+    admission: Admission,
+    /// A dead endpoint holds a socket for its whole timeout, and must not starve the live ones.
+    /// So those that passed their last attempt have sockets of their own.
+    passing_sockets: Semaphore,
+    other_sockets: Semaphore,
 }
 
 /// A running probe. Dropping it stops it.
@@ -36,39 +47,58 @@ struct Task<F> {
     target: Target,
     timing: CheckTiming,
     tls: Option<Arc<ClientConfig>>,
-    sockets: Arc<[Semaphore; 2]>,
+    limits: Arc<Limits>,
+    queues: Arc<Queues>,
     health: Latest,
-    changed: F,
+    on_result: F,
 }
 
 impl Prober {
-    /// At most `sockets` attempts are under way at once.
+    /// Creates a prober on the current runtime. At most `sockets` attempts are under way at once.
     pub fn new(sockets: usize) -> Self {
-        Self { sockets: Arc::new([(); 2].map(|()| Semaphore::new(sockets.div_ceil(2)))) }
+        Self::on_runtime(Handle::current(), sockets)
     }
 
-    /// The first attempt starts at once. It decides alone unless there is an `inherited` state.
-    /// `changed` is called after each result, with the new state.
+    /// Creates a prober whose probes run on another runtime.
+    pub fn on_runtime(runtime: Handle, sockets: usize) -> Self {
+        let limits = Limits {
+            admission: Admission::new(),
+            passing_sockets: Semaphore::new(sockets.div_ceil(2)),
+            other_sockets: Semaphore::new(sockets.div_ceil(2)),
+        };
+        Self { runtime, limits: Arc::new(limits) }
+    }
+
+    /// Starts a probe. Its first attempt is at once, and decides alone unless there is an
+    /// `inherited` state. `on_result` gets the new state after each attempt.
     pub fn start(
         &self,
         target: Target,
         timing: CheckTiming,
         trust: &Trust,
         inherited: Option<Health>,
-        changed: impl Fn(&Health) + Send + Sync + 'static,
+        on_result: impl Fn(&Health) + Send + Sync + 'static,
     ) -> Probe {
-        let tls = target.method.tls.as_ref().and_then(|tls| trust.config(tls));
-        let (sockets, health) = (
-            Arc::clone(&self.sockets),
-            Arc::new(Mutex::new(inherited.map(|it| (it, Instant::now())))),
-        );
-        let task = Task { target, timing, tls, sockets, health: Arc::clone(&health), changed };
-        Probe { health, task: tokio::spawn(task.run()).abort_handle() }
+        let health = Arc::new(Mutex::new(inherited.map(|health| (health, Instant::now()))));
+        let task = Task {
+            tls: target.method.tls.as_ref().and_then(|tls| trust.config(tls)),
+            target,
+            timing,
+            limits: Arc::clone(&self.limits),
+            queues: self.limits.admission.queues_for(timing.interval),
+            health: Arc::clone(&health),
+            on_result,
+        };
+        Probe { health, task: self.runtime.spawn(task.run()).abort_handle() }
+    }
+
+    pub fn lateness(&self) -> Lateness {
+        self.limits.admission.lateness()
     }
 }
 
 impl Probe {
-    /// With its age. None until the first result.
+    /// Returns the latest state and its age, or none before the first result.
     pub fn health(&self) -> Option<(Health, Duration)> {
         let latest = self.health.lock().unwrap_or_else(PoisonError::into_inner).clone();
         latest.map(|(health, at)| (health, at.elapsed()))
@@ -84,58 +114,88 @@ impl Drop for Probe {
 impl<F: Fn(&Health)> Task<F> {
     async fn run(self) {
         let CheckTiming { interval, jitter, rise, fall } = self.timing;
-        let shelf_life = self.timing.max_result_age(&self.target.method);
-        let (mut due, mut stale_at) = (Instant::now(), None);
-        let (mut passed, mut memory) = (false, Memory::default());
+        let max_age = self.timing.max_result_age(&self.target.method);
+        let mut memory = Memory::default();
+        let mut due = Instant::now();
+        let mut last_result_at = None::<Instant>;
+        let mut has_passed = false;
+        let mut is_changing = false;
+
         loop {
-            let mut attempt = pin!(self.attempt(passed, &mut memory));
-            let fresh = match stale_at {
-                Some(deadline) => timeout_at(deadline, &mut attempt).await.ok(),
-                None => Some((&mut attempt).await),
-            };
-            let result = match fresh {
-                Some(result) => result,
-                None => {
-                    self.change(|health| health.iter_mut().for_each(Health::expire));
-                    attempt.await
+            self.queues.wait_for_turn(is_changing).await;
+            // A delay for want of processor time is ours, so it does not age the last result.
+            let delay = due.elapsed();
+            if last_result_at.is_some() {
+                self.limits.admission.record_delay(delay);
+            }
+            let expires = last_result_at.map(|at| at + max_age + delay);
+
+            let result = self.attempt_or_expire(has_passed, &mut memory, expires).await;
+            has_passed = result.is_ok();
+            self.update(|health| match health {
+                Some(health) => {
+                    health.record(result, rise, fall);
+                    is_changing = health.streak > 0;
                 }
-            };
-            passed = result.is_ok();
-            self.change(|health| match health {
-                Some(health) => health.record(result, rise, fall),
                 None => *health = Some(Health::first(result)),
             });
 
             // All probes start together. A random first gap spreads them over the interval.
-            let gap = match stale_at {
-                None if !jitter.is_zero() => interval.mul_f64(fastrand::f64()),
-                _ => interval - jitter + jitter.mul_f64(2.0 * fastrand::f64()),
+            let gap = if last_result_at.is_none() && !jitter.is_zero() {
+                interval.mul_f64(fastrand::f64())
+            } else {
+                interval - jitter + jitter.mul_f64(2.0 * fastrand::f64())
             };
-            stale_at = Some(Instant::now() + shelf_life);
+            last_result_at = Some(Instant::now());
             due = (due + gap).max(Instant::now());
             sleep_until(due).await;
         }
     }
 
-    /// Waits as long as it takes for a socket.
-    async fn attempt(&self, passed: bool, memory: &mut Memory) -> Result<Reading, String> {
-        let _permit = self.sockets[usize::from(passed)].acquire().await;
+    /// Makes an attempt. If that has not ended when the last result `expires`, the endpoint is down
+    /// until it has.
+    async fn attempt_or_expire(
+        &self,
+        has_passed: bool,
+        memory: &mut Memory,
+        expires: Option<Instant>,
+    ) -> Result<Reading, String> {
+        let mut attempt = pin!(self.attempt(has_passed, memory));
+        if let Some(expires) = expires {
+            if let Ok(result) = timeout_at(expires, &mut attempt).await {
+                return result;
+            }
+            self.update(|health| health.iter_mut().for_each(Health::expire));
+        }
+        attempt.await
+    }
+
+    /// Waits for a socket for as long as it takes.
+    async fn attempt(&self, has_passed: bool, memory: &mut Memory) -> Result<Reading, String> {
+        let Limits { passing_sockets, other_sockets, .. } = &*self.limits;
+        let _permit = if has_passed { passing_sockets } else { other_sockets }.acquire().await;
         loop {
-            match self.target.attempt(self.tls.as_ref(), memory).await {
-                Ok(reading) => return Ok(reading),
-                Err(Failure::Endpoint(reason)) => return Err(printable(&reason)),
-                Err(Failure::Local) => sleep(LOCAL_PAUSE).await,
+            let attempt = AssertUnwindSafe(self.target.attempt(self.tls.as_ref(), memory));
+            match attempt.catch_unwind().await {
+                Ok(Ok(reading)) => return Ok(reading),
+                Ok(Err(Failure::Endpoint(reason))) => return Err(printable(&reason)),
+                Ok(Err(Failure::Local)) => sleep(LOCAL_BACKOFF).await,
+                // The probe must go on, or the endpoint would keep its state for good.
+                Err(_panic) => return Err("the check has panicked; please report this".into()),
             }
         }
     }
 
-    fn change(&self, edit: impl FnOnce(&mut Option<Health>)) {
+    fn update(&self, edit: impl FnOnce(&mut Option<Health>)) {
         let mut latest = self.health.lock().unwrap_or_else(PoisonError::into_inner);
         let mut health = latest.take().map(|(health, _)| health);
         edit(&mut health);
         *latest = health.clone().map(|health| (health, Instant::now()));
         drop(latest);
-        health.iter().for_each(&self.changed);
+
+        if let Some(health) = &health {
+            (self.on_result)(health);
+        }
     }
 }
 
@@ -148,7 +208,8 @@ mod tests {
     #[tokio::test]
     async fn a_result_that_is_not_renewed_counts_as_down() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let (address, interval) = (listener.local_addr().unwrap(), Duration::from_millis(200));
+        let address = listener.local_addr().unwrap();
+        let interval = Duration::from_millis(200);
         let method = CheckMethod {
             port: address.port(),
             timeout: interval,
@@ -157,22 +218,22 @@ mod tests {
         };
         let target = Target { address: Address::Ip(address.ip()), method: Arc::new(method) };
         let timing = CheckTiming { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
+
         let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
         let prober = Prober::new(1);
-        let _probe = prober.start(target, timing, &Trust::default(), None, move |now| {
-            drop(sender.send(now.clone()));
+        let _probe = prober.start(target, timing, &Trust::default(), None, move |health| {
+            drop(sender.send(health.clone()));
         });
         assert!(states.recv().await.unwrap().up);
 
-        let _held_by_the_dead = prober.sockets[0].acquire().await.unwrap();
+        let _held_by_dead_endpoints = prober.limits.other_sockets.acquire().await.unwrap();
         assert!(states.recv().await.unwrap().up);
 
-        let only_socket = prober.sockets[1].acquire().await.unwrap();
-        let stale = states.recv().await.unwrap();
-        assert_eq!(
-            (stale.up, stale.error.unwrap()),
-            (false, "no result for three intervals".into())
-        );
+        let only_socket = prober.limits.passing_sockets.acquire().await.unwrap();
+        let expired = states.recv().await.unwrap();
+        assert!(!expired.up);
+        assert_eq!(expired.error.unwrap(), "no result for three intervals");
+
         drop(only_socket);
         assert!(states.recv().await.unwrap().up);
     }
