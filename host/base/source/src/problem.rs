@@ -79,6 +79,18 @@ impl Problems {
         }
     }
 
+    /// Records everything that another run has found.
+    pub fn extend(&mut self, other: &Self) {
+        for (severity, count, added) in [
+            (Severity::Error, &mut self.errors, other.errors),
+            (Severity::Warning, &mut self.warnings, other.warnings),
+        ] {
+            let listed = other.problems.iter().filter(|problem| problem.severity == severity);
+            self.problems.extend(listed.take(MAX_LISTED.saturating_sub(*count)).cloned());
+            *count += added;
+        }
+    }
+
     /// Sorts the problems by file and line.
     pub fn sort(&mut self) {
         self.problems.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));

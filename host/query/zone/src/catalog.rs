@@ -28,10 +28,11 @@ impl Catalog {
     }
 
     /// Adds a zone, replacing any zone with the same name.
-    pub fn put(&mut self, zone: Zone) {
+    pub fn put(&mut self, zone: impl Into<Arc<Zone>>) {
+        let zone = zone.into();
         let name = Name::from_wire(zone.apex().name());
         self.name_lengths[name.len()] = true;
-        self.zones.insert(name, Arc::new(zone));
+        self.zones.insert(name, zone);
     }
 
     /// Returns the closest enclosing zone of `name`.

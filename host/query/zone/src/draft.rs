@@ -129,6 +129,11 @@ impl Draft {
         Timers::of(self.rdata(soa))
     }
 
+    /// Returns how many records it holds.
+    pub fn record_count(&self) -> usize {
+        self.records.len()
+    }
+
     /// Returns whether there is a record at or below `name`.
     pub fn has(&self, name: &[u8]) -> bool {
         self.names.find(name).is_some()
