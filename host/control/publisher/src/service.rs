@@ -1,0 +1,270 @@
+//! One service while it is served.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use windrose_clients::World;
+use windrose_events::{EventLog, event};
+use windrose_health::{HealthListener, ServiceHealth};
+use windrose_history::{Event, Kind};
+use windrose_model::Service;
+use windrose_policy::Digest;
+use windrose_state::clock::unix_ms;
+use windrose_state::{Drains, Version};
+use windrose_steer::{self as steer, EndpointState, Policies, Tally};
+
+use crate::retired::Retired;
+
+/// What every service needs in order to publish.
+pub(crate) struct Context {
+    pub(crate) drains: ArcSwap<Drains>,
+    pub(crate) retired: Retired,
+    pub(crate) events: Arc<EventLog>,
+    pub(crate) workers: usize,
+}
+
+/// What a [`ServiceRuntime`] is built from.
+pub struct ServiceParts {
+    pub config: Arc<Service>,
+    /// The versions that the configuration has, by role.
+    pub configured: [Version; 2],
+    pub policies: Policies,
+    pub health: ServiceHealth,
+}
+
+/// Joins a service's health, drains and policies into what the workers answer from.
+pub struct ServiceRuntime {
+    pub name: String,
+    /// What the workers see.
+    pub served: Arc<steer::Service>,
+    /// The versions that the configuration has, by role.
+    pub configured: [Version; 2],
+    pub health: ServiceHealth,
+    context: Arc<Context>,
+    layout: OnceLock<u64>,
+    /// Held while publishing, so that an older state cannot overwrite a newer one.
+    published: Mutex<Published>,
+}
+
+struct Published {
+    /// Whether this is the runtime in force, whose changes are events.
+    is_active: bool,
+    endpoints: Vec<Availability>,
+    last_change: Option<LastChange>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Availability {
+    is_up: bool,
+    is_drained: bool,
+}
+
+/// When an endpoint of a service last went out of service or came back.
+#[derive(Clone)]
+pub struct LastChange {
+    pub unix_ms: u64,
+    /// How often each endpoint had been answered by then.
+    pub answers: Vec<u64>,
+}
+
+impl Availability {
+    /// What a new endpoint is taken to have been, so that it makes an event only if it is down.
+    const IN_SERVICE: Self = Self { is_up: true, is_drained: false };
+
+    fn of(state: &EndpointState) -> Self {
+        Self { is_up: state.up, is_drained: state.drained }
+    }
+}
+
+impl ServiceRuntime {
+    /// Creates a runtime that follows its checks, but that no worker sees yet.
+    pub(crate) fn new(
+        ServiceParts { config, configured, policies, health }: ServiceParts,
+        client_db: &Arc<World>,
+        previous: Option<&Self>,
+        context: &Arc<Context>,
+    ) -> Arc<Self> {
+        let previous = previous.map(|previous| &*previous.served);
+        let counters = counters_after(previous, &config, context.workers);
+        let name = config.name.to_string();
+        let states = endpoint_states(&name, &config, &health, context);
+        let served =
+            steer::Service::new(config, &states, policies, counters, Arc::clone(client_db));
+
+        // Until the demand accounts have caught up, policies must not find every endpoint idle.
+        if let Some(previous) = previous.filter(|old| old.config.has_same_endpoints(&served.config))
+        {
+            served.outlook.store(previous.outlook.load_full());
+        }
+        let has_load = !served.outlook.load().endpoints.is_empty();
+
+        let endpoints = states.iter().map(Availability::of).collect();
+        let runtime = Arc::new(Self {
+            name,
+            served: Arc::new(served),
+            configured,
+            health,
+            context: Arc::clone(context),
+            layout: OnceLock::new(),
+            published: Mutex::new(Published { is_active: false, endpoints, last_change: None }),
+        });
+
+        // A result may have come between reading the states and subscribing.
+        runtime.health.subscribe(&(Arc::downgrade(&runtime) as Weak<dyn HealthListener>));
+        if has_load || runtime.states() != states {
+            runtime.publish();
+        }
+        runtime
+    }
+
+    pub fn config(&self) -> &Arc<Service> {
+        &self.served.config
+    }
+
+    /// Returns the present state of each endpoint.
+    pub fn states(&self) -> Vec<EndpointState> {
+        endpoint_states(&self.name, self.config(), &self.health, &self.context)
+    }
+
+    /// Brings the workers' view up to date with the health, the drains and the load.
+    pub fn publish(&self) {
+        self.publish_locked(&mut self.published.lock(), self.served.policies());
+    }
+
+    /// Has the workers run other policies from their next query.
+    pub fn publish_policies(&self, policies: Policies) {
+        self.publish_locked(&mut self.published.lock(), policies);
+    }
+
+    pub fn last_change(&self) -> Option<LastChange> {
+        self.published.lock().last_change.clone()
+    }
+
+    /// Returns a hash that is the same on two nodes only if an index means the same endpoint of the
+    /// same service on both.
+    pub fn layout(&self) -> u64 {
+        *self.layout.get_or_init(|| {
+            let mut text = self.name.clone();
+            for endpoint in &self.config().pool.endpoints {
+                text += &format!(" {} {:?}", endpoint.address, endpoint.spares);
+            }
+            Digest::of(text.as_bytes()).prefix()
+        })
+    }
+
+    /// Takes over from `previous`, so that only what differs from its last state makes events.
+    pub(crate) fn activate(&self, previous: Option<&Self>) {
+        let endpoints = &self.config().pool.endpoints;
+        let mut baseline = vec![Availability::IN_SERVICE; endpoints.len()];
+        let mut last_change = None;
+        if let Some(previous) = previous {
+            let mut old = previous.published.lock();
+            old.is_active = false;
+            if previous.config().has_same_endpoints(self.config()) {
+                baseline.clone_from(&old.endpoints);
+                last_change = old.last_change.clone();
+            } else {
+                let old_endpoints = &previous.config().pool.endpoints;
+                for (endpoint, availability) in endpoints.iter().zip(&mut baseline) {
+                    let index = old_endpoints.iter().position(|other| other.is_same(endpoint));
+                    *availability = index.map_or(*availability, |index| old.endpoints[index]);
+                }
+            }
+        }
+
+        let published = &mut *self.published.lock();
+        let states = self.states();
+        let is_current =
+            states.iter().map(Availability::of).eq(published.endpoints.iter().copied());
+        *published = Published { is_active: true, endpoints: baseline, last_change };
+        if is_current {
+            self.record_changes(published, &states);
+        } else {
+            self.publish_locked(published, self.served.policies());
+        }
+    }
+
+    /// Stops making events, because the service has been removed.
+    pub(crate) fn deactivate(&self) {
+        self.published.lock().is_active = false;
+    }
+
+    fn publish_locked(&self, published: &mut Published, policies: Policies) {
+        let states = self.states();
+        self.context.retired.add(self.served.publish(&states, policies));
+        self.record_changes(published, &states);
+    }
+
+    fn record_changes(&self, published: &mut Published, states: &[EndpointState]) {
+        let mut has_changed = false;
+        for (index, (state, known)) in states.iter().zip(&mut published.endpoints).enumerate() {
+            let before = std::mem::replace(known, Availability::of(state));
+            has_changed |= before != *known;
+            if published.is_active && before.is_up != state.up {
+                self.context.events.record(self.health_event(index, state.up));
+            }
+        }
+
+        if has_changed {
+            let answers = (0..states.len()).map(|index| self.served.tally.answers(index)).collect();
+            published.last_change = Some(LastChange { unix_ms: unix_ms(), answers });
+        }
+    }
+
+    fn health_event(&self, index: usize, is_up: bool) -> Event {
+        let endpoint = &self.config().pool.endpoints[index];
+        let event = if is_up {
+            event(Kind::Up, "", "")
+        } else {
+            event(Kind::Down, self.health.error(index).unwrap_or_default(), "")
+        };
+        Event {
+            service: self.name.clone(),
+            endpoint: endpoint.address.to_string(),
+            site: endpoint.site.as_ref().map(|site| site.name.clone()).unwrap_or_default(),
+            ..event
+        }
+    }
+}
+
+impl HealthListener for ServiceRuntime {
+    fn health_changed(&self) {
+        self.publish();
+    }
+}
+
+fn endpoint_states(
+    name: &str,
+    config: &Service,
+    health: &ServiceHealth,
+    context: &Context,
+) -> Vec<EndpointState> {
+    let drains = context.drains.load();
+    let mut states = health.states();
+    for (state, endpoint) in states.iter_mut().zip(&config.pool.endpoints) {
+        state.drained = drains.applies_to(name, endpoint);
+    }
+    states
+}
+
+/// Returns a service's counters, which go on through a change.
+fn counters_after(
+    previous: Option<&steer::Service>,
+    config: &Service,
+    workers: usize,
+) -> Arc<Tally> {
+    if let Some(previous) = previous.filter(|previous| previous.config.has_same_endpoints(config)) {
+        return Arc::clone(&previous.tally);
+    }
+
+    let endpoints = &config.pool.endpoints;
+    let mut counters = Tally::new(endpoints.len(), workers);
+    if let Some(previous) = previous {
+        let old_endpoints = &previous.config.pool.endpoints;
+        counters.inherit(&previous.tally, |index| {
+            old_endpoints.iter().position(|old| old.is_same(&endpoints[index]))
+        });
+    }
+    Arc::new(counters)
+}
