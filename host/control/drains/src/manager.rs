@@ -1,0 +1,209 @@
+//! The handle of the drains subsystem.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use windrose_api::{ControlError, Done, Drain};
+use windrose_events::{AuditEntry, EventLog, event};
+use windrose_history::{Event, Kind};
+use windrose_probe::printable;
+use windrose_publisher::Publisher;
+use windrose_replication::Replication;
+use windrose_state::{DrainTarget, DrainVersions, Drains, StateDir, author};
+use windrose_supervisor::blocking;
+
+use crate::request::{drain_warnings, find_target, undrain_warning};
+
+/// Owns the drains, on disk and in force.
+pub struct DrainManager {
+    state_dir: Arc<StateDir>,
+    publisher: Arc<Publisher>,
+    events: Arc<EventLog>,
+    replication: Arc<dyn Replication>,
+    /// What operators have had acknowledged, here or on other nodes.
+    accepted: ArcSwap<Drains>,
+    /// The drains that are in force but still being written. Its lock is held for every change of
+    /// `accepted`, and never while writing.
+    unwritten: Mutex<Vec<DrainTarget>>,
+    /// Held while the file is written.
+    writing: Mutex<()>,
+}
+
+impl DrainManager {
+    /// Reads the stored drains, and puts them in force.
+    pub fn open(
+        state_dir: &Arc<StateDir>,
+        publisher: &Arc<Publisher>,
+        events: &Arc<EventLog>,
+        replication: &Arc<dyn Replication>,
+    ) -> Result<Arc<Self>> {
+        let mut drains: Drains = state_dir.read()?;
+        if replication.node_name().is_some_and(|node| drains.record_missing_versions(node)) {
+            state_dir.write(&drains)?;
+        }
+
+        let drains = Arc::new(drains);
+        publisher.set_drains(Arc::clone(&drains));
+        Ok(Arc::new(Self {
+            state_dir: Arc::clone(state_dir),
+            publisher: Arc::clone(publisher),
+            events: Arc::clone(events),
+            replication: Arc::clone(replication),
+            accepted: ArcSwap::new(drains),
+            unwritten: Mutex::default(),
+            writing: Mutex::default(),
+        }))
+    }
+
+    /// Returns the drains that have been acknowledged, with their version vectors.
+    pub fn accepted(&self) -> Arc<Drains> {
+        self.accepted.load_full()
+    }
+
+    /// Drains or undrains what an operator has named.
+    pub async fn set_drained(
+        self: &Arc<Self>,
+        request: Drain,
+        is_drain: bool,
+        by: &str,
+    ) -> Result<Done, ControlError> {
+        let deployment = self.publisher.deployment()?;
+        let target = find_target(&request, is_drain, &deployment, &self.accepted())?;
+
+        let manager = Arc::clone(self);
+        let (target, was_drained, mut warnings) = blocking(move || {
+            let was_drained = manager.apply(&target, is_drain)?;
+            let warnings = if is_drain {
+                drain_warnings(&target, &deployment)
+            } else {
+                Vec::from_iter(undrain_warning(&target, &deployment, &manager.accepted()))
+            };
+            anyhow::Ok((target, was_drained, warnings))
+        })
+        .await?;
+
+        if was_drained != is_drain {
+            self.events.record(drain_event(&target, is_drain, by));
+        }
+        let message = match (was_drained, is_drain) {
+            (false, true) => format!("{target} is drained"),
+            (true, true) => format!("{target} was already drained"),
+            (true, false) => format!("{target} is undrained"),
+            (false, false) => format!("{target} was not drained"),
+        };
+        let versions = self.accepted().versions.get(&target).cloned().unwrap_or_default();
+        warnings.extend(self.replication.announce_drain(target, versions).await);
+
+        let done = Done::with_warnings(message, warnings);
+        done.log();
+        Ok(done)
+    }
+
+    /// Puts in force what other nodes have drained or undrained, and returns whether that has
+    /// changed anything. It blocks while it publishes. The caller is to [`Self::save`] afterwards,
+    /// so that a full disk cannot keep this node answering with what the fleet has drained.
+    pub fn merge(&self, received: &BTreeMap<DrainTarget, DrainVersions>) -> bool {
+        let unwritten = self.unwritten.lock();
+        let before = self.accepted();
+        let mut after = Drains::clone(&before);
+        for (target, versions) in received {
+            after.merge(target, versions);
+        }
+        if after == *before {
+            return false;
+        }
+
+        for target in before.differences(&after) {
+            self.report_merged(&target, after.contains(&target));
+        }
+        self.accepted.store(Arc::new(after));
+        self.publish(&unwritten);
+        true
+    }
+
+    /// Writes the accepted drains. It blocks.
+    pub fn save(&self) -> Result<()> {
+        let _writing = self.writing.lock();
+        self.state_dir.write(&*self.accepted())
+    }
+
+    /// Makes one change, and returns whether the target was drained before. It blocks.
+    fn apply(&self, target: &DrainTarget, is_drain: bool) -> Result<bool> {
+        if is_drain {
+            let mut unwritten = self.unwritten.lock();
+            unwritten.push(target.clone());
+            self.publish(&unwritten);
+        }
+
+        let _writing = self.writing.lock();
+        let before = self.accepted();
+        let mut after = Drains::clone(&before);
+        after.set(target, is_drain);
+        if let Some(node) = self.replication.node_name() {
+            after.record_version(target, node, is_drain);
+        }
+        let written = if after == *before { Ok(()) } else { self.state_dir.write(&after) };
+
+        let mut unwritten = self.unwritten.lock();
+        if is_drain && let Some(index) = unwritten.iter().position(|other| other == target) {
+            unwritten.swap_remove(index);
+        }
+        if written.is_ok() {
+            // Other nodes' drains may have been merged during the write.
+            let mut accepted = Drains::clone(&self.accepted());
+            accepted.set(target, is_drain);
+            if let Some(versions) = after.versions.get(target).filter(|_| self.is_replicated()) {
+                accepted.merge(target, versions);
+            }
+            self.accepted.store(Arc::new(accepted));
+        }
+        self.publish(&unwritten);
+        written.map(|()| before.contains(target))
+    }
+
+    /// Returns whether version vectors are kept current. Old ones may be left from a fleet.
+    fn is_replicated(&self) -> bool {
+        self.replication.node_name().is_some()
+    }
+
+    fn publish(&self, unwritten: &[DrainTarget]) {
+        let mut drains = self.accepted();
+        for target in unwritten {
+            Arc::make_mut(&mut drains).set(target, true);
+        }
+        self.publisher.set_drains(drains);
+    }
+
+    fn report_merged(&self, target: &DrainTarget, is_drained: bool) {
+        let action = if is_drained { "drain" } else { "undrain" };
+        let message = format!("{} is {action}ed by the fleet", printable(&target.to_string()));
+        tracing::info!("{message}");
+
+        let service = target.service().map(printable);
+        self.events.audit(AuditEntry {
+            by: author::FLEET,
+            action,
+            service: service.as_deref(),
+            message: &message,
+            ..AuditEntry::default()
+        });
+
+        // A node that collects the fleet's history gets the event from where it was made.
+        let deployment = self.publisher.deployment();
+        if !deployment.is_ok_and(|deployment| deployment.settings().history.collect) {
+            self.events.record(drain_event(target, is_drained, author::FLEET));
+        }
+    }
+}
+
+fn drain_event(target: &DrainTarget, is_drained: bool, by: &str) -> Event {
+    let event = event(if is_drained { Kind::Drain } else { Kind::Undrain }, "", by);
+    let name = printable(target.name());
+    match target.service() {
+        Some(service) => Event { service: printable(service), endpoint: name, ..event },
+        None => Event { site: name, ..event },
+    }
+}
