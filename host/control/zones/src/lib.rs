@@ -1,0 +1,18 @@
+//! Zones and keys: builds the zones that are served from their files and the model, and keeps their
+//! DNSSEC keys and ACME challenges.
+
+#![forbid(unsafe_code)]
+
+mod acme;
+pub mod copies;
+mod key_status;
+mod key_store;
+mod loader;
+mod plan;
+mod rollover;
+mod zone_file;
+
+pub use acme::AcmeChallenges;
+pub use key_store::{KeyStore, Keys, StagedKeys, add_key};
+pub use loader::{Reread, ZoneLoader, ZoneSet};
+pub use plan::changes_zones;
