@@ -1,0 +1,84 @@
+//! Reads the geolocation databases, and reads them again when their files change.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use windrose_clients::Geo;
+use windrose_publisher::Publisher;
+use windrose_source::read_bytes;
+use windrose_supervisor::{Heartbeat, blocking};
+
+const MAX_FILE_BYTES: usize = 2 << 30;
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Why a database cannot be used.
+pub struct GeoError {
+    /// Its index among the files.
+    pub index: usize,
+    pub message: String,
+}
+
+/// Reads the databases, unless `running` was read from the same files as they are now.
+pub fn load(files: &[PathBuf], running: Option<Arc<Geo>>) -> Result<Arc<Geo>, GeoError> {
+    let mut geo = Geo::default();
+    geo.stamp = stamp(files);
+    if let Some(running) = running.filter(|running| running.stamp == geo.stamp) {
+        return Ok(running);
+    }
+
+    for (index, path) in files.iter().enumerate() {
+        let bytes = read_bytes(path, MAX_FILE_BYTES).map_err(|error| error.to_string());
+        if let Err(cause) = bytes.and_then(|bytes| geo.add_database(&bytes)) {
+            return Err(GeoError {
+                index,
+                message: format!("cannot use {}: {cause}", path.display()),
+            });
+        }
+    }
+    Ok(Arc::new(geo))
+}
+
+/// Reads the databases again whenever their files have changed.
+pub async fn watch(publisher: Arc<Publisher>, heartbeat: Heartbeat) {
+    let mut last_seen = 0;
+    let mut last_refused = 0;
+    loop {
+        heartbeat.sleep(POLL_INTERVAL).await;
+        let Ok(deployment) = publisher.deployment() else { continue };
+        let settings = Arc::clone(&deployment.model.settings);
+        let current = blocking(move || stamp(&settings.geo)).await;
+
+        // A file that is being copied into place is left until it stops changing.
+        let is_settled = std::mem::replace(&mut last_seen, current) == current;
+        let client_db = &deployment.snapshot.world;
+        if !is_settled || current == last_refused || current == client_db.geo.load().stamp {
+            continue;
+        }
+
+        let settings = Arc::clone(&deployment.model.settings);
+        match heartbeat.wait(blocking(move || load(&settings.geo, None))).await {
+            Ok(geo) => {
+                publisher.retire(client_db.geo.swap(geo));
+                tracing::info!("read the geolocation databases again");
+            }
+            Err(GeoError { message, .. }) => {
+                tracing::error!(error = %message, "the last good geolocation databases keep serving");
+                last_refused = current;
+            }
+        }
+    }
+}
+
+/// Returns a hash that changes when any of the files does.
+fn stamp(files: &[PathBuf]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    for path in files {
+        let metadata = path.metadata().ok();
+        let state = metadata.map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()));
+        (path, state).hash(&mut hasher);
+    }
+    hasher.finish()
+}
