@@ -1,0 +1,120 @@
+//! The handle of colouring.
+
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+use parking_lot::{Mutex, MutexGuard};
+use windrose_clients::Confidences;
+use windrose_colour::Lesson;
+use windrose_publisher::Publisher;
+use windrose_replication::Replication;
+use windrose_state::{StateDir, save_periodically};
+use windrose_supervisor::Heartbeat;
+
+use crate::cluster_file::ClusterFile;
+use crate::leases::Leases;
+
+/// Owns the clusters of clients and the leases of spare addresses.
+pub struct Colouring {
+    pub(crate) publisher: Arc<Publisher>,
+    state_dir: Arc<StateDir>,
+    replication: Arc<dyn Replication>,
+    epoch_ms: u64,
+    /// Set once an endpoint has spare addresses.
+    active: OnceLock<(Arc<Confidences>, Mutex<Leases>)>,
+    /// The clusters' count of changes when they were last saved.
+    saved_changes: Mutex<u64>,
+}
+
+/// The clusters for a change that has spare addresses. They are not in use yet.
+pub struct StagedColouring {
+    /// How well each resolver's RTTs stand for its clients'.
+    pub confidences: Arc<Confidences>,
+    /// None if colouring is active already.
+    leases: Option<Leases>,
+}
+
+impl Colouring {
+    /// `epoch_ms` is the time since 1970 at which the workers' clock stood at 0.
+    pub fn new(
+        state_dir: &Arc<StateDir>,
+        publisher: &Arc<Publisher>,
+        replication: &Arc<dyn Replication>,
+        epoch_ms: u64,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            publisher: Arc::clone(publisher),
+            state_dir: Arc::clone(state_dir),
+            replication: Arc::clone(replication),
+            epoch_ms,
+            active: OnceLock::new(),
+            saved_changes: Mutex::default(),
+        })
+    }
+
+    /// Reads the saved clusters, unless colouring is active already.
+    pub fn stage(&self) -> Result<StagedColouring> {
+        if let Some((confidences, _)) = self.active.get() {
+            return Ok(StagedColouring { confidences: Arc::clone(confidences), leases: None });
+        }
+
+        let mut clusters = ClusterFile::read(&self.state_dir)?;
+        clusters.lessons = self.replication.node_name().map(|_| Vec::new());
+        let confidences = Arc::clone(&clusters.confidences);
+        Ok(StagedColouring { confidences, leases: Some(Leases::new(clusters, self.epoch_ms)) })
+    }
+
+    pub fn commit(&self, StagedColouring { confidences, leases }: StagedColouring) {
+        if let Some(leases) = leases {
+            self.active.get_or_init(|| (confidences, Mutex::new(leases)));
+        }
+    }
+
+    /// Returns whether any configuration has had spare addresses.
+    pub fn is_active(&self) -> bool {
+        self.active.get().is_some()
+    }
+
+    /// Takes what this server has learnt, for other nodes. It returns nothing rather than wait for
+    /// the accounts.
+    pub fn take_updates(&self) -> Vec<Lesson> {
+        let leases = self.active.get().and_then(|(_, leases)| leases.try_lock());
+        leases
+            .and_then(|mut leases| leases.clusters.lessons.as_mut().map(std::mem::take))
+            .unwrap_or_default()
+    }
+
+    /// Adds what another node has learnt at a time, in milliseconds since 1970. It blocks.
+    pub fn apply_updates(&self, updates: impl IntoIterator<Item = Lesson>, unix_ms: u64) {
+        if let Some(mut leases) = self.leases() {
+            updates.into_iter().for_each(|update| leases.clusters.learn(update, unix_ms));
+        }
+    }
+
+    /// Writes the clusters if they have changed. It blocks.
+    pub fn save(&self) -> Result<()> {
+        let mut saved_changes = self.saved_changes.lock();
+        let Some(leases) = self.leases().filter(|_| !self.state_dir.is_frozen()) else {
+            return Ok(());
+        };
+        let changes = leases.clusters.changes();
+        if changes == *saved_changes {
+            return Ok(());
+        }
+
+        let file = ClusterFile::copy(&leases.clusters);
+        drop(leases);
+        file.write(&self.state_dir)?;
+        *saved_changes = changes;
+        Ok(())
+    }
+
+    /// Saves the clusters at intervals.
+    pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        save_periodically(self, heartbeat, Self::save).await;
+    }
+
+    pub(crate) fn leases(&self) -> Option<MutexGuard<'_, Leases>> {
+        self.active.get().map(|(_, leases)| leases.lock())
+    }
+}
