@@ -1,0 +1,207 @@
+//! The handle of the forwarder, and its life cycle.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
+use windrose_answer::Board;
+use windrose_api::ControlError;
+use windrose_cache::{Front, Lesson};
+use windrose_events::EventLog;
+use windrose_forward::{Forwarder, Ports};
+use windrose_model::Forward;
+use windrose_state::{StateDir, table_format};
+use windrose_supervisor::{Heartbeat, Lifecycle, blocking};
+
+const PREFETCH_FILE: &str = "predictions.msgpack";
+const PREFETCH_VERSION: u32 = 1;
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+/// How long a server that stops waits for the lookups that clients are waiting for.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
+
+/// Owns the forwarder, whose thread is started by the first configuration with `[forward]`.
+pub struct Forwarding {
+    pub(crate) shared: Arc<Board>,
+    state_dir: Arc<StateDir>,
+    events: Arc<EventLog>,
+    lifecycle: Arc<Lifecycle>,
+    max_sockets: usize,
+    forwarder: OnceLock<Forwarder>,
+    in_force: Mutex<InForce>,
+}
+
+#[derive(Default)]
+struct InForce {
+    /// None without `[forward]`. A forwarder that has been removed keeps only its thread.
+    settings: Option<Forward>,
+    ports: Ports,
+}
+
+/// New settings for the forwarder, with their ports bound. Dropping it closes the new ports.
+pub struct StagedForwarder {
+    settings: Option<Forward>,
+    ports: Ports,
+    /// A way to the forwarder until the commit, if there is one.
+    pub front: Option<Arc<Front>>,
+}
+
+impl Forwarding {
+    /// The forwarder may open `max_sockets` sockets to upstreams.
+    pub fn new(
+        shared: &Arc<Board>,
+        state_dir: &Arc<StateDir>,
+        events: &Arc<EventLog>,
+        lifecycle: &Arc<Lifecycle>,
+        max_sockets: usize,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            shared: Arc::clone(shared),
+            state_dir: Arc::clone(state_dir),
+            events: Arc::clone(events),
+            lifecycle: Arc::clone(lifecycle),
+            max_sockets,
+            forwarder: OnceLock::new(),
+            in_force: Mutex::default(),
+        })
+    }
+
+    /// Returns the forwarder, if any configuration has had one.
+    pub fn forwarder(&self) -> Option<&Forwarder> {
+        self.forwarder.get()
+    }
+
+    /// Does all that can fail in changing the settings. Returns none if they are in force already.
+    pub async fn stage(&self, settings: Option<&Forward>) -> Result<Option<StagedForwarder>> {
+        let is_enabled = {
+            let in_force = self.in_force.lock();
+            if in_force.settings.as_ref() == settings {
+                return Ok(None);
+            }
+            in_force.settings.is_some()
+        };
+        let Some(settings) = settings else {
+            return Ok(Some(StagedForwarder {
+                settings: None,
+                ports: Ports::default(),
+                front: None,
+            }));
+        };
+
+        let ports =
+            self.in_force.lock().ports.bind(settings, |label| self.lifecycle.inherit(label))?;
+        let forwarder = match self.forwarder.get() {
+            Some(forwarder) => forwarder,
+            None => self.start_forwarder(settings).await?,
+        };
+        // No client reaches a forwarder that is not enabled, so that one can be configured early.
+        let front = if is_enabled {
+            forwarder.with(|_| ()).await?;
+            self.shared.snapshot.load().forward.clone()
+        } else {
+            Some(forwarder.configure(settings.clone(), Ports::default()).await?)
+        };
+        Ok(Some(StagedForwarder { settings: Some(settings.clone()), ports, front }))
+    }
+
+    /// Puts staged settings in force, and returns what workers are to forward through.
+    pub async fn commit(
+        &self,
+        StagedForwarder { settings, ports, front }: StagedForwarder,
+    ) -> Option<Arc<Front>> {
+        *self.in_force.lock() = InForce { settings: settings.clone(), ports: ports.clone() };
+        let is_enabled = settings.is_some();
+
+        match self
+            .forwarder
+            .get()?
+            .configure(settings.unwrap_or_else(Forward::disabled), ports)
+            .await
+        {
+            Ok(front) => is_enabled.then_some(front),
+            Err(error) => {
+                tracing::error!(%error, "the forwarder has stopped; restart the server");
+                front
+            }
+        }
+    }
+
+    /// Returns copies of the forwarder's ports, for the process that takes over in an upgrade.
+    pub fn copy_sockets(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+        self.in_force.lock().ports.labelled()
+    }
+
+    /// Writes what the prefetcher has learnt. A failure is logged.
+    pub async fn save(&self) {
+        let Ok((forwarder, settings)) = self.enabled() else { return };
+        if !settings.caching.predict || self.state_dir.is_frozen() {
+            return;
+        }
+        let Ok(records) = forwarder.with(|state| state.foresight.lessons()).await else { return };
+
+        let state_dir = Arc::clone(&self.state_dir);
+        let written = blocking(move || {
+            state_dir.write_with(PREFETCH_FILE, |file| {
+                table_format::write(file, PREFETCH_VERSION, (), records.into_iter())
+            })
+        });
+        if let Err(error) = written.await {
+            tracing::error!(error = format!("{error:#}"), "cannot save a table");
+        }
+    }
+
+    /// Saves at intervals.
+    pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        loop {
+            heartbeat.sleep(SAVE_INTERVAL).await;
+            self.save().await;
+        }
+    }
+
+    /// Finishes the lookups that clients are waiting for, and saves.
+    pub async fn finish(&self) {
+        let Ok((forwarder, settings)) = self.enabled() else { return };
+        // What waits in its ports is for the process that has taken over, if any.
+        let _ = forwarder.configure(settings, Ports::default()).await;
+
+        let idle = async {
+            while forwarder.with(|state| state.is_busy()).await.unwrap_or(false) {
+                sleep(SHUTDOWN_GRACE / 100).await;
+            }
+        };
+        let _ = timeout(SHUTDOWN_GRACE, idle).await;
+        self.save().await;
+    }
+
+    pub(crate) fn enabled(&self) -> Result<(&Forwarder, Forward), ControlError> {
+        let settings = self.in_force.lock().settings.clone();
+        let disabled = || ControlError::NotFound("this server has no cache; add [forward]".into());
+        self.forwarder.get().zip(settings).ok_or_else(disabled)
+    }
+
+    async fn start_forwarder(&self, settings: &Forward) -> Result<&Forwarder> {
+        let state_dir = Arc::clone(&self.state_dir);
+        let records = blocking(move || {
+            let mut records = Vec::<Lesson>::new();
+            let read = |file| {
+                table_format::read(file, PREFETCH_VERSION, |()| |record| records.push(record))
+            };
+            let is_whole = state_dir.read_with(PREFETCH_FILE, "predictions", read)?.is_some();
+            anyhow::Ok(if is_whole { records } else { Vec::new() })
+        });
+        let records = records.await?;
+
+        let now = self.shared.now();
+        let forwarder = Forwarder::start(
+            settings,
+            &self.shared,
+            self.events.loggers().tap(),
+            self.max_sockets,
+        )?;
+        forwarder.with(move |state| state.foresight.recall(records, now)).await?;
+        Ok(self.forwarder.get_or_init(|| forwarder))
+    }
+}
