@@ -1,0 +1,187 @@
+//! The handle of the history, and the task that writes it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use nix::time::ClockId;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use windrose_events::{EventLog, MAX_PENDING_EVENTS};
+use windrose_history::{Batch, FILE, Store, Unfit};
+use windrose_publisher::{Deployment, Publisher};
+use windrose_state::clock::unix_ms;
+use windrose_state::files::set_aside;
+use windrose_supervisor::{Heartbeat, blocking};
+
+use crate::collect::Collector;
+
+/// The seconds between two writes are the first of these that keeps writing under one part in
+/// [`TIME_SHARE`] of the time. Each divides a minute, so that no count falls into the wrong one. A
+/// crash loses what came since the last write.
+const INTERVALS: [u64; 8] = [1, 2, 5, 10, 15, 20, 30, 60];
+const TIME_SHARE: u32 = 100;
+const PRUNE_INTERVAL: Duration = Duration::from_secs(60);
+/// Reading on loopback needs no token, and must not take every processor.
+const MAX_READERS: usize = 2;
+
+/// Owns the history's database.
+pub struct Recorder {
+    pub(crate) path: PathBuf,
+    pub(crate) publisher: Arc<Publisher>,
+    /// The name that this server's rows are shipped under, if they are.
+    pub(crate) node: Option<String>,
+    /// When the counters were last read for a write, in seconds since 1970.
+    pub(crate) written_until: AtomicU64,
+    pub(crate) readers: Arc<Semaphore>,
+    events: Arc<EventLog>,
+    /// Held for as long as the disk takes.
+    writer: Mutex<Writer>,
+    error: Mutex<Option<String>>,
+    interval_seconds: AtomicU64,
+}
+
+#[derive(Default)]
+struct Writer {
+    /// It is opened when it is first needed, and again after a failure to open it.
+    store: Option<Store>,
+    collector: Collector,
+    unwritten: Batch,
+    /// When pruning last finished.
+    pruned: Option<Instant>,
+}
+
+impl Recorder {
+    pub fn new(
+        state_dir: &Path,
+        publisher: &Arc<Publisher>,
+        events: &Arc<EventLog>,
+        node: Option<&str>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            path: state_dir.join(FILE),
+            publisher: Arc::clone(publisher),
+            node: node.map(Into::into),
+            written_until: AtomicU64::new(0),
+            readers: Arc::new(Semaphore::new(MAX_READERS)),
+            events: Arc::clone(events),
+            writer: Mutex::default(),
+            error: Mutex::default(),
+            interval_seconds: AtomicU64::new(INTERVALS[0]),
+        })
+    }
+
+    /// Says why the last write has failed, if it has.
+    pub fn error(&self) -> Option<String> {
+        self.error.lock().clone()
+    }
+
+    /// Returns the time between two writes.
+    pub fn interval(&self) -> Duration {
+        Duration::from_secs(self.interval_seconds.load(Relaxed))
+    }
+
+    /// Runs `work` on the database. It blocks.
+    pub fn with_store<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
+        work(open(&self.path, &mut self.writer.lock().store)?)
+    }
+
+    /// Writes at intervals.
+    pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut mean_cost = Duration::ZERO;
+        loop {
+            let interval_ms = self.interval().as_millis() as u64;
+            heartbeat.sleep(Duration::from_millis(interval_ms - unix_ms() % interval_ms)).await;
+
+            // With a moving average, one slow write does not make the history lag.
+            mean_cost = (3 * mean_cost + self.flush().await) / 4;
+            let is_affordable =
+                |seconds: &u64| TIME_SHARE * mean_cost <= Duration::from_secs(*seconds);
+            let interval = INTERVALS.into_iter().find(is_affordable);
+            self.interval_seconds
+                .store(interval.unwrap_or(INTERVALS[INTERVALS.len() - 1]), Relaxed);
+        }
+    }
+
+    /// Writes what has happened so far, and returns the processor time that it has taken.
+    pub async fn flush(self: &Arc<Self>) -> Duration {
+        let Ok(deployment) = self.publisher.deployment() else { return Duration::ZERO };
+        let recorder = Arc::clone(self);
+        blocking(move || {
+            let started = thread_cpu_time();
+            recorder.set_error(recorder.write(&deployment).err());
+            thread_cpu_time().saturating_sub(started)
+        })
+        .await
+    }
+
+    fn write(&self, deployment: &Deployment) -> Result<()> {
+        let settings = deployment.settings().history;
+        let Writer { store, collector, unwritten, pruned } = &mut *self.writer.lock();
+        let now_ms = unix_ms();
+
+        // A write at the turn of a minute has the counts of the minute that has ended.
+        let time = now_ms.saturating_sub(500) / 1000;
+        let batch = collector.collect(deployment, &self.publisher, &self.events, time);
+        if !settings.enabled {
+            return Ok(());
+        }
+        unwritten.absorb(batch);
+        self.events.count_dropped(unwritten.events.len().saturating_sub(MAX_PENDING_EVENTS));
+        unwritten.events.truncate(MAX_PENDING_EVENTS);
+
+        // Pruning comes first, because it may make room.
+        let store = open(&self.path, store)?;
+        if pruned.is_none_or(|at| at.elapsed() > PRUNE_INTERVAL) {
+            let has_more = store.prune(settings.retention, now_ms / 1000).unwrap_or(false);
+            *pruned = (!has_more).then(Instant::now);
+        }
+        if *unwritten != Batch::default() {
+            store.record(unwritten, self.node.as_deref())?;
+            *unwritten = Batch::default();
+        }
+        self.written_until.store(now_ms / 1000, Relaxed);
+        Ok(())
+    }
+
+    fn set_error(&self, error: Option<anyhow::Error>) {
+        let error = error.map(|error| format!("the history is not being written: {error:#}"));
+        let mut known = self.error.lock();
+        match (&*known, &error) {
+            (None, Some(error)) => tracing::error!("{error}"),
+            (Some(_), None) => tracing::info!("the history is written again"),
+            _ => {}
+        }
+        *known = error;
+    }
+}
+
+fn open<'a>(path: &Path, slot: &'a mut Option<Store>) -> Result<&'a mut Store> {
+    if let Some(store) = slot {
+        return Ok(store);
+    }
+
+    let mut opened = Store::open(path);
+    if let Err(Unfit::Damaged(cause)) = &opened {
+        set_aside(path, &cause.to_string(), "counts and events")?;
+        opened = Store::open(path);
+    }
+    let path = path.display();
+    match opened {
+        Ok(store) => Ok(slot.insert(store)),
+        Err(Unfit::Newer(version)) => {
+            bail!(
+                "{path} has format {version}, from a newer release; run that release, or move the file away"
+            )
+        }
+        Err(Unfit::Damaged(cause) | Unfit::Other(cause)) => bail!("cannot open {path}: {cause}"),
+    }
+}
+
+/// Time on the clock would grow with the load, when the workers leave this thread little.
+fn thread_cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Into::into).unwrap_or_default()
+}
