@@ -1,0 +1,46 @@
+//! Checks a configuration without a server.
+
+use std::io;
+use std::path::Path;
+
+use windrose_api::Summary;
+use windrose_client_data::reflection;
+use windrose_config::Config;
+use windrose_process::is_user;
+use windrose_publisher::Deployment;
+use windrose_rollouts::{ModuleCache, Reconciler};
+use windrose_source::{Problems, SourceLocation};
+use windrose_zones::ZoneLoader;
+
+use crate::files::{TlsFiles, load_geo};
+
+/// Reads all that a start would, and reports every problem. There is a summary if none is an error.
+pub fn check(path: &Path) -> io::Result<(Option<Summary>, Problems)> {
+    let mut problems = Problems::default();
+    let Some(source) = Config::load(path, &mut problems) else { return Ok((None, problems)) };
+    let model = &source.model;
+    let server = &model.settings.server;
+
+    if let Some(user) = server.user.as_ref().filter(|user| !is_user(user)) {
+        let message = format!("there is no user {user:?} on this machine");
+        problems.warn(SourceLocation { file: path, line: 0 }, message, "make it, or change `user`");
+    }
+
+    let zones = ZoneLoader::check(&source, Some(&server.state_dir), &mut problems);
+    reflection::check(model, &source, &zones.catalog, &mut problems);
+    TlsFiles::load(&model.settings, &source, None, &mut problems);
+    load_geo(&model.settings, &source, None, &mut problems);
+
+    let modules = ModuleCache::new(1)?;
+    let mut reconciler = Reconciler::offline(&modules, &source);
+    // Each is held, so that its module stays compiled for the next service.
+    let _bound: Vec<_> = model
+        .services
+        .iter()
+        .map(|service| reconciler.bind(service, None, &mut problems))
+        .collect();
+
+    problems.sort();
+    let summary = (problems.errors == 0).then(|| Deployment::summarise(model, &zones.catalog));
+    Ok((summary, problems))
+}
