@@ -1,0 +1,86 @@
+//! Describes how a service's policies came to an answer.
+
+use std::sync::Arc;
+
+use windrose_api::{CallReport, DecisionReport, EndpointReport};
+use windrose_clients::World;
+use windrose_policy::{Event, Family, Role};
+use windrose_publisher::Deployment;
+use windrose_steer::{Call, Decider, Trace, reasons};
+
+use super::facts;
+
+/// Describes the trace of one steered name.
+pub(super) fn report(
+    trace: &Trace,
+    deployment: &Deployment,
+    now_ms: u64,
+) -> Option<DecisionReport> {
+    let config = &trace.service;
+    let service = deployment.service(&config.name)?;
+    let states = service.states();
+
+    let mut endpoints = Vec::new();
+    for (index, (eligible, reason)) in
+        reasons(config, &states, trace.family).into_iter().enumerate()
+    {
+        let endpoint = &config.pool.endpoints[index];
+        endpoints.push(EndpointReport {
+            address: endpoint.address.to_string(),
+            site: endpoint.site.as_ref().map(|site| site.name.clone()),
+            weight: endpoint.weight,
+            load: states[index].load,
+            eligible,
+            reason,
+            error: service.health.error(index),
+        });
+    }
+
+    let policies = service.served.policies();
+    let trial = |role: Role| Some(format!("{}: {}", role.key(), policies.trial(role)?.terms.mode));
+    let client_db = &deployment.snapshot.world;
+    Some(DecisionReport {
+        service: service.name.clone(),
+        family: if trace.family == Family::Ipv4 { "ipv4" } else { "ipv6" }.into(),
+        endpoints,
+        trials: Role::ALL.into_iter().filter_map(trial).collect(),
+        hold: trace.hold,
+        calls: trace.calls.iter().map(|call| call_report(call, trace, client_db, now_ms)).collect(),
+    })
+}
+
+fn call_report(call: &Call, trace: &Trace, client_db: &Arc<World>, now_ms: u64) -> CallReport {
+    let mut log = Vec::new();
+    let mut fault = None;
+    for event in &call.events {
+        match event {
+            Event::Log { message, .. } => log.push(message.clone()),
+            Event::Fault { fault: cause, .. } => fault = Some(cause.to_string()),
+        }
+    }
+    if let Some(binding) = call.decider.binding().filter(|binding| binding.is_resting(now_ms)) {
+        let cause = binding.last_fault().map(|cause| format!(": {cause}")).unwrap_or_default();
+        fault = call.result.is_none().then(|| format!("it is suspended after a fault{cause}"));
+    }
+
+    let result_of = |role| call.result.as_ref().filter(|_| call.role == role);
+    let picked = result_of(Role::Select).into_iter().flat_map(|choice| &choice.endpoints);
+    let address =
+        |&index: &u16| trace.service.pool.endpoints[usize::from(index)].address.to_string();
+    let describe = |fact| facts::describe(fact, trace, client_db, now_ms);
+    CallReport {
+        role: call.role,
+        part: call.part,
+        policy: match &call.decider {
+            Decider::Constant(_) => None,
+            Decider::Policy(binding) => Some(binding.name().into()),
+        },
+        facts: call.usage.read.iter().map(|fact| fact.name().into()).collect(),
+        values: call.usage.read.iter().flat_map(describe).collect(),
+        picks: picked.map(address).collect(),
+        ttl: result_of(Role::Ttl).map(|choice| choice.ttl),
+        fuel: call.usage.fuel,
+        log,
+        fault,
+    }
+}

@@ -1,0 +1,46 @@
+//! Turns errors into HTTP responses.
+
+use axum::Json;
+use axum::http::StatusCode;
+use axum::http::header::WWW_AUTHENTICATE;
+use axum::response::{IntoResponse, Response};
+use windrose_api::{ControlError, Failure};
+
+/// A [`ControlError`] that a handler can return.
+pub(crate) struct ErrorResponse(ControlError);
+
+impl From<ControlError> for ErrorResponse {
+    fn from(error: ControlError) -> Self {
+        Self(error)
+    }
+}
+
+impl IntoResponse for ErrorResponse {
+    fn into_response(self) -> Response {
+        let status = match self.0 {
+            ControlError::Files(problems) => {
+                let error = "the files have errors, so the last good state keeps serving".into();
+                let body = Json(Failure { error, problems: Some(problems) });
+                return (StatusCode::UNPROCESSABLE_ENTITY, body).into_response();
+            }
+            ControlError::Unauthorised(message) => {
+                let response = failure(StatusCode::UNAUTHORIZED, message);
+                return ([(WWW_AUTHENTICATE, "Bearer")], response).into_response();
+            }
+            ControlError::Malformed(_) => StatusCode::BAD_REQUEST,
+            ControlError::Forbidden(_) => StatusCode::FORBIDDEN,
+            ControlError::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            ControlError::NotFound(_) => StatusCode::NOT_FOUND,
+            ControlError::Starting | ControlError::Upgrading | ControlError::CutOff(_) => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
+            ControlError::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        failure(status, self.0.to_string())
+    }
+}
+
+/// Returns a response whose body is a [`Failure`].
+pub(crate) fn failure(status: StatusCode, message: impl Into<String>) -> Response {
+    (status, Json(Failure { error: message.into(), problems: None })).into_response()
+}
