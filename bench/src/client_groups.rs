@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
+use windrose_client_data::{LATENCY_FILE, write_latencies};
 use windrose_clients::{Figure, Reach, latency_group};
-use windrose_control::{LATENCY_FILE, write_latencies};
 use windrose_harness::{TestQuery, free_port};
 use windrose_model::PublicKey;
 

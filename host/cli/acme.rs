@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use windrose_control::api::{ChallengeOrder, ChallengeStatus};
+use windrose_api::{ChallengeOrder, ChallengeStatus};
 
 use crate::client::Client;
 use crate::output::{Output, header_row, table};

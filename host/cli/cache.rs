@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use windrose_control::api::{CacheEntry, CacheQuery, CacheStatus, Flush, PredictionStatus};
+use windrose_api::{CacheEntry, CacheQuery, CacheStatus, Flush, PredictionStatus};
 
 use crate::client::Client;
 use crate::output::{Output, header_row, or_dash, percent, table};

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use serde::Serialize;
-use windrose_control::api::{Failure, Summary};
+use windrose_api::{Failure, Summary};
 use windrose_source::Problems;
 
 use crate::output::{Output, Reported, print_stderr};
@@ -18,7 +18,7 @@ struct CheckReport<'a> {
 
 /// Validates a name server's configuration, zones and policies.
 pub fn run(config: &Path, output: Output) -> anyhow::Result<()> {
-    let (summary, problems) = windrose_control::check(config)?;
+    let (summary, problems) = windrose_changes::check(config)?;
     let Some(summary) = summary else { return Err(failed(problems)) };
 
     if problems.warnings > 0 && !output.json {

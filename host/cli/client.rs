@@ -18,13 +18,14 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
-use windrose_control::api::Done;
-use windrose_control::{ADMIN_ADDRESS_FILE, TOKEN_FILE, on_this_machine};
+use windrose_agents::on_this_machine;
+use windrose_api::Done;
 use windrose_link::Carriage;
 use windrose_model::limits::CA_FILE_BYTES;
 use windrose_model::{DEFAULT_ADMIN, Server, TlsOptions};
 use windrose_probe::Trust;
 use windrose_source::read_text;
+use windrose_state::{ADMIN_ADDRESS_FILE, TOKEN_FILE};
 
 use crate::arguments::ConnectionArguments;
 use crate::output::Reported;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use clap::Subcommand;
-use windrose_control::api::{ClusterList, ClusterPrefix};
+use windrose_api::{ClusterList, ClusterPrefix};
 
 use crate::client::Client;
 use crate::output::{Output, header_row, or_dash, table};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use windrose_control::api::{BindKey, ConfirmKey, ImportKeys, ZoneKeys, ZoneOrder, ZoneQuery};
+use windrose_api::{BindKey, ConfirmKey, ImportKeys, ZoneKeys, ZoneOrder, ZoneQuery};
 use windrose_source::read_text;
 
 use crate::client::Client;

@@ -1,7 +1,7 @@
 //! `windrose explain`
 
 use anyhow::Result;
-use windrose_control::api::{CallReport, DecisionReport, Explain, Explanation, Hold, Part};
+use windrose_api::{CallReport, DecisionReport, Explain, Explanation, Hold, Part};
 
 use crate::arguments::ExplainArguments;
 use crate::client::Client;

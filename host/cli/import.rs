@@ -53,7 +53,7 @@ pub fn run(command: ImportCommand, config: &Path, output: Output) -> Result<()> 
     lines.extend(notes.iter().map(|note| format!("  {note}")));
     let text = lines.join("\n");
 
-    let (summary, problems) = windrose_control::check(config)?;
+    let (summary, problems) = windrose_changes::check(config)?;
     let Some(summary) = summary else {
         print_stderr(text);
         return Err(check::failed(problems));

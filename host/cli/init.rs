@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
-use windrose_control::api::Done;
+use windrose_api::Done;
 
 use crate::new_file::write_new_file;
 

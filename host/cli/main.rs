@@ -31,8 +31,8 @@ mod values;
 
 use std::process::ExitCode;
 
+use windrose_api::{Drain, Reload, Upgrade, ZoneOrder};
 use windrose_config::is_agent_file;
-use windrose_control::api::{Drain, Reload, Upgrade, ZoneOrder};
 
 use arguments::{Arguments, Command, DrainArguments};
 use client::Client;

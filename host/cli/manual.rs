@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
-use windrose_control::api::Done;
+use windrose_api::Done;
 
 use crate::arguments::Arguments;
 use crate::output::print_stdout;

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use serde::Serialize;
-use windrose_control::api::{Done, Failure};
+use windrose_api::{Done, Failure};
 
 /// The format in which a command prints its result.
 #[derive(Clone, Copy)]

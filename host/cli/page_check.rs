@@ -1,7 +1,7 @@
 //! `windrose page-check`
 
 use anyhow::Result;
-use windrose_control::api::{Fetch, PageCheck, PageReport, Timings, Visit};
+use windrose_api::{Fetch, PageCheck, PageReport, Timings, Visit};
 
 use crate::client::Client;
 use crate::output::{AlreadyPrinted, Output, header_row, or_dash, table};

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::Result;
-use windrose_control::Parcel;
-use windrose_control::api::{Done, Push};
+use windrose_api::{Done, Push};
+use windrose_fleet::ConfigBundle;
 
 use crate::check;
 use crate::client::Client;
@@ -15,7 +15,7 @@ pub async fn run(client: &Client, config: &Path, rollback: bool) -> Result<Done>
     let mut request = Push { manifest: None, rollback, by: current_user() };
 
     if !rollback {
-        let bundle = Parcel::gather(config).map_err(check::failed)?;
+        let bundle = ConfigBundle::gather(config).map_err(check::failed)?;
         let manifest = bundle.manifest()?;
         let missing: Vec<String> = client.post_json("push/missing", &manifest).await?;
         for name in missing {

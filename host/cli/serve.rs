@@ -7,172 +7,220 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use windrose_control::{Control, Refusal, admin, join_fleet, listen_for_agents, load_config};
+use tokio::sync::Mutex;
+use windrose_api::ControlError;
+use windrose_changes::ChangeEngine;
+use windrose_config::Config;
+use windrose_control::ControlPlane;
 use windrose_process::{Estate, Predecessor, Rights, become_user, tell_supervisor};
 use windrose_server::{Cores, Leaving, Options, Sockets};
 use windrose_source::Problems;
+use windrose_supervisor::Heartbeat;
 
 use crate::check;
 use crate::output::Reported;
 
-/// The most checks under way at once. With a time-out of 2 s that is 2,000 a second even if no
+/// The most checks under way at once. With a timeout of 2 s that is 2,000 a second, even if no
 /// endpoint answers.
 pub const PROBE_SOCKETS: u64 = 4096;
-const WATCH_CORES_EVERY: Duration = Duration::from_millis(500);
+const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
+/// A running name server.
 pub struct Server {
     pub admin: SocketAddr,
-    control: Arc<Control>,
-    cores: Cores,
-    /// Copies of the cores', for an upgrade.
+    control: ControlPlane,
+    workers: Cores,
+    /// Copies of the workers' sockets, for an upgrade.
     sockets: Vec<(String, OwnedFd)>,
 }
 
 /// SIGTERM and SIGINT.
-pub struct StopSignals([Signal; 2]);
+pub struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
+/// Reloads at each SIGHUP.
+struct ReloadSignal {
+    hangups: Mutex<Signal>,
+    changes: Arc<ChangeEngine>,
+}
+
+/// Serves until a signal or an upgrade ends it. `takes_over` is set in the new process of an upgrade.
 pub async fn run(config: &Path, takes_over: bool) -> Result<()> {
     // Until a handler is in place, these signals would kill a server that is still starting.
-    let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+    let mut stop = StopSignals::new()?;
+    let hangups = Mutex::new(signal(SignalKind::hangup())?);
+
     let mut predecessor = takes_over.then(Predecessor::meet).transpose()?;
     let start = async {
-        // The sockets count as open files too.
+        // The inherited sockets count as open files too.
         open_files();
         Server::start(config, predecessor.as_mut().map(Predecessor::inherit).transpose()?).await
     };
-    let started = tokio::select! { started = start => started, () = stop.wait() => return Ok(()) };
-    let mut server = match (started, predecessor) {
-        (Ok(server), Some(predecessor)) => {
-            predecessor.relieve(env!("CARGO_PKG_VERSION")).map(|()| server)?
-        }
-        (Ok(server), None) => {
-            notify("READY=1");
-            server
-        }
-        (Err(error), predecessor) => {
-            predecessor.into_iter().for_each(|it| it.disappoint(&in_full(&error)));
-            return Err(error);
-        }
+    let started = tokio::select! {
+        started = start => started,
+        () = stop.wait() => return Ok(()),
     };
+
+    match (&started, predecessor) {
+        (Ok(_), Some(predecessor)) => predecessor.relieve(env!("CARGO_PKG_VERSION"))?,
+        (Ok(_), None) => notify_service_manager("READY=1"),
+        (Err(error), Some(predecessor)) => predecessor.disappoint(&with_problems(error)),
+        (Err(_), None) => {}
+    }
+    let mut server = started?;
     server.control.allow_upgrades(std::mem::take(&mut server.sockets));
-    let control = Arc::clone(&server.control);
-    tokio::spawn(async move {
-        while hangups.recv().await.is_some() {
-            control.reload_on_signal().await;
-        }
-    });
+
+    let reloads = Arc::new(ReloadSignal { hangups, changes: Arc::clone(server.control.changes()) });
+    server.control.supervisor().spawn("sighup", &reloads, ReloadSignal::run);
     server.serve_until(stop.wait()).await
 }
 
-fn in_full(error: &anyhow::Error) -> String {
-    match error.downcast_ref::<Reported>().and_then(|it| it.0.problems.as_ref()) {
-        Some(problems) => format!("{error}\n{problems}"),
-        None => format!("{error:#}"),
-    }
-}
-
-fn notify(notice: &str) {
-    if let Err(error) = tell_supervisor(notice) {
-        tracing::warn!("cannot tell the service manager {notice}: {error}");
-    }
-}
-
-/// Raises the limit as far as it goes, and returns it.
+/// Raises the limit on open files as far as it goes, and returns it.
 pub fn open_files() -> u64 {
     rlimit::increase_nofile_limit(1 << 20).unwrap_or(1024)
 }
 
 impl Server {
     /// Returns once queries are being answered.
-    pub async fn start(path: &Path, estate: Option<Estate>) -> Result<Self> {
-        let mut problems = Problems::default();
-        let Some(config) = load_config(path, &mut problems).filter(|_| problems.errors == 0) else {
-            // Report the zones' problems in the same run.
-            let (_, all) = windrose_control::check(path)?;
-            return Err(check::failed(if all.errors > 0 { all } else { problems }));
-        };
-        let settings = config.model.settings.server.clone();
-        // Checks and TCP clients get a share of the file descriptors each, so neither starves.
-        let files = open_files();
-        let tcp_connections = settings.tcp_connections.min(files as usize / 2);
-        if tcp_connections < settings.tcp_connections {
+    pub async fn start(path: &Path, inherited: Option<Estate>) -> Result<Self> {
+        let (config, problems) = load_config(path)?;
+        let settings = Arc::clone(&config.model.settings);
+        let server = &settings.server;
+
+        // Checks and TCP clients each get a share of the file descriptors, so that neither starves.
+        let file_limit = open_files();
+        let probe_sockets = PROBE_SOCKETS.min(file_limit / 4) as usize;
+        let tcp_connections = server.tcp_connections.min(file_limit as usize / 2);
+        if tcp_connections < server.tcp_connections {
             tracing::warn!(
-                "only {tcp_connections} TCP connections fit the limit of {files} open files; raise it"
+                "only {tcp_connections} TCP connections fit the limit of {file_limit} open files; raise it"
             );
         }
 
-        let none = HashMap::new();
-        let inherited = estate.as_ref().map_or(&none, |it| &it.files);
-        let sockets = Sockets::take_or_bind(&settings.listen, settings.threads, inherited)?;
-        let copies = sockets.labelled()?;
-        if let Some(user) = &settings.user {
-            let rights = Rights {
-                raw_sockets: config.model.settings.needs_raw_sockets(),
-                low_ports: config.model.settings.needs_low_ports(),
+        let no_files = HashMap::new();
+        let inherited_files = inherited.as_ref().map_or(&no_files, |inherited| &inherited.files);
+        let sockets = Sockets::take_or_bind(&server.listen, server.threads, inherited_files)?;
+        let socket_copies = sockets.labelled()?;
+        if let Some(user) = &server.user {
+            let capabilities = Rights {
+                raw_sockets: settings.needs_raw_sockets(),
+                low_ports: settings.needs_low_ports(),
             };
-            become_user(user, &settings.state_dir, rights)?;
+            become_user(user, &server.state_dir, capabilities)?;
         }
-        let control = Control::new(path, &config, PROBE_SOCKETS.min(files / 4) as usize, estate)?;
-        join_fleet(&control, &config).await?;
-        listen_for_agents(&control, &config).await?;
-        let admin = admin::start(&control).await?;
-        let summary =
-            control.start(config, problems).await.inspect_err(|_| control.close()).map_err(
-                |refusal| match refusal {
-                    Refusal::Files(problems) => check::failed(problems),
-                    refusal => refusal.into(),
-                },
-            )?;
-        let options = Options {
-            io: settings.io,
-            tcp_connections,
-            tcp_idle_timeout: settings.tcp_idle_timeout,
-        };
-        let cores = Cores::start(sockets, &control.board, options, |core| {
-            (control.responder(core), control.tap())
-        })?;
-        control.set_ready(cores.io());
 
-        let listen: Vec<_> = settings.listen.iter().map(SocketAddr::to_string).collect();
-        tracing::info!(listen = %listen.join(","), %admin, threads = settings.threads, io = %cores.io(), "serving {summary}");
-        Ok(Self { admin, control, cores, sockets: copies })
+        let mut control = ControlPlane::open(path, &config, probe_sockets, inherited).await?;
+        let admin = control.start_admin().await?;
+        let summary = control.start(config, problems).await.map_err(|error| {
+            control.begin_shutdown();
+            match error {
+                ControlError::Files(problems) => check::failed(problems),
+                error => error.into(),
+            }
+        })?;
+
+        let options =
+            Options { io: server.io, tcp_connections, tcp_idle_timeout: server.tcp_idle_timeout };
+        let workers = Cores::start(sockets, control.shared(), options, |worker| {
+            (control.responder(worker), control.log_tap())
+        })?;
+        control.lifecycle().set_ready(workers.io());
+
+        let listen: Vec<_> = server.listen.iter().map(SocketAddr::to_string).collect();
+        tracing::info!(
+            listen = %listen.join(","),
+            %admin,
+            threads = server.threads,
+            io = %workers.io(),
+            "serving {summary}"
+        );
+        Ok(Self { admin, control, workers, sockets: socket_copies })
     }
 
-    /// Then finishes the queries in flight.
+    /// Serves until `stop`, an upgrade or a fatal failure, and then finishes the queries in flight.
     pub async fn serve_until(self, stop: impl Future<Output = ()>) -> Result<()> {
-        let failure = async {
-            while !self.cores.has_failed() {
-                tokio::time::sleep(WATCH_CORES_EVERY).await;
+        let Self { control, workers, .. } = self;
+        let worker_failure = async {
+            while !workers.has_failed() {
+                tokio::time::sleep(WORKER_POLL_INTERVAL).await;
             }
         };
-        let (failed, leaving) = tokio::select! {
-            () = stop => (false, Leaving::ForGood),
-            () = failure => (true, Leaving::ForGood),
-            () = self.control.relieved() => (false, Leaving::Relieved),
+        let (shutdown, task_error) = tokio::select! {
+            () = stop => (Leaving::ForGood, None),
+            () = worker_failure => (Leaving::ForGood, None),
+            error = control.supervisor().fatal_error() => (Leaving::ForGood, Some(anyhow!("{error}"))),
+            () = control.lifecycle().replaced() => (Leaving::Relieved, None),
         };
-        if leaving == Leaving::ForGood {
-            notify("STOPPING=1");
+
+        if shutdown == Leaving::ForGood {
+            notify_service_manager("STOPPING=1");
         }
         tracing::info!("stopping");
-        self.control.close();
-        tokio::task::spawn_blocking(move || self.cores.stop(leaving)).await??;
-        self.control.finish().await;
-        if failed {
-            bail!("a core ended unasked");
+        control.begin_shutdown();
+        let stopped = tokio::task::spawn_blocking(move || workers.stop(shutdown)).await?;
+
+        // Saving may need what the failed task holds, and must not keep the process from ending.
+        if let Some(error) = task_error {
+            return Err(error);
         }
-        Ok(())
+        control.finish().await;
+        Ok(stopped?)
     }
 }
 
 impl StopSignals {
     pub fn new() -> Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
     pub async fn wait(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}
+
+impl ReloadSignal {
+    async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut hangups = self.hangups.lock().await;
+        while heartbeat.wait(hangups.recv()).await.is_some() {
+            heartbeat.wait(self.changes.reload_on_signal()).await;
+        }
+    }
+}
+
+/// Returns the configuration to start with, and its warnings.
+fn load_config(path: &Path) -> Result<(Config, Problems)> {
+    let mut problems = Problems::default();
+    if let Some(config) =
+        windrose_fleet::load_config(path, &mut problems).filter(|_| problems.errors == 0)
+    {
+        return Ok((config, problems));
+    }
+
+    // The problems of the zones are reported in the same run.
+    let (_, all) = windrose_changes::check(path)?;
+    Err(check::failed(if all.errors > 0 { all } else { problems }))
+}
+
+/// Writes an error with the problems in the files that have caused it.
+fn with_problems(error: &anyhow::Error) -> String {
+    match error.downcast_ref::<Reported>().and_then(|reported| reported.0.problems.as_ref()) {
+        Some(problems) => format!("{error}\n{problems}"),
+        None => format!("{error:#}"),
+    }
+}
+
+fn notify_service_manager(notice: &str) {
+    if let Err(error) = tell_supervisor(notice) {
+        tracing::warn!(%notice, %error, "cannot notify the service manager");
     }
 }

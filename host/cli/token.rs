@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use windrose_control::api::{AccessRole, NewToken, RevokeToken, TokenMade, TokenStatus};
+use windrose_api::{AccessRole, NewToken, RevokeToken, TokenMade, TokenStatus};
 
 use crate::client::Client;
 use crate::output::{Output, header_row, print_stderr, table};

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use clap::Args;
-use windrose_control::api::{Breakdown, Period, Usage, UsageQuery};
-use windrose_control::usage_csv;
+use windrose_api::usage_csv;
+use windrose_api::{Breakdown, Period, Usage, UsageQuery};
 
 use crate::client::Client;
 use crate::output::Output;

@@ -10,7 +10,7 @@ fn check(text: &str) -> String {
     let dir = TestDir::default();
     dir.write("example.com.zone", ZONE_HEAD);
 
-    let (summary, problems) = windrose_control::check(&dir.write("windrose.toml", text)).unwrap();
+    let (summary, problems) = windrose_changes::check(&dir.write("windrose.toml", text)).unwrap();
     assert_eq!(summary.is_some(), problems.errors == 0);
     problems.to_string().replace(&format!("{}/", dir.path().display()), "")
 }

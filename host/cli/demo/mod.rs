@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use tokio::time::sleep;
-use windrose_control::TOKEN_FILE;
+use windrose_state::TOKEN_FILE;
 
 use self::backend::Backend;
 use self::dns_client::DnsClient;

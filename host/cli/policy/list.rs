@@ -1,7 +1,7 @@
 //! `windrose policy list`
 
 use anyhow::{Result, ensure};
-use windrose_control::api::{Action, HistoryEntry, PolicyList};
+use windrose_api::{Action, HistoryEntry, PolicyList};
 
 use crate::arguments::ConnectionArguments;
 use crate::client::Client;

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 pub use arguments::{LoadArguments, PolicyCommand};
 use data_encoding::BASE64;
-use windrose_control::api::{Done, LoadPolicy, Step};
+use windrose_api::{Done, LoadPolicy, Step};
 use windrose_model::PolicyRef;
 use windrose_policy::{Role, bundled, limits};
 use windrose_source::read_bytes;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use windrose_control::api::Done;
+use windrose_api::Done;
 use windrose_policy::{Runtime, to_component};
 
 use super::read_module;

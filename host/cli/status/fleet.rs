@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use windrose_control::api::{FleetStatus, NodeStatus};
+use windrose_api::{FleetStatus, NodeStatus};
 
 use crate::output::{header_row, or_dash, table};
 

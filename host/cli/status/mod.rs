@@ -6,9 +6,7 @@ mod trial;
 use std::time::Duration;
 
 use anyhow::Result;
-use windrose_control::api::{
-    EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status, ZoneStatus,
-};
+use windrose_api::{EndpointStatus, RuleStatus, ServiceStatus, SiteStatus, Status, ZoneStatus};
 
 use crate::client::Client;
 use crate::output::{Output, header_row, or_dash, percent, table};

@@ -1,6 +1,6 @@
 //! A trial's part of `windrose status`.
 
-use windrose_control::api::{PolicyStatus, ScoreStatus, TrialStatus};
+use windrose_api::{PolicyStatus, ScoreStatus, TrialStatus};
 
 use crate::output::{header_row, or_dash, percent, table};
 

@@ -1,0 +1,199 @@
+//! Creates the subsystems, each from the handles of those below it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use windrose_accounting::{Accounting, Colouring};
+use windrose_agents::AgentRegistry;
+use windrose_answer::Board;
+use windrose_changes::{ChangeEngine, Participants};
+use windrose_client_data::{ClientTables, LatencyMeasurer};
+use windrose_config::Config;
+use windrose_drains::DrainManager;
+use windrose_events::EventLog;
+use windrose_fleet::{Fleet, FleetParts};
+use windrose_forwarding::Forwarding;
+use windrose_health::HealthMonitor;
+use windrose_publisher::Publisher;
+use windrose_recorder::Recorder;
+use windrose_replication::{Replication, Standalone};
+use windrose_rollouts::{ModuleCache, RolloutManager};
+use windrose_secondaries::Secondaries;
+use windrose_state::clock::unix_ms;
+use windrose_state::{ChangeLock, StateDir};
+use windrose_supervisor::{Lifecycle, Supervisor};
+use windrose_upgrade::{HotUpgrade, Inheritance};
+use windrose_zones::{AcmeChallenges, KeyStore};
+
+/// The forwarder gets half as many sockets as the checks, and at least this many.
+const MIN_FORWARDER_SOCKETS: usize = 16;
+
+/// The handle of every subsystem, from the bottom up.
+pub(crate) struct Subsystems {
+    pub(crate) lifecycle: Arc<Lifecycle>,
+    pub(crate) state_dir: Arc<StateDir>,
+    pub(crate) token: String,
+    pub(crate) change_lock: ChangeLock,
+    pub(crate) events: Arc<EventLog>,
+    pub(crate) agents: Arc<AgentRegistry>,
+    pub(crate) health: Arc<HealthMonitor>,
+    pub(crate) publisher: Arc<Publisher>,
+    pub(crate) modules: Arc<ModuleCache>,
+    pub(crate) fleet: Option<Arc<Fleet>>,
+    pub(crate) replication: Arc<dyn Replication>,
+    pub(crate) drains: Arc<DrainManager>,
+    pub(crate) rollouts: Arc<RolloutManager>,
+    pub(crate) keys: Arc<KeyStore>,
+    pub(crate) challenges: Arc<AcmeChallenges>,
+    pub(crate) client_tables: Arc<ClientTables>,
+    pub(crate) latency: Arc<LatencyMeasurer>,
+    pub(crate) colouring: Arc<Colouring>,
+    pub(crate) accounting: Arc<Accounting>,
+    pub(crate) forwarding: Arc<Forwarding>,
+    pub(crate) recorder: Arc<Recorder>,
+    pub(crate) changes: Arc<ChangeEngine>,
+    pub(crate) secondaries: Arc<Secondaries>,
+    pub(crate) upgrade: Arc<HotUpgrade>,
+}
+
+impl Subsystems {
+    pub(crate) async fn open(
+        config_path: &Path,
+        config: &Config,
+        probe_sockets: usize,
+        inheritance: Inheritance,
+        supervisor: &Supervisor,
+    ) -> Result<Self> {
+        let settings = &config.model.settings;
+        let server = &settings.server;
+        let Inheritance { boot_id, observations, state_dir_lock, lifecycle } = inheritance;
+        let lifecycle = Arc::new(lifecycle);
+        let state_dir = Arc::new(StateDir::open(&server.state_dir, state_dir_lock)?);
+        let token = state_dir.token()?;
+        let change_lock = ChangeLock::default();
+        let shared = Arc::new(Board::new(server.threads));
+        let started_unix_ms = unix_ms();
+        // The forwarder logs queries as a worker does.
+        let events = Arc::new(EventLog::start(server.threads + 1)?);
+
+        let agents = Arc::new(AgentRegistry::default());
+        agents.stage(&settings.sites).commit();
+        let own_site = server.site.as_deref();
+        let health = HealthMonitor::start(
+            supervisor,
+            &agents,
+            &shared,
+            own_site,
+            probe_sockets,
+            observations,
+        )?;
+        let publisher = Publisher::start(supervisor, &shared, health.changes(), &events)?;
+        let modules = Arc::new(ModuleCache::new(server.threads)?);
+
+        let mut fleet = None;
+        if let Some(fleet_settings) = settings.fleet.clone() {
+            let parts = FleetParts {
+                settings: fleet_settings,
+                config,
+                config_path,
+                token: &token,
+                boot_id,
+                started_unix_ms,
+                state_dir: &state_dir,
+                publisher: &publisher,
+                agents: &agents,
+                modules: &modules,
+            };
+            fleet = Some(Fleet::connect(parts).await?);
+        }
+        let replication: Arc<dyn Replication> = match &fleet {
+            Some(fleet) => Arc::clone(fleet) as _,
+            None => Arc::new(Standalone),
+        };
+
+        let keys = KeyStore::open(&state_dir, &publisher, &events, &replication, &change_lock)?;
+        let challenges = AcmeChallenges::open(&state_dir, &publisher, &replication)?;
+        let drains = DrainManager::open(&state_dir, &publisher, &events, &replication)?;
+        let rollouts = RolloutManager::open(
+            &modules,
+            &state_dir,
+            &publisher,
+            &events,
+            &replication,
+            &change_lock,
+        )?;
+        let client_tables = ClientTables::new(
+            &state_dir,
+            &shared,
+            &replication,
+            server.persist_entries,
+            started_unix_ms,
+        );
+        let latency = LatencyMeasurer::new(&publisher, &agents, &events, &replication)?;
+        let colouring = Colouring::new(&state_dir, &publisher, &replication, started_unix_ms);
+        let accounting = Accounting::new(&publisher, &agents, &replication, &colouring);
+        let forwarder_sockets = (probe_sockets / 2).max(MIN_FORWARDER_SOCKETS);
+        let forwarding =
+            Forwarding::new(&shared, &state_dir, &events, &lifecycle, forwarder_sockets);
+        let recorder =
+            Recorder::new(state_dir.path(), &publisher, &events, replication.node_name());
+
+        let participants = Participants {
+            change_lock: change_lock.clone(),
+            state_dir: Arc::clone(&state_dir),
+            events: Arc::clone(&events),
+            replication: Arc::clone(&replication),
+            publisher: Arc::clone(&publisher),
+            agents: Arc::clone(&agents),
+            health: Arc::clone(&health),
+            rollouts: Arc::clone(&rollouts),
+            keys: Arc::clone(&keys),
+            challenges: Arc::clone(&challenges),
+            client_tables: Arc::clone(&client_tables),
+            latency: Arc::clone(&latency),
+            colouring: Arc::clone(&colouring),
+            forwarding: Arc::clone(&forwarding),
+        };
+        let changes = ChangeEngine::new(participants, config_path, settings, &token);
+        let secondaries = Secondaries::new(state_dir.path(), &publisher, &events, &changes);
+        let upgrade = Arc::new(HotUpgrade {
+            boot_id,
+            lifecycle: Arc::clone(&lifecycle),
+            change_lock: change_lock.clone(),
+            state_dir: Arc::clone(&state_dir),
+            health: Arc::clone(&health),
+            client_tables: Arc::clone(&client_tables),
+            colouring: Arc::clone(&colouring),
+            forwarding: Arc::clone(&forwarding),
+            is_allowed: false.into(),
+        });
+
+        Ok(Self {
+            lifecycle,
+            state_dir,
+            token,
+            change_lock,
+            events,
+            agents,
+            health,
+            publisher,
+            modules,
+            fleet,
+            replication,
+            drains,
+            rollouts,
+            keys,
+            challenges,
+            client_tables,
+            latency,
+            colouring,
+            accounting,
+            forwarding,
+            recorder,
+            changes,
+            secondaries,
+            upgrade,
+        })
+    }
+}
