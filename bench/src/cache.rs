@@ -8,7 +8,7 @@ use windrose_harness::TEST_TIMEOUT;
 
 use crate::generator::{QueryKind, unpinned};
 use crate::report::{heading, target};
-use crate::rig::{Lab, recursive};
+use crate::rig::{TestServer, recursive_query};
 use crate::servers::{Program, ServerConfig};
 use crate::throughput::compare;
 
@@ -20,8 +20,8 @@ const NAMES_PER_PASS: usize = 200_000;
 /// These are seeds that prediction was not tuned on.
 const SEEDS: [u32; 5] = [11, 12, 13, 14, 15];
 
-fn start_upstream() -> Lab {
-    Lab::serve("* A 192.0.2.1", "")
+fn start_upstream() -> TestServer {
+    TestServer::serve("* A 192.0.2.1", "")
 }
 
 /// Compares the rate of cache hits with Unbound's.
@@ -41,7 +41,7 @@ pub fn hits() {
 pub fn flood() {
     let upstream = start_upstream();
     let keys = "predict = true\ncache = \"16MB\"\npredict_memory = \"16MB\"";
-    let mut lab = unpinned(|| Lab::forwarder(&[upstream.dns], "", keys).started());
+    let mut lab = unpinned(|| TestServer::forwarder(&[upstream.dns], "", keys).started());
 
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.connect(lab.dns).unwrap();
@@ -86,7 +86,7 @@ fn resolve_all(socket: &UdpSocket, names: &[String]) {
     let mut reply = [0; 512];
     for batch in names.chunks(50) {
         for name in batch {
-            socket.send(&recursive(name, RecordType::A).bytes()).unwrap();
+            socket.send(&recursive_query(name, RecordType::A).bytes()).unwrap();
         }
         for _ in batch {
             socket.recv(&mut reply).unwrap();
@@ -104,7 +104,7 @@ pub fn prediction() {
     let mut worst_upstream = 0f64;
     let mut worst_control = 0f64;
     for seed in SEEDS {
-        let report = Lab::new("", "").json(&format!("sim cache --seed {seed}"));
+        let report = TestServer::new("", "").json(&format!("sim cache --seed {seed}"));
         let misses = report[0]["miss_ratio"].as_f64().unwrap();
         let upstream = report[0]["upstream_ratio"].as_f64().unwrap();
         let control = report[1]["upstream_ratio"].as_f64().unwrap();

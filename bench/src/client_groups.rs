@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
 use windrose_client_data::{LATENCY_FILE, write_latencies};
-use windrose_clients::{Figure, Reach, latency_group};
+use windrose_clients::{Reach, RttMeasurement, resolver_group};
 use windrose_harness::{TestQuery, free_port};
 use windrose_model::PublicKey;
 
@@ -37,12 +37,12 @@ fn latency_file() -> Vec<u8> {
     let names: Vec<_> = (0..SITES).map(|site| format!("s{site}")).collect();
     let measured = UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
     let row = |group: u32| {
-        let rtt = |site| Figure {
+        let rtt = |site| RttMeasurement {
             microseconds: if site == group % SITES { 10_000 } else { 90_000 },
             reach: Reach::Full,
-            measured,
+            measured_at: measured,
         };
-        (latency_group(subnet(group)), 0, (0..SITES).map(|site| rtt(site).to_word()).collect())
+        (resolver_group(subnet(group)), 0, (0..SITES).map(|site| rtt(site).to_word()).collect())
     };
 
     let mut file = Vec::new();

@@ -9,8 +9,8 @@ use windrose_harness::{free_port, wait_until};
 
 use crate::generator::{Generator, unpinned};
 use crate::report::{heading, quantile, target};
-use crate::rig::fleet_lab::Scene;
-use crate::rig::{Fleet, Lab, Nginx, WWW, addresses, named_service};
+use crate::rig::fleet_lab::FleetLab;
+use crate::rig::{Fleet, Nginx, TestServer, WWW, addresses, named_service};
 use crate::workload::{NAME, service};
 
 const FAILOVER_ROUNDS: usize = 9;
@@ -19,17 +19,17 @@ const CHECKS: usize = 100;
 const TRAFFIC_WINDOW: Duration = Duration::from_secs(10);
 
 /// Waits until every node answers with `address`, or until none does if `is_answered` is false.
-fn wait_for_all_nodes(fleet: &mut Scene, address: &str, is_answered: bool) {
-    let answers_with_address = |lab: &mut Lab, _: &mut _| {
-        lab.survey(RecordType::A, 50).any(|reply| addresses(&reply) == [address])
+fn wait_for_all_nodes(fleet: &mut FleetLab, address: &str, is_answered: bool) {
+    let answers_with_address = |lab: &mut TestServer, _: &mut _| {
+        lab.query_groups(RecordType::A, 50).any(|reply| addresses(&reply) == [address])
     };
     for site in &mut fleet.sites {
-        wait_until("the answers change", || site.with(answers_with_address) == is_answered);
+        wait_until("the answers change", || site.run(answers_with_address) == is_answered);
     }
 }
 
 /// Stops a web server, and returns the seconds until no node answers with it. Then restores it.
-fn time_failure(fleet: &mut Scene) -> f64 {
+fn time_failure(fleet: &mut FleetLab) -> f64 {
     let started = Instant::now();
     fleet.sites[1].web = None;
     wait_for_all_nodes(fleet, "10.1.1.1", false);
@@ -41,14 +41,14 @@ fn time_failure(fleet: &mut Scene) -> f64 {
 }
 
 /// Drains an endpoint, and returns the seconds until no node answers with it. Then undrains it.
-fn time_drain(fleet: &mut Scene) -> f64 {
+fn time_drain(fleet: &mut FleetLab) -> f64 {
     let started = Instant::now();
-    fleet.sites[0].with(|lab, _| lab.run(&format!("drain {WWW} 10.1.2.1")));
+    fleet.sites[0].run(|lab, _| lab.run(&format!("drain {WWW} 10.1.2.1")));
     wait_for_all_nodes(fleet, "10.1.2.1", false);
     let seconds = started.elapsed().as_secs_f64();
 
-    fleet.sites[0].with(|lab, _| lab.run(&format!("undrain {WWW} 10.1.2.1")));
-    fleet.healed();
+    fleet.sites[0].run(|lab, _| lab.run(&format!("undrain {WWW} 10.1.2.1")));
+    fleet.wait_until_recovered();
     seconds
 }
 
@@ -72,7 +72,7 @@ pub fn failover() {
     unpinned(|| {
         for (event, from) in cases {
             let check = format!("interval = 1\nfall = 2\nrise = 1\n{from}");
-            let mut fleet = Scene::new(&check).expect("the network lab needs root");
+            let mut fleet = FleetLab::new(&check).expect("the network lab needs root");
 
             let mut failures = Vec::new();
             for _ in 0..FAILOVER_ROUNDS {
@@ -105,9 +105,9 @@ pub fn faults() {
     let mut lookup_times = Vec::new();
     unpinned(|| {
         for _ in 0..FAULT_ROUNDS {
-            let mut fleet = Scene::new("interval = \"500ms\"\ntimeout = \"2s\"")
+            let mut fleet = FleetLab::new("interval = \"500ms\"\ntimeout = \"2s\"")
                 .expect("the network lab needs root");
-            lookup_times.extend(fleet.go_through_faults(|fault, times| {
+            lookup_times.extend(fleet.run_faults(|fault, times| {
                 let [agreed, confirmed] = times.map(|time| time.as_secs_f64());
                 recoveries.borrow_mut().push(Recovery { fault: fault.into(), agreed, confirmed });
             }));

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
 use windrose_harness::{TestQuery, wait_until};
-use windrose_history::{Batch, Event, Kind, Part, QUERIES, Row, Store};
+use windrose_history::{Batch, Event, EventKind, Part, QUERIES, Row, Store};
 
 use crate::generator::unpinned;
 use crate::report::{heading, quantile, target};
-use crate::rig::{Browser, Lab};
+use crate::rig::{Browser, TestServer};
 use crate::workload::{endpoints, service};
 
 const SERVICES: usize = 10_000;
@@ -34,10 +34,10 @@ fn service_name(number: usize) -> String {
 
 /// Times the dashboard's pages, an export of the usage, and the writing of new history.
 pub fn run() {
-    let mut lab = Lab::new("", &sites_and_services());
+    let mut lab = TestServer::new("", &sites_and_services());
     lab.edit("threads = 2", "threads = 1");
 
-    let path = lab.folder.write("state/history.sqlite", "");
+    let path = lab.dir.write("state/history.sqlite", "");
     fill_database(&path);
     let megabytes = path.metadata().unwrap().len() as f64 / 1e6;
 
@@ -85,7 +85,7 @@ fn sites_and_services() -> String {
 }
 
 /// Loads each page several times, each time for a different service, and prints the load times.
-fn time_pages(lab: &Lab) {
+fn time_pages(lab: &TestServer) {
     let browser = Browser::start();
     let mut slowest_of_all = 0f64;
     for (index, (label, page, selector)) in PAGES.into_iter().enumerate() {
@@ -112,7 +112,7 @@ fn time_pages(lab: &Lab) {
 
 /// Queries every service once a second for `seconds`. Returns the fraction of a CPU core that the
 /// threads other than the worker used in that time.
-fn background_cpu_share(lab: &mut Lab, seconds: u64) -> f64 {
+fn background_cpu_share(lab: &mut TestServer, seconds: u64) -> f64 {
     let started = Instant::now();
     let before = lab.process().cpu_time_excluding_thread(WORKER_THREAD);
 
@@ -150,7 +150,7 @@ fn fill_database(path: &Path) {
 
     let event = |number: u64| Event {
         unix_ms: (now - DAYS * 86_400 * number / EVENTS) * 1000,
-        kind: if number.is_multiple_of(2) { Kind::Up } else { Kind::Down },
+        kind: if number.is_multiple_of(2) { EventKind::Up } else { EventKind::Down },
         service: service_name(number as usize / 2 % SERVICES),
         endpoint: format!("192.0.2.{}", number / 2 % 8 + 1),
         ..Event::default()

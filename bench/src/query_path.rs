@@ -8,7 +8,7 @@ use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{RData, Record};
 use windrose_answer::Transport;
 use windrose_harness::ZONE_HEAD;
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 
 use crate::geography;
 use crate::report::{heading, median, target};
@@ -84,13 +84,13 @@ fn nanoseconds_per_query(queries: &[Vec<u8>], handler: &mut Handler) -> f64 {
 
 /// Returns a handler that runs the server's own code.
 fn windrose(records: &str, sections: &str) -> Handler {
-    let mut server = InMemory::load(format!("{ZONE_HEAD}{records}"), sections).unwrap();
+    let mut server = InMemoryServer::load(format!("{ZONE_HEAD}{records}"), sections).unwrap();
     Box::new(move |query| {
         let answer_count = black_box(server.respond(query, Transport::Udp)).get(7).copied();
 
         // If the server had answered in place of a failed policy, the policy would not be measured.
         let services = &server.snapshot.services;
-        answer_count.filter(|_| services.iter().all(|service| service.tally.fallbacks() == 0))
+        answer_count.filter(|_| services.iter().all(|service| service.counters.fallbacks() == 0))
     })
 }
 

@@ -4,8 +4,8 @@ use std::process::Command;
 
 use crate::generator::unpinned;
 use crate::report::{heading, target};
-use crate::rig::outputs;
-use crate::rig::reflection::{RESOLVERS, Scene, round_trip_ms};
+use crate::rig::reflection::{RESOLVERS, ReflectionLab, rtt_ms};
+use crate::rig::run_command;
 
 const LOOKUPS: usize = 30;
 
@@ -23,7 +23,7 @@ pub fn run() {
         heading("Reflection compared with ping, in ms", &["Resolver", "Form", "10", "40", "80"]);
         let mut largest_difference = 0f64;
         for form in ["cname", "referral"] {
-            let lab = match Scene::new(form) {
+            let lab = match ReflectionLab::new(form) {
                 Ok(lab) => lab,
                 Err(cause) => return println!("skipped: {cause}"),
             };
@@ -44,15 +44,15 @@ pub fn run() {
 }
 
 /// Returns the RTTs between the resolver and each site, with the fastest link first.
-fn measure_links(lab: &Scene, resolver: usize) -> Vec<LinkRtts> {
+fn measure_links(lab: &ReflectionLab, resolver: usize) -> Vec<LinkRtts> {
     for _ in 0..LOOKUPS {
         lab.look_up(resolver, 1);
     }
 
     let mut links = Vec::new();
-    for (site, rtt) in lab.figures(resolver).into_iter().enumerate() {
+    for (site, rtt) in lab.measured_rtts(resolver).into_iter().enumerate() {
         links.push(LinkRtts {
-            configured: round_trip_ms(resolver, site),
+            configured: rtt_ms(resolver, site),
             reflection: rtt.unwrap(),
             ping: ping(lab, resolver, site),
         });
@@ -62,13 +62,16 @@ fn measure_links(lab: &Scene, resolver: usize) -> Vec<LinkRtts> {
 }
 
 /// Returns the lowest RTT of ten pings from the site to the resolver.
-fn ping(lab: &Scene, resolver: usize, site: usize) -> f64 {
+fn ping(lab: &ReflectionLab, resolver: usize, site: usize) -> f64 {
     let from = &lab.sites[site];
-    let to = &lab.hosts[resolver];
+    let to = &lab.resolver_hosts[resolver];
     lab.network.link(from, to, |link| link.drops_pings = false);
 
     let output = from.run(|| {
-        outputs(Command::new("ping").args(["-c10", "-i0.1", "-q", &to.address.to_string()]), true)
+        run_command(
+            Command::new("ping").args(["-c10", "-i0.1", "-q", &to.address.to_string()]),
+            true,
+        )
     });
 
     // The summary is "rtt min/avg/max/mdev = ...".

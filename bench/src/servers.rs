@@ -12,7 +12,7 @@ use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_po
 use crate::configs::{self, Launch};
 use crate::generator::QueryKind;
 use crate::geography;
-use crate::rig::{Fleet, outputs};
+use crate::rig::{Fleet, run_command};
 use crate::workload::NAME;
 
 /// The path of the binary that is measured.
@@ -222,6 +222,6 @@ fn create_powerdns_keys(directory: &TestDir) {
     for arguments in [["create-bind-db", "keys.sqlite"], ["secure-zone", "example.com"]] {
         let mut command = Command::new("pdnsutil");
         command.arg("--config-dir=.").args(arguments).current_dir(directory.path());
-        outputs(&mut command, true);
+        run_command(&mut command, true);
     }
 }

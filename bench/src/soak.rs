@@ -15,7 +15,7 @@ use windrose_harness::{TestQuery, free_port};
 
 use crate::generator::unpinned;
 use crate::report::{heading, target};
-use crate::rig::{Lab, Nginx, WWW, service};
+use crate::rig::{Nginx, TestServer, WWW, service};
 
 /// The length of the test. One change is made each second.
 const SECONDS: usize = 30 * 60;
@@ -54,7 +54,7 @@ pub fn run() {
     let log_and_check = format!(
         "[log.queries]\n[check.web]\ntype = \"http\"\nport = {port}\ninterval = \"500ms\"\ntimeout = \"2s\"\n"
     );
-    let mut lab = Lab::new(
+    let mut lab = TestServer::new(
         "fixed A 192.0.2.1\nturn TXT 0",
         &(log_and_check + &service("check = \"web\"", &ENDPOINTS)),
     );
@@ -115,7 +115,7 @@ pub fn run() {
 }
 
 /// Prints the totals so far, and returns the server's current use of resources.
-fn print_row(lab: &mut Lab, minutes: usize, state: &SoakState) -> Resources {
+fn print_row(lab: &mut TestServer, minutes: usize, state: &SoakState) -> Resources {
     let [valid, lost, wrong, malformed, changes] =
         [&state.valid, &state.lost, &state.wrong, &state.malformed, &state.changes]
             .map(|counter| counter.load(Relaxed));
@@ -146,17 +146,17 @@ fn stop_next_backend(
 }
 
 /// Makes one of four changes: a reload, a module upload, a bundled policy, or a refused reload.
-fn change_server(lab: &Lab, number: usize) {
+fn change_server(lab: &TestServer, number: usize) {
     match number % 4 {
         0 => {
             let old = format!("TXT {}", number / 4);
             let new = format!("TXT {}", number / 4 + 1);
-            lab.folder.edit("example.com.zone", &old, &new);
+            lab.dir.edit("example.com.zone", &old, &new);
             lab.run("reload");
         }
         1 => {
             let select = &format!("(drop (i32.const {number})) (i32.const 0)");
-            lab.load(Policy { select, ..FIRST }, "");
+            lab.load_policy(Policy { select, ..FIRST }, "");
         }
         2 => {
             let policy = ["weighted", "hash", "round-robin"][number % 3];
@@ -164,7 +164,7 @@ fn change_server(lab: &Lab, number: usize) {
         }
         _ => {
             lab.edit("[log.queries]", "[log.query]");
-            lab.fail("reload");
+            lab.run_failing("reload");
             lab.edit("[log.query]", "[log.queries]");
         }
     }

@@ -6,13 +6,13 @@ use std::cell::RefCell;
 
 use hickory_proto::op::Message;
 use windrose_answer::Transport;
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 
 thread_local! {
-    static SERVER: RefCell<InMemory> = {
+    static SERVER: RefCell<InMemoryServer> = {
         let zone = include_str!("../../tests/fixtures/varied.zone");
         let config = concat!("dnssec = true\n", include_str!("../../tests/fixtures/varied.toml"));
-        RefCell::new(InMemory::load(zone, config).unwrap())
+        RefCell::new(InMemoryServer::load(zone, config).unwrap())
     };
 }
 

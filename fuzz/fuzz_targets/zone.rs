@@ -5,7 +5,7 @@
 use windrose_dns::Name;
 use windrose_harness::TestDir;
 use windrose_source::{Problems, SourceLocation};
-use windrose_zone::{Draft, Found};
+use windrose_zone::{Draft, LookupResult};
 
 thread_local! {
     static DIRECTORY: TestDir = TestDir::default();
@@ -28,7 +28,9 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
         None => assert!(problems.errors > 0),
         Some(draft) => {
             let zone = draft.finish(&[], &mut problems);
-            assert!(zone.nodes().all(|node| !matches!(zone.find(node.name()), Found::Missing)));
+            assert!(
+                zone.nodes().all(|node| !matches!(zone.find(node.name()), LookupResult::NxDomain))
+            );
             assert!(problems.errors > 0 || zone.timers().is_some());
         }
     }

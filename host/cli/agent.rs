@@ -50,5 +50,6 @@ pub fn print_key(path: &Path, output: Output) -> Result<()> {
 
 fn load(path: &Path) -> Result<AgentConfig> {
     let mut problems = Problems::default();
-    windrose_config::load_agent_config(path, &mut problems).ok_or_else(|| check::failed(problems))
+    windrose_config::load_agent_config(path, &mut problems)
+        .ok_or_else(|| check::problems_error(problems))
 }

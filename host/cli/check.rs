@@ -6,7 +6,7 @@ use serde::Serialize;
 use windrose_api::{Failure, Summary};
 use windrose_source::Problems;
 
-use crate::output::{Output, Reported, print_stderr};
+use crate::output::{DetailedError, Output, print_stderr};
 
 #[derive(Serialize)]
 struct CheckReport<'a> {
@@ -19,7 +19,7 @@ struct CheckReport<'a> {
 /// Validates a name server's configuration, zones and policies.
 pub fn run(config: &Path, output: Output) -> anyhow::Result<()> {
     let (summary, problems) = windrose_changes::check(config)?;
-    let Some(summary) = summary else { return Err(failed(problems)) };
+    let Some(summary) = summary else { return Err(problems_error(problems)) };
 
     if problems.warnings > 0 && !output.json {
         print_stderr(&problems);
@@ -29,8 +29,8 @@ pub fn run(config: &Path, output: Output) -> anyhow::Result<()> {
 }
 
 /// Returns an error that lists the problems when it is printed.
-pub fn failed(problems: Problems) -> anyhow::Error {
+pub fn problems_error(problems: Problems) -> anyhow::Error {
     let plural = if problems.errors == 1 { "" } else { "s" };
     let error = format!("the files have {} error{plural}", problems.errors);
-    Reported(Failure { error, problems: Some(problems) }).into()
+    DetailedError(Failure { error, problems: Some(problems) }).into()
 }

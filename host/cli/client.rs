@@ -20,15 +20,15 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use windrose_agents::on_this_machine;
 use windrose_api::Done;
-use windrose_link::Carriage;
+use windrose_link::ByteStream;
 use windrose_model::limits::CA_FILE_BYTES;
 use windrose_model::{DEFAULT_ADMIN, Server, TlsOptions};
-use windrose_probe::Trust;
+use windrose_probe::TrustStore;
 use windrose_source::read_text;
 use windrose_state::{ADMIN_ADDRESS_FILE, TOKEN_FILE};
 
 use crate::arguments::ConnectionArguments;
-use crate::output::Reported;
+use crate::output::DetailedError;
 
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// This is long because a reload reads every zone, and waits for the first results of new checks.
@@ -104,13 +104,13 @@ impl Client {
                 .with_context(|| format!("cannot read {}", path.display()))?;
             options.ca_file = Some((path.clone(), pem));
         }
-        let mut trust = Trust::default();
-        trust.admit(&options).map_err(anyhow::Error::msg)?;
+        let mut trust = TrustStore::default();
+        trust.load(&options).map_err(anyhow::Error::msg)?;
 
         Ok(Self {
             authority: format!("{host}:{port}"),
             is_on_loopback: false,
-            tls: trust.config(&options).map(|config| (config.into(), server_name)),
+            tls: trust.client_config(&options).map(|config| (config.into(), server_name)),
             token_file: arguments.token_file.clone(),
         })
     }
@@ -188,7 +188,9 @@ impl Client {
         let not_our_api =
             || format!("{address} answered {status}, but not with the Windrose API; pass --admin");
         if !status.is_success() {
-            return Err(Reported(serde_json::from_slice(&body).with_context(not_our_api)?).into());
+            return Err(
+                DetailedError(serde_json::from_slice(&body).with_context(not_our_api)?).into()
+            );
         }
         serde_json::from_slice(&body).with_context(not_our_api)
     }
@@ -205,7 +207,7 @@ impl Client {
         Ok((response.status(), response.collect().await?.to_bytes()))
     }
 
-    async fn connect(&self) -> Result<Box<dyn Carriage>> {
+    async fn connect(&self) -> Result<Box<dyn ByteStream>> {
         let address = &self.authority;
         let stream = TcpStream::connect(address).await.map_err(|error| {
             let hint = "start it with `windrose serve`, or pass --admin";

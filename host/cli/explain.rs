@@ -1,7 +1,7 @@
 //! `windrose explain`
 
 use anyhow::Result;
-use windrose_api::{CallReport, DecisionReport, Explain, Explanation, Hold, Part};
+use windrose_api::{CallKind, CallReport, DecisionReport, Explain, Explanation, SelectionOverride};
 
 use crate::arguments::ExplainArguments;
 use crate::client::Client;
@@ -43,10 +43,12 @@ fn format_decision(decision: &DecisionReport) -> String {
 
     if let Some(hold) = decision.hold {
         let reason = match hold {
-            Hold::Pinned => {
+            SelectionOverride::Pinned => {
                 "a [[client]] rule pins the client to a site, where the server chose by weight"
             }
-            Hold::Persistent => "the client group keeps the endpoint that it was given before",
+            SelectionOverride::Persistent => {
+                "the client group keeps the endpoint that it was given before"
+            }
         };
         lines.push(format!("  select  {reason}"));
     }
@@ -79,9 +81,9 @@ fn format_endpoints(decision: &DecisionReport) -> String {
 
 fn format_call(call: &CallReport) -> String {
     let (label, verb) = match call.part {
-        Part::Live => ("", "chose"),
-        Part::Canary => (" (canary)", "chose"),
-        Part::Shadow => (" (shadow)", "would choose"),
+        CallKind::Live => ("", "chose"),
+        CallKind::Canary => (" (canary)", "chose"),
+        CallKind::Shadow => (" (shadow)", "would choose"),
     };
     let result = call.ttl.map_or(call.picks.join(", "), |ttl| format!("{ttl}s"));
     let facts = if call.facts.is_empty() { "nothing".into() } else { call.facts.join(", ") };
@@ -89,7 +91,8 @@ fn format_call(call: &CallReport) -> String {
     let summary = match (&call.policy, &call.fault) {
         (None, _) => format!("a constant{label} of {result}"),
         (Some(policy), Some(fault)) => {
-            let fallback = if call.part == Part::Live { ", so the fallback decided" } else { "" };
+            let fallback =
+                if call.part == CallKind::Live { ", so the fallback decided" } else { "" };
             format!("{policy}{label} returned no result{fallback}: {fault}")
         }
         (Some(policy), None) => format!(

@@ -56,7 +56,7 @@ pub fn run(command: ImportCommand, config: &Path, output: Output) -> Result<()> 
     let (summary, problems) = windrose_changes::check(config)?;
     let Some(summary) = summary else {
         print_stderr(text);
-        return Err(check::failed(problems));
+        return Err(check::problems_error(problems));
     };
     if problems.warnings > 0 && !output.json {
         print_stderr(&problems);

@@ -16,7 +16,7 @@ pub struct Output {
 /// An error in the admin API's form, which may list problems that were found in files.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", .0.error)]
-pub struct Reported(pub Failure);
+pub struct DetailedError(pub Failure);
 
 /// An error that the command's own output has already described. It only sets the exit code.
 #[derive(Debug, thiserror::Error)]
@@ -69,7 +69,7 @@ impl Output {
 /// Converts any error to the admin API's form.
 pub fn into_failure(error: anyhow::Error) -> Failure {
     match error.downcast() {
-        Ok(Reported(failure)) => failure,
+        Ok(DetailedError(failure)) => failure,
         Err(error) => Failure { error: format!("{error:#}"), problems: None },
     }
 }

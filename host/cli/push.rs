@@ -15,7 +15,7 @@ pub async fn run(client: &Client, config: &Path, rollback: bool) -> Result<Done>
     let mut request = Push { manifest: None, rollback, by: current_user() };
 
     if !rollback {
-        let bundle = ConfigBundle::gather(config).map_err(check::failed)?;
+        let bundle = ConfigBundle::gather(config).map_err(check::problems_error)?;
         let manifest = bundle.manifest()?;
         let missing: Vec<String> = client.post_json("push/missing", &manifest).await?;
         for name in missing {

@@ -14,13 +14,15 @@ use windrose_api::ControlError;
 use windrose_changes::ChangeEngine;
 use windrose_config::Config;
 use windrose_control::ControlPlane;
-use windrose_process::{Estate, Predecessor, Rights, become_user, tell_supervisor};
-use windrose_server::{Cores, Leaving, Options, Sockets};
+use windrose_process::{
+    InheritedState, OldProcess, RetainedCapabilities, drop_privileges, notify_systemd,
+};
+use windrose_server::{Sockets, StopMode, WorkerOptions, Workers};
 use windrose_source::Problems;
 use windrose_supervisor::Heartbeat;
 
 use crate::check;
-use crate::output::Reported;
+use crate::output::DetailedError;
 
 /// The most checks under way at once. With a timeout of 2 s that is 2,000 a second, even if no
 /// endpoint answers.
@@ -31,7 +33,7 @@ const WORKER_POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Server {
     pub admin: SocketAddr,
     control: ControlPlane,
-    workers: Cores,
+    workers: Workers,
     /// Copies of the workers' sockets, for an upgrade.
     sockets: Vec<(String, OwnedFd)>,
 }
@@ -54,11 +56,11 @@ pub async fn run(config: &Path, takes_over: bool) -> Result<()> {
     let mut stop = StopSignals::new()?;
     let hangups = Mutex::new(signal(SignalKind::hangup())?);
 
-    let mut predecessor = takes_over.then(Predecessor::meet).transpose()?;
+    let mut predecessor = takes_over.then(OldProcess::connect).transpose()?;
     let start = async {
         // The inherited sockets count as open files too.
         open_files();
-        Server::start(config, predecessor.as_mut().map(Predecessor::inherit).transpose()?).await
+        Server::start(config, predecessor.as_mut().map(OldProcess::inherit).transpose()?).await
     };
     let started = tokio::select! {
         started = start => started,
@@ -66,9 +68,9 @@ pub async fn run(config: &Path, takes_over: bool) -> Result<()> {
     };
 
     match (&started, predecessor) {
-        (Ok(_), Some(predecessor)) => predecessor.relieve(env!("CARGO_PKG_VERSION"))?,
+        (Ok(_), Some(predecessor)) => predecessor.report_ready(env!("CARGO_PKG_VERSION"))?,
         (Ok(_), None) => notify_service_manager("READY=1"),
-        (Err(error), Some(predecessor)) => predecessor.disappoint(&with_problems(error)),
+        (Err(error), Some(predecessor)) => predecessor.report_failure(&with_problems(error)),
         (Err(_), None) => {}
     }
     let mut server = started?;
@@ -86,7 +88,7 @@ pub fn open_files() -> u64 {
 
 impl Server {
     /// Returns once queries are being answered.
-    pub async fn start(path: &Path, inherited: Option<Estate>) -> Result<Self> {
+    pub async fn start(path: &Path, inherited: Option<InheritedState>) -> Result<Self> {
         let (config, problems) = load_config(path)?;
         let settings = Arc::clone(&config.model.settings);
         let server = &settings.server;
@@ -103,14 +105,14 @@ impl Server {
 
         let no_files = HashMap::new();
         let inherited_files = inherited.as_ref().map_or(&no_files, |inherited| &inherited.files);
-        let sockets = Sockets::take_or_bind(&server.listen, server.threads, inherited_files)?;
-        let socket_copies = sockets.labelled()?;
+        let sockets = Sockets::inherit_or_bind(&server.listen, server.threads, inherited_files)?;
+        let socket_copies = sockets.export()?;
         if let Some(user) = &server.user {
-            let capabilities = Rights {
+            let capabilities = RetainedCapabilities {
                 raw_sockets: settings.needs_raw_sockets(),
                 low_ports: settings.needs_low_ports(),
             };
-            become_user(user, &server.state_dir, capabilities)?;
+            drop_privileges(user, &server.state_dir, capabilities)?;
         }
 
         let mut control = ControlPlane::open(path, &config, probe_sockets, inherited).await?;
@@ -118,24 +120,27 @@ impl Server {
         let summary = control.start(config, problems).await.map_err(|error| {
             control.begin_shutdown();
             match error {
-                ControlError::Files(problems) => check::failed(problems),
+                ControlError::Files(problems) => check::problems_error(problems),
                 error => error.into(),
             }
         })?;
 
-        let options =
-            Options { io: server.io, tcp_connections, tcp_idle_timeout: server.tcp_idle_timeout };
-        let workers = Cores::start(sockets, control.shared(), options, |worker| {
+        let options = WorkerOptions {
+            io: server.io,
+            tcp_connections,
+            tcp_idle_timeout: server.tcp_idle_timeout,
+        };
+        let workers = Workers::start(sockets, control.shared(), options, |worker| {
             (control.responder(worker), control.log_tap())
         })?;
-        control.lifecycle().set_ready(workers.io());
+        control.lifecycle().set_ready(workers.io_backend());
 
         let listen: Vec<_> = server.listen.iter().map(SocketAddr::to_string).collect();
         tracing::info!(
             listen = %listen.join(","),
             %admin,
             threads = server.threads,
-            io = %workers.io(),
+            io = %workers.io_backend(),
             "serving {summary}"
         );
         Ok(Self { admin, control, workers, sockets: socket_copies })
@@ -150,13 +155,13 @@ impl Server {
             }
         };
         let (shutdown, task_error) = tokio::select! {
-            () = stop => (Leaving::ForGood, None),
-            () = worker_failure => (Leaving::ForGood, None),
-            error = control.supervisor().fatal_error() => (Leaving::ForGood, Some(anyhow!("{error}"))),
-            () = control.lifecycle().replaced() => (Leaving::Relieved, None),
+            () = stop => (StopMode::Shutdown, None),
+            () = worker_failure => (StopMode::Shutdown, None),
+            error = control.supervisor().fatal_error() => (StopMode::Shutdown, Some(anyhow!("{error}"))),
+            () = control.lifecycle().replaced() => (StopMode::Handoff, None),
         };
 
-        if shutdown == Leaving::ForGood {
+        if shutdown == StopMode::Shutdown {
             notify_service_manager("STOPPING=1");
         }
         tracing::info!("stopping");
@@ -208,19 +213,19 @@ fn load_config(path: &Path) -> Result<(Config, Problems)> {
 
     // The problems of the zones are reported in the same run.
     let (_, all) = windrose_changes::check(path)?;
-    Err(check::failed(if all.errors > 0 { all } else { problems }))
+    Err(check::problems_error(if all.errors > 0 { all } else { problems }))
 }
 
 /// Writes an error with the problems in the files that have caused it.
 fn with_problems(error: &anyhow::Error) -> String {
-    match error.downcast_ref::<Reported>().and_then(|reported| reported.0.problems.as_ref()) {
+    match error.downcast_ref::<DetailedError>().and_then(|reported| reported.0.problems.as_ref()) {
         Some(problems) => format!("{error}\n{problems}"),
         None => format!("{error:#}"),
     }
 }
 
 fn notify_service_manager(notice: &str) {
-    if let Err(error) = tell_supervisor(notice) {
+    if let Err(error) = notify_systemd(notice) {
         tracing::warn!(%notice, %error, "cannot notify the service manager");
     }
 }

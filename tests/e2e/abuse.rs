@@ -7,8 +7,8 @@ use std::time::Instant;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{TestQuery, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, Named, WWW, service, skip};
+use crate::assert_contains;
+use crate::rig::{Named, TestServer, WWW, service, skip};
 
 const SECRET: &str = "000102030405060708090a0b0c0d0e0f";
 const CLIENT_COOKIE: &str = "0102030405060708";
@@ -20,39 +20,42 @@ fn cookie(output: &str) -> String {
 
 #[test]
 fn cookies_are_validated_and_interoperate_with_bind() {
-    let server = Lab::serve("", &format!("[cookies]\nsecret = \"{SECRET}\""));
-    let check = |server: &Lab, cookie: &str| {
+    let server = TestServer::serve("", &format!("[cookies]\nsecret = \"{SECRET}\""));
+    let check = |server: &TestServer, cookie: &str| {
         server.dig(&format!("+header-only +nobadcookie +cookie={cookie}"))
     };
 
     let our_cookie = cookie(&server.dig(&format!("+cookie={CLIENT_COOKIE} example.com SOA")));
-    assert_holds!(check(&server, &our_cookie), "NOERROR", &our_cookie);
-    assert_holds!(check(&server, CLIENT_COOKIE), "NOERROR", "(good)");
-    assert_holds!(check(&server, &format!("{}00000000", &our_cookie[..40])), "BADCOOKIE");
-    assert_holds!(
+    assert_contains!(check(&server, &our_cookie), "NOERROR", &our_cookie);
+    assert_contains!(check(&server, CLIENT_COOKIE), "NOERROR", "(good)");
+    assert_contains!(check(&server, &format!("{}00000000", &our_cookie[..40])), "BADCOOKIE");
+    assert_contains!(
         server.dig(&format!("-b 127.0.0.9 +header-only +nobadcookie +cookie={our_cookie}")),
         "BADCOOKIE"
     );
-    assert_holds!(server.dig("+nocookie +ednsopt=10:0102 example.com"), "FORMERR");
+    assert_contains!(server.dig("+nocookie +ednsopt=10:0102 example.com"), "FORMERR");
 
     let named =
         Named::start("", &format!("cookie-secret \"{SECRET}\"; require-server-cookie yes;"));
     let query_bind = |cookie: &str| {
         server.dig(&format!("-p {} +nobadcookie +cookie={cookie} example.com SOA", named.port))
     };
-    assert_holds!(query_bind(&our_cookie), "NOERROR");
-    assert_holds!(check(&server, &cookie(&query_bind(CLIENT_COOKIE))), "NOERROR");
+    assert_contains!(query_bind(&our_cookie), "NOERROR");
+    assert_contains!(check(&server, &cookie(&query_bind(CLIENT_COOKIE))), "NOERROR");
 
-    server.change(&format!("\"{SECRET}\""), &format!("[\"{}\", \"{SECRET}\"]", "f".repeat(32)));
+    server.edit_and_reload(
+        &format!("\"{SECRET}\""),
+        &format!("[\"{}\", \"{SECRET}\"]", "f".repeat(32)),
+    );
     let renewed = check(&server, &our_cookie);
     assert!(renewed.contains("NOERROR") && cookie(&renewed) != our_cookie);
 
-    server.change("[cookies]", "[cookies]\nenabled = false");
+    server.edit_and_reload("[cookies]", "[cookies]\nenabled = false");
     assert!(!server.dig("example.com SOA").contains("COOKIE"));
 }
 
 /// Sends 200 queries from an address. Returns the counts of full, truncated and BADCOOKIE replies.
-fn burst(server: &Lab, from: &str, cookie: Option<&[u8]>) -> [usize; 3] {
+fn burst(server: &TestServer, from: &str, cookie: Option<&[u8]>) -> [usize; 3] {
     const BATCH: usize = 100;
     let socket = UdpSocket::bind((from, 0)).unwrap();
     socket.set_nonblocking(true).unwrap();
@@ -85,10 +88,10 @@ fn burst(server: &Lab, from: &str, cookie: Option<&[u8]>) -> [usize; 3] {
 
 #[test]
 fn rrl_limits_each_network_but_not_tcp_cookies_or_loopback() {
-    let server = Lab::serve("", &(service("", &["192.0.2.1"]) + "[rate_limit]\nrate = 2"));
+    let server = TestServer::serve("", &(service("", &["192.0.2.1"]) + "[rate_limit]\nrate = 2"));
     assert_eq!(burst(&server, "127.0.5.1", None), [200, 0, 0]);
 
-    server.change("rate = 2", "rate = 2\nexempt = [\"127.0.7.0/24\"]");
+    server.edit_and_reload("rate = 2", "rate = 2\nexempt = [\"127.0.7.0/24\"]");
     let started = Instant::now();
     let [first, slipped, _] = burst(&server, "127.0.5.1", None);
     let [second, _, bad_cookies] = burst(&server, "127.0.5.2", Some(&[7; 8]));
@@ -121,27 +124,27 @@ fn root_privileges_are_dropped_in_every_thread() {
 
     // An ICMP check needs CAP_NET_RAW, which is 0x2000.
     for (rest, capabilities) in [(service("", &["127.0.0.2"]), "0000"), (with_icmp, "2000")] {
-        let mut server = Lab::new("", &format!("user = \"no-such-user\"\n{rest}"));
-        std::fs::set_permissions(server.folder.path(), PermissionsExt::from_mode(0o755)).unwrap();
-        assert_holds!(server.run("check"), "warning: there is no user");
-        assert_holds!(server.fail("serve"), "there is no user \"no-such-user\"");
+        let mut server = TestServer::new("", &format!("user = \"no-such-user\"\n{rest}"));
+        std::fs::set_permissions(server.dir.path(), PermissionsExt::from_mode(0o755)).unwrap();
+        assert_contains!(server.run("check"), "warning: there is no user");
+        assert_contains!(server.run_failing("serve"), "there is no user \"no-such-user\"");
 
         server.edit("no-such-user", "nobody");
         server.start();
         server.run("reload");
-        assert_eq!(server.answered(), ["127.0.0.2"]);
+        assert_eq!(server.answered_addresses(), ["127.0.0.2"]);
 
         let threads = std::fs::read_dir(format!("/proc/{}/task", server.process().id())).unwrap();
         let statuses = threads
             .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("status")).ok());
         for status in statuses {
-            assert_holds!(
+            assert_contains!(
                 status,
                 "Uid:\t65534\t65534\t65534\t65534",
                 "Gid:\t65534\t65534\t65534\t65534"
             );
             let permitted = if status.contains("Name:\tlog\n") { "0000" } else { capabilities };
-            assert_holds!(status, &format!("CapPrm:\t000000000000{permitted}"));
+            assert_contains!(status, &format!("CapPrm:\t000000000000{permitted}"));
         }
     }
 }

@@ -3,11 +3,11 @@
 use serde_json::json;
 use windrose_harness::wait_until;
 
-use crate::assert_holds;
-use crate::rig::{Fleet, Lab, WWW, service};
+use crate::assert_contains;
+use crate::rig::{Fleet, TestServer, WWW, service};
 
 /// Returns the TXT values of a name's challenge, separated by spaces.
-fn challenges(server: &Lab, name: &str) -> String {
+fn challenges(server: &TestServer, name: &str) -> String {
     server.dig(&format!("+short _acme-challenge.{name} TXT")).replace('"', "").replace('\n', " ")
 }
 
@@ -15,7 +15,7 @@ fn challenges(server: &Lab, name: &str) -> String {
 fn challenges_overlay_the_zone_survive_a_restart_and_expire() {
     let records = "_acme-challenge TXT own\n*.wild CNAME ns1\n\
                    _acme-challenge.away CNAME elsewhere.example.\nsub NS ns1";
-    let mut server = Lab::serve(records, &service("", &["192.0.2.1"]));
+    let mut server = TestServer::serve(records, &service("", &["192.0.2.1"]));
     for arguments in [
         "example.com one",
         "*.Example.COM. -two",
@@ -31,27 +31,27 @@ fn challenges_overlay_the_zone_survive_a_restart_and_expire() {
             .map(|name| challenges(&server, name)),
         ["-two one own", "deep", "wild"]
     );
-    assert_holds!(server.dig("b.example.com"), "NOERROR", "ANSWER: 0");
-    assert_holds!(server.dig("x.wild.example.com"), "CNAME ns1");
-    assert_holds!(server.run("acme"), "_acme-challenge.a.b.example.com", "deep");
+    assert_contains!(server.dig("b.example.com"), "NOERROR", "ANSWER: 0");
+    assert_contains!(server.dig("x.wild.example.com"), "CNAME ns1");
+    assert_contains!(server.run("acme"), "_acme-challenge.a.b.example.com", "deep");
 
     server.run("acme cleanup example.com -two");
     server.run("acme cleanup a.b.example.com");
     assert_eq!(challenges(&server, "example.com"), "one own");
-    assert_holds!(server.dig("b.example.com"), "NXDOMAIN");
+    assert_contains!(server.dig("b.example.com"), "NXDOMAIN");
 
     for (name, cause) in [
         ("example.org", "in no zone"),
         ("away.example.com", "is a CNAME"),
         ("x.sub.example.com", "is delegated"),
     ] {
-        assert_holds!(server.fail(&format!("acme present {name} x")), cause);
+        assert_contains!(server.run_failing(&format!("acme present {name} x")), cause);
     }
 
-    let token = server.token(&format!("certbot --role operator --service {WWW}"));
+    let token = server.create_token(&format!("certbot --role operator --service {WWW}"));
     let present = |name| {
         let body = json!({ "name": name, "value": "brief", "lasts_seconds": 5 });
-        let (status, _) = server.call(&token, "acme/present", Some(body));
+        let (status, _) = server.api_call(&token, "acme/present", Some(body));
         status
     };
     assert_eq!(present("example.com"), 403);
@@ -64,7 +64,7 @@ fn challenges_overlay_the_zone_survive_a_restart_and_expire() {
     wait_until("the challenge has expired", || challenges(&server, WWW).is_empty());
 
     server
-        .folder
+        .dir
         .write("state/challenges.msgpack", include_bytes!("../fixtures/challenges-1.msgpack"));
     server.restart();
     assert_eq!(challenges(&server, WWW), "first");

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Lab, WINDROSE, certify, service, uring_is_blocked, web_check};
+use crate::assert_contains;
+use crate::rig::{
+    Backend, TestServer, WINDROSE, make_certificate, service, uring_is_blocked, web_check,
+};
 
 #[test]
 fn on_loopback_reads_are_open_and_changes_need_a_token() {
-    let server = Lab::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
-    let token = format!("Authorization: Bearer {}", server.folder.read("state/admin.token").trim());
+    let server = TestServer::serve("", &service("", &["192.0.2.1", "192.0.2.2"]));
+    let token = format!("Authorization: Bearer {}", server.dir.read("state/admin.token").trim());
     let drain = r#"{"service": "www.example.com", "endpoint": "192.0.2.1"}"#;
 
     assert_eq!(server.curl("/api/v1/status", &[]).0, 200);
@@ -22,13 +24,12 @@ fn on_loopback_reads_are_open_and_changes_need_a_token() {
             assert_eq!(server.curl(&route, &["-d", drain, "-H", header]).0, 401);
         }
     }
-    assert_eq!(server.answered().len(), 2);
+    assert_eq!(server.answered_addresses().len(), 2);
 
     let post = |route: &str, body: &str| {
         server.curl(&format!("/api/v1/{route}"), &["-H", &token, "--data-binary", body])
     };
-    let oversized =
-        format!("@{}", server.folder.write("oversized", vec![b' '; 13 << 20]).display());
+    let oversized = format!("@{}", server.dir.write("oversized", vec![b' '; 13 << 20]).display());
     let by_path = r#"{"service": "www.example.com", "role": "select", "policy": "./x.wasm"}"#;
     let cases = [
         ("drain", "{", 400, "not the JSON expected"),
@@ -41,13 +42,13 @@ fn on_loopback_reads_are_open_and_changes_need_a_token() {
     for (route, body, status, text) in cases {
         let response = post(route, body);
         assert_eq!(response.0, status, "{response:?}");
-        assert_holds!(response.1, text);
+        assert_contains!(response.1, text);
     }
-    assert_eq!(server.answered(), ["192.0.2.2"]);
+    assert_eq!(server.answered_addresses(), ["192.0.2.2"]);
 
     let direct_flags =
         format!("--config none.toml --admin {} --token-file state/admin.token", server.admin);
-    assert_holds!(
+    assert_contains!(
         server.run(&format!("undrain www.example.com 192.0.2.1 {direct_flags}")),
         "is undrained"
     );
@@ -56,13 +57,13 @@ fn on_loopback_reads_are_open_and_changes_need_a_token() {
 /// The server gets a network namespace of its own, with a second address on its loopback device.
 #[test]
 fn off_loopback_everything_but_metrics_and_health_needs_tls_and_a_token() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     server.edit(&server.admin.to_string(), "192.0.2.1:8053");
     server.edit("threads = 2", "admin_tls = { certificate = \"admin.pem\", key = \"admin.pem\" }");
     for name in ["admin", "renewed"] {
-        let (certificate, authority) = certify("192.0.2.1");
-        server.folder.write(&format!("{name}.pem"), certificate);
-        server.folder.write(&format!("{name}-ca.pem"), authority);
+        let (certificate, authority) = make_certificate("192.0.2.1");
+        server.dir.write(&format!("{name}.pem"), certificate);
+        server.dir.write(&format!("{name}-ca.pem"), authority);
     }
 
     let script = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo || exit
@@ -85,7 +86,7 @@ fn off_loopback_everything_but_metrics_and_health_needs_tls_and_a_token() {
         Command::new("unshare")
             .arg("-rn")
             .args(arguments)
-            .current_dir(server.folder.path())
+            .current_dir(server.dir.path())
             .output()
             .unwrap()
     };
@@ -94,7 +95,7 @@ fn off_loopback_everything_but_metrics_and_health_needs_tls_and_a_token() {
     }
 
     let output = unshare(&["bash", "-c", script, &WINDROSE]);
-    assert_holds!(
+    assert_contains!(
         String::from_utf8_lossy(&output.stdout),
         "200 200 200 403 403 403 200 401 reloaded",
         "no TLS with 192.0.2.1:8053: invalid peer certificate",
@@ -110,12 +111,12 @@ fn the_server_is_live_before_it_is_ready_and_can_stop_while_starting() {
     let backend = Backend::start("127.0.0.2", port);
     backend.set(|behaviour| behaviour.delay = Duration::from_secs(120));
     let check = web_check(port, "").replace("10s", "2m");
-    let mut server = Lab::new("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
+    let mut server = TestServer::new("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
 
     server.spawn(uring_is_blocked());
     wait_until("the first check is under way", || backend.requests("/") > 0);
     assert_eq!([server.curl("/healthz", &[]).0, server.curl("/readyz", &[]).0], [200, 503]);
-    assert_holds!(server.fail("status"), "still starting");
+    assert_contains!(server.run_failing("status"), "still starting");
 
     server.process().signal(nix::sys::signal::Signal::SIGTERM);
     assert!(server.process().wait().success());

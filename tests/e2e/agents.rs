@@ -6,17 +6,17 @@ use std::thread;
 
 use nix::sys::signal::Signal;
 use windrose_harness::{TestDir, free_port, wait_until};
-use windrose_link::{Connector, Identity, Observation, Order, Report, greet};
+use windrose_link::{AgentCommand, AgentReport, CheckReport, Connector, Identity, exchange_hello};
 use windrose_probe::Health;
 
-use crate::assert_holds;
-use crate::rig::{Agent, Backend, Lab, service, web_check};
+use crate::assert_contains;
+use crate::rig::{Agent, Backend, TestServer, service, web_check};
 
 const ENDPOINTS: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
 
 /// Two sites, each with an agent and a web server. The name server and the agents start separately.
 struct Sites {
-    server: Lab,
+    server: TestServer,
     agent_listener: SocketAddr,
     agents: [Agent; 2],
     backends: [Backend; 2],
@@ -39,7 +39,7 @@ impl Sites {
         ];
 
         Self {
-            server: Lab::new("", &config.concat()),
+            server: TestServer::new("", &config.concat()),
             agent_listener,
             agents,
             backends: ENDPOINTS.map(|ip| Backend::start(ip, port)),
@@ -59,22 +59,22 @@ impl Sites {
     /// have.
     fn report(&self, agent: usize, up: bool) -> std::io::Result<()> {
         let identity = |dir: &TestDir| Identity::open(&dir.path().join("state")).unwrap();
-        let agent_identity = identity(&self.agents[agent].folder);
-        let server_identity = identity(&self.server.folder);
+        let agent_identity = identity(&self.agents[agent].dir);
+        let server_identity = identity(&self.server.dir);
 
-        let health = Health { up, streak: 0, figure: Some(777.0), error: None };
+        let health = Health { up, streak: 0, value: Some(777.0), error: None };
         let observations =
-            (0..20).map(|id| Observation { id, health: health.clone(), age_ms: 0 }).collect();
+            (0..20).map(|id| CheckReport { id, health: health.clone(), age_ms: 0 }).collect();
 
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(async {
             let connector = Connector::new(&agent_identity, server_identity.public)?;
             let stream = tokio::net::TcpStream::connect(self.agent_listener).await.unwrap();
             let link = connector.connect(Box::new(stream)).await?;
-            let (mut sender, mut receiver) = greet(link).await?;
+            let (mut sender, mut receiver) = exchange_hello(link).await?;
 
-            sender.send(&Report { observations, ..Report::default() }).await?;
-            while receiver.next().await? != Ok(Order::Heartbeat) {}
+            sender.send(&AgentReport { observations, ..AgentReport::default() }).await?;
+            while receiver.next().await? != Ok(AgentCommand::Heartbeat) {}
             Ok(())
         })
     }
@@ -84,24 +84,24 @@ impl Sites {
 fn each_site_is_checked_by_its_agent_and_is_down_when_the_agent_is_silent() {
     let Sites { mut server, agent_listener, mut agents, backends } = Sites::started("");
     server.wait_for_answers(&ENDPOINTS);
-    assert_eq!(server.endpoint()["checks"][0]["from"], "fra");
-    assert_holds!(
+    assert_eq!(server.endpoint_status()["checks"][0]["from"], "fra");
+    assert_contains!(
         server.run("status"),
         &format!("site fra: agent {} linked from 127.0.0.1", &agents[0].key[..8])
     );
 
     backends[0].set(|behaviour| behaviour.status = 500);
-    server.wait_for_error("from fra: the status is 500");
+    server.wait_for_check_error("from fra: the status is 500");
     server.wait_for_answers(&["127.0.0.3"]);
 
     // The agents reconnect by themselves.
     server.restart();
-    server.wait_for_error("from fra: the status is 500");
+    server.wait_for_check_error("from fra: the status is 500");
     backends[0].set(|behaviour| behaviour.status = 200);
     server.wait_for_answers(&ENDPOINTS);
 
     agents[0].signal(Signal::SIGSTOP);
-    server.wait_for_error("no agent has reported for three intervals");
+    server.wait_for_check_error("no agent has reported for three intervals");
     server.wait_for_answers(&["127.0.0.3"]);
 
     agents[0].signal(Signal::SIGKILL);
@@ -114,7 +114,7 @@ fn each_site_is_checked_by_its_agent_and_is_down_when_the_agent_is_silent() {
     );
 
     server.restart();
-    assert_eq!(server.answered(), ENDPOINTS);
+    assert_eq!(server.answered_addresses(), ENDPOINTS);
 
     agents[1].start(&server, agent_listener);
     server.wait_for_answers(&["127.0.0.3"]);
@@ -122,14 +122,14 @@ fn each_site_is_checked_by_its_agent_and_is_down_when_the_agent_is_silent() {
     // A site that went silent earlier does not return when the others go silent too.
     agents[1].signal(Signal::SIGKILL);
     wait_until("iad is silent", || server.service_status()["endpoints"][1]["up"] == false);
-    assert_eq!(server.answered(), ["127.0.0.3"]);
+    assert_eq!(server.answered_addresses(), ["127.0.0.3"]);
 }
 
 #[test]
 fn an_agent_reports_its_machines_load() {
     let Sites { server, .. } =
         &Sites::started("[check.machine]\ntype = \"agent\"\ninterval = \"200ms\"");
-    server.change("check = \"web\"", "check = [\"web\", \"machine\"]");
+    server.edit_and_reload("check = \"web\"", "check = [\"web\", \"machine\"]");
 
     let sum_column = |file, column| {
         let text = std::fs::read_to_string(file).unwrap();
@@ -141,11 +141,11 @@ fn an_agent_reports_its_machines_load() {
     wait_until("the load is ten times the load average, plus swap", || {
         let expected =
             10.0 * sum_column("/proc/loadavg", 0) + sum_column("/proc/swaps", 3) / 1024.0;
-        (server.endpoint()["load"].as_f64().unwrap() - expected).abs() < 0.01
+        (server.endpoint_status()["load"].as_f64().unwrap() - expected).abs() < 0.01
     });
 
     server.edit("machine = \"127.0.0.3\"", "");
-    assert_holds!(server.fail("reload"), "needs an agent on 127.0.0.3");
+    assert_contains!(server.run_failing("reload"), "needs an agent on 127.0.0.3");
 }
 
 #[test]
@@ -157,15 +157,15 @@ fn a_quorum_of_observers_decides_health() {
     // A report counts for only three intervals, which a busy machine may outlast.
     wait_until("one observer finds it down, and is outvoted", || {
         sites.report(1, false).unwrap();
-        let endpoint = sites.server.endpoint();
+        let endpoint = sites.server.endpoint_status();
         let checks = endpoint["checks"].as_array().unwrap();
         checks.iter().filter(|check| check["up"] == false).count() == 1 && endpoint["up"] == true
     });
 
-    sites.server.change("from = \"all\"", "from = \"all\"\nquorum = 1");
+    sites.server.edit_and_reload("from = \"all\"", "from = \"all\"\nquorum = 1");
     wait_until("one observer is enough", || {
         sites.report(1, false).unwrap();
-        sites.server.endpoint()["up"] == false
+        sites.server.endpoint_status()["up"] == false
     });
 
     // An observer that has gone silent has no vote.
@@ -190,11 +190,11 @@ fn an_agent_reports_only_for_its_own_site_and_only_while_its_key_is_listed() {
     agent.start(server, *agent_listener);
     server.wait_until_up();
 
-    server.change(&agent.key, &Agent::new().key);
+    server.edit_and_reload(&agent.key, &Agent::new().key);
     server.wait_for_log("its key is no longer listed for the site");
     agent.wait_for_log("its configuration does not have our key");
     assert!(sites.report(0, true).is_err());
-    assert_eq!(sites.server.endpoint()["up"], false);
+    assert_eq!(sites.server.endpoint_status()["up"], false);
 }
 
 #[test]
@@ -226,7 +226,7 @@ fn recorded_agent_traffic_is_encrypted_and_a_replay_changes_nothing() {
     agent.signal(Signal::SIGKILL);
     let recorded: Vec<u8> = recording.join().unwrap();
     assert!(!String::from_utf8_lossy(&recorded).contains("observations"));
-    server.wait_for_error("no agent has reported for three intervals");
+    server.wait_for_check_error("no agent has reported for three intervals");
 
     let successes = server.metric("windrose_checks_total{result=\"success\"}");
     for bytes in [recorded, vec![0xff; 1000]] {
@@ -236,7 +236,7 @@ fn recorded_agent_traffic_is_encrypted_and_a_replay_changes_nothing() {
     }
     server.wait_for_log("cannot link as an agent");
     assert_eq!(server.metric("windrose_checks_total{result=\"success\"}"), successes);
-    assert_eq!(server.endpoint()["up"], false);
+    assert_eq!(server.endpoint_status()["up"], false);
 
     // Idle unauthenticated connections do not keep an agent out.
     let _idle: Vec<_> = (0..200).map(|_| TcpStream::connect(agent_listener).unwrap()).collect();

@@ -6,28 +6,28 @@ use std::process::Command;
 use hickory_proto::rr::RecordType::A;
 use windrose_harness::wasm::{FIRST, Policy, once_live};
 
-use crate::assert_holds;
-use crate::rig::{Lab, ROOT, WINDROSE, WWW, outputs, service};
+use crate::assert_contains;
+use crate::rig::{ROOT, TestServer, WINDROSE, WWW, run_command, service};
 
 /// Runs a shell command in the server's directory. It shares the bundled policies' target
 /// directories, so that the SDK's dependencies are not built twice.
-fn shell(server: &Lab, line: &str) -> String {
+fn shell(server: &TestServer, line: &str) -> String {
     let target =
         if line.contains("cargo test") { "policies/target/native" } else { "policies/target" };
     let bin_dir = Path::new(&*WINDROSE).parent().unwrap().display();
 
     let mut bash = Command::new("bash");
-    bash.args(["-ec", line]).current_dir(server.folder.path());
+    bash.args(["-ec", line]).current_dir(server.dir.path());
     bash.env("PATH", format!("{bin_dir}:{}", std::env::var("PATH").unwrap()));
-    outputs(bash.env("CARGO_TARGET_DIR", Path::new(ROOT).join(target)), true)
+    run_command(bash.env("CARGO_TARGET_DIR", Path::new(ROOT).join(target)), true)
 }
 
 #[test]
 fn the_tutorial_works_as_written() {
     let page = std::fs::read_to_string(Path::new(ROOT).join("docs/tutorial.md")).unwrap();
-    let mut server = Lab::new("", "");
+    let mut server = TestServer::new("", "");
     for file in ["windrose.toml", "example.com.zone"] {
-        std::fs::remove_file(server.folder.path().join(file)).unwrap();
+        std::fs::remove_file(server.dir.path().join(file)).unwrap();
     }
 
     let port = server.dns.port().to_string();
@@ -52,24 +52,24 @@ fn the_tutorial_works_as_written() {
             }
             ("text", lines) => {
                 for line in lines.lines() {
-                    assert_holds!(output, line);
+                    assert_contains!(output, line);
                 }
                 outputs_checked += 1;
             }
             (_, content) => {
                 let (_, instruction) = prose.rsplit_once("Replace `").unwrap();
                 let (file, _) = instruction.split_once('`').unwrap();
-                assert!(server.folder.read(file) != content && content.lines().count() < 30);
-                server.folder.write(file, content);
+                assert!(server.dir.read(file) != content && content.lines().count() < 30);
+                server.dir.write(file, content);
             }
         }
     }
 
     assert_eq!(outputs_checked, 4);
-    assert_holds!(output, "began a trial of", "promoted", "rolled back to");
-    assert!(!server.folder.read("cheapest/Cargo.toml").contains(ROOT));
-    assert_holds!(
-        server.fail("policy load www.example.com cheapest/cheapest.wasm"),
+    assert_contains!(output, "began a trial of", "promoted", "rolled back to");
+    assert!(!server.dir.read("cheapest/Cargo.toml").contains(ROOT));
+    assert_contains!(
+        server.run_failing("policy load www.example.com cheapest/cheapest.wasm"),
         "missing parameter `max_load`"
     );
 
@@ -77,25 +77,25 @@ fn the_tutorial_works_as_written() {
     let panic = "-> usize {
         (0..50).for_each(|_| windrose_sdk::log::error(\"noise\"));
         assert!(query.pool().drained == 0, \"no luck\");";
-    server.folder.edit("cheapest/src/lib.rs", "-> usize {", panic);
+    server.dir.edit("cheapest/src/lib.rs", "-> usize {", panic);
     shell(&server, "windrose policy build cheapest");
     server.run("policy load www.example.com cheapest/cheapest.wasm --param max_load=1");
 
     server.run("drain www.example.com 192.0.2.1");
     assert_eq!(server.addresses(A, 0), ["192.0.2.2"]);
     server.wait_for_log("cheapest.wasm says: panicked at src/lib.rs");
-    assert_holds!(server.log(), "no luck");
+    assert_contains!(server.log(), "no luck");
 }
 
 #[test]
 fn both_templates_pass_their_scenarios_after_being_moved() {
-    let server = Lab::new("", "");
-    server.folder.write("Cargo.toml", "[workspace]\n");
+    let server = TestServer::new("", "");
+    server.dir.write("Cargo.toml", "[workspace]\n");
     for (name, flags, steps) in [("by_load", "", 3), ("Short-ttl2", "--ttl", 2)] {
         let script = format!(
             "windrose policy new new/{name} {flags}; mv new/{name} 'a {name}'; cd 'a {name}'; windrose policy test"
         );
-        assert_holds!(
+        assert_contains!(
             shell(&server, &script),
             &format!("{name}.wasm: {steps} of {steps} steps passed")
         );
@@ -104,41 +104,42 @@ fn both_templates_pass_their_scenarios_after_being_moved() {
     for (name, reason) in
         [("1st", "cannot name a policy"), ("test", "is taken"), ("windrose.toml", "cannot name")]
     {
-        assert_holds!(server.fail(&format!("policy new {name}")), reason);
+        assert_contains!(server.run_failing(&format!("policy new {name}")), reason);
     }
 
-    server.folder.write("mine/notes", "");
-    assert_holds!(server.fail("policy new mine"), "exists already");
+    server.dir.write("mine/notes", "");
+    assert_contains!(server.run_failing("policy new mine"), "exists already");
 }
 
 #[test]
 fn without_a_toolchain_the_build_says_what_to_install() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     server.run("policy new mine");
 
     let mut build = Command::new(&*WINDROSE);
-    build.args(["policy", "build", "mine"]).current_dir(server.folder.path()).env("PATH", "");
-    assert_holds!(
-        outputs(&mut build, false),
+    build.args(["policy", "build", "mine"]).current_dir(server.dir.path()).env("PATH", "");
+    assert_contains!(
+        run_command(&mut build, false),
         "install Rust with rustup and run `rustup target add wasm32-unknown-unknown`"
     );
 }
 
 #[test]
 fn the_example_in_c_passes_its_scenario_and_serves() {
-    let server = Lab::serve("", &service("answers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
+    let server =
+        TestServer::serve("", &service("answers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
     let example = format!("{ROOT}/policies/examples/two-choices");
     let script =
         format!("'{example}/build' c.wasm; windrose policy test c.wasm '{example}/scenarios'");
 
-    assert_holds!(shell(&server, &script), "3 of 3 steps passed");
-    assert_holds!(
-        server.fail("policy load www.example.com c.wasm --param a=1"),
+    assert_contains!(shell(&server, &script), "3 of 3 steps passed");
+    assert_contains!(
+        server.run_failing("policy load www.example.com c.wasm --param a=1"),
         "it takes no parameters"
     );
 
     server.run(&format!("policy load {WWW} c.wasm"));
-    server.assert_spread(
+    server.assert_shares(
         A,
         1000,
         &["192.0.2.1", "192.0.2.2", "192.0.2.3"].map(|address| (address, 2.0 / 3.0)),
@@ -148,7 +149,7 @@ fn the_example_in_c_passes_its_scenario_and_serves() {
 
 #[test]
 fn a_scenario_reports_each_unmet_expectation() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     let scenario = r#"ttl = { policy = "health-ttl", min = 5 }
         endpoints = ["192.0.2.1", "192.0.2.2", "192.0.2.3 ", "2001:db8::1"]
         [[step]]
@@ -163,9 +164,9 @@ fn a_scenario_reports_each_unmet_expectation() {
         undrain = ["192.0.2.3"]
         expect = { shares = { "192.0.2.2" = 1 }, ttl = { "192.0.2.1" = 5, "192.0.2.2" = 60 }, scope = 0 }"#;
 
-    server.folder.write("scenarios/a.toml", scenario);
-    assert_holds!(
-        server.fail("policy test hash"),
+    server.dir.write("scenarios/a.toml", scenario);
+    assert_contains!(
+        server.run_failing("policy test hash"),
         "FAILED: step 3 (scenarios/a.toml:10)",
         "%, not 100.00%",
         "%, not 0.00%",
@@ -188,16 +189,16 @@ fn a_scenario_reports_each_unmet_expectation() {
 
 #[test]
 fn a_scenario_runs_on_a_virtual_clock_and_stops_at_a_fault() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     let after_a_day = once_live(
         "(if (i64.gt_u (local.get $now) (i64.const 86400000)) (then (loop (br 0)))) (i32.const 0)",
     );
-    server.folder.write("mine.wasm", Policy { select: &after_a_day, ..FIRST }.build());
+    server.dir.write("mine.wasm", Policy { select: &after_a_day, ..FIRST }.build());
 
     let step = "[[step]]\nlasts = \"23h\"\nqueries = 100\nexpect.ttl = 77\n";
-    server.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{}", step.repeat(3)));
-    assert_holds!(
-        server.fail("policy test mine.wasm a.toml"),
+    server.dir.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{}", step.repeat(3)));
+    assert_contains!(
+        server.run_failing("policy test mine.wasm a.toml"),
         "`select` ran out of fuel",
         "1 of 2 steps passed"
     );
@@ -205,7 +206,7 @@ fn a_scenario_runs_on_a_virtual_clock_and_stops_at_a_fault() {
 
 #[test]
 fn a_mistake_in_a_scenario_is_reported_with_its_line() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     let cases = [
         ("", "a.toml: error: there are no steps"),
         (
@@ -229,10 +230,10 @@ fn a_mistake_in_a_scenario_is_reported_with_its_line() {
     ];
 
     for (text, expected) in cases {
-        server.folder.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{text}"));
-        assert_holds!(server.fail("policy test weighted a.toml"), expected);
+        server.dir.write("a.toml", format!("endpoints = [\"192.0.2.1\"]\n{text}"));
+        assert_contains!(server.run_failing("policy test weighted a.toml"), expected);
     }
 
-    assert_holds!(server.fail("policy test weighted"), "there is no folder scenarios");
-    assert_holds!(server.fail("policy test a.toml"), "name the policy first");
+    assert_contains!(server.run_failing("policy test weighted"), "there is no folder scenarios");
+    assert_contains!(server.run_failing("policy test a.toml"), "name the policy first");
 }

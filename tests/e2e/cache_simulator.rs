@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use crate::assert_holds;
-use crate::rig::{Lab, Scripted};
+use crate::assert_contains;
+use crate::rig::{ScriptedUpstream, TestServer};
 
 #[test]
 fn without_a_trace_it_compares_synthetic_page_loads_with_a_control() {
-    let report = Lab::new("", "").json("sim cache --clients 20 --hours 2 --seed 7");
+    let report = TestServer::new("", "").json("sim cache --clients 20 --hours 2 --seed 7");
 
     let workloads = report.as_array().unwrap();
     assert_eq!(workloads.len(), 2);
@@ -25,17 +25,17 @@ fn without_a_trace_it_compares_synthetic_page_loads_with_a_control() {
 
 #[test]
 fn an_invalid_trace_fails_the_command() {
-    let lab = Lab::new("", "");
-    lab.folder.write("bad.csv", "0,a,x.example,60\nnoon,a,x.example,60\n");
+    let lab = TestServer::new("", "");
+    lab.dir.write("bad.csv", "0,a,x.example,60\nnoon,a,x.example,60\n");
 
-    assert_holds!(lab.fail("sim cache bad.csv"), "bad.csv", "line 2");
+    assert_contains!(lab.run_failing("sim cache bad.csv"), "bad.csv", "line 2");
 }
 
 #[test]
 fn the_servers_query_log_and_dnstap_file_can_be_replayed() {
-    let upstream = Scripted::with_ttl(60);
+    let upstream = ScriptedUpstream::with_ttl(60);
     let logs = "[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"tap\"";
-    let mut lab = Lab::forwarder(&[upstream.address], "", logs).started();
+    let mut lab = TestServer::forwarder(&[upstream.address], "", logs).started();
 
     for name in ["x.example", "y.example", "x.example"] {
         lab.resolve(name);

@@ -4,8 +4,8 @@
 use serde_json::Value;
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Daemon, Lab, Network, Nginx, service, skip};
+use crate::assert_contains;
+use crate::rig::{Daemon, Network, Nginx, TestServer, service, skip};
 
 /// The OID under which the test's snmpd has its objects.
 const TEST_OID: &str = "1.3.6.1.4.1.8072.9999";
@@ -19,9 +19,9 @@ fn check(name: &str, check_type: &str, port: u16, keys: &str) -> String {
 }
 
 /// Serves a service whose only endpoint, 127.0.0.2, has this check.
-fn serve(check_type: &str, port: u16, keys: &str) -> Lab {
+fn serve(check_type: &str, port: u16, keys: &str) -> TestServer {
     let check = check("only", check_type, port, keys);
-    Lab::serve("", &(check + &service("check = \"only\"", &["127.0.0.2"])))
+    TestServer::serve("", &(check + &service("check = \"only\"", &["127.0.0.2"])))
 }
 
 /// Returns whether a rate is within 10% of `expected`. It varies with the timing of the samples.
@@ -36,17 +36,17 @@ fn ftp_logs_in_and_looks_for_a_file() {
     let lab = serve("ftp", port, "path = \"probe\"");
     lab.wait_until_up();
 
-    lab.change("path = \"probe\"", "path = \"none\"");
-    lab.wait_for_error("FTP: 550");
+    lab.edit_and_reload("path = \"probe\"", "path = \"none\"");
+    lab.wait_for_check_error("FTP: 550");
 
-    lab.change("path = \"none\"", "user = \"nobody\"");
-    lab.wait_for_error("FTP: 530");
+    lab.edit_and_reload("path = \"none\"", "user = \"nobody\"");
+    lab.wait_for_check_error("FTP: 530");
 
-    lab.change("user = \"nobody\"", "");
+    lab.edit_and_reload("user = \"nobody\"", "");
     lab.wait_until_up();
 
     drop(vsftpd);
-    lab.wait_for_error("Connection refused");
+    lab.wait_for_check_error("Connection refused");
 }
 
 #[test]
@@ -54,12 +54,12 @@ fn rtsp_fails_against_a_web_server() {
     let port = free_port();
     let _nginx = Nginx::http("127.0.0.2", port);
 
-    serve("rtsp", port, "path = \"/live\"").wait_for_error("the reply is not RTSP");
+    serve("rtsp", port, "path = \"/live\"").wait_for_check_error("the reply is not RTSP");
 }
 
 #[test]
 fn dns_checks_a_name_servers_answer() {
-    let mut name_server = Lab::new("probe TXT \"all well\"", "");
+    let mut name_server = TestServer::new("probe TXT \"all well\"", "");
     name_server.edit("listen = [\"127.0.0.1", "listen = [\"127.0.0.2");
     name_server.start();
 
@@ -70,17 +70,17 @@ fn dns_checks_a_name_servers_answer() {
     );
     lab.wait_until_up();
 
-    lab.change("\"well\"", "\"ill\"");
-    lab.wait_for_error("no answer contains \"ill\"");
+    lab.edit_and_reload("\"well\"", "\"ill\"");
+    lab.wait_for_check_error("no answer contains \"ill\"");
 
-    lab.change("record = \"txt\"\nexpect = \"ill\"", "");
-    lab.wait_for_error("the reply holds no answer");
+    lab.edit_and_reload("record = \"txt\"\nexpect = \"ill\"", "");
+    lab.wait_for_check_error("the reply holds no answer");
 
-    lab.change("probe.example.com", "none.example.com");
-    lab.wait_for_error("the response code is 3");
+    lab.edit_and_reload("probe.example.com", "none.example.com");
+    lab.wait_for_check_error("the response code is 3");
 
     drop(name_server);
-    lab.wait_for_error("Connection refused");
+    lab.wait_for_check_error("Connection refused");
 }
 
 #[test]
@@ -90,18 +90,19 @@ fn icmp_measures_the_rtt_and_fails_without_echo_replies() {
     let [Ok(server), Ok(endpoint)] = &hosts else {
         return skip("the icmp check", "network namespaces are not available");
     };
-    network.link(server, endpoint, |link| link.round_trip_ms = 60);
+    network.link(server, endpoint, |link| link.rtt_ms = 60);
 
     server.run(|| {
         let check = check("ping", "icmp", 0, "").replace("port = 0", "");
-        let lab = Lab::serve("", &(check + &service("check = \"ping\"", &["10.0.2.1", "::1"])));
+        let lab =
+            TestServer::serve("", &(check + &service("check = \"ping\"", &["10.0.2.1", "::1"])));
 
         let endpoints = &lab.service_status()["endpoints"];
         assert!(endpoints[0]["load"].as_f64().unwrap() >= 60.0, "{endpoints}");
         assert!(endpoints[1]["error"].is_null(), "{endpoints}");
 
         network.link(server, endpoint, |link| link.drops_pings = true);
-        lab.wait_for_error("no answer within 3s");
+        lab.wait_for_check_error("no answer within 3s");
     });
 }
 
@@ -110,22 +111,25 @@ fn snmp_reads_a_gauge_by_community_and_by_user() {
     let port = free_port();
     let _snmpd = Daemon::snmpd(port);
     let lab = serve("snmp", port, &format!("oid = \"{TEST_OID}.1\"\ncommunity = \"open\""));
-    wait_until("the gauge is read", || lab.endpoint()["load"] == 42.0);
+    wait_until("the gauge is read", || lab.endpoint_status()["load"] == 42.0);
 
     let user = "user = \"sha\"\nauth = \"sha256\"\nauth_password = \"first-secret\"\nprivacy_password = \"second-secret\"";
-    lab.change("community = \"open\"", &user.replace("first", "wrong"));
-    lab.wait_for_error("check the user, passwords and protocols");
+    lab.edit_and_reload("community = \"open\"", &user.replace("first", "wrong"));
+    lab.wait_for_check_error("check the user, passwords and protocols");
 
-    lab.change("wrong", "first");
+    lab.edit_and_reload("wrong", "first");
     lab.wait_until_up();
 
-    lab.change(user, "user = \"md5\"\nauth = \"md5\"\nauth_password = \"first-secret\"\nscale = 2");
-    lab.change(&format!("{TEST_OID}.1"), "1.3.6.1.2.1.1.3");
-    lab.wait_for_error("a scalar's OID ends in .0");
+    lab.edit_and_reload(
+        user,
+        "user = \"md5\"\nauth = \"md5\"\nauth_password = \"first-secret\"\nscale = 2",
+    );
+    lab.edit_and_reload(&format!("{TEST_OID}.1"), "1.3.6.1.2.1.1.3");
+    lab.wait_for_check_error("a scalar's OID ends in .0");
 
-    lab.change("1.3.6.1.2.1.1.3", &format!("{TEST_OID}.1"));
+    lab.edit_and_reload("1.3.6.1.2.1.1.3", &format!("{TEST_OID}.1"));
     lab.wait_until_up();
-    wait_until("the gauge is scaled", || lab.endpoint()["load"] == 84.0);
+    wait_until("the gauge is scaled", || lab.endpoint_status()["load"] == 84.0);
 
     // No password is logged or shown.
     assert!(!(lab.log() + &lab.run("status --json")).contains("secret"));
@@ -147,14 +151,14 @@ fn a_site_is_full_when_the_rates_of_its_meters_exceed_its_bandwidth() {
         &["192.0.2.1 site = \"fra\"", "192.0.2.2 site = \"iad\""],
     );
 
-    let lab = Lab::serve("", &format!("{sites}{}{}{service}", meter(2), meter(3)));
+    let lab = TestServer::serve("", &format!("{sites}{}{}{service}", meter(2), meter(3)));
     wait_until("both rates are known", || {
         is_about(&lab.json("status")["sites"][0]["bandwidth"], 12e9)
     });
     assert!(lab.metric("windrose_site_bandwidth{site=\"fra\"}") > 1e9);
-    assert_eq!(lab.answered(), ["192.0.2.1"]);
+    assert_eq!(lab.answered_addresses(), ["192.0.2.1"]);
 
-    lab.change("1e12", "1e10");
+    lab.edit_and_reload("1e12", "1e10");
     lab.wait_for_answers(&["192.0.2.2"]);
 }
 
@@ -168,7 +172,7 @@ fn prometheus_provides_the_load_and_named_metrics() {
              jobs{{queue=\"a\",id=\"2\"}} 5\n\
              jobs{{queue=\"b\",id=\"1\"}} 900\n"
         );
-        exporter.folder.write("own.prom", samples);
+        exporter.dir.write("own.prom", samples);
     };
     set_jobs(2);
 
@@ -180,14 +184,14 @@ fn prometheus_provides_the_load_and_named_metrics() {
         check("tcp", "tcp", port, ""),
         service("check = [\"tcp\", \"jobs\", \"pace\"]", &["127.0.0.2"]),
     ];
-    let lab = Lab::serve("", &config.concat());
-    wait_until("the series are summed", || lab.endpoint()["load"] == 7.0);
-    wait_until("the rate is known", || is_about(&lab.endpoint()["metrics"]["pace"], 1.0));
+    let lab = TestServer::serve("", &config.concat());
+    wait_until("the series are summed", || lab.endpoint_status()["load"] == 7.0);
+    wait_until("the rate is known", || is_about(&lab.endpoint_status()["metrics"]["pace"], 1.0));
 
     set_jobs(30);
-    wait_until("the load follows", || lab.endpoint()["load"] == 35.0);
-    assert_holds!(lab.run("status"), "35.0", "pace=");
+    wait_until("the load follows", || lab.endpoint_status()["load"] == 35.0);
+    assert_contains!(lab.run("status"), "35.0", "pace=");
 
-    lab.change("queue = \"a\"", "queue = \"c\"");
-    lab.wait_for_error("the page has no jobs with those labels");
+    lab.edit_and_reload("queue = \"a\"", "queue = \"c\"");
+    lab.wait_for_check_error("the page has no jobs with those labels");
 }

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Lab, Nginx, named_service, service, web_check};
+use crate::assert_contains;
+use crate::rig::{Backend, Nginx, TestServer, named_service, service, web_check};
 
 #[test]
 fn an_https_check_connects_by_address_with_the_configured_name_and_ca() {
@@ -13,15 +13,19 @@ fn an_https_check_connects_by_address_with_the_configured_name_and_ca() {
     let (_nginx, authority) = Nginx::https("127.0.0.2", port, "app.example.com");
     let check =
         web_check(port, "host = \"app.example.com\"\nca_file = \"ca.pem\"\nexpect = \"ok\"");
-    let mut server = Lab::new(
+    let mut server = TestServer::new(
         "",
         &(check.replace("http", "https") + &service("check = \"web\"", &["127.0.0.2"])),
     );
 
-    server.folder.write("ca.pem", "not a certificate");
-    assert_holds!(server.fail("check"), "windrose.toml:8: error", "holds no PEM certificate");
+    server.dir.write("ca.pem", "not a certificate");
+    assert_contains!(
+        server.run_failing("check"),
+        "windrose.toml:8: error",
+        "holds no PEM certificate"
+    );
 
-    server.folder.write("ca.pem", &authority);
+    server.dir.write("ca.pem", &authority);
     server.start();
     assert_eq!(server.service_status()["endpoints"][0]["up"], true);
 
@@ -30,24 +34,24 @@ fn an_https_check_connects_by_address_with_the_configured_name_and_ca() {
         "sni = \"app.example.com\"\nhost = \"other.example.com\"",
     );
     server.run("reload");
-    server.wait_for_error("the status is 404");
+    server.wait_for_check_error("the status is 404");
 
     server.edit("sni = \"app.example.com\"\n", "");
     server.run("reload");
-    server.wait_for_error("TLS");
+    server.wait_for_check_error("TLS");
 
     server.edit("other.example.com", "app.example.com");
-    server.folder.write("ca.pem", Nginx::https("127.0.0.3", port, "app.example.com").1);
+    server.dir.write("ca.pem", Nginx::https("127.0.0.3", port, "app.example.com").1);
     server.run("reload");
-    server.wait_for_error("invalid peer certificate");
+    server.wait_for_check_error("invalid peer certificate");
 }
 
 #[test]
 fn a_tcp_check_follows_the_state_of_an_ipv6_port() {
     let port = free_port();
     let check = web_check(port, "").replace("http", "tcp");
-    let server = Lab::serve("", &(check + &service("check = \"web\"", &["::1"])));
-    server.wait_for_error("Connection refused");
+    let server = TestServer::serve("", &(check + &service("check = \"web\"", &["::1"])));
+    server.wait_for_check_error("Connection refused");
 
     let _backend = Backend::start("::1", port);
     server.wait_until_up();
@@ -59,10 +63,10 @@ fn an_http_check_verifies_status_body_and_timeout() {
     let port = free_port();
     let backend = Backend::start("127.0.0.2", port);
     let check = web_check(port, "status = [200, 302]\nexpect = \"ok\"");
-    let server = Lab::serve("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
+    let server = TestServer::serve("", &(check + &service("check = \"web\"", &["127.0.0.2"])));
 
     backend.set(|behaviour| behaviour.status = 201);
-    server.wait_for_error("the status is 201");
+    server.wait_for_check_error("the status is 201");
 
     backend.set(|behaviour| {
         behaviour.status = 302;
@@ -74,7 +78,7 @@ fn an_http_check_verifies_status_body_and_timeout() {
         behaviour.body = "failing";
         behaviour.endless = true;
     });
-    server.wait_for_error("the body does not contain \"ok\"");
+    server.wait_for_check_error("the body does not contain \"ok\"");
 
     backend.set(|behaviour| {
         behaviour.body = "ok";
@@ -83,7 +87,7 @@ fn an_http_check_verifies_status_body_and_timeout() {
     });
     server.edit("timeout = \"10s\"", "timeout = \"100ms\"");
     server.run("reload");
-    server.wait_for_error("no answer within 100ms");
+    server.wait_for_check_error("no answer within 100ms");
 }
 
 #[test]
@@ -93,12 +97,12 @@ fn a_service_with_two_checks_needs_both() {
     let _up = [("127.0.0.2", web), ("127.0.0.3", web), ("127.0.0.3", other)]
         .map(|(ip, port)| Backend::start(ip, port));
     let checks = web_check(web, "") + &web_check(other, "").replace("check.web", "check.other");
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &(checks + &service("check = [\"web\", \"other\"]", &["127.0.0.2", "127.0.0.3"])),
     );
 
-    assert_eq!(server.answered(), ["127.0.0.3"]);
+    assert_eq!(server.answered_addresses(), ["127.0.0.3"]);
 }
 
 #[test]
@@ -110,8 +114,10 @@ fn an_edited_or_deleted_check_stops_probing() {
     let clock_config = web_check(port, "").replace("check.web", "check.clock")
         + &named_service("clock.example.com", "check = \"clock\"", &["127.0.0.3"]);
     let check = web_check(port, "path = \"/old\"");
-    let server =
-        Lab::serve("", &(check + &service("check = \"web\"", &["127.0.0.2"]) + &clock_config));
+    let server = TestServer::serve(
+        "",
+        &(check + &service("check = \"web\"", &["127.0.0.2"]) + &clock_config),
+    );
 
     let wait_intervals = |count| {
         let start = clock.requests("/");
@@ -140,7 +146,7 @@ fn fifty_services_share_one_probe() {
     let numbered_service = |number| {
         named_service(&format!("s{number}.example.com"), "check = \"web\"", &["127.0.0.2"])
     };
-    let _lab = Lab::serve(
+    let _lab = TestServer::serve(
         "",
         &(web_check(port, "jitter = 0") + &(0..50).map(numbered_service).collect::<String>()),
     );
@@ -156,7 +162,7 @@ fn fifty_services_share_one_probe() {
 #[test]
 fn an_edited_check_keeps_its_state_until_rise_is_reached() {
     let port = free_port();
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &(web_check(port, "rise = 1000") + &service("check = \"web\"", &["127.0.0.2"])),
     );

@@ -7,15 +7,15 @@ use nix::sys::signal::Signal;
 use windrose_harness::{free_port, wait_until};
 use windrose_model::Network;
 
-use crate::assert_holds;
-use crate::rig::{Agent, Lab, Nginx, Resolver, WWW, addresses, browse, service, web_check};
+use crate::assert_contains;
+use crate::rig::{Agent, Nginx, Resolver, TestServer, WWW, addresses, browse, service, web_check};
 
 /// The spare addresses. The last has no web server.
 const SPARES: [&str; 4] = ["127.0.0.101", "127.0.0.102", "127.0.0.103", "127.0.0.104"];
 
 /// A server, an agent, a web server and four resolvers.
 struct Setup {
-    server: Lab,
+    server: TestServer,
     resolvers: Vec<Resolver>,
     port: u16,
     _agent_and_web: (Agent, Nginx),
@@ -33,7 +33,7 @@ impl Setup {
         let port = free_port();
         let mut agent = Agent::new();
         let web = Nginx::logging(&["127.0.0.2", SPARES[0], SPARES[1], SPARES[2]], port);
-        agent.follow(&web, "json.log", "");
+        agent.follow_log(&web, "json.log", "");
 
         let keys = "check = \"web\"\nselect = \"score\"\n\
                     ttl = { policy = \"adaptive-ttl\", min = 1, max = 1 }";
@@ -48,7 +48,7 @@ impl Setup {
             service(keys, &[&format!("127.0.0.2 site = \"fra\", spare = {spares:?}")])
         );
 
-        let mut server = Lab::new("", &rest);
+        let mut server = TestServer::new("", &rest);
         agent.start(&server, agent_listener);
         server.start();
 
@@ -130,16 +130,16 @@ fn single_mode_maps_clients_to_resolvers_and_attributes_demand_and_confidence() 
     });
 
     let server = &mut setup.server;
-    assert_holds!(
+    assert_contains!(
         server.run("explain www.example.com --resolver 127.20.0.253"),
         " s old, confidence "
     );
-    assert_holds!(
+    assert_contains!(
         server.run("clusters"),
         "127.20.3.0/24  12  ",
         "127.0.0.104  127.0.0.2  www.example.com  down"
     );
-    assert_holds!(server.fail("clusters lookup 127.0.0.1"), "no cluster holds 127.0.0.1");
+    assert_contains!(server.run_failing("clusters lookup 127.0.0.1"), "no cluster holds 127.0.0.1");
 
     let found = server.json("clusters lookup 127.20.0.21");
     assert!(
@@ -208,19 +208,21 @@ fn a_resolver_that_ignores_ttls_is_blacklisted_but_an_idle_one_is_not() {
 #[test]
 fn clusters_stored_in_format_1_are_read() {
     let endpoint = "127.0.0.2 site = \"fra\", spare = \"127.0.0.101\"";
-    assert_holds!(
-        Lab::new("", &service("", &[endpoint])).fail("check"),
+    assert_contains!(
+        TestServer::new("", &service("", &[endpoint])).run_failing("check"),
         "nothing would check the spare"
     );
 
-    let mut server =
-        Lab::new("", &(web_check(free_port(), "") + &service("check = \"web\"", &[endpoint])));
-    server.folder.write("state/clusters.msgpack", include_bytes!("../fixtures/clusters-1.msgpack"));
+    let mut server = TestServer::new(
+        "",
+        &(web_check(free_port(), "") + &service("check = \"web\"", &[endpoint])),
+    );
+    server.dir.write("state/clusters.msgpack", include_bytes!("../fixtures/clusters-1.msgpack"));
     server.start();
-    assert_holds!(
+    assert_contains!(
         server.run("clusters export"),
         "10.0.0.16/28,198.51.100.0/24,0.75,2096-",
         "2001:db8::/56,2001:db8:53::/48,,"
     );
-    assert_holds!(server.run("clusters"), "blacklisted at 2096-");
+    assert_contains!(server.run("clusters"), "blacklisted at 2096-");
 }

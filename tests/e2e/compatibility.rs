@@ -11,8 +11,8 @@ use windrose_harness::wasm::{FIRST, SECOND};
 use windrose_harness::{free_port, wait_until};
 
 use crate::rig::{
-    Agent, Backend, Fleet, Heirs, Lab, Nginx, WINDROSE, WWW, browse, named_service, service,
-    under_load, under_tcp_load, web_check,
+    Agent, Backend, Fleet, Nginx, Successors, TestServer, WINDROSE, WWW, browse, named_service,
+    service, under_load, under_tcp_load, web_check,
 };
 
 const ENDPOINTS: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
@@ -50,8 +50,9 @@ fn the_release_upgrades_in_place_and_loses_no_query_and_no_state() {
     let _up = ["127.0.0.3", "127.0.0.4", "127.0.0.5"].map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4", "127.0.0.5"];
     let keys = "check = \"web\"\nselect = \"failover\"";
-    let mut server = Lab::new("", &(web_check(port, "rise = 1000") + &service(keys, &endpoints)));
-    server.program = server.folder.path().join("windrose");
+    let mut server =
+        TestServer::new("", &(web_check(port, "rise = 1000") + &service(keys, &endpoints)));
+    server.program = server.dir.path().join("windrose");
     symlink(released(), &server.program).unwrap();
     server.start();
 
@@ -59,12 +60,12 @@ fn the_release_upgrades_in_place_and_loses_no_query_and_no_state() {
     // health, the drain or the policy is lost. A fresh check would now find the first endpoint up.
     let _late = Backend::start("127.0.0.2", port);
     server.run(&format!("drain {WWW} 127.0.0.3"));
-    server.load(SECOND, "");
-    assert_eq!(server.answered(), ["127.0.0.5"]);
+    server.load_policy(SECOND, "");
+    assert_eq!(server.answered_addresses(), ["127.0.0.5"]);
 
     std::fs::remove_file(&server.program).unwrap();
     symlink(current(), &server.program).unwrap();
-    let mut successors = Heirs::default();
+    let mut successors = Successors::default();
     let old_process = server.process().id();
     let answers = under_load(&server, || {
         under_tcp_load(&server, || {
@@ -73,7 +74,7 @@ fn the_release_upgrades_in_place_and_loses_no_query_and_no_state() {
             wait_until("the old process has ended", || {
                 std::fs::read_link(format!("/proc/{old_process}/exe")).is_err()
             });
-            assert_eq!(server.answered(), ["127.0.0.5"]);
+            assert_eq!(server.answered_addresses(), ["127.0.0.5"]);
         });
     });
     assert_eq!(answers, ["127.0.0.5"]);
@@ -82,9 +83,9 @@ fn the_release_upgrades_in_place_and_loses_no_query_and_no_state() {
     let serving = std::fs::read_link(format!("/proc/{}/exe", server.json("status")["process_id"]));
     assert_eq!(serving.unwrap(), current().canonicalize().unwrap());
     server.run(&format!("policy rollback {WWW}"));
-    assert_eq!(server.answered(), ["127.0.0.4"]);
+    assert_eq!(server.answered_addresses(), ["127.0.0.4"]);
     server.run(&format!("undrain {WWW} 127.0.0.3"));
-    assert_eq!(server.answered(), ["127.0.0.3"]);
+    assert_eq!(server.answered_addresses(), ["127.0.0.3"]);
 }
 
 #[test]
@@ -100,16 +101,16 @@ fn a_mixed_fleet_shares_drains_and_policies() {
         b.run(&format!("undrain {WWW} 127.0.0.2"));
         fleet.wait_for_answers(&["127.0.0.2"]);
 
-        a.load(SECOND, "");
+        a.load_policy(SECOND, "");
         fleet.wait_for_answers(&["127.0.0.3"]);
-        a.load(FIRST, "--canary 100");
+        a.load_policy(FIRST, "--canary 100");
         fleet.wait_for_answers(&["127.0.0.2"]);
         b.run(&format!("policy promote {WWW}"));
         fleet.wait_until_agreed();
         b.run(&format!("policy rollback {WWW}"));
         fleet.wait_for_answers(&["127.0.0.3"]);
 
-        a.load(FIRST, "--rolling --soak 100ms");
+        a.load_policy(FIRST, "--rolling --soak 100ms");
         fleet.wait_for_answers(&["127.0.0.2"]);
         fleet.wait_until_agreed();
     });
@@ -149,7 +150,7 @@ fn a_node_follows_the_health_that_only_the_other_node_observes() {
         fleet.start();
 
         let has_only_the_vote_of_a = |is_up: bool| {
-            let checks = fleet.nodes[1].endpoint()["checks"].take();
+            let checks = fleet.nodes[1].endpoint_status()["checks"].take();
             checks[0]["from"] == "a" && checks[0]["up"] == is_up && checks[1].is_null()
         };
         for (status, answers) in [(500, &ENDPOINTS[1..]), (200, &ENDPOINTS[..])] {
@@ -165,7 +166,7 @@ fn a_node_follows_the_health_that_only_the_other_node_observes() {
 fn a_mixed_fleet_shares_dnssec_keys_and_acme_challenges() {
     in_both_directions(|programs| {
         let mut fleet = mixed_fleet(programs, &service("", &["192.0.2.1"]));
-        let keys = |node: &Lab| node.dig("+short example.com DNSKEY");
+        let keys = |node: &TestServer| node.dig("+short example.com DNSKEY");
         // The first node makes the key before the second starts.
         for node in &mut fleet.nodes {
             node.edit("[server]", "dnssec = true\n[server]");
@@ -180,7 +181,7 @@ fn a_mixed_fleet_shares_dnssec_keys_and_acme_challenges() {
         b.run("dnssec rollover example.com");
         wait_until("both have the next key", || keys(a).lines().count() == 2 && keys(a) == keys(b));
 
-        let challenge = |node: &Lab| node.dig(&format!("+short _acme-challenge.{WWW} TXT"));
+        let challenge = |node: &TestServer| node.dig(&format!("+short _acme-challenge.{WWW} TXT"));
         a.run(&format!("acme present {WWW} proof"));
         assert_eq!(challenge(b), "\"proof\"");
         b.run(&format!("acme cleanup {WWW} proof"));
@@ -197,7 +198,7 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
         let failing = Backend::start("127.0.0.3", port);
         let mut agent = Agent::new();
         agent.program = agent_program;
-        agent.follow(&web, "json.log", "");
+        agent.follow_log(&web, "json.log", "");
 
         let agent_address = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"fra\""];
@@ -206,7 +207,7 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
             + &web_check(port, "")
             + &service("check = \"web\"\nselect = \"balanced\"", &endpoints)
             + &named_service("api.example.com", "check = \"web\"", &endpoints[..1]);
-        let mut server = Lab::new("", &configuration);
+        let mut server = TestServer::new("", &configuration);
         server.program = server_program;
         agent.start(&server, agent_address);
         server.start();
@@ -218,7 +219,7 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
         });
 
         server.wait_until_up();
-        assert_eq!(server.endpoint()["checks"][0]["from"], "fra");
+        assert_eq!(server.endpoint_status()["checks"][0]["from"], "fra");
         for (status, is_up) in [(500, false), (200, true)] {
             failing.set(|behaviour| behaviour.status = status);
             wait_until("the server follows", || {
@@ -256,7 +257,7 @@ fn an_agent_reports_through_nats_to_a_node_of_the_other_version() {
         for (status, is_up) in [(500, false), (200, true)] {
             backend.set(|behaviour| behaviour.status = status);
             wait_until("the node has the agent's observation", || {
-                let endpoint = fleet.nodes[0].endpoint();
+                let endpoint = fleet.nodes[0].endpoint_status();
                 endpoint["checks"][0]["from"] == "fra" && endpoint["up"] == is_up
             });
         }

@@ -21,10 +21,10 @@ use serde_json::{Value, json};
 use windrose_harness::wasm::{FIRST, SECOND};
 use windrose_harness::{TestDir, TestQuery, ZONE_HEAD, free_port, wait_until};
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Backend, Fleet, Lab, Nginx, Scripted, WWW, addresses, named_service, outputs, service,
-    web_check,
+    Backend, Fleet, Nginx, ScriptedUpstream, TestServer, WWW, addresses, named_service,
+    run_command, service, web_check,
 };
 
 const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
@@ -89,9 +89,9 @@ fn failover_and_drains_go_on_when_checks_overload_the_server() {
         named_service("api.example.com", FAILOVER, &ENDPOINTS),
         load,
     ];
-    let mut server = Lab::serve("", &config.concat());
+    let mut server = TestServer::serve("", &config.concat());
     let process_id = server.process().id();
-    let answer = |name| addresses(&server.ask(name, RecordType::A, 0));
+    let answer = |name| addresses(&server.query(name, RecordType::A, 0));
     wait_until("the primary is answered", || answer(WWW) == ["127.0.0.2"]);
     let late_before = server.metric(LATE_CHECKS);
 
@@ -119,11 +119,11 @@ fn failover_and_drains_go_on_when_checks_overload_the_server() {
 ///
 /// The log is written asynchronously, but in order. So this marks its end by creating a token, and
 /// waits for that entry.
-fn new_audit_entries(server: &Lab) -> Vec<Value> {
+fn new_audit_entries(server: &TestServer) -> Vec<Value> {
     let marker = format!("marker-{}", fastrand::u32(..));
-    server.token(&marker);
+    server.create_token(&marker);
 
-    let path = server.folder.path().join("state/audit.log");
+    let path = server.dir.path().join("state/audit.log");
     let mut log = String::new();
     wait_until("the audit log is written", || {
         log = std::fs::read_to_string(&path).unwrap_or_default();
@@ -137,37 +137,37 @@ fn new_audit_entries(server: &Lab) -> Vec<Value> {
 
 #[test]
 fn a_reload_refused_at_its_last_step_changes_nothing() {
-    let mut server = Lab::serve("", &service(FAILOVER, &ENDPOINTS));
-    server.load(SECOND, "");
-    let good_config = server.folder.read("windrose.toml");
+    let mut server = TestServer::serve("", &service(FAILOVER, &ENDPOINTS));
+    server.load_policy(SECOND, "");
+    let good_config = server.dir.read("windrose.toml");
     let history = server.json("policy list")["history"].take();
-    let policies_path = server.folder.path().join("state/policies.msgpack");
+    let policies_path = server.dir.path().join("state/policies.msgpack");
     let stored_policies = std::fs::read(&policies_path).unwrap();
     new_audit_entries(&server);
 
     // The new policy would replace the loaded one. The files are valid, and the reload fails only
     // when it binds the port for hints.
-    let upstream = Scripted::with_ttl(60);
+    let upstream = ScriptedUpstream::with_ttl(60);
     let occupier = UdpSocket::bind("127.0.0.1:0").unwrap();
     let taken = occupier.local_addr().unwrap().to_string();
     let forward = format!(
         "[forward]\nupstreams = \"{}\"\nallow = \"127.0.0.1\"\nhints = \"{taken}\"\n",
         upstream.address
     );
-    server.folder.write("windrose.toml", good_config.replace("failover", "weighted") + &forward);
+    server.dir.write("windrose.toml", good_config.replace("failover", "weighted") + &forward);
     server.run("check");
-    assert_holds!(server.fail("reload"), &taken);
+    assert_contains!(server.run_failing("reload"), &taken);
 
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
     assert_eq!(server.json("policy list")["history"], history);
     assert_eq!(std::fs::read(&policies_path).unwrap(), stored_policies);
     let entries = new_audit_entries(&server);
     let audited = entries.iter().map(|entry| json!([entry["action"], entry["refused"]]));
     assert_eq!(Vec::from_iter(audited), [json!(["reload", true])], "{entries:?}");
 
-    server.folder.write("windrose.toml", good_config);
+    server.dir.write("windrose.toml", good_config);
     server.restart();
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
     assert_eq!(server.json("policy list")["history"], history);
 }
 
@@ -224,7 +224,7 @@ impl Primary {
     }
 }
 
-fn served_serial(server: &Lab, zone: &str) -> Option<u32> {
+fn served_serial(server: &TestServer, zone: &str) -> Option<u32> {
     let reply = TestQuery::new(zone, RecordType::SOA).exchange(server.dns);
     match &reply.answers.first()?.data {
         RData::SOA(soa) => Some(soa.serial),
@@ -233,7 +233,7 @@ fn served_serial(server: &Lab, zone: &str) -> Option<u32> {
 }
 
 /// Sends one NOTIFY (RFC 1996), which must be acknowledged.
-fn notify(server: &Lab, zone: &str) {
+fn notify(server: &TestServer, zone: &str) {
     const NOTIFY_WITH_AA: u16 = 0x2400;
 
     let query = TestQuery { flags: NOTIFY_WITH_AA, ..TestQuery::new(zone, RecordType::SOA) };
@@ -255,7 +255,7 @@ fn a_notify_during_a_reload_leads_to_a_transfer() {
     for number in 0..SERVICES {
         config += &named_service(&format!("s{number}.example.com"), "ttl = 30", &ENDPOINTS);
     }
-    let server = Lab::serve("", &config);
+    let server = TestServer::serve("", &config);
     let wait_for_serial = |serial| {
         for zone in &zones {
             wait_until(&format!("{zone} has serial {serial}"), || {
@@ -266,14 +266,14 @@ fn a_notify_during_a_reload_leads_to_a_transfer() {
     wait_for_serial(1);
 
     let started = Instant::now();
-    server.change("ttl = 30", "ttl = 31");
+    server.edit_and_reload("ttl = 30", "ttl = 31");
     let reload_time = started.elapsed();
 
     // Each zone gets a single NOTIFY. They are spread over the reload, so that some arrive in each
     // of its phases.
     primary.serial.store(2, Ordering::Relaxed);
     thread::scope(|scope| {
-        scope.spawn(|| server.change("ttl = 31", "ttl = 32"));
+        scope.spawn(|| server.edit_and_reload("ttl = 31", "ttl = 32"));
         for zone in &zones {
             thread::sleep(reload_time / ZONES);
             notify(&server, zone);
@@ -286,8 +286,8 @@ fn a_notify_during_a_reload_leads_to_a_transfer() {
 fn a_push_rollback_is_audited_on_every_node_under_whoever_ran_it() {
     let fleet = Fleet::<3>::serve(&service("", &["192.0.2.1"]));
     let [a, b, _] = &fleet.nodes;
-    let run_as = |user: &str, node: &Lab, arguments: &str| {
-        outputs(node.command(arguments).env("USER", user), true);
+    let run_as = |user: &str, node: &TestServer, arguments: &str| {
+        run_command(node.command(arguments).env("USER", user), true);
     };
 
     for (from, to) in [("192.0.2.1", "192.0.2.2"), ("192.0.2.2", "192.0.2.3")] {
@@ -329,7 +329,7 @@ fn every_task_of_a_healthy_server_is_up_and_has_never_restarted() {
     let port = free_port();
     let _backend = Backend::start("127.0.0.2", port);
     let config = web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"]);
-    let standalone = Lab::serve("", &config);
+    let standalone = TestServer::serve("", &config);
     let fleet = Fleet::<1>::serve(&config);
 
     for server in [&standalone, &fleet.nodes[0]] {
@@ -348,9 +348,9 @@ fn every_task_of_a_healthy_server_is_up_and_has_never_restarted() {
 }
 
 /// Reloads a server, and returns the names of the zone files that were opened meanwhile.
-fn zone_files_opened_by_reload(server: &Lab) -> BTreeSet<String> {
+fn zone_files_opened_by_reload(server: &TestServer) -> BTreeSet<String> {
     let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).unwrap();
-    inotify.add_watch(server.folder.path(), AddWatchFlags::IN_OPEN).unwrap();
+    inotify.add_watch(server.dir.path(), AddWatchFlags::IN_OPEN).unwrap();
     server.run("reload");
 
     let mut opened = BTreeSet::new();
@@ -366,7 +366,7 @@ fn zone_files_opened_by_reload(server: &Lab) -> BTreeSet<String> {
 
 /// Reloads until no zone file is opened. A server may rightly read a file again while it is so new
 /// that its timestamps could hide another change.
-fn wait_until_reloads_skip_the_zone_files(server: &Lab) {
+fn wait_until_reloads_skip_the_zone_files(server: &TestServer) {
     wait_until("a reload opens no zone file", || zone_files_opened_by_reload(server).is_empty());
 }
 
@@ -375,16 +375,16 @@ fn a_reload_opens_only_the_zone_files_that_changed() {
     let zones = ["example.net", "example.org"];
     let sections =
         zones.map(|zone| format!("[[zone]]\nname = \"{zone}\"\nfile = \"{zone}.zone\"\n"));
-    let mut server = Lab::new("", &(sections.concat() + &service("ttl = 30", &ENDPOINTS)));
+    let mut server = TestServer::new("", &(sections.concat() + &service("ttl = 30", &ENDPOINTS)));
     for zone in zones {
-        server.folder.write(&format!("{zone}.zone"), format!("{ZONE_HEAD}host A 192.0.2.7\n"));
+        server.dir.write(&format!("{zone}.zone"), format!("{ZONE_HEAD}host A 192.0.2.7\n"));
     }
     server.start();
 
     wait_until_reloads_skip_the_zone_files(&server);
     assert_eq!(zone_files_opened_by_reload(&server), BTreeSet::new());
 
-    server.folder.edit("example.net.zone", "192.0.2.7", "192.0.2.8");
+    server.dir.edit("example.net.zone", "192.0.2.7", "192.0.2.8");
     assert_eq!(Vec::from_iter(zone_files_opened_by_reload(&server)), ["example.net.zone"]);
     assert_eq!(server.dig("+short host.example.net"), "192.0.2.8");
     assert_eq!(server.dig("+short host.example.org"), "192.0.2.7");
@@ -394,30 +394,30 @@ fn a_reload_opens_only_the_zone_files_that_changed() {
 fn a_reload_notices_a_changed_include_file_policy_or_secret() {
     let cookies = "[cookies]\nsecret = { file = \"secrets/cookie\" }\n";
     let config = service("select = \"./mine.wasm\"", &ENDPOINTS) + cookies;
-    let mut server = Lab::new("$INCLUDE parts/outer", &config);
-    server.folder.write("parts/outer", "$INCLUDE inner\n");
-    server.folder.write("parts/inner", "host A 192.0.2.7\n");
-    server.folder.write("mine.wasm", FIRST.build());
-    server.folder.write("secrets/cookie", "1".repeat(32));
+    let mut server = TestServer::new("$INCLUDE parts/outer", &config);
+    server.dir.write("parts/outer", "$INCLUDE inner\n");
+    server.dir.write("parts/inner", "host A 192.0.2.7\n");
+    server.dir.write("mine.wasm", FIRST.build());
+    server.dir.write("secrets/cookie", "1".repeat(32));
     server.start();
     wait_until_reloads_skip_the_zone_files(&server);
 
     // Each edit changes one file in place, and leaves its size as it was.
     assert_eq!(server.dig("+short host.example.com"), "192.0.2.7");
-    server.folder.edit("parts/inner", "192.0.2.7", "192.0.2.8");
+    server.dir.edit("parts/inner", "192.0.2.7", "192.0.2.8");
     server.run("reload");
     assert_eq!(server.dig("+short host.example.com"), "192.0.2.8");
 
-    assert_eq!(server.answered(), [ENDPOINTS[0]]);
-    server.folder.write("mine.wasm", SECOND.build());
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[0]]);
+    server.dir.write("mine.wasm", SECOND.build());
     server.run("reload");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
 
     let reply = server.dig("+cookie=0102030405060708 example.com SOA");
     let (_, cookie) = reply.split_once("COOKIE: ").unwrap();
     let with_old_cookie = format!("+header-only +nobadcookie +cookie={}", &cookie[..48]);
-    assert_holds!(server.dig(&with_old_cookie), "NOERROR");
-    server.folder.write("secrets/cookie", "2".repeat(32));
+    assert_contains!(server.dig(&with_old_cookie), "NOERROR");
+    server.dir.write("secrets/cookie", "2".repeat(32));
     server.run("reload");
-    assert_holds!(server.dig(&with_old_cookie), "BADCOOKIE");
+    assert_contains!(server.dig(&with_old_cookie), "BADCOOKIE");
 }

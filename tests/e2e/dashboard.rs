@@ -4,8 +4,8 @@ use serde_json::json;
 use windrose_harness::wasm::{Policy, SECOND};
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Browser, Lab, Nginx, WWW, service, web_check};
+use crate::assert_contains;
+use crate::rig::{Backend, Browser, Nginx, TestServer, WWW, service, web_check};
 
 /// WebDriver's codes for two keys.
 const TAB: char = '\u{e004}';
@@ -34,8 +34,10 @@ fn a_backend_fails_and_an_operator_but_not_a_viewer_drains_it_by_keyboard() {
     let [first, _second] = ["127.0.0.2", "127.0.0.3"].map(|ip| Nginx::http(ip, port));
     let sites = "[site.fra]\nlocation = [50, 8]\n[site.iad]\nlocation = [39, -77]\n";
     let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"iad\""];
-    let server =
-        Lab::serve("", &(web_check(port, "") + sites + &service("check = \"web\"", &endpoints)));
+    let server = TestServer::serve(
+        "",
+        &(web_check(port, "") + sites + &service("check = \"web\"", &endpoints)),
+    );
 
     let browser = Browser::start();
     browser.show(&server, "");
@@ -45,7 +47,7 @@ fn a_backend_fails_and_an_operator_but_not_a_viewer_drains_it_by_keyboard() {
     server.wait_for_answers(&["127.0.0.3"]);
     browser.wait_for("h1", "1 service degraded");
     browser.wait_for(".trouble", "127.0.0.3 (iad) 100%");
-    assert_holds!(browser.text(".trouble"), "down 127.0.0.2 (fra)", "Connection refused");
+    assert_contains!(browser.text(".trouble"), "down 127.0.0.2 (fra)", "Connection refused");
     browser.wait_for(".changes li", "down 127.0.0.2 (fra) of www.example.com");
 
     browser.click(".trouble a");
@@ -55,14 +57,18 @@ fn a_backend_fails_and_an_operator_but_not_a_viewer_drains_it_by_keyboard() {
     assert_eq!(browser.evaluate("document.querySelectorAll('.map circle').length > 0"), true);
 
     let drain = "button[aria-label='Drain 127.0.0.2']";
-    assert_holds!(confirm(&browser, drain), "needs a token");
-    sign_in(&browser, &server.token("guest"), "guest (viewer)");
-    assert_holds!(confirm(&browser, drain), "needs the role operator");
-    assert_eq!(server.endpoint()["drained"], false);
+    assert_contains!(confirm(&browser, drain), "needs a token");
+    sign_in(&browser, &server.create_token("guest"), "guest (viewer)");
+    assert_contains!(confirm(&browser, drain), "needs the role operator");
+    assert_eq!(server.endpoint_status()["drained"], false);
 
     browser.click(".top .tools button");
     browser.wait_for("#who", "Read-only");
-    sign_in(&browser, &server.token("night-shift --role operator"), "night-shift (operator)");
+    sign_in(
+        &browser,
+        &server.create_token("night-shift --role operator"),
+        "night-shift (operator)",
+    );
     wait_until("the button has the focus", || {
         browser.press(&[TAB]);
         browser.evaluate("document.activeElement.ariaLabel") == "Drain 127.0.0.2"
@@ -71,55 +77,55 @@ fn a_backend_fails_and_an_operator_but_not_a_viewer_drains_it_by_keyboard() {
     // Cancel has the focus first.
     browser.press(&[ENTER, ENTER]);
     assert_eq!(browser.text("dialog"), "");
-    assert_eq!(server.endpoint()["drained"], false);
+    assert_eq!(server.endpoint_status()["drained"], false);
 
     browser.press(&[ENTER, TAB, ENTER]);
     browser.wait_for("dialog", "127.0.0.2 of www.example.com is drained");
     browser.press(&[ENTER]);
     browser.wait_for(".changes li", "drain 127.0.0.2 of www.example.com by night-shift");
 
-    assert_holds!(confirm(&browser, "button[aria-label='Undrain 127.0.0.2']"), "is undrained");
+    assert_contains!(confirm(&browser, "button[aria-label='Undrain 127.0.0.2']"), "is undrained");
     assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
 }
 
 #[test]
 fn a_policy_is_uploaded_tried_promoted_and_rolled_back() {
-    let mut server = Lab::serve("", &service("select = \"failover\"", &["192.0.2.1", "192.0.2.2"]));
+    let mut server =
+        TestServer::serve("", &service("select = \"failover\"", &["192.0.2.1", "192.0.2.2"]));
     let browser = Browser::start();
     let card = "[aria-label='Selection policy']";
     browser.open(&format!(
         "http://{}/#token={}",
         server.admin,
-        server.folder.read("state/admin.token").trim()
+        server.dir.read("state/admin.token").trim()
     ));
     browser.wait_for("#who", "admin");
     assert_eq!(browser.evaluate("location.hash"), "#/");
     browser.show(&server, &format!("policies?name={WWW}"));
 
-    browser.fill("[name=file]", server.folder.write("junk.wasm", "junk").to_str().unwrap());
-    assert_holds!(confirm(&browser, "form .primary"), "junk.wasm");
+    browser.fill("[name=file]", server.dir.write("junk.wasm", "junk").to_str().unwrap());
+    assert_contains!(confirm(&browser, "form .primary"), "junk.wasm");
 
-    browser
-        .fill("[name=file]", server.folder.write("second.wasm", SECOND.build()).to_str().unwrap());
+    browser.fill("[name=file]", server.dir.write("second.wasm", SECOND.build()).to_str().unwrap());
 
-    assert_holds!(confirm(&browser, "form .primary"), "as a shadow");
-    assert_eq!(server.answered(), ["192.0.2.1"]);
+    assert_contains!(confirm(&browser, "form .primary"), "as a shadow");
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
     browser.wait_for(card, "agrees in 0% of decisions");
-    assert_holds!(browser.text(card), "192.0.2.1 100% 0%", "192.0.2.2 0% 100%");
+    assert_contains!(browser.text(card), "192.0.2.1 100% 0%", "192.0.2.2 0% 100%");
 
     browser.click("option[value=canary]");
-    assert_holds!(confirm(&browser, "form .primary"), "10% canary");
-    assert_eq!(server.answered().len(), 2);
-    assert_holds!(
+    assert_contains!(confirm(&browser, "form .primary"), "10% canary");
+    assert_eq!(server.answered_addresses().len(), 2);
+    assert_contains!(
         confirm(&browser, "button[aria-label^='Promote select']"),
         "now has select = second.wasm"
     );
-    assert_eq!(server.answered(), ["192.0.2.2"]);
-    assert_holds!(
+    assert_eq!(server.answered_addresses(), ["192.0.2.2"]);
+    assert_contains!(
         confirm(&browser, "button[aria-label^='Roll back select']"),
         "now has select = failover"
     );
-    assert_eq!(server.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
     browser.show(&server, &format!("service?name={WWW}"));
     browser.wait_for(".changes li", "rolled back to select = failover");
@@ -141,19 +147,19 @@ fn every_page_escapes_markup_and_fits_a_phone_in_both_themes() {
          [[client]]\nnetwork = \"10.0.0.0/8\"\nlatency = {{ {MARKUP:?} = \"5ms\" }}\n"
     );
     let www = service("check = \"web\"", &[&format!("127.0.0.2 site = {MARKUP:?}")]);
-    let server = Lab::serve("", &(check + &rest + &www));
+    let server = TestServer::serve("", &(check + &rest + &www));
 
-    let token = server.folder.read("state/admin.token");
+    let token = server.dir.read("state/admin.token");
     let ttl_policy = Policy { ttl: "(i32.const 5)", ..SECOND };
     let wasm = data_encoding::BASE64.encode(&ttl_policy.build());
     let request =
         json!({ "service": WWW, "role": "ttl", "policy": MARKUP, "wasm": wasm, "by": MARKUP });
-    assert_eq!(server.call(&token, "policies", Some(request)).0, 200);
-    server.answered();
+    assert_eq!(server.api_call(&token, "policies", Some(request)).0, 200);
+    server.answered_addresses();
 
     let browser = Browser::start();
     browser.open(&format!("http://{}/#token={}", server.admin, token.trim()));
-    browser.tools(
+    browser.devtools(
         "Emulation.setDeviceMetricsOverride",
         json!({ "width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": false }),
     );
@@ -192,7 +198,7 @@ fn every_page_escapes_markup_and_fits_a_phone_in_both_themes() {
     assert_eq!(browser.evaluate(foreign_resources), 0);
 
     let background = |scheme: &str| {
-        browser.tools(
+        browser.devtools(
             "Emulation.setEmulatedMedia",
             json!({ "features": [{ "name": "prefers-color-scheme", "value": scheme }] }),
         );

@@ -6,8 +6,8 @@ use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Agent, Daemon, Lab, Nginx, Resolver, WWW, addresses, browse, service};
+use crate::assert_contains;
+use crate::rig::{Agent, Daemon, Nginx, Resolver, TestServer, WWW, addresses, browse, service};
 
 #[test]
 fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
@@ -15,10 +15,10 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     let port = free_port();
     let mut agent = Agent::new();
     let mut web_servers = ["127.0.0.2", "127.0.0.3"].map(|ip| Nginx::logging(&[ip], port));
-    agent.follow(&web_servers[0], "combined.log", "endpoint = \"127.0.0.2\"");
-    agent.follow(&web_servers[1], "json.log", "");
-    agent.follow(&web_servers[1], "combined.log", "endpoint = \"127.0.0.4\"");
-    agent.follow(&web_servers[1], "none.log", "");
+    agent.follow_log(&web_servers[0], "combined.log", "endpoint = \"127.0.0.2\"");
+    agent.follow_log(&web_servers[1], "json.log", "");
+    agent.follow_log(&web_servers[1], "combined.log", "endpoint = \"127.0.0.4\"");
+    agent.follow_log(&web_servers[1], "none.log", "");
 
     let keys =
         "select = \"balanced\"\nttl = { policy = \"adaptive-ttl\", min = 1, max = 8, mean = 4 }";
@@ -27,7 +27,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
         "127.0.0.3 site = \"fra\", capacity = 5",
         "127.0.0.4 site = \"iad\", tier = 1",
     ];
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &format!(
             "agents = \"{agent_listener}\"\n[demand]\nwindow = 2\n[site.iad]\n{}{}",
@@ -70,7 +70,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     wait_until("the first resolver's TTL is the shorter", || {
         matches!(visit([40, 2]), [1..=2, 6..=8])
     });
-    assert_holds!(
+    assert_contains!(
         server.run("explain www.example.com --resolver 127.1.0.53"),
         "demand: ",
         "from 2 groups"
@@ -78,10 +78,10 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     assert_eq!(server.metric("windrose_demand_groups"), 2.0);
 
     for (web, file) in web_servers.iter_mut().zip(["combined.log", "json.log"]) {
-        std::fs::rename(web.folder.path().join(file), web.folder.path().join("old")).unwrap();
+        std::fs::rename(web.dir.path().join(file), web.dir.path().join("old")).unwrap();
         web.process.signal(Signal::SIGUSR1);
     }
-    server.change(
+    server.edit_and_reload(
         "{ address = \"127.0.0.2\"",
         "{ address = \"127.0.0.5\", tier = 1 }, { address = \"127.0.0.2\"",
     );
@@ -90,7 +90,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     });
 
     let status = server.run("status");
-    assert_holds!(status, "ALARM utilisation=", "assigned=");
+    assert_contains!(status, "ALARM utilisation=", "assigned=");
     wait_until("the alarms clear", || !server.run("status").contains("ALARM"));
 }
 
@@ -98,7 +98,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
 fn a_checks_utilisation_raises_an_alarm_and_clears_it() {
     let port = free_port();
     let exporter = Daemon::node_exporter(port);
-    exporter.folder.write("own.prom", "busy 80\n");
+    exporter.dir.write("own.prom", "busy 80\n");
     let check = format!(
         "[check.cpu]\ntype = \"prometheus\"\nport = {port}\nseries = \"busy\"\n\
          metric = \"utilisation\"\nscale = 0.01\ninterval = \"200ms\"\ntimeout = 10\n"
@@ -107,9 +107,9 @@ fn a_checks_utilisation_raises_an_alarm_and_clears_it() {
         "check = \"cpu\"\nselect = \"round-robin\"\nttl = \"variable-ttl\"",
         &["127.0.0.2"],
     );
-    let server = Lab::serve("", &format!("[demand]\nwindow = 1\n{check}{service}"));
+    let server = TestServer::serve("", &format!("[demand]\nwindow = 1\n{check}{service}"));
 
-    let ttl = || server.ask(WWW, RecordType::A, 0).answers[0].ttl;
+    let ttl = || server.query(WWW, RecordType::A, 0).answers[0].ttl;
     wait_until("the alarm shortens the TTL", || ttl() == 240);
     assert_eq!(
         server
@@ -117,13 +117,13 @@ fn a_checks_utilisation_raises_an_alarm_and_clears_it() {
         1.0
     );
 
-    exporter.folder.write("own.prom", "busy 20\n");
+    exporter.dir.write("own.prom", "busy 20\n");
     wait_until("the alarm clears", || ttl() == 300);
 }
 
 #[test]
 fn a_flood_of_ecs_prefixes_stays_within_the_cap_and_every_workers_answers_count() {
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &format!(
             "[demand]\ngroups = 500\n{}",
@@ -131,7 +131,7 @@ fn a_flood_of_ecs_prefixes_stays_within_the_cap_and_every_workers_answers_count(
         ),
     );
 
-    server.survey(RecordType::A, 400).for_each(drop);
+    server.query_groups(RecordType::A, 400).for_each(drop);
     // Without other data, a group that has sent one query is assumed to send one a minute.
     wait_until("all demand is assigned", || {
         let assigned = |index: usize| {
@@ -140,10 +140,10 @@ fn a_flood_of_ecs_prefixes_stays_within_the_cap_and_every_workers_answers_count(
         (assigned(0) + assigned(1) - 400.0 / 60.0).abs() < 0.01
             && (2.0..4.0).contains(&(assigned(1) / assigned(0)))
     });
-    assert_eq!(server.steer("10.0.0.0").1, 24);
+    assert_eq!(server.answer_and_scope("10.0.0.0").1, 24);
 
     for _ in 0..5 {
-        server.survey(RecordType::A, 2000).for_each(drop);
+        server.query_groups(RecordType::A, 2000).for_each(drop);
         assert!(server.metric("windrose_demand_groups") <= 500.0);
     }
 }

@@ -9,9 +9,9 @@ use hickory_proto::rr::RecordType;
 use serde_json::Value;
 use windrose_harness::{TestQuery, free_port, wait_until};
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Fleet, Lab, Network, Resolver, WWW, addresses, named_service, outputs, service, skip,
+    Fleet, Network, Resolver, TestServer, WWW, addresses, named_service, run_command, service, skip,
 };
 
 const RECORDS: &str = "@ MX 10 Mail\nmail A 192.0.2.25\nmail A 192.0.2.3\nalias CNAME www\n\
@@ -39,38 +39,38 @@ const QUESTIONS: [(&str, RecordType, bool); 16] = [
 ];
 
 /// Prepares a server whose zone has these extra `keys`. No TTL in the zone is over two seconds.
-fn signed_server(keys: &str, rest: &str) -> Lab {
+fn signed_server(keys: &str, rest: &str) -> TestServer {
     let www =
         service("ttl = 2\nanswers = 2", &["192.0.2.1", "192.0.2.2", "192.0.2.3", "2001:db8::1"]);
-    let server = Lab::new(
+    let server = TestServer::new(
         RECORDS,
         &(rest.to_owned() + &www + &named_service("*.any.example.com", "ttl = 1", &["192.0.2.4"])),
     );
-    server.folder.edit("example.com.zone", "$TTL 3600", "$TTL 2");
+    server.dir.edit("example.com.zone", "$TTL 3600", "$TTL 2");
     server.edit(FILE, &format!("{FILE}\n{keys}"));
     server
 }
 
-fn keys(server: &Lab) -> Vec<Value> {
+fn keys(server: &TestServer) -> Vec<Value> {
     server.json("dnssec show example.com")[0]["keys"].as_array().unwrap().clone()
 }
 
 /// Returns the DS record of one of the zone's keys.
-fn ds(server: &Lab, index: usize) -> String {
+fn ds(server: &TestServer, index: usize) -> String {
     keys(server)[index]["ds"].as_str().unwrap().into()
 }
 
 /// Runs delv with a DS record as its trust anchor.
-fn delv(server: &Lab, ds: &str, name: &str, record_type: RecordType) -> String {
+fn delv(server: &TestServer, ds: &str, name: &str, record_type: RecordType) -> String {
     let (head, digest) = ds.split_once(" DS ").unwrap().1.rsplit_once(' ').unwrap();
-    let anchor = server.folder.write(
+    let anchor = server.dir.write(
         "anchor",
         format!("trust-anchors {{ example.com. static-ds {head} \"{digest}\"; }};"),
     );
 
     let arguments =
         format!("@127.0.0.1 -p {} +root=example.com {name} {record_type} -a", server.dns.port());
-    outputs(Command::new("delv").args(arguments.split(' ')).arg(anchor), true)
+    run_command(Command::new("delv").args(arguments.split(' ')).arg(anchor), true)
 }
 
 /// Asserts that Unbound validates the reply to every question.
@@ -85,10 +85,10 @@ fn assert_resolved(unbound: &Resolver) {
 
 /// Asserts that a new Unbound and delv both validate every reply, given this trust anchor.
 #[track_caller]
-fn assert_valid(server: &Lab, ds: &str) {
+fn assert_valid(server: &TestServer, ds: &str) {
     assert_resolved(&Resolver::validating(free_port(), server.dns, &[ds.into()]));
     for (name, record_type, has_answer) in QUESTIONS {
-        assert_holds!(
+        assert_contains!(
             delv(server, ds, name, record_type),
             if has_answer { "; fully validated" } else { "; negative response, fully validated" }
         );
@@ -99,7 +99,7 @@ fn assert_valid(server: &Lab, ds: &str) {
 fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     let mut server = signed_server("dnssec = true", "").started();
     let old = ds(&server, 0);
-    let cds = |server: &Lab| server.dig("+short +nosplit example.com CDS");
+    let cds = |server: &TestServer| server.dig("+short +nosplit example.com CDS");
     assert!(old.ends_with(&cds(&server)) && old.contains(" 13 2 "), "{old}");
     assert_valid(&server, &old);
 
@@ -107,9 +107,9 @@ fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     let caching = Resolver::validating(free_port(), server.dns, std::slice::from_ref(&old));
     assert_resolved(&caching);
 
-    server.change("dnssec = true", "dnssec = true\nalgorithm = \"ed25519\"");
-    assert_holds!(server.run("dnssec rollover example.com"), "next: wait until");
-    assert_holds!(server.fail("dnssec rollover example.com"), "a rollover is under way");
+    server.edit_and_reload("dnssec = true", "dnssec = true\nalgorithm = \"ed25519\"");
+    assert_contains!(server.run("dnssec rollover example.com"), "next: wait until");
+    assert_contains!(server.run_failing("dnssec rollover example.com"), "a rollover is under way");
     let new = ds(&server, 1);
     let tag = keys(&server)[1]["tag"].clone();
     wait_until("the parent is asked for the new DS", || {
@@ -118,7 +118,7 @@ fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     });
 
     server.restart();
-    assert_holds!(
+    assert_contains!(
         server.run("dnssec"),
         &old,
         &new,
@@ -128,7 +128,7 @@ fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     assert_valid(&server, &new);
 
     let caching = Resolver::validating(free_port(), server.dns, std::slice::from_ref(&new));
-    assert_holds!(server.fail("dnssec confirm example.com 0"), "no key 0");
+    assert_contains!(server.run_failing("dnssec confirm example.com 0"), "no key 0");
     server.run(&format!("dnssec confirm example.com {tag} --ds-ttl 2s"));
     wait_until("the old key is gone", || {
         assert_resolved(&caching);
@@ -136,26 +136,26 @@ fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     });
     assert_resolved(&caching);
     assert_valid(&server, &new);
-    assert_holds!(delv(&server, &old, WWW, RecordType::A), "resolution failed");
+    assert_contains!(delv(&server, &old, WWW, RecordType::A), "resolution failed");
 }
 
 #[test]
 fn denial_of_existence_is_compact_and_lists_the_types_of_a_service() {
     let server = signed_server("dnssec = true", "").started();
-    assert_holds!(
+    assert_contains!(
         server.dig("+dnssec www.example.com TXT"),
         "NSEC \\000.www.example.com. A AAAA RRSIG NSEC\n"
     );
-    assert_holds!(server.dig("+dnssec b.example.com"), "NSEC \\000.b.example.com. RRSIG NSEC\n");
-    assert_holds!(
+    assert_contains!(server.dig("+dnssec b.example.com"), "NSEC \\000.b.example.com. RRSIG NSEC\n");
+    assert_contains!(
         server.dig("+dnssec example.com TXT"),
         "NS SOA MX RRSIG NSEC DNSKEY CDS CDNSKEY CAA\n"
     );
-    assert_holds!(
+    assert_contains!(
         server.dig("+dnssec x.plain.example.com"),
         "NSEC plain\\000.example.com. NS RRSIG NSEC\n"
     );
-    assert_holds!(
+    assert_contains!(
         server.dig("+dnssec none.example.com"),
         "NOERROR",
         "NSEC \\000.none.example.com. RRSIG NSEC "
@@ -172,20 +172,20 @@ fn denial_of_existence_is_compact_and_lists_the_types_of_a_service() {
         (ResponseCode::NXDomain, 4)
     );
 
-    assert_holds!(server.dig("none.example.com"), "NXDOMAIN", "AUTHORITY: 1");
-    assert_holds!(server.dig("www.example.com TYPE128"), "FORMERR");
-    assert_holds!(server.dig("www.example.com RRSIG"), "REFUSED");
+    assert_contains!(server.dig("none.example.com"), "NXDOMAIN", "AUTHORITY: 1");
+    assert_contains!(server.dig("www.example.com TYPE128"), "FORMERR");
+    assert_contains!(server.dig("www.example.com RRSIG"), "REFUSED");
 
     let longest = format!("{0}.{0}.{0}.{1}.example.com", "a".repeat(63), "z".repeat(49));
     for name in [&longest, "*.wild.example.com"] {
-        assert_holds!(
+        assert_contains!(
             delv(&server, &ds(&server, 0), name, RecordType::A),
             "negative response, fully validated"
         );
     }
 
     server.run("acme present new.host.example.com proof");
-    assert_holds!(
+    assert_contains!(
         delv(&server, &ds(&server, 0), "_acme-challenge.new.host.example.com", RecordType::TXT),
         "; fully validated",
         "proof"
@@ -195,15 +195,15 @@ fn denial_of_existence_is_compact_and_lists_the_types_of_a_service() {
 #[test]
 fn keys_are_private_and_never_replaced_by_accident() {
     let mut server = signed_server("dnssec = true", "").started();
-    let path = server.folder.path().join("state/keys.msgpack");
+    let path = server.dir.path().join("state/keys.msgpack");
     let first = ds(&server, 0);
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
     server.edit("dnssec = true", "dnssec = false");
-    assert_holds!(server.run("reload"), "example.com is no longer signed");
+    assert_contains!(server.run("reload"), "example.com is no longer signed");
     assert!(!server.dig("+dnssec www.example.com").contains("RRSIG"));
 
-    server.change("dnssec = false", "dnssec = true");
+    server.edit_and_reload("dnssec = false", "dnssec = true");
     assert_eq!(ds(&server, 0), first);
 
     server.stop();
@@ -212,15 +212,17 @@ fn keys_are_private_and_never_replaced_by_accident() {
         std::fs::write("tests/fixtures/keys-1.txt", first).unwrap();
     }
 
-    server.folder.write("state/keys.msgpack", &std::fs::read(&path).unwrap()[..60]);
-    assert_holds!(server.fail("serve"), "keys.msgpack is damaged", "restore it from a backup");
+    server.dir.write("state/keys.msgpack", &std::fs::read(&path).unwrap()[..60]);
+    assert_contains!(
+        server.run_failing("serve"),
+        "keys.msgpack is damaged",
+        "restore it from a backup"
+    );
 
-    server
-        .folder
-        .write("state/keys.msgpack", std::fs::read("tests/fixtures/keys-1.msgpack").unwrap());
+    server.dir.write("state/keys.msgpack", std::fs::read("tests/fixtures/keys-1.msgpack").unwrap());
     server.start();
     let first = std::fs::read_to_string("tests/fixtures/keys-1.txt").unwrap();
-    assert_holds!(delv(&server, &first, WWW, RecordType::A), "; fully validated");
+    assert_contains!(delv(&server, &first, WWW, RecordType::A), "; fully validated");
 }
 
 #[test]
@@ -230,30 +232,33 @@ fn keys_are_imported_from_bind() {
         let run_tool = |line: &str| {
             let (program, arguments) = line.split_once(' ').unwrap();
             let mut command = Command::new(program);
-            command.args(arguments.split(' ')).current_dir(server.folder.path());
-            outputs(&mut command, true).trim().to_owned()
+            command.args(arguments.split(' ')).current_dir(server.dir.path());
+            run_command(&mut command, true).trim().to_owned()
         };
         let [ksk, zsk, rsa] =
             [format!("{algorithm} -f KSK"), algorithm.into(), "RSASHA256 -f KSK".into()]
                 .map(|flags| run_tool(&format!("dnssec-keygen -q -a {flags} example.com")));
 
-        assert_holds!(server.fail(&format!("dnssec import {rsa}.key")), "it has algorithm 8");
-        assert_holds!(server.fail(&format!("dnssec import {zsk}.key")), "flags 257");
-        server.folder.write("mixed.key", server.folder.read(&format!("{ksk}.key")));
-        server.folder.write("mixed.private", server.folder.read(&format!("{zsk}.private")));
-        assert_holds!(server.fail("dnssec import mixed.key"), "not of the same key");
+        assert_contains!(
+            server.run_failing(&format!("dnssec import {rsa}.key")),
+            "it has algorithm 8"
+        );
+        assert_contains!(server.run_failing(&format!("dnssec import {zsk}.key")), "flags 257");
+        server.dir.write("mixed.key", server.dir.read(&format!("{ksk}.key")));
+        server.dir.write("mixed.private", server.dir.read(&format!("{zsk}.private")));
+        assert_contains!(server.run_failing("dnssec import mixed.key"), "not of the same key");
 
-        assert_holds!(
+        assert_contains!(
             server.run(&format!("dnssec import {zsk}.private {ksk}.key {ksk}.private")),
             "set dnssec = true"
         );
-        server.change("dnssec = false", "dnssec = true");
+        server.edit_and_reload("dnssec = false", "dnssec = true");
         let bind_ds = run_tool(&format!("dnssec-dsfromkey -2 {ksk}.key"));
         assert_eq!((keys(&server).len(), &ds(&server, 0)), (1, &bind_ds));
         assert_valid(&server, &bind_ds);
 
         let tag: u16 = zsk.rsplit('+').next().unwrap().parse().unwrap();
-        assert_holds!(
+        assert_contains!(
             server.dig("+dnssec www.example.com"),
             "ANSWER: 3",
             &format!(" {tag} example.com.")
@@ -267,7 +272,7 @@ fn a_fleet_shares_its_keys_and_the_broker_cannot_read_them() {
     for node in &fleet.nodes {
         node.edit(FILE, &format!("{FILE}\ndnssec = true"));
     }
-    assert_holds!(fleet.nodes[0].fail("check"), "`secret` is missing");
+    assert_contains!(fleet.nodes[0].run_failing("check"), "`secret` is missing");
 
     for (node, letter) in fleet.nodes.iter().zip(["s", "s", "x"]) {
         node.edit("[fleet]", &format!("[fleet]\nsecret = \"{}\"", letter.repeat(32)));
@@ -278,7 +283,7 @@ fn a_fleet_shares_its_keys_and_the_broker_cannot_read_them() {
         scope.spawn(|| a.start());
         scope.spawn(|| b.start());
     });
-    let dnskeys = |server: &Lab| server.dig("+short example.com DNSKEY");
+    let dnskeys = |server: &TestServer| server.dig("+short example.com DNSKEY");
     wait_until("both have the key", || dnskeys(a).lines().count() == 1 && dnskeys(a) == dnskeys(b));
 
     c.start();
@@ -296,14 +301,14 @@ fn a_fleet_shares_its_keys_and_the_broker_cannot_read_them() {
     c.start();
     wait_until("the third has the keys", || dnskeys(c) == dnskeys(a));
 
-    let store = fleet.nats.folder.path().join("store");
+    let store = fleet.nats.dir.path().join("store");
     let store_contains =
         |text| Command::new("grep").args(["-rqa", text]).arg(&store).status().unwrap().success();
     assert_eq!([store_contains("nonce"), store_contains("private")], [true, false]);
 
     fleet.nats.kill();
     c.restart();
-    assert_holds!(delv(c, &ds(a, 1), WWW, RecordType::A), "; fully validated");
+    assert_contains!(delv(c, &ds(a, 1), WWW, RecordType::A), "; fully validated");
 }
 
 #[test]
@@ -328,8 +333,8 @@ fn reflection_and_two_tiers_validate_in_the_network_lab() {
         });
 
         first.start();
-        let key_file = std::fs::read(first.folder.path().join("state/keys.msgpack")).unwrap();
-        second.folder.write("state/keys.msgpack", key_file);
+        let key_file = std::fs::read(first.dir.path().join("state/keys.msgpack")).unwrap();
+        second.dir.write("state/keys.msgpack", key_file);
         second.start();
         let unbound =
             Resolver::validating(free_port(), ([127, 0, 0, 2], 53).into(), &[ds(&first, 0)]);

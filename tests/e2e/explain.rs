@@ -5,8 +5,10 @@ use serde_json::json;
 use windrose_harness::free_port;
 use windrose_harness::wasm::{FIRST, Policy, once_live};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Lab, WWW, addresses, named_service, scope, service, web_check};
+use crate::assert_contains;
+use crate::rig::{
+    Backend, TestServer, WWW, addresses, ecs_scope, named_service, service, web_check,
+};
 
 #[test]
 fn explain_gives_a_reason_for_each_endpoint() {
@@ -22,7 +24,7 @@ fn explain_gives_a_reason_for_each_endpoint() {
     ];
     let keys = "check = \"web\"\nttl = \"health-ttl\"\n\
                 all_down = { fallback = [\"192.0.2.9\", \"2001:db8::9\"] }";
-    let server = Lab::serve("", &(web_check(port, "") + &service(keys, &endpoints)));
+    let server = TestServer::serve("", &(web_check(port, "") + &service(keys, &endpoints)));
     server.run("drain www.example.com 127.0.0.4");
 
     let explained = server.json("explain WWW.example.com. --client 203.0.113.7");
@@ -43,13 +45,13 @@ fn explain_gives_a_reason_for_each_endpoint() {
     assert_eq!(reports.iter().filter(|report| report["eligible"] == true).count(), 1);
     assert_eq!([&explained["ttl"], &explained["scope"]], [10, 0]);
 
-    assert_holds!(
+    assert_contains!(
         server.run("explain www.example.com --client 203.0.113.7"),
         "down (last check: ",
         "weighted read nothing about the client and chose 127.0.0.2",
         "www.example.com. 10 IN A 127.0.0.2",
     );
-    assert_holds!(
+    assert_contains!(
         server.run("explain www.example.com --type aaaa"),
         "a fallback, and no other endpoint is available"
     );
@@ -57,16 +59,18 @@ fn explain_gives_a_reason_for_each_endpoint() {
 
 #[test]
 fn explain_agrees_with_the_answers_on_the_wire() {
-    let server =
-        Lab::serve("", &service("select = \"hash\"", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]));
+    let server = TestServer::serve(
+        "",
+        &service("select = \"hash\"", &["192.0.2.1", "192.0.2.2", "192.0.2.3"]),
+    );
     server.run("policy load www.example.com failover --canary 40");
 
     let mut facts = Vec::new();
-    for (group, reply) in server.survey(A, 20).enumerate() {
+    for (group, reply) in server.query_groups(A, 20).enumerate() {
         let explained = server.json(&format!("explain {WWW} --client 10.0.{group}.99"));
         let call = &explained["decisions"][0]["calls"][0];
         assert_eq!(call["picks"], json!(addresses(&reply)));
-        assert_eq!(explained["scope"], scope(&reply));
+        assert_eq!(explained["scope"], ecs_scope(&reply));
         facts.push(format!("{} {}", call["part"], call["facts"]));
     }
     facts.sort();
@@ -82,15 +86,18 @@ fn explain_agrees_with_the_answers_on_the_wire() {
 
 #[test]
 fn explain_changes_no_state_and_no_counter() {
-    let server = Lab::serve_on_one_core(&service("", &["192.0.2.1", "192.0.2.2"]));
-    server.load(Policy { ttl: "(call $count)", ..FIRST }, "--ttl");
+    let server = TestServer::serve_with_one_worker(&service("", &["192.0.2.1", "192.0.2.2"]));
+    server.load_policy(Policy { ttl: "(call $count)", ..FIRST }, "--ttl");
     let log_then_trap = "(call $log (i32.const 3) (i32.const 64) (i32.const 5)) (unreachable)";
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 1);
-    server.load(Policy { select: &once_live(log_then_trap), ..FIRST }, "--shadow --max-faults 1");
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 1);
+    server.load_policy(
+        Policy { select: &once_live(log_then_trap), ..FIRST },
+        "--shadow --max-faults 1",
+    );
 
     let before = server.service_status();
     for _ in 0..3 {
-        assert_holds!(
+        assert_contains!(
             server.run("explain www.example.com"),
             "(shadow) gave nothing: `select` trapped",
             "log: hello"
@@ -103,14 +110,14 @@ fn explain_changes_no_state_and_no_counter() {
         1.0
     );
     assert!(!server.log().contains("hello"));
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 2);
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 2);
 }
 
 #[test]
 fn explain_follows_the_zone_and_rejects_invalid_input() {
     let services =
         named_service("*.w.example.com", "", &["2001:db8::1"]) + &service("", &["192.0.2.1"]);
-    let server = Lab::serve("alias CNAME www", &services);
+    let server = TestServer::serve("alias CNAME www", &services);
     server.run("drain www.example.com 192.0.2.1");
 
     let cases = [
@@ -124,7 +131,7 @@ fn explain_follows_the_zone_and_rejects_invalid_input() {
         ("example.org", "reply: REFUSED"),
     ];
     for (arguments, expected) in cases {
-        assert_holds!(server.run(&format!("explain {arguments}")), expected);
+        assert_contains!(server.run(&format!("explain {arguments}")), expected);
     }
 
     let cases = [
@@ -135,7 +142,7 @@ fn explain_follows_the_zone_and_rejects_invalid_input() {
         ("www.example.com --type A&B", "is no record type"),
     ];
     for (arguments, expected) in cases {
-        assert_holds!(server.fail(&format!("explain {arguments}")), expected);
+        assert_contains!(server.run_failing(&format!("explain {arguments}")), expected);
     }
     assert_eq!(server.curl("/api/v1/explain?nam=x", &[]).0, 400);
 }

@@ -4,14 +4,14 @@ use hickory_proto::rr::RecordType::A;
 use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
 use windrose_harness::{TestDir, assert_no_steady_growth, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, WWW, named_service, service};
+use crate::assert_contains;
+use crate::rig::{TestServer, WWW, named_service, service};
 
 const ENDPOINTS: [&str; 4] = ["192.0.2.1", "192.0.2.2", "192.0.2.3", "192.0.2.4 tier = 1"];
 
 #[test]
 fn every_kind_of_fault_is_counted_and_the_query_is_still_answered() {
-    let server = Lab::serve("", &service("answers = 2", &ENDPOINTS));
+    let server = TestServer::serve("", &service("answers = 2", &ENDPOINTS));
     let faults = [
         ("(unreachable)", "trap"),
         ("(call $recurse)", "trap"),
@@ -28,8 +28,11 @@ fn every_kind_of_fault_is_counted_and_the_query_is_still_answered() {
     ];
 
     for (body, kind) in faults {
-        server.load(Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST }, "");
-        server.assert_spread(A, 300, &[0, 1, 2].map(|index| (ENDPOINTS[index], 2.0 / 3.0)));
+        server.load_policy(
+            Policy { select: &once_live(&format!("{body} (i32.const 0)")), ..FIRST },
+            "",
+        );
+        server.assert_shares(A, 300, &[0, 1, 2].map(|index| (ENDPOINTS[index], 2.0 / 3.0)));
         let series = format!(
             "windrose_service_faults_total{{service=\"{WWW}\",role=\"select\",kind=\"{kind}\"}}"
         );
@@ -44,7 +47,7 @@ fn every_kind_of_fault_is_counted_and_the_query_is_still_answered() {
 
 #[test]
 fn a_failed_instance_frees_its_memory() {
-    let mut server = Lab::serve("", &service("", &ENDPOINTS));
+    let mut server = TestServer::serve("", &service("", &ENDPOINTS));
     let fill = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 2000000))";
     let mut version = 0;
 
@@ -54,9 +57,9 @@ fn a_failed_instance_frees_its_memory() {
         let grow =
             format!("(loop (drop (memory.grow (i32.const 100))) (br 0)) (i32.const {version})");
         let faults = server.metric("windrose_policy_faults_total");
-        server.load(Policy { start: fill, select: &once_live(&grow), ..FIRST }, "");
+        server.load_policy(Policy { start: fill, select: &once_live(&grow), ..FIRST }, "");
 
-        assert_eq!(server.answered().len(), 3);
+        assert_eq!(server.answered_addresses().len(), 3);
         assert!(server.metric("windrose_policy_faults_total") > faults);
         server.process().anonymous_memory()
     });
@@ -65,11 +68,11 @@ fn a_failed_instance_frees_its_memory() {
 #[test]
 fn a_fault_does_not_affect_other_services_and_the_policy_is_retried() {
     let keys = "select = \"mine.wasm\"";
-    let mut server = Lab::new(
+    let mut server = TestServer::new(
         "",
         &(named_service("api.example.com", keys, &ENDPOINTS) + &service(keys, &ENDPOINTS)),
     );
-    server.folder.write(
+    server.dir.write(
         "mine.wasm",
         Policy { update: "(if (local.get $drained) (then (unreachable)))", ..FIRST }.build(),
     );
@@ -78,16 +81,17 @@ fn a_fault_does_not_affect_other_services_and_the_policy_is_retried() {
     server.run("drain api.example.com 192.0.2.1");
     for group in 0..100 {
         assert_ne!(
-            server.ask("api.example.com", A, group).answers[0].data.to_string(),
+            server.query("api.example.com", A, group).answers[0].data.to_string(),
             "192.0.2.1"
         );
         assert_eq!(server.addresses(A, group), ["192.0.2.1"]);
     }
-    assert_holds!(server.run("status api.example.com"), "(faults: ");
+    assert_contains!(server.run("status api.example.com"), "(faults: ");
 
     server.run("undrain api.example.com 192.0.2.1");
-    let is_first =
-        |group| server.ask("api.example.com", A, group).answers[0].data.to_string() == "192.0.2.1";
+    let is_first = |group| {
+        server.query("api.example.com", A, group).answers[0].data.to_string() == "192.0.2.1"
+    };
     wait_until("the policy decides again", || (0..50).all(is_first));
 }
 
@@ -106,7 +110,7 @@ fn a_service_that_keeps_failing_is_isolated_so_that_others_keep_their_state() {
             &format!("select = {module:?}\nanswers = 2"),
             &ENDPOINTS,
         );
-        let server = Lab::serve_on_one_core(
+        let server = TestServer::serve_with_one_worker(
             &(service(&format!("ttl = {module:?}"), &ENDPOINTS) + &failing_service),
         );
 
@@ -114,7 +118,7 @@ fn a_service_that_keeps_failing_is_isolated_so_that_others_keep_their_state() {
         let fail_until = |count| {
             wait_until("the policy fails again", || {
                 for _ in 0..20 {
-                    assert!(!server.ask("api.example.com", A, 0).answers.is_empty());
+                    assert!(!server.query("api.example.com", A, 0).answers.is_empty());
                 }
                 faults() >= count
             });
@@ -125,9 +129,9 @@ fn a_service_that_keeps_failing_is_isolated_so_that_others_keep_their_state() {
             server.json("status")["services"][1]["select"]["last_fault"].is_string()
         });
 
-        let calls = server.ask(WWW, A, 0).answers[0].ttl;
+        let calls = server.query(WWW, A, 0).answers[0].ttl;
         fail_until(faults() + 1.0);
-        assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, calls + 1, "{fault}");
+        assert_eq!(server.query(WWW, A, 0).answers[0].ttl, calls + 1, "{fault}");
         assert_eq!(server.service_status()["fallback_answers"], 0);
     }
 }
@@ -138,10 +142,10 @@ fn a_thousand_failing_services_use_bounded_memory() {
     let services: String = (0..1000)
         .map(|number| named_service(&name(number), "select = \"mine.wasm\"", &ENDPOINTS))
         .collect();
-    let mut server = Lab::new("", &services);
+    let mut server = TestServer::new("", &services);
     let trap = &once_live("(unreachable)");
     let start = "(memory.fill (i32.const 65536) (i32.const 1) (i32.const 200000))";
-    server.folder.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
+    server.dir.write("mine.wasm", Policy { start, select: trap, ..FIRST }.build());
     server.start();
     let mut numbers = (0..1000).cycle();
     let mut faults = 0.0;
@@ -152,7 +156,7 @@ fn a_thousand_failing_services_use_bounded_memory() {
         wait_until("fifty more have failed", || {
             for number in numbers.by_ref().take(50) {
                 assert_ne!(
-                    server.ask(&name(number), A, 0).answers[0].data.to_string(),
+                    server.query(&name(number), A, 0).answers[0].data.to_string(),
                     "192.0.2.4"
                 );
             }
@@ -174,11 +178,11 @@ fn a_fault_in_save_or_restore_loses_the_state_but_no_answer() {
     ];
 
     for (save, restore, fault) in cases {
-        let server = Lab::serve_on_one_core(&service("", &ENDPOINTS));
-        server.load(Policy { save, ..FIRST }, "");
+        let server = TestServer::serve_with_one_worker(&service("", &ENDPOINTS));
+        server.load_policy(Policy { save, ..FIRST }, "");
         assert_eq!(server.addresses(A, 0), [ENDPOINTS[0]]);
 
-        server.load(Policy { restore, ..SECOND }, "");
+        server.load_policy(Policy { restore, ..SECOND }, "");
         assert_ne!(server.addresses(A, 0), ["192.0.2.4"]);
         server.wait_for_log(fault);
         server.wait_for_answers(&[ENDPOINTS[1]]);
@@ -188,7 +192,7 @@ fn a_fault_in_save_or_restore_loses_the_state_but_no_answer() {
 
 #[test]
 fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
-    let server = Lab::serve("", &service("", &ENDPOINTS));
+    let server = TestServer::serve("", &service("", &ENDPOINTS));
     let cases = [
         ("(i32.const -1)", "--ttl", 86_400),
         ("(i32.const -1)", "--ttl --param max=2d", 172_800),
@@ -199,27 +203,27 @@ fn a_ttl_is_clamped_and_a_failing_ttl_policy_gives_a_short_one() {
     ];
 
     for (body, flags, ttl) in cases {
-        server.load(Policy { ttl: &once_live(body), ..FIRST }, flags);
-        assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
+        server.load_policy(Policy { ttl: &once_live(body), ..FIRST }, flags);
+        assert_eq!(server.query(WWW, A, 0).answers[0].ttl, ttl, "{body} {flags}");
     }
 }
 
 #[test]
 fn a_selection_policy_learns_the_ttl_of_its_previous_pick() {
-    let server = Lab::serve_on_one_core(&service("ttl = 2", &ENDPOINTS));
-    server.load(Policy { select: "(call $previous_ttl)", ..FIRST }, "");
+    let server = TestServer::serve_with_one_worker(&service("ttl = 2", &ENDPOINTS));
+    server.load_policy(Policy { select: "(call $previous_ttl)", ..FIRST }, "");
     assert_eq!([server.addresses(A, 0), server.addresses(A, 0)], [["192.0.2.1"], ["192.0.2.3"]]);
 }
 
 #[test]
 fn policy_log_messages_are_rate_limited() {
-    let server = Lab::serve("", &service("", &ENDPOINTS));
+    let server = TestServer::serve("", &service("", &ENDPOINTS));
     let flood =
         "(call $log (i32.const 2) (i32.const 64) (i32.const 11)) ".repeat(100) + "(i32.const 0)";
-    server.load(Policy { select: &flood, ..FIRST }, "");
+    server.load_policy(Policy { select: &flood, ..FIRST }, "");
 
     let started = std::time::Instant::now();
-    assert_eq!(server.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
     let allowed = 2 * (21 + started.elapsed().as_millis() as usize / 200);
     server.wait_for_log("www.example.com: policy mine.wasm says: hello world");

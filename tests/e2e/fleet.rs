@@ -5,8 +5,10 @@ use std::path::Path;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Agent, Backend, Fleet, Lab, Nats, ROOT, agree, service, under_load, web_check};
+use crate::assert_contains;
+use crate::rig::{
+    Agent, Backend, Fleet, Nats, ROOT, TestServer, fleet_is_healthy, service, under_load, web_check,
+};
 
 const ENDPOINTS: [&str; 2] = ["127.0.0.2", "127.0.0.3"];
 
@@ -24,25 +26,25 @@ fn drains_survive_an_outage_and_the_loss_of_the_brokers_data() {
 
     fleet.nats.wipe();
     fleet.nodes[0].run("undrain www.example.com 192.0.2.1");
-    assert_holds!(
+    assert_contains!(
         fleet.nodes[0].run("drain www.example.com 192.0.2.2"),
         "in force on this node, but has not reached"
     );
     fleet.nodes[1].run("drain www.example.com 192.0.2.1");
 
     fleet.nodes[0].restart();
-    assert_eq!(fleet.nodes[0].answered(), ["192.0.2.1", "192.0.2.3"]);
-    assert_holds!(fleet.nodes[0].run("status"), "CUT OFF", "no connection to NATS");
+    assert_eq!(fleet.nodes[0].answered_addresses(), ["192.0.2.1", "192.0.2.3"]);
+    assert_contains!(fleet.nodes[0].run("status"), "CUT OFF", "no connection to NATS");
     assert_eq!(fleet.nodes[0].metric("windrose_fleet_in_touch"), 0.0);
 
     fleet.nats.start();
     fleet.wait_for_answers(&["192.0.2.3"]);
 
-    wait_until("the stream remembers b", || fleet.nats.holds("state.node.b"));
+    wait_until("the stream remembers b", || fleet.nats.store_contains("state.node.b"));
     fleet.nodes[1].kill();
     wait_until("b is away", || fleet.nodes[0].metric("windrose_fleet_node_up{node=\"b\"}") == 0.0);
     fleet.nodes[0].restart();
-    assert_holds!(fleet.nodes[0].run("status"), "AWAY");
+    assert_contains!(fleet.nodes[0].run("status"), "AWAY");
 }
 
 #[test]
@@ -56,13 +58,13 @@ fn a_node_with_a_broken_path_is_outvoted_even_without_the_broker() {
     let mut fleet =
         Fleet::<3>::new(&(web_check(port, "") + &service("check = \"web\"", &ENDPOINTS)));
     fleet.nodes[2].edit(&format!("port = {port}"), &format!("port = {port_of_c}"));
-    fleet.nodes[2].skew = Some("+3h");
-    fleet.nodes.iter_mut().for_each(Lab::start);
+    fleet.nodes[2].clock_offset = Some("+3h");
+    fleet.nodes.iter_mut().for_each(TestServer::start);
 
     fleet.wait_for_answers(&ENDPOINTS);
     fleet.nodes[0].wait_for_log("node c is heard");
     wait_until("c's observation is fresh", || {
-        let endpoint = fleet.nodes[0].endpoint();
+        let endpoint = fleet.nodes[0].endpoint_status();
         endpoint["checks"].as_array().unwrap().iter().any(|check| {
             check["from"] == "c"
                 && check["up"] == false
@@ -72,12 +74,12 @@ fn a_node_with_a_broken_path_is_outvoted_even_without_the_broker() {
 
     fleet.nats.kill();
     wait_until("the other nodes' observations are held", || {
-        assert_eq!(fleet.nodes[2].answered(), ENDPOINTS);
-        let endpoint = fleet.nodes[2].endpoint();
+        assert_eq!(fleet.nodes[2].answered_addresses(), ENDPOINTS);
+        let endpoint = fleet.nodes[2].endpoint_status();
         let checks = endpoint["checks"].as_array().unwrap();
         checks.iter().filter(|check| check["held"] == true).count() == 2
     });
-    assert_eq!(fleet.nodes[2].answered(), ENDPOINTS);
+    assert_eq!(fleet.nodes[2].answered_addresses(), ENDPOINTS);
 
     // A failure that a node sees for itself still counts.
     backends[1].set(|behaviour| behaviour.status = 500);
@@ -106,8 +108,8 @@ fn an_agent_reports_through_the_broker_and_nodes_take_over_its_checks_in_an_outa
     fleet.start();
 
     // Each observation's source, which is `None` for the node itself, and whether it is held.
-    let observers = |node: &Lab| {
-        let endpoint = node.endpoint();
+    let observers = |node: &TestServer| {
+        let endpoint = node.endpoint_status();
         let checks = endpoint["checks"].as_array().unwrap().iter();
         Vec::from_iter(
             checks.map(|check| (check["from"].as_str().map(String::from), check["held"] == true)),
@@ -116,7 +118,7 @@ fn an_agent_reports_through_the_broker_and_nodes_take_over_its_checks_in_an_outa
     wait_until("both nodes use only the agent's observation", || {
         fleet.nodes.iter().all(|node| observers(node) == [(Some("fra".into()), false)])
     });
-    assert_holds!(fleet.nodes[0].run("status"), "linked through NATS");
+    assert_contains!(fleet.nodes[0].run("status"), "linked through NATS");
 
     backends[0].set(|behaviour| behaviour.status = 500);
     fleet.wait_for_answers(&["127.0.0.3"]);
@@ -163,12 +165,12 @@ fn unknown_messages_are_ignored_and_a_duplicate_node_name_is_reported() {
 
     fleet.nodes[0].run("drain www.example.com 192.0.2.1");
     fleet.wait_for_answers(&["192.0.2.2"]);
-    assert_holds!(fleet.nodes[0].run("policy load www.example.com hash"), "on 2 of 2 nodes");
+    assert_contains!(fleet.nodes[0].run("policy load www.example.com hash"), "on 2 of 2 nodes");
 
     fleet.nodes[1].edit("node = \"b\"", "node = \"a\"");
     fleet.nodes[1].restart();
     fleet.nodes[0].wait_for_log("another node is also named a");
-    assert_holds!(fleet.nodes[0].fail("push"), "two nodes are named a");
+    assert_contains!(fleet.nodes[0].run_failing("push"), "two nodes are named a");
 }
 
 #[test]
@@ -204,7 +206,7 @@ fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects(
             ("server.pem", certificate.pem()),
             ("server.key", key.serialize_pem()),
         ] {
-            nats.folder.write(name, text);
+            nats.dir.write(name, text);
         }
         nats.start();
         nats
@@ -219,13 +221,13 @@ fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects(
     };
     let mut agent = Agent::new();
     let node = |name, user, password| {
-        let mut server = Lab::new(
+        let mut server = TestServer::new(
             "",
             &(agent.site("fra", "")
                 + &service("", &["192.0.2.1"])
                 + &section(name, user, password)),
         );
-        server.folder.write("ca.pem", authority.pem());
+        server.dir.write("ca.pem", authority.pem());
         server.start();
         server
     };
@@ -233,14 +235,16 @@ fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects(
     let nodes = [node("a", "node", "NODE-SECRET"), node("b", "node", "NODE-SECRET")];
     let wrong_password = node("c", "node", "wrong");
     let with_agent_login = node("d", "fra-agent", "AGENT-SECRET");
-    wait_until("the nodes agree", || nodes.iter().all(|node| agree(&node.json("status"), 2)));
+    wait_until("the nodes agree", || {
+        nodes.iter().all(|node| fleet_is_healthy(&node.json("status"), 2))
+    });
     wait_until("a push goes through", || {
         nodes[0].json("push")["message"]
             .as_str()
             .is_some_and(|message| message.contains("on 2 of 2 nodes"))
     });
 
-    agent.folder.write("ca.pem", authority.pem());
+    agent.dir.write("ca.pem", authority.pem());
     let key = nodes[0].run("key");
     agent.start_with(format!(
         "[agent]\nservers = [{{ node = \"a\", key = \"{}\" }}]\n{}",
@@ -250,7 +254,7 @@ fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects(
     nodes[0].wait_for_log("has linked through NATS");
 
     wrong_password.wait_for_log("uthorization");
-    assert_holds!(with_agent_login.run("drain www.example.com 192.0.2.1"), "has not reached");
+    assert_contains!(with_agent_login.run("drain www.example.com 192.0.2.1"), "has not reached");
     with_agent_login.wait_for_log("ermissions");
-    assert_eq!(nodes[0].answered(), ["192.0.2.1"]);
+    assert_eq!(nodes[0].answered_addresses(), ["192.0.2.1"]);
 }

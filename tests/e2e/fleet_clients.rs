@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{free_port, wait_until};
 
-use crate::rig::{Agent, Fleet, Lab, Nginx, addresses, browse, service, web_check};
+use crate::rig::{Agent, Fleet, Nginx, TestServer, addresses, browse, service, web_check};
 
 /// Returns a node's answer for each of the first `groups` client groups.
-fn answers(node: &Lab, groups: u32) -> Vec<Vec<String>> {
-    node.survey(RecordType::A, groups).map(|reply| addresses(&reply)).collect()
+fn answers(node: &TestServer, groups: u32) -> Vec<Vec<String>> {
+    node.query_groups(RecordType::A, groups).map(|reply| addresses(&reply)).collect()
 }
 
 #[test]
@@ -18,7 +18,7 @@ fn a_group_keeps_one_endpoint_on_all_nodes_and_a_move_wins_after_a_partition() {
         "persist = { idle = \"10m\", max = \"1h\" }",
         &["192.0.2.1", "192.0.2.2", "192.0.2.3"],
     ));
-    fleet.nodes[1].skew = Some("+3h");
+    fleet.nodes[1].clock_offset = Some("+3h");
     fleet.start();
     let [a, b] = &fleet.nodes;
 
@@ -55,11 +55,12 @@ fn each_node_probes_from_its_site_for_the_others() {
                 &["192.0.2.1 site = \"a\"", "192.0.2.2 site = \"b\""],
             )),
     );
-    fleet.nodes[1].skew = Some("-3h");
+    fleet.nodes[1].clock_offset = Some("-3h");
     fleet.start();
 
-    let is_measured =
-        |node: &Lab| !node.run("explain www.example.com --resolver 127.1.0.1").contains("unknown");
+    let is_measured = |node: &TestServer| {
+        !node.run("explain www.example.com --resolver 127.1.0.1").contains("unknown")
+    };
     assert!(!is_measured(&fleet.nodes[1]));
 
     fleet.nodes[0].dig("-b 127.1.0.1 www.example.com");
@@ -75,7 +76,7 @@ fn one_node_assigns_colours_and_all_nodes_learn_demand_and_clusters() {
     let port = free_port();
     let mut agent = Agent::new();
     let web = Nginx::logging(&["127.0.0.2", "127.0.0.101"], port);
-    agent.follow(&web, "json.log", "");
+    agent.follow_log(&web, "json.log", "");
 
     let colouring = "[colouring]\nttl = 1\nabandon = 4\ncolour = 5\nquarantine = 3\n";
     let service = service(

@@ -4,7 +4,7 @@ use hickory_proto::rr::RecordType::A;
 use serde_json::json;
 use windrose_harness::wait_until;
 
-use crate::rig::{Fleet, Lab, service};
+use crate::rig::{Fleet, TestServer, service};
 
 #[test]
 fn after_any_outage_nothing_is_missing_or_counted_twice() {
@@ -12,13 +12,13 @@ fn after_any_outage_nothing_is_missing_or_counted_twice() {
     fleet.nodes[2].edit("[fleet]", "[history]\ncollect = false\n[fleet]");
     fleet.start();
 
-    let total = |node: &Lab| node.json("usage")["total"].as_u64().unwrap();
-    let send_queries = |node: &Lab, count| {
+    let total = |node: &TestServer| node.json("usage")["total"].as_u64().unwrap();
+    let send_queries = |node: &TestServer, count| {
         let before = total(node);
-        assert_eq!(node.survey(A, count).count(), count as usize);
+        assert_eq!(node.query_groups(A, count).count(), count as usize);
         assert!(total(node) >= before + u64::from(count));
     };
-    let wait_for_total = |node: &Lab, expected| {
+    let wait_for_total = |node: &TestServer, expected| {
         wait_until(&format!("the total is {expected}"), || {
             let total = total(node);
             assert!(total <= expected, "{total} is more than {expected}");
@@ -54,11 +54,11 @@ fn after_any_outage_nothing_is_missing_or_counted_twice() {
     wait_for_total(b, 1900);
     wait_for_total(c, 1379);
 
-    let events = a.read("events");
+    let events = a.api_get("events");
     let drains = events.as_array().unwrap().iter().filter(|event| event["kind"] == "drain");
     assert_eq!(
         Vec::from_iter(drains.map(|event| json!([event["by"], event["nodes"]]))),
         [json!(["tester", ["c"]])]
     );
-    assert_eq!([a, c].map(|node| node.read("history")["is_fleets"].take()), [true, false]);
+    assert_eq!([a, c].map(|node| node.api_get("history")["is_fleets"].take()), [true, false]);
 }

@@ -8,8 +8,8 @@ use std::process::Command;
 use hickory_proto::rr::RecordType::{self, A, AAAA, CNAME, MX, SOA, TXT};
 use windrose_harness::{Process, TestQuery, city, free_port, mmdb, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, Nginx, ROOT};
+use crate::assert_contains;
+use crate::rig::{Nginx, ROOT, TestServer};
 
 /// How many times a name with a varying answer is queried.
 const SAMPLES: u32 = 1200;
@@ -36,13 +36,13 @@ const LOCATED_CLIENTS: [[u8; 4]; 3] = [[80, 0, 0, 0], [81, 0, 0, 0], [82, 1, 0, 
 const OTHER_CLIENTS: [[u8; 4]; 3] = [[81, 0, 9, 0], [82, 0, 3, 0], [90, 0, 0, 0]];
 
 /// Returns a lab that has the example gdnsd configuration in `gdnsd`, and no `windrose.toml`.
-fn example(web_port: u16) -> Lab {
-    let lab = Lab::new("", "");
-    std::fs::remove_file(lab.folder.path().join("windrose.toml")).unwrap();
+fn example(web_port: u16) -> TestServer {
+    let lab = TestServer::new("", "");
+    std::fs::remove_file(lab.dir.path().join("windrose.toml")).unwrap();
 
-    lab.folder.copy_dir("gdnsd", format!("{ROOT}/tests/fixtures/gdnsd"));
-    lab.folder.edit("gdnsd/config", "= DNS_PORT", &format!("= {}", lab.dns.port()));
-    lab.folder.edit("gdnsd/config", "WEB_PORT", &web_port.to_string());
+    lab.dir.copy_dir("gdnsd", format!("{ROOT}/tests/fixtures/gdnsd"));
+    lab.dir.edit("gdnsd/config", "= DNS_PORT", &format!("= {}", lab.dns.port()));
+    lab.dir.edit("gdnsd/config", "WEB_PORT", &web_port.to_string());
 
     let cities = [
         city("EU", "DE", [52.0, 13.0]),
@@ -50,22 +50,22 @@ fn example(web_port: u16) -> Lab {
         city("NA", "US", [40.0, -74.0]),
     ];
     let networks = ["80.0.0.0/8", "81.0.0.0/8", "82.0.0.0/8"].map(|cidr| cidr.parse().unwrap());
-    lab.folder.write("gdnsd/geoip/city.mmdb", mmdb(&cities, networks.into_iter().zip(0..)));
+    lab.dir.write("gdnsd/geoip/city.mmdb", mmdb(&cities, networks.into_iter().zip(0..)));
     lab
 }
 
 /// Starts gdnsd with the example configuration on another port, and returns its address too.
-fn start_gdnsd(lab: &Lab) -> (Process, SocketAddr) {
+fn start_gdnsd(lab: &TestServer) -> (Process, SocketAddr) {
     let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
-    lab.folder.edit(
+    lab.dir.edit(
         "gdnsd/config",
         &format!("dns_port = {}", lab.dns.port()),
         &format!("dns_port = {}", address.port()),
     );
 
     let mut command = Command::new("gdnsd");
-    command.args(["-c", "gdnsd", "start"]).current_dir(lab.folder.path());
-    let process = Process::spawn(&mut command, &lab.folder.path().join("gdnsd.log"));
+    command.args(["-c", "gdnsd", "start"]).current_dir(lab.dir.path());
+    let process = Process::spawn(&mut command, &lab.dir.path().join("gdnsd.log"));
 
     wait_until("gdnsd serves", || process.log().contains("DNS listeners started"));
     (process, address)
@@ -142,9 +142,9 @@ fn an_imported_configuration_answers_as_gdnsd_does() {
     let _others = ["127.0.0.3", "127.0.0.4"].map(|address| Nginx::http(address, web_port));
 
     let mut lab = example(web_port);
-    assert_holds!(lab.run("import gdnsd gdnsd"), "option run_dir", "ok: 1 zone");
-    assert_holds!(lab.folder.read("zones/example.com.zone"), "; Kept as it is.");
-    assert_holds!(lab.fail("import gdnsd gdnsd"), "exists already");
+    assert_contains!(lab.run("import gdnsd gdnsd"), "option run_dir", "ok: 1 zone");
+    assert_contains!(lab.dir.read("zones/example.com.zone"), "; Kept as it is.");
+    assert_contains!(lab.run_failing("import gdnsd gdnsd"), "exists already");
 
     lab.edit("[server]", &format!("[server]\nadmin = \"{}\"", lab.admin));
     lab.start();
@@ -158,16 +158,16 @@ fn an_imported_configuration_answers_as_gdnsd_does() {
 #[test]
 fn a_failed_import_writes_nothing() {
     let lab = example(80);
-    lab.folder.edit("gdnsd/zones/example.com", "60/60 DYNA multifo", "60/x DYNA multifo");
+    lab.dir.edit("gdnsd/zones/example.com", "60/60 DYNA multifo", "60/x DYNA multifo");
 
-    assert_holds!(lab.fail("import gdnsd gdnsd"), "example.com:11: ");
-    assert!(!lab.folder.path().join("zones").exists());
+    assert_contains!(lab.run_failing("import gdnsd gdnsd"), "example.com:11: ");
+    assert!(!lab.dir.path().join("zones").exists());
 }
 
 #[test]
 fn a_name_that_cannot_be_converted_does_not_fail_the_import() {
     let lab = example(80);
-    lab.folder.edit("gdnsd/plugins.d/meta", "%simplefo!dead", "%metafo!nested");
+    lab.dir.edit("gdnsd/plugins.d/meta", "%simplefo!dead", "%metafo!nested");
 
-    assert_holds!(lab.run("import gdnsd gdnsd"), "nested.example.com: ");
+    assert_contains!(lab.run("import gdnsd gdnsd"), "nested.example.com: ");
 }

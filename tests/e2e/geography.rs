@@ -4,8 +4,8 @@
 use serde_json::json;
 use windrose_harness::{city, mmdb, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, service};
+use crate::assert_contains;
+use crate::rig::{TestServer, service};
 
 const SITES: &str = "[site.fra]\nlocation = [50.11, 8.68]\n[site.iad]\nlocation = [38.95, -77.45]\n[site.sin]\nlocation = [1.36, 103.99]\n";
 const ENDPOINTS: [&str; 4] = [
@@ -30,14 +30,14 @@ fn city_database(city_of_12: usize) -> Vec<u8> {
     mmdb(&records, networks.map(|(network, record)| (network.parse().unwrap(), record)))
 }
 
-fn serve(select: &str, client_rules: &str) -> Lab {
+fn serve(select: &str, client_rules: &str) -> TestServer {
     let geo = "[geo]\ndatabase = [\"city.mmdb\", \"asn.mmdb\"]";
     let service = service(&format!("select = {select}"), &ENDPOINTS);
     let asn_record = json!({ "autonomous_system_number": 64500 });
 
-    let mut lab = Lab::new("", &format!("{geo}\n{SITES}{service}{client_rules}"));
-    lab.folder.write("city.mmdb", city_database(CHICAGO));
-    lab.folder.write("asn.mmdb", mmdb(&[asn_record], [("12.8.0.0/16".parse().unwrap(), 0)]));
+    let mut lab = TestServer::new("", &format!("{geo}\n{SITES}{service}{client_rules}"));
+    lab.dir.write("city.mmdb", city_database(CHICAGO));
+    lab.dir.write("asn.mmdb", mmdb(&[asn_record], [("12.8.0.0/16".parse().unwrap(), 0)]));
     lab.start();
     lab
 }
@@ -46,7 +46,7 @@ fn serve(select: &str, client_rules: &str) -> Lab {
 fn explain_shows_the_clients_location_and_the_scope() {
     let lab = serve("\"nearest\"", "");
 
-    assert_holds!(
+    assert_contains!(
         lab.run("explain www.example.com --client 11.1.2.3"),
         "location: 52.50, 13.40",
         "scope /9"
@@ -64,11 +64,11 @@ fn explain_shows_what_comes_from_a_client_rule() {
         site = "iad""#;
     let lab = serve("\"fastest\"", rules);
 
-    assert_holds!(
+    assert_contains!(
         lab.run("explain www.example.com --client 10.1.2.3"),
         "latency to iad: 12.0 ms, by a rule"
     );
-    assert_holds!(
+    assert_contains!(
         lab.run("explain www.example.com --client 11.1.2.3"),
         "a [[client]] rule pins the client"
     );
@@ -79,35 +79,35 @@ fn mistakes_in_a_geo_map_are_reported_by_check_policy_load_and_reload() {
     let lab = serve(r#"{ policy = "geo-map", country.de = "sin", default = "iad" }"#, "");
 
     lab.edit("default = \"iad\"", "default = \"aid\"");
-    assert_holds!(
+    assert_contains!(
         lab.run("check"),
         "warning: www.example.com: policy geo-map says: the map names \"aid\""
     );
-    assert_holds!(
+    assert_contains!(
         lab.run("policy load www.example.com geo-map --param default=far"),
         "the map names \"far\""
     );
 
     lab.edit("country.de", "country.UK");
-    assert_holds!(lab.fail("reload"), "`country` cannot have \"UK\"; write GB");
+    assert_contains!(lab.run_failing("reload"), "`country` cannot have \"UK\"; write GB");
 }
 
 #[test]
 fn a_changed_database_is_reloaded_and_a_corrupt_one_is_ignored() {
     let lab = serve("\"nearest\"", "");
-    let answer_and_scope = || lab.steer("12.1.2.0");
+    let answer_and_scope = || lab.answer_and_scope("12.1.2.0");
     let from_chicago = ("192.0.2.2".to_owned(), 8);
     // The scope widens, because the neighbouring /8 is in Tokyo too.
     let from_tokyo = ("192.0.2.3".to_owned(), 7);
 
-    lab.folder.write("city.mmdb", city_database(TOKYO));
+    lab.dir.write("city.mmdb", city_database(TOKYO));
     wait_until("the new file is in use", || answer_and_scope() == from_tokyo);
 
-    lab.folder.write("city.mmdb", &city_database(CHICAGO)[..200]);
+    lab.dir.write("city.mmdb", &city_database(CHICAGO)[..200]);
     lab.wait_for_log("the last good geography keeps serving");
-    assert_holds!(lab.fail("reload"), "cannot use city.mmdb");
+    assert_contains!(lab.run_failing("reload"), "cannot use city.mmdb");
     assert_eq!(answer_and_scope(), from_tokyo);
 
-    lab.folder.write("city.mmdb", city_database(CHICAGO));
+    lab.dir.write("city.mmdb", city_database(CHICAGO));
     wait_until("the repaired file is in use", || answer_and_scope() == from_chicago);
 }

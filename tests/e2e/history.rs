@@ -4,28 +4,29 @@ use hickory_proto::rr::RecordType::A;
 use serde_json::json;
 use windrose_harness::wasm::{FIRST, Policy, SECOND};
 
-use crate::assert_holds;
-use crate::rig::{FIXTURE, Lab, WWW, service, under_load};
+use crate::assert_contains;
+use crate::rig::{EVERY_CALL_POLICY, TestServer, WWW, service, under_load};
 
 const ENDPOINTS: [&str; 3] = ["192.0.2.1", "192.0.2.2", "192.0.2.3"];
 const THIRD: Policy = Policy { select: "(i32.const 2)", ..FIRST };
 
-fn stored_modules(server: &Lab) -> usize {
-    std::fs::read_dir(server.folder.path().join("state/policies")).unwrap().count()
+fn stored_modules(server: &TestServer) -> usize {
+    std::fs::read_dir(server.dir.path().join("state/policies")).unwrap().count()
 }
 
 #[test]
 fn each_rollback_undoes_one_more_change_even_after_a_restart() {
-    let mut server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
-    let answer =
-        |server: &Lab| server.dig("+noall +answer www.example.com")[17..].replace("IN A ", "");
+    let mut server = TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    let answer = |server: &TestServer| {
+        server.dig("+noall +answer www.example.com")[17..].replace("IN A ", "")
+    };
     let changes = || {
-        server.load(SECOND, "");
+        server.load_policy(SECOND, "");
         server.run("policy load www.example.com 1m --ttl");
-        server.load(THIRD, "--shadow");
-        server.load(THIRD, "--canary 50");
+        server.load_policy(THIRD, "--shadow");
+        server.load_policy(THIRD, "--canary 50");
         server.run("policy promote www.example.com");
-        server.load(FIRST, "--shadow");
+        server.load_policy(FIRST, "--shadow");
     };
     under_load(&server, changes);
 
@@ -34,8 +35,8 @@ fn each_rollback_undoes_one_more_change_even_after_a_restart() {
         server.run("policy rollback www.example.com");
         assert_eq!(answer(&server), expected);
     }
-    assert_holds!(
-        server.fail("policy rollback www.example.com"),
+    assert_contains!(
+        server.run_failing("policy rollback www.example.com"),
         "has no trial or earlier version"
     );
     assert!(server.service_status()["select"]["file"].is_null());
@@ -51,39 +52,39 @@ fn each_rollback_undoes_one_more_change_even_after_a_restart() {
     assert!(age.as_secs() < 600 && first["by"] == "tester", "{first}");
 
     let stored = format!("state/policies/{}.wasm", first["sha256"].as_str().unwrap());
-    assert_eq!(std::fs::read(server.folder.path().join(stored)).unwrap(), SECOND.build());
+    assert_eq!(std::fs::read(server.dir.path().join(stored)).unwrap(), SECOND.build());
 }
 
 #[test]
 fn an_edit_of_a_configured_module_can_be_rolled_back_until_the_next_edit() {
-    let mut server = Lab::new("", &service("select = \"./named.wasm\"", &ENDPOINTS));
-    server.folder.write("named.wasm", FIRST.build());
+    let mut server = TestServer::new("", &service("select = \"./named.wasm\"", &ENDPOINTS));
+    server.dir.write("named.wasm", FIRST.build());
     server.start();
 
-    server.folder.write("named.wasm", SECOND.build());
+    server.dir.write("named.wasm", SECOND.build());
     server.run("reload");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
-    assert_holds!(server.run("policy list"), "(the file)");
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
+    assert_contains!(server.run("policy list"), "(the file)");
 
     server.run("policy rollback www.example.com");
     server.run("reload");
     server.restart();
-    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[0]]);
 
-    server.folder.write("named.wasm", THIRD.build());
-    assert_holds!(
+    server.dir.write("named.wasm", THIRD.build());
+    assert_contains!(
         server.run("policy load www.example.com named.wasm --shadow"),
         "a reload puts it live"
     );
-    assert_holds!(server.run("reload"), "in place of the loaded ./named.wasm");
-    assert_eq!(server.answered(), [ENDPOINTS[2]]);
+    assert_contains!(server.run("reload"), "in place of the loaded ./named.wasm");
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[2]]);
 }
 
 #[test]
 fn the_history_and_its_modules_are_bounded() {
-    let server = Lab::serve("", &service("", &ENDPOINTS));
+    let server = TestServer::serve("", &service("", &ENDPOINTS));
     for ttl in 1..=30 {
-        server.load(Policy { ttl: &format!("(i32.const {ttl})"), ..FIRST }, "--ttl");
+        server.load_policy(Policy { ttl: &format!("(i32.const {ttl})"), ..FIRST }, "--ttl");
     }
     assert_eq!(server.json("policy list")["history"].as_array().unwrap().len(), 20);
     assert_eq!(stored_modules(&server), 21);
@@ -91,21 +92,21 @@ fn the_history_and_its_modules_are_bounded() {
     for _ in 0..20 {
         server.run("policy rollback www.example.com");
     }
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 10);
-    server.fail("policy rollback www.example.com");
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 10);
+    server.run_failing("policy rollback www.example.com");
 }
 
 #[test]
 fn a_rollback_skips_a_version_whose_module_is_lost() {
-    let mut server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
-    server.load(SECOND, "");
+    let mut server = TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    server.load_policy(SECOND, "");
     server.run("policy load www.example.com hash");
 
     server.kill();
-    std::fs::remove_dir_all(server.folder.path().join("state/policies")).unwrap();
+    std::fs::remove_dir_all(server.dir.path().join("state/policies")).unwrap();
     server.start();
 
-    assert_holds!(
+    assert_contains!(
         server.run("policy rollback www.example.com"),
         "passed over a version",
         "now has select = failover"
@@ -114,24 +115,24 @@ fn a_rollback_skips_a_version_whose_module_is_lost() {
 
 #[test]
 fn a_change_that_cannot_be_saved_is_refused() {
-    let server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
-    server.folder.write("state/policies.msgpack/in-the-way", "");
+    let server = TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    server.dir.write("state/policies.msgpack/in-the-way", "");
 
-    assert_holds!(
-        server.fail("policy load www.example.com hash"),
+    assert_contains!(
+        server.run_failing("policy load www.example.com hash"),
         "cannot write state/policies.msgpack"
     );
-    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[0]]);
     assert_eq!(server.json("policy list")["history"], json!([]));
 }
 
 #[test]
 fn state_passes_to_whichever_version_replaces_another() {
-    let server = Lab::serve_on_one_core(&service("", &ENDPOINTS));
-    server.folder.write("counting.wasm", FIXTURE);
+    let server = TestServer::serve_with_one_worker(&service("", &ENDPOINTS));
+    server.dir.write("counting.wasm", EVERY_CALL_POLICY);
     let load =
         |flags| server.run(&format!("policy load {WWW} counting.wasm --ttl --param {flags}"));
-    let ttls = || [0, 1].map(|group| server.ask(WWW, A, group).answers[0].ttl);
+    let ttls = || [0, 1].map(|group| server.query(WWW, A, group).answers[0].ttl);
 
     load("base=100");
     assert_eq!(ttls(), [100, 101]);
@@ -152,7 +153,8 @@ fn state_passes_to_whichever_version_replaces_another() {
 
 #[test]
 fn round_robin_keeps_its_position_when_it_is_reconfigured() {
-    let server = Lab::serve_on_one_core(&service("select = \"round-robin\"", &ENDPOINTS));
+    let server =
+        TestServer::serve_with_one_worker(&service("select = \"round-robin\"", &ENDPOINTS));
     let mut answers = Vec::new();
     for ttl in 1..=12 {
         server.run(&format!("policy load {WWW} {ttl} --ttl"));

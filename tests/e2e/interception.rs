@@ -3,11 +3,11 @@
 
 use std::process::Command;
 
-use crate::assert_holds;
-use crate::rig::{Host, Lab, Network, Resolver, blocks, outputs, skip};
+use crate::assert_contains;
+use crate::rig::{Host, Network, Resolver, TestServer, code_blocks, run_command, skip};
 
 fn shell(host: &Host, script: &str) -> String {
-    host.run(|| outputs(Command::new("sh").args(["-ec", script]), true))
+    host.run(|| run_command(Command::new("sh").args(["-ec", script]), true))
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn intercepted_queries_are_answered_from_the_cache_as_if_by_their_destination() 
             "ip link add lan type veth peer name wire netns {}\n\
              ip address add 10.0.0.129/25 dev lan\n\
              ip link set lan up\necho 1 >/proc/sys/net/ipv4/ip_forward",
-            client.path()
+            client.namespace_path()
         ),
     );
     shell(
@@ -48,13 +48,13 @@ fn intercepted_queries_are_answered_from_the_cache_as_if_by_their_destination() 
     assert_eq!(dig("+short @10.1.0.1 a.example.com"), "10.1.0.1\n");
 
     let server = router.run(|| {
-        Lab::serve(
+        TestServer::serve(
             "",
             "[forward]\nallow = \"10.0.0.128/25\"\nintercept = [\"0.0.0.0:5301\", \"[::]:5301\"]",
         )
     });
-    let rules = server.folder.write("rules.nft", blocks("docs/forwarding.md", "nft").concat());
-    let routes = blocks("docs/forwarding.md", "sh")
+    let rules = server.dir.write("rules.nft", code_blocks("docs/forwarding.md", "nft").concat());
+    let routes = code_blocks("docs/forwarding.md", "sh")
         .into_iter()
         .find(|block| block.contains("fwmark"))
         .unwrap();
@@ -65,7 +65,7 @@ fn intercepted_queries_are_answered_from_the_cache_as_if_by_their_destination() 
     let query_both = || {
         for resolver in ["10.1.0.1", "10.2.0.1"] {
             assert_eq!(dig(&format!("+short @{resolver} a.example.com")), format!("{resolver}\n"));
-            assert_holds!(dig(&format!("@{resolver} none.example.com")), "NXDOMAIN");
+            assert_contains!(dig(&format!("@{resolver} none.example.com")), "NXDOMAIN");
         }
     };
 
@@ -80,7 +80,7 @@ fn intercepted_queries_are_answered_from_the_cache_as_if_by_their_destination() 
 
     // Only the resolver itself sets AA.
     for unusual in ["+norecurse", "+tcp", "+nsid", "+ednsopt=65001"] {
-        assert_holds!(dig(&format!("{unusual} @10.1.0.1 a.example.com")), "flags: qr aa");
+        assert_contains!(dig(&format!("{unusual} @10.1.0.1 a.example.com")), "flags: qr aa");
     }
     assert_eq!(dig("+short @10.2.0.1 id.server CH TXT"), "\"at-10.2.0.1\"\n");
     assert_eq!([metric("cache"), metric("relay")], [8.0, 3.0]);

@@ -6,19 +6,22 @@ use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
 use windrose_harness::{TestQuery, wait_until};
 
-use crate::rig::{Lab, WWW, named_service, service};
+use crate::rig::{TestServer, WWW, named_service, service};
 
-fn probing_server() -> Lab {
+fn probing_server() -> TestServer {
     let rules = "[[client]]\nnetwork = \"127.1.0.0/16\"\nprobe = \"always\"\n\
                  [[client]]\nnetwork = \"127.2.0.0/16\"\nprobe = \"proved\"";
     let endpoints = ["192.0.2.1 site = \"fra\"", "192.0.2.2 site = \"iad\""];
     let services = service("select = \"fastest\"", &endpoints)
         + &named_service("api.example.com", "", &endpoints);
     let latency = "[latency]\nactive = true\nmethods = \"udp\"\nmax_age = \"365d\"";
-    Lab::new("", &format!("site = \"fra\"\n[site.fra]\n[site.iad]\n{latency}\n{rules}\n{services}"))
+    TestServer::new(
+        "",
+        &format!("site = \"fra\"\n[site.fra]\n[site.iad]\n{latency}\n{rules}\n{services}"),
+    )
 }
 
-fn is_measured(server: &Lab, resolver: &str) -> bool {
+fn is_measured(server: &TestServer, resolver: &str) -> bool {
     !server
         .run(&format!("explain www.example.com --resolver {resolver}"))
         .contains("latency to fra: unknown")
@@ -48,13 +51,13 @@ fn only_listed_or_proved_resolvers_are_probed_and_rtts_survive_a_restart() {
     assert_eq!(server.metric("windrose_latency_requests_total"), 2.0);
     assert_eq!(server.metric("windrose_latency_samples_total{method=\"udp\"}"), 2.0);
 
-    server.change("methods", "groups = 1000\nmethods");
+    server.edit_and_reload("methods", "groups = 1000\nmethods");
     server.process().signal(Signal::SIGTERM);
     server.process().wait();
     server.start();
     assert!(is_measured(&server, "127.1.0.1") && !is_measured(&server, "127.1.3.1"));
 
-    server.change("active = true", "");
+    server.edit_and_reload("active = true", "");
     assert!(!is_measured(&server, "127.1.0.1"));
 }
 

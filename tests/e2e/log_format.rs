@@ -5,8 +5,8 @@ use std::process::Command;
 use serde_json::Value;
 use windrose_harness::{Process, free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Agent, Heirs, Lab, service};
+use crate::assert_contains;
+use crate::rig::{Agent, Successors, TestServer, service};
 
 /// A file name with several kinds of line break and a terminal escape, and the same in TOML.
 const HOSTILE_NAME: &str = "a\nFORGED\rFORGED\u{85}FORGED\u{2028}FORGED\u{1b}[2K\"}";
@@ -26,7 +26,7 @@ fn parse_events(log: &str) -> Vec<Value> {
 }
 
 /// Returns how many times a server has logged that it is listening.
-fn count_starts(lab: &Lab) -> usize {
+fn count_starts(lab: &TestServer) -> usize {
     let listen = lab.dns.to_string();
     let is_start = |event: &&Value| event["listen"] == listen && event["level"] == "INFO";
     parse_events(&lab.log()).iter().filter(is_start).count()
@@ -34,12 +34,12 @@ fn count_starts(lab: &Lab) -> usize {
 
 #[test]
 fn the_json_log_has_top_level_fields_and_survives_an_upgrade() {
-    let lab = Lab::new("", &service("", &["192.0.2.1"]));
-    let log = lab.folder.path().join("log");
+    let lab = TestServer::new("", &service("", &["192.0.2.1"]));
+    let log = lab.dir.path().join("log");
     let mut server = Process::spawn(&mut lab.command("serve --log-format json"), &log);
     wait_until("the server is ready", || count_starts(&lab) == 1);
 
-    let mut heirs = Heirs::default();
+    let mut heirs = Successors::default();
     heirs.upgrade(&lab);
     assert!(server.wait().success());
     wait_until("the new process logs JSON", || count_starts(&lab) == 2);
@@ -47,14 +47,14 @@ fn the_json_log_has_top_level_fields_and_survives_an_upgrade() {
 
 #[test]
 fn a_fatal_error_is_logged_as_json() {
-    let lab = Lab::new("", &service("tll = 30", &["192.0.2.1"]));
+    let lab = TestServer::new("", &service("tll = 30", &["192.0.2.1"]));
 
-    let events = parse_events(&lab.fail("serve --log-format json"));
+    let events = parse_events(&lab.run_failing("serve --log-format json"));
 
-    assert_holds!(events[0]["problem"].as_str().unwrap(), "windrose.toml:", "`tll`");
+    assert_contains!(events[0]["problem"].as_str().unwrap(), "windrose.toml:", "`tll`");
     let last = events.last().unwrap();
     assert_eq!(last["level"], "ERROR");
-    assert_holds!(last["error"].as_str().unwrap(), "1 error");
+    assert_contains!(last["error"].as_str().unwrap(), "1 error");
 }
 
 /// Runs an agent that is told to read a missing file with a hostile name, and returns its log.
@@ -66,15 +66,15 @@ fn log_hostile_name(format: &str) -> String {
         free_port(),
         Agent::new().key
     );
-    agent.folder.write("windrose.toml", config);
+    agent.dir.write("windrose.toml", config);
 
     let mut command = Command::new(&agent.program);
-    command.args(["agent", "--log-format", format]).current_dir(agent.folder.path());
-    let process = Process::spawn(&mut command, &agent.folder.path().join("log"));
+    command.args(["agent", "--log-format", format]).current_dir(agent.dir.path());
+    let process = Process::spawn(&mut command, &agent.dir.path().join("log"));
     agent.wait_for_log("cannot read an access log");
 
     drop(process);
-    agent.folder.read("log")
+    agent.dir.read("log")
 }
 
 #[test]
@@ -87,7 +87,7 @@ fn user_text_cannot_forge_a_line() {
         assert_eq!(lines.len(), 1, "{log}");
         assert!(!log.contains(['\r', '\u{85}', '\u{2028}', '\u{1b}']), "{log:?}");
     }
-    assert_holds!(text, r"a\nFORGED\u000dFORGED\u0085FORGED\u2028FORGED\u001b[2K");
+    assert_contains!(text, r"a\nFORGED\u000dFORGED\u0085FORGED\u2028FORGED\u001b[2K");
 
     let events = parse_events(&json);
     let path = events.iter().find_map(|event| event["path"].as_str()).unwrap();

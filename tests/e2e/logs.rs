@@ -8,15 +8,15 @@ use serde_json::{Value, json};
 use windrose_harness::wasm::{FIRST, Policy, once_live};
 use windrose_harness::{Process, TestQuery, free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, WWW, named_service, outputs, service};
+use crate::assert_contains;
+use crate::rig::{TestServer, WWW, named_service, run_command, service};
 
 /// Parses a file of JSON lines.
-fn log_entries(server: &Lab, name: &str) -> Vec<Value> {
-    server.folder.read(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+fn log_entries(server: &TestServer, name: &str) -> Vec<Value> {
+    server.dir.read(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-fn wait_until_logged(server: &Lab, log: &str, count: u32) {
+fn wait_until_logged(server: &TestServer, log: &str, count: u32) {
     let series = format!("windrose_log_entries_total{{log=\"{log}\"}}");
     wait_until("every query is logged", || server.metric(&series) == f64::from(count));
 }
@@ -24,7 +24,7 @@ fn wait_until_logged(server: &Lab, log: &str, count: u32) {
 #[test]
 fn an_entry_has_the_reason_and_truncates_addresses_by_default() {
     let persistent = named_service("kept.example.com", "persist.idle = 60", &["192.0.2.2"]);
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &format!("[log.queries]\nshare = 1\n{}{persistent}", service("", &["192.0.2.1"])),
     );
@@ -61,8 +61,8 @@ fn an_entry_has_the_reason_and_truncates_addresses_by_default() {
     let canary = entry_for(&send_query);
     assert_eq!([&canary["reason"], &canary["policy"]], ["canary", "hash"]);
 
-    server.load(Policy { select: &once_live("unreachable"), ..FIRST }, "");
-    server.change("share = 1", "share = 1\nclients = \"address\"");
+    server.load_policy(Policy { select: &once_live("unreachable"), ..FIRST }, "");
+    server.edit_and_reload("share = 1", "share = 1\nclients = \"address\"");
     let untruncated = entry_for(&send_query);
     assert_eq!(
         [&untruncated["reason"], &untruncated["client"], &untruncated["subnet"]],
@@ -72,25 +72,25 @@ fn an_entry_has_the_reason_and_truncates_addresses_by_default() {
 
 #[test]
 fn queries_are_sampled_and_files_rotate_by_size_and_age() {
-    let mut server = Lab::serve(
+    let mut server = TestServer::serve(
         "",
         &format!(
             "[log.queries]\nshare = 0.1\nfile = \"q\"\nsize = \"10 kB\"\nkeep = 2\n{}",
             service("", &["192.0.2.1"])
         ),
     );
-    assert_eq!(server.survey(A, 3000).count(), 3000);
+    assert_eq!(server.query_groups(A, 3000).count(), 3000);
     wait_until("about a tenth is logged", || {
         (218.0..382.0).contains(&server.metric("windrose_log_entries_total{log=\"queries\"}"))
     });
 
     server.stop();
     for name in ["q.1", "q.2"] {
-        let size = server.folder.read(name).len();
+        let size = server.dir.read(name).len();
         let entries = log_entries(&server, name).len();
         assert!((10_000..10_400).contains(&size), "{name} has {entries} entries in {size} bytes");
     }
-    assert!(!server.folder.path().join("q.3").exists());
+    assert!(!server.dir.path().join("q.3").exists());
 
     server.edit("share = 0.1\nfile = \"q\"", "share = 1\nfile = \"aged\"\nage = \"1s\"");
     server.start();
@@ -105,7 +105,7 @@ fn queries_are_sampled_and_files_rotate_by_size_and_age() {
 /// Nobody reads the pipe, so its writer blocks forever.
 #[test]
 fn a_full_or_hanging_disk_drops_entries_but_no_answer() {
-    let mut server = Lab::new(
+    let mut server = TestServer::new(
         "",
         &format!(
             "[log.queries]\nshare = 1\nfile = \"pipe\"\n[log.dnstap]\nfile = \"/dev/full\"\n\
@@ -113,10 +113,10 @@ fn a_full_or_hanging_disk_drops_entries_but_no_answer() {
             service("", &["192.0.2.1"])
         ),
     );
-    outputs(Command::new("mkfifo").arg(server.folder.path().join("pipe")), true);
+    run_command(Command::new("mkfifo").arg(server.dir.path().join("pipe")), true);
     server.start();
 
-    assert_eq!(server.survey(A, 12_000).count(), 12_000);
+    assert_eq!(server.query_groups(A, 12_000).count(), 12_000);
     server.run("reload");
 
     let dropped = |log| server.metric(&format!("windrose_log_dropped_total{{log=\"{log}\"}}"));
@@ -124,8 +124,8 @@ fn a_full_or_hanging_disk_drops_entries_but_no_answer() {
         [dropped("dnstap"), dropped("audit")] == [12_000.0, 2.0]
     });
     assert!(dropped("queries") > 1000.0);
-    assert_holds!(
-        server.read("overview")["alerts"].to_string(),
+    assert_contains!(
+        server.api_get("overview")["alerts"].to_string(),
         "cannot write to /dev/full: No space left"
     );
     server.stop();
@@ -133,12 +133,12 @@ fn a_full_or_hanging_disk_drops_entries_but_no_answer() {
 
 #[test]
 fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
-    let mut server = Lab::serve(
+    let mut server = TestServer::serve(
         "",
         &format!("nsid = \"ns1\"\n[log.dnstap]\nfile = \"tap\"\n{}", service("", &["192.0.2.1"])),
     );
-    let dnstap_read = |server: &Lab, flags: &[&str]| {
-        outputs(Command::new("dnstap-read").args(flags).current_dir(server.folder.path()), true)
+    let dnstap_read = |server: &TestServer, flags: &[&str]| {
+        run_command(Command::new("dnstap-read").args(flags).current_dir(server.dir.path()), true)
     };
 
     let port = free_port();
@@ -152,13 +152,13 @@ fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
         format!("AQ 127.0.0.1:{port} -> {} UDP", server.dns),
         format!("AR 127.0.0.1:{port} <- {} UDP", server.dns),
     ];
-    assert_holds!(
+    assert_contains!(
         dnstap_read(&server, &["tap.1"]),
         &messages[0],
         &messages[1],
         "www.example.com/IN/A"
     );
-    assert_holds!(
+    assert_contains!(
         dnstap_read(&server, &["-y", "tap"]),
         "identity: ns1",
         "socket_protocol: TCP",
@@ -182,8 +182,8 @@ fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
         command
             .args(["-t", "protobuf:dnstap.Dnstap", "-w", "captured"])
             .args(flags)
-            .current_dir(server.folder.path());
-        let collector = Process::spawn(&mut command, &server.folder.path().join("collector.log"));
+            .current_dir(server.dir.path());
+        let collector = Process::spawn(&mut command, &server.dir.path().join("collector.log"));
         wait_until("the collector is reached", || {
             server.dig(WWW);
             server.log().contains("the dnstap log is written again")
@@ -191,6 +191,6 @@ fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
 
         server.stop();
         drop(collector);
-        assert_holds!(dnstap_read(&server, &["-p", "captured"]), "192.0.2.1");
+        assert_contains!(dnstap_read(&server, &["-p", "captured"]), "192.0.2.1");
     }
 }

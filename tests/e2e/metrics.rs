@@ -7,7 +7,8 @@ use serde_json::Value;
 use windrose_harness::{free_port, wait_until};
 
 use crate::rig::{
-    Agent, Backend, Fleet, Lab, Prometheus, ROOT, WWW, named_service, outputs, service, web_check,
+    Agent, Backend, Fleet, Prometheus, ROOT, TestServer, WWW, named_service, run_command, service,
+    web_check,
 };
 
 #[test]
@@ -18,13 +19,13 @@ fn prometheus_scrapes_the_counts_of_all_workers() {
     let many: String = (0..600)
         .map(|number| named_service(&format!("s{number}.example.com"), "", &["192.0.2.1"]))
         .collect();
-    let server = Lab::serve(
+    let server = TestServer::serve(
         "",
         &(web_check(port, "") + &service("check = \"web\"", &["127.0.0.2", "127.0.0.3"]) + &many),
     );
 
     for group in 0..200 {
-        server.ask(WWW, A, group);
+        server.query(WWW, A, group);
     }
     server.dig("+tcp nowhere.example.com");
 
@@ -36,7 +37,7 @@ fn prometheus_scrapes_the_counts_of_all_workers() {
     server.run("reload");
 
     let page =
-        std::fs::File::open(server.folder.write("page", server.curl("/metrics", &[]).1)).unwrap();
+        std::fs::File::open(server.dir.write("page", server.curl("/metrics", &[]).1)).unwrap();
     let lint = Command::new("promtool").args(["check", "metrics"]).stdin(page).output().unwrap();
     assert!(lint.status.success(), "{lint:?}");
 
@@ -60,7 +61,7 @@ fn prometheus_scrapes_the_counts_of_all_workers() {
 #[test]
 fn the_alert_rules_pass_their_tests() {
     for arguments in ["check rules alerts.yml", "test rules alerts.test.yml"] {
-        outputs(
+        run_command(
             Command::new("promtool")
                 .args(arguments.split(' '))
                 .current_dir(format!("{ROOT}/monitoring")),
@@ -85,10 +86,10 @@ fn every_grafana_query_and_every_alert_metric_has_data() {
     );
     let server = &fleet.nodes[0];
     agent.start(server, agent_listener);
-    server.answered();
+    server.answered_addresses();
     let page =
-        std::fs::File::open(server.folder.write("page", server.curl("/metrics", &[]).1)).unwrap();
-    outputs(Command::new("promtool").args(["check", "metrics"]).stdin(page), true);
+        std::fs::File::open(server.dir.write("page", server.curl("/metrics", &[]).1)).unwrap();
+    run_command(Command::new("promtool").args(["check", "metrics"]).stdin(page), true);
 
     let prometheus = Prometheus::scraping(&[server]);
 

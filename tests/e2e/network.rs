@@ -6,9 +6,9 @@ use std::net::SocketAddr;
 use hickory_proto::rr::RecordType;
 use windrose_harness::wait_until;
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Agent, Host, Lab, Network, Nginx, Resolver, WWW, addresses, service, skip, web_check,
+    Agent, Host, Network, Nginx, Resolver, TestServer, WWW, addresses, service, skip, web_check,
 };
 
 const SITES: [&str; 3] = ["fra", "iad", "sin"];
@@ -40,13 +40,13 @@ fn each_resolver_gets_its_fastest_site_as_the_network_changes() {
     let sites = [0, 1, 2].map(|site| network.add([10, 1, site, 1].into()).unwrap());
     let resolvers = [0, 1, 2, 3].map(|number| network.add([10, 2, number, 1].into()).unwrap());
     for (site, host) in sites.iter().enumerate() {
-        network.link(host, &server_host, |link| link.round_trip_ms = 10);
-        network.link(host, &sites[(site + 1) % 3], |link| link.round_trip_ms = 40);
+        network.link(host, &server_host, |link| link.rtt_ms = 10);
+        network.link(host, &sites[(site + 1) % 3], |link| link.rtt_ms = 40);
         for (number, resolver) in resolvers.iter().enumerate() {
             network.link(host, resolver, |link| {
-                link.round_trip_ms = RTTS_MS[number][site];
+                link.rtt_ms = RTTS_MS[number][site];
                 link.drops_pings = number == 1;
-                link.is_walled = number == 2;
+                link.is_filtered = number == 2;
             });
         }
     }
@@ -62,8 +62,10 @@ fn each_resolver_gets_its_fastest_site_as_the_network_changes() {
         &endpoints.each_ref().map(String::as_str),
     );
     let check = web_check(80, "").replace("10s", "1s");
-    let mut server =
-        Lab::new("", &format!("agents = \"{agent_listener}\"\n{sections}{check}{service}{RULES}"));
+    let mut server = TestServer::new(
+        "",
+        &format!("agents = \"{agent_listener}\"\n{sections}{check}{service}{RULES}"),
+    );
     server.edit(&server.dns.to_string(), "10.0.0.53:53");
 
     let _web = sites.each_ref().map(|host| host.run(|| Nginx::http(&host.address.to_string(), 80)));
@@ -109,15 +111,15 @@ fn each_resolver_gets_its_fastest_site_as_the_network_changes() {
     expect_site("measured by ping", 0, 0);
     expect_site("measured by a query, as it drops pings", 1, 1);
     expect_site("measured to its last router, as it is behind a firewall", 2, 2);
-    assert_holds!(explain(2), "ms to a router on the way");
+    assert_contains!(explain(2), "ms to a router on the way");
     for method in ["ping", "dns", "trace"] {
         let series = format!("windrose_latency_samples_total{{method=\"{method}\"}}");
         assert!(server_host.run(|| server.metric(&series)) >= 3.0);
     }
 
-    network.link(&sites[0], &resolvers[0], |link| link.round_trip_ms = 200);
+    network.link(&sites[0], &resolvers[0], |link| link.rtt_ms = 200);
     expect_site("its link to fra slows", 0, 1);
-    network.link(&sites[0], &resolvers[0], |link| link.round_trip_ms = 20);
+    network.link(&sites[0], &resolvers[0], |link| link.rtt_ms = 20);
     expect_site("the link recovers", 0, 0);
 
     network.link(&sites[2], &resolvers[0], |link| {

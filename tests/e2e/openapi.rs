@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use windrose_harness::{free_port, wait_until};
 
-use crate::rig::{Backend, Fleet, Heirs, Named, ROOT, WWW, outputs, service, web_check};
+use crate::rig::{Backend, Fleet, Named, ROOT, Successors, WWW, run_command, service, web_check};
 
 /// A Python script that validates values against their JSON schemas.
 const VALIDATE: &str = "
@@ -33,20 +33,20 @@ fn every_operation_is_served_as_it_is_described() {
     fleet.start();
 
     let server = &fleet.nodes[0];
-    wait_until("the zone has a key", || !server.read("dnssec")[0]["keys"][0].is_null());
-    let key = outputs(
+    wait_until("the zone has a key", || !server.api_get("dnssec")[0]["keys"][0].is_null());
+    let key = run_command(
         Command::new("dnssec-keygen")
             .args("-q -a 15 -f KSK example.com".split(' '))
-            .current_dir(server.folder.path()),
+            .current_dir(server.dir.path()),
         true,
     );
-    let [public, private] = ["key", "private"]
-        .map(|extension| server.folder.read(&format!("{}.{extension}", key.trim())));
+    let [public, private] =
+        ["key", "private"].map(|extension| server.dir.read(&format!("{}.{extension}", key.trim())));
     let zone = json!({ "zone": "example.com" });
-    let tag = server.read("dnssec")[0]["keys"][0]["tag"].take();
+    let tag = server.api_get("dnssec")[0]["keys"][0]["tag"].take();
 
-    let mut successors = Heirs::default();
-    let document = server.read("openapi.json");
+    let mut successors = Successors::default();
+    let document = server.api_get("openapi.json");
     let path = format!("{ROOT}/docs/openapi.json");
     let text = serde_json::to_string_pretty(&document).unwrap() + "\n";
     if std::env::var_os("UPDATE_OPENAPI").is_some() {
@@ -58,9 +58,9 @@ fn every_operation_is_served_as_it_is_described() {
     );
 
     let tokens = ["viewer", "operator", "admin"]
-        .map(|role| (role, server.token(&format!("an-{role} --role {role}"))));
+        .map(|role| (role, server.create_token(&format!("an-{role} --role {role}"))));
 
-    server.answered();
+    server.answered_addresses();
     server.run("push");
 
     let www = json!({ "service": WWW });
@@ -131,8 +131,8 @@ fn every_operation_is_served_as_it_is_described() {
         let required_role = &operation["security"][0]["token"][0];
         let least_role = tokens.iter().position(|(role, _)| *required_role == *role).unwrap();
         for (index, (role, token)) in tokens[..=least_role].iter().enumerate() {
-            let (status, reply) = server.call(token, &format!("{route}{query}"), body.clone());
-            successors.note(reply["message"].as_str().unwrap_or_default());
+            let (status, reply) = server.api_call(token, &format!("{route}{query}"), body.clone());
+            successors.record(reply["message"].as_str().unwrap_or_default());
             assert_eq!(
                 status,
                 if index == least_role { 200 } else { 403 },
@@ -146,7 +146,6 @@ fn every_operation_is_served_as_it_is_described() {
         assert_eq!(server.curl(path, &[]).0, 200);
     }
 
-    let file =
-        server.folder.write("cases.json", json!([document["components"], cases]).to_string());
-    outputs(Command::new("/usr/bin/python3").args(["-c", VALIDATE]).arg(file), true);
+    let file = server.dir.write("cases.json", json!([document["components"], cases]).to_string());
+    run_command(Command::new("/usr/bin/python3").args(["-c", VALIDATE]).arg(file), true);
 }

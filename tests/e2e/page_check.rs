@@ -3,9 +3,10 @@
 use serde_json::{Value, json};
 use windrose_harness::{TestDir, free_port};
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Agent, Backend, Fleet, Lab, Nginx, WWW, certify, named_service, service, web_check,
+    Agent, Backend, Fleet, Nginx, TestServer, WWW, make_certificate, named_service, service,
+    web_check,
 };
 
 /// Returns the URL and the status of each fetch in a visit.
@@ -25,7 +26,7 @@ fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
         [Backend::start("127.0.0.3", http_port), Backend::start("127.0.0.2", other_port)];
 
     let dir = TestDir::default();
-    let (certificate, authority) = certify(WWW);
+    let (certificate, authority) = make_certificate(WWW);
     dir.write("site.pem", certificate);
     dir.write("big.js", vec![b' '; 300_000]);
     let outside_urls = [
@@ -52,8 +53,8 @@ fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
         .replace("\"http\"", "\"https\"");
     let services =
         [WWW, "*.example.com"].map(|name| named_service(name, "check = \"web\"", &["127.0.0.2"]));
-    let mut server = Lab::new("static A 127.0.0.3", &(check + &services.concat()));
-    server.folder.write("ca.pem", authority);
+    let mut server = TestServer::new("static A 127.0.0.3", &(check + &services.concat()));
+    server.dir.write("ca.pem", authority);
     server.start();
 
     let start = format!("http://{WWW}:{http_port}/");
@@ -84,13 +85,13 @@ fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
         [&outside_urls[0], &outside_urls[1], &outside_urls[2], &outside_urls[0]]
     );
 
-    assert_holds!(
-        server.fail(&format!("page-check {start}")),
+    assert_contains!(
+        server.run_failing(&format!("page-check {start}")),
         "FIRST BYTE",
         "FAILED: TLS: invalid peer certificate"
     );
 
-    assert_holds!(server.run(&format!("page-check {page}loop")), "too many redirects");
+    assert_contains!(server.run(&format!("page-check {page}loop")), "too many redirects");
 
     for url in [
         &outside_urls[0],
@@ -99,7 +100,7 @@ fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
         &format!("http://{WWW}@127.0.0.3:{http_port}"),
         "file:///etc/passwd",
     ] {
-        assert_holds!(server.fail(&format!("page-check {url}")), "cannot be checked");
+        assert_contains!(server.run_failing(&format!("page-check {url}")), "cannot be checked");
     }
     assert_eq!(outsiders.map(|backend| backend.requests("/")), [0, 0]);
 }
@@ -127,9 +128,12 @@ fn other_nodes_and_their_agents_fetch_for_their_sites() {
         .map(|visit| json!([visit["site"], fetched(visit)]));
     assert_eq!(Vec::from_iter(visits), ["a", "b", "far"].map(|site| json!([site, [[url, 200]]])));
     assert_eq!(backend.requests("/"), 3);
-    assert_holds!(
-        fleet.nodes[0].fail(&format!("page-check {url} --site empty")),
+    assert_contains!(
+        fleet.nodes[0].run_failing(&format!("page-check {url} --site empty")),
         "no agent or name server at this site"
     );
-    assert_holds!(fleet.nodes[0].fail(&format!("page-check {url} --site fra")), "there is no site");
+    assert_contains!(
+        fleet.nodes[0].run_failing(&format!("page-check {url} --site fra")),
+        "there is no site"
+    );
 }

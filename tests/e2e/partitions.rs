@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
-use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
+use windrose_answer::wrapper::{MAC_LEN, PROXY_HEADER_LEN, ProxyHeader, ProxyMessageKind};
 use windrose_harness::{TestQuery, exchange, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Fleet, Lab, WWW, service};
+use crate::assert_contains;
+use crate::rig::{Fleet, TestServer, WWW, service};
 
 const PARTITIONS: &str = "[[partition]]\nname = \"a\"\nnetworks = \"10.0.0.0/8\"\n\
                           [[partition]]\nname = \"b\"\n\
@@ -26,7 +26,7 @@ fn a_query_is_proxied_to_its_owner_once_and_answered_locally_if_the_owner_is_sil
     // The nodes disagree on who owns this network, and each would proxy its queries to the other.
     fleet.nodes[0].edit("\"10.2.0.0/16\"", "\"10.2.0.0/16\", \"10.3.0.0/16\"");
 
-    fleet.nodes.iter_mut().for_each(Lab::start);
+    fleet.nodes.iter_mut().for_each(TestServer::start);
     wait_until("both know an owner", || {
         fleet.nodes.iter().all(|node| node.run("status").contains("is answered by"))
     });
@@ -41,21 +41,22 @@ fn a_query_is_proxied_to_its_owner_once_and_answered_locally_if_the_owner_is_sil
     ];
     for (query, owner) in cases {
         for node in [&a, &b] {
-            assert_holds!(node.dig(&format!("+nsid {query}")), owner, "ANSWER: 1");
+            assert_contains!(node.dig(&format!("+nsid {query}")), owner, "ANSWER: 1");
         }
     }
-    assert_holds!(a.dig("+nsid +subnet=10.2.0.0/24 ns1.example.com"), "(\"a\")");
+    assert_contains!(a.dig("+nsid +subnet=10.2.0.0/24 ns1.example.com"), "(\"a\")");
     assert_eq!([&a, &b].map(|node| node.metric("windrose_persist_entries")), [2.0; 2]);
     assert_eq!(
         a.dig("+short -b 127.2.0.1 www.example.com"),
         b.dig("+short +subnet=127.2.0.0/24 www.example.com")
     );
-    assert_holds!(a.dig("+nsid +subnet=10.3.0.0/24 www.example.com"), "(\"b\")");
+    assert_contains!(a.dig("+nsid +subnet=10.3.0.0/24 www.example.com"), "(\"b\")");
 
     // A proxied query whose MAC was made with the wrong key gets no reply.
     let query = TestQuery::new(WWW, RecordType::A).bytes();
-    let mut forged = [&[0; HEAD][..], &query, &[0; TAG]].concat();
-    let wrapper = Wrapper { kind: Kind::Datagram, serial: 1, source: [10, 2, 9, 9].into() };
+    let mut forged = [&[0; PROXY_HEADER_LEN][..], &query, &[0; MAC_LEN]].concat();
+    let wrapper =
+        ProxyHeader { kind: ProxyMessageKind::UdpQuery, sequence: 1, source: [10, 2, 9, 9].into() };
     wrapper.seal(&[0; 16], &mut forged, query.len());
     assert_eq!(exchange(b.dns, &forged, Duration::from_millis(300)), None);
     wait_until("the forged query is counted as ignored", || {
@@ -64,14 +65,14 @@ fn a_query_is_proxied_to_its_owner_once_and_answered_locally_if_the_owner_is_sil
 
     fleet.nats.kill();
     wait_until("b's heartbeats stop", || a.run("status").contains("AWAY"));
-    assert_holds!(a.dig("+nsid +subnet=10.2.0.0/24 www.example.com"), "(\"b\")");
+    assert_contains!(a.dig("+nsid +subnet=10.2.0.0/24 www.example.com"), "(\"b\")");
 
     b.process().signal(Signal::SIGSTOP);
     std::thread::scope(|scope| {
         for transport in ["+tcp", "+notcp"] {
             let a = &*a;
             scope.spawn(move || {
-                assert_holds!(
+                assert_contains!(
                     a.dig(&format!("{transport} +nsid +subnet=10.2.0.0/24 www.example.com")),
                     "(\"a\")",
                     "ANSWER: 1"

@@ -6,19 +6,21 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{TEST_TIMEOUT, free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, PATIENT, Resolver, Scripted, answer, recursive};
+use crate::assert_contains;
+use crate::rig::{
+    NO_DISCARD_TIMEOUT, Resolver, ScriptedUpstream, TestServer, address_reply, recursive_query,
+};
 
 const PREDICT: &str = "predict = true";
 const PREDICTIONS_MADE: &str = "windrose_predictions_made_total";
 
 /// Has each of thirty clients query these names, in order.
-fn train(server: &Lab, names: &[&str]) {
+fn train(server: &TestServer, names: &[&str]) {
     for client in 2..32 {
         let socket = UdpSocket::bind(SocketAddr::from(([127, 0, 9, client], 0))).unwrap();
         socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         for name in names {
-            socket.send_to(&recursive(name, RecordType::A).bytes(), server.dns).unwrap();
+            socket.send_to(&recursive_query(name, RecordType::A).bytes(), server.dns).unwrap();
             while socket
                 .recv(&mut [0; 512])
                 .is_err_and(|error| error.kind() == std::io::ErrorKind::Interrupted)
@@ -30,28 +32,28 @@ fn train(server: &Lab, names: &[&str]) {
     std::thread::sleep(Duration::from_millis(200));
 }
 
-fn forwarder(upstream: SocketAddr, keys: &str) -> Lab {
-    let server = Lab::forwarder(&[upstream], "", keys);
+fn forwarder(upstream: SocketAddr, keys: &str) -> TestServer {
+    let server = TestServer::forwarder(&[upstream], "", keys);
     server.edit("allow = \"127.0.0.1\"", "allow = \"127.0.0.0/8\"");
     server
 }
 
 #[test]
 fn a_pair_of_names_is_learnt_from_thirty_clients_and_survives_a_restart() {
-    let upstream = Scripted::start(|query| {
+    let upstream = ScriptedUpstream::start(|query| {
         let is_brief = query.queries[0].name().to_string().starts_with("brief");
-        vec![answer(query, 1, if is_brief { 9 } else { 600 })]
+        vec![address_reply(query, 1, if is_brief { 9 } else { 600 })]
     });
     let mut server = forwarder(upstream.address, PREDICT).started();
 
     train(&server, &["page.example", "part.example", "brief.example", "5.9.0.127.in-addr.arpa"]);
     server.stop();
 
-    let saved = server.folder.read("state/predictions.msgpack");
+    let saved = server.dir.read("state/predictions.msgpack");
     assert!(saved.contains("part.example") && !saved.contains("127"));
     if std::env::var_os("UPDATE_FIXTURES").is_some() {
         std::fs::copy(
-            server.folder.path().join("state/predictions.msgpack"),
+            server.dir.path().join("state/predictions.msgpack"),
             "tests/fixtures/predictions-1.msgpack",
         )
         .unwrap();
@@ -59,16 +61,16 @@ fn a_pair_of_names_is_learnt_from_thirty_clients_and_survives_a_restart() {
 
     for fixture in [None, Some(include_bytes!("../fixtures/predictions-1.msgpack"))] {
         if let Some(bytes) = fixture {
-            server.folder.write("state/predictions.msgpack", bytes);
+            server.dir.write("state/predictions.msgpack", bytes);
         }
-        upstream.seen.lock().unwrap().clear();
+        upstream.queries.lock().unwrap().clear();
         server.start();
 
         server.resolve("page.example");
         wait_until("the part is cached", || server.metric("windrose_cache_entries") == 2.0);
         server.resolve("part.example");
         assert_eq!(
-            (upstream.asked("brief.example"), server.metric("windrose_cache_misses_total")),
+            (upstream.query_count("brief.example"), server.metric("windrose_cache_misses_total")),
             (0, 1.0)
         );
         assert_eq!(
@@ -82,9 +84,9 @@ fn a_pair_of_names_is_learnt_from_thirty_clients_and_survives_a_restart() {
 
 #[test]
 fn two_predicting_servers_that_forward_to_each_other_go_quiet() {
-    let origin = Lab::serve("*.x 10 A 192.0.2.1\n*.y 10 A 192.0.2.2", "");
+    let origin = TestServer::serve("*.x 10 A 192.0.2.1\n*.y 10 A 192.0.2.2", "");
     let port = free_port();
-    let _unbound = Resolver::unbound(port, origin.dns, &[PATIENT]);
+    let _unbound = Resolver::unbound(port, origin.dns, &[NO_DISCARD_TIMEOUT]);
 
     // Each gets one domain from Unbound, and all else from the other.
     let keys_for = |domain| {
@@ -132,9 +134,9 @@ fn two_predicting_servers_that_forward_to_each_other_go_quiet() {
 
 #[test]
 fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
-    let upstream = Scripted::with_ttl(600);
+    let upstream = ScriptedUpstream::with_ttl(600);
     let port = free_port();
-    let server = Lab::forwarder(
+    let server = TestServer::forwarder(
         &[upstream.address],
         "",
         &format!("hints = \"127.0.0.1:{port}\"\nbudget = 10"),
@@ -142,7 +144,7 @@ fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
     .started();
     let hint = |from: &str, name: &str| {
         let socket = UdpSocket::bind((from, 0)).unwrap();
-        socket.send_to(&recursive(name, RecordType::A).bytes(), ("127.0.0.1", port)).unwrap();
+        socket.send_to(&recursive_query(name, RecordType::A).bytes(), ("127.0.0.1", port)).unwrap();
         socket.set_nonblocking(true).unwrap();
         socket
     };
@@ -150,8 +152,8 @@ fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
     let sockets = [hint("127.0.0.2", "stranger.example"), hint("127.0.0.1", "hinted.example")];
     let page =
         "<a href=//link.example/>x</a><IMG SRC='https://img.example/a'><a href=http://own.example>";
-    let token = format!("Authorization: Bearer {}", server.token("proxy --role viewer"));
-    assert_holds!(
+    let token = format!("Authorization: Bearer {}", server.create_token("proxy --role viewer"));
+    assert_contains!(
         server.curl("/api/v1/hints", &["-H", &token, "--data-binary", page]).1,
         "hints: 2"
     );
@@ -166,7 +168,7 @@ fn hints_warm_the_cache_within_the_budget_and_get_no_reply() {
         server.resolve(name);
     }
     assert_eq!(
-        (server.metric("windrose_cache_misses_total"), upstream.asked("stranger.example")),
+        (server.metric("windrose_cache_misses_total"), upstream.query_count("stranger.example")),
         (0.0, 0)
     );
     assert!(sockets.iter().all(|socket| socket.recv(&mut [0; 512]).is_err()));

@@ -5,14 +5,14 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{TestQuery, exchange, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Lab, WWW, service};
+use crate::assert_contains;
+use crate::rig::{TestServer, WWW, service};
 
 #[test]
 fn a_service_replaces_a_static_record_with_a_warning() {
-    let lab = Lab::serve("www A 203.0.113.1", &service("", &["192.0.2.1"]));
+    let lab = TestServer::serve("www A 203.0.113.1", &service("", &["192.0.2.1"]));
 
-    assert_holds!(
+    assert_contains!(
         lab.dig("wWw.ExAmPlE.com +subnet=10.128.0.0/9"),
         "qr aa;",
         ";wWw.ExAmPlE.com. IN A",
@@ -20,7 +20,7 @@ fn a_service_replaces_a_static_record_with_a_warning() {
         "30 IN A 192.0.2.1",
         "CLIENT-SUBNET: 10.128.0.0/9/0\n"
     );
-    assert_holds!(
+    assert_contains!(
         lab.log(),
         "example.com.zone:5: warning: the service www.example.com is answered in place"
     );
@@ -29,7 +29,7 @@ fn a_service_replaces_a_static_record_with_a_warning() {
 /// These are the tests of RFC 8906 §8.
 #[test]
 fn unusual_queries_get_the_replies_that_the_rfcs_require() {
-    let lab = Lab::serve("", "nsid = \"fra-1\"");
+    let lab = TestServer::serve("", "nsid = \"fra-1\"");
     let cases: [(&str, &[&str]); 17] = [
         ("+noedns TYPE1000", &["NOERROR", "qr aa;", "ANSWER: 0", "ADDITIONAL: 0"]),
         (
@@ -61,22 +61,27 @@ fn unusual_queries_get_the_replies_that_the_rfcs_require() {
     for (arguments, expected) in cases {
         let output = lab.dig(&format!("example.com {arguments}"));
         for text in expected {
-            assert_holds!(output, text);
+            assert_contains!(output, text);
         }
     }
-    assert_holds!(lab.dig("example.org"), "REFUSED", "flags: qr;", "EDE: 20 (Not Authoritative)");
+    assert_contains!(
+        lab.dig("example.org"),
+        "REFUSED",
+        "flags: qr;",
+        "EDE: 20 (Not Authoritative)"
+    );
 }
 
 #[test]
 fn responses_and_short_datagrams_are_ignored_and_counted() {
-    let lab = Lab::serve("", "");
+    let lab = TestServer::serve("", "");
 
     let response = TestQuery { flags: 0x8000, ..TestQuery::new(WWW, RecordType::A) }.bytes();
     for message in [&response[..], &response[..11], &[]] {
         assert_eq!(exchange(lab.dns, message, Duration::from_millis(200)), None);
     }
 
-    assert_holds!(lab.dig("example.com SOA"), "NOERROR");
+    assert_contains!(lab.dig("example.com SOA"), "NOERROR");
     wait_until("all three are counted", || {
         lab.metric("windrose_outcomes_total{outcome=\"ignored\"}") == 3.0
     });
@@ -87,16 +92,16 @@ fn a_truncated_reply_is_complete_over_tcp() {
     let addresses: Vec<_> = (1..=60).map(|host| format!("2001:db8::{host}")).collect();
     let endpoints: Vec<_> = addresses.iter().map(String::as_str).collect();
     let records = format!("medium TXT {0} {0} {0}", "x".repeat(250));
-    let lab = Lab::serve(&records, &service("answers = 60", &endpoints));
+    let lab = TestServer::serve(&records, &service("answers = 60", &endpoints));
 
-    assert_holds!(lab.dig("+ignore medium.example.com TXT"), "aa;", "ANSWER: 1");
-    assert_holds!(lab.dig("+ignore +bufsize=4096 www.example.com AAAA"), "aa tc;");
-    assert_holds!(lab.dig("www.example.com AAAA"), "ANSWER: 60", "(TCP)");
+    assert_contains!(lab.dig("+ignore medium.example.com TXT"), "aa;", "ANSWER: 1");
+    assert_contains!(lab.dig("+ignore +bufsize=4096 www.example.com AAAA"), "aa tc;");
+    assert_contains!(lab.dig("www.example.com AAAA"), "ANSWER: 60", "(TCP)");
 }
 
 #[test]
 fn on_a_wildcard_address_the_reply_comes_from_the_address_that_was_queried() {
-    let mut lab = Lab::new("", "");
+    let mut lab = TestServer::new("", "");
     let port = lab.dns.port();
     lab.edit(&format!("\"{}\"", lab.dns), &format!("\"0.0.0.0:{port}\", \"[::]:{port}\""));
     lab.start();

@@ -7,23 +7,24 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use windrose_harness::wait_until;
 
-use crate::assert_holds;
-use crate::rig::reflection::{RESOLVERS, Scene};
-use crate::rig::{Lab, named_service, service, skip};
+use crate::assert_contains;
+use crate::rig::reflection::{RESOLVERS, ReflectionLab};
+use crate::rig::{TestServer, named_service, service, skip};
 
 const SAMPLES: &str = "windrose_latency_samples_total{method=\"reflect\"}";
 
 fn measure_real_resolvers(form: &str, names: usize) {
-    let mut testbed = match Scene::new(form) {
+    let mut testbed = match ReflectionLab::new(form) {
         Ok(testbed) => testbed,
         Err(cause) => return skip("reflection in the network lab", &cause),
     };
 
-    let samples = |testbed: &Scene| testbed.server.run(|| testbed.lab.metric(SAMPLES));
+    let samples =
+        |testbed: &ReflectionLab| testbed.server_host.run(|| testbed.node.metric(SAMPLES));
     for (number, name) in RESOLVERS.into_iter().enumerate() {
         wait_until(&format!("{name} has RTTs, and gets its nearest site"), || {
             testbed.look_up(number, 1) == [number % 3; 2]
-                && testbed.figures(number).iter().all(Option::is_some)
+                && testbed.measured_rtts(number).iter().all(Option::is_some)
         });
 
         let before = samples(&testbed);
@@ -31,17 +32,21 @@ fn measure_real_resolvers(form: &str, names: usize) {
         // A resolver may follow one alias for both types, and a busy machine may delay a heartbeat.
         wait_until("the names were reflected", || samples(&testbed) >= before + names as f64 / 2.0);
         assert_eq!(sites[names..], vec![number % 3; names], "{name}");
-        println!("{name}, by {form}: {} lookups, RTTs {:?}", sites.len(), testbed.figures(number));
+        println!(
+            "{name}, by {form}: {} lookups, RTTs {:?}",
+            sites.len(),
+            testbed.measured_rtts(number)
+        );
     }
 
     testbed.agents[0].signal(Signal::SIGKILL);
-    for host in &testbed.hosts {
+    for host in &testbed.resolver_hosts {
         testbed.network.link(host, &testbed.sites[0], |link| link.loss = 1.0);
     }
     testbed.wait_for_sites([false, true, true]);
-    testbed.server.run(|| testbed.lab.run("drain --site iad"));
+    testbed.server_host.run(|| testbed.node.run("drain --site iad"));
 
-    for (number, host) in testbed.hosts.iter().enumerate() {
+    for (number, host) in testbed.resolver_hosts.iter().enumerate() {
         let packets = || testbed.network.link(host, &testbed.sites[1], |link| link.packets);
         let sampled = samples(&testbed);
         let sent = packets();
@@ -64,7 +69,7 @@ fn network_lab_resolvers_are_measured_by_referral_and_lose_no_answer() {
 }
 
 /// Starts a server with one worker, which reflects this share of queries at its own site.
-fn serve(share: f64) -> Lab {
+fn serve(share: f64) -> TestServer {
     let endpoints = [
         "192.0.2.1 site = \"fra\"",
         "2001:db8::1 site = \"fra\"",
@@ -82,7 +87,7 @@ fn serve(share: f64) -> Lab {
         named_service("plain.example.com", "", &endpoints)
     );
 
-    let mut server = Lab::new("@ MX 10 mail\ntext TXT x", &rest);
+    let mut server = TestServer::new("@ MX 10 mail\ntext TXT x", &rest);
     server.edit("threads = 2", "threads = 1");
     server.start();
     server
@@ -95,8 +100,8 @@ fn a_cname_chain_gives_the_original_pick_and_one_sample_however_it_is_followed()
 
     let first = resolve("-b 127.1.0.1 www.example.com");
     assert!(first.ends_with(".fra.probe.example.com.") && first.find('.') == Some(63), "{first}");
-    assert_holds!(server.dig("probe.example.com"), "NOERROR", "ANSWER: 0");
-    assert_holds!(server.dig("other.fra.probe.example.com"), "NXDOMAIN");
+    assert_contains!(server.dig("probe.example.com"), "NOERROR", "ANSWER: 0");
+    assert_contains!(server.dig("other.fra.probe.example.com"), "NXDOMAIN");
     server.run("drain www.example.com 192.0.2.1");
 
     // Other machines of a resolver farm follow the chain, in mixed case and over TCP.
@@ -104,7 +109,7 @@ fn a_cname_chain_gives_the_original_pick_and_one_sample_however_it_is_followed()
     thread::sleep(Duration::from_millis(100));
     assert_eq!(resolve(&format!("-b 127.3.0.1 +tcp {second} AAAA")), "2001:db8::1");
     assert_eq!(resolve(&second), "192.0.2.1");
-    assert_holds!(server.dig(&format!("{second} HTTPS")), "NOERROR", "ANSWER: 0", "IN SOA");
+    assert_contains!(server.dig(&format!("{second} HTTPS")), "NOERROR", "ANSWER: 0", "IN SOA");
     wait_until("the sample is counted", || server.metric(SAMPLES) == 1.0);
 
     let rtt_ms = || {
@@ -122,7 +127,7 @@ fn a_cname_chain_gives_the_original_pick_and_one_sample_however_it_is_followed()
     let altered = format!("{}{digit}{}", &second[..36], &second[37..]);
     let home = resolve(&altered);
     assert_eq!((&*home, &*resolve(&home)), (&*altered.replace(".fra.", "."), "192.0.2.2"));
-    assert_holds!(server.dig(&format!("{}.probe.example.com", "0".repeat(63))), "NXDOMAIN");
+    assert_contains!(server.dig(&format!("{}.probe.example.com", "0".repeat(63))), "NXDOMAIN");
 
     // A slower sample does not raise the RTT.
     let slow = resolve(&resolve("-b 127.1.0.1 www.example.com"));
@@ -152,7 +157,7 @@ fn only_the_configured_share_of_plain_queries_for_latency_steered_names_is_refle
         queries.map(|query| server.dig(&format!("+short {query}.example.com"))),
         ["192.0.2.1"; 6]
     );
-    assert_holds!(server.run("explain www.example.com"), "IN A 192.0.2.1");
+    assert_contains!(server.run("explain www.example.com"), "IN A 192.0.2.1");
 
     // The first group's RTT becomes reliable, so the budget is saved for other groups. By then it
     // holds one reflection from the queries above, and three from these.
@@ -164,7 +169,7 @@ fn only_the_configured_share_of_plain_queries_for_latency_steered_names_is_refle
         wait_until("the sample is counted", || server.metric(SAMPLES) == f64::from(count));
     }
 
-    server.change("share = 1", "share = 0.125");
+    server.edit_and_reload("share = 1", "share = 0.125");
     let reflected = |source: &str, count| {
         server
             .dig(&format!("+short -b {source} {}", "www.example.com ".repeat(count).trim()))
@@ -178,6 +183,6 @@ fn only_the_configured_share_of_plain_queries_for_latency_steered_names_is_refle
     );
     assert!((35..=37).contains(&reflected("127.0.0.1", 400)));
 
-    server.folder.edit("example.com.zone", "text TXT", "a.probe TXT");
-    assert_holds!(server.fail("reload"), "probe.example.com is in use");
+    server.dir.edit("example.com.zone", "text TXT", "a.probe TXT");
+    assert_contains!(server.run_failing("reload"), "probe.example.com is in use");
 }

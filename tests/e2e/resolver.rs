@@ -4,15 +4,15 @@ use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::RecordType;
 use windrose_harness::free_port;
 
-use crate::rig::{Lab, Resolver, named_service};
+use crate::rig::{Resolver, TestServer, named_service};
 
 #[test]
 fn unbound_resolves_through_aliases_with_minimised_and_mixed_case_names() {
     let root = "[[zone]]\nname = \".\"\nfile = \"root.zone\"\n";
     let service = named_service("*.a.b.example.com", "", &["192.0.2.1"]);
     let records = format!("alias CNAME x.a.old\nold DNAME b\nbig TXT {}", "x ".repeat(2000));
-    let mut server = Lab::new(&records, &(root.to_owned() + &service));
-    server.folder.write("root.zone", "$TTL 1h\n. SOA a. b. 1 1 1 1 1\n. NS a.\ncom TXT x");
+    let mut server = TestServer::new(&records, &(root.to_owned() + &service));
+    server.dir.write("root.zone", "$TTL 1h\n. SOA a. b. 1 1 1 1 1\n. NS a.\ncom TXT x");
     server.start();
 
     let settings =

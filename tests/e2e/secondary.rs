@@ -5,8 +5,8 @@ use std::net::{TcpListener, TcpStream};
 
 use windrose_harness::wait_until;
 
-use crate::assert_holds;
-use crate::rig::{Lab, Named, service};
+use crate::assert_contains;
+use crate::rig::{Named, TestServer, service};
 
 const FILE: &str = "file = \"example.com.zone\"";
 const ALLOW_TRANSFER: &str = "allow-transfer { key transfer; };";
@@ -15,18 +15,18 @@ const RECORDS: &str = "www A 198.51.100.1\nwww TXT \"a \\\"b\\\" \\200\"\n\
                        mail MX 10 Host.Example.NET.\nodd\\.name TYPE999 \\# 0\n\
                        note TXT first\n$GENERATE 1-3000 h$ TXT \"some-text-to-fill-a-message-$\"";
 
-fn unstarted_server() -> Lab {
-    Lab::new("", &service("", &["192.0.2.1"]))
+fn unstarted_server() -> TestServer {
+    TestServer::new("", &service("", &["192.0.2.1"]))
 }
 
 /// Makes example.com a secondary of the primary on this port, with TSIG.
-fn set_primary(server: &Lab, port: u16) {
+fn set_primary(server: &TestServer, port: u16) {
     let key = format!("{{ name = \"transfer\", secret = \"{}\" }}", Named::SECRET);
     server.edit(FILE, &format!("primaries = \"127.0.0.1:{port}\"\ntsig = {key}"));
 }
 
 /// Waits until note.example.com has this TXT value.
-fn wait_for_note(server: &Lab, text: &str) {
+fn wait_for_note(server: &TestServer, text: &str) {
     wait_until(text, || server.dig("+short note.example.com TXT") == format!("{text:?}"));
 }
 
@@ -47,11 +47,11 @@ fn a_zone_is_transferred_with_tsig_follows_notify_and_outlives_its_primary() {
     wait_until("the key is refused", || {
         server.run("status").contains("another secret for the key transfer")
     });
-    assert_holds!(server.dig("www.example.com"), "SERVFAIL", "no valid copy");
+    assert_contains!(server.dig("www.example.com"), "SERVFAIL", "no valid copy");
     assert_eq!(server.curl("/readyz", &[]).0, 503);
-    assert_holds!(server.fail("acme present www.example.com x"), "no valid copy");
+    assert_contains!(server.run_failing("acme present www.example.com x"), "no valid copy");
 
-    server.change("AAAA", "c2Vj");
+    server.edit_and_reload("AAAA", "c2Vj");
     wait_for_note(&server, "first");
     assert!(server.run("check").starts_with("ok: ") && !server.run("reload").contains("warning"));
 
@@ -66,13 +66,13 @@ fn a_zone_is_transferred_with_tsig_follows_notify_and_outlives_its_primary() {
             .map(|port| server.dig(&format!("-p {port} +noall +answer {question}")));
         assert!(!ours.is_empty() && ours.eq_ignore_ascii_case(&theirs), "{ours}\n{theirs}");
     }
-    assert_eq!(server.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
     // A transfer does not apply a half-edited configuration.
     server.edit("192.0.2.1", "192.0.2.2");
-    named.change(&[("hostmaster 1", "hostmaster 2"), ("TXT first", "TXT second")]);
+    named.edit_and_reload(&[("hostmaster 1", "hostmaster 2"), ("TXT first", "TXT second")]);
     wait_for_note(&server, "second");
-    assert_eq!(server.answered(), ["192.0.2.1"]);
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
     let notify = |flags: &str| server.dig(&format!("+opcode=notify {flags}example.com SOA"));
     let signed = notify(&format!("-y hmac-sha256:transfer:{} ", Named::SECRET));
@@ -82,15 +82,15 @@ fn a_zone_is_transferred_with_tsig_follows_notify_and_outlives_its_primary() {
             && !signed.contains("verif"),
         "{signed}"
     );
-    assert_holds!(notify("-b 127.0.0.9 "), "REFUSED");
-    assert_holds!(notify("-y hmac-sha256:transfer:AAAA "), "REFUSED");
+    assert_contains!(notify("-b 127.0.0.9 "), "REFUSED");
+    assert_contains!(notify("-y hmac-sha256:transfer:AAAA "), "REFUSED");
 
-    named.change(&[("hostmaster 2", "hostmaster 1"), ("TXT second", "TXT third")]);
+    named.edit_and_reload(&[("hostmaster 2", "hostmaster 1"), ("TXT second", "TXT third")]);
     wait_until("the server sees that the serial has gone back", || {
         server.run("status").contains("serial 1 is behind our 2")
     });
-    assert_holds!(server.run("transfer example.com"), "serial 1, 3007 records");
-    assert_holds!(named.log(), "key transfer (example.com): transfer of");
+    assert_contains!(server.run("transfer example.com"), "serial 1, 3007 records");
+    assert_contains!(named.log(), "key transfer (example.com): transfer of");
 
     drop(named);
     server.restart();
@@ -106,13 +106,16 @@ fn a_truncated_tampered_or_invalid_transfer_leaves_the_old_zone() {
     let mut server = server.started();
     wait_for_note(&server, "first");
 
-    named.change(&[("hostmaster 1", "hostmaster 2"), ("TXT first", "TXT second\nwww NS ns1")]);
-    assert_holds!(
-        server.fail("transfer example.com"),
+    named.edit_and_reload(&[
+        ("hostmaster 1", "hostmaster 2"),
+        ("TXT first", "TXT second\nwww NS ns1"),
+    ]);
+    assert_contains!(
+        server.run_failing("transfer example.com"),
         "the last copy stays",
         "hidden by the delegation"
     );
-    named.change(&[("www NS ns1", "")]);
+    named.edit_and_reload(&[("www NS ns1", "")]);
 
     let faults: [(Tamper, &str); 3] = [
         (truncate_third_message, "ended early"),
@@ -130,14 +133,14 @@ fn a_truncated_tampered_or_invalid_transfer_leaves_the_old_zone() {
             }
         });
 
-        server.change(&format!(":{port}\""), &format!(":{next}\""));
+        server.edit_and_reload(&format!(":{port}\""), &format!(":{next}\""));
         port = next;
-        assert_holds!(server.fail("transfer example.com"), expected_error);
+        assert_contains!(server.run_failing("transfer example.com"), expected_error);
         server.restart();
         assert_eq!(server.dig("+short note.example.com TXT"), "\"first\"");
     }
 
-    server.change(&format!(":{port}\""), &format!(":{}\"", named.port));
+    server.edit_and_reload(&format!(":{port}\""), &format!(":{}\"", named.port));
     wait_for_note(&server, "second");
 }
 
@@ -195,21 +198,21 @@ fn relay(mut client: TcpStream, port: u16, tamper: Tamper) -> std::io::Result<()
 fn soa_timers_refresh_and_expire_a_locally_signed_zone() {
     let server = unstarted_server();
     let mut named = Named::start("note TXT first", ALLOW_TRANSFER);
-    named.change(&[("1 7200 900 1209600", "2 1 1 8")]);
+    named.edit_and_reload(&[("1 7200 900 1209600", "2 1 1 8")]);
     set_primary(&server, named.port);
     server.edit("tsig", "dnssec = true\ntsig");
     let mut server = server.started();
     wait_for_note(&server, "first");
 
-    named.change(&[("hostmaster 2", "hostmaster 3"), ("first", "second")]);
+    named.edit_and_reload(&[("hostmaster 2", "hostmaster 3"), ("first", "second")]);
     wait_for_note(&server, "second");
-    assert_holds!(server.dig("+dnssec note.example.com TXT"), "RRSIG TXT");
+    assert_contains!(server.dig("+dnssec note.example.com TXT"), "RRSIG TXT");
 
     drop(named);
     server.wait_for_log("zone example.com has expired");
     wait_until("the zone gives SERVFAIL", || server.dig("www.example.com").contains("SERVFAIL"));
     server.restart();
-    assert_holds!(server.run("status"), "zone example.com: NO VALID COPY");
+    assert_contains!(server.run("status"), "zone example.com: NO VALID COPY");
 }
 
 #[test]
@@ -230,25 +233,25 @@ fn a_hanging_or_lagging_primary_hides_no_transfer_and_no_error() {
     let server = server.started();
     wait_for_note(&server, "first");
 
-    refusing.change(&[("hostmaster 1", "hostmaster 2")]);
+    refusing.edit_and_reload(&[("hostmaster 1", "hostmaster 2")]);
     let listed = format!("\"127.0.0.1:{}\"", lagging.port);
-    server.change(&listed, &format!("[\"127.0.0.1:{}\", {listed}]", refusing.port));
+    server.edit_and_reload(&listed, &format!("[\"127.0.0.1:{}\", {listed}]", refusing.port));
     wait_until("the refusal is shown", || server.run("status").contains("it refuses"));
 }
 
 #[test]
 fn the_zone_file_serves_until_the_first_transfer_and_a_damaged_copy_is_survived() {
-    let server = Lab::new("note TXT seed", "");
+    let server = TestServer::new("note TXT seed", "");
     server.edit(FILE, &format!("{FILE}\nprimaries = \"127.0.0.1:1\""));
     let mut server = server.started();
     wait_for_note(&server, "seed");
 
     let format_1 = include_str!("../fixtures/copy-1.zone");
-    server.folder.write("state/zones/example.com.zone", format_1);
+    server.dir.write("state/zones/example.com.zone", format_1);
     server.restart();
     wait_for_note(&server, "copy");
 
-    server.folder.write("state/zones/example.com.zone", &format_1[..150]);
+    server.dir.write("state/zones/example.com.zone", &format_1[..150]);
     server.restart();
-    assert_holds!(server.log(), "example.com.zone is damaged");
+    assert_contains!(server.log(), "example.com.zone is damaged");
 }

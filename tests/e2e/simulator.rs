@@ -4,8 +4,8 @@
 use serde_json::Value;
 use windrose_harness::wasm::FIRST;
 
-use crate::assert_holds;
-use crate::rig::Lab;
+use crate::assert_contains;
+use crate::rig::TestServer;
 
 /// Returns one field of each result in a report.
 fn result_field<'a>(report: &'a Value, field: &str) -> Vec<&'a Value> {
@@ -14,7 +14,7 @@ fn result_field<'a>(report: &'a Value, field: &str) -> Vec<&'a Value> {
 
 #[test]
 fn load_options_set_the_model_and_the_policies() {
-    let lab = Lab::new("", "");
+    let lab = TestServer::new("", "");
     let simulate = |options: &str| lab.json(&format!("sim load --runs 1 --lasts 1m {options}"));
 
     let report =
@@ -43,9 +43,9 @@ fn load_options_set_the_model_and_the_policies() {
 
 #[test]
 fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
-    let lab = Lab::new("", "");
-    lab.folder.write("mine/first.wasm", FIRST.build());
-    lab.folder.write(
+    let lab = TestServer::new("", "");
+    lab.dir.write("mine/first.wasm", FIRST.build());
+    lab.dir.write(
         "mine/a.toml",
         r#"capacities = [100, 100]
         groups = [1, 1]
@@ -66,18 +66,21 @@ fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
         assert_eq!(report[field], report["results"][0][field]);
     }
 
-    assert_holds!(lab.run("sim load mine/a.toml"), "first.wasm", " ± ", "FAILED");
-    assert_holds!(lab.folder.read("out.html"), "<td>round-robin</td>", "<polyline");
+    assert_contains!(lab.run("sim load mine/a.toml"), "first.wasm", " ± ", "FAILED");
+    assert_contains!(lab.dir.read("out.html"), "<td>round-robin</td>", "<polyline");
 }
 
 #[test]
 fn an_invalid_load_option_or_scenario_fails_the_command() {
-    let lab = Lab::new("", "");
-    assert_holds!(lab.fail("sim load --ttl adaptive-ttl,mean=2h,max=1h"), "is not between");
+    let lab = TestServer::new("", "");
+    assert_contains!(
+        lab.run_failing("sim load --ttl adaptive-ttl,mean=2h,max=1h"),
+        "is not between"
+    );
 
-    lab.folder.write("b.toml", "groups = []\n[[failure]]\nendpoint = 8\n");
-    assert_holds!(
-        lab.fail("sim load b.toml"),
+    lab.dir.write("b.toml", "groups = []\n[[failure]]\nendpoint = 8\n");
+    assert_contains!(
+        lab.run_failing("sim load b.toml"),
         "b.toml:1: error",
         "b.toml:3: error: `endpoint` cannot be 8"
     );
@@ -85,13 +88,13 @@ fn an_invalid_load_option_or_scenario_fails_the_command() {
 
 #[test]
 fn latency_matrices_are_replayed_in_the_numeric_order_of_their_names() {
-    let lab = Lab::new("", "");
+    let lab = TestServer::new("", "");
     let matrix = |rtt_from: fn(usize) -> usize| -> String {
         (0..6).map(|host| format!("{}\t", rtt_from(host)).repeat(6) + "\n").collect()
     };
     // The closer of any two sites in the first matrix is at least 10 ms further in the second.
-    lab.folder.write("m9", matrix(|host| 10 + 10 * host));
-    lab.folder.write("m10", matrix(|host| 100 - 10 * host));
+    lab.dir.write("m9", matrix(|host| 10 + 10 * host));
+    lab.dir.write("m10", matrix(|host| 100 - 10 * host));
 
     let report =
         lab.json("sim latency --sites 2 --select fastest --select weighted --matrix m10 m9");
@@ -100,8 +103,8 @@ fn latency_matrices_are_replayed_in_the_numeric_order_of_their_names() {
     assert!(report["regret_percentiles"][0].as_f64() >= Some(10.0), "{report}");
     assert!(report["regret_p95_ms"].is_number(), "{report}");
 
-    assert_holds!(
-        lab.fail("sim latency --matrix m9 m10"),
+    assert_contains!(
+        lab.run_failing("sim latency --matrix m9 m10"),
         "6 hosts leave no clients beside 17 sites"
     );
 }

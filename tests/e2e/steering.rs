@@ -6,8 +6,10 @@ use std::time::Duration;
 use hickory_proto::rr::RecordType::{A, AAAA};
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Lab, named_service, service, under_load, uring_is_blocked, web_check};
+use crate::assert_contains;
+use crate::rig::{
+    Backend, TestServer, named_service, service, under_load, uring_is_blocked, web_check,
+};
 
 /// Returns the configuration of a service whose endpoints have an HTTP check on `port`.
 fn checked_service(port: u16, keys: &str, endpoints: &[&str]) -> String {
@@ -25,7 +27,7 @@ fn the_first_answer_is_the_backup_when_the_primary_is_down() {
     });
 
     let config = checked_service(port, "select = \"failover\"", &["127.0.0.2", "127.0.0.3"]);
-    let mut lab = Lab::new("", &config);
+    let mut lab = TestServer::new("", &config);
     lab.spawn(uring_is_blocked());
     wait_until("the first check has started", || primary.requests("/") > 0);
     assert_eq!(lab.addresses(A, 0), ["127.0.0.3"]);
@@ -42,7 +44,7 @@ fn down_and_drained_endpoints_stay_out_through_reloads_and_restarts() {
     let port = free_port();
     let _up = ["127.0.0.2", "127.0.0.3", "127.0.0.4"].map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4 site = \"fra\"", "127.0.0.5"];
-    let mut lab = Lab::serve("", &checked_service(port, "", &endpoints));
+    let mut lab = TestServer::serve("", &checked_service(port, "", &endpoints));
     lab.run("drain WWW.example.com. 127.0.0.3");
     lab.run("drain --site FRA");
 
@@ -54,39 +56,39 @@ fn down_and_drained_endpoints_stay_out_through_reloads_and_restarts() {
     assert_eq!(under_load(&lab, reload_twice), ["127.0.0.2"]);
 
     lab.restart();
-    assert_eq!(lab.answered(), ["127.0.0.2"]);
+    assert_eq!(lab.answered_addresses(), ["127.0.0.2"]);
 
-    assert_holds!(lab.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
+    assert_contains!(lab.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
     lab.run("undrain www.example.com 127.0.0.2");
     lab.run("undrain www.example.com 127.0.0.3");
-    assert_holds!(
+    assert_contains!(
         lab.run("undrain www.example.com 127.0.0.4"),
         "was not drained",
         "undrain --site fra"
     );
-    assert_eq!(lab.answered(), ["127.0.0.2", "127.0.0.3"]);
+    assert_eq!(lab.answered_addresses(), ["127.0.0.2", "127.0.0.3"]);
 
     lab.run("undrain --site fra");
-    assert_eq!(lab.answered(), ["127.0.0.2", "127.0.0.3", "127.0.0.4"]);
+    assert_eq!(lab.answered_addresses(), ["127.0.0.2", "127.0.0.3", "127.0.0.4"]);
 }
 
 #[test]
 fn an_address_family_at_only_one_site_is_answered_until_that_site_is_drained() {
     let endpoints = ["192.0.2.1 site = \"fra\"", "2001:db8::2 site = \"iad\", tier = 1"];
-    let lab = Lab::serve("", &service("select = \"hash\"", &endpoints));
-    lab.assert_spread(AAAA, 200, &[("2001:db8::2", 1.0)]);
+    let lab = TestServer::serve("", &service("select = \"hash\"", &endpoints));
+    lab.assert_shares(AAAA, 200, &[("2001:db8::2", 1.0)]);
 
     // NODATA sends clients to IPv4. It is cached only for the service's TTL.
     lab.run("drain --site iad");
-    assert_holds!(
+    assert_contains!(
         lab.dig("www.example.com AAAA"),
         "NOERROR",
         "ANSWER: 0",
         "example.com. 30 IN SOA"
     );
 
-    assert_holds!(lab.run("drain --site fra"), "answers SERVFAIL");
-    assert_holds!(lab.dig("www.example.com A"), "SERVFAIL", "no endpoint is available");
+    assert_contains!(lab.run("drain --site fra"), "answers SERVFAIL");
+    assert_contains!(lab.dig("www.example.com A"), "SERVFAIL", "no endpoint is available");
 }
 
 #[test]
@@ -100,10 +102,10 @@ fn all_down_can_answer_servfail_or_a_fallback() {
         &["127.0.0.2"],
     );
 
-    let lab = Lab::serve("", &(with_fallback + &with_servfail));
-    assert_eq!(lab.answered(), ["192.0.2.9"]);
-    assert_holds!(lab.dig("api.example.com"), "SERVFAIL");
-    assert_holds!(lab.dig("api.example.com AAAA"), "NOERROR", "ANSWER: 0");
+    let lab = TestServer::serve("", &(with_fallback + &with_servfail));
+    assert_eq!(lab.answered_addresses(), ["192.0.2.9"]);
+    assert_contains!(lab.dig("api.example.com"), "SERVFAIL");
+    assert_contains!(lab.dig("api.example.com AAAA"), "NOERROR", "ANSWER: 0");
 
     let _up = Backend::start("127.0.0.2", port);
     lab.wait_for_answers(&["127.0.0.2"]);
@@ -113,7 +115,7 @@ fn all_down_can_answer_servfail_or_a_fallback() {
 #[test]
 fn draining_both_address_families_leaves_the_cname_of_the_next_tier() {
     let endpoints = ["192.0.2.1", "2001:db8::1", "cdn.example.net tier = 1"];
-    let lab = Lab::serve("", &service("", &endpoints));
+    let lab = TestServer::serve("", &service("", &endpoints));
 
     lab.run("drain www.example.com 2001:db8::1");
     lab.run("drain www.example.com 192.0.2.1");

@@ -3,16 +3,16 @@
 use hickory_proto::rr::RecordType::A;
 use windrose_harness::wasm::{FIRST, Policy, SECOND};
 
-use crate::assert_holds;
-use crate::rig::{Lab, WWW, service, under_load};
+use crate::assert_contains;
+use crate::rig::{TestServer, WWW, service, under_load};
 
 const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 
 #[test]
 fn policy_swaps_and_reloads_under_load_lose_no_query() {
-    let server = Lab::serve("", &service("ttl = 30", &ENDPOINTS));
-    server.folder.write("first.wasm", FIRST.build());
-    server.folder.write("second.wasm", SECOND.build());
+    let server = TestServer::serve("", &service("ttl = 30", &ENDPOINTS));
+    server.dir.write("first.wasm", FIRST.build());
+    server.dir.write("second.wasm", SECOND.build());
 
     let changes = || {
         for round in 0..10 {
@@ -27,7 +27,7 @@ fn policy_swaps_and_reloads_under_load_lose_no_query() {
 
             server.edit(&format!("ttl = {}", 30 + round), &format!("ttl = {}", 31 + round));
             server.run("reload");
-            assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 31 + round);
+            assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 31 + round);
         }
     };
 
@@ -42,7 +42,7 @@ fn policy_swaps_and_reloads_under_load_lose_no_query() {
 
 #[test]
 fn an_invalid_module_is_rejected_with_the_reason_and_the_old_one_keeps_serving() {
-    let server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    let server = TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS));
     let component = |text| wat::parse_str(text).unwrap();
     let mistyped = r#"(component
         (core module $m (func (export "f"))) (core instance $i (instantiate $m))
@@ -70,8 +70,8 @@ fn an_invalid_module_is_rejected_with_the_reason_and_the_old_one_keeps_serving()
         (Policy { select: "(i32.const 2)", ..FIRST }.build(), "picked position 2 in a pool of 2"),
     ];
     for (wasm, reason) in modules {
-        server.folder.write("bad.wasm", wasm);
-        assert_holds!(server.fail("policy load www.example.com bad.wasm"), reason);
+        server.dir.write("bad.wasm", wasm);
+        assert_contains!(server.run_failing("policy load www.example.com bad.wasm"), reason);
     }
 
     let commands = [
@@ -87,22 +87,25 @@ fn an_invalid_module_is_rejected_with_the_reason_and_the_old_one_keeps_serving()
         ("missing.wasm", "cannot read missing.wasm"),
     ];
     for (arguments, reason) in commands {
-        assert_holds!(server.fail(&format!("policy load {WWW} {arguments}")), reason);
+        assert_contains!(server.run_failing(&format!("policy load {WWW} {arguments}")), reason);
     }
 
-    assert_holds!(server.fail("policy load ww.example.com hash"), "did you mean www.example.com?");
-    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+    assert_contains!(
+        server.run_failing("policy load ww.example.com hash"),
+        "did you mean www.example.com?"
+    );
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[0]]);
     assert_eq!(server.service_status()["select"]["running"], "failover");
 }
 
 #[test]
 fn a_loaded_policy_lasts_until_the_configured_one_changes() {
-    let mut server = Lab::serve("", &service("select = \"failover\"\nttl = 30", &ENDPOINTS));
-    let file = server.folder.write("mine.wasm", SECOND.build());
+    let mut server = TestServer::serve("", &service("select = \"failover\"\nttl = 30", &ENDPOINTS));
+    let file = server.dir.write("mine.wasm", SECOND.build());
     server.run("policy load www.example.com mine.wasm");
     server.run("policy load www.example.com mine.wasm --ttl --param max=50");
     std::fs::remove_file(file).unwrap();
-    let answer = |server: &Lab| server.dig("+noall +answer www.example.com");
+    let answer = |server: &TestServer| server.dig("+noall +answer www.example.com");
 
     server.edit("\"192.0.2.1\"", "\"192.0.2.1\", weight = 9");
     for (from, to) in [("www.", "wwww."), ("wwww.", "www.")] {
@@ -111,18 +114,18 @@ fn a_loaded_policy_lasts_until_the_configured_one_changes() {
     }
     server.restart();
     assert_eq!(answer(&server), "www.example.com. 50 IN A 192.0.2.2");
-    assert_holds!(
+    assert_contains!(
         server.run("status"),
         "mine.wasm (loaded; differs from the file, which has failover)"
     );
-    assert_holds!(
+    assert_contains!(
         server.run("policy list"),
         "round-robin",
         "mine.wasm max=50s (loaded; differs from the file, which has 30s)"
     );
 
     server.edit("ttl = 30", "ttl = 40");
-    assert_holds!(
+    assert_contains!(
         server.run("reload"),
         "now has 40s from the file, in place of the loaded mine.wasm"
     );
@@ -139,39 +142,46 @@ fn a_loaded_policy_lasts_until_the_configured_one_changes() {
 
 #[test]
 fn a_damaged_stored_module_is_replaced_by_the_configured_policy() {
-    let mut server = Lab::serve("", &service("select = \"failover\"", &ENDPOINTS));
-    server.folder.write("mine.wasm", SECOND.build());
+    let mut server = TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS));
+    server.dir.write("mine.wasm", SECOND.build());
     server.run("policy load www.example.com mine.wasm");
     server.run("policy load www.example.com health-ttl --ttl");
 
     let hash = server.service_status()["select"]["sha256"].take();
-    server.folder.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
+    server.dir.write(&format!("state/policies/{}.wasm", hash.as_str().unwrap()), FIRST.build());
     server.restart();
-    assert_holds!(server.log(), "is damaged, so the file's policy runs in place of the loaded one");
+    assert_contains!(
+        server.log(),
+        "is damaged, so the file's policy runs in place of the loaded one"
+    );
     assert_eq!(server.service_status()["select"]["running"], "failover");
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 60);
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 60);
 
     server.run("policy load www.example.com 30 --ttl");
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 30);
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 30);
     server.run("policy load www.example.com mine.wasm");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
 }
 
 #[test]
 fn a_configured_module_is_read_again_on_reload() {
-    let mut server = Lab::new("", &service("select = \"./mine.wasm\"", &ENDPOINTS));
-    server.folder.write("mine.wasm", FIRST.build());
+    let mut server = TestServer::new("", &service("select = \"./mine.wasm\"", &ENDPOINTS));
+    server.dir.write("mine.wasm", FIRST.build());
     server.start();
-    assert_eq!(server.answered(), [ENDPOINTS[0]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[0]]);
 
     // Loading the configured module ends the override, and does not pin its current content.
     server.run("policy load www.example.com hash");
     server.run("policy load www.example.com mine.wasm");
-    server.folder.write("mine.wasm", SECOND.build());
+    server.dir.write("mine.wasm", SECOND.build());
     server.run("reload");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
 
-    server.folder.write("mine.wasm", "");
-    assert_holds!(server.fail("reload"), "windrose.toml:10: error", "not a WebAssembly file");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    server.dir.write("mine.wasm", "");
+    assert_contains!(
+        server.run_failing("reload"),
+        "windrose.toml:10: error",
+        "not a WebAssembly file"
+    );
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
 }

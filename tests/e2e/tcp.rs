@@ -9,13 +9,13 @@ use hickory_proto::rr::RecordType;
 use nix::sys::signal::Signal;
 use windrose_harness::{TEST_TIMEOUT, TestQuery, assert_no_steady_growth, free_port, wait_until};
 
-use crate::rig::{Backend, Lab, service, uring_is_blocked, web_check};
+use crate::rig::{Backend, TestServer, service, uring_is_blocked, web_check};
 
 fn question(id: u16) -> TestQuery {
     TestQuery { id, ..TestQuery::new("ns1.example.com", RecordType::A) }
 }
 
-fn connect(server: &Lab) -> TcpStream {
+fn connect(server: &TestServer) -> TcpStream {
     let stream = TcpStream::connect(server.dns).unwrap();
     stream.set_nodelay(true).unwrap();
     stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
@@ -43,7 +43,7 @@ fn is_served(stream: &mut TcpStream) -> bool {
 
 #[test]
 fn queries_may_be_pipelined_and_split_anywhere() {
-    let server = Lab::serve("", "");
+    let server = TestServer::serve("", "");
     let mut stream = connect(&server);
     let two_queries = [question(1).framed(), question(2).framed()].concat();
     for cut in 1..two_queries.len() {
@@ -70,7 +70,7 @@ fn connections_made_during_startup_are_served_and_do_not_stop_the_server() {
     let backend = Backend::start("127.0.0.2", port);
     backend.set(|behaviour| behaviour.delay = Duration::from_secs(1));
     let mut server =
-        Lab::new("", &(web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"])));
+        TestServer::new("", &(web_check(port, "") + &service("check = \"web\"", &["127.0.0.2"])));
 
     server.spawn(uring_is_blocked());
     wait_until("the first check is under way", || backend.requests("/") > 0);
@@ -84,7 +84,7 @@ fn connections_made_during_startup_are_served_and_do_not_stop_the_server() {
 
 #[test]
 fn idle_and_trickling_connections_are_closed() {
-    let server = Lab::serve("", "tcp_idle_timeout = \"500ms\"");
+    let server = TestServer::serve("", "tcp_idle_timeout = \"500ms\"");
     let mut idle = connect(&server);
     let mut trickling = connect(&server);
     wait_until("the trickle is cut off", || trickling.write_all(&[0xff]).is_err());
@@ -94,8 +94,9 @@ fn idle_and_trickling_connections_are_closed() {
 #[test]
 fn slow_clients_cannot_lock_out_good_ones() {
     let records = format!("big TXT {}", format!("{} ", "x".repeat(250)).repeat(200));
-    let mut server = Lab::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
-    assert_eq!(server.survey(RecordType::A, 100).count(), 100);
+    let mut server =
+        TestServer::serve(&records, "tcp_connections = 20\ntcp_idle_timeout = \"10m\"");
+    assert_eq!(server.query_groups(RecordType::A, 100).count(), 100);
     let sockets = server.process().open_sockets();
 
     let mut regular = connect(&server);
@@ -133,9 +134,9 @@ fn slow_clients_cannot_lock_out_good_ones() {
 
 #[test]
 fn connections_that_come_and_go_leave_nothing_behind() {
-    let mut server = Lab::serve("", "");
+    let mut server = TestServer::serve("", "");
     // Until every worker has served, the count of sockets may still rise.
-    assert_eq!(server.survey(RecordType::A, 100).count(), 100);
+    assert_eq!(server.query_groups(RecordType::A, 100).count(), 100);
     let sockets = server.process().open_sockets();
 
     // The tolerance is about 50 bytes a connection.
@@ -150,7 +151,7 @@ fn connections_that_come_and_go_leave_nothing_behind() {
 
 #[test]
 fn sigterm_finishes_the_queries_in_flight() {
-    let mut server = Lab::serve("", "");
+    let mut server = TestServer::serve("", "");
     let mut stream = connect(&server);
     let query = question(9).framed();
     stream.write_all(&[&question(8).framed(), &query[..10]].concat()).unwrap();

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use hickory_proto::rr::RecordType;
 use windrose_harness::wait_until;
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Lab, Nats, Network, PATIENT, Resolver, WWW, addresses, agree, named_service, service, skip,
+    NO_DISCARD_TIMEOUT, Nats, Network, Resolver, TestServer, WWW, addresses, fleet_is_healthy,
+    named_service, service, skip,
 };
 
 const SUBZONE: &str = "[[subzone]]\nname = \"near.example.com\"\nservers = \"ns.example.com\"\n";
@@ -25,8 +26,8 @@ fn the_first_tier_refers_and_the_second_answers() {
         service(via, &["192.0.2.1"]),
         named_service("*.a.example.com", via, &["192.0.2.2"])
     );
-    let first = Lab::serve("", &rest);
-    let second = Lab::serve("", &format!("public = \"198.51.100.2\"\n{rest}"));
+    let first = TestServer::serve("", &rest);
+    let second = TestServer::serve("", &format!("public = \"198.51.100.2\"\n{rest}"));
 
     let delegation = [
         "near.example.com. 77 IN NS ns-c6336401.near.example.com.",
@@ -34,7 +35,7 @@ fn the_first_tier_refers_and_the_second_answers() {
         "86400 IN AAAA 2001:db8::1",
     ];
     let referral = first.dig("+subnet=10.0.0.0/24 www.example.com");
-    assert_holds!(
+    assert_contains!(
         referral,
         "3600 IN CNAME www.near.example.com.",
         "AUTHORITY: 2",
@@ -44,8 +45,8 @@ fn the_first_tier_refers_and_the_second_answers() {
         delegation[2]
     );
 
-    assert_holds!(first.dig("x.a.example.com"), "CNAME wildcard.a.near.example.com.");
-    assert_holds!(
+    assert_contains!(first.dig("x.a.example.com"), "CNAME wildcard.a.near.example.com.");
+    assert_contains!(
         second.dig("near.example.com NS"),
         "flags: qr aa",
         "ANSWER: 2",
@@ -57,16 +58,20 @@ fn the_first_tier_refers_and_the_second_answers() {
             .map(|label| second.dig(&format!("+short {label}.near.example.com"))),
         ["192.0.2.1", "192.0.2.2", "198.51.100.2"]
     );
-    assert_holds!(second.dig("none.near.example.com"), "NXDOMAIN", "near.example.com. 300 IN SOA");
-    assert_holds!(second.run("explain www.example.com"), "chose 192.0.2.1");
+    assert_contains!(
+        second.dig("none.near.example.com"),
+        "NXDOMAIN",
+        "near.example.com. 300 IN SOA"
+    );
+    assert_contains!(second.run("explain www.example.com"), "chose 192.0.2.1");
 
     first.run("drain ns.example.com 198.51.100.1");
-    assert_holds!(first.dig("www.near.example.com"), "IN A 198.51.100.2", "AUTHORITY: 2");
+    assert_contains!(first.dig("www.near.example.com"), "IN A 198.51.100.2", "AUTHORITY: 2");
 
     for address in ["198.51.100.2", "2001:db8::1"] {
         first.run(&format!("drain ns.example.com {address}"));
     }
-    assert_holds!(first.dig("www.near.example.com"), "AUTHORITY: 3");
+    assert_contains!(first.dig("www.near.example.com"), "AUTHORITY: 3");
 }
 
 #[test]
@@ -79,8 +84,8 @@ fn resolvers_in_the_network_lab_converge_on_the_nearest_name_server() {
     let sites = [0, 1, 2].map(|site| network.add([10, 1, site, 1].into()).unwrap());
     let hosts = [0, 1].map(|number| network.add([10, 2, number, 1].into()).unwrap());
     for (site, rtt_ms) in [10, 40, 150].into_iter().enumerate() {
-        network.link(&sites[site], &hosts[0], |link| link.round_trip_ms = rtt_ms);
-        network.link(&sites[2 - site], &hosts[1], |link| link.round_trip_ms = rtt_ms);
+        network.link(&sites[site], &hosts[0], |link| link.rtt_ms = rtt_ms);
+        network.link(&sites[2 - site], &hosts[1], |link| link.rtt_ms = rtt_ms);
     }
 
     let broker = SocketAddr::from((top.address, 4222));
@@ -102,7 +107,7 @@ fn resolvers_in_the_network_lab_converge_on_the_nearest_name_server() {
     );
     let mut nodes = [("top", &top), ("s0", &sites[0]), ("s1", &sites[1]), ("s2", &sites[2])].map(
         |(name, host)| {
-            let mut server = Lab::new(
+            let mut server = TestServer::new(
                 "",
                 &format!(
                     "site = \"{name}\"\n{shared_config}[fleet]\nnats = \"{broker}\"\n\
@@ -114,11 +119,15 @@ fn resolvers_in_the_network_lab_converge_on_the_nearest_name_server() {
             server
         },
     );
-    wait_until("all agree", || top.run(|| agree(&nodes[0].json("status"), 4)));
+    wait_until("all agree", || top.run(|| fleet_is_healthy(&nodes[0].json("status"), 4)));
 
     let resolvers = hosts.each_ref().map(|host| {
         host.run(|| {
-            Resolver::unbound(53, (top.address, 53).into(), &[PATIENT, "log-servfail: yes"])
+            Resolver::unbound(
+                53,
+                (top.address, 53).into(),
+                &[NO_DISCARD_TIMEOUT, "log-servfail: yes"],
+            )
         })
     });
     let resolve = |number: usize| {

@@ -8,17 +8,17 @@ use serde_json::{Value, json};
 use windrose_harness::wait_until;
 use windrose_harness::wasm::{FIRST, Policy, SECOND, once_live};
 
-use crate::assert_holds;
-use crate::rig::{Lab, WWW, addresses, scope, service};
+use crate::assert_contains;
+use crate::rig::{TestServer, WWW, addresses, ecs_scope, service};
 
 const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 
-fn serve() -> Lab {
-    Lab::serve("", &service("select = \"failover\"", &ENDPOINTS))
+fn serve() -> TestServer {
+    TestServer::serve("", &service("select = \"failover\"", &ENDPOINTS))
 }
 
 /// Returns the status of the trial in one role of www.
-fn trial(server: &Lab, role: &str) -> Value {
+fn trial(server: &TestServer, role: &str) -> Value {
     server.service_status()[role]["trial"].take()
 }
 
@@ -32,8 +32,8 @@ fn shares(score: &Value) -> Vec<f64> {
 }
 
 /// Returns those of the first thousand client groups that get the second endpoint.
-fn groups_in_canary(server: &Lab) -> BTreeSet<usize> {
-    let replies = server.survey(A, 1000).inspect(|reply| assert_eq!(scope(reply), 24));
+fn groups_in_canary(server: &TestServer) -> BTreeSet<usize> {
+    let replies = server.query_groups(A, 1000).inspect(|reply| assert_eq!(ecs_scope(reply), 24));
     replies
         .enumerate()
         .filter(|(_, reply)| addresses(reply) == [ENDPOINTS[1]])
@@ -45,10 +45,11 @@ fn groups_in_canary(server: &Lab) -> BTreeSet<usize> {
 fn a_shadow_changes_no_answer_and_is_compared() {
     let server = serve();
     server.run("policy load www.example.com hash --shadow");
-    server.load(Policy { ttl: "(i32.const 500)", ..FIRST }, "--ttl --param max=200 --shadow");
-    for reply in server.survey(A, 1000) {
+    server
+        .load_policy(Policy { ttl: "(i32.const 500)", ..FIRST }, "--ttl --param max=200 --shadow");
+    for reply in server.query_groups(A, 1000) {
         assert_eq!(
-            (addresses(&reply), reply.answers[0].ttl, scope(&reply)),
+            (addresses(&reply), reply.answers[0].ttl, ecs_scope(&reply)),
             (vec![ENDPOINTS[0].into()], 30, 0)
         );
     }
@@ -66,7 +67,7 @@ fn a_shadow_changes_no_answer_and_is_compared() {
         [0.0, 30.0, 200.0]
     );
 
-    assert_holds!(
+    assert_contains!(
         server.run("status"),
         "select is on trial: a shadow, agreeing in",
         "100.0% at 200s"
@@ -79,17 +80,17 @@ fn a_shadow_changes_no_answer_and_is_compared() {
     // A reload that leaves the service alone leaves the counts too.
     server.run("reload");
     assert_eq!(trial(&server, "select"), select);
-    assert_holds!(
-        server.fail("policy promote www.example.com"),
+    assert_contains!(
+        server.run_failing("policy promote www.example.com"),
         "say which with --select or --ttl"
     );
 }
 
 #[test]
 fn a_random_policy_agrees_with_itself() {
-    let server = Lab::serve("", &service("", &ENDPOINTS));
+    let server = TestServer::serve("", &service("", &ENDPOINTS));
     server.run("policy load www.example.com weighted --shadow");
-    assert_eq!(server.answered(), ENDPOINTS);
+    assert_eq!(server.answered_addresses(), ENDPOINTS);
     assert_eq!(trial(&server, "select")["agreement"], 1.0);
 }
 
@@ -99,10 +100,10 @@ fn an_expensive_shadow_is_called_less_often() {
     let count_down = "(local.set $now (i64.const 25000))
         (loop (br_if 0 (i64.ne (i64.const 0) (local.tee $now (i64.sub (local.get $now) (i64.const 1))))))
         (i32.const 1)";
-    server.load(Policy { select: count_down, ..FIRST }, "--shadow");
+    server.load_policy(Policy { select: count_down, ..FIRST }, "--shadow");
 
     let started = Instant::now();
-    assert_eq!(server.survey(A, 10_000).count(), 10_000);
+    assert_eq!(server.query_groups(A, 10_000).count(), 10_000);
     let score = trial(&server, "select")["candidate_score"].take();
     let [decisions, fuel] = ["decisions", "mean_fuel"].map(|key| score[key].as_f64().unwrap());
 
@@ -116,8 +117,8 @@ fn an_expensive_shadow_is_called_less_often() {
 fn a_canary_has_the_same_groups_on_every_worker_and_node() {
     let mut server = serve();
     let other = serve();
-    server.load(SECOND, "--canary 20");
-    other.load(SECOND, "--canary 20%");
+    server.load_policy(SECOND, "--canary 20");
+    other.load_policy(SECOND, "--canary 20%");
 
     let canary_groups = groups_in_canary(&server);
     assert!((150..250).contains(&canary_groups.len()), "{}", canary_groups.len());
@@ -137,33 +138,33 @@ fn a_canary_has_the_same_groups_on_every_worker_and_node() {
     // Nodes of different releases must agree too.
     assert_eq!(Vec::from_iter(canary_groups.iter().take(6).copied()), [10, 13, 15, 19, 20, 21]);
 
-    server.load(SECOND, "--canary 60");
+    server.load_policy(SECOND, "--canary 60");
     let larger_canary = groups_in_canary(&server);
     assert!((530..670).contains(&larger_canary.len()) && larger_canary.is_superset(&canary_groups));
 
-    server.load(SECOND, "--canary 100");
+    server.load_policy(SECOND, "--canary 100");
     assert_eq!(groups_in_canary(&server).len(), 1000);
     server.run("policy rollback www.example.com");
     assert!(
         server
-            .survey(A, 100)
-            .all(|reply| scope(&reply) == 0 && addresses(&reply) == [ENDPOINTS[0]])
+            .query_groups(A, 100)
+            .all(|reply| ecs_scope(&reply) == 0 && addresses(&reply) == [ENDPOINTS[0]])
     );
 }
 
 #[test]
 fn a_canary_is_a_fair_sample_for_a_policy_that_hashes() {
-    let server = Lab::serve("", &service("select = \"hash\"", &ENDPOINTS));
+    let server = TestServer::serve("", &service("select = \"hash\"", &ENDPOINTS));
     server.run("policy load www.example.com 5m --ttl --canary 10");
     let canary_replies: Vec<_> =
-        server.survey(A, 3000).filter(|reply| reply.answers[0].ttl == 300).collect();
+        server.query_groups(A, 3000).filter(|reply| reply.answers[0].ttl == 300).collect();
     let first = canary_replies.iter().filter(|reply| addresses(reply) == [ENDPOINTS[0]]).count();
     assert!(
         (240..360).contains(&canary_replies.len()) && first.abs_diff(canary_replies.len() / 2) < 40
     );
 
-    assert_holds!(server.run("policy promote www.example.com"), "now has ttl = 300s");
-    assert!(server.survey(A, 100).all(|reply| reply.answers[0].ttl == 300));
+    assert_contains!(server.run("policy promote www.example.com"), "now has ttl = 300s");
+    assert!(server.query_groups(A, 100).all(|reply| reply.answers[0].ttl == 300));
 }
 
 #[test]
@@ -177,10 +178,10 @@ fn a_candidate_that_keeps_failing_is_rolled_back_and_loses_no_answer() {
     ];
 
     for (count, (role, flags, faults)) in cases.into_iter().enumerate() {
-        server.load(Policy { select: trap, ttl: trap, ..FIRST }, flags);
+        server.load_policy(Policy { select: trap, ttl: trap, ..FIRST }, flags);
         wait_until("the trial ends", || {
             for group in 0..10 {
-                let reply = server.ask(WWW, A, group);
+                let reply = server.query(WWW, A, group);
                 assert_eq!(
                     (addresses(&reply), reply.answers[0].ttl),
                     (vec![ENDPOINTS[0].into()], 30)
@@ -190,49 +191,56 @@ fn a_candidate_that_keeps_failing_is_rolled_back_and_loses_no_answer() {
         });
 
         let cause = format!("it reached fault {faults}, and the last was: `{role}` trapped");
-        assert_holds!(server.run("status"), "the candidate mine.wasm was rolled back at", &cause);
+        assert_contains!(
+            server.run("status"),
+            "the candidate mine.wasm was rolled back at",
+            &cause
+        );
         server.wait_for_log(&format!("was rolled back: {cause}"));
         assert_eq!(server.metric("windrose_automatic_rollbacks_total"), count as f64 + 1.0);
     }
 
     assert_eq!(server.service_status()["fallback_answers"], 0);
     server.restart();
-    assert_holds!(server.run("policy list"), "(the server)", "ended the trial of");
+    assert_contains!(server.run("policy list"), "(the server)", "ended the trial of");
     assert!(trial(&server, "ttl").is_null());
 }
 
 #[test]
 fn a_manual_rollback_after_an_automatic_one_leaves_the_live_policy() {
     let server = serve();
-    server.load(Policy { save: "(unreachable)", ..SECOND }, "");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    server.load_policy(Policy { save: "(unreachable)", ..SECOND }, "");
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
 
-    server.load(Policy { select: &once_live("(unreachable)"), ..FIRST }, "--shadow --max-faults 1");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    server.load_policy(
+        Policy { select: &once_live("(unreachable)"), ..FIRST },
+        "--shadow --max-faults 1",
+    );
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
     server.wait_for_log("was rolled back");
 
-    assert_holds!(server.run("policy rollback www.example.com"), "had already rolled back");
-    assert_eq!(server.answered(), [ENDPOINTS[1]]);
+    assert_contains!(server.run("policy rollback www.example.com"), "had already rolled back");
+    assert_eq!(server.answered_addresses(), [ENDPOINTS[1]]);
     // The live policy was not asked for its state.
     assert_eq!(server.service_status()["select"]["faults"], 0);
-    assert_holds!(server.run("policy rollback www.example.com"), "now has select = failover");
+    assert_contains!(server.run("policy rollback www.example.com"), "now has select = failover");
 }
 
 #[test]
 fn new_trial_settings_reset_the_fault_count() {
     let server = serve();
     let failing = Policy { select: &once_live("(unreachable)"), ..FIRST };
-    server.load(failing, "--shadow --max-faults 9");
+    server.load_policy(failing, "--shadow --max-faults 9");
     server.addresses(A, 0);
     wait_until("the candidate has failed", || trial(&server, "select")["candidate"]["faults"] == 1);
 
-    server.load(failing, "--canary 10 --max-faults 1");
+    server.load_policy(failing, "--canary 10 --max-faults 1");
     assert_eq!(trial(&server, "select")["candidate"]["faults"], 0);
 }
 
 #[test]
 fn a_failing_shadow_of_the_live_module_leaves_its_state_alone() {
-    let server = Lab::serve_on_one_core(&service("", &ENDPOINTS));
+    let server = TestServer::serve_with_one_worker(&service("", &ENDPOINTS));
     // The module returns its call count as the TTL, and traps if it has parameters.
     let counting = Policy {
         configure: "(i32.store (i32.add (i32.const 128) (local.get 0)) (i32.sub (local.get 4) (i32.const 2)))",
@@ -242,35 +250,35 @@ fn a_failing_shadow_of_the_live_module_leaves_its_state_alone() {
         ..FIRST
     };
 
-    server.load(counting, "--ttl");
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 1);
+    server.load_policy(counting, "--ttl");
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 1);
 
-    server.load(counting, "--ttl --param x=1 --shadow --max-faults 1");
-    assert_eq!([1, 2, 3].map(|group| server.ask(WWW, A, group).answers[0].ttl), [2, 3, 4]);
+    server.load_policy(counting, "--ttl --param x=1 --shadow --max-faults 1");
+    assert_eq!([1, 2, 3].map(|group| server.query(WWW, A, group).answers[0].ttl), [2, 3, 4]);
     server.wait_for_log("was rolled back");
-    assert_eq!(server.ask(WWW, A, 0).answers[0].ttl, 5);
+    assert_eq!(server.query(WWW, A, 0).answers[0].ttl, 5);
 }
 
 #[test]
 fn a_trial_ends_when_its_baseline_is_replaced_or_its_module_is_lost() {
     let mut server = serve();
 
-    server.load(SECOND, "--canary 100");
-    assert_holds!(
+    server.load_policy(SECOND, "--canary 100");
+    assert_contains!(
         server.run("policy load www.example.com round-robin"),
         "this ends the trial of mine.wasm"
     );
 
-    server.load(SECOND, "--canary 100");
+    server.load_policy(SECOND, "--canary 100");
     server.edit("\"failover\"", "\"hash\"");
-    assert_holds!(server.run("reload"), "which ends the trial of mine.wasm");
+    assert_contains!(server.run("reload"), "which ends the trial of mine.wasm");
 
-    server.load(SECOND, "--canary 100");
+    server.load_policy(SECOND, "--canary 100");
     server.kill();
-    std::fs::remove_dir_all(server.folder.path().join("state/policies")).unwrap();
+    std::fs::remove_dir_all(server.dir.path().join("state/policies")).unwrap();
     server.start();
-    assert_holds!(server.log(), "so its trial has ended");
-    assert_eq!(server.answered(), ENDPOINTS);
+    assert_contains!(server.log(), "so its trial has ended");
+    assert_eq!(server.answered_addresses(), ENDPOINTS);
 }
 
 #[test]
@@ -290,7 +298,7 @@ fn an_invalid_request_changes_nothing() {
         ("list nothing.example.com", "there is no service"),
     ];
     for (arguments, reason) in commands {
-        assert_holds!(server.fail(&format!("policy {arguments}")), reason);
+        assert_contains!(server.run_failing(&format!("policy {arguments}")), reason);
     }
 
     for route in ["promote", "rollback"] {

@@ -8,10 +8,10 @@ use std::process::Command;
 
 use windrose_harness::{Process, TEST_TIMEOUT, free_port, wait_until};
 
-use crate::assert_holds;
+use crate::assert_contains;
 use crate::rig::{
-    Agent, Backend, Fleet, Heirs, Lab, WINDROSE, agree, service, under_load, under_tcp_load,
-    web_check,
+    Agent, Backend, Fleet, Successors, TestServer, WINDROSE, fleet_is_healthy, service, under_load,
+    under_tcp_load, web_check,
 };
 
 #[test]
@@ -19,13 +19,15 @@ fn twenty_upgrades_under_load_lose_no_query_and_no_state() {
     let port = free_port();
     let _up = ["127.0.0.2", "127.0.0.3"].map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4"];
-    let mut server =
-        Lab::serve("", &(web_check(port, "rise = 1000") + &service("check = \"web\"", &endpoints)));
+    let mut server = TestServer::serve(
+        "",
+        &(web_check(port, "rise = 1000") + &service("check = \"web\"", &endpoints)),
+    );
     // A fresh check would now find this endpoint up, but an inherited one needs 1,000 successes.
     let _late = Backend::start("127.0.0.4", port);
     server.run("drain www.example.com 127.0.0.3");
 
-    let mut successors = Heirs::default();
+    let mut successors = Successors::default();
     let answers = under_load(&server, || {
         let connections =
             under_tcp_load(&server, || (0..20).for_each(|_| successors.upgrade(&server)));
@@ -36,17 +38,16 @@ fn twenty_upgrades_under_load_lose_no_query_and_no_state() {
     assert!(server.process().wait().success());
     wait_until("only the last process runs", || successors.running().len() == 1);
     assert_eq!(server.json("status")["process_id"], successors.running()[0]);
-    assert_holds!(server.fail("serve"), "Address already in use");
+    assert_contains!(server.run_failing("serve"), "Address already in use");
     server.run("undrain www.example.com 127.0.0.3");
     server.wait_for_answers(&endpoints[..2]);
 }
 
 #[test]
 fn a_failed_upgrade_keeps_the_old_process_and_systemd_is_notified_of_a_successful_one() {
-    let server = Lab::new("", &service("", &["192.0.2.1"]));
+    let server = TestServer::new("", &service("", &["192.0.2.1"]));
 
-    let [program, notify_socket] =
-        ["windrose", "notices"].map(|name| server.folder.path().join(name));
+    let [program, notify_socket] = ["windrose", "notices"].map(|name| server.dir.path().join(name));
     let systemd = UnixDatagram::bind(&notify_socket).unwrap();
     systemd.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     let next_notification = || {
@@ -58,8 +59,8 @@ fn a_failed_upgrade_keeps_the_old_process_and_systemd_is_notified_of_a_successfu
 
     symlink(&*WINDROSE, &program).unwrap();
     let mut command = Command::new(&program);
-    command.arg("serve").current_dir(server.folder.path()).env("NOTIFY_SOCKET", notify_socket);
-    let mut old = Process::spawn(&mut command, &server.folder.path().join("log"));
+    command.arg("serve").current_dir(server.dir.path()).env("NOTIFY_SOCKET", notify_socket);
+    let mut old = Process::spawn(&mut command, &server.dir.path().join("log"));
     assert_eq!(next_notification(), "READY=1");
 
     under_load(&server, || {
@@ -74,22 +75,22 @@ fn a_failed_upgrade_keeps_the_old_process_and_systemd_is_notified_of_a_successfu
         ];
         for (good, bad, cause) in faults {
             server.edit(good, bad);
-            assert_holds!(server.fail("upgrade"), "the old one goes on", cause);
+            assert_contains!(server.run_failing("upgrade"), "the old one goes on", cause);
             server.edit(bad, good);
         }
 
         std::fs::remove_file(&program).unwrap();
-        assert_holds!(server.fail("upgrade"), "cannot start");
+        assert_contains!(server.run_failing("upgrade"), "cannot start");
 
-        server.folder.write("windrose", "#!/bin/sh\nkill -SEGV $$");
+        server.dir.write("windrose", "#!/bin/sh\nkill -SEGV $$");
         std::fs::set_permissions(&program, PermissionsExt::from_mode(0o755)).unwrap();
-        assert_holds!(server.fail("upgrade"), "the old one goes on");
+        assert_contains!(server.run_failing("upgrade"), "the old one goes on");
     });
     server.run("reload");
     assert_eq!(server.json("status")["process_id"], old.id());
 
     std::fs::remove_file(&program).and_then(|()| symlink(&*WINDROSE, &program)).unwrap();
-    let mut successors = Heirs::default();
+    let mut successors = Successors::default();
     successors.upgrade(&server);
     assert_eq!(
         old.process_tree(),
@@ -105,14 +106,14 @@ fn a_failed_upgrade_keeps_the_old_process_and_systemd_is_notified_of_a_successfu
 
 #[test]
 fn a_stop_during_an_upgrade_ends_both_processes() {
-    let mut server = Lab::serve("", &service("", &["127.0.0.2"]));
+    let mut server = TestServer::serve("", &service("", &["127.0.0.2"]));
     // The new process waits for this check's first result.
     let silent = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
     let check = web_check(silent.local_addr().unwrap().port(), "").replace("10s", "5m");
     server.edit("[[service]]", &format!("{check}[[service]]\ncheck = \"web\""));
 
     let _command =
-        Process::spawn(&mut server.command("upgrade"), &server.folder.path().join("output"));
+        Process::spawn(&mut server.command("upgrade"), &server.dir.path().join("output"));
     let (mut check_connection, _) = silent.accept().unwrap();
 
     server.stop();
@@ -134,7 +135,7 @@ fn agent_observations_and_fleet_membership_pass_to_the_new_process() {
     fleet.wait_for_answers(&["127.0.0.2"]);
 
     let server = &fleet.nodes[0];
-    let mut successors = Heirs::default();
+    let mut successors = Successors::default();
     let answers = under_load(server, || {
         successors.upgrade(server);
         wait_until("the agent has linked again", || {
@@ -143,6 +144,6 @@ fn agent_observations_and_fleet_membership_pass_to_the_new_process() {
     });
     assert_eq!(answers, ["127.0.0.2"]);
 
-    wait_until("the nodes agree", || agree(&server.json("status"), 2));
-    assert_holds!(fleet.nodes[1].run("policy load www.example.com hash"), "on 2 of 2 nodes");
+    wait_until("the nodes agree", || fleet_is_healthy(&server.json("status"), 2));
+    assert_contains!(fleet.nodes[1].run("policy load www.example.com hash"), "on 2 of 2 nodes");
 }

@@ -4,8 +4,8 @@ use hickory_proto::rr::RecordType::A;
 use serde_json::{Value, json};
 use windrose_harness::{free_port, wait_until};
 
-use crate::assert_holds;
-use crate::rig::{Backend, Lab, WWW, named_service, service, under_load, web_check};
+use crate::assert_contains;
+use crate::rig::{Backend, TestServer, WWW, named_service, service, under_load, web_check};
 
 fn sum(list: &Value) -> u64 {
     list.as_array().unwrap().iter().map(|count| count.as_u64().unwrap()).sum()
@@ -13,17 +13,17 @@ fn sum(list: &Value) -> u64 {
 
 #[test]
 fn totals_equal_the_queries_sent_through_crashes_stops_and_reloads() {
-    let mut server = Lab::serve(
+    let mut server = TestServer::serve(
         "",
         &service("answers = 2", &["192.0.2.1 site = \"fra\"", "192.0.2.2 site = \"iad\""]),
     );
-    assert_eq!(server.survey(A, 1234).count(), 1234);
+    assert_eq!(server.query_groups(A, 1234).count(), 1234);
     server.dig("nowhere.example.com");
     // Unlike `usage`, this does not flush the history to disk.
-    wait_until("the history is written", || sum(&server.read("history")["totals"]) == 1235);
+    wait_until("the history is written", || sum(&server.api_get("history")["totals"]) == 1235);
 
     server.restart();
-    assert_eq!(server.survey(A, 66).count(), 66);
+    assert_eq!(server.query_groups(A, 66).count(), 66);
     server.stop();
     server.start();
 
@@ -31,15 +31,21 @@ fn totals_equal_the_queries_sent_through_crashes_stops_and_reloads() {
         server.run("usage --period all"),
         "period,service,queries\nall,www.example.com,1300\n"
     );
-    assert_holds!(
+    assert_contains!(
         server.run("usage --period all --by site"),
         "all,www.example.com,fra,1300\nall,www.example.com,iad,1300"
     );
-    assert_holds!(server.run("usage --period all --by outcome"), "all,no_name,1\nall,steered,1300");
+    assert_contains!(
+        server.run("usage --period all --by outcome"),
+        "all,no_name,1\nall,steered,1300"
+    );
 
     under_load(&server, || {
         for number in 2..12 {
-            server.change(&format!("192.0.2.{number}\""), &format!("192.0.2.{}\"", number + 1));
+            server.edit_and_reload(
+                &format!("192.0.2.{number}\""),
+                &format!("192.0.2.{}\"", number + 1),
+            );
         }
     });
 
@@ -54,9 +60,9 @@ fn totals_equal_the_queries_sent_through_crashes_stops_and_reloads() {
     assert_eq!(server.json("usage --by endpoint --from 1h")["total"], 2 * sent);
     assert_eq!(server.json("usage --from 2001-01 --to 2001-02-03T04:05")["total"], 0);
 
-    assert_holds!(server.fail("usage --from 01/02/2026"), "is not a time");
-    assert_holds!(server.fail("usage --from 3d --period minute"), "not kept for so long");
-    assert_holds!(server.fail("usage ww.example.com"), "did you mean www.example.com");
+    assert_contains!(server.run_failing("usage --from 01/02/2026"), "is not a time");
+    assert_contains!(server.run_failing("usage --from 3d --period minute"), "not kept for so long");
+    assert_contains!(server.run_failing("usage ww.example.com"), "did you mean www.example.com");
 }
 
 #[test]
@@ -66,26 +72,29 @@ fn health_load_and_ttls_are_recorded_and_one_failure_is_one_event() {
     let services = [WWW, "b.example.com"].map(|name| {
         named_service(name, "check = \"web\"\nttl = 42", &["127.0.0.2 site = \"+a,\\\"b\""])
     });
-    let server = Lab::serve("", &(web_check(port, "") + &services.concat()));
+    let server = TestServer::serve("", &(web_check(port, "") + &services.concat()));
 
     server.dig(WWW);
     server.dig("b.example.com");
-    assert_holds!(server.run("usage --period all --by site"), "all,b.example.com,\"'+a,\"\"b\",1");
+    assert_contains!(
+        server.run("usage --period all --by site"),
+        "all,b.example.com,\"'+a,\"\"b\",1"
+    );
 
-    let series = server.read(&format!("history?service={WWW}"));
+    let series = server.api_get(&format!("history?service={WWW}"));
     let first_value = |list: &Value| list.as_array().unwrap().iter().find_map(Value::as_f64);
     assert_eq!(first_value(&series["mean_ttls"]), Some(42.0));
     assert!(first_value(&series["parts"][0]["means"]) > Some(0.0), "{series}");
 
     backend.set(|behaviour| behaviour.status = 500);
-    server.wait_for_error("500");
+    server.wait_for_check_error("500");
     backend.set(|behaviour| behaviour.status = 200);
     server.wait_until_up();
-    assert_holds!(server.endpoint()["checks"][0]["last_error"].to_string(), "500");
+    assert_contains!(server.endpoint_status()["checks"][0]["last_error"].to_string(), "500");
 
     server.run("reload");
     let events = || {
-        let events = server.read("events");
+        let events = server.api_get("events");
         events
             .as_array()
             .unwrap()
@@ -100,18 +109,18 @@ fn health_load_and_ttls_are_recorded_and_one_failure_is_one_event() {
 
 #[test]
 fn a_damaged_or_newer_history_file_does_not_stop_the_answers() {
-    let mut server = Lab::new("", &service("", &["192.0.2.1"]));
-    server.folder.write(
+    let mut server = TestServer::new("", &service("", &["192.0.2.1"]));
+    server.dir.write(
         "state/history.sqlite",
         "not a database, but long enough to be taken for one".repeat(100),
     );
     server.start();
     server.dig(WWW);
     assert_eq!(server.json("usage")["total"], 1);
-    assert_holds!(server.log(), "history.sqlite is damaged");
+    assert_contains!(server.log(), "history.sqlite is damaged");
     server.stop();
 
-    let path = server.folder.path().join("state/history.sqlite");
+    let path = server.dir.path().join("state/history.sqlite");
     let set_version = |version| {
         let database = rusqlite::Connection::open(&path).unwrap();
         database.pragma_update(None, "user_version", version).unwrap()
@@ -119,7 +128,7 @@ fn a_damaged_or_newer_history_file_does_not_stop_the_answers() {
     set_version(99);
     server.start();
     server.dig(WWW);
-    assert_holds!(server.fail("usage"), "has format 99, from a newer release");
+    assert_contains!(server.run_failing("usage"), "has format 99, from a newer release");
     assert_eq!(server.metric("windrose_history_writable"), 0.0);
 
     // The counts that could not be written were kept in memory.

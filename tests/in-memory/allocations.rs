@@ -3,7 +3,7 @@
 use hickory_proto::rr::RecordType;
 use windrose_answer::Transport;
 use windrose_harness::{TestQuery, ZONE_HEAD};
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 
 use crate::fixture::{dnssec_query, named_service};
 
@@ -53,7 +53,7 @@ fn count_allocations(work: impl FnOnce()) -> u64 {
 
 #[test]
 fn no_query_allocates_in_our_code_or_in_wasmtime() {
-    let mut server = InMemory::load(format!("{ZONE_HEAD}{RECORDS}"), &config()).unwrap();
+    let mut server = InMemoryServer::load(format!("{ZONE_HEAD}{RECORDS}"), &config()).unwrap();
     let queries = queries();
     let mut answer_all = || {
         for query in &queries {

@@ -8,7 +8,7 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{Record, RecordType};
 use windrose_answer::Transport;
 use windrose_harness::{TestQuery, ZONE_HEAD};
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 use windrose_steer::EndpointState;
 
 pub const WWW: &str = "www.example.com";
@@ -16,14 +16,14 @@ pub const WWW: &str = "www.example.com";
 /// A server for example.com. The methods that name no service apply to the first one, which they
 /// expect to be [`WWW`].
 pub struct TestServer {
-    server: InMemory,
+    server: InMemoryServer,
     states: Vec<EndpointState>,
 }
 
 impl TestServer {
     /// Serves a minimal zone with these extra records. `config` follows the `[[zone]]` section.
     pub fn new(records: &str, config: &str) -> Self {
-        let server = InMemory::load(format!("{ZONE_HEAD}{records}\n"), config).unwrap();
+        let server = InMemoryServer::load(format!("{ZONE_HEAD}{records}\n"), config).unwrap();
         let first_service = server.snapshot.services.first();
         let endpoint_count = first_service.map_or(0, |service| service.config.pool.endpoints.len());
         Self { server, states: vec![EndpointState::UNCHECKED; endpoint_count] }
@@ -58,7 +58,7 @@ impl TestServer {
 
     /// Returns the number of answers that the host chose because a policy failed.
     pub fn fallback_answers(&self) -> u64 {
-        self.server.snapshot.services[0].tally.fallbacks()
+        self.server.snapshot.services[0].counters.fallbacks()
     }
 
     pub fn send_over(&mut self, transport: Transport, query: &TestQuery) -> Message {

@@ -4,10 +4,10 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::{Record, RecordType};
 use windrose_answer::Transport;
 use windrose_harness::{TestDir, TestQuery, ZONE_HEAD};
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 
-fn serve(records: &str) -> InMemory {
-    InMemory::load(format!("{ZONE_HEAD}{records}"), "").unwrap()
+fn serve(records: &str) -> InMemoryServer {
+    InMemoryServer::load(format!("{ZONE_HEAD}{records}"), "").unwrap()
 }
 
 /// Lists the owner and the type of each record. Owners are relative to example.com.
@@ -22,7 +22,7 @@ fn summarise_section(records: &[Record]) -> String {
 
 /// Sends a question such as `www A`, and summarises the reply as
 /// `RCODE flags: answer | authority | additional`. Empty sections at the end are left out.
-fn summarise_reply(server: &mut InMemory, question: &str) -> String {
+fn summarise_reply(server: &mut InMemoryServer, question: &str) -> String {
     let (name, record_type) = question.split_once(' ').unwrap();
     let record_type = windrose_dns::RecordType::parse(record_type.as_bytes()).unwrap();
     let query = TestQuery::new(&format!("{name}.example.com"), record_type.0.into());
@@ -39,7 +39,7 @@ fn summarise_reply(server: &mut InMemory, question: &str) -> String {
 }
 
 #[track_caller]
-fn assert_replies(server: &mut InMemory, cases: &[(&str, &str)]) {
+fn assert_replies(server: &mut InMemoryServer, cases: &[(&str, &str)]) {
     for (question, expected) in cases {
         assert_eq!(summarise_reply(server, question), *expected, "{question}");
     }
@@ -139,7 +139,7 @@ fn a_child_zone_answers_for_itself_but_not_for_its_ds() {
     let zones = ["sub", "bare"]
         .map(|label| format!("[[zone]]\nname = \"{label}.example.com\"\nfile = {child:?}\n"));
     assert_replies(
-        &mut InMemory::load(records, &zones.concat()).unwrap(),
+        &mut InMemoryServer::load(records, &zones.concat()).unwrap(),
         &[
             ("sub NS", "NoError aa: sub NS |  | ns1.sub A"),
             ("sub DS", "NoError aa:  | @ SOA"),
@@ -170,7 +170,8 @@ fn the_additional_section_has_the_addresses_of_targets() {
 fn the_negative_ttl_is_the_lower_of_the_soa_ttl_and_minimum() {
     for (ttl, minimum) in [(60, 300), (300, 60)] {
         let mut server =
-            InMemory::load(format!("@ {ttl} SOA a. b. 1 1 1 1 {minimum}\n@ NS a."), "").unwrap();
+            InMemoryServer::load(format!("@ {ttl} SOA a. b. 1 1 1 1 {minimum}\n@ NS a."), "")
+                .unwrap();
         let query = TestQuery::new("no.example.com", RecordType::A);
 
         let reply = server.respond(&query.bytes(), Transport::Udp);

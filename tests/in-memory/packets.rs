@@ -7,7 +7,7 @@ use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 use proptest::prelude::*;
 use windrose_answer::Transport;
 use windrose_harness::arbitrary::{query_packets, seeded_runner};
-use windrose_in_memory::InMemory;
+use windrose_in_memory::InMemoryServer;
 
 const HEADER_BYTES: usize = 12;
 
@@ -19,7 +19,7 @@ fn has_qr_flag(message: &[u8]) -> bool {
 fn every_reply_decodes_fits_and_matches_its_query() {
     let zone = include_str!("../fixtures/varied.zone");
     let config = concat!("dnssec = true\n", include_str!("../fixtures/varied.toml"));
-    let server = RefCell::new(InMemory::load(zone, config).unwrap());
+    let server = RefCell::new(InMemoryServer::load(zone, config).unwrap());
 
     let result = seeded_runner().run(&(query_packets(), any::<bool>()), |(packet, is_tcp)| {
         let transport = if is_tcp { Transport::Tcp } else { Transport::Udp };

@@ -13,14 +13,14 @@ const CONFIG_HEAD: &str = "[server]\nlisten = \"127.0.0.1\"\nthreads = 1\nnsid =
                            [[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
 
 /// One worker's responder, and the first snapshot of a control plane that has since stopped.
-pub struct InMemory {
+pub struct InMemoryServer {
     pub snapshot: Arc<Snapshot>,
     responder: Responder,
     reply: Vec<u8>,
     _dir: TestDir,
 }
 
-impl InMemory {
+impl InMemoryServer {
     /// Serves `zone` as example.com, with `services` as the rest of the configuration. An error
     /// is the text that the server would print.
     pub fn load(zone: impl AsRef<[u8]>, services: &str) -> Result<Self, String> {
@@ -52,7 +52,7 @@ impl InMemory {
     #[inline]
     pub fn respond(&mut self, message: &[u8], transport: Transport) -> &[u8] {
         let source = Ipv4Addr::LOCALHOST.into();
-        let request = Request { message, source, transport, ingress: Ingress::Internal, now: 1 };
+        let request = Request { message, source, transport, ingress: Ingress::Internal, now_ms: 1 };
         let action = self.responder.respond(&self.snapshot, request, &mut self.reply);
         &self.reply[..action.reply_len()]
     }

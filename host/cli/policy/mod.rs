@@ -94,6 +94,6 @@ fn file_name(path: &Path) -> String {
 }
 
 fn read_module(path: &Path) -> Result<Vec<u8>> {
-    read_bytes(path, limits::MODULE_BYTES)
+    read_bytes(path, limits::MAX_MODULE_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 use windrose_policy::{Runtime, bundled};
-use windrose_sim::{ScenarioReport, StepReport, Subject, run_scenario};
+use windrose_sim::{ScenarioReport, StepReport, TestedPolicy, run_scenario};
 use windrose_source::Problems;
 
 use super::{as_path, file_name, project, read_module};
@@ -49,13 +49,13 @@ pub fn run(policy: &str, mut paths: Vec<PathBuf>, output: Output) -> Result<()> 
     let runtime = &Runtime::new(1)?;
     let module =
         runtime.compile(&wasm).map_err(|error| anyhow!("{name} is not a valid policy: {error}"))?;
-    let subject = Subject { runtime, module, name: &name };
+    let subject = TestedPolicy { runtime, module, name: &name };
 
     let mut problems = Problems::default();
     let scenarios: Vec<_> =
         files.iter().filter_map(|file| run_scenario(&subject, file, &mut problems)).collect();
     if problems.errors > 0 {
-        return Err(check::failed(problems));
+        return Err(check::problems_error(problems));
     }
     if problems.warnings > 0 {
         print_stderr(&problems);

@@ -48,7 +48,7 @@ pub struct LoadArguments {
     #[arg(long, value_name = "TIME", value_parser = parse_seconds)]
     pub min_ttl: Option<u32>,
     /// The number of workers that share the queries [default: 1]
-    #[arg(long, value_name = "N", value_parser = integer_in(model::CORES))]
+    #[arg(long, value_name = "N", value_parser = integer_in(model::WORKERS))]
     pub cores: Option<u32>,
     /// The simulated time that each run measures [default: 6h]
     #[arg(long, value_name = "TIME", value_parser = parse_run_length)]
@@ -146,7 +146,7 @@ fn parse_seconds(text: &str) -> Result<u32, String> {
 
 fn parse_run_length(text: &str) -> Result<u32, &'static str> {
     parse_ttl(text)
-        .filter(|&seconds| model::LASTS.contains(&Duration::from_secs(seconds.into())))
+        .filter(|&seconds| model::DURATION.contains(&Duration::from_secs(seconds.into())))
         .ok_or("write a time from 1m to 30d")
 }
 

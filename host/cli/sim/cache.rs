@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow};
 use clap::{Args, value_parser};
 use serde::Serialize;
 use windrose_model::CacheSettings;
-use windrose_sim::cache::{Browsing, Figures, Method, Trace, replay, shuffled};
+use windrose_sim::cache::{BrowsingModel, Method, ReplayResult, Trace, replay, shuffled};
 
 use super::simulate_each;
 use crate::output::{Output, header_row, percent, table};
@@ -50,7 +50,7 @@ struct WorkloadReport {
     /// The number of questions for which the trace has no TTL.
     questions_without_ttl: u64,
     seconds: u64,
-    results: Vec<Figures>,
+    results: Vec<ReplayResult>,
     /// Prediction's misses divided by those of refresh-ahead.
     miss_ratio: f64,
     /// The same ratio for upstream queries.
@@ -76,7 +76,7 @@ pub(super) fn run(arguments: CacheArguments, output: Output) -> Result<()> {
             vec![measure(&path.display().to_string(), false, &trace)?]
         }
         None => {
-            let pages = Browsing { clients, hours, seed }.generate();
+            let pages = BrowsingModel { clients, hours, seed }.generate();
             vec![
                 measure("pages", true, &pages)?,
                 measure("control without a pattern", true, &shuffled(pages, seed))?,
@@ -88,7 +88,7 @@ pub(super) fn run(arguments: CacheArguments, output: Output) -> Result<()> {
 
 impl WorkloadReport {
     /// `results` are in the order of [`METHODS`].
-    fn new(name: &str, synthetic: bool, trace: &Trace, results: Vec<Figures>) -> Self {
+    fn new(name: &str, synthetic: bool, trace: &Trace, results: Vec<ReplayResult>) -> Self {
         let [_, questions, questions_without_ttl, seconds] = trace.size();
         let refresh_ahead = &results[1];
         let prediction = &results[2];

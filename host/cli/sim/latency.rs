@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
 use windrose_policy::Runtime;
-use windrose_sim::latency::{Replay, simulate};
-use windrose_sim::{Cast, Matrix};
+use windrose_sim::latency::{LatencyModel, simulate};
+use windrose_sim::{PolicyLoader, RttMatrix};
 
 use super::arguments::LatencyArguments;
 use super::{Plot, Summary, cdf, print_results, simulate_each, with_margin};
@@ -29,9 +29,9 @@ pub(super) fn run(arguments: LatencyArguments, output: Output) -> Result<()> {
     let slices = read_matrices(&files)?;
     let hosts = slices[0].hosts();
 
-    let replay = Replay { slices, sites: sites as usize, runs, seed };
+    let replay = LatencyModel { slices, sites: sites as usize, runs, seed };
     let runtime = Runtime::new(1)?;
-    let mut policies = Cast::new(&runtime, Path::new(""));
+    let mut policies = PolicyLoader::new(&runtime, Path::new(""));
     let results = simulate_each(&select, runs, |rule, run_finished| {
         simulate(&replay, rule, &mut policies, run_finished)
     })?;
@@ -85,10 +85,10 @@ pub(super) fn run(arguments: LatencyArguments, output: Output) -> Result<()> {
 }
 
 /// Reads one or more matrices, which must all have the same size.
-fn read_matrices(files: &[PathBuf]) -> Result<Vec<Matrix>> {
+fn read_matrices(files: &[PathBuf]) -> Result<Vec<RttMatrix>> {
     let matrices = files
         .iter()
-        .map(|file| Matrix::read(file).map_err(|error| anyhow!(error)))
+        .map(|file| RttMatrix::read(file).map_err(|error| anyhow!(error)))
         .collect::<Result<Vec<_>>>()?;
 
     let hosts = matrices[0].hosts();

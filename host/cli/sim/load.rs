@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use windrose_model::{PolicyRef, SteeringRule};
 use windrose_policy::Runtime;
-use windrose_sim::Cast;
+use windrose_sim::PolicyLoader;
 use windrose_sim::input::load::{self as model, DemandSource, LoadModel};
 use windrose_sim::load::{OVERLOAD, Outcome, WINDOW, simulate};
 use windrose_source::Problems;
@@ -26,7 +26,7 @@ pub(super) fn run(arguments: LoadArguments, output: Output) -> Result<()> {
     let policy_base = choose_policies(&mut model, &arguments);
 
     let runtime = Runtime::new(1)?;
-    let mut policies = Cast::new(&runtime, &policy_base);
+    let mut policies = PolicyLoader::new(&runtime, &policy_base);
     let results = simulate_each(&model.policies, model.runs, |rules, run_finished| {
         simulate(&model, rules, &mut policies, run_finished)
     })?;
@@ -39,7 +39,7 @@ fn read_model(arguments: &LoadArguments) -> Result<LoadModel> {
     let mut problems = Problems::default();
     let base = match &arguments.scenario {
         Some(path) => {
-            LoadModel::load(path, &mut problems).ok_or_else(|| check::failed(problems))?
+            LoadModel::load(path, &mut problems).ok_or_else(|| check::problems_error(problems))?
         }
         None => LoadModel::default(),
     };

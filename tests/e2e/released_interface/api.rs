@@ -4,7 +4,7 @@
 use serde_json::Value;
 
 use super::fixture::{Lines, assert_kept};
-use crate::rig::Lab;
+use crate::rig::TestServer;
 
 fn entries(value: &Value) -> impl Iterator<Item = (&String, &Value)> {
     value.as_object().into_iter().flatten()
@@ -73,7 +73,7 @@ fn describe_operation(route: &str, operation: &Value, lines: &mut Lines) {
 
 #[test]
 fn routes_and_their_fields_are_kept() {
-    let document = Lab::serve("", "").read("openapi.json");
+    let document = TestServer::serve("", "").api_get("openapi.json");
     let mut lines = Lines::new();
 
     for (path, operations) in entries(&document["paths"]) {

@@ -3,14 +3,14 @@
 use serde_json::Value;
 
 use super::fixture::{Lines, assert_kept};
-use crate::rig::{Lab, service};
+use crate::rig::{TestServer, service};
 
 /// Flags that the help does not show. A running server starts its successor with `--take-over`.
 const HIDDEN_FLAGS: [&str; 2] = ["serve --take-over", "sim load --utilization 0.5"];
 
 /// Adds the arguments and flags of a command, and those of its subcommands. `words` is empty, or
 /// ends in a space.
-fn describe_command(server: &Lab, words: &str, lines: &mut Lines) {
+fn describe_command(server: &TestServer, words: &str, lines: &mut Lines) {
     let help = server.run(&format!("{words}-h"));
     let command = format!("windrose {words}");
     lines.insert(command.trim().into());
@@ -53,7 +53,7 @@ fn describe_command(server: &Lab, words: &str, lines: &mut Lines) {
 
 #[test]
 fn commands_and_flags_are_kept() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     let mut lines = Lines::new();
 
     describe_command(&server, "", &mut lines);
@@ -88,7 +88,7 @@ fn describe_fields(path: &str, value: &Value, lines: &mut Lines) {
 /// The other commands print what the API returns.
 #[test]
 fn the_json_of_local_commands_is_kept() {
-    let server = Lab::new("www A 192.0.2.9", &service("", &["192.0.2.1"]));
+    let server = TestServer::new("www A 192.0.2.9", &service("", &["192.0.2.1"]));
     let key = server.run("key");
     let agent =
         format!("[agent]\nservers = [{{ address = \"127.0.0.1\", key = {:?} }}]", key.trim());
@@ -105,7 +105,7 @@ fn the_json_of_local_commands_is_kept() {
         ("scenario.toml", scenario.into()),
     ];
     for (name, text) in files {
-        server.folder.write(name, text);
+        server.dir.write(name, text);
     }
 
     let commands = [

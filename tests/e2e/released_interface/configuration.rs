@@ -4,7 +4,7 @@
 //! a key's choices if it is given none of them.
 
 use super::fixture::{Lines, assert_kept};
-use crate::rig::Lab;
+use crate::rig::TestServer;
 
 /// A word that is too unlike any key for the error to suggest one in place of the list.
 const UNKNOWN: &str = "qqqqqqqq";
@@ -134,9 +134,15 @@ const LOAD_SCENARIO: FileKind = FileKind {
 
 /// Has the binary read `toml` with `key` set to an unknown word. Returns the list that follows
 /// `lead_in` in the error about it.
-fn listed(server: &Lab, kind: &FileKind, toml: &str, key: &str, lead_in: &str) -> Vec<String> {
-    server.folder.write("probe.toml", toml.replace('%', &format!("{key} = '{UNKNOWN}'")));
-    let errors = server.fail(kind.command);
+fn listed(
+    server: &TestServer,
+    kind: &FileKind,
+    toml: &str,
+    key: &str,
+    lead_in: &str,
+) -> Vec<String> {
+    server.dir.write("probe.toml", toml.replace('%', &format!("{key} = '{UNKNOWN}'")));
+    let errors = server.run_failing(kind.command);
 
     let error = errors.lines().find(|line| line.contains(UNKNOWN));
     let list = error.and_then(|line| line.split_once(lead_in));
@@ -146,7 +152,7 @@ fn listed(server: &Lab, kind: &FileKind, toml: &str, key: &str, lead_in: &str) -
 
 #[test]
 fn configuration_keys_are_kept() {
-    let server = Lab::new("", "");
+    let server = TestServer::new("", "");
     let mut lines = Lines::new();
 
     for kind in [SERVER, AGENT, POLICY_SCENARIO, LOAD_SCENARIO] {

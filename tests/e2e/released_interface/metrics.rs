@@ -8,7 +8,7 @@ use windrose_harness::wasm::{FIRST, Policy, once_live};
 use windrose_harness::{TEST_TIMEOUT, free_port};
 
 use super::fixture::{Lines, assert_kept, is_recording, missing};
-use crate::rig::{Agent, Backend, Fleet, Lab, WWW, named_service, service, skip, web_check};
+use crate::rig::{Agent, Backend, Fleet, TestServer, WWW, named_service, service, skip, web_check};
 
 /// Labels whose values come from the configuration or the machine. The values of all others are
 /// part of the interface.
@@ -74,10 +74,10 @@ fn configuration(agent: &Agent, agent_address: SocketAddr, web_port: u16) -> Str
 }
 
 /// Sends the queries that make the series of demand and of faults appear.
-fn exercise(server: &Lab) {
-    server.ask(WWW, RecordType::A, 0);
+fn exercise(server: &TestServer) {
+    server.query(WWW, RecordType::A, 0);
     for (name, _) in FAULTS {
-        server.ask(name, RecordType::A, 0);
+        server.query(name, RecordType::A, 0);
     }
 }
 
@@ -95,7 +95,7 @@ fn metrics_and_their_labels_are_kept() {
     server.edit("[server]", "dnssec = true\n[server]");
     for (name, body) in FAULTS {
         let policy = Policy { select: &once_live(body), ..FIRST };
-        server.folder.write(&format!("{name}.wasm"), policy.build());
+        server.dir.write(&format!("{name}.wasm"), policy.build());
     }
     fleet.start();
 

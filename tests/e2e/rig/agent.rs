@@ -7,14 +7,14 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 use windrose_harness::{Process, TestDir, wait_until};
 
-use super::{Lab, Nginx, WINDROSE, outputs};
+use super::{Nginx, TestServer, WINDROSE, run_command};
 
 /// An agent in a temporary directory.
 pub struct Agent {
     process: Option<Process>,
     /// The binary that is run.
     pub program: PathBuf,
-    pub folder: TestDir,
+    pub dir: TestDir,
     /// The agent's public key.
     pub key: String,
     /// Extra sections for its configuration file.
@@ -25,8 +25,14 @@ impl Agent {
     pub fn new() -> Self {
         let folder = TestDir::default();
         let program = PathBuf::from(&*WINDROSE);
-        let key = outputs(Command::new(&program).arg("key").current_dir(folder.path()), true);
-        Self { process: None, program, folder, key: key.trim().into(), sections: String::new() }
+        let key = run_command(Command::new(&program).arg("key").current_dir(folder.path()), true);
+        Self {
+            process: None,
+            program,
+            dir: folder,
+            key: key.trim().into(),
+            sections: String::new(),
+        }
     }
 
     /// Returns the TOML of a site that has this agent. `keys` are extra keys for the agent's entry.
@@ -36,14 +42,14 @@ impl Agent {
     }
 
     /// Adds a `[[log]]` section, with extra `keys`, for one of nginx's access logs.
-    pub fn follow(&mut self, web: &Nginx, file: &str, keys: &str) {
-        let path = web.folder.path().join(file);
+    pub fn follow_log(&mut self, web: &Nginx, file: &str, keys: &str) {
+        let path = web.dir.path().join(file);
         self.sections +=
             &format!("[[log]]\npath = {path:?}\nservice = \"www.example.com\"\n{keys}\n");
     }
 
     /// Starts the agent, which connects to `server` at `address`.
-    pub fn start(&mut self, server: &Lab, address: SocketAddr) {
+    pub fn start(&mut self, server: &TestServer, address: SocketAddr) {
         self.start_with_key(server.run("key").trim(), address);
     }
 
@@ -55,11 +61,11 @@ impl Agent {
 
     /// Starts the agent with this configuration, followed by [`Self::sections`].
     pub fn start_with(&mut self, config: String) {
-        self.folder.write("windrose.toml", config + "\n" + &self.sections);
+        self.dir.write("windrose.toml", config + "\n" + &self.sections);
 
         let mut command = Command::new(&self.program);
-        command.arg("agent").current_dir(self.folder.path());
-        self.process = Some(Process::spawn(&mut command, &self.folder.path().join("log")));
+        command.arg("agent").current_dir(self.dir.path());
+        self.process = Some(Process::spawn(&mut command, &self.dir.path().join("log")));
     }
 
     pub fn signal(&mut self, signal: Signal) {
@@ -69,7 +75,7 @@ impl Agent {
     #[track_caller]
     pub fn wait_for_log(&self, text: &str) {
         wait_until(&format!("the agent's log has {text:?}"), || {
-            self.folder.read("log").contains(text)
+            self.dir.read("log").contains(text)
         });
     }
 }

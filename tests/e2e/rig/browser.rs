@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use windrose_harness::{Process, TestDir, free_port, wait_until};
 
-use super::Lab;
+use super::TestServer;
 
 /// A browser session, with the driver that runs it.
 pub struct Browser {
@@ -67,7 +67,7 @@ impl Browser {
     }
 
     /// Opens a page of the dashboard. `page` is what follows `#/`.
-    pub fn show(&self, server: &Lab, page: &str) {
+    pub fn show(&self, server: &TestServer, page: &str) {
         self.open(&format!("http://{}/#/{page}", server.admin));
     }
 
@@ -111,7 +111,7 @@ impl Browser {
     }
 
     /// Calls a method of the DevTools protocol.
-    pub fn tools(&self, method: &str, parameters: Value) -> Value {
+    pub fn devtools(&self, method: &str, parameters: Value) -> Value {
         self.command("goog/cdp/execute", json!({ "cmd": method, "params": parameters }))
     }
 

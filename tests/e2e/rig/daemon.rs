@@ -8,7 +8,7 @@ use windrose_harness::{Process, TestDir, wait_until};
 /// A running server, with its temporary directory.
 pub struct Daemon {
     process: Process,
-    pub folder: TestDir,
+    pub dir: TestDir,
 }
 
 /// A script that serves three objects below 1.3.6.1.4.1.8072.9999: a gauge of 42, a 32-bit counter
@@ -73,7 +73,7 @@ impl Daemon {
         let (program, arguments) = line.split_once(' ').unwrap();
         let mut command = Command::new(program);
         command.args(arguments.split(' ')).current_dir(folder.path());
-        Self { process: Process::spawn(&mut command, &folder.path().join("log")), folder }
+        Self { process: Process::spawn(&mut command, &folder.path().join("log")), dir: folder }
     }
 
     fn wait_until_listening(self, port: u16) -> Self {

@@ -3,11 +3,11 @@
 use serde_json::Value;
 use windrose_harness::wait_until;
 
-use super::{Lab, Nats};
+use super::{Nats, TestServer};
 
 /// A fleet of `N` nodes, and its NATS server.
 pub struct Fleet<const N: usize> {
-    pub nodes: [Lab; N],
+    pub nodes: [TestServer; N],
     pub nats: Nats,
 }
 
@@ -15,11 +15,11 @@ impl<const N: usize> Fleet<N> {
     /// Starts the broker, and writes the nodes' files. `rest` ends each node's configuration, with
     /// the node's name in place of `NODE`.
     pub fn new(rest: &str) -> Self {
-        let nats = Nats::alone();
+        let nats = Nats::standalone();
         let node = |number: usize| {
             let name = char::from(b'a' + number as u8).to_string();
             let rest = rest.replace("NODE", &name);
-            Lab::new(
+            TestServer::new(
                 "",
                 &format!("{rest}\n[fleet]\nnats = \"{}\"\nnode = \"{name}\"\n", nats.address),
             )
@@ -35,14 +35,14 @@ impl<const N: usize> Fleet<N> {
 
     /// Starts the nodes, and waits until they agree.
     pub fn start(&mut self) {
-        self.nodes.iter_mut().for_each(Lab::start);
+        self.nodes.iter_mut().for_each(TestServer::start);
         self.wait_until_agreed();
     }
 
     #[track_caller]
     pub fn wait_until_agreed(&self) {
         wait_until("the nodes agree", || {
-            self.nodes.iter().all(|node| agree(&node.json("status"), N))
+            self.nodes.iter().all(|node| fleet_is_healthy(&node.json("status"), N))
         });
     }
 
@@ -55,12 +55,12 @@ impl<const N: usize> Fleet<N> {
 }
 
 /// Whether a node's status shows `count` live nodes that all have the same state as it has.
-pub fn have_one_state(status: &Value, count: usize) -> bool {
+pub fn nodes_agree(status: &Value, count: usize) -> bool {
     let nodes = status["fleet"]["nodes"].as_array().into_iter().flatten();
     nodes.filter(|node| node["live"] == true && node["agrees"] == true).count() == count
 }
 
 /// Whether `count` nodes agree, and JetStream is working too.
-pub fn agree(status: &Value, count: usize) -> bool {
-    status["fleet"]["cut_off"].is_null() && have_one_state(status, count)
+pub fn fleet_is_healthy(status: &Value, count: usize) -> bool {
+    status["fleet"]["cut_off"].is_null() && nodes_agree(status, count)
 }

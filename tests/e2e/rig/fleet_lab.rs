@@ -10,12 +10,12 @@ use hickory_proto::rr::RecordType;
 use windrose_harness::wait_until;
 use windrose_harness::wasm::{FIRST, Policy, once_live};
 
-use super::resolver::PATIENT;
+use super::resolver::NO_DISCARD_TIMEOUT;
 use super::{
-    Host, Lab, Nats, Network, Nginx, Resolver, WWW, addresses, agree, have_one_state,
-    named_service, service,
+    Host, Nats, Network, Nginx, Resolver, TestServer, WWW, addresses, fleet_is_healthy,
+    named_service, nodes_agree, service,
 };
-use crate::assert_holds;
+use crate::assert_contains;
 
 const ENDPOINTS: [&str; 3] = ["10.1.0.1", "10.1.1.1", "10.1.2.1"];
 /// The lookups stop after this long, even if the faults have not ended.
@@ -23,14 +23,14 @@ const MAX_LOOKUP_TIME: Duration = Duration::from_secs(600);
 
 /// One host of the network, and the programs that run on it.
 pub struct Site {
-    pub lab: Lab,
+    pub server: TestServer,
     pub nats: Nats,
     pub web: Option<Nginx>,
     pub host: Host,
 }
 
 /// The three sites, and the network between them.
-pub struct Scene {
+pub struct FleetLab {
     pub sites: [Site; 3],
     network: Network,
     /// The number of endpoints of api.example.com that have been drained, counting from the first.
@@ -39,8 +39,8 @@ pub struct Scene {
 
 impl Site {
     /// Runs `work` in the site's network namespace.
-    pub fn with<T: Send>(&mut self, work: impl FnOnce(&mut Lab, &mut Nats) -> T + Send) -> T {
-        self.host.run(|| work(&mut self.lab, &mut self.nats))
+    pub fn run<T: Send>(&mut self, work: impl FnOnce(&mut TestServer, &mut Nats) -> T + Send) -> T {
+        self.host.run(|| work(&mut self.server, &mut self.nats))
     }
 
     pub fn start_web(&mut self) {
@@ -48,7 +48,7 @@ impl Site {
     }
 }
 
-impl Scene {
+impl FleetLab {
     /// Starts everything. `check` holds extra keys for the health check. An error says why this
     /// process may not create a network.
     pub fn new(check: &str) -> Result<Self, String> {
@@ -59,7 +59,7 @@ impl Scene {
             network.add([10, 1, 2, 1].into())?,
         ];
         for site in 0..3 {
-            network.link(&hosts[site], &hosts[(site + 1) % 3], |link| link.round_trip_ms = 20);
+            network.link(&hosts[site], &hosts[(site + 1) % 3], |link| link.rtt_ms = 20);
         }
 
         let brokers = hosts.each_ref().map(|host| SocketAddr::from((host.address, 4222)));
@@ -80,67 +80,66 @@ impl Scene {
                 "site = \"s{number}\"\n{shared_config}[fleet]\nnats = {urls:?}\n\
                  node = \"n{number}\"\n"
             );
-            let node = Lab::new("", &config);
+            let node = TestServer::new("", &config);
             node.edit("listen = [", &format!("listen = [\"{}:53\", ", host.address));
             let nats = Nats::clustered(&brokers, number);
             number += 1;
-            Site { lab: node, nats, web: None, host }
+            Site { server: node, nats, web: None, host }
         });
 
         let mut scene = Self { sites, network, drained: 0 };
         scene.sites.iter_mut().for_each(Site::start_web);
-        scene.each(|_, nats| nats.start());
-        scene.each(|server, _| server.start());
-        scene.healed();
+        scene.for_each_site(|_, nats| nats.start());
+        scene.for_each_site(|server, _| server.start());
+        scene.wait_until_recovered();
         Ok(scene)
     }
 
     /// Runs `work` at each site in turn.
-    pub fn each(&mut self, work: impl Fn(&mut Lab, &mut Nats) + Sync) {
-        self.sites.iter_mut().for_each(|site| site.with(&work));
+    pub fn for_each_site(&mut self, work: impl Fn(&mut TestServer, &mut Nats) + Sync) {
+        self.sites.iter_mut().for_each(|site| site.run(&work));
     }
 
     /// Drains the next endpoint of api.example.com at a site, and returns the command's output.
     pub fn drain(&mut self, site: usize) -> String {
         let command = format!("drain api.example.com 192.0.2.{}", self.drained);
         self.drained += 1;
-        self.sites[site].with(|server, _| server.run(&command))
+        self.sites[site].run(|server, _| server.run(&command))
     }
 
     /// Waits until the fleet has recovered. Returns the time until all nodes agree, with every
     /// drain applied and all endpoints up, and the time until JetStream also acknowledges messages.
     #[track_caller]
-    pub fn healed(&mut self) -> [Duration; 2] {
+    pub fn wait_until_recovered(&mut self) -> [Duration; 2] {
         let started = Instant::now();
         let drained = self.drained;
-        let has_recovered = |server: &mut Lab, _: &mut Nats| {
+        let has_recovered = |server: &mut TestServer, _: &mut Nats| {
             let status = server.json("status");
             let count = |service: usize, key| {
                 let endpoints = status["services"][service]["endpoints"].as_array().unwrap();
                 endpoints.iter().filter(|endpoint| endpoint[key] == true).count()
             };
-            have_one_state(&status, 3) && count(0, "up") == 3 && count(1, "drained") == drained
+            nodes_agree(&status, 3) && count(0, "up") == 3 && count(1, "drained") == drained
         };
 
-        wait_until("all nodes agree", || {
-            self.sites.iter_mut().all(|site| site.with(has_recovered))
-        });
+        wait_until("all nodes agree", || self.sites.iter_mut().all(|site| site.run(has_recovered)));
         let agreed = started.elapsed();
 
         wait_until("JetStream works", || {
             self.sites
                 .iter_mut()
-                .all(|site| site.with(|server, _| agree(&server.json("status"), 3)))
+                .all(|site| site.run(|server, _| fleet_is_healthy(&server.json("status"), 3)))
         });
         [agreed, started.elapsed()]
     }
 
     /// Injects each fault, and calls `report` with its description and recovery times. Returns the
     /// durations of the lookups made meanwhile, none of which may fail.
-    pub fn go_through_faults(&mut self, report: impl Fn(&str, [Duration; 2])) -> Vec<Duration> {
+    pub fn run_faults(&mut self, report: impl Fn(&str, [Duration; 2])) -> Vec<Duration> {
         let host = self.network.add([10, 2, 0, 1].into()).unwrap();
         let servers = self.sites.each_ref().map(|site| SocketAddr::from((site.host.address, 53)));
-        let resolver = host.run(|| Resolver::unbound_among(53, &servers, &[PATIENT]));
+        let resolver =
+            host.run(|| Resolver::unbound_with_servers(53, &servers, &[NO_DISCARD_TIMEOUT]));
         let is_finished = AtomicBool::new(false);
         let started = Instant::now();
 
@@ -168,68 +167,73 @@ impl Scene {
     }
 
     fn inject_faults(&mut self, report: impl Fn(&str, [Duration; 2])) {
-        self.sites[2].with(|server, _| server.kill());
+        self.sites[2].run(|server, _| server.kill());
         self.drain(0);
         self.wait_for_status(0, "AWAY");
-        self.sites[2].with(|server, _| server.start());
-        report("a node is killed", self.healed());
+        self.sites[2].run(|server, _| server.start());
+        report("a node is killed", self.wait_until_recovered());
 
         self.sites[0].nats.kill();
         self.drain(0);
-        self.healed();
-        self.sites[0].with(|_, nats| nats.start());
-        report("a broker is killed", self.healed());
+        self.wait_until_recovered();
+        self.sites[0].run(|_, nats| nats.start());
+        report("a broker is killed", self.wait_until_recovered());
 
-        self.each(|_, nats| nats.kill());
-        assert_holds!(self.drain(1), "has not reached the whole fleet");
-        assert_holds!(
-            self.sites[1].with(|server, _| server.fail(&format!("policy load {WWW} hash"))),
+        self.for_each_site(|_, nats| nats.kill());
+        assert_contains!(self.drain(1), "has not reached the whole fleet");
+        assert_contains!(
+            self.sites[1].run(|server, _| server.run_failing(&format!("policy load {WWW} hash"))),
             "cannot reach the fleet"
         );
-        self.each(|server, _| assert_eq!(server.answered(), ENDPOINTS));
-        self.each(|_, nats| nats.start());
-        report("all brokers are killed", self.healed());
+        self.for_each_site(|server, _| assert_eq!(server.answered_addresses(), ENDPOINTS));
+        self.for_each_site(|_, nats| nats.start());
+        report("all brokers are killed", self.wait_until_recovered());
 
         self.set_loss(1.0);
         self.wait_for_status(2, "CUT OFF");
-        assert_holds!(self.drain(2), "has not reached the whole fleet");
+        assert_contains!(self.drain(2), "has not reached the whole fleet");
         self.drain(0);
         self.run_with_retries(0, &format!("policy load {WWW} round-robin"));
         self.set_loss(0.0);
-        report("the network is split", self.healed());
+        report("the network is split", self.wait_until_recovered());
         assert_eq!(
-            self.sites[2].with(|server, _| server.service_status()["select"]["policy"].take()),
+            self.sites[2].run(|server, _| server.service_status()["select"]["policy"].take()),
             "round-robin"
         );
 
-        self.sites[1].lab.edit("ttl = 0", "ttl = 0\nanswer = 1");
-        assert_holds!(self.sites[1].with(|server, _| server.fail("push")), "unknown key `answer`");
-        self.sites[1].lab.edit("answer = 1", "");
+        self.sites[1].server.edit("ttl = 0", "ttl = 0\nanswer = 1");
+        assert_contains!(
+            self.sites[1].run(|server, _| server.run_failing("push")),
+            "unknown key `answer`"
+        );
+        self.sites[1].server.edit("answer = 1", "");
         self.run_with_retries(1, "push");
 
         let trapping = Policy { select: &once_live("(unreachable)"), ..FIRST };
-        self.sites[1].lab.folder.write("bad.wasm", trapping.build());
-        let refusal = self.sites[1].with(|server, _| {
+        self.sites[1].server.dir.write("bad.wasm", trapping.build());
+        let refusal = self.sites[1].run(|server, _| {
             let mut refusal = String::new();
             super::under_load(server, || {
-                refusal = server.fail(&format!("policy load {WWW} bad.wasm --rolling"))
+                refusal = server.run_failing(&format!("policy load {WWW} bad.wasm --rolling"))
             });
             refusal
         });
-        assert_holds!(refusal, "stopped at node n1, number 1 of 3");
-        report("a bad configuration and a bad module are pushed", self.healed());
+        assert_contains!(refusal, "stopped at node n1, number 1 of 3");
+        report("a bad configuration and a bad module are pushed", self.wait_until_recovered());
 
-        self.each(|_, nats| nats.kill());
-        self.each(|server, _| server.restart());
-        self.each(|_, nats| nats.start());
-        report("everything is restarted", self.healed());
-        self.each(|server, _| assert_holds!(server.run("status"), "round-robin", "on push 1"));
+        self.for_each_site(|_, nats| nats.kill());
+        self.for_each_site(|server, _| server.restart());
+        self.for_each_site(|_, nats| nats.start());
+        report("everything is restarted", self.wait_until_recovered());
+        self.for_each_site(|server, _| {
+            assert_contains!(server.run("status"), "round-robin", "on push 1")
+        });
     }
 
     /// Repeats a command for as long as it says that JetStream has no leader.
     fn run_with_retries(&mut self, site: usize, command: &str) {
         wait_until(command, || {
-            let result = self.sites[site].with(|server, _| server.json(command));
+            let result = self.sites[site].run(|server, _| server.json(command));
             let is_transient = |error: &str| {
                 ["reach", "no longer heard", "not replied", "meanwhile"]
                     .iter()
@@ -241,7 +245,7 @@ impl Scene {
     }
 
     fn wait_for_status(&mut self, site: usize, text: &str) {
-        wait_until(text, || self.sites[site].with(|server, _| server.run("status").contains(text)));
+        wait_until(text, || self.sites[site].run(|server, _| server.run("status").contains(text)));
     }
 
     /// Sets the packet loss between the last site and the other two.

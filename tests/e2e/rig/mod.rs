@@ -22,25 +22,25 @@ pub use agent::Agent;
 pub use backend::Backend;
 pub use browser::Browser;
 pub use daemon::Daemon;
-pub use fleet::{Fleet, agree, have_one_state};
-pub use forwarder::{Scripted, answer, recursive};
+pub use fleet::{Fleet, fleet_is_healthy, nodes_agree};
+pub use forwarder::{ScriptedUpstream, address_reply, recursive_query};
 pub use named::Named;
 pub use nats::Nats;
 pub use network::{Host, Network, skip};
-pub use nginx::{Nginx, certify};
+pub use nginx::{Nginx, make_certificate};
 pub use prometheus::Prometheus;
-pub use resolver::{PATIENT, Resolver};
-pub use server::{Lab, WINDROSE, WWW, addresses, outputs, scope, uring_is_blocked};
-pub use successors::Heirs;
+pub use resolver::{NO_DISCARD_TIMEOUT, Resolver};
+pub use server::{TestServer, WINDROSE, WWW, addresses, ecs_scope, run_command, uring_is_blocked};
+pub use successors::Successors;
 pub use traffic::{browse, under_load, under_tcp_load};
 
 /// The root directory of the repository.
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The policy `policies/examples/every-call`, built against version 1.0.0 of the policy interface.
-pub const FIXTURE: &[u8] = include_bytes!("../../fixtures/interface-1.0.0.wasm");
+pub const EVERY_CALL_POLICY: &[u8] = include_bytes!("../../fixtures/interface-1.0.0.wasm");
 
 /// Returns the fenced code blocks of one language in a Markdown file of the repository.
-pub fn blocks(page: impl AsRef<std::path::Path>, language: &str) -> Vec<String> {
+pub fn code_blocks(page: impl AsRef<std::path::Path>, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(std::path::Path::new(ROOT).join(page)).unwrap();
     let fence = format!("```{language}\n");
     text.split(&fence).skip(1).map(|rest| rest.split_once("```").unwrap().0.into()).collect()
@@ -73,7 +73,7 @@ pub fn web_check(port: u16, keys: &str) -> String {
 
 /// Asserts that a text contains each of the given parts.
 #[macro_export]
-macro_rules! assert_holds {
+macro_rules! assert_contains {
     ($text:expr, $($part:expr),+ $(,)?) => {{
         let text = &$text;
         $(assert!(text.contains($part), "{:?} is not in:\n{text}", $part);)+

@@ -10,7 +10,7 @@ use windrose_harness::{Process, TestDir, TestQuery, ZONE_HEAD, exchange, free_po
 /// A running `named`, with its temporary directory.
 pub struct Named {
     process: Process,
-    pub folder: TestDir,
+    pub dir: TestDir,
     pub port: u16,
 }
 
@@ -41,18 +41,18 @@ impl Named {
             exchange(([127, 0, 0, 1], port).into(), &query, Duration::from_secs(1))
                 .is_some_and(|reply| reply[7] > 0)
         });
-        Self { process, folder, port }
+        Self { process, dir: folder, port }
     }
 
     /// Edits the zone file, and waits until BIND has loaded it.
-    pub fn change(&mut self, edits: &[(&str, &str)]) {
+    pub fn edit_and_reload(&mut self, edits: &[(&str, &str)]) {
         let loads = |process: &Process| process.log().matches("loaded serial").count();
         let before = loads(&self.process);
 
         // BIND reloads a file only if its modification time, in seconds, has changed.
         std::thread::sleep(Duration::from_millis(1100));
         for (from, to) in edits {
-            self.folder.edit("example.com.zone", from, to);
+            self.dir.edit("example.com.zone", from, to);
         }
 
         self.process.signal(Signal::SIGHUP);

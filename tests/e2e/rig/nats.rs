@@ -10,7 +10,7 @@ use windrose_harness::{Process, TestDir, free_port, wait_until};
 /// A NATS server, with its temporary directory.
 pub struct Nats {
     pub process: Option<Process>,
-    pub folder: TestDir,
+    pub dir: TestDir,
     pub address: SocketAddr,
 }
 
@@ -19,11 +19,11 @@ impl Nats {
     pub fn new(address: SocketAddr, config: &str) -> Self {
         let folder = TestDir::default();
         folder.write("nats.conf", config);
-        Self { process: None, folder, address }
+        Self { process: None, dir: folder, address }
     }
 
     /// Starts a single server on loopback.
-    pub fn alone() -> Self {
+    pub fn standalone() -> Self {
         let address = ([127, 0, 0, 1], free_port()).into();
         let mut nats =
             Self::new(address, &format!("listen: \"{address}\"\njetstream {{ store_dir: store }}"));
@@ -47,9 +47,9 @@ impl Nats {
 
     pub fn start(&mut self) {
         let mut command = Command::new("nats-server");
-        command.args(["-c", "nats.conf"]).current_dir(self.folder.path());
+        command.args(["-c", "nats.conf"]).current_dir(self.dir.path());
         let process =
-            self.process.insert(Process::spawn(&mut command, &self.folder.path().join("log")));
+            self.process.insert(Process::spawn(&mut command, &self.dir.path().join("log")));
 
         wait_until("NATS is ready", || {
             assert!(process.is_running(), "NATS has ended");
@@ -66,7 +66,7 @@ impl Nats {
     /// Kills the server, and deletes its data.
     pub fn wipe(&mut self) {
         self.kill();
-        std::fs::remove_dir_all(self.folder.path().join("store")).unwrap();
+        std::fs::remove_dir_all(self.dir.path().join("store")).unwrap();
     }
 
     /// Publishes a raw message, and waits until the server has processed it.
@@ -78,10 +78,10 @@ impl Nats {
     }
 
     /// Whether any file in the JetStream store contains this text.
-    pub fn holds(&self, text: &str) -> bool {
+    pub fn store_contains(&self, text: &str) -> bool {
         Command::new("grep")
             .args(["-rqF", text, "store"])
-            .current_dir(self.folder.path())
+            .current_dir(self.dir.path())
             .status()
             .unwrap()
             .success()

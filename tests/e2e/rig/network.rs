@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use nix::sched::{CloneFlags, setns, unshare};
 use tun::Device;
 
-use super::outputs;
+use super::run_command;
 
 /// A packet whose IP TTL is no more than this gets an ICMP error from the last router on its path.
 const HOPS: u8 = 6;
@@ -29,11 +29,11 @@ const PORT_UNREACHABLE: [u8; 2] = [3, 3];
 /// The path between two hosts, which is the same in both directions.
 #[derive(Clone, Copy, Default)]
 pub struct Link {
-    pub round_trip_ms: u64,
+    pub rtt_ms: u64,
     pub loss: f64,
     pub drops_pings: bool,
     /// A firewall drops everything after the last router.
-    pub is_walled: bool,
+    pub is_filtered: bool,
     /// A firewall next to the sender rejects everything.
     pub is_refused: bool,
     /// The number of packets sent on the link.
@@ -82,7 +82,7 @@ impl Network {
             for line in
                 ["link set lo up", &format!("address add {address}/8 dev lab"), "link set lab up"]
             {
-                outputs(Command::new("ip").args(line.split(' ')), true);
+                run_command(Command::new("ip").args(line.split(' ')), true);
             }
             Ok::<_, String>((device, File::open("/proc/thread-self/ns/net").unwrap()))
         };
@@ -102,7 +102,7 @@ impl Host {
     /// Gives the host another address in its /24.
     pub fn add_address(&self, address: Ipv4Addr) {
         self.run(|| {
-            outputs(
+            run_command(
                 Command::new("ip").args(["address", "add", &format!("{address}/8"), "dev", "lab"]),
                 true,
             )
@@ -110,7 +110,7 @@ impl Host {
     }
 
     /// Returns the path of its namespace, in the form that `ip` accepts.
-    pub fn path(&self) -> String {
+    pub fn namespace_path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.namespace.as_raw_fd())
     }
 
@@ -166,11 +166,11 @@ impl Link {
         } else if self.is_refused {
             Some((icmp_error(packet, PORT_UNREACHABLE), 0))
         } else if ttl <= HOPS {
-            Some((icmp_error(packet, TIME_EXCEEDED), self.round_trip_ms * 9 / 10))
-        } else if self.is_walled || (self.drops_pings && is_ping) {
+            Some((icmp_error(packet, TIME_EXCEEDED), self.rtt_ms * 9 / 10))
+        } else if self.is_filtered || (self.drops_pings && is_ping) {
             None
         } else {
-            Some((packet.to_vec(), self.round_trip_ms / 2))
+            Some((packet.to_vec(), self.rtt_ms / 2))
         }
     }
 }

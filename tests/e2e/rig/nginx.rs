@@ -9,11 +9,11 @@ use windrose_harness::{Process, TestDir, wait_until};
 /// A running nginx, with its temporary directory.
 pub struct Nginx {
     pub process: Process,
-    pub folder: TestDir,
+    pub dir: TestDir,
 }
 
 /// Returns a certificate with its key, and the private CA that signed it, both as PEM.
-pub fn certify(name: &str) -> (String, String) {
+pub fn make_certificate(name: &str) -> (String, String) {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     authority.distinguished_name.push(DnType::CommonName, "Test CA");
@@ -53,7 +53,7 @@ impl Nginx {
     /// Starts a server that answers only if both SNI and Host are `name`. Also returns its private
     /// CA's PEM.
     pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
-        let (certificate, authority) = certify(name);
+        let (certificate, authority) = make_certificate(name);
         let folder = TestDir::default();
         folder.write("site.pem", certificate);
         let servers = format!(
@@ -83,6 +83,6 @@ impl Nginx {
         let process = Process::spawn(&mut command, &folder.path().join("log"));
 
         wait_until("nginx listens", || TcpStream::connect((ip, port)).is_ok());
-        Self { process, folder }
+        Self { process, dir: folder }
     }
 }

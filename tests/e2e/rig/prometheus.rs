@@ -5,7 +5,7 @@ use std::process::Command;
 use serde_json::Value;
 use windrose_harness::{Process, TestDir, free_port, wait_until};
 
-use super::Lab;
+use super::TestServer;
 
 /// A running Prometheus, with its temporary directory.
 pub struct Prometheus {
@@ -16,7 +16,7 @@ pub struct Prometheus {
 
 impl Prometheus {
     /// Starts Prometheus, and waits until it has scraped all these servers.
-    pub fn scraping(servers: &[&Lab]) -> Self {
+    pub fn scraping(servers: &[&TestServer]) -> Self {
         let dir = TestDir::default();
         let address = format!("127.0.0.1:{}", free_port());
         let targets = Vec::from_iter(servers.iter().map(|server| server.admin.to_string()));

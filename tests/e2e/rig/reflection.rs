@@ -5,30 +5,30 @@ use std::net::SocketAddr;
 use hickory_proto::rr::RecordType;
 use windrose_harness::{PendingQuery, wait_until};
 
-use super::{Agent, Host, Lab, Network, Resolver, addresses, named_service};
+use super::{Agent, Host, Network, Resolver, TestServer, addresses, named_service};
 
 pub const SITES: [&str; 3] = ["fra", "iad", "sin"];
 pub const RESOLVERS: [&str; 4] = ["Unbound", "BIND", "PowerDNS Recursor", "Knot Resolver"];
 const IN_FLIGHT: usize = 40;
 
 /// The name server, the sites and the resolvers, each on a host of its own.
-pub struct Scene {
+pub struct ReflectionLab {
     pub resolvers: [Resolver; 4],
     pub agents: [Agent; 3],
-    pub lab: Lab,
-    pub server: Host,
+    pub node: TestServer,
+    pub server_host: Host,
     pub sites: [Host; 3],
-    pub hosts: [Host; 4],
+    pub resolver_hosts: [Host; 4],
     pub network: Network,
 }
 
 /// Returns the RTT between a resolver and a site. A resolver is nearest to the site with its own
 /// number, modulo 3.
-pub fn round_trip_ms(number: usize, site: usize) -> u64 {
+pub fn rtt_ms(number: usize, site: usize) -> u64 {
     [10, 40, 80][(site + 3 - number % 3) % 3]
 }
 
-impl Scene {
+impl ReflectionLab {
     /// Starts everything, with every query reflected. An error says why this process may not create
     /// a network.
     pub fn new(form: &str) -> Result<Self, String> {
@@ -51,7 +51,7 @@ impl Scene {
             );
             for (number, resolver) in hosts.iter().enumerate() {
                 network.link(host, resolver, |link| {
-                    link.round_trip_ms = round_trip_ms(number, site);
+                    link.rtt_ms = rtt_ms(number, site);
                     link.drops_pings = true;
                 });
             }
@@ -67,13 +67,13 @@ impl Scene {
              [[zone]]\nname = \".\"\nfile = \"root.zone\"\n{sections}{service}\
              [latency]\nreflect = {{ zone = \"probe.example.com\", share = 1, form = \"{form}\" }}"
         );
-        let mut name_server = Lab::new("", &rest);
+        let mut name_server = TestServer::new("", &rest);
         name_server.edit(&name_server.dns.to_string(), "10.0.0.53:53");
-        name_server.folder.edit("example.com.zone", "198.51.100.53", "10.0.0.53");
+        name_server.dir.edit("example.com.zone", "198.51.100.53", "10.0.0.53");
         let root_zone = "$TTL 1h\n. SOA a.root. b. 1 1h 1h 1w 1h\n. NS a.root.\n\
                          a.root A 10.0.0.53\n\
                          example.com NS ns1.example.com.\nns1.example.com A 10.0.0.53";
-        name_server.folder.write("root.zone", root_zone);
+        name_server.dir.write("root.zone", root_zone);
 
         main_host.run(|| name_server.start());
         for (agent, host) in agents.iter_mut().zip(&sites) {
@@ -94,16 +94,23 @@ impl Scene {
             hosts[3].run(|| Resolver::knot(root)),
         ];
 
-        let scene =
-            Self { resolvers, agents, lab: name_server, server: main_host, sites, hosts, network };
+        let scene = Self {
+            resolvers,
+            agents,
+            node: name_server,
+            server_host: main_host,
+            sites,
+            resolver_hosts: hosts,
+            network,
+        };
         scene.wait_for_sites([true; 3]);
         Ok(scene)
     }
 
     pub fn wait_for_sites(&self, expected: [bool; 3]) {
-        self.server.run(|| {
+        self.server_host.run(|| {
             wait_until(&format!("the sites that reflect are {expected:?}"), || {
-                let status = self.lab.json("status");
+                let status = self.node.json("status");
                 [0, 1, 2].map(|site| status["sites"][site]["reflecting"] == true) == expected
             })
         });
@@ -136,13 +143,15 @@ impl Scene {
             Vec::from_iter(pending.into_iter().map(answered_site))
         };
 
-        self.hosts[number].run(|| queries.chunks(IN_FLIGHT).flat_map(resolve_batch).collect())
+        self.resolver_hosts[number]
+            .run(|| queries.chunks(IN_FLIGHT).flat_map(resolve_batch).collect())
     }
 
     /// Returns the resolver's measured RTT to each site, as `explain` shows it.
-    pub fn figures(&self, number: usize) -> [Option<f64>; 3] {
-        let command = format!("explain a.w.example.com --resolver {}", self.hosts[number].address);
-        let explanation = self.server.run(|| self.lab.run(&command));
+    pub fn measured_rtts(&self, number: usize) -> [Option<f64>; 3] {
+        let command =
+            format!("explain a.w.example.com --resolver {}", self.resolver_hosts[number].address);
+        let explanation = self.server_host.run(|| self.node.run(&command));
 
         SITES.map(|site| {
             let (_, rest) = explanation.split_once(&format!("latency to {site}: "))?;

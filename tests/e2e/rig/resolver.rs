@@ -10,7 +10,7 @@ use windrose_harness::{PendingQuery, Process, TestDir, TestQuery, exchange, wait
 
 /// Without this setting, Unbound drops a reply that has taken two seconds, and the client must
 /// retry.
-pub const PATIENT: &str = "discard-timeout: 0";
+pub const NO_DISCARD_TIMEOUT: &str = "discard-timeout: 0";
 
 /// A running resolver, which listens on 127.0.0.1.
 pub struct Resolver {
@@ -22,7 +22,7 @@ pub struct Resolver {
 impl Resolver {
     /// Starts Unbound. `settings` are extra lines of its `server` section.
     pub fn unbound(port: u16, server: SocketAddr, settings: &[&str]) -> Self {
-        Self::unbound_among(port, &[server], settings)
+        Self::unbound_with_servers(port, &[server], settings)
     }
 
     /// Starts a strictly validating Unbound, with these DS records as trust anchors for
@@ -31,7 +31,7 @@ impl Resolver {
         let mut settings =
             Vec::from_iter(anchors.iter().map(|anchor| format!("trust-anchor: \"{anchor}\"")));
         let strict = [
-            PATIENT,
+            NO_DISCARD_TIMEOUT,
             "module-config: \"validator iterator\"",
             "harden-algo-downgrade: yes",
             "qname-minimisation-strict: yes",
@@ -44,7 +44,7 @@ impl Resolver {
     }
 
     /// Starts Unbound with several authoritative servers.
-    pub fn unbound_among(port: u16, servers: &[SocketAddr], settings: &[&str]) -> Self {
+    pub fn unbound_with_servers(port: u16, servers: &[SocketAddr], settings: &[&str]) -> Self {
         let stub = String::from_iter(
             servers.iter().map(|server| format!("stub-addr: {}@{}\n ", server.ip(), server.port())),
         );

@@ -33,7 +33,7 @@ pub fn addresses(reply: &Message) -> Vec<String> {
 }
 
 /// Returns the ECS scope prefix length of a reply.
-pub fn scope(reply: &Message) -> u8 {
+pub fn ecs_scope(reply: &Message) -> u8 {
     match reply.edns.as_ref().and_then(|edns| edns.option(EdnsCode::Subnet)) {
         Some(EdnsOption::Subnet(subnet)) => subnet.scope_prefix(),
         _ => panic!("no ECS option in {reply}"),
@@ -72,18 +72,18 @@ fn shift_clock(command: &mut Command, offset: &str) {
 }
 
 /// A server in a temporary directory, listening on loopback.
-pub struct Lab {
+pub struct TestServer {
     process: Option<Process>,
     /// The binary that serves, and that runs the commands.
     pub program: PathBuf,
-    pub folder: TestDir,
+    pub dir: TestDir,
     pub dns: SocketAddr,
     pub admin: SocketAddr,
     /// The offset of the server's clock, such as `+3h`.
-    pub skew: Option<&'static str>,
+    pub clock_offset: Option<&'static str>,
 }
 
-impl Lab {
+impl TestServer {
     /// Writes the zone example.com with these records, and a configuration that ends with
     /// `rest`. Keys at the start of `rest` belong to `[server]`.
     pub fn new(records: &str, rest: &str) -> Self {
@@ -95,7 +95,14 @@ impl Lab {
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
         folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
 
-        Self { process: None, program: PathBuf::from(&*WINDROSE), folder, dns, admin, skew: None }
+        Self {
+            process: None,
+            program: PathBuf::from(&*WINDROSE),
+            dir: folder,
+            dns,
+            admin,
+            clock_offset: None,
+        }
     }
 
     /// Like [`Self::new`], but also starts the server.
@@ -107,7 +114,7 @@ impl Lab {
 
     /// Starts a server for tests that depend on a policy's state, which each worker keeps
     /// separately.
-    pub fn serve_on_one_core(rest: &str) -> Self {
+    pub fn serve_with_one_worker(rest: &str) -> Self {
         let mut server = Self::new("", rest);
         server.edit("threads = 2", "threads = 1");
         server.start();
@@ -123,8 +130,8 @@ impl Lab {
     /// Starts the server without waiting for it.
     pub fn spawn(&mut self, block_uring: bool) {
         let mut command = self.command("serve");
-        let log = self.folder.path().join("log");
-        if let Some(offset) = self.skew {
+        let log = self.dir.path().join("log");
+        if let Some(offset) = self.clock_offset {
             shift_clock(&mut command, offset);
         }
 
@@ -161,7 +168,7 @@ impl Lab {
     }
 
     pub fn log(&self) -> String {
-        self.folder.read("log")
+        self.dir.read("log")
     }
 
     #[track_caller]
@@ -172,13 +179,13 @@ impl Lab {
     /// Replaces text in the configuration file.
     #[track_caller]
     pub fn edit(&self, from: &str, to: &str) {
-        self.folder.edit("windrose.toml", from, to);
+        self.dir.edit("windrose.toml", from, to);
     }
 
     /// Prepares a `windrose` command, run by the user `tester` in the server's directory.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(&self.program);
-        command.args(arguments.split(' ')).current_dir(self.folder.path());
+        command.args(arguments.split(' ')).current_dir(self.dir.path());
         command.env("USER", "tester").env_remove("SUDO_USER");
         command
     }
@@ -186,20 +193,20 @@ impl Lab {
     /// Runs `windrose`, which must succeed, and returns its standard output and error.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> String {
-        outputs(&mut self.command(arguments), true)
+        run_command(&mut self.command(arguments), true)
     }
 
     /// Loads a policy for www, from the file mine.wasm.
     #[track_caller]
-    pub fn load(&self, policy: Policy, flags: &str) {
-        self.folder.write("mine.wasm", policy.build());
+    pub fn load_policy(&self, policy: Policy, flags: &str) {
+        self.dir.write("mine.wasm", policy.build());
         self.run(format!("policy load {WWW} mine.wasm {flags}").trim());
     }
 
     /// Runs `windrose`, which must fail, and returns its standard output and error.
     #[track_caller]
-    pub fn fail(&self, arguments: &str) -> String {
-        outputs(&mut self.command(arguments), false)
+    pub fn run_failing(&self, arguments: &str) -> String {
+        run_command(&mut self.command(arguments), false)
     }
 
     /// Runs `windrose` with `--json`, and returns its output whether or not it succeeds.
@@ -214,15 +221,15 @@ impl Lab {
     }
 
     /// Returns the status of the first service's first endpoint.
-    pub fn endpoint(&self) -> Value {
+    pub fn endpoint_status(&self) -> Value {
         self.service_status()["endpoints"][0].take()
     }
 
     /// Waits until the first endpoint is down with an error that contains `text`.
     #[track_caller]
-    pub fn wait_for_error(&self, text: &str) {
+    pub fn wait_for_check_error(&self, text: &str) {
         wait_until(&format!("the error has {text:?}"), || {
-            let endpoint = self.endpoint();
+            let endpoint = self.endpoint_status();
             endpoint["up"] == false
                 && endpoint["error"].as_str().is_some_and(|error| error.contains(text))
         });
@@ -231,23 +238,23 @@ impl Lab {
     /// Waits until the first endpoint is up.
     #[track_caller]
     pub fn wait_until_up(&self) {
-        wait_until("the endpoint is up", || self.endpoint()["up"] == true);
+        wait_until("the endpoint is up", || self.endpoint_status()["up"] == true);
     }
 
     /// Edits the configuration, and reloads it.
     #[track_caller]
-    pub fn change(&self, from: &str, to: &str) {
+    pub fn edit_and_reload(&self, from: &str, to: &str) {
         self.edit(from, to);
         self.run("reload");
     }
 
     /// Returns the answer for www and its ECS scope, for the client's /24 or /56.
-    pub fn steer(&self, client: &str) -> (String, u8) {
+    pub fn answer_and_scope(&self, client: &str) -> (String, u8) {
         let address: IpAddr = client.parse().unwrap();
         let prefix = if address.is_ipv4() { 24 } else { 56 };
 
         let reply = TestQuery::new(WWW, RecordType::A).ecs(address, prefix).exchange(self.dns);
-        (addresses(&reply).join(" "), scope(&reply))
+        (addresses(&reply).join(" "), ecs_scope(&reply))
     }
 
     /// Runs dig against the server, and returns its output with white space collapsed.
@@ -258,7 +265,7 @@ impl Lab {
         dig.args((!arguments.contains('@')).then_some("@127.0.0.1")).args(arguments.split(' '));
 
         let collapse = |line: &str| line.split_whitespace().collect::<Vec<_>>().join(" ");
-        outputs(&mut dig, true).lines().map(collapse).collect::<Vec<_>>().join("\n")
+        run_command(&mut dig, true).lines().map(collapse).collect::<Vec<_>>().join("\n")
     }
 
     /// Requests a path from the admin address, and returns the status code and the body.
@@ -266,18 +273,18 @@ impl Lab {
         let mut curl = Command::new("curl");
         curl.args(["-sS", "--noproxy", "*", "-m", "60", "-w", "%{http_code}"]).args(arguments);
 
-        let mut body = outputs(curl.arg(format!("http://{}{path}", self.admin)), true);
+        let mut body = run_command(curl.arg(format!("http://{}{path}", self.admin)), true);
         let status = body.split_off(body.len() - 3).parse().unwrap();
         (status, body)
     }
 
     /// Creates a token, and returns it. `arguments` begin with its name.
-    pub fn token(&self, arguments: &str) -> String {
+    pub fn create_token(&self, arguments: &str) -> String {
         self.json(&format!("token create {arguments}"))["token"].as_str().unwrap().into()
     }
 
     /// Calls an API route: with POST if there is a body, and otherwise with GET.
-    pub fn call(&self, token: &str, route: &str, body: Option<Value>) -> (u16, Value) {
+    pub fn api_call(&self, token: &str, route: &str, body: Option<Value>) -> (u16, Value) {
         let header = format!("Authorization: Bearer {}", token.trim());
         let body = body.map(|body| body.to_string());
         let mut arguments = vec!["-H", &header];
@@ -291,8 +298,8 @@ impl Lab {
 
     /// Gets an API route with the admin token. The request must succeed.
     #[track_caller]
-    pub fn read(&self, route: &str) -> Value {
-        let (status, body) = self.call(&self.folder.read("state/admin.token"), route, None);
+    pub fn api_get(&self, route: &str) -> Value {
+        let (status, body) = self.api_call(&self.dir.read("state/admin.token"), route, None);
         assert_eq!(status, 200, "{body}");
         body
     }
@@ -313,7 +320,7 @@ impl Lab {
 
     /// Sends a query with ECS for the /24 numbered `group` in 10.0.0.0/8. Each query has its own
     /// source port, so the queries reach all workers.
-    pub fn ask(&self, name: &str, record_type: RecordType, group: u32) -> Message {
+    pub fn query(&self, name: &str, record_type: RecordType, group: u32) -> Message {
         self.send(name, record_type, group).reply()
     }
 
@@ -324,11 +331,15 @@ impl Lab {
 
     /// Returns the addresses of one reply for www, in order.
     pub fn addresses(&self, record_type: RecordType, group: u32) -> Vec<String> {
-        addresses(&self.ask(WWW, record_type, group))
+        addresses(&self.query(WWW, record_type, group))
     }
 
     /// Queries www from the first `count` client groups, and returns the replies.
-    pub fn survey(&self, record_type: RecordType, count: u32) -> impl Iterator<Item = Message> {
+    pub fn query_groups(
+        &self,
+        record_type: RecordType,
+        count: u32,
+    ) -> impl Iterator<Item = Message> {
         let batch = move |first| {
             let groups = first..count.min(first + IN_FLIGHT);
             groups.map(|group| self.send(WWW, record_type, group)).collect::<Vec<_>>()
@@ -337,9 +348,9 @@ impl Lab {
     }
 
     /// Returns the share of `count` replies for www that contain each address. None may be empty.
-    pub fn spread(&self, record_type: RecordType, count: u32) -> BTreeMap<String, f64> {
+    pub fn answer_shares(&self, record_type: RecordType, count: u32) -> BTreeMap<String, f64> {
         let mut shares = BTreeMap::new();
-        for reply in self.survey(record_type, count) {
+        for reply in self.query_groups(record_type, count) {
             assert!(!reply.answers.is_empty(), "an empty answer");
             for address in addresses(&reply) {
                 *shares.entry(address).or_default() += 1.0 / f64::from(count);
@@ -349,19 +360,21 @@ impl Lab {
     }
 
     /// Returns every IPv4 address that www is answered with now.
-    pub fn answered(&self) -> Vec<String> {
-        self.spread(RecordType::A, 300).into_keys().collect()
+    pub fn answered_addresses(&self) -> Vec<String> {
+        self.answer_shares(RecordType::A, 300).into_keys().collect()
     }
 
     #[track_caller]
     pub fn wait_for_answers(&self, expected: &[&str]) {
-        wait_until(&format!("the answers are {expected:?}"), || self.answered() == expected);
+        wait_until(&format!("the answers are {expected:?}"), || {
+            self.answered_addresses() == expected
+        });
     }
 
     /// Asserts each address's share of the answers, to within five standard deviations.
     #[track_caller]
-    pub fn assert_spread(&self, record_type: RecordType, count: u32, expected: &[(&str, f64)]) {
-        let shares = self.spread(record_type, count);
+    pub fn assert_shares(&self, record_type: RecordType, count: u32, expected: &[(&str, f64)]) {
+        let shares = self.answer_shares(record_type, count);
         let is_near = |&(address, share): &(&str, f64)| {
             let tolerance = 5.0 * (share * (1.0 - share) / f64::from(count)).sqrt() + 1e-9;
             shares.get(address).is_some_and(|found| (found - share).abs() <= tolerance)
@@ -373,7 +386,7 @@ impl Lab {
 
 /// Runs a command, asserts whether it `succeeds`, and returns its standard output and error.
 #[track_caller]
-pub fn outputs(command: &mut Command, succeeds: bool) -> String {
+pub fn run_command(command: &mut Command, succeeds: bool) -> String {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("{command:?}: {error}; tests/run installs it"));

@@ -3,21 +3,21 @@
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::Lab;
+use super::TestServer;
 
 /// The process ids of a server's successors, which are stopped when this is dropped.
 #[derive(Default)]
-pub struct Heirs(Vec<u32>);
+pub struct Successors(Vec<u32>);
 
-impl Heirs {
+impl Successors {
     /// Upgrades a server in place, and records the new process.
     #[track_caller]
-    pub fn upgrade(&mut self, server: &Lab) {
-        self.note(&server.run("upgrade"));
+    pub fn upgrade(&mut self, server: &TestServer) {
+        self.record(&server.run("upgrade"));
     }
 
     /// Records the process id in the output of an upgrade, if it has one.
-    pub fn note(&mut self, output: &str) {
+    pub fn record(&mut self, output: &str) {
         if let Some((_, id)) = output.split_once("has taken over, as process ") {
             self.0.push(id.trim().parse().unwrap());
         }
@@ -33,7 +33,7 @@ impl Heirs {
     }
 }
 
-impl Drop for Heirs {
+impl Drop for Successors {
     fn drop(&mut self) {
         for id in self.running() {
             _ = kill(Pid::from_raw(id as i32), Signal::SIGTERM);

@@ -10,7 +10,7 @@ use hickory_proto::rr::RecordType;
 use socket2::{Domain, Socket, Type};
 use windrose_harness::{TEST_TIMEOUT, TestQuery};
 
-use super::{Lab, WWW};
+use super::{TestServer, WWW};
 
 const CLIENTS: usize = 3;
 /// The clients stop after this long, even if the action has not ended.
@@ -69,7 +69,7 @@ fn repeat_during<T: Ord + Send>(
 
 /// Runs `action` under UDP queries for www, and returns every address that was answered. No query
 /// is sent twice, so one that is lost fails the test, and so does an empty answer.
-pub fn under_load(server: &Lab, action: impl FnOnce()) -> Vec<String> {
+pub fn under_load(server: &TestServer, action: impl FnOnce()) -> Vec<String> {
     let query = |count: u32| {
         let addresses = server.addresses(RecordType::A, count % (1 << 16));
         assert!(!addresses.is_empty(), "an empty answer");
@@ -82,7 +82,7 @@ pub fn under_load(server: &Lab, action: impl FnOnce()) -> Vec<String> {
 
 /// Runs `action` while www is queried over one new TCP connection after another, each of which must
 /// get an answer. Returns the number of connections.
-pub fn under_tcp_load(server: &Lab, action: impl FnOnce()) -> usize {
+pub fn under_tcp_load(server: &TestServer, action: impl FnOnce()) -> usize {
     let framed = TestQuery::new(WWW, RecordType::A).framed();
     let query = |count: u32| {
         let mut stream = TcpStream::connect(server.dns).unwrap();

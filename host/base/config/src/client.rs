@@ -15,7 +15,8 @@ pub(crate) fn read_all(root: &mut Table, sites: &mut Sites) -> Vec<ClientRule> {
 fn read(mut table: Table, sites: &mut Sites) -> ClientRule {
     let networks = table.require_list("network", "\"10.1.0.0/16\"", Value::network);
     let rtts = table.get("latency").and_then(|value| value.table("{ SITE = \"12ms\" }"));
-    let rtts = rtts.into_iter().flat_map(Table::rest).filter_map(|value| read_rtt(value, sites));
+    let rtts =
+        rtts.into_iter().flat_map(Table::into_remaining).filter_map(|value| read_rtt(value, sites));
 
     ClientRule {
         networks,

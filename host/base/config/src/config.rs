@@ -28,7 +28,7 @@ pub struct Config {
     /// How the paths in the file map to files on disk.
     pub files: Files,
     pub model: Model,
-    pub lines: SourceMap,
+    pub source_map: SourceMap,
     /// Every file on disk that was read to make the model, sorted. While none of them changes,
     /// loading again gives the same model. Files that the model only names, such as zone files,
     /// policies and geo databases, are not among them.
@@ -44,7 +44,7 @@ impl Config {
 
     /// Returns the file and line of a field, for a message about it.
     pub fn locate(&self, field: &FieldPath) -> SourceLocation<'_> {
-        SourceLocation { file: &self.path, line: self.lines.line(field) }
+        SourceLocation { file: &self.path, line: self.source_map.line(field) }
     }
 
     /// Reads a document. If it is a pushed one, `node_document` has the [`NODE_SECTIONS`], and keeps
@@ -86,7 +86,7 @@ impl Config {
             path: document.path.clone(),
             files: document.files.clone(),
             model,
-            lines,
+            source_map: lines,
             inputs,
         })
     }
@@ -137,12 +137,12 @@ fn read_model<'a>(root: &mut Table<'a>, mut node_root: Option<&mut Table<'a>>) -
         checks: checks.into_values().flatten().collect(),
         sites: sites.iter().cloned().collect(),
         clients,
-        geo,
+        geo_databases: geo,
         latency,
         demand,
         colouring,
         meters,
-        losses,
+        loss_probes: losses,
     };
     Model {
         settings: Arc::new(settings),

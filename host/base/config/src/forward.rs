@@ -23,12 +23,12 @@ pub(crate) fn read(root: &mut Table) -> Option<Forward> {
 
     let example = "[\"127.0.0.0/8\"], with the networks of your own clients";
     let allow = table.require_list("allow", example, Value::network);
-    Some(Forward { routes, allow, caching: read_cache(&mut table), hints, intercept })
+    Some(Forward { routes, allow, cache: read_cache(&mut table), hints, intercept })
 }
 
 fn read_domains(value: Value) -> Option<Vec<Route>> {
     let table = value.table("{ \"corp.example\" = [\"10.0.0.53\"] }")?;
-    Some(value.read_each(table.rest(), read_domain))
+    Some(value.read_each(table.into_remaining(), read_domain))
 }
 
 fn read_domain(value: Value) -> Option<Route> {

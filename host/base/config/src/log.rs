@@ -27,7 +27,7 @@ fn read_query_log(mut table: Table, state_dir: &Path) -> QueryLog {
     QueryLog {
         file: read_file(&mut table, LogFile::new(state_dir.join("queries.log"))),
         share: table.number("share", constraints::SHARE).unwrap_or(0.001),
-        has_addresses: table.choice("clients", &CLIENT_FORMS).unwrap_or(false),
+        logs_full_addresses: table.choice("clients", &CLIENT_FORMS).unwrap_or(false),
     }
 }
 

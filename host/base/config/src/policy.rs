@@ -42,7 +42,7 @@ fn read_policy(value: Value, implied_policy: Option<&str>) -> Option<PolicyRef> 
         Some(implied) => table.get("policy").map_or(Some(implied), Value::text),
         None => table.require("policy", "\"NAME\"").and_then(Value::text),
     };
-    let parameters = table.rest().filter_map(read_parameter).collect();
+    let parameters = table.into_remaining().filter_map(read_parameter).collect();
 
     let policy = PolicyRef { parameters, ..PolicyRef::named(name?) };
     if let Err(message) = policy.check_parameter_size() {

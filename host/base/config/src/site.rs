@@ -71,7 +71,7 @@ impl Sites {
 pub(crate) fn read_all(root: &mut Table, is_in_fleet: bool) -> Sites {
     let mut sites = Sites { is_in_fleet, ..Sites::default() };
     let sections = root.get("site").and_then(|value| value.table(SECTION_FORM));
-    for section in sections.into_iter().flat_map(Table::rest) {
+    for section in sections.into_iter().flat_map(Table::into_remaining) {
         let Some(mut table) = section.table(SECTION_FORM) else { continue };
         let site = read(section.key, &mut table);
         sites.are_declared = true;

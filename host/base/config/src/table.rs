@@ -58,7 +58,7 @@ impl<'a> Table<'a> {
     }
 
     /// Takes the values of all the keys that have not been asked for.
-    pub fn rest(mut self) -> impl Iterator<Item = Value<'a>> {
+    pub fn into_remaining(mut self) -> impl Iterator<Item = Value<'a>> {
         let known_keys = self.known_keys.take().unwrap_or_default();
         self.values().filter(move |value| !is_among(value.key, &known_keys))
     }
@@ -126,7 +126,7 @@ impl<'a> Table<'a> {
         key: &'static str,
         range: Integers,
     ) -> Option<T> {
-        self.get(key)?.whole(range)?.try_into().ok()
+        self.get(key)?.integer(range)?.try_into().ok()
     }
 
     pub(crate) fn number(&mut self, key: &'static str, predicate: Predicate<f64>) -> Option<f64> {

@@ -210,7 +210,7 @@ impl<'a> Value<'a> {
     }
 
     /// Reads an integer within a range.
-    pub fn whole(self, range: RangeInclusive<u32>) -> Option<u32> {
+    pub fn integer(self, range: RangeInclusive<u32>) -> Option<u32> {
         let bounds = f64::from(*range.start())..=f64::from(*range.end());
         match self.as_number() {
             Some(number) if number.fract() == 0.0 && bounds.contains(&number) => {

@@ -12,12 +12,12 @@ mod query;
 mod reply;
 
 pub use codes::{CLASS_ANY, CLASS_IN, Rcode, RecordType};
-pub use error::{Defect, Full};
+pub use error::{BufferFull, QueryError};
 pub use header::{HEADER_LEN, Section};
 pub use message::{Message, Record, append_additional, encode_question};
 pub use name::{Name, NameBuf, NameError};
 pub use query::Query;
-pub use reply::{Mark, Reply};
+pub use reply::{Checkpoint, Reply};
 
 /// The length of the largest message, which only TCP can carry.
 pub const MAX_MESSAGE: usize = 65_535;

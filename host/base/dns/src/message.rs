@@ -19,7 +19,7 @@ pub struct Message {
     /// The records of all three sections, in wire order.
     pub records: Vec<Record>,
     /// The offset at which the last record starts.
-    pub last_record_at: usize,
+    pub last_record_offset: usize,
 }
 
 /// A resource record with a lower-case owner name and decompressed RDATA.
@@ -30,7 +30,7 @@ pub struct Record {
     pub record_type: RecordType,
     pub class: u16,
     pub ttl: u32,
-    pub data: Vec<u8>,
+    pub rdata: Vec<u8>,
 }
 
 impl Message {
@@ -46,14 +46,14 @@ impl Message {
             _ => return None,
         };
 
-        let mut message = Self { header, question, records: Vec::new(), last_record_at: 0 };
+        let mut message = Self { header, question, records: Vec::new(), last_record_offset: 0 };
         if message.is_response() && message.is_truncated() {
             return Some(message);
         }
 
         for section in [Section::Answer, Section::Authority, Section::Additional] {
             for _ in 0..header.record_count(section) {
-                message.last_record_at = reader.offset;
+                message.last_record_offset = reader.offset;
                 message.records.push(reader.record(section)?);
             }
         }
@@ -86,7 +86,7 @@ impl Message {
     }
 
     /// Returns the RA flag.
-    pub fn offers_recursion(&self) -> bool {
+    pub fn recursion_available(&self) -> bool {
         self.header.has(header::RA)
     }
 
@@ -108,7 +108,7 @@ impl Message {
 
     /// Returns the code and value of each EDNS option.
     pub fn options(&self) -> impl Iterator<Item = (u16, &[u8])> {
-        let mut reader = Reader { bytes: self.opt().map_or(&[], |opt| &opt.data), offset: 0 };
+        let mut reader = Reader { bytes: self.opt().map_or(&[], |opt| &opt.rdata), offset: 0 };
         std::iter::from_fn(move || {
             let code = reader.u16()?;
             let length = reader.u16()?;
@@ -125,7 +125,7 @@ impl Message {
 impl Record {
     /// Returns the name at the start of the RDATA, in lower case.
     pub fn target(&self) -> Option<Name> {
-        let (target, _) = name::split(&self.data)?;
+        let (target, _) = name::split(&self.rdata)?;
         Some(Name::from_wire(&target.to_ascii_lowercase()))
     }
 }
@@ -188,7 +188,7 @@ impl<'a> Reader<'a> {
         let class = self.u16()?;
         let ttl = self.u32()?;
         let rdata = self.rdata(record_type, class)?;
-        Some(Record { section, owner, record_type, class, ttl, data: rdata })
+        Some(Record { section, owner, record_type, class, ttl, rdata })
     }
 
     /// Reads RDLENGTH and RDATA, and decompresses the names in it.
@@ -285,8 +285,8 @@ mod tests {
         let record = &message.records[0];
         assert_eq!(&*record.owner, b"\x07example\0");
         assert_eq!(record.ttl, 70_000);
-        assert_eq!(record.data, b"\0\x0a\x02MX\x07Example\0");
-        assert_eq!(message.last_record_at, HEADER_LEN + QNAME.len() + 4);
+        assert_eq!(record.rdata, b"\0\x0a\x02MX\x07Example\0");
+        assert_eq!(message.last_record_offset, HEADER_LEN + QNAME.len() + 4);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use crate::edns::{Cookie, Edns};
 use crate::header::{self, Header};
 use crate::name::{self, MAX_LABEL, NameBuf};
-use crate::{Defect, RecordType, Section};
+use crate::{QueryError, RecordType, Section};
 
 /// A decoded query. If `error` is set, it holds the parts that could be read.
 #[derive(Debug)]
@@ -17,7 +17,7 @@ pub struct Query<'a> {
     pub class: u16,
     pub edns: Option<Edns>,
     /// Why the query cannot be answered normally.
-    pub defect: Option<Defect>,
+    pub error: Option<QueryError>,
 }
 
 impl<'a> Query<'a> {
@@ -40,39 +40,39 @@ impl<'a> Query<'a> {
             record_type: RecordType(0),
             class: 0,
             edns: None,
-            defect: None,
+            error: None,
         };
-        query.defect = query.read_body(body, name_buffer).err();
-        if query.defect.is_some()
+        query.error = query.read_body(body, name_buffer).err();
+        if query.error.is_some()
             && let Some(edns) = &mut query.edns
         {
-            edns.subnet = None;
+            edns.ecs = None;
         }
 
         // Other opcodes use the sections differently, so errors found in them do not apply.
         if header.opcode() != header::OPCODE_QUERY
-            && query.defect != Some(Defect::UnknownEdnsVersion)
+            && query.error != Some(QueryError::UnknownEdnsVersion)
         {
-            query.defect = Some(Defect::UnknownOpcode);
+            query.error = Some(QueryError::UnknownOpcode);
         }
         Some(query)
     }
 
     /// Returns the RD flag.
     #[inline]
-    pub fn wants_recursion(&self) -> bool {
+    pub fn recursion_desired(&self) -> bool {
         self.header.has(header::RD)
     }
 
     /// Returns the CD flag.
     #[inline]
-    pub fn disables_checking(&self) -> bool {
+    pub fn checking_disabled(&self) -> bool {
         self.header.has(header::CD)
     }
 
     /// Returns the DO flag.
     #[inline]
-    pub fn wants_signatures(&self) -> bool {
+    pub fn dnssec_ok(&self) -> bool {
         self.edns.as_ref().is_some_and(|edns| edns.dnssec_ok)
     }
 
@@ -93,31 +93,31 @@ impl<'a> Query<'a> {
         &mut self,
         mut body: &'a [u8],
         name_buffer: &'a mut NameBuf,
-    ) -> Result<(), Defect> {
+    ) -> Result<(), QueryError> {
         // RFC 9619 allows one question. If there is none, keep reading to find the OPT record.
         match self.header.question_count() {
             0 => {}
-            1 => body = self.read_question(body, name_buffer).ok_or(Defect::Malformed)?,
-            _ => return Err(Defect::Malformed),
+            1 => body = self.read_question(body, name_buffer).ok_or(QueryError::Malformed)?,
+            _ => return Err(QueryError::Malformed),
         }
 
         let first_additional = self.header.record_count(Section::Answer)
             + self.header.record_count(Section::Authority);
         for index in 0..first_additional + self.header.record_count(Section::Additional) {
-            let record = RawRecord::read(&mut body).ok_or(Defect::Malformed)?;
+            let record = RawRecord::read(&mut body).ok_or(QueryError::Malformed)?;
             if record.record_type == RecordType::OPT {
                 self.read_opt(&record, index >= first_additional)?;
             }
         }
 
         if !body.is_empty() {
-            Err(Defect::Malformed)
+            Err(QueryError::Malformed)
         } else if !self.question.is_empty() {
             Ok(())
         } else if self.cookie().is_some() {
-            Err(Defect::OnlyCookie)
+            Err(QueryError::CookieOnly)
         } else {
-            Err(Defect::Malformed)
+            Err(QueryError::Malformed)
         }
     }
 
@@ -141,20 +141,20 @@ impl<'a> Query<'a> {
     }
 
     #[inline]
-    fn read_opt(&mut self, record: &RawRecord, in_additional: bool) -> Result<(), Defect> {
+    fn read_opt(&mut self, record: &RawRecord, in_additional: bool) -> Result<(), QueryError> {
         let is_duplicate = self.edns.is_some();
         // RFC 6891 §7: the reply to a bad OPT record has an OPT record too.
         let edns = self.edns.insert(Edns::new(record.class, record.ttl));
 
         // §6.1.1 and §6.1.2: there is at most one, in the additional section, owned by the root.
         if is_duplicate || !in_additional || !record.owner_is_root {
-            return Err(Defect::Malformed);
+            return Err(QueryError::Malformed);
         }
 
         // §6.1.3. Another version may encode its options differently.
         let [_, version, ..] = record.ttl;
         if version != 0 {
-            return Err(Defect::UnknownEdnsVersion);
+            return Err(QueryError::UnknownEdnsVersion);
         }
         edns.read_options(record.rdata)
     }
@@ -211,8 +211,8 @@ mod tests {
         encode_question(1, flags, b"\x03WwW\0", RecordType::A)
     }
 
-    fn error_of(message: &[u8]) -> Option<Defect> {
-        Query::decode(message, &mut NameBuf::new()).unwrap().defect
+    fn error_of(message: &[u8]) -> Option<QueryError> {
+        Query::decode(message, &mut NameBuf::new()).unwrap().error
     }
 
     #[test]
@@ -222,9 +222,9 @@ mod tests {
         let query = Query::decode(&message, &mut name_buffer).unwrap();
 
         assert_eq!(query.name, b"\x03www\0");
-        assert!(query.wants_recursion());
-        assert!(!query.disables_checking());
-        assert_eq!(query.defect, None);
+        assert!(query.recursion_desired());
+        assert!(!query.checking_disabled());
+        assert_eq!(query.error, None);
     }
 
     #[test]
@@ -237,21 +237,21 @@ mod tests {
     fn trailing_bytes_and_duplicate_opt_are_malformed() {
         let mut trailing = query_with_flags(0);
         trailing.push(0);
-        assert_eq!(error_of(&trailing), Some(Defect::Malformed));
+        assert_eq!(error_of(&trailing), Some(QueryError::Malformed));
 
         let mut message = query_with_flags(0);
         append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 0), &[]);
         assert_eq!(error_of(&message), None);
         append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 0), &[]);
-        assert_eq!(error_of(&message), Some(Defect::Malformed));
+        assert_eq!(error_of(&message), Some(QueryError::Malformed));
     }
 
     #[test]
     fn unknown_edns_version_takes_precedence_over_unknown_opcode() {
         let mut message = query_with_flags(header::OPCODE);
-        assert_eq!(error_of(&message), Some(Defect::UnknownOpcode));
+        assert_eq!(error_of(&message), Some(QueryError::UnknownOpcode));
 
         append_additional(&mut message, name::ROOT, (RecordType::OPT, 1232, 1 << 16), &[]);
-        assert_eq!(error_of(&message), Some(Defect::UnknownEdnsVersion));
+        assert_eq!(error_of(&message), Some(QueryError::UnknownEdnsVersion));
     }
 }

@@ -9,7 +9,7 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 use proptest::prelude::*;
 use proptest::test_runner::TestCaseResult;
-use windrose_dns::{Defect, NameBuf, Query, name};
+use windrose_dns::{NameBuf, Query, QueryError, name};
 use windrose_harness::TestQuery;
 use windrose_harness::arbitrary::{query_packets, seeded_runner};
 
@@ -20,33 +20,35 @@ fn reason_to_reject(bytes: &[u8], ours: &Query, hickory: &Message) -> Option<&'s
     let has_trailing_bytes = !decoder.is_empty();
     let option_count = hickory.edns.as_ref().map(|edns| edns.options().as_ref().len());
 
-    match ours.defect? {
-        Defect::UnknownOpcode if hickory.metadata.op_code != OpCode::Query => {
+    match ours.error? {
+        QueryError::UnknownOpcode if hickory.metadata.op_code != OpCode::Query => {
             Some("RFC 1035 §4.1.1: the opcode is not implemented")
         }
-        Defect::UnknownEdnsVersion if hickory.version() != 0 => Some("RFC 6891 §6.1.3: BADVERS"),
-        Defect::BadSubnet if !has_one_canonical_ecs(bytes, hickory) => {
+        QueryError::UnknownEdnsVersion if hickory.version() != 0 => {
+            Some("RFC 6891 §6.1.3: BADVERS")
+        }
+        QueryError::BadEcs if !has_one_canonical_ecs(bytes, hickory) => {
             Some("RFC 7871 §6: a query's ECS option has no surplus bits and no scope")
         }
-        Defect::OnlyCookie if hickory.queries.is_empty() => {
+        QueryError::CookieOnly if hickory.queries.is_empty() => {
             Some("RFC 7873 §5.4: a query for a cookie has no question")
         }
-        Defect::Malformed if has_bad_cookie_length(hickory) => {
+        QueryError::Malformed if has_bad_cookie_length(hickory) => {
             Some("RFC 7873 §5.2.2: the cookie's length is invalid")
         }
-        Defect::Malformed if hickory.queries.len() != 1 => {
+        QueryError::Malformed if hickory.queries.len() != 1 => {
             Some("RFC 9619: a query has one question")
         }
-        Defect::Malformed if has_trailing_bytes => {
+        QueryError::Malformed if has_trailing_bytes => {
             Some("RFC 1035 §4.1: nothing follows the last section")
         }
-        Defect::Malformed if name::split(&bytes[12..]).is_none() => {
+        QueryError::Malformed if name::split(&bytes[12..]).is_none() => {
             Some("RFC 1035 §4.1.4: the QNAME has no earlier name to point to")
         }
-        Defect::Malformed if option_count == Some(0) && !bytes.ends_with(&[0, 0]) => {
+        QueryError::Malformed if option_count == Some(0) && !bytes.ends_with(&[0, 0]) => {
             Some("RFC 6891 §6.1.2: options fill the RDATA; if they do not, hickory drops them all")
         }
-        Defect::Malformed
+        QueryError::Malformed
             if hickory.edns.is_some() && hickory.to_vec().unwrap()[4..] != bytes[4..] =>
         {
             Some(
@@ -89,11 +91,12 @@ fn check_same_fields(ours: &Query, hickory: &Message) -> TestCaseResult {
 
     let hickory_edns = hickory.edns.as_ref();
     prop_assert_eq!(
-        ours.edns.map(|edns| (edns.payload, edns.dnssec_ok)),
+        ours.edns.map(|edns| (edns.udp_payload, edns.dnssec_ok)),
         hickory_edns.map(|edns| (edns.max_payload().max(512), edns.flags().dnssec_ok))
     );
 
-    let our_ecs = ours.edns.and_then(|edns| edns.subnet).map(|ecs| (ecs.address(), ecs.prefix()));
+    let our_ecs =
+        ours.edns.and_then(|edns| edns.ecs).map(|ecs| (ecs.address(), ecs.source_prefix_len()));
     let hickory_ecs = match hickory_edns.and_then(|edns| edns.option(EdnsCode::Subnet)) {
         Some(EdnsOption::Subnet(ecs)) => Some((ecs.addr(), ecs.source_prefix())),
         _ => None,
@@ -114,7 +117,7 @@ fn the_decoder_agrees_with_hickory_unless_an_rfc_says_otherwise() {
                 prop_assert_eq!(hickory.metadata.message_type, MessageType::Response);
             }
             (None, Err(_)) => {}
-            (Some(ours), Ok(hickory)) if ours.defect.is_some() => {
+            (Some(ours), Ok(hickory)) if ours.error.is_some() => {
                 prop_assert!(reason_to_reject(&bytes, &ours, &hickory).is_some(), "{ours:?}");
             }
             (Some(ours), Ok(hickory)) => {
@@ -122,7 +125,7 @@ fn the_decoder_agrees_with_hickory_unless_an_rfc_says_otherwise() {
                 both_accepted.update(|count| count + 1);
             }
             // We treat records other than OPT as opaque (RFC 3597 §2), and hickory parses them.
-            (Some(ours), Err(error)) if ours.defect.is_none() => {
+            (Some(ours), Err(error)) if ours.error.is_none() => {
                 let records: usize = bytes[6..12].iter().map(|&byte| usize::from(byte)).sum();
                 prop_assert!(records > usize::from(ours.edns.is_some()), "{error}");
             }

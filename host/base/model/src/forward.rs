@@ -16,7 +16,7 @@ pub struct Forward {
     pub routes: Vec<(Name, Vec<SocketAddr>)>,
     /// The client networks that may use the forwarder.
     pub allow: Vec<Network>,
-    pub caching: CacheSettings,
+    pub cache: CacheSettings,
     /// The addresses on which prefetch hints are received.
     pub hints: Vec<SocketAddr>,
     /// The addresses on which intercepted queries are received.
@@ -62,7 +62,7 @@ impl Forward {
             allow: Vec::new(),
             hints: Vec::new(),
             intercept: Vec::new(),
-            caching: CacheSettings { bytes: 100_000, ..CacheSettings::default() },
+            cache: CacheSettings { bytes: 100_000, ..CacheSettings::default() },
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct QueryLog {
     /// The fraction of queries that is logged.
     pub share: f64,
     /// Whether client addresses are logged in full, and not truncated to their client group.
-    pub has_addresses: bool,
+    pub logs_full_addresses: bool,
 }
 
 /// The settings for dnstap.

@@ -40,14 +40,14 @@ pub struct Settings {
     pub sites: Vec<Arc<Site>>,
     pub clients: Vec<ClientRule>,
     /// The paths of the MaxMind databases.
-    pub geo: Vec<PathBuf>,
+    pub geo_databases: Vec<PathBuf>,
     pub latency: Latency,
     pub demand: Demand,
     pub colouring: Colouring,
     /// The bandwidth meters. The values of a site's meters add up to its bandwidth.
     pub meters: Vec<SiteCheck>,
     /// The packet loss probes, at most one for each site.
-    pub losses: Vec<SiteCheck>,
+    pub loss_probes: Vec<SiteCheck>,
 }
 
 impl Settings {
@@ -66,12 +66,12 @@ impl Settings {
             checks: Vec::new(),
             sites: Vec::new(),
             clients: Vec::new(),
-            geo: Vec::new(),
+            geo_databases: Vec::new(),
             latency: Latency::default(),
             demand: Demand::default(),
             colouring: Colouring::default(),
             meters: Vec::new(),
-            losses: Vec::new(),
+            loss_probes: Vec::new(),
         }
     }
 
@@ -88,7 +88,7 @@ impl Settings {
     /// Returns whether the server may need raw sockets, to ping or to intercept queries.
     pub fn needs_raw_sockets(&self) -> bool {
         self.latency.active
-            || !self.losses.is_empty()
+            || !self.loss_probes.is_empty()
             || self.checks.iter().any(|check| check.method.protocol == Protocol::Icmp)
             || self.forward.as_ref().is_some_and(|forward| !forward.intercept.is_empty())
     }

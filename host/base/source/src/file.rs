@@ -35,11 +35,11 @@ pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>> {
 /// UTF-16 and UTF-32 are converted to UTF-8. Other bytes are left as they are, because a legacy
 /// code page cannot be detected and does no harm in comments.
 pub fn read_text(path: &Path, limit: usize) -> Result<Vec<u8>> {
-    decode(read_bytes(path, limit)?)
+    decode_text(read_bytes(path, limit)?)
 }
 
 /// Normalises bytes that are already in memory, as [`read_text`] does for a file.
-pub fn decode(bytes: Vec<u8>) -> Result<Vec<u8>> {
+pub fn decode_text(bytes: Vec<u8>) -> Result<Vec<u8>> {
     // Without a BOM, the NUL bytes around the first character reveal the encoding.
     let mut text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [1..=0xff, 0, 0, 0, ..] => from_utf32(&bytes, u32::from_le_bytes)?,
@@ -125,14 +125,14 @@ mod tests {
                 text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
             ];
             for bytes in encodings {
-                assert_eq!(decode(bytes.clone()).unwrap(), plain.as_bytes(), "{bytes:?}");
+                assert_eq!(decode_text(bytes.clone()).unwrap(), plain.as_bytes(), "{bytes:?}");
             }
         }
     }
 
     #[test]
     fn binary_data_is_refused() {
-        let error = |bytes: &[u8]| decode(bytes.into()).unwrap_err().to_string();
+        let error = |bytes: &[u8]| decode_text(bytes.into()).unwrap_err().to_string();
         assert!(error(b"\xff\xfea\0b").contains("UTF-16"));
         assert!(error(b"www A 192.0.2.1\n\0\0\0").contains("NUL bytes"));
         let device = read_bytes(Path::new("/dev/zero"), 10).unwrap_err();

@@ -6,6 +6,6 @@ mod file;
 mod files;
 mod problem;
 
-pub use file::{decode, read_bytes, read_text};
+pub use file::{decode_text, read_bytes, read_text};
 pub use files::Files;
 pub use problem::{Problem, Problems, Severity, SourceLocation, closest_match};

@@ -74,8 +74,8 @@ impl Accounting {
     }
 
     fn run_round(&self, accounts: &mut Accounts, deployment: &Arc<Deployment>, settles: bool) {
-        let Some(demands) = &deployment.snapshot.world.demands else { return };
-        let now = self.publisher.shared().now();
+        let Some(demands) = &deployment.snapshot.client_db.demands else { return };
+        let now = self.publisher.shared().now_ms();
         let mut leases = self.colouring.leases();
 
         let is_new_deployment = accounts.follow(deployment, demands);

@@ -4,10 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use windrose_agents::SiteTraffic;
-use windrose_clients::{Answer, Client, Demands, latency_group};
-use windrose_colour::Spare;
-use windrose_demand::Account;
-use windrose_link::Traffic;
+use windrose_clients::{AnswerEvent, Client, DemandTable, resolver_group};
+use windrose_colour::SpareId;
+use windrose_demand::DemandEstimator;
+use windrose_link::TrafficReport;
 use windrose_model::{Address, Service};
 use windrose_probe::printable;
 use windrose_publisher::{Deployment, ServiceRuntime};
@@ -25,7 +25,7 @@ const MIN_SPAN_MS: u32 = 100;
 #[derive(Default)]
 pub(crate) struct Accounts {
     /// By the service's salt.
-    accounts: HashMap<u64, Account>,
+    accounts: HashMap<u64, DemandEstimator>,
     /// What the accounts are for.
     deployment: Weak<Deployment>,
     /// Each service's index in the deployment, by its salt.
@@ -42,7 +42,7 @@ pub(crate) struct Accounts {
 pub(crate) struct Round<'a> {
     accounts: &'a mut Accounts,
     deployment: &'a Deployment,
-    demands: &'a Arc<Demands>,
+    demands: &'a Arc<DemandTable>,
     leases: Option<&'a mut Leases>,
     now: u64,
     /// The client groups in all accounts.
@@ -54,12 +54,16 @@ struct LoggedEndpoint {
     index: u16,
     site: u32,
     /// Set if the log is of one of its spare addresses.
-    spare: Option<Spare>,
+    spare: Option<SpareId>,
 }
 
 impl Accounts {
     /// Moves the accounts to another deployment, and returns whether it is another.
-    pub(crate) fn follow(&mut self, deployment: &Arc<Deployment>, demands: &Arc<Demands>) -> bool {
+    pub(crate) fn follow(
+        &mut self,
+        deployment: &Arc<Deployment>,
+        demands: &Arc<DemandTable>,
+    ) -> bool {
         if self.deployment.as_ptr() == Arc::as_ptr(deployment) {
             return false;
         }
@@ -80,7 +84,7 @@ impl Accounts {
     pub(crate) fn begin_round<'a>(
         &'a mut self,
         deployment: &'a Deployment,
-        demands: &'a Arc<Demands>,
+        demands: &'a Arc<DemandTable>,
         leases: Option<&'a mut Leases>,
         now: u64,
     ) -> Round<'a> {
@@ -88,7 +92,7 @@ impl Accounts {
     }
 
     /// Works out the load of each service whose account is due, and publishes it if it has changed.
-    pub(crate) fn settle(&mut self, deployment: &Deployment, demands: &Arc<Demands>, now: u64) {
+    pub(crate) fn settle(&mut self, deployment: &Deployment, demands: &Arc<DemandTable>, now: u64) {
         let settings = &deployment.settings().demand;
         if now >= self.last_scan + SCAN_INTERVAL_MS {
             self.last_scan = now;
@@ -100,31 +104,31 @@ impl Accounts {
             }
             // A flood of made-up subnets must not keep real groups out for long.
             if self.groups() >= settings.groups {
-                self.accounts.values_mut().for_each(Account::shed);
+                self.accounts.values_mut().for_each(DemandEstimator::evict_quietest);
             }
         }
 
         for (salt, account) in self.accounts.iter_mut().filter(|(_, account)| account.is_due(now)) {
             let Some(&index) = self.by_salt.get(salt) else { continue };
             let service = &deployment.services[index];
-            let load = Arc::new(account.settle(now, &service.states(), settings));
-            if service.served.outlook.swap(Arc::clone(&load)) != load {
+            let load = Arc::new(account.update(now, &service.states(), settings));
+            if service.served.load.swap(Arc::clone(&load)) != load {
                 service.publish();
             }
         }
     }
 
     fn groups(&self) -> usize {
-        self.accounts.values().map(Account::groups).sum()
+        self.accounts.values().map(DemandEstimator::group_count).sum()
     }
 
     fn account(
         &mut self,
         service: &ServiceRuntime,
-        demands: &Arc<Demands>,
+        demands: &Arc<DemandTable>,
         now: u64,
-    ) -> &mut Account {
-        let new = || Account::new(Arc::clone(service.config()), Arc::clone(demands), now);
+    ) -> &mut DemandEstimator {
+        let new = || DemandEstimator::new(Arc::clone(service.config()), Arc::clone(demands), now);
         self.accounts.entry(service.served.salt).or_insert_with(new)
     }
 
@@ -141,14 +145,14 @@ impl Accounts {
 
 impl Round<'_> {
     /// Adds an answer that a worker has given, and returns it in the form for other nodes.
-    pub(crate) fn add_own_answer(&mut self, answer: Answer) -> Option<Answer> {
+    pub(crate) fn add_own_answer(&mut self, answer: AnswerEvent) -> Option<AnswerEvent> {
         let service = &self.deployment.services[*self.accounts.by_salt.get(&answer.service)?];
         self.add_answer(service, answer);
-        Some(Answer { service: service.layout(), ..answer })
+        Some(AnswerEvent { service: service.layout(), ..answer })
     }
 
     /// Adds another node's answer, if its service has the same endpoints here.
-    pub(crate) fn add_replicated_answer(&mut self, answer: Answer) {
+    pub(crate) fn add_replicated_answer(&mut self, answer: AnswerEvent) {
         let services = &self.deployment.services;
         if self.accounts.by_layout.is_empty() {
             self.accounts.by_layout =
@@ -156,7 +160,7 @@ impl Round<'_> {
         }
         if let Some(&index) = self.accounts.by_layout.get(&answer.service) {
             let service = &services[index];
-            self.add_answer(service, Answer { service: service.served.salt, ..answer });
+            self.add_answer(service, AnswerEvent { service: service.served.salt, ..answer });
         }
     }
 
@@ -174,20 +178,21 @@ impl Round<'_> {
         }
     }
 
-    fn add_answer(&mut self, service: &ServiceRuntime, answer: Answer) {
+    fn add_answer(&mut self, service: &ServiceRuntime, answer: AnswerEvent) {
         if let Some(leases) = &mut self.leases {
-            leases.see_answer(answer);
+            leases.record_answer(answer);
         }
 
         let has_room = self.groups < self.deployment.settings().demand.groups;
         let account = self.accounts.account(service, self.demands, self.now);
-        self.groups -= account.groups();
-        account.take_answer(answer, has_room);
-        self.groups += account.groups();
+        self.groups -= account.group_count();
+        account.record_answer(answer, has_room);
+        self.groups += account.group_count();
     }
 
     fn try_add_traffic(&mut self, report: &SiteTraffic) -> Result<(), String> {
-        let Traffic { service: name, address, span_ms, requests, clients, .. } = &report.traffic;
+        let TrafficReport { service: name, address, span_ms, requests, clients, .. } =
+            &report.traffic;
         let service = self
             .deployment
             .service_named(name)
@@ -200,20 +205,20 @@ impl Round<'_> {
         let seconds = f64::from(*span_ms.max(&MIN_SPAN_MS)) / 1000.0;
         let log_id = report.log_id ^ spare.map_or(0, |(_, spare)| (u64::from(spare) + 1) << 32);
         let settings = &self.deployment.settings().demand;
-        account.take_report(index.into(), log_id, seconds, *requests as f64, self.now, settings);
+        account.record_report(index.into(), log_id, seconds, *requests as f64, self.now, settings);
 
         for visits in clients {
             let mut resolver = None;
             if let Some(leases) = &mut self.leases {
-                resolver = leases.see_visits(service, spare, visits, self.now);
-                if let Some((resolver, microseconds)) = resolver.zip(visits.microseconds) {
+                resolver = leases.record_requests(service, spare, visits, self.now);
+                if let Some((resolver, microseconds)) = resolver.zip(visits.min_rtt_micros) {
                     leases.compare_rtt(self.deployment, resolver, site, microseconds, self.now);
                 }
             }
 
             // A resolver that sends no ECS may also be in the clients' own network.
             let own_groups =
-                [Client::in_subnet(visits.network).group(), latency_group(visits.network)];
+                [Client::from_ecs(visits.network).group(), resolver_group(visits.network)];
             for group in resolver.into_iter().chain(own_groups) {
                 if account.attribute(group, visits.requests.into()) {
                     break;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use windrose_colour::{Clusters, Resolver};
+use windrose_colour::{Clusters, ResolverRecord};
 use windrose_model::Network;
 use windrose_state::{StateDir, table_format};
 
@@ -15,7 +15,7 @@ type Row = (IpAddr, u8, u64, u32);
 
 /// A copy of the clusters, so that the accounts need not wait while it is written.
 pub(crate) struct ClusterFile {
-    resolvers: Vec<(u64, Resolver)>,
+    resolvers: Vec<(u64, ResolverRecord)>,
     rows: Vec<Row>,
 }
 
@@ -24,9 +24,9 @@ impl ClusterFile {
         let mut clusters = Clusters::new(fastrand::u64(..));
         let restored = &mut clusters;
         state_dir.read_with(FILE, "clusters of clients", |file| {
-            table_format::read(file, VERSION, move |resolvers: Vec<(u64, Resolver)>| {
+            table_format::read(file, VERSION, move |resolvers: Vec<(u64, ResolverRecord)>| {
                 for (resolver, record) in resolvers {
-                    restored.restore(resolver, record);
+                    restored.restore_resolver(resolver, record);
                 }
                 move |(address, prefix_len, resolver, confirmed): Row| {
                     restored.restore_prefix(Network::new(address, prefix_len), resolver, confirmed);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use windrose_api::{ClusterList, ClusterPrefix, ClusterStatus, ControlError, SpareStatus};
 use windrose_clients::group_network;
-use windrose_colour::{Clusters, Use};
+use windrose_colour::{Clusters, SpareUsage};
 use windrose_model::Network;
 use windrose_publisher::ServiceRuntime;
 use windrose_state::clock::format_seconds;
@@ -91,12 +91,12 @@ fn describe_spares(
     let endpoints = service.config().pool.endpoints.iter().zip(service.states());
     for (index, (endpoint, health)) in (0..).zip(endpoints) {
         for (spare, &address) in (0..).zip(&endpoint.spares) {
-            let state = match leases.strategy.use_of((index, spare)) {
-                _ if !health.offers_spare(spare) => "down".into(),
-                Use::Free => "free".into(),
-                Use::Resting => "in quarantine".into(),
-                Use::Leased(resolver) => format!("leased to {}", group_network(resolver)),
-                Use::Round(round, rounds) => format!("in round {round} of {rounds}"),
+            let state = match leases.strategy.usage((index, spare)) {
+                _ if !health.can_use_spare(spare) => "down".into(),
+                SpareUsage::Free => "free".into(),
+                SpareUsage::Quarantined => "in quarantine".into(),
+                SpareUsage::Leased(resolver) => format!("leased to {}", group_network(resolver)),
+                SpareUsage::Round(round, rounds) => format!("in round {round} of {rounds}"),
             };
             let endpoint = endpoint.address.to_string();
             spares.push(SpareStatus { service: service.name.clone(), endpoint, address, state });

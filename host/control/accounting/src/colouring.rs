@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
-use windrose_clients::Confidences;
-use windrose_colour::Lesson;
+use windrose_clients::ConfidenceTable;
+use windrose_colour::ClusterUpdate;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
 use windrose_state::{StateDir, save_periodically};
@@ -21,7 +21,7 @@ pub struct Colouring {
     replication: Arc<dyn Replication>,
     epoch_ms: u64,
     /// Set once an endpoint has spare addresses.
-    active: OnceLock<(Arc<Confidences>, Mutex<Leases>)>,
+    active: OnceLock<(Arc<ConfidenceTable>, Mutex<Leases>)>,
     /// The clusters' count of changes when they were last saved.
     saved_changes: Mutex<u64>,
 }
@@ -29,7 +29,7 @@ pub struct Colouring {
 /// The clusters for a change that has spare addresses. They are not in use yet.
 pub struct StagedColouring {
     /// How well each resolver's RTTs stand for its clients'.
-    pub confidences: Arc<Confidences>,
+    pub confidences: Arc<ConfidenceTable>,
     /// None if colouring is active already.
     leases: Option<Leases>,
 }
@@ -59,7 +59,7 @@ impl Colouring {
         }
 
         let mut clusters = ClusterFile::read(&self.state_dir)?;
-        clusters.lessons = self.replication.node_name().map(|_| Vec::new());
+        clusters.pending_updates = self.replication.node_name().map(|_| Vec::new());
         let confidences = Arc::clone(&clusters.confidences);
         Ok(StagedColouring { confidences, leases: Some(Leases::new(clusters, self.epoch_ms)) })
     }
@@ -77,17 +77,17 @@ impl Colouring {
 
     /// Takes what this server has learnt, for other nodes. It returns nothing rather than wait for
     /// the accounts.
-    pub fn take_updates(&self) -> Vec<Lesson> {
+    pub fn take_updates(&self) -> Vec<ClusterUpdate> {
         let leases = self.active.get().and_then(|(_, leases)| leases.try_lock());
         leases
-            .and_then(|mut leases| leases.clusters.lessons.as_mut().map(std::mem::take))
+            .and_then(|mut leases| leases.clusters.pending_updates.as_mut().map(std::mem::take))
             .unwrap_or_default()
     }
 
     /// Adds what another node has learnt at a time, in milliseconds since 1970. It blocks.
-    pub fn apply_updates(&self, updates: impl IntoIterator<Item = Lesson>, unix_ms: u64) {
+    pub fn apply_updates(&self, updates: impl IntoIterator<Item = ClusterUpdate>, unix_ms: u64) {
         if let Some(mut leases) = self.leases() {
-            updates.into_iter().for_each(|update| leases.clusters.learn(update, unix_ms));
+            updates.into_iter().for_each(|update| leases.clusters.apply_update(update, unix_ms));
         }
     }
 
@@ -97,7 +97,7 @@ impl Colouring {
         let Some(leases) = self.leases().filter(|_| !self.state_dir.is_frozen()) else {
             return Ok(());
         };
-        let changes = leases.clusters.changes();
+        let changes = leases.clusters.version();
         if changes == *saved_changes {
             return Ok(());
         }

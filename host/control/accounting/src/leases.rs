@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use windrose_clients::{Answer, Client, Inquiry, Occasion, group_network};
-use windrose_colour::{Clusters, Colourist, Sighting, Spare, colourist};
-use windrose_link::Visits;
+use windrose_clients::{AnswerEvent, Client, ClientLookup, LookupContext, group_network};
+use windrose_colour::{Clusters, ColourAllocator, ObservedAnswer, SpareId, new_allocator};
+use windrose_link::NetworkTraffic;
 use windrose_model::{self as model, Network, Service};
 use windrose_publisher::{Deployment, Publisher, ServiceRuntime};
 
@@ -27,7 +27,7 @@ pub(crate) struct Leases {
 }
 
 pub(crate) struct ServiceLeases {
-    pub(crate) strategy: Box<dyn Colourist>,
+    pub(crate) strategy: Box<dyn ColourAllocator>,
     /// What the strategy was made for.
     config: Arc<Service>,
     settings: model::Colouring,
@@ -49,7 +49,7 @@ impl Leases {
         for (index, service) in deployment.services.iter().enumerate() {
             let config = service.config();
             if has_lost_lead && config.has_spares() {
-                service.served.tints.store(Arc::default());
+                service.served.colour_assignments.store(Arc::default());
             }
             if !is_leader || !config.has_spares() {
                 continue;
@@ -60,9 +60,9 @@ impl Leases {
                 Some(old) if old.settings == settings && has_same_spares(&old.config, config) => {
                     old.strategy
                 }
-                _ => colourist(config, settings, self.epoch_ms + now),
+                _ => new_allocator(config, settings, self.epoch_ms + now),
             };
-            service.served.tints.store(Arc::new(strategy.tints()));
+            service.served.colour_assignments.store(Arc::new(strategy.assignments()));
             self.services.insert(
                 salt,
                 ServiceLeases { strategy, config: Arc::clone(config), settings, index },
@@ -70,31 +70,31 @@ impl Leases {
         }
     }
 
-    pub(crate) fn see_answer(&mut self, answer: Answer) {
-        let Answer { group: resolver, endpoint, is_coloured, ttl, .. } = answer;
-        let is_first_address = answer.place.0 == 0;
+    pub(crate) fn record_answer(&mut self, answer: AnswerEvent) {
+        let AnswerEvent { group: resolver, endpoint, is_coloured, ttl, .. } = answer;
+        let is_first_address = answer.position.0 == 0;
         if let Some(leases) = self.services.get_mut(&answer.service)
             && is_first_address
-            && !answer.is_subnet
+            && !answer.is_ecs
         {
-            let sighting = Sighting { resolver, endpoint, is_coloured, ttl };
-            leases.strategy.see_answer(sighting, self.epoch_ms + answer.now_ms, &self.clusters);
+            let sighting = ObservedAnswer { resolver, endpoint, is_coloured, ttl };
+            leases.strategy.record_answer(sighting, self.epoch_ms + answer.now_ms, &self.clusters);
         }
     }
 
     /// Takes a client's logged visits, and returns its resolver if that is known. `spare` is none
     /// for visits to an endpoint's own address.
-    pub(crate) fn see_visits(
+    pub(crate) fn record_requests(
         &mut self,
         service: &ServiceRuntime,
-        spare: Option<Spare>,
-        visits: &Visits,
+        spare: Option<SpareId>,
+        visits: &NetworkTraffic,
         now: u64,
     ) -> Option<u64> {
         if let Some((leases, spare)) = self.services.get_mut(&service.served.salt).zip(spare) {
             let prefix = if visits.network.is_ipv4() { IPV4_PREFIX } else { IPV6_PREFIX };
             let client = Network::new(visits.network, prefix);
-            leases.strategy.see_visits(
+            leases.strategy.record_requests(
                 spare,
                 client,
                 visits.requests,
@@ -115,16 +115,21 @@ impl Leases {
         now: u64,
     ) {
         let client = Client::new(group_network(resolver).address(), false, None);
-        let mut lookup = Inquiry::default();
+        let mut lookup = ClientLookup::default();
         lookup.begin(
-            &deployment.snapshot.world,
+            &deployment.snapshot.client_db,
             client,
-            Occasion { now_ms: now, ..Occasion::default() },
+            LookupContext { now_ms: now, ..LookupContext::default() },
         );
 
         if let Some(measured) = lookup.latency(site).filter(|rtt| rtt.age > 0 && !rtt.partial) {
             let client_ms = f64::from(microseconds) / 1000.0;
-            self.clusters.compare(resolver, measured.milliseconds, client_ms, self.epoch_ms + now);
+            self.clusters.compare_rtts(
+                resolver,
+                measured.milliseconds,
+                client_ms,
+                self.epoch_ms + now,
+            );
         }
     }
 
@@ -134,7 +139,9 @@ impl Leases {
         for ServiceLeases { strategy, index, .. } in self.services.values_mut() {
             let service = &deployment.services[*index];
             if strategy.tick(&service.states(), now, &mut self.clusters) {
-                publisher.retire(service.served.tints.swap(Arc::new(strategy.tints())));
+                publisher.retire(
+                    service.served.colour_assignments.swap(Arc::new(strategy.assignments())),
+                );
             }
         }
 

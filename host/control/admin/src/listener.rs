@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-use windrose_link::Carriage;
+use windrose_link::ByteStream;
 use windrose_model::DEFAULT_ADMIN;
 use windrose_supervisor::Heartbeat;
 
@@ -201,7 +201,7 @@ async fn serve_connection(
     }
 }
 
-async fn serve_http(stream: Box<dyn Carriage>, peer: Peer, router: Router) -> io::Result<()> {
+async fn serve_http(stream: Box<dyn ByteStream>, peer: Peer, router: Router) -> io::Result<()> {
     let router = TowerToHyperService::new(router);
     let service = service_fn(|mut request: hyper::Request<_>| {
         request.extensions_mut().insert(peer.clone());

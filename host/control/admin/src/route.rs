@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use windrose_api::{AccessRole, ControlError, Identity, MAX_PUSHED_FILE_BYTES, parse_author};
 use windrose_events::AuditEntry;
-use windrose_policy::limits::MODULE_BYTES;
+use windrose_policy::limits::MAX_MODULE_BYTES;
 use windrose_probe::printable;
 
 use crate::access::Peer;
@@ -29,7 +29,7 @@ pub(crate) const API_PREFIX: &str = "/api/v1/";
 pub(crate) const UPGRADE_PATH: &str = "upgrade";
 pub(crate) const PUSH_PATH: &str = "push";
 /// Fits the largest policy module in base64, and its parameters.
-const MAX_BODY_BYTES: usize = MODULE_BYTES / 2 * 3;
+const MAX_BODY_BYTES: usize = MAX_MODULE_BYTES / 2 * 3;
 
 /// An entry of the route table.
 pub(crate) struct Route {

@@ -79,11 +79,11 @@ async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str
     }
 
     let snapshot = admin.handles.publisher.shared().snapshot.load();
-    if snapshot.forward.is_none() {
+    if snapshot.forwarder.is_none() {
         if snapshot.catalog.zones().next().is_none() {
             return (StatusCode::SERVICE_UNAVAILABLE, "waiting for the fleet's files\n");
         }
-        if snapshot.catalog.zones().all(|zone| zone.is_void()) {
+        if snapshot.catalog.zones().all(|zone| zone.is_unavailable()) {
             return (StatusCode::SERVICE_UNAVAILABLE, "waiting for a transfer\n");
         }
     }

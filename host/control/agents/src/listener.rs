@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
-use windrose_answer::Board;
-use windrose_clients::latency_group;
-use windrose_link::{Acceptor, Carriage, Identity, greet};
+use windrose_answer::SharedState;
+use windrose_clients::resolver_group;
+use windrose_link::{Acceptor, ByteStream, Identity, exchange_hello};
 use windrose_model::PublicKey;
 use windrose_policy::Digest;
 use windrose_supervisor::{Heartbeat, Lifecycle, Supervisor};
@@ -31,7 +31,7 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 /// Authenticates agents, and starts a session for each.
 pub struct AgentListener {
     registry: Arc<AgentRegistry>,
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     acceptor: Acceptor,
     public_key: PublicKey,
     /// Separate, so that strangers on the network cannot displace agents on the broker.
@@ -52,7 +52,7 @@ impl AgentListener {
     pub fn open(
         state_dir: &Path,
         registry: &Arc<AgentRegistry>,
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
     ) -> Result<Arc<Self>> {
         let identity = Identity::open(state_dir)?;
         let admitted = Arc::clone(registry);
@@ -86,7 +86,7 @@ impl AgentListener {
     }
 
     /// Takes a connection that a NATS user has opened through the broker.
-    pub fn accept_tunnel(self: &Arc<Self>, tunnel: Box<dyn Carriage>, user: &str) {
+    pub fn accept_tunnel(self: &Arc<Self>, tunnel: Box<dyn ByteStream>, user: &str) {
         let peer = format!("{user:?} on NATS");
         let handshake = Arc::clone(self).handshake(tunnel, Connection::Broker, peer);
         self.broker_handshakes.lock().start(Digest::of(user.as_bytes()).prefix(), handshake);
@@ -94,13 +94,13 @@ impl AgentListener {
 
     async fn handshake(
         self: Arc<Self>,
-        stream: Box<dyn Carriage>,
+        stream: Box<dyn ByteStream>,
         connection: Connection,
         peer: String,
     ) {
         let handshake = timeout(HANDSHAKE_TIMEOUT, async {
             let (stream, agent) = self.acceptor.accept(stream).await?;
-            greet(stream).await.map(|link| (agent, link))
+            exchange_hello(stream).await.map(|link| (agent, link))
         });
         match handshake.await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok((agent, link)) => {
@@ -142,7 +142,7 @@ impl TcpAcceptor {
             self.listener
                 .tcp_handshakes
                 .lock()
-                .start(latency_group(peer.to_canonical()), handshake);
+                .start(resolver_group(peer.to_canonical()), handshake);
         }
     }
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 use windrose_model::Server;
-use windrose_page::{Errand, Fetched, PATIENCE};
+use windrose_page::{FETCH_TIMEOUT, FetchResult, PageFetchRequest};
 
 use crate::AgentRegistry;
 
 /// The time for one round of fetches, and for the messages to a site and back.
-pub const FETCH_ROUND_TIMEOUT: Duration = PATIENCE.saturating_add(Duration::from_secs(5));
+pub const FETCH_ROUND_TIMEOUT: Duration = FETCH_TIMEOUT.saturating_add(Duration::from_secs(5));
 
 /// Runs page fetches at the sites that this server reaches without help from another.
 #[derive(Clone)]
@@ -36,8 +36,8 @@ impl PageFetcher {
     pub async fn fetch_from(
         &self,
         site: Option<&str>,
-        mut request: Errand,
-    ) -> Option<Result<Vec<Fetched>, String>> {
+        mut request: PageFetchRequest,
+    ) -> Option<Result<Vec<FetchResult>, String>> {
         if site == self.own_site.as_deref() {
             request.name_server = self.listen.map(on_this_machine);
             return Some(Ok(request.run().await));

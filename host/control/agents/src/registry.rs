@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
-use windrose_link::{HEARTBEAT, Traffic, Watch};
+use windrose_link::{CheckAssignment, HEARTBEAT_INTERVAL, TrafficReport};
 use windrose_model::{PublicKey, Site};
-use windrose_page::{Errand, Fetched};
-use windrose_probe::{Finding, Health, Survey};
-use windrose_reflect::{Brief, Sample};
+use windrose_page::{FetchResult, PageFetchRequest};
+use windrose_probe::{Health, LatencyProbeRequest, LatencyProbeResult};
+use windrose_reflect::{ReflectorConfig, Sample};
 
 use crate::BoundedQueue;
 
 /// A health check that agents run.
 pub trait AgentCheck: Send + Sync {
     /// Returns the instruction for an agent, or none if that agent is not to run the check.
-    fn instruction_for(&self, agent: PublicKey) -> Option<Watch>;
+    fn instruction_for(&self, agent: PublicKey) -> Option<CheckAssignment>;
 
     /// Takes an agent's result. It ignores an agent that is not to run the check.
     fn report(&self, report: AgentResult);
@@ -48,12 +48,12 @@ pub struct SiteTraffic {
     pub site: Arc<str>,
     /// Tells the log apart from all others, of any agent.
     pub log_id: u64,
-    pub traffic: Traffic,
+    pub traffic: TrafficReport,
     /// The node that has passed it on, if one has.
     pub via_node: Option<String>,
 }
 
-pub(crate) type FetchRequest = (Errand, oneshot::Sender<Vec<Fetched>>);
+pub(crate) type FetchRequest = (PageFetchRequest, oneshot::Sender<Vec<FetchResult>>);
 
 /// The agents that may connect, those that have, and the queues of what they report.
 #[derive(Default)]
@@ -62,7 +62,7 @@ pub struct AgentRegistry {
     /// Tells the sessions when `state` has changed.
     pub(crate) changes: watch::Sender<()>,
     pub(crate) traffic: BoundedQueue<SiteTraffic, 1024>,
-    pub(crate) probe_results: BoundedQueue<(Arc<str>, Finding), 65_536>,
+    pub(crate) probe_results: BoundedQueue<(Arc<str>, LatencyProbeResult), 65_536>,
     pub(crate) reflection_samples: BoundedQueue<(Arc<str>, Sample), 8192>,
 }
 
@@ -75,7 +75,7 @@ pub(crate) struct State {
     pub(crate) sessions: HashMap<PublicKey, SessionHandle>,
     pub(crate) checks: HashMap<u64, Arc<dyn AgentCheck>>,
     /// What each site's reflector is to answer with.
-    pub(crate) reflectors: HashMap<Arc<str>, Arc<Brief>>,
+    pub(crate) reflectors: HashMap<Arc<str>, Arc<ReflectorConfig>>,
 }
 
 #[derive(Default)]
@@ -87,7 +87,7 @@ struct Admitted {
 
 pub(crate) struct SessionHandle {
     pub(crate) connection: Connection,
-    pub(crate) probes: mpsc::Sender<Survey>,
+    pub(crate) probes: mpsc::Sender<LatencyProbeRequest>,
     pub(crate) fetches: mpsc::Sender<FetchRequest>,
     /// The identity of the reflector settings that the agent last said it serves, and when.
     pub(crate) reflecting: Option<(u64, Instant)>,
@@ -140,7 +140,7 @@ impl AgentRegistry {
     }
 
     /// Has a site's first connected agent probe a resolver. If it is busy, the request is dropped.
-    pub fn request_probe(&self, site: &str, probe: Survey) {
+    pub fn request_probe(&self, site: &str, probe: LatencyProbeRequest) {
         if let Some(session) = self.state.lock().probers(site).next() {
             let _ = session.probes.try_send(probe);
         }
@@ -150,15 +150,15 @@ impl AgentRegistry {
     pub(crate) fn request_fetch(
         &self,
         site: &str,
-        request: Errand,
-    ) -> Option<oneshot::Receiver<Vec<Fetched>>> {
+        request: PageFetchRequest,
+    ) -> Option<oneshot::Receiver<Vec<FetchResult>>> {
         let (sender, results) = oneshot::channel();
         self.state.lock().probers(site).next()?.fetches.try_send((request, sender)).ok()?;
         Some(results)
     }
 
     /// Sets what the agents of each site are to answer reflected queries with.
-    pub fn set_reflectors(&self, reflectors: HashMap<Arc<str>, Arc<Brief>>) {
+    pub fn set_reflectors(&self, reflectors: HashMap<Arc<str>, Arc<ReflectorConfig>>) {
         self.update(|state| state.reflectors = reflectors);
     }
 
@@ -167,7 +167,7 @@ impl AgentRegistry {
         // A resolver that is sent to a dead site loses its answer, so one missed heartbeat counts.
         let state = self.state.lock();
         let mut claims = state.probers(site).filter_map(|session| session.reflecting);
-        claims.any(|(claimed, at)| claimed == identity && at.elapsed() < HEARTBEAT * 3 / 2)
+        claims.any(|(claimed, at)| claimed == identity && at.elapsed() < HEARTBEAT_INTERVAL * 3 / 2)
     }
 
     /// Marks as stale the results that connected agents have not renewed.
@@ -183,7 +183,7 @@ impl AgentRegistry {
     }
 
     /// Takes the results of latency probes, each with the site that it is from.
-    pub fn take_probe_results(&self) -> Vec<(Arc<str>, Finding)> {
+    pub fn take_probe_results(&self) -> Vec<(Arc<str>, LatencyProbeResult)> {
         self.probe_results.take()
     }
 

@@ -9,15 +9,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{interval_at, sleep};
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_link::{
-    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, TRAFFIC_CLIENTS,
+    AgentCommand, AgentReport, CheckReport, HEARTBEAT_INTERVAL, MAX_REPORT_ENTRIES,
+    MAX_TRAFFIC_NETWORKS, Receiver, Sender,
 };
 use windrose_model::PublicKey;
-use windrose_page::Fetched;
+use windrose_page::FetchResult;
 use windrose_policy::Digest;
-use windrose_probe::{Survey, printable};
-use windrose_reflect::Brief;
+use windrose_probe::{LatencyProbeRequest, printable};
+use windrose_reflect::ReflectorConfig;
 
 use crate::registry::{FetchRequest, SessionHandle};
 use crate::{AgentRegistry, AgentResult, Connection, SiteTraffic};
@@ -34,20 +35,20 @@ const REFLECTOR_INTERVAL: Duration = Duration::from_secs(30);
 
 struct Session {
     registry: Arc<AgentRegistry>,
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     agent: PublicKey,
     site: Arc<str>,
     connection: Connection,
     /// Also tells this session from a later one of the same agent.
-    probes: mpsc::Sender<Survey>,
+    probes: mpsc::Sender<LatencyProbeRequest>,
     /// Where the results of each page fetch that the agent has been sent are to go.
-    fetches: Mutex<HashMap<u64, oneshot::Sender<Vec<Fetched>>>>,
+    fetches: Mutex<HashMap<u64, oneshot::Sender<Vec<FetchResult>>>>,
 }
 
 /// Serves an authenticated agent until its connection ends.
 pub(crate) async fn run(
     registry: Arc<AgentRegistry>,
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     agent: PublicKey,
     connection: Connection,
     (sender, receiver): (Sender, Receiver),
@@ -87,7 +88,7 @@ impl Session {
     async fn receive(&self, mut receiver: Receiver) -> Result<Infallible> {
         loop {
             let report = receiver
-                .next::<Report>()
+                .next::<AgentReport>()
                 .await?
                 .map_err(|cause| Error::other(format!("its report is not understood: {cause}")))?;
             self.check_admission()?;
@@ -96,11 +97,20 @@ impl Session {
         }
     }
 
-    fn handle_report(&self, report: Report) -> Result<()> {
-        let Report { observations, findings, traffic, reflecting, samples, fetched } = report;
+    fn handle_report(&self, report: AgentReport) -> Result<()> {
+        let AgentReport {
+            observations,
+            latencies: findings,
+            traffic,
+            reflecting,
+            samples,
+            fetched,
+        } = report;
         let lengths = [observations.len(), findings.len(), traffic.len(), samples.len()];
         let clients: usize = traffic.iter().map(|traffic| traffic.clients.len()).sum();
-        if lengths.iter().any(|&length| length > REPORT_FIGURES) || clients > TRAFFIC_CLIENTS {
+        if lengths.iter().any(|&length| length > MAX_REPORT_ENTRIES)
+            || clients > MAX_TRAFFIC_NETWORKS
+        {
             return Err(Error::other("its report is too long"));
         }
 
@@ -131,9 +141,9 @@ impl Session {
         Ok(())
     }
 
-    fn handle_observation(&self, Observation { id, mut health, age_ms }: Observation) {
+    fn handle_observation(&self, CheckReport { id, mut health, age_ms }: CheckReport) {
         let Some(check) = self.registry.state.lock().checks.get(&id).cloned() else { return };
-        health.figure = health.figure.filter(|value| value.is_finite());
+        health.value = health.value.filter(|value| value.is_finite());
         health.error = health.error.as_deref().map(printable);
         check.report(AgentResult {
             agent: self.agent,
@@ -147,24 +157,27 @@ impl Session {
     async fn send(
         &self,
         mut sender: Sender,
-        mut probes: mpsc::Receiver<Survey>,
+        mut probes: mpsc::Receiver<LatencyProbeRequest>,
         mut fetches: mpsc::Receiver<FetchRequest>,
     ) -> Result<Infallible> {
         let mut changes = self.registry.changes.subscribe();
         changes.mark_changed();
         let mut running_checks = HashSet::new();
-        let mut heartbeats = interval_at(tokio::time::Instant::now() + HEARTBEAT, HEARTBEAT);
-        let mut last_reflector: Option<(Arc<Brief>, Instant)> = None;
+        let mut heartbeats =
+            interval_at(tokio::time::Instant::now() + HEARTBEAT_INTERVAL, HEARTBEAT_INTERVAL);
+        let mut last_reflector: Option<(Arc<ReflectorConfig>, Instant)> = None;
 
         loop {
-            let is_due = |reflector: &Arc<Brief>| {
+            let is_due = |reflector: &Arc<ReflectorConfig>| {
                 last_reflector.as_ref().is_none_or(|(sent, at)| {
                     !Arc::ptr_eq(sent, reflector) || at.elapsed() >= REFLECTOR_INTERVAL
                 })
             };
             if let Some(reflector) = self.reflector().filter(is_due) {
-                let clock_ms = self.shared.now();
-                sender.send(&Order::Reflect { brief: (*reflector).clone(), clock_ms }).await?;
+                let clock_ms = self.shared.now_ms();
+                sender
+                    .send(&AgentCommand::Reflect { settings: (*reflector).clone(), clock_ms })
+                    .await?;
                 last_reflector = Some((reflector, Instant::now()));
             }
 
@@ -177,18 +190,18 @@ impl Session {
                         sender.send(&instruction).await?;
                     }
                 }
-                Some(probe) = probes.recv() => sender.send(&Order::Survey(probe)).await?,
+                Some(probe) = probes.recv() => sender.send(&AgentCommand::ProbeLatency(probe)).await?,
                 Some((request, waiter)) = fetches.recv() => {
                     let id = self.expect_fetch(waiter);
-                    sender.send(&Order::Fetch { id, errand: request }).await?;
+                    sender.send(&AgentCommand::Fetch { id, request }).await?;
                 }
-                _ = heartbeats.tick() => sender.send(&Order::Heartbeat).await?,
+                _ = heartbeats.tick() => sender.send(&AgentCommand::Heartbeat).await?,
             }
         }
     }
 
     /// Returns the id under which the results for `waiter` will come.
-    fn expect_fetch(&self, waiter: oneshot::Sender<Vec<Fetched>>) -> u64 {
+    fn expect_fetch(&self, waiter: oneshot::Sender<Vec<FetchResult>>) -> u64 {
         let id = fastrand::u64(..);
         let mut fetches = self.fetches.lock();
         fetches.retain(|_, waiter| !waiter.is_closed());
@@ -196,7 +209,7 @@ impl Session {
         id
     }
 
-    fn reflector(&self) -> Option<Arc<Brief>> {
+    fn reflector(&self) -> Option<Arc<ReflectorConfig>> {
         let state = self.registry.state.lock();
         state
             .reflectors
@@ -221,17 +234,17 @@ impl Session {
     }
 
     /// Returns the instructions that take the agent from the `running` checks to the assigned ones.
-    fn update_checks(&self, running: &mut HashSet<u64>) -> Vec<Order> {
+    fn update_checks(&self, running: &mut HashSet<u64>) -> Vec<AgentCommand> {
         let checks = &self.registry.state.lock().checks;
         let stopped = running.extract_if(|id| !checks.contains_key(id));
-        let mut instructions: Vec<_> = stopped.map(Order::Forget).collect();
+        let mut instructions: Vec<_> = stopped.map(AgentCommand::StopCheck).collect();
 
         for (&id, check) in checks {
             if !running.contains(&id)
                 && let Some(instruction) = check.instruction_for(self.agent)
             {
                 running.insert(id);
-                instructions.push(Order::Watch(Box::new(instruction)));
+                instructions.push(AgentCommand::StartCheck(Box::new(instruction)));
             }
         }
         instructions

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_policy::Role;
-pub use windrose_steer::{Hold, Part};
+pub use windrose_steer::{CallKind, SelectionOverride};
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -49,7 +49,7 @@ pub struct DecisionReport {
     /// The trials under way, such as `select: 10% canary`.
     pub trials: Vec<String>,
     /// Why the selection policy did not run.
-    pub hold: Option<Hold>,
+    pub hold: Option<SelectionOverride>,
     pub calls: Vec<CallReport>,
 }
 
@@ -68,7 +68,7 @@ pub struct EndpointReport {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CallReport {
     pub role: Role,
-    pub part: Part,
+    pub part: CallKind,
     /// The policy's name, or null for a constant TTL.
     pub policy: Option<String>,
     /// The names of the facts that the policy read about the client.

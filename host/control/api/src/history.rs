@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-pub use windrose_history::{Breakdown, Happening, Period, Usage, UsageRow};
+pub use windrose_history::{Breakdown, EventGroup, Period, Usage, UsageRow};
 
 /// A range of the history. Each end is a month, a day or a time in UTC, seconds since 1970, or a
 /// duration before now such as `24h`.
@@ -35,7 +35,7 @@ pub struct Series {
     pub parts: Vec<SeriesPart>,
     /// Each site's answers over the whole range, in descending order.
     pub sites: Vec<SiteTotal>,
-    pub events: Vec<Happening>,
+    pub events: Vec<EventGroup>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

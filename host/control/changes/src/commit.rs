@@ -24,7 +24,7 @@ impl ChangeEngine {
 
             // Nothing can fail from here on.
             if let Some(staged) = prepared.forwarder.take() {
-                prepared.snapshot.forward = engine.with.forwarding.commit(staged).await;
+                prepared.snapshot.forwarder = engine.with.forwarding.commit(staged).await;
             }
             Ok(blocking(move || engine.put_in_force(prepared)).await)
         })

@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use rustls::ServerConfig;
 use windrose_client_data::geo::{self, GeoError};
-use windrose_clients::Geo;
+use windrose_clients::GeoDb;
 use windrose_config::Config;
 use windrose_model::{FieldPath, Settings};
-use windrose_probe::Trust;
+use windrose_probe::TrustStore;
 use windrose_source::Problems;
 use windrose_state::FileStamps;
 
@@ -17,7 +17,7 @@ use crate::admin_tls;
 /// The TLS settings of the checks and of the admin address.
 #[derive(Clone, Default)]
 pub(crate) struct TlsFiles {
-    pub(crate) trust: Arc<Trust>,
+    pub(crate) trust: Arc<TrustStore>,
     pub(crate) admin: Option<Arc<ServerConfig>>,
     admin_stamps: FileStamps,
 }
@@ -30,9 +30,9 @@ impl TlsFiles {
         previous: Option<&Self>,
         problems: &mut Problems,
     ) -> Self {
-        let mut trust = Trust::default();
+        let mut trust = TrustStore::default();
         for check in &settings.checks {
-            if let Some(Err(cause)) = check.method.tls.as_ref().map(|tls| trust.admit(tls)) {
+            if let Some(Err(cause)) = check.method.tls.as_ref().map(|tls| trust.load(tls)) {
                 let location = source.locate(&FieldPath::check(&check.name));
                 problems.error(
                     location,
@@ -69,10 +69,10 @@ impl TlsFiles {
 pub(crate) fn load_geo(
     settings: &Settings,
     source: &Config,
-    running: Option<Arc<Geo>>,
+    running: Option<Arc<GeoDb>>,
     problems: &mut Problems,
-) -> Arc<Geo> {
-    geo::load(&settings.geo, running).unwrap_or_else(|GeoError { index, message }| {
+) -> Arc<GeoDb> {
+    geo::load(&settings.geo_databases, running).unwrap_or_else(|GeoError { index, message }| {
         problems.error(
             source.locate(&FieldPath::geo_database(index)),
             message,

@@ -6,7 +6,7 @@ use std::path::Path;
 use windrose_api::Summary;
 use windrose_client_data::reflection;
 use windrose_config::Config;
-use windrose_process::is_user;
+use windrose_process::user_exists;
 use windrose_publisher::Deployment;
 use windrose_rollouts::{ModuleCache, Reconciler};
 use windrose_source::{Problems, SourceLocation};
@@ -21,7 +21,7 @@ pub fn check(path: &Path) -> io::Result<(Option<Summary>, Problems)> {
     let model = &source.model;
     let server = &model.settings.server;
 
-    if let Some(user) = server.user.as_ref().filter(|user| !is_user(user)) {
+    if let Some(user) = server.user.as_ref().filter(|user| !user_exists(user)) {
         let message = format!("there is no user {user:?} on this machine");
         problems.warn(SourceLocation { file: path, line: 0 }, message, "make it, or change `user`");
     }

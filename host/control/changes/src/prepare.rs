@@ -7,7 +7,7 @@ use windrose_agents::StagedAgents;
 use windrose_answer::Snapshot;
 use windrose_api::ControlError;
 use windrose_client_data::reflection;
-use windrose_clients::{Geo, World};
+use windrose_clients::{ClientDb, GeoDb};
 use windrose_dns::Name;
 use windrose_forwarding::StagedForwarder;
 use windrose_health::{ServiceHealth, SiteHealth, StagedHealth};
@@ -49,7 +49,7 @@ pub(crate) struct Checked {
     previous: Option<Arc<Deployment>>,
     zones: Arc<ZoneSet>,
     tls: TlsFiles,
-    geo: Arc<Geo>,
+    geo: Arc<GeoDb>,
     /// The services that need a new runtime, by their position in the model.
     changed: Vec<(usize, ServicePolicies)>,
     rollouts: StagedRollouts,
@@ -87,7 +87,7 @@ pub(crate) struct Services {
 
 /// What subsystems hold ready for a change, before its checks start.
 struct Staged {
-    client_db: Arc<World>,
+    client_db: Arc<ClientDb>,
     colouring: Option<StagedColouring>,
     keys: Option<StagedKeys>,
 }
@@ -110,7 +110,7 @@ impl ChangeEngine {
         let front = match &forwarder {
             Some(staged) => staged.front.clone(),
             None => {
-                checked.previous.as_ref().and_then(|previous| previous.snapshot.forward.clone())
+                checked.previous.as_ref().and_then(|previous| previous.snapshot.forwarder.clone())
             }
         };
         self.checkpoint(Step::StageForwarder)?;
@@ -201,7 +201,8 @@ impl ChangeEngine {
         };
         self.checkpoint(Step::LoadZones)?;
 
-        let running_geo = previous.as_ref().map(|previous| previous.snapshot.world.geo.load_full());
+        let running_geo =
+            previous.as_ref().map(|previous| previous.snapshot.client_db.geo.load_full());
         let (tls, geo) =
             match loaded.as_ref().zip(running_geo.clone()).filter(|_| !looks_at_settings) {
                 Some((loaded, geo)) => (loaded.tls.clone(), geo),
@@ -334,7 +335,7 @@ impl ChangeEngine {
     fn build_services(
         &self,
         checked: &Checked,
-        client_db: &Arc<World>,
+        client_db: &Arc<ClientDb>,
         parts: Vec<(usize, ServiceParts)>,
     ) -> Services {
         let previous = checked.previous.as_deref();
@@ -380,15 +381,15 @@ impl Checked {
     /// parts in the order of their positions.
     fn start_checks(
         &mut self,
-        client_db: &Arc<World>,
+        client_db: &Arc<ClientDb>,
         health: &mut StagedHealth,
     ) -> (Arc<SiteHealth>, Vec<(usize, ServiceParts)>) {
         let settings = &self.model.settings;
         let previous = self.previous.as_deref();
         let same_gauges = previous.filter(|old| {
             !self.has_new_settings()
-                || (&old.settings().meters, &old.settings().losses)
-                    == (&settings.meters, &settings.losses)
+                || (&old.settings().meters, &old.settings().loss_probes)
+                    == (&settings.meters, &settings.loss_probes)
         });
         let sites = same_gauges.map_or_else(
             || Arc::new(SiteHealth::new(settings, health)),
@@ -398,7 +399,7 @@ impl Checked {
         // Every runtime holds the gauges and the client database, so all are rebuilt with those.
         let mut changed = std::mem::take(&mut self.changed);
         if let Some(previous) = previous
-            && (same_gauges.is_none() || !Arc::ptr_eq(&previous.snapshot.world, client_db))
+            && (same_gauges.is_none() || !Arc::ptr_eq(&previous.snapshot.client_db, client_db))
         {
             let mut bound = changed.into_iter().peekable();
             let with_policies = |position| {

@@ -9,7 +9,7 @@ use windrose_api::{ControlError, Done};
 use windrose_config::Config;
 use windrose_dns::Name;
 use windrose_events::{AuditEntry, event};
-use windrose_history::Kind;
+use windrose_history::EventKind;
 use windrose_model::{ChangeSet, Model};
 use windrose_probe::printable;
 use windrose_replication::{DryRun, PushedFiles};
@@ -79,7 +79,7 @@ impl ChangeEngine {
         let pushed = self.with.replication.pushed_files().filter(|_| !local);
         let is_pushed = pushed.is_some();
         let mut done = self.switch_to(pushed).await?;
-        self.with.events.record(event(Kind::Reload, &done.message, by));
+        self.with.events.record(event(EventKind::Reload, &done.message, by));
 
         if is_pushed {
             done.warnings.push(

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use windrose_answer::{Cookies, Limiter, Notices, Snapshot};
-use windrose_clients::World;
+use windrose_answer::{CookieSecrets, NotifyHandler, RateLimiter, Snapshot};
+use windrose_clients::ClientDb;
 use windrose_dns::Name;
 use windrose_model::{Address, Model, Settings};
 use windrose_publisher::{Deployment, ServiceRuntime};
@@ -24,7 +24,7 @@ impl ChangeEngine {
         model: &Model,
         zones: &Arc<ZoneSet>,
         services: &Services,
-        client_db: Arc<World>,
+        client_db: Arc<ClientDb>,
         previous: Option<&Deployment>,
     ) -> (Snapshot, NotifyFlags) {
         let with = &self.with;
@@ -36,7 +36,7 @@ impl ChangeEngine {
         let same_settings = same_settings.map(|previous| &*previous.snapshot);
 
         let mut notified = HashMap::new();
-        let notices = Notices::new(model, |zone| {
+        let notices = NotifyHandler::new(model, |zone| {
             let flag = loaded.as_ref().and_then(|loaded| loaded.notified.get(zone)).cloned();
             Arc::clone(notified.entry(zone.clone()).or_insert(flag.unwrap_or_default()))
         });
@@ -44,26 +44,26 @@ impl ChangeEngine {
         let is_signing = model.zones.iter().any(|zone| zone.is_signed);
         let mut snapshot = Snapshot {
             catalog: zones.catalog.clone(),
-            tiers: zones.tiers.clone(),
+            subzones: zones.tiers.clone(),
             services: services.all.iter().map(|service| Arc::clone(&service.served)).collect(),
-            world: client_db,
+            client_db,
             udp_payload: settings.server.udp_payload,
             nsid: settings.server.nsid.as_bytes().into(),
-            forward: old.and_then(|old| old.forward.clone()),
+            forwarder: old.and_then(|old| old.forwarder.clone()),
             cookies: self.cookies(settings),
-            limiter: same_settings
-                .map_or_else(|| rate_limiter(settings), |old| old.limiter.clone()),
+            rate_limiter: same_settings
+                .map_or_else(|| rate_limiter(settings), |old| old.rate_limiter.clone()),
             partitions: match same_settings {
                 Some(old) => old.partitions.clone(),
                 None => with
                     .replication
                     .partitions(model, old.and_then(|old| old.partitions.as_deref())),
             },
-            notices: Arc::new(notices),
+            notify: Arc::new(notices),
             keyrings: is_signing.then(|| Arc::clone(with.keys.keyrings())),
             challenges: Arc::clone(with.challenges.records()),
-            director: old.and_then(|old| old.director.clone()),
-            mirrors: old.map(|old| old.mirrors.clone()).unwrap_or_default(),
+            reflection: old.and_then(|old| old.reflection.clone()),
+            reflectors: old.map(|old| old.reflectors.clone()).unwrap_or_default(),
         };
 
         // Reflection depends on the settings, the zones, and the endpoints' IPv6 addresses.
@@ -78,22 +78,22 @@ impl ChangeEngine {
 
     /// Without secrets of their own, cookies follow from one that outlasts a restart, and that a
     /// fleet shares.
-    fn cookies(&self, settings: &Settings) -> Cookies {
-        let Some(settings) = &settings.cookies else { return Cookies::default() };
+    fn cookies(&self, settings: &Settings) -> CookieSecrets {
+        let Some(settings) = &settings.cookies else { return CookieSecrets::default() };
         if settings.secrets.is_empty() {
             let derived =
                 self.with.replication.shared_secret().unwrap_or(&self.own_secret).derive("cookies");
-            return Cookies(derived.first_chunk().copied().into_iter().collect());
+            return CookieSecrets(derived.first_chunk().copied().into_iter().collect());
         }
-        Cookies(
+        CookieSecrets(
             settings.secrets.iter().filter_map(|secret| secret.0.first_chunk().copied()).collect(),
         )
     }
 }
 
-fn rate_limiter(settings: &Settings) -> Option<Arc<Limiter>> {
+fn rate_limiter(settings: &Settings) -> Option<Arc<RateLimiter>> {
     let exempt = settings.forward.as_ref().map_or(&[][..], |forward| &forward.allow);
-    Some(Arc::new(Limiter::new(settings.rate_limit.as_ref()?, exempt)))
+    Some(Arc::new(RateLimiter::new(settings.rate_limit.as_ref()?, exempt)))
 }
 
 fn ipv6_addresses(services: &[Arc<ServiceRuntime>]) -> impl Iterator<Item = Ipv6Addr> {

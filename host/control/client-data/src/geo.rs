@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use windrose_clients::Geo;
+use windrose_clients::GeoDb;
 use windrose_publisher::Publisher;
 use windrose_source::read_bytes;
 use windrose_supervisor::{Heartbeat, blocking};
@@ -22,10 +22,10 @@ pub struct GeoError {
 }
 
 /// Reads the databases, unless `running` was read from the same files as they are now.
-pub fn load(files: &[PathBuf], running: Option<Arc<Geo>>) -> Result<Arc<Geo>, GeoError> {
-    let mut geo = Geo::default();
-    geo.stamp = stamp(files);
-    if let Some(running) = running.filter(|running| running.stamp == geo.stamp) {
+pub fn load(files: &[PathBuf], running: Option<Arc<GeoDb>>) -> Result<Arc<GeoDb>, GeoError> {
+    let mut geo = GeoDb::default();
+    geo.fingerprint = stamp(files);
+    if let Some(running) = running.filter(|running| running.fingerprint == geo.fingerprint) {
         return Ok(running);
     }
 
@@ -49,17 +49,17 @@ pub async fn watch(publisher: Arc<Publisher>, heartbeat: Heartbeat) {
         heartbeat.sleep(POLL_INTERVAL).await;
         let Ok(deployment) = publisher.deployment() else { continue };
         let settings = Arc::clone(&deployment.model.settings);
-        let current = blocking(move || stamp(&settings.geo)).await;
+        let current = blocking(move || stamp(&settings.geo_databases)).await;
 
         // A file that is being copied into place is left until it stops changing.
         let is_settled = std::mem::replace(&mut last_seen, current) == current;
-        let client_db = &deployment.snapshot.world;
-        if !is_settled || current == last_refused || current == client_db.geo.load().stamp {
+        let client_db = &deployment.snapshot.client_db;
+        if !is_settled || current == last_refused || current == client_db.geo.load().fingerprint {
             continue;
         }
 
         let settings = Arc::clone(&deployment.model.settings);
-        match heartbeat.wait(blocking(move || load(&settings.geo, None))).await {
+        match heartbeat.wait(blocking(move || load(&settings.geo_databases, None))).await {
             Ok(geo) => {
                 publisher.retire(client_db.geo.swap(geo));
                 tracing::info!("read the geolocation databases again");

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use windrose_agents::AgentRegistry;
 use windrose_events::EventLog;
 use windrose_publisher::Publisher;
-use windrose_reflect::Office;
+use windrose_reflect::ReflectionState;
 use windrose_replication::Replication;
 
 /// Measures the RTT between resolvers and sites, by probes and by reflection.
@@ -17,7 +17,7 @@ pub struct LatencyMeasurer {
     pub(crate) events: Arc<EventLog>,
     pub(crate) replication: Arc<dyn Replication>,
     /// The state of reflection, which outlives snapshots.
-    pub(crate) reflection: Arc<Office>,
+    pub(crate) reflection: Arc<ReflectionState>,
     pub(crate) counts: LatencyCounts,
 }
 
@@ -46,7 +46,7 @@ impl LatencyMeasurer {
             agents: Arc::clone(agents),
             events: Arc::clone(events),
             replication: Arc::clone(replication),
-            reflection: Arc::new(Office::new(secret)),
+            reflection: Arc::new(ReflectionState::new(secret)),
             counts: LatencyCounts::default(),
         }))
     }

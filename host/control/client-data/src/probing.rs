@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 use windrose_agents::AgentRegistry;
-use windrose_clients::{Figure, Reach, Request};
+use windrose_clients::{ProbeTarget, Reach, RttMeasurement};
 use windrose_model::{Observers, Settings};
-use windrose_probe::{Finding, Survey, Surveyor};
+use windrose_probe::{LatencyProbeRequest, LatencyProbeResult, LatencyProber};
 use windrose_supervisor::{Heartbeat, reap};
 
 use crate::LatencyMeasurer;
@@ -30,8 +30,8 @@ fn probes_itself(settings: &Settings, site: &str) -> bool {
 /// The probes that this server runs itself.
 #[derive(Default)]
 struct LocalProbes {
-    prober: Arc<Surveyor>,
-    running: JoinSet<(String, Option<Finding>)>,
+    prober: Arc<LatencyProber>,
+    running: JoinSet<(String, Option<LatencyProbeResult>)>,
 }
 
 impl LatencyMeasurer {
@@ -66,15 +66,23 @@ impl LatencyMeasurer {
 
             let is_near = |site: &str| can_probe_from(settings, &self.agents, site);
             let is_reachable = |site: &str| is_near(site) || self.replication.can_probe_from(site);
-            let now = self.publisher.shared().now();
-            let requests =
-                deployment.snapshot.world.take_requests(now, tokens as usize, is_reachable);
-            for Request { address, is_listed, is_alone, sites } in requests {
+            let now = self.publisher.shared().now_ms();
+            let requests = deployment.snapshot.client_db.take_probe_targets(
+                now,
+                tokens as usize,
+                is_reachable,
+            );
+            for ProbeTarget { address, is_listed, has_own_rule: is_alone, sites } in requests {
                 tokens -= 1.0;
                 self.counts.probe_requests.fetch_add(1, Relaxed);
                 let methods = latency.methods.clone();
-                let probe =
-                    Survey { address, is_listed, is_alone, methods, refresh: latency.refresh };
+                let probe = LatencyProbeRequest {
+                    address,
+                    is_allowed: is_listed,
+                    is_exclusive: is_alone,
+                    methods,
+                    refresh: latency.refresh,
+                };
                 for site in sites {
                     if is_near(&site) {
                         self.start_probe(settings, site, probe.clone(), &mut local);
@@ -90,23 +98,24 @@ impl LatencyMeasurer {
         &self,
         settings: &Settings,
         site: String,
-        probe: Survey,
+        probe: LatencyProbeRequest,
         local: &mut LocalProbes,
     ) {
         if probes_itself(settings, &site) {
             let prober = Arc::clone(&local.prober);
-            local.running.spawn(async move { (site, prober.survey(probe).await) });
+            local.running.spawn(async move { (site, prober.probe(probe).await) });
         } else {
             self.agents.request_probe(&site, probe);
         }
     }
 
-    fn record_probe(&self, site: &str, result: Finding) {
-        let Finding { group, reach, microseconds, method, age_seconds } = result;
+    fn record_probe(&self, site: &str, result: LatencyProbeResult) {
+        let LatencyProbeResult { group, reach, rtt_micros: microseconds, method, age_seconds } =
+            result;
         let shared = self.publisher.shared();
-        let client_db = &shared.snapshot.load().world;
-        let measured = client_db.seconds(shared.now()).saturating_sub(age_seconds);
-        let rtt = Figure { microseconds, reach, measured };
+        let client_db = &shared.snapshot.load().client_db;
+        let measured = client_db.unix_seconds(shared.now_ms()).saturating_sub(age_seconds);
+        let rtt = RttMeasurement { microseconds, reach, measured_at: measured };
 
         let was_wanted = client_db.latencies().is_some_and(|table| table.record(group, site, rtt));
         if !was_wanted && !self.replication.was_probe_requested(group) {
@@ -115,7 +124,7 @@ impl LatencyMeasurer {
         if let Some(method) = method {
             self.counts.probe_samples[method as usize].fetch_add(1, Relaxed);
         }
-        if reach != Reach::Nothing {
+        if reach != Reach::Unreachable {
             self.events.record_rtt(site, microseconds);
         }
         self.replication.share_rtt(group, site, rtt);

@@ -6,15 +6,18 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use windrose_answer::Snapshot;
-use windrose_clients::{Figure, Reach, latency_group};
+use windrose_clients::{Reach, RttMeasurement, resolver_group};
 use windrose_config::Config;
 use windrose_dns::{RecordType, name};
 use windrose_model::{FieldPath, Model};
 use windrose_publisher::Deployment;
-use windrose_reflect::{Director, Finish, Mirror, Post, Referee, Sample, Staff};
+use windrose_reflect::{
+    ReflectionResult, ReflectionScheduler, ReflectionSite, ReflectionTracker, ReflectorHost,
+    Sample, SiteReflector,
+};
 use windrose_source::Problems;
 use windrose_supervisor::Heartbeat;
-use windrose_zone::{Catalog, Found, target};
+use windrose_zone::{Catalog, LookupResult, additional_target};
 
 use crate::LatencyMeasurer;
 
@@ -26,9 +29,12 @@ pub fn check(model: &Model, source: &Config, catalog: &Catalog, problems: &mut P
     let Some(reflect) = &model.settings.latency.reflect else { return };
     let location = source.locate(&FieldPath::reflect());
 
-    let is_in_use = catalog.zone_of(&reflect.zone).is_some_and(|zone| {
+    let is_in_use = catalog.find_zone(&reflect.zone).is_some_and(|zone| {
         zone.get(&reflect.zone).is_some()
-            || matches!(zone.find(&reflect.zone), Found::Delegation(_) | Found::Dname(_))
+            || matches!(
+                zone.find(&reflect.zone),
+                LookupResult::Delegation(_) | LookupResult::Dname(_)
+            )
     });
     if is_in_use || model.zones.iter().any(|zone| name::is_within(&zone.name, &reflect.zone)) {
         let message = format!("{} is in use, or delegated", reflect.zone);
@@ -50,32 +56,34 @@ impl LatencyMeasurer {
         model: &Model,
         previous: Option<&Snapshot>,
     ) {
-        snapshot.director = None;
-        snapshot.mirrors = Vec::new();
-        let Some(mut director) = Director::new(model, &self.reflection) else { return };
+        snapshot.reflection = None;
+        snapshot.reflectors = Vec::new();
+        let Some(mut director) = ReflectionScheduler::new(model, &self.reflection) else { return };
 
         // Chains that are under way must be allowed to finish.
-        for site in director.posts.iter().flatten() {
-            let is_same = |old: &&Post| {
-                old.staff == site.staff && old.brief.identity() == site.brief.identity()
+        for site in director.sites.iter().flatten() {
+            let is_same = |old: &&ReflectionSite| {
+                old.host == site.host && old.config.identity() == site.config.identity()
             };
             if let Some(old) = previous.into_iter().flat_map(reflector_sites).find(is_same) {
                 site.is_live.store(old.is_live.load(Relaxed), Relaxed);
             }
         }
         director.services = snapshot.services.iter().map(|service| service.salt).zip(0..).collect();
-        director.barred = services_that_cannot_be_aliases(snapshot);
+        director.no_cname = services_that_cannot_be_aliases(snapshot);
 
-        let own = director.posts.iter().flatten().filter(|site| site.staff == Staff::ThisServer);
-        let reflector =
-            |site: &Post| Mirror::new(&site.brief, 0, 0, Arc::clone(&self.reflection.desk));
-        snapshot.mirrors = own.filter_map(reflector).map(Arc::new).collect();
-        snapshot.director = Some(Arc::new(director));
+        let own =
+            director.sites.iter().flatten().filter(|site| site.host == ReflectorHost::ThisServer);
+        let reflector = |site: &ReflectionSite| {
+            SiteReflector::new(&site.config, 0, 0, Arc::clone(&self.reflection.local_reflector))
+        };
+        snapshot.reflectors = own.filter_map(reflector).map(Arc::new).collect();
+        snapshot.reflection = Some(Arc::new(director));
     }
 
     /// Tracks which sites can reflect, and turns their samples into RTTs.
     pub async fn run_reflection(self: Arc<Self>, heartbeat: Heartbeat) {
-        let mut tracker = Referee::default();
+        let mut tracker = ReflectionTracker::default();
         let mut configured = Weak::new();
         loop {
             heartbeat.sleep(ROUND_INTERVAL).await;
@@ -83,37 +91,40 @@ impl LatencyMeasurer {
             let snapshot = &deployment.snapshot;
             if configured.as_ptr() != Arc::as_ptr(snapshot) {
                 configured = Arc::downgrade(snapshot);
-                let by_agents = reflector_sites(snapshot).filter(|site| site.staff == Staff::Agent);
+                let by_agents =
+                    reflector_sites(snapshot).filter(|site| site.host == ReflectorHost::Agent);
                 let settings =
-                    by_agents.map(|site| (Arc::clone(&site.site), Arc::clone(&site.brief)));
+                    by_agents.map(|site| (Arc::clone(&site.name), Arc::clone(&site.config)));
                 self.agents.set_reflectors(settings.collect());
             }
 
-            let now = self.publisher.shared().now();
+            let now = self.publisher.shared().now_ms();
             self.update_live_sites(snapshot, &mut tracker, now);
 
             // A chain is begun before it ends, so taking the samples first leaves none of them
             // without its beginning.
             let samples = self.take_samples(snapshot);
-            tracker.gather(&self.reflection);
+            tracker.collect_started(&self.reflection);
             for (site, sample) in samples {
                 self.record_sample(&deployment, &mut tracker, &site, sample, now);
             }
 
             let is_live = |name: &str| {
                 reflector_sites(snapshot)
-                    .any(|site| *site.site == *name && site.is_live.load(Relaxed))
+                    .any(|site| *site.name == *name && site.is_live.load(Relaxed))
             };
             let expired = tracker.expire(&self.reflection, is_live, now);
             self.counts.unfinished_reflections.fetch_add(expired, Relaxed);
         }
     }
 
-    fn update_live_sites(&self, snapshot: &Snapshot, tracker: &mut Referee, now: u64) {
-        for site in reflector_sites(snapshot).filter(|site| site.staff != Staff::AnotherServer) {
-            let is_withdrawn = tracker.is_withdrawn(&site.site, now);
-            let is_served = site.staff == Staff::ThisServer
-                || self.agents.is_reflecting(&site.site, site.brief.identity());
+    fn update_live_sites(&self, snapshot: &Snapshot, tracker: &mut ReflectionTracker, now: u64) {
+        for site in
+            reflector_sites(snapshot).filter(|site| site.host != ReflectorHost::AnotherServer)
+        {
+            let is_withdrawn = tracker.is_suspended(&site.name, now);
+            let is_served = site.host == ReflectorHost::ThisServer
+                || self.agents.is_reflecting(&site.name, site.config.identity());
             let is_live = is_served && !is_withdrawn;
             if site.is_live.load(Relaxed) == is_live {
                 continue;
@@ -122,10 +133,10 @@ impl LatencyMeasurer {
             site.is_live.store(is_live, Relaxed);
             if is_withdrawn {
                 tracing::warn!(
-                    site = %site.site,
+                    site = %site.name,
                     "resolvers do not get through to the site, which is left out of reflection for \
                      ten minutes; open port 53 on {}",
-                    site.brief.reflector
+                    site.config.reflector
                 );
             }
         }
@@ -133,10 +144,12 @@ impl LatencyMeasurer {
 
     fn take_samples(&self, snapshot: &Snapshot) -> Vec<(Arc<str>, Sample)> {
         let mut samples = Vec::new();
-        if let Some(own) = reflector_sites(snapshot).find(|site| site.staff == Staff::ThisServer) {
-            let queue = std::iter::from_fn(|| self.reflection.desk.samples.pop());
+        if let Some(own) =
+            reflector_sites(snapshot).find(|site| site.host == ReflectorHost::ThisServer)
+        {
+            let queue = std::iter::from_fn(|| self.reflection.local_reflector.samples.pop());
             samples.extend(
-                queue.take(MAX_OWN_SAMPLES_PER_ROUND).map(|sample| (Arc::clone(&own.site), sample)),
+                queue.take(MAX_OWN_SAMPLES_PER_ROUND).map(|sample| (Arc::clone(&own.name), sample)),
             );
         }
         samples.extend(self.agents.take_reflection_samples());
@@ -146,46 +159,52 @@ impl LatencyMeasurer {
     fn record_sample(
         &self,
         deployment: &Deployment,
-        tracker: &mut Referee,
+        tracker: &mut ReflectionTracker,
         site: &str,
         sample: Sample,
         now: u64,
     ) {
         let Some(settings) = &deployment.settings().latency.reflect else { return };
-        let finished = tracker.finish(&self.reflection, site, sample, settings.window, now);
-        let Some(Finish { resolver, milliseconds, is_firm }) = finished else { return };
+        let finished = tracker.complete(&self.reflection, site, sample, settings.window, now);
+        let Some(ReflectionResult { resolver, milliseconds, is_confirmed: is_firm }) = finished
+        else {
+            return;
+        };
 
-        let client_db = &deployment.snapshot.world;
+        let client_db = &deployment.snapshot.client_db;
         let microseconds = milliseconds.saturating_mul(1000);
         if client_db.record_reflection(resolver, site, microseconds, is_firm, now) {
-            let rtt =
-                Figure { microseconds, reach: Reach::Reflected, measured: client_db.seconds(now) };
-            self.replication.share_rtt(latency_group(resolver), site, rtt);
+            let rtt = RttMeasurement {
+                microseconds,
+                reach: Reach::Reflected,
+                measured_at: client_db.unix_seconds(now),
+            };
+            self.replication.share_rtt(resolver_group(resolver), site, rtt);
         }
         self.events.record_rtt(site, microseconds);
         self.counts.finished_reflections.fetch_add(1, Relaxed);
     }
 }
 
-fn reflector_sites(snapshot: &Snapshot) -> impl Iterator<Item = &Post> {
-    snapshot.director.iter().flat_map(|director| director.posts.iter().flatten())
+fn reflector_sites(snapshot: &Snapshot) -> impl Iterator<Item = &ReflectionSite> {
+    snapshot.reflection.iter().flat_map(|director| director.sites.iter().flatten())
 }
 
 /// Returns the salts of the services that are the target of an NS, MX or SRV record, which must not
 /// be an alias (RFC 2181 §10.3, RFC 2782).
 fn services_that_cannot_be_aliases(snapshot: &Snapshot) -> HashSet<u64> {
     let catalog = &snapshot.catalog;
-    let rrsets = catalog.zones().flat_map(|zone| zone.nodes()).flat_map(|node| node.sets());
+    let rrsets = catalog.zones().flat_map(|zone| zone.nodes()).flat_map(|node| node.rrsets());
     let targets = rrsets
         .filter(|rrset| {
             matches!(rrset.record_type, RecordType::NS | RecordType::MX | RecordType::SRV)
         })
         .flat_map(|rrset| {
-            rrset.records().filter_map(move |rdata| target(rrset.record_type, rdata))
+            rrset.records().filter_map(move |rdata| additional_target(rrset.record_type, rdata))
         });
 
-    let salt_of = |host| match catalog.zone_of(host)?.find(host) {
-        Found::Node(node) => Some(snapshot.services.get(node.service()? as usize)?.salt),
+    let salt_of = |host| match catalog.find_zone(host)?.find(host) {
+        LookupResult::Node(node) => Some(snapshot.services.get(node.service()? as usize)?.salt),
         _ => None,
     };
     targets.filter_map(salt_of).collect()

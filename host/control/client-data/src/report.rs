@@ -1,7 +1,7 @@
 //! Summarises the latency table by site.
 
 use windrose_api::{ControlError, LatencyReport, LatencyRule, SiteLatency};
-use windrose_clients::{Figure, Latencies, Reach};
+use windrose_clients::{LatencyTable, Reach, RttMeasurement};
 use windrose_model::{ClientRule, Settings};
 use windrose_supervisor::blocking;
 
@@ -24,12 +24,12 @@ impl LatencyMeasurer {
         let deployment = self.publisher.deployment()?;
         let report = blocking(move || {
             let settings = deployment.settings();
-            let table = deployment.snapshot.world.latencies();
+            let table = deployment.snapshot.client_db.latencies();
             let (sampled, sites) = table.map(|table| sample_by_site(table)).unwrap_or_default();
             let rules = settings.clients.iter().filter(|rule| !rule.latency.is_empty());
             LatencyReport {
                 is_measured: table.is_some(),
-                groups: table.map_or(0, |table| table.groups()),
+                groups: table.map_or(0, |table| table.group_count()),
                 sampled,
                 sites,
                 rules: rules.take(MAX_RULES).map(|rule| describe_rule(rule, settings)).collect(),
@@ -40,13 +40,15 @@ impl LatencyMeasurer {
 }
 
 /// Returns how many rows were sampled, and what they say of each site.
-fn sample_by_site(table: &Latencies) -> (usize, Vec<SiteLatency>) {
+fn sample_by_site(table: &LatencyTable) -> (usize, Vec<SiteLatency>) {
     let mut columns = vec![Column::default(); table.sites().len()];
     let mut sampled = 0;
     for (_, _, words) in table.export().take(SAMPLE_ROWS) {
         let mut measured = Vec::new();
         for (site, word) in words.into_iter().enumerate() {
-            if let Some(rtt) = Figure::from_word(word).filter(|rtt| rtt.reach != Reach::Nothing) {
+            if let Some(rtt) =
+                RttMeasurement::from_word(word).filter(|rtt| rtt.reach != Reach::Unreachable)
+            {
                 columns[site].microseconds.push(rtt.microseconds);
                 measured.push((rtt.microseconds, site));
             }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use windrose_answer::{Board, Counters};
-use windrose_clients::{Confidences, Demands, Geo, Latencies, Persistence, Recent, World};
+use windrose_answer::{SharedState, WorkerCounters};
+use windrose_clients::{
+    AffinityTable, ClientDb, ConfidenceTable, DemandTable, GeoDb, LastEndpointTable, LatencyTable,
+};
 use windrose_model::{Settings, Site};
 use windrose_publisher::Deployment;
 use windrose_replication::Replication;
@@ -22,7 +24,7 @@ const PERSISTENCE_VERSION: u32 = 1;
 /// Builds and saves the tables about clients.
 pub struct ClientTables {
     state_dir: Arc<StateDir>,
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     replication: Arc<dyn Replication>,
     affinity_capacity: usize,
     /// The time since 1970 at which the workers' clock stood at 0.
@@ -40,7 +42,7 @@ struct SavedCounts {
 impl ClientTables {
     pub fn new(
         state_dir: &Arc<StateDir>,
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
         replication: &Arc<dyn Replication>,
         affinity_capacity: usize,
         epoch_ms: u64,
@@ -60,45 +62,46 @@ impl ClientTables {
     pub fn client_db(
         &self,
         settings: &Settings,
-        geo: Arc<Geo>,
+        geo: Arc<GeoDb>,
         needs_affinity: bool,
-        confidences: Option<Arc<Confidences>>,
+        confidences: Option<Arc<ConfidenceTable>>,
         previous: Option<&Deployment>,
-    ) -> Result<Arc<World>> {
-        let old = previous.map(|previous| &previous.snapshot.world);
+    ) -> Result<Arc<ClientDb>> {
+        let old = previous.map(|previous| &previous.snapshot.client_db);
         let old_settings = previous.map(Deployment::settings);
         if let Some(old) = old
             && old_settings.is_some_and(|old_settings| has_same_tables(old_settings, settings))
             && Arc::ptr_eq(&old.geo.load(), &geo)
-            && (old.persistence.is_some() || !needs_affinity)
+            && (old.affinity.is_some() || !needs_affinity)
             && (old.confidences.is_some() || confidences.is_none())
         {
             return Ok(Arc::clone(old));
         }
 
-        let mut db = World::new(&settings.clients, self.epoch_ms);
+        let mut db = ClientDb::new(&settings.clients, self.epoch_ms);
         db.geo.store(geo);
         db.confidences = confidences.or_else(|| old?.confidences.clone());
 
-        let recent = old.and_then(|old| old.recent.clone());
-        db.recent = Some(recent.unwrap_or_else(|| Arc::new(Recent::new(fastrand::u64(..)))));
+        let recent = old.and_then(|old| old.last_endpoints.clone());
+        db.last_endpoints =
+            Some(recent.unwrap_or_else(|| Arc::new(LastEndpointTable::new(fastrand::u64(..)))));
 
         let groups = settings.demand.groups;
         let has_same_size = old_settings.is_some_and(|old| old.demand.groups == groups);
         let demands = old.filter(|_| has_same_size).and_then(|old| old.demands.clone());
         db.demands =
-            Some(demands.unwrap_or_else(|| Arc::new(Demands::new(groups, fastrand::u64(..)))));
+            Some(demands.unwrap_or_else(|| Arc::new(DemandTable::new(groups, fastrand::u64(..)))));
 
         if settings.latency.active || settings.latency.reflect.is_some() {
             let table = self.latency_table(settings, old.and_then(|old| old.latencies()))?;
-            db.measure(table, &settings.latency, &settings.sites);
+            db.enable_latency(table, &settings.latency, &settings.sites);
         }
 
         // A table that nothing uses any more stays, in case a mistake in the file is corrected.
-        db.persistence = old.and_then(|old| old.persistence.clone());
-        if needs_affinity && db.persistence.is_none() {
-            db.persistence =
-                Some(Arc::new(self.read_affinity_table(db.seconds(self.shared.now()))?));
+        db.affinity = old.and_then(|old| old.affinity.clone());
+        if needs_affinity && db.affinity.is_none() {
+            db.affinity =
+                Some(Arc::new(self.read_affinity_table(db.unix_seconds(self.shared.now_ms()))?));
         }
         Ok(Arc::new(db))
     }
@@ -109,20 +112,20 @@ impl ClientTables {
         if self.state_dir.is_frozen() {
             return Ok(());
         }
-        let db = Arc::clone(&self.shared.snapshot.load().world);
+        let db = Arc::clone(&self.shared.snapshot.load().client_db);
 
-        let queries = self.shared.total(Counters::queries);
-        if let Some(table) = db.persistence.as_ref().filter(|_| queries != saved.queries) {
-            let entries = table.ties(db.seconds(self.shared.now()));
+        let queries = self.shared.total(WorkerCounters::queries);
+        if let Some(table) = db.affinity.as_ref().filter(|_| queries != saved.queries) {
+            let entries = table.live_entries(db.unix_seconds(self.shared.now_ms()));
             self.state_dir.write_with(PERSISTENCE_FILE, |file| {
                 table_format::write(file, PERSISTENCE_VERSION, (), entries)
             })?;
             saved.queries = queries;
         }
 
-        if let Some(table) = db.latencies().filter(|table| table.changes() != saved.latency_changes)
+        if let Some(table) = db.latencies().filter(|table| table.version() != saved.latency_changes)
         {
-            let changes = table.changes();
+            let changes = table.version();
             self.state_dir.write_with(LATENCY_FILE, |file| {
                 write_latencies(file, table.sites(), table.export())
             })?;
@@ -139,8 +142,8 @@ impl ClientTables {
     fn latency_table(
         &self,
         settings: &Settings,
-        old: Option<&Arc<Latencies>>,
-    ) -> Result<Arc<Latencies>> {
+        old: Option<&Arc<LatencyTable>>,
+    ) -> Result<Arc<LatencyTable>> {
         let is_measured =
             |site: &&Arc<Site>| settings.latency.measures(site, settings.server.site.as_deref());
         let sites: Vec<_> =
@@ -150,7 +153,7 @@ impl ClientTables {
             return Ok(Arc::clone(same));
         }
 
-        let table = Latencies::new(sites, groups, fastrand::u64(..));
+        let table = LatencyTable::new(sites, groups, fastrand::u64(..));
         if let Some(old) = old {
             old.export().for_each(table.importer(old.sites()));
         } else {
@@ -159,14 +162,14 @@ impl ClientTables {
         Ok(Arc::new(table))
     }
 
-    fn read_affinity_table(&self, now: u32) -> Result<Persistence> {
-        let table = Persistence::new(self.affinity_capacity, fastrand::u64(..));
+    fn read_affinity_table(&self, now: u32) -> Result<AffinityTable> {
+        let table = AffinityTable::new(self.affinity_capacity, fastrand::u64(..));
         self.state_dir.read_with(PERSISTENCE_FILE, "affinity entries", |file| {
-            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| table.put(entry, now))
+            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| table.insert(entry, now))
         })?;
 
         let is_replicated = self.replication.node_name().is_some();
-        Ok(if is_replicated { table.shared() } else { table })
+        Ok(if is_replicated { table.replicated() } else { table })
     }
 }
 
@@ -179,7 +182,7 @@ pub fn write_latencies(
     table_format::write(file, LATENCY_VERSION, sites, rows)
 }
 
-fn read_latencies(file: File, table: &Latencies) -> Result<(), ReadError> {
+fn read_latencies(file: File, table: &LatencyTable) -> Result<(), ReadError> {
     table_format::read(file, LATENCY_VERSION, |sites: Vec<String>| table.importer(&sites))
 }
 
@@ -189,14 +192,14 @@ fn has_same_tables(a: &Settings, b: &Settings) -> bool {
         || a.clients == b.clients
             && a.latency == b.latency
             && a.sites == b.sites
-            && a.geo == b.geo
+            && a.geo_databases == b.geo_databases
             && a.demand.groups == b.demand.groups
             && a.server.site == b.server.site
 }
 
 #[cfg(test)]
 mod tests {
-    use windrose_clients::{Figure, Reach, latency_group};
+    use windrose_clients::{Reach, RttMeasurement, resolver_group};
 
     use super::*;
 
@@ -204,15 +207,16 @@ mod tests {
     fn latency_of_format_1_is_read_by_the_names_of_its_sites() {
         let path =
             concat!(env!("CARGO_MANIFEST_DIR"), "/../../../tests/fixtures/latency-1.msgpack");
-        let table = Latencies::new(["iad", "new", "fra"].map(String::from).into(), 10, 0);
+        let table = LatencyTable::new(["iad", "new", "fra"].map(String::from).into(), 10, 0);
         read_latencies(File::open(path).unwrap(), &table).unwrap();
 
         let (group, _, words) = table.export().next().unwrap();
-        let rtt =
-            |microseconds, reach| Some(Figure { microseconds, reach, measured: 1_700_000_000 });
-        assert_eq!(group, latency_group([192, 0, 2, 7].into()));
+        let rtt = |microseconds, reach| {
+            Some(RttMeasurement { microseconds, reach, measured_at: 1_700_000_000 })
+        };
+        assert_eq!(group, resolver_group([192, 0, 2, 7].into()));
         assert_eq!(
-            Vec::from_iter(words.into_iter().map(Figure::from_word)),
+            Vec::from_iter(words.into_iter().map(RttMeasurement::from_word)),
             [rtt(80_000, Reach::Partial), None, rtt(12_500, Reach::Full)]
         );
     }

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use windrose_api::{ControlError, Done, Drain};
 use windrose_events::{AuditEntry, EventLog, event};
-use windrose_history::{Event, Kind};
+use windrose_history::{Event, EventKind};
 use windrose_probe::printable;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
@@ -200,7 +200,7 @@ impl DrainManager {
 }
 
 fn drain_event(target: &DrainTarget, is_drained: bool, by: &str) -> Event {
-    let event = event(if is_drained { Kind::Drain } else { Kind::Undrain }, "", by);
+    let event = event(if is_drained { EventKind::Drain } else { EventKind::Undrain }, "", by);
     let name = printable(target.name());
     match target.service() {
         Some(service) => Event { service: printable(service), endpoint: name, ..event },

@@ -4,7 +4,7 @@ use windrose_api::{ControlError, Drain};
 use windrose_model::Address;
 use windrose_publisher::{Deployment, ServiceRuntime};
 use windrose_state::{DrainTarget, Drains};
-use windrose_steer::{Standing, standings};
+use windrose_steer::{Eligibility, endpoint_eligibility};
 
 /// How many of a service's endpoints an error lists.
 const LISTED_ENDPOINTS: usize = 20;
@@ -78,8 +78,9 @@ pub(crate) fn undrain_warning(
 
 fn outage(service: &ServiceRuntime) -> Option<String> {
     let states = service.states();
-    let eligibility = standings(service.config(), &states);
-    let eligible = states.iter().zip(eligibility).filter(|(_, found)| *found == Standing::Eligible);
+    let eligibility = endpoint_eligibility(service.config(), &states);
+    let eligible =
+        states.iter().zip(eligibility).filter(|(_, found)| *found == Eligibility::Eligible);
     let is_any_up = eligible.map(|(state, _)| state.up).max();
 
     let problem = match is_any_up {

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use windrose_history::{Event, Kind};
+use windrose_history::{Event, EventKind};
 use windrose_log::Loggers;
 use windrose_state::clock::{format_ms, unix_ms};
 
@@ -57,7 +57,7 @@ pub struct AuditEntry<'a> {
 }
 
 /// Creates an event that has happened now.
-pub fn event(kind: Kind, message: impl Into<String>, by: &str) -> Event {
+pub fn event(kind: EventKind, message: impl Into<String>, by: &str) -> Event {
     Event { unix_ms: unix_ms(), kind, message: message.into(), by: by.into(), ..Event::default() }
 }
 
@@ -125,7 +125,7 @@ mod tests {
     fn the_queue_is_bounded() {
         let log = EventLog::start(1).unwrap();
         for _ in 0..MAX_PENDING_EVENTS + 3 {
-            log.record(event(Kind::Other, "", ""));
+            log.record(event(EventKind::Other, "", ""));
         }
         assert_eq!((log.take_pending().events.len(), log.dropped()), (MAX_PENDING_EVENTS, 3));
         assert!(log.take_pending().events.is_empty());

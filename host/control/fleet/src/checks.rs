@@ -13,9 +13,9 @@ use windrose_health::{
     RESEND_INTERVAL,
 };
 use windrose_model::Protocol;
-use windrose_nats::{Delivery, Progress, Stream};
+use windrose_nats::{ConsumerEvent, Delivery, StreamKind};
 use windrose_policy::Digest;
-use windrose_probe::{Health, Probe, Trust, printable};
+use windrose_probe::{Health, Probe, TrustStore, printable};
 use windrose_supervisor::Heartbeat;
 
 use crate::fleet::Fleet;
@@ -51,7 +51,7 @@ struct SharedCheck {
     state: Weak<CheckState>,
     /// What other nodes know it by.
     key: u64,
-    trust: Arc<Trust>,
+    trust: Arc<TrustStore>,
     started: Instant,
     backup_probe: Option<Probe>,
 }
@@ -112,7 +112,7 @@ impl CheckSync {
             let health = Health {
                 up,
                 streak,
-                figure: value.filter(|value| value.is_finite()),
+                value: value.filter(|value| value.is_finite()),
                 error: error.as_deref().map(printable),
             };
 
@@ -139,13 +139,13 @@ impl CheckSync {
 
             let (sender, mut receiver) = mpsc::channel(16);
             let broker = self.fleet.broker.clone();
-            let read = broker.follow(Stream::Recent, "checks.*".into(), sender, |_| false);
+            let read = broker.consume(StreamKind::Recent, "checks.*".into(), sender, |_| false);
             let apply = async {
                 loop {
                     match receiver.recv().await {
-                        Some(Progress::Next(delivery)) => self.receive(&delivery),
-                        Some(Progress::FromStart) => {}
-                        Some(Progress::CaughtUp) | None => return,
+                        Some(ConsumerEvent::Message(delivery)) => self.receive(&delivery),
+                        Some(ConsumerEvent::Reset) => {}
+                        Some(ConsumerEvent::CaughtUp) | None => return,
                     }
                 }
             };
@@ -211,7 +211,7 @@ impl CheckSync {
         observations.sort_by_key(|observation| observation.measured_at);
 
         for Observation { agent, health, measured_at, is_stale, .. } in observations {
-            let Health { up, streak, figure: value, error } = health;
+            let Health { up, streak, value, error } = health;
             let agent_prefix = agent.and_then(|agent| agent.0.first_chunk().copied());
             let age_ms = measured_at.elapsed().as_millis().try_into().unwrap_or(u32::MAX);
             rows.push((key, agent_prefix, up, streak, value, error, age_ms, is_stale));

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use futures_lite::future::or;
 use tokio::sync::mpsc;
 use windrose_accounting::Colouring;
-use windrose_clients::{Figure, Tie, World, group_network};
-use windrose_colour::Lesson;
+use windrose_clients::{AffinityEntry, ClientDb, RttMeasurement, group_network};
+use windrose_colour::ClusterUpdate;
 use windrose_model::Network;
-use windrose_nats::{Failure, Progress, Stream};
+use windrose_nats::{ConsumerEvent, PublishError, StreamKind};
 use windrose_supervisor::{Heartbeat, blocking};
 
 use crate::fleet::Fleet;
@@ -40,9 +40,9 @@ pub(crate) struct ClientSync {
 /// What has been taken from the queues, and is not in the stream yet.
 #[derive(Default)]
 struct Unsent {
-    affinities: Vec<Tie>,
-    rtts: Vec<(u64, String, Figure)>,
-    clusters: VecDeque<Lesson>,
+    affinities: Vec<AffinityEntry>,
+    rtts: Vec<(u64, String, RttMeasurement)>,
+    clusters: VecDeque<ClusterUpdate>,
 }
 
 impl ClientSync {
@@ -77,8 +77,8 @@ impl ClientSync {
         let read_own = self.follow(self.fleet.settings.partition.as_deref(), sender);
         let apply = async {
             while let Some(progress) = heartbeat.wait(receiver.recv()).await {
-                if let Progress::Next(delivery) = progress
-                    && let Some((_, updates)) = delivery.read::<ClientUpdates>()
+                if let ConsumerEvent::Message(delivery) = progress
+                    && let Some((_, updates)) = delivery.decode::<ClientUpdates>()
                 {
                     heartbeat.wait(self.apply(updates, delivery.age)).await;
                     tokio::task::yield_now().await;
@@ -90,9 +90,9 @@ impl ClientSync {
 
     fn top_up(&self, unsent: &mut Unsent, tokens: &mut f64) {
         if unsent.affinities.is_empty()
-            && let Some(table) = &self.client_db().persistence
+            && let Some(table) = &self.client_db().affinity
         {
-            unsent.affinities = table.take_news(MAX_ROWS.min(*tokens as usize));
+            unsent.affinities = table.take_updates(MAX_ROWS.min(*tokens as usize));
             *tokens -= unsent.affinities.len() as f64;
         }
 
@@ -108,14 +108,22 @@ impl ClientSync {
         let shared = self.fleet.publisher.shared();
         let snapshot = shared.snapshot.load();
         let partitions = snapshot.partitions.as_ref();
-        let now = snapshot.world.seconds(shared.now());
+        let now = snapshot.client_db.unix_seconds(shared.now_ms());
         let mut messages = BTreeMap::<String, ClientUpdates>::new();
 
         if !unsent.affinities.is_empty() {
-            let row = |entry: &Tie| {
+            let row = |entry: &AffinityEntry| {
                 let age = now.saturating_sub(entry.since);
                 let left = entry.until.saturating_sub(now);
-                (entry.key, entry.endpoint, entry.stamp(), age, left, entry.moves, entry.is_regular)
+                (
+                    entry.key,
+                    entry.endpoint,
+                    entry.origin_time(),
+                    age,
+                    left,
+                    entry.moves,
+                    entry.is_regular,
+                )
             };
             let own = partitions.and(self.fleet.settings.partition.as_deref());
             let message = messages.entry(own.unwrap_or(ALL_PARTITIONS).into()).or_default();
@@ -133,10 +141,10 @@ impl ClientSync {
         for &update in unsent.clusters.iter().take(MAX_ROWS) {
             let message = messages.entry(ALL_PARTITIONS.into()).or_default();
             match update {
-                Lesson::Clients(network, resolver) => {
+                ClusterUpdate::Clients(network, resolver) => {
                     message.clusters.push((network.address(), network.prefix_len(), resolver));
                 }
-                Lesson::LeaseEnded(resolver, ignores_ttls) => {
+                ClusterUpdate::LeaseEnded(resolver, ignores_ttls) => {
                     message.leases.push((resolver, ignores_ttls));
                 }
             }
@@ -144,47 +152,52 @@ impl ClientSync {
         messages
     }
 
-    async fn store(&self, messages: BTreeMap<String, ClientUpdates>) -> Result<(), Failure> {
+    async fn store(&self, messages: BTreeMap<String, ClientUpdates>) -> Result<(), PublishError> {
         for (partition, updates) in messages {
             let topic = format!("{partition}.{}", self.fleet.node());
-            self.fleet.broker.keep(Stream::Kept, &topic, &updates, None).await?;
+            self.fleet
+                .broker
+                .publish_confirmed(StreamKind::Clients, &topic, &updates, None)
+                .await?;
         }
         Ok(())
     }
 
     /// Reads a partition's messages for ever.
-    async fn follow(&self, partition: Option<&str>, sender: mpsc::Sender<Progress>) {
+    async fn follow(&self, partition: Option<&str>, sender: mpsc::Sender<ConsumerEvent>) {
         let Some(partition) = partition else { return pending().await };
         let filter = format!("{partition}.*");
-        self.fleet.broker.clone().follow(Stream::Kept, filter, sender, |_| false).await;
+        self.fleet.broker.clone().consume(StreamKind::Clients, filter, sender, |_| false).await;
     }
 
     /// Takes a message that the stream has held for `message_age`.
     async fn apply(&self, updates: ClientUpdates, message_age: Duration) {
         let ClientUpdates { affinities, rtts, clusters, leases } = updates;
         let client_db = self.client_db();
-        let now = client_db.seconds(self.fleet.publisher.shared().now());
+        let now = client_db.unix_seconds(self.fleet.publisher.shared().now_ms());
         let sent = now.saturating_sub(message_age.as_secs() as u32);
 
-        if let Some(table) = &client_db.persistence {
+        if let Some(table) = &client_db.affinity {
             for (key, endpoint, stamp, age, left, moves, is_regular) in affinities {
                 let since = sent.saturating_sub(age);
                 let until = sent.saturating_add(left);
-                let entry = Tie { key, endpoint, since, until, is_regular, moves, skew: 0 };
-                table.merge(entry.with_stamp(stamp), now);
+                let entry =
+                    AffinityEntry { key, endpoint, since, until, is_regular, moves, skew: 0 };
+                table.merge(entry.with_origin_time(stamp), now);
             }
         }
         for (group, site, microseconds, reach, age) in rtts {
-            let rtt = Figure { microseconds, reach, measured: sent.saturating_sub(age) };
-            client_db.adopt_figure(group, &site, rtt, now);
+            let rtt = RttMeasurement { microseconds, reach, measured_at: sent.saturating_sub(age) };
+            client_db.merge_measurement(group, &site, rtt, now);
         }
 
         let mut cluster_updates = Vec::new();
         for (address, prefix_len, resolver) in clusters {
-            cluster_updates.push(Lesson::Clients(Network::new(address, prefix_len), resolver));
+            cluster_updates
+                .push(ClusterUpdate::Clients(Network::new(address, prefix_len), resolver));
         }
         for (resolver, ignores_ttls) in leases {
-            cluster_updates.push(Lesson::LeaseEnded(resolver, ignores_ttls));
+            cluster_updates.push(ClusterUpdate::LeaseEnded(resolver, ignores_ttls));
         }
         if !cluster_updates.is_empty() {
             let colouring = Arc::clone(&self.colouring);
@@ -193,8 +206,8 @@ impl ClientSync {
         }
     }
 
-    fn client_db(&self) -> Arc<World> {
-        Arc::clone(&self.fleet.publisher.shared().snapshot.load().world)
+    fn client_db(&self) -> Arc<ClientDb> {
+        Arc::clone(&self.fleet.publisher.shared().snapshot.load().client_db)
     }
 
     fn has_zones(&self) -> bool {

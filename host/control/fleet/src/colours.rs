@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use windrose_nats::Delivery;
 use windrose_publisher::{Deployment, ServiceRuntime};
-use windrose_steer::{Colour, Tints};
+use windrose_steer::{Colour, ColourAssignments};
 use windrose_supervisor::Heartbeat;
 
 use crate::fleet::Fleet;
@@ -43,7 +43,7 @@ impl ColourSync {
         let fleet = &self.fleet;
         let mut leader = None;
         // By the service's salt: what was last sent, and when.
-        let mut sent = HashMap::<u64, (Weak<Tints>, Instant)>::new();
+        let mut sent = HashMap::<u64, (Weak<ColourAssignments>, Instant)>::new();
         let mut scanned = Weak::<Deployment>::new();
         let mut services = Vec::new();
         loop {
@@ -70,7 +70,7 @@ impl ColourSync {
             });
             for service in &services {
                 let salt = service.served.salt;
-                let colours = service.served.tints.load_full();
+                let colours = service.served.colour_assignments.load_full();
                 if sent.get(&salt).is_none_or(|(last, _)| last.as_ptr() != Arc::as_ptr(&colours)) {
                     sent.insert(salt, (Arc::downgrade(&colours), Instant::now()));
                     heartbeat.wait(self.send(service.layout(), &colours)).await;
@@ -94,7 +94,7 @@ impl ColourSync {
         }
     }
 
-    async fn send(&self, layout: u64, assignments: &Tints) {
+    async fn send(&self, layout: u64, assignments: &ColourAssignments) {
         let mut rows = Vec::new();
         for (&resolver, colour) in &assignments.colours {
             rows.push((resolver, colour.endpoint, colour.spare));
@@ -109,14 +109,17 @@ impl ColourSync {
         }
     }
 
-    fn publish(&self, service: &ServiceRuntime, colours: Arc<Tints>) {
-        self.fleet.publisher.retire(service.served.tints.swap(colours));
+    fn publish(&self, service: &ServiceRuntime, colours: Arc<ColourAssignments>) {
+        self.fleet.publisher.retire(service.served.colour_assignments.swap(colours));
     }
 }
 
 impl Reassembly {
     /// Returns the assignments once their last part has come, unless one was lost.
-    fn add(&mut self, ColourPart { layout, ttl, part, colours }: ColourPart) -> Option<Tints> {
+    fn add(
+        &mut self,
+        ColourPart { layout, ttl, part, colours }: ColourPart,
+    ) -> Option<ColourAssignments> {
         let (index, parts) = part;
         if index == 0 {
             *self = Self { layout, ..Self::default() };
@@ -129,7 +132,8 @@ impl Reassembly {
         for (resolver, endpoint, spare) in colours {
             self.colours.insert(resolver, Colour { endpoint, spare });
         }
-        (self.next_part == parts).then(|| Tints { colours: std::mem::take(&mut self.colours), ttl })
+        (self.next_part == parts)
+            .then(|| ColourAssignments { colours: std::mem::take(&mut self.colours), ttl })
     }
 }
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use windrose_agents::SiteTraffic;
-use windrose_clients::Answer;
-use windrose_link::{Traffic, Visits};
+use windrose_clients::AnswerEvent;
+use windrose_link::{NetworkTraffic, TrafficReport};
 use windrose_nats::Delivery;
 use windrose_supervisor::Heartbeat;
 
@@ -46,7 +46,7 @@ impl DemandSync {
             return;
         };
         let queues = &self.fleet.queues;
-        let now_ms = self.fleet.publisher.shared().now();
+        let now_ms = self.fleet.publisher.shared().now_ms();
         for answer in answers.into_iter().filter_map(|row| parse_answer(row, now_ms)) {
             let _ = queues.received_answers.push(answer);
         }
@@ -54,23 +54,23 @@ impl DemandSync {
     }
 }
 
-fn answer_row(answer: Answer) -> AnswerRow {
-    let flags = [answer.is_ipv6, answer.is_subnet, answer.is_coloured];
-    (answer.service, answer.group, answer.endpoint, answer.place, answer.ttl, flags)
+fn answer_row(answer: AnswerEvent) -> AnswerRow {
+    let flags = [answer.is_ipv6, answer.is_ecs, answer.is_coloured];
+    (answer.service, answer.group, answer.endpoint, answer.position, answer.ttl, flags)
 }
 
 /// Returns none for a row that no node can have made.
-fn parse_answer(row: AnswerRow, now_ms: u64) -> Option<Answer> {
+fn parse_answer(row: AnswerRow, now_ms: u64) -> Option<AnswerEvent> {
     let (service, group, endpoint, place, ttl, [is_ipv6, is_subnet, is_coloured]) = row;
     let prefix_len = group as u8;
     let is_valid = place.0 < place.1 && matches!(prefix_len, 24 | 48 | 56);
-    is_valid.then_some(Answer {
+    is_valid.then_some(AnswerEvent {
         service,
         group,
         endpoint,
         is_ipv6,
-        place,
-        is_subnet,
+        position: place,
+        is_ecs: is_subnet,
         is_coloured,
         ttl,
         now_ms,
@@ -79,7 +79,7 @@ fn parse_answer(row: AnswerRow, now_ms: u64) -> Option<Answer> {
 
 /// Puts an agent's report in the form in which it is sent.
 pub(crate) fn log_report(SiteTraffic { site, log_id, traffic, .. }: &SiteTraffic) -> LogReport {
-    let row = |visits: &Visits| (visits.network, visits.requests, visits.microseconds);
+    let row = |visits: &NetworkTraffic| (visits.network, visits.requests, visits.min_rtt_micros);
     LogReport {
         site: site.to_string(),
         id: *log_id,
@@ -93,8 +93,12 @@ pub(crate) fn log_report(SiteTraffic { site, log_id, traffic, .. }: &SiteTraffic
 
 fn site_traffic(report: LogReport, node: String) -> SiteTraffic {
     let LogReport { site, id, service, address, span_ms, requests, clients } = report;
-    let visits = |(network, requests, microseconds)| Visits { network, requests, microseconds };
+    let visits = |(network, requests, microseconds)| NetworkTraffic {
+        network,
+        requests,
+        min_rtt_micros: microseconds,
+    };
     let clients = clients.into_iter().map(visits).collect();
-    let traffic = Traffic { log: 0, service, address, span_ms, requests, clients };
+    let traffic = TrafficReport { log: 0, service, address, span_ms, requests, clients };
     SiteTraffic { site: site.into(), log_id: id, traffic, via_node: Some(node) }
 }

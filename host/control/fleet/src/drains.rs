@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use windrose_drains::DrainManager;
-use windrose_nats::{Delivery, Failure, Stream};
+use windrose_nats::{Delivery, PublishError, StreamKind};
 use windrose_policy::Digest;
 use windrose_state::{DrainTarget, DrainVersions};
 use windrose_supervisor::{Heartbeat, blocking, reap};
@@ -44,8 +44,15 @@ impl Fleet {
         ))
     }
 
-    async fn store_drain(&self, entry: &DrainEntry) -> Result<u64, Failure> {
-        self.broker.keep(Stream::State, &drain_topic(self.node(), &entry.target), entry, None).await
+    async fn store_drain(&self, entry: &DrainEntry) -> Result<u64, PublishError> {
+        self.broker
+            .publish_confirmed(
+                StreamKind::State,
+                &drain_topic(self.node(), &entry.target),
+                entry,
+                None,
+            )
+            .await
     }
 }
 
@@ -73,7 +80,7 @@ impl DrainSync {
 
     /// Queues a message to be put in force, and returns its content.
     pub fn receive(&self, delivery: &Delivery) -> Option<DrainEntry> {
-        let (_, entry) = delivery.read::<DrainEntry>()?;
+        let (_, entry) = delivery.decode::<DrainEntry>()?;
         self.received.lock().entry(entry.target.clone()).or_default().merge(&entry.versions);
         self.has_received.notify_one();
         Some(entry)

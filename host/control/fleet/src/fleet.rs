@@ -11,11 +11,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::{sleep, timeout};
 use windrose_agents::AgentRegistry;
-use windrose_answer::wrapper::Key;
+use windrose_answer::wrapper::ProxyKey;
 use windrose_api::ControlError;
 use windrose_config::Config;
 use windrose_model as model;
-use windrose_nats::{Broker, Delivery, Failure, Stream};
+use windrose_nats::{Broker, Delivery, PublishError, StreamKind};
 use windrose_policy::Digest;
 use windrose_publisher::Publisher;
 use windrose_rollouts::ModuleCache;
@@ -61,7 +61,7 @@ pub struct Fleet {
     pub(crate) config_path: PathBuf,
     pub(crate) started_unix_ms: u64,
     /// The key with which other nodes authenticate the queries that they proxy to this one.
-    pub(crate) proxy_key: Key,
+    pub(crate) proxy_key: ProxyKey,
     pub(crate) peers: Peers,
     pub(crate) ledger: Ledger,
     pub(crate) membership: Mutex<Membership>,
@@ -108,13 +108,13 @@ impl Fleet {
         &self,
         delivery: &Delivery,
     ) -> Option<(String, T)> {
-        delivery.read::<T>().filter(|(sender, _)| sender != self.node())
+        delivery.decode::<T>().filter(|(sender, _)| sender != self.node())
     }
 
     /// Publishes on `recent.KIND.NODE`. What cannot be sent at once is dropped.
     pub(crate) async fn broadcast(&self, kind: &str, content: &impl Serialize) {
         let topic = format!("{kind}.{}", self.node());
-        let _ = self.broker.tell(Stream::Recent, &topic, content).await;
+        let _ = self.broker.publish(StreamKind::Recent, &topic, content).await;
     }
 
     /// Replaces a topic's message in the state stream if that has the sequence number `expected`,
@@ -124,9 +124,10 @@ impl Fleet {
         topic: &str,
         expected: u64,
         content: &impl Serialize,
-    ) -> Result<u64, Failure> {
-        let stored = self.broker.keep(Stream::State, topic, content, Some(expected)).await;
-        if matches!(stored, Err(Failure::Overtaken)) {
+    ) -> Result<u64, PublishError> {
+        let stored =
+            self.broker.publish_confirmed(StreamKind::State, topic, content, Some(expected)).await;
+        if matches!(stored, Err(PublishError::Conflict)) {
             self.ledger.reread.notify_one();
         }
         stored
@@ -168,13 +169,13 @@ impl Fleet {
 }
 
 /// Tells an operator what has become of a change that the state stream has not confirmed.
-pub(crate) fn control_error(failure: Failure) -> ControlError {
+pub(crate) fn control_error(failure: PublishError) -> ControlError {
     match failure {
-        Failure::Overtaken => ControlError::Invalid(format!(
+        PublishError::Conflict => ControlError::Invalid(format!(
             "{failure}, so this one was not made; look at `windrose status`, and try again"
         )),
-        Failure::Unsent(_) => unsent_error(failure),
-        Failure::Unconfirmed(_) => ControlError::CutOff(format!(
+        PublishError::Unsent(_) => unsent_error(failure),
+        PublishError::Unconfirmed(_) => ControlError::CutOff(format!(
             "the change may or may not have reached the fleet: {failure}; `windrose status` will \
              tell"
         )),
@@ -189,7 +190,7 @@ pub(crate) fn unsent_error(cause: impl std::fmt::Display) -> ControlError {
 }
 
 /// Derives the key from the token, so that it outlasts a restart while the broker is away.
-fn proxy_key(token: &str) -> Key {
+fn proxy_key(token: &str) -> ProxyKey {
     let half =
         |index: u8| u128::from(Digest::of(format!("proxy {index} {token}").as_bytes()).prefix());
     (half(0) << 64 | half(1)).to_be_bytes()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
-use windrose_nats::Stream;
+use windrose_nats::StreamKind;
 use windrose_supervisor::{Heartbeat, reap};
 
 use crate::fleet::Fleet;
@@ -39,7 +39,8 @@ impl HeartbeatSender {
                 continue;
             }
 
-            let previous_connections = std::mem::replace(&mut connections, broker.connections());
+            let previous_connections =
+                std::mem::replace(&mut connections, broker.connection_count());
             let has_reconnected = previous_connections != connections;
             peers.roster().is_resend_due |= has_reconnected;
             let is_due = std::mem::take(&mut peers.roster().is_heartbeat_due);
@@ -77,7 +78,7 @@ impl HeartbeatSender {
     }
 
     async fn create_stream(self: Arc<Self>) {
-        let created = self.fleet.broker.prepare(Stream::Recent).await;
+        let created = self.fleet.broker.ensure_stream(StreamKind::Recent).await;
         let mut roster = self.fleet.peers.roster();
         match created {
             Ok(()) if !roster.has_been_in_touch() => roster.is_heartbeat_due = true,
@@ -97,7 +98,8 @@ impl HeartbeatSender {
         let message = fleet.peers.roster().next_heartbeat();
         let sent = Instant::now();
         let topic = format!("beat.{}", fleet.node());
-        let confirmed = fleet.broker.keep(Stream::Recent, &topic, &message, None).await;
+        let confirmed =
+            fleet.broker.publish_confirmed(StreamKind::Recent, &topic, &message, None).await;
         match confirmed {
             Ok(_) => fleet.peers.roster().confirm(sent),
             Err(failure) => {
@@ -111,7 +113,7 @@ impl HeartbeatSender {
 
         if stores {
             let topic = format!("node.{}", fleet.node());
-            let _ = fleet.broker.tell(Stream::State, &topic, &message).await;
+            let _ = fleet.broker.publish(StreamKind::State, &topic, &message).await;
         }
     }
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use futures_lite::future::or;
 use tokio::sync::mpsc;
-use windrose_history::{Place, Shipment, Store};
+use windrose_history::{Shipment, ShippingPosition, Store};
 use windrose_model::History;
-use windrose_nats::{Bookmark, Delivery, Progress, Stream};
+use windrose_nats::{ConsumerEvent, Delivery, StreamKind, StreamPosition};
 use windrose_recorder::Recorder;
 use windrose_state::clock::unix_ms;
 use windrose_supervisor::{Heartbeat, blocking};
@@ -42,7 +42,9 @@ impl HistorySync {
             let span = WRITES_PER_SHIPMENT * self.recorder.interval();
             if last_sealed.elapsed() >= span.min(MAX_SHIPMENT_SPAN) {
                 last_sealed = Instant::now();
-                let _ = heartbeat.wait(self.with_store(|store| store.seal(unix_ms() / 1000))).await;
+                let _ = heartbeat
+                    .wait(self.with_store(|store| store.create_shipments(unix_ms() / 1000)))
+                    .await;
             }
             if let Err(error) = heartbeat.wait(self.send_shipments()).await {
                 tracing::debug!(error = format!("{error:#}"), "the history waits to be shipped");
@@ -63,24 +65,25 @@ impl HistorySync {
 
     async fn send_shipments(&self) -> Result<()> {
         let broker = &self.fleet.broker;
-        let end = broker.end_of(Stream::History).await?;
-        let mut cursor = self.with_store(|store| store.place(SENT_CURSOR)).await?;
-        if end.stream != cursor.stream || end.sequence < cursor.sequence {
+        let end = broker.last_position(StreamKind::History).await?;
+        let mut cursor = self.with_store(|store| store.position(SENT_CURSOR)).await?;
+        if end.stream_id != cursor.stream || end.sequence < cursor.sequence {
             // The brokers have lost their data.
-            cursor = Place { stream: end.stream, ..Place::default() };
+            cursor = ShippingPosition { stream: end.stream_id, ..ShippingPosition::default() };
         }
 
         let mut has_moved = cursor.id == 0;
         loop {
             let next = self.with_store(move |store| {
                 if has_moved {
-                    store.set_place(SENT_CURSOR, cursor)?;
+                    store.set_position(SENT_CURSOR, cursor)?;
                 }
                 store.next_shipment(cursor.id)
             });
             let Some((id, shipment)) = next.await? else { return Ok(()) };
 
-            let stored = broker.keep(Stream::History, &broker.node, &shipment, None).await;
+            let stored =
+                broker.publish_confirmed(StreamKind::History, &broker.node, &shipment, None).await;
             cursor.sequence = stored.map_err(|failure| anyhow!("{failure}"))?;
             cursor.id = id;
             has_moved = true;
@@ -89,19 +92,19 @@ impl HistorySync {
 
     /// Goes on from where the file has got to, until a write fails or collecting is turned off.
     async fn receive_shipments(&self) -> Result<()> {
-        let cursor = self.with_store(|store| store.place(READ_CURSOR)).await?;
-        let from = Bookmark { stream: cursor.stream, sequence: cursor.sequence };
+        let cursor = self.with_store(|store| store.position(READ_CURSOR)).await?;
+        let from = StreamPosition { stream_id: cursor.stream, sequence: cursor.sequence };
         let (sender, mut receiver) = mpsc::channel(1);
         let broker = self.fleet.broker.clone();
         let read = async {
-            broker.follow_from(from, Stream::History, "*".into(), sender, |_| false).await;
+            broker.consume_from(from, StreamKind::History, "*".into(), sender, |_| false).await;
             anyhow::Ok(())
         };
         let store = async {
             while let Some(progress) = receiver.recv().await
                 && self.is_collecting()
             {
-                if let Progress::Next(delivery) = progress {
+                if let ConsumerEvent::Message(delivery) = progress {
                     self.store_shipment(delivery).await?;
                 }
             }
@@ -118,8 +121,9 @@ impl HistorySync {
             {
                 tracing::warn!(?node, %error, "some of a node's history is not understood");
             }
-            let cursor = Place { stream: delivery.stream, sequence: delivery.sequence, id: 0 };
-            store.set_place(READ_CURSOR, cursor)
+            let cursor =
+                ShippingPosition { stream: delivery.stream_id, sequence: delivery.sequence, id: 0 };
+            store.set_position(READ_CURSOR, cursor)
         });
         stored.await
     }

@@ -12,7 +12,7 @@ use windrose_model::Secret;
 use windrose_nats::Delivery;
 use windrose_policy::Digest;
 use windrose_replication::SharedKeys;
-use windrose_sign::Lineage;
+use windrose_sign::KeyHistory;
 use windrose_state::Stored;
 use windrose_supervisor::Heartbeat;
 use windrose_zones::{KeyStore, Keys, add_key};
@@ -34,7 +34,7 @@ impl KeyCipher {
         Some(Self(LessSafeKey::new(key)))
     }
 
-    fn seal(&self, zone: &str, lineage: &Lineage) -> Result<SealedKeys> {
+    fn seal(&self, zone: &str, lineage: &KeyHistory) -> Result<SealedKeys> {
         let mut ciphertext = Keys([(zone.to_owned(), lineage.clone())].into()).encode()?;
         let mut nonce = [0; NONCE_LEN];
         getrandom::fill(&mut nonce).map_err(|error| anyhow!("cannot seal the keys: {error}"))?;
@@ -45,7 +45,7 @@ impl KeyCipher {
         Ok(SealedKeys { zone: zone.into(), nonce, ciphertext })
     }
 
-    fn open(&self, SealedKeys { zone, nonce, mut ciphertext }: SealedKeys) -> Option<Lineage> {
+    fn open(&self, SealedKeys { zone, nonce, mut ciphertext }: SealedKeys) -> Option<KeyHistory> {
         let nonce = Nonce::assume_unique_for_key(nonce);
         let plaintext = self.0.open_in_place(nonce, Aad::from(&zone), &mut ciphertext).ok()?;
         Keys::decode(plaintext).ok()?.0.remove(&zone)
@@ -64,7 +64,7 @@ impl Fleet {
     }
 
     pub(crate) fn receive_keys(&self, delivery: &Delivery) {
-        let Some((_, sealed)) = delivery.read::<SealedKeys>() else { return };
+        let Some((_, sealed)) = delivery.decode::<SealedKeys>() else { return };
         let zone = sealed.zone.clone();
         let value = self.cipher().ok().and_then(|cipher| cipher.open(sealed));
         self.ledger.entries().keys.insert(zone, Sequenced { sequence: delivery.sequence, value });
@@ -170,7 +170,7 @@ impl KeySync {
 
     /// Returns the next content of each zone's entry to which this node has something to add.
     fn offers(&self, own: &Keys, first: &Keys) -> Vec<(String, SharedKeys)> {
-        let offer = |(zone, lineage): (&String, &Lineage)| {
+        let offer = |(zone, lineage): (&String, &KeyHistory)| {
             let stored = self.fleet.stored_keys(zone).ok()?;
             // Another node's first key has come meanwhile.
             if stored.revision != 0 && !own.0.contains_key(zone) {
@@ -210,7 +210,7 @@ mod tests {
         KeyCipher::new(&Secret(secret.into())).unwrap()
     }
 
-    fn lineage() -> Lineage {
+    fn lineage() -> KeyHistory {
         let keys = Keys::decode(include_bytes!("../../../../tests/fixtures/keys-1.msgpack"));
         keys.unwrap().0.remove(ZONE).unwrap()
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, watch};
-use windrose_sign::Lineage;
+use windrose_sign::KeyHistory;
 use windrose_state::{DrainTarget, DrainVersions};
 
 use crate::wire::{PolicyEntry, Pushes};
@@ -31,7 +31,7 @@ pub(crate) struct Entries {
     pub policies: HashMap<String, Sequenced<Arc<PolicyEntry>>>,
     pub pushes: Sequenced<Pushes>,
     /// By zone. Keys that this node cannot decrypt are none.
-    pub keys: HashMap<String, Sequenced<Option<Lineage>>>,
+    pub keys: HashMap<String, Sequenced<Option<KeyHistory>>>,
     /// The sequence number of the last message that was read.
     pub last_read: u64,
     /// Grows whenever `policies` or `pushes` changes.

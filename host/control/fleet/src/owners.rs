@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
-use windrose_answer::{Owner, Partitions};
+use windrose_answer::wrapper::{MAC_LEN, PROXY_HEADER_LEN, ProxyHeader, ProxyMessageKind};
+use windrose_answer::{PartitionOwner, Partitions};
 use windrose_supervisor::Heartbeat;
 
 use crate::fleet::Fleet;
@@ -53,19 +53,23 @@ impl OwnerSelector {
     }
 
     /// Returns the owners to ping, each with its partition.
-    fn candidates(&self, reachable: &Reachable) -> Vec<(String, Owner)> {
+    fn candidates(&self, reachable: &Reachable) -> Vec<(String, PartitionOwner)> {
         let roster = self.fleet.peers.roster();
         let candidates = roster.peers.values().filter_map(|peer| {
             let (partition, address, key) = peer.heartbeat.partition.clone()?;
             let is_ours = self.fleet.settings.partition.as_ref() == Some(&partition);
             let may_be_up =
                 peer.last_heard.elapsed() < GIVE_UP_AFTER || reachable.contains_key(&address);
-            (!is_ours && may_be_up).then_some((partition, Owner { address, key }))
+            (!is_ours && may_be_up).then_some((partition, PartitionOwner { address, key }))
         });
         candidates.collect()
     }
 
-    async fn ping_all(&self, candidates: &[(String, Owner)], previous: &Reachable) -> Reachable {
+    async fn ping_all(
+        &self,
+        candidates: &[(String, PartitionOwner)],
+        previous: &Reachable,
+    ) -> Reachable {
         let limit = self.fleet.settings.proxy_timeout;
         let mut pings = JoinSet::new();
         for &(_, owner) in candidates {
@@ -86,7 +90,7 @@ impl OwnerSelector {
     fn publish_nearest(
         &self,
         partitions: &Partitions,
-        candidates: &[(String, Owner)],
+        candidates: &[(String, PartitionOwner)],
         reachable: &Reachable,
     ) {
         let nearest = |name: &String| {
@@ -118,20 +122,21 @@ impl PingStats {
 }
 
 /// Proxies an empty message to an owner, and returns the RTT.
-async fn ping(Owner { address, key }: Owner) -> Option<Duration> {
+async fn ping(PartitionOwner { address, key }: PartitionOwner) -> Option<Duration> {
     let source: IpAddr =
         if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     let socket = UdpSocket::bind((source, 0)).await.ok()?;
-    let request = Wrapper { kind: Kind::Datagram, serial: fastrand::u64(..), source };
-    let mut buffer = [0; HEAD + TAG];
+    let request =
+        ProxyHeader { kind: ProxyMessageKind::UdpQuery, sequence: fastrand::u64(..), source };
+    let mut buffer = [0; PROXY_HEADER_LEN + MAC_LEN];
     let sent = Instant::now();
     request.seal(&key, &mut buffer, 0);
     socket.connect(address).await.ok()?;
     socket.send(&buffer).await.ok()?;
 
     let length = socket.recv(&mut buffer).await.ok()?;
-    let (reply, _) = Wrapper::open(&buffer[..length], |_| Some(key))?;
-    (reply == Wrapper { kind: Kind::Reply, ..request }).then(|| sent.elapsed())
+    let (reply, _) = ProxyHeader::open(&buffer[..length], |_| Some(key))?;
+    (reply == ProxyHeader { kind: ProxyMessageKind::Reply, ..request }).then(|| sent.elapsed())
 }
 
 #[cfg(test)]

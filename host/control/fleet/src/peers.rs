@@ -10,8 +10,8 @@ use tokio::time::sleep;
 use windrose_agents::FETCH_ROUND_TIMEOUT;
 use windrose_api::{ChallengeOrder, ControlError, Done};
 use windrose_nats::{Broker, Delivery};
-use windrose_page::{Errand, Fetched};
-use windrose_probe::Survey;
+use windrose_page::{FetchResult, PageFetchRequest};
+use windrose_probe::LatencyProbeRequest;
 
 use crate::roster::{HeartbeatSource, Roster};
 use crate::wire::{NodeHeartbeat, Reply, Request};
@@ -43,7 +43,7 @@ impl Peers {
     }
 
     pub fn receive_heartbeat(&self, delivery: &Delivery, source: HeartbeatSource) {
-        if let Some((name, heartbeat)) = delivery.read::<NodeHeartbeat>() {
+        if let Some((name, heartbeat)) = delivery.decode::<NodeHeartbeat>() {
             self.roster().receive(&name, heartbeat, delivery.age, source);
         }
     }
@@ -85,10 +85,12 @@ impl Peers {
         found.map(|(name, _)| Arc::clone(name))
     }
 
-    pub fn request_probe(&self, site: String, probe: Survey) {
+    pub fn request_probe(&self, site: String, probe: LatencyProbeRequest) {
         if let Some(node) = self.prober_at(&site) {
             let broker = self.broker.clone();
-            tokio::spawn(async move { broker.order(&node, &Request::Probe { site, probe }).await });
+            tokio::spawn(
+                async move { broker.notify(&node, &Request::Probe { site, probe }).await },
+            );
         }
     }
 
@@ -97,8 +99,8 @@ impl Peers {
     pub async fn fetch_from(
         &self,
         site: &str,
-        request: Errand,
-    ) -> Option<Result<Vec<Fetched>, String>> {
+        request: PageFetchRequest,
+    ) -> Option<Result<Vec<FetchResult>, String>> {
         let mut nodes = Vec::new();
         for (name, heartbeat) in self.roster().live() {
             let is_elsewhere = heartbeat.site.as_deref() != Some(site);
@@ -108,7 +110,7 @@ impl Peers {
 
         let request = Request::FetchPage { site: site.into(), request };
         for (_, node) in nodes {
-            let reply = self.broker.ask(&node, &request, 2 * FETCH_ROUND_TIMEOUT).await;
+            let reply = self.broker.request(&node, &request, 2 * FETCH_ROUND_TIMEOUT).await;
             if let Ok(Some(fetched)) = reply {
                 return Some(fetched);
             }
@@ -119,7 +121,8 @@ impl Peers {
     /// Sends a request, and waits for the reply for as long as the node is live.
     pub async fn ask(&self, node: &str, request: &Request, extra_time: Duration) -> Reply {
         let reply = async {
-            let reply = self.broker.ask::<Reply>(node, request, REQUEST_TIMEOUT + extra_time).await;
+            let reply =
+                self.broker.request::<Reply>(node, request, REQUEST_TIMEOUT + extra_time).await;
             reply.unwrap_or_else(|error| Err(format!("it has not replied: {error}")))
         };
         let loss = async {

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use windrose_api::{ControlError, Done};
-use windrose_nats::Failure;
-use windrose_policy::limits::MODULE_BYTES;
+use windrose_nats::PublishError;
+use windrose_policy::limits::MAX_MODULE_BYTES;
 use windrose_policy::{Digest, Module};
 use windrose_state::{ServiceRollouts, files};
 use windrose_supervisor::blocking;
@@ -61,7 +61,7 @@ impl Fleet {
                 Some(error) => ControlError::Invalid(format!(
                     "this node is behind the fleet, so make the change on another: {error}"
                 )),
-                None => control_error(Failure::Overtaken),
+                None => control_error(PublishError::Conflict),
             });
         }
         let entry =
@@ -104,7 +104,7 @@ impl Fleet {
     }
 
     /// Stores an entry in the state stream, and removes the modules that no entry names any more.
-    pub(crate) async fn commit_policies(&self, proposal: &Proposal) -> Result<(), Failure> {
+    pub(crate) async fn commit_policies(&self, proposal: &Proposal) -> Result<(), PublishError> {
         let Proposal { entry, replaces } = proposal;
         let topic = format!("policy.{:.32}", Digest::of(entry.service.as_bytes()));
         let expected = replaces.as_ref().map_or(0, |old| old.sequence);
@@ -113,7 +113,7 @@ impl Fleet {
         self.queues.recent_changes.lock().add(Change::Policy(entry.service.clone()));
 
         for digest in self.modules_left_unused_by(proposal) {
-            self.broker.remove(&object_name(digest)).await;
+            self.broker.remove_blob(&object_name(digest)).await;
         }
         Ok(())
     }
@@ -125,10 +125,10 @@ impl Fleet {
         for digest in proposal.entry.modules() {
             let name = object_name(digest);
             if running.contains(&digest) {
-                self.broker.put(&name, self.read_module(digest)).await?;
+                self.broker.put_blob(&name, self.read_module(digest)).await?;
             } else if !uploaded.contains(&digest) {
                 // It is only needed for a rollback.
-                let _ = self.broker.put(&name, self.read_module(digest)).await;
+                let _ = self.broker.put_blob(&name, self.read_module(digest)).await;
             }
         }
         Ok(())
@@ -227,11 +227,11 @@ impl Fleet {
     }
 
     async fn download_module(&self, digest: Digest) -> Result<Vec<u8>> {
-        let wasm = self.broker.get(&object_name(digest), MODULE_BYTES).await?;
+        let wasm = self.broker.get_blob(&object_name(digest), MAX_MODULE_BYTES).await?;
         let is_intact = Digest::of(&wasm) == digest;
         if !is_intact {
             // The next load of it then stores an intact one.
-            self.broker.remove(&object_name(digest)).await;
+            self.broker.remove_blob(&object_name(digest)).await;
         }
         ensure!(
             is_intact,

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use windrose_api::ControlError;
 use windrose_changes::ChangeEngine;
 use windrose_events::{AuditEntry, EventLog, event};
-use windrose_history::Kind;
-use windrose_nats::Stream;
+use windrose_history::EventKind;
+use windrose_nats::StreamKind;
 use windrose_policy::Digest;
 use windrose_replication::DryRun;
 use windrose_state::{ChangeGuard, ChangeLock};
@@ -55,7 +55,11 @@ impl PushSync {
             is_uploaded = self.fleet.upload_files(version.manifest).await.is_ok();
         }
         let broker = &self.fleet.broker;
-        is_uploaded && broker.keep(Stream::State, PUSHES_TOPIC, ours, Some(expected)).await.is_ok()
+        is_uploaded
+            && broker
+                .publish_confirmed(StreamKind::State, PUSHES_TOPIC, ours, Some(expected))
+                .await
+                .is_ok()
     }
 
     async fn adopt(&self, pushes: &Pushes) -> bool {
@@ -112,7 +116,7 @@ impl PushSync {
             changes: &done.changes,
             ..AuditEntry::default()
         });
-        self.events.record(event(Kind::Push, message, by));
+        self.events.record(event(EventKind::Push, message, by));
 
         self.policies.save(guard).await;
         self.fleet.record_files_in_force(version.manifest).await;

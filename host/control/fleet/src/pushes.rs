@@ -150,7 +150,7 @@ impl Fleet {
         let digests = self.blobs.run(move |blobs| blobs.contents(&[manifest])).await;
         for digest in digests {
             let read = self.blobs.run(move |blobs| blobs.read(digest));
-            self.broker.put(&object_name(digest), read).await?;
+            self.broker.put_blob(&object_name(digest), read).await?;
         }
         Ok(())
     }
@@ -170,10 +170,10 @@ impl Fleet {
             return Ok(());
         }
 
-        let bytes = self.broker.get(&object_name(digest), MAX_PUSHED_FILE_BYTES).await?;
+        let bytes = self.broker.get_blob(&object_name(digest), MAX_PUSHED_FILE_BYTES).await?;
         let is_intact = self.blobs.run(move |blobs| blobs.put(&bytes)).await? == digest;
         if !is_intact {
-            self.broker.remove(&object_name(digest)).await;
+            self.broker.remove_blob(&object_name(digest)).await;
         }
         ensure!(is_intact, "file {digest:.12} in JetStream does not have that hash; push again");
         Ok(())
@@ -232,7 +232,7 @@ impl Fleet {
         let unused =
             self.blobs.run(move |blobs| &blobs.contents(&dropped) - &blobs.contents(&kept));
         for digest in unused.await {
-            self.broker.remove(&object_name(digest)).await;
+            self.broker.remove_blob(&object_name(digest)).await;
         }
     }
 

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 use windrose_agents::{BoundedQueue, SiteTraffic};
-use windrose_clients::{Answer, Figure, latency_group};
-use windrose_probe::Survey;
+use windrose_clients::{AnswerEvent, RttMeasurement, resolver_group};
+use windrose_probe::LatencyProbeRequest;
 use windrose_state::DrainTarget;
 
 use crate::wire::LogReport;
@@ -28,11 +28,11 @@ const MAX_RECENT_CHANGES: usize = 64;
 /// What waits to be sent to other nodes, or to be taken by a subsystem.
 pub(crate) struct Queues {
     /// Each has its group and site. When it is full, the oldest are dropped.
-    pub outgoing_rtts: ArrayQueue<(u64, String, Figure)>,
+    pub outgoing_rtts: ArrayQueue<(u64, String, RttMeasurement)>,
     /// An answer's `service` is the service's layout, here and in `received_answers`.
-    pub outgoing_answers: ArrayQueue<Answer>,
+    pub outgoing_answers: ArrayQueue<AnswerEvent>,
     pub outgoing_logs: ArrayQueue<LogReport>,
-    pub received_answers: ArrayQueue<Answer>,
+    pub received_answers: ArrayQueue<AnswerEvent>,
     pub received_logs: BoundedQueue<SiteTraffic, MAX_RECEIVED_LOGS>,
     pub probe_requests: Mutex<ProbeRequests>,
     pub recent_changes: Mutex<RecentChanges>,
@@ -61,23 +61,23 @@ pub(crate) fn take_all<T>(queue: &ArrayQueue<T>) -> Vec<T> {
 #[derive(Default)]
 pub(crate) struct ProbeRequests {
     /// Each has its site.
-    waiting: Vec<(String, Survey)>,
+    waiting: Vec<(String, LatencyProbeRequest)>,
     /// When each group was last asked for.
     requested: HashMap<u64, Instant>,
 }
 
 impl ProbeRequests {
-    pub fn add(&mut self, site: String, probe: Survey) {
+    pub fn add(&mut self, site: String, probe: LatencyProbeRequest) {
         if self.requested.len() >= MAX_REQUESTED_GROUPS / 2 && self.waiting.is_empty() {
             self.requested.retain(|_, at| at.elapsed() < PROBE_TIMEOUT);
         }
         if self.waiting.len() < MAX_WAITING_PROBES && self.requested.len() < MAX_REQUESTED_GROUPS {
-            self.requested.insert(latency_group(probe.address), Instant::now());
+            self.requested.insert(resolver_group(probe.address), Instant::now());
             self.waiting.push((site, probe));
         }
     }
 
-    pub fn take(&mut self) -> Vec<(String, Survey)> {
+    pub fn take(&mut self) -> Vec<(String, LatencyProbeRequest)> {
         std::mem::take(&mut self.waiting)
     }
 

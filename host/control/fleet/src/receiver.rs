@@ -9,7 +9,7 @@ use futures_lite::future::or;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 use windrose_agents::AgentListener;
-use windrose_nats::{Delivery, Progress, Stream};
+use windrose_nats::{ConsumerEvent, Delivery, StreamKind};
 use windrose_supervisor::Heartbeat;
 
 use crate::checks::CheckSync;
@@ -38,13 +38,13 @@ pub(crate) struct Receiver {
 impl Receiver {
     /// Receives what nodes repeat every few seconds.
     pub async fn receive_recent(self: Arc<Self>, heartbeat: Heartbeat) {
-        self.subscribe(Stream::Recent, ">", heartbeat).await;
+        self.subscribe(StreamKind::Recent, ">", heartbeat).await;
     }
 
     /// Receives drains as they are published, so that they spread even while the state stream has
     /// no leader.
     pub async fn receive_drains(self: Arc<Self>, heartbeat: Heartbeat) {
-        self.subscribe(Stream::State, "drain.>", heartbeat).await;
+        self.subscribe(StreamKind::State, "drain.>", heartbeat).await;
     }
 
     /// Keeps the ledger a copy of the state stream.
@@ -54,9 +54,9 @@ impl Receiver {
         let apply = async {
             while let Some(progress) = heartbeat.wait(receiver.recv()).await {
                 match progress {
-                    Progress::FromStart => ledger.reset(),
-                    Progress::Next(delivery) => self.dispatch_stored(&delivery),
-                    Progress::CaughtUp => ledger.mark_caught_up(),
+                    ConsumerEvent::Reset => ledger.reset(),
+                    ConsumerEvent::Message(delivery) => self.dispatch_stored(&delivery),
+                    ConsumerEvent::CaughtUp => ledger.mark_caught_up(),
                 }
             }
         };
@@ -67,15 +67,15 @@ impl Receiver {
     pub async fn accept_agents(self: Arc<Self>, heartbeat: Heartbeat) {
         let listener = Arc::clone(&self.agent_listener);
         let broker = self.fleet.broker.clone();
-        let accept =
-            broker.accept(move |tunnel, user| listener.accept_tunnel(Box::new(tunnel), user));
+        let accept = broker
+            .accept_tunnels(move |tunnel, user| listener.accept_tunnel(Box::new(tunnel), user));
         if let Err(error) = heartbeat.wait(accept).await {
             tracing::error!(%error, "cannot subscribe to agents' connections");
         }
     }
 
-    async fn subscribe(&self, stream: Stream, filter: &str, heartbeat: Heartbeat) {
-        let deliveries = match heartbeat.wait(self.fleet.broker.listen(stream, filter)).await {
+    async fn subscribe(&self, stream: StreamKind, filter: &str, heartbeat: Heartbeat) {
+        let deliveries = match heartbeat.wait(self.fleet.broker.subscribe(stream, filter)).await {
             Ok(deliveries) => deliveries,
             Err(error) => {
                 tracing::error!(%error, "cannot subscribe to the fleet's messages");
@@ -89,13 +89,17 @@ impl Receiver {
     }
 
     /// Reads the state stream for ever, and from its start whenever the copy is in doubt.
-    async fn follow_state(&self, sender: mpsc::Sender<Progress>) {
+    async fn follow_state(&self, sender: mpsc::Sender<ConsumerEvent>) {
         let fleet = &self.fleet;
         loop {
             let peers = fleet.peers.clone();
             let is_behind = move |sequence: u64| peers.roster().has_peer_read_past(sequence);
-            let read =
-                fleet.broker.clone().follow(Stream::State, ">".into(), sender.clone(), is_behind);
+            let read = fleet.broker.clone().consume(
+                StreamKind::State,
+                ">".into(),
+                sender.clone(),
+                is_behind,
+            );
             let doubted = async {
                 sleep(MIN_REREAD_INTERVAL).await;
                 fleet.ledger.reread.notified().await;
@@ -106,7 +110,7 @@ impl Receiver {
 
     /// Handles a message that has come straight from its sender.
     fn dispatch_direct(&self, delivery: &Delivery) {
-        match delivery.word(0) {
+        match delivery.topic_token(0) {
             "beat" => self.fleet.peers.receive_heartbeat(delivery, HeartbeatSource::Direct),
             "checks" => self.checks.receive(delivery),
             "demand" => self.demand.receive(delivery),
@@ -121,7 +125,7 @@ impl Receiver {
     /// Handles the next message of the state stream.
     fn dispatch_stored(&self, delivery: &Delivery) {
         let Fleet { ledger, peers, .. } = &*self.fleet;
-        match delivery.word(0) {
+        match delivery.topic_token(0) {
             "keys" => self.fleet.receive_keys(delivery),
             "node" => peers.receive_heartbeat(delivery, HeartbeatSource::Stored),
             "drain" => {
@@ -130,12 +134,12 @@ impl Receiver {
                 }
             }
             "policy" => {
-                if let Some((_, entry)) = delivery.read::<PolicyEntry>() {
+                if let Some((_, entry)) = delivery.decode::<PolicyEntry>() {
                     ledger.entries().set_policy(delivery.sequence, entry);
                 }
             }
             "pushes" => {
-                if let Some((_, pushes)) = delivery.read::<Pushes>() {
+                if let Some((_, pushes)) = delivery.decode::<Pushes>() {
                     ledger.entries().set_pushes(delivery.sequence, pushes);
                 }
             }

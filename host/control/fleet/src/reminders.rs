@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use windrose_drains::DrainManager;
-use windrose_nats::{Delivery, Stream};
+use windrose_nats::{Delivery, StreamKind};
 use windrose_supervisor::Heartbeat;
 
 use crate::drains::drain_topic;
@@ -32,13 +32,13 @@ pub(crate) struct Reminders {
 
 impl Reminders {
     pub fn receive_pushes(&self, delivery: &Delivery) {
-        if let Some((_, (sequence, pushes))) = delivery.read::<(u64, Pushes)>() {
+        if let Some((_, (sequence, pushes))) = delivery.decode::<(u64, Pushes)>() {
             self.fleet.ledger.entries().set_pushes_if_newer(sequence, pushes);
         }
     }
 
     pub fn receive_policy(&self, delivery: &Delivery) {
-        if let Some((_, (sequence, entry))) = delivery.read::<(u64, PolicyEntry)>() {
+        if let Some((_, (sequence, entry))) = delivery.decode::<(u64, PolicyEntry)>() {
             self.fleet.ledger.entries().set_policy_if_newer(sequence, entry);
         }
     }
@@ -74,7 +74,7 @@ impl Reminders {
                 let topic = drain_topic(fleet.node(), &target);
                 let versions = self.drains.accepted().versions.get(&target).cloned();
                 let entry = DrainEntry { target, versions: versions.unwrap_or_default() };
-                let _ = fleet.broker.tell(Stream::State, &topic, &entry).await;
+                let _ = fleet.broker.publish(StreamKind::State, &topic, &entry).await;
             }
             Change::Pushes => {
                 let pushes = fleet.ledger.entries().pushes.clone();

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use windrose_agents::SiteTraffic;
 use windrose_answer::Partitions;
 use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest};
-use windrose_clients::{Answer, Figure};
+use windrose_clients::{AnswerEvent, RttMeasurement};
 use windrose_model::{Model, Secret};
-use windrose_page::{Errand, Fetched};
+use windrose_page::{FetchResult, PageFetchRequest};
 use windrose_policy::Digest;
-use windrose_probe::Survey;
+use windrose_probe::LatencyProbeRequest;
 use windrose_replication::{DryRun, PolicyChange, PushedFiles, Replication, SharedKeys};
 use windrose_state::{ChangeGuard, DrainTarget, DrainVersions};
 
@@ -45,7 +45,7 @@ impl Replication for Fleet {
     }
 
     fn broker_bytes(&self) -> Option<[u64; 2]> {
-        Some(self.broker.bytes())
+        Some(self.broker.bytes_transferred())
     }
 
     async fn announce_drain(&self, target: DrainTarget, versions: DrainVersions) -> Option<String> {
@@ -125,7 +125,7 @@ impl Replication for Fleet {
         self.roll_back_version(by).await
     }
 
-    fn share_rtt(&self, group: u64, site: &str, rtt: Figure) {
+    fn share_rtt(&self, group: u64, site: &str, rtt: RttMeasurement) {
         self.queues.outgoing_rtts.force_push((group, site.into(), rtt));
     }
 
@@ -133,11 +133,11 @@ impl Replication for Fleet {
         self.peers.prober_at(site).is_some()
     }
 
-    fn request_probe(&self, site: String, probe: Survey) {
+    fn request_probe(&self, site: String, probe: LatencyProbeRequest) {
         self.peers.request_probe(site, probe);
     }
 
-    fn take_probe_requests(&self) -> Vec<(String, Survey)> {
+    fn take_probe_requests(&self) -> Vec<(String, LatencyProbeRequest)> {
         self.queues.probe_requests.lock().take()
     }
 
@@ -145,11 +145,11 @@ impl Replication for Fleet {
         self.queues.probe_requests.lock().was_requested(group)
     }
 
-    fn share_answer(&self, answer: Answer) {
+    fn share_answer(&self, answer: AnswerEvent) {
         let _ = self.queues.outgoing_answers.push(answer);
     }
 
-    fn take_answers(&self) -> Vec<Answer> {
+    fn take_answers(&self) -> Vec<AnswerEvent> {
         take_all(&self.queues.received_answers)
     }
 
@@ -168,8 +168,8 @@ impl Replication for Fleet {
     async fn fetch_from(
         &self,
         site: &str,
-        request: Errand,
-    ) -> Option<Result<Vec<Fetched>, String>> {
+        request: PageFetchRequest,
+    ) -> Option<Result<Vec<FetchResult>, String>> {
         self.peers.fetch_from(site, request).await
     }
 }

@@ -8,7 +8,7 @@ use futures_lite::StreamExt;
 use tokio::time::sleep;
 use windrose_agents::PageFetcher;
 use windrose_api::{ChallengeOrder, ControlError};
-use windrose_nats::Asker;
+use windrose_nats::ReplyHandle;
 use windrose_supervisor::{Heartbeat, Lifecycle};
 use windrose_zones::AcmeChallenges;
 
@@ -34,7 +34,7 @@ pub(crate) struct RequestServer {
 
 impl RequestServer {
     pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
-        let requests = match heartbeat.wait(self.fleet.broker.asks()).await {
+        let requests = match heartbeat.wait(self.fleet.broker.requests()).await {
             Ok(requests) => requests,
             Err(error) => {
                 tracing::error!(%error, "cannot subscribe to other nodes' requests");
@@ -43,13 +43,13 @@ impl RequestServer {
         };
         let mut requests = pin!(requests);
         while let Some((delivery, requester)) = heartbeat.wait(requests.next()).await {
-            let request = delivery.read::<Request>().map(|(_, request)| request);
+            let request = delivery.decode::<Request>().map(|(_, request)| request);
             // It is detached, so that a restart of this task cannot leave a change half made.
             tokio::spawn(Arc::clone(&self).serve(request, requester));
         }
     }
 
-    async fn serve(self: Arc<Self>, request: Option<Request>, requester: Asker) {
+    async fn serve(self: Arc<Self>, request: Option<Request>, requester: ReplyHandle) {
         let reply: Reply = match request {
             None => Err("it does not understand the request; upgrade it".into()),
             Some(Request::TryPolicies { entry, soak }) => {

@@ -10,7 +10,7 @@ use windrose_policy::Role;
 use windrose_publisher::ServiceRuntime;
 use windrose_rollouts::{BoundPolicies, RolloutManager};
 use windrose_state::ChangeLock;
-use windrose_steer::{Decider, Policies};
+use windrose_steer::{BoundRule, Policies};
 use windrose_supervisor::blocking;
 
 use crate::fleet::Fleet;
@@ -145,7 +145,7 @@ impl SoakRunner {
     }
 }
 
-async fn check_for_faults(deciders: &[&Decider]) -> Result<(), String> {
+async fn check_for_faults(deciders: &[&BoundRule]) -> Result<(), String> {
     for decider in deciders {
         let Some(binding) = decider.binding() else { continue };
         if binding.total_faults() > 0 {
@@ -158,11 +158,11 @@ async fn check_for_faults(deciders: &[&Decider]) -> Result<(), String> {
 }
 
 /// Returns what runs in `policies`, live or on trial, and did not in `previous`.
-fn new_deciders<'a>(policies: &'a Policies, previous: &Policies) -> Vec<&'a Decider> {
+fn new_deciders<'a>(policies: &'a Policies, previous: &Policies) -> Vec<&'a BoundRule> {
     deciders(policies).filter(|&new| !deciders(previous).any(|old| old == new)).collect()
 }
 
-fn deciders(policies: &Policies) -> impl Iterator<Item = &Decider> {
+fn deciders(policies: &Policies) -> impl Iterator<Item = &BoundRule> {
     Role::ALL.into_iter().flat_map(|role| {
         let candidate = policies.trial(role).map(|trial| &trial.candidate);
         std::iter::once(policies.live(role)).chain(candidate)

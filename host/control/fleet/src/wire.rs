@@ -9,12 +9,12 @@ use std::net::{IpAddr, SocketAddr};
 
 use ring::aead::NONCE_LEN;
 use serde::{Deserialize, Serialize};
-use windrose_answer::wrapper::Key;
+use windrose_answer::wrapper::ProxyKey;
 use windrose_api::{ChallengeOrder, Versions};
 use windrose_clients::Reach;
-use windrose_page::Errand;
+use windrose_page::PageFetchRequest;
 use windrose_policy::Digest;
-use windrose_probe::Survey;
+use windrose_probe::LatencyProbeRequest;
 use windrose_state::{DrainTarget, DrainVersions, Rollout, ServiceRollouts};
 
 /// The error that a node reports while it shares its name. Other nodes match on the text.
@@ -37,7 +37,7 @@ pub(crate) struct NodeHeartbeat {
     pub probe_sites: Vec<String>,
     /// Its partition, and the address and key with which that partition's queries are to be sent.
     #[serde(rename = "owns")]
-    pub partition: Option<(String, SocketAddr, Key)>,
+    pub partition: Option<(String, SocketAddr, ProxyKey)>,
     /// The sequence number of the last message that it has read in the state stream.
     #[serde(rename = "read")]
     pub last_read: u64,
@@ -226,14 +226,14 @@ pub(crate) enum Request {
     Probe {
         site: String,
         #[serde(rename = "survey")]
-        probe: Survey,
+        probe: LatencyProbeRequest,
     },
     /// Run one round of a page check. The reply is none if the site cannot be reached from there.
     #[serde(rename = "page")]
     FetchPage {
         site: String,
         #[serde(rename = "errand")]
-        request: Errand,
+        request: PageFetchRequest,
     },
     /// Serve an ACME challenge, or stop serving it.
     #[serde(rename = "challenge")]

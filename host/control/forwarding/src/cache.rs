@@ -10,7 +10,7 @@ use windrose_api::{
     CacheEntry, CacheQuery, CacheStatus, ControlError, Done, Flush, PredictionStatus,
     UpstreamStatus,
 };
-use windrose_cache::{Entry, Key, Subnet, Variant};
+use windrose_cache::{EcsKey, Entry, Key, Variant};
 use windrose_dns::{Name, RecordType, name};
 use windrose_model::parse_name;
 use windrose_probe::printable;
@@ -24,41 +24,45 @@ const MAX_LISTED_ENTRIES: usize = 1000;
 impl Forwarding {
     pub async fn status(&self) -> Result<CacheStatus, ControlError> {
         let (forwarder, settings) = self.enabled()?;
-        let now = self.shared.now();
+        let now = self.shared.now_ms();
         let (upstreams, (questions, bytes), paused) = forwarder
             .with(move |state| {
-                (state.upstreams(), state.foresight.size(), state.keeper.is_crowded(now))
+                (
+                    state.upstreams(),
+                    state.prefetcher.size(),
+                    state.cache_writer.is_under_pressure(now),
+                )
             })
             .await?;
 
         let upstreams = upstreams.into_iter().map(|(address, upstream)| UpstreamStatus {
             address,
             up: upstream.is_up(),
-            round_trip_ms: upstream.round_trip.map(|rtt| rtt.as_secs_f64() * 1000.0),
+            round_trip_ms: upstream.rtt.map(|rtt| rtt.as_secs_f64() * 1000.0),
             answered: upstream.queries[0],
             unanswered: upstream.queries[1],
             last_error: upstream.last_error,
         });
-        let counts = &forwarder.cache_counts;
+        let counts = &forwarder.cache_counters;
         let total =
             |outcome: Outcome| self.shared.total(|worker| worker.outcomes[outcome as usize].get());
 
         Ok(CacheStatus {
             entries: counts.entries.load(Relaxed),
             bytes: counts.bytes.load(Relaxed),
-            max_bytes: settings.caching.bytes as u64,
+            max_bytes: settings.cache.bytes as u64,
             hits: total(Outcome::Cached)
-                + total(Outcome::CachedNoName)
+                + total(Outcome::CachedNxDomain)
                 + total(Outcome::CachedFailure),
             misses: total(Outcome::Forwarded),
             evictions: counts.evictions.load(Relaxed),
             upstreams: upstreams.collect(),
             predictions: PredictionStatus {
-                enabled: settings.caching.predict,
+                enabled: settings.cache.predict,
                 paused,
-                made: counts.made.load(Relaxed),
-                used: counts.used.load(Relaxed),
-                wasted: counts.wasted.load(Relaxed),
+                made: counts.prefetches.load(Relaxed),
+                used: counts.prefetches_used.load(Relaxed),
+                wasted: counts.prefetches_wasted.load(Relaxed),
                 questions,
                 bytes,
             },
@@ -82,13 +86,13 @@ impl Forwarding {
     pub async fn entries(&self, query: CacheQuery) -> Result<Vec<CacheEntry>, ControlError> {
         let name = parse_domain(&query.name)?;
         let (forwarder, _) = self.enabled()?;
-        let cache = forwarder.with(|state| Arc::clone(&state.keeper.cache)).await?;
+        let cache = forwarder.with(|state| Arc::clone(&state.cache_writer.cache)).await?;
         let record_type = query.record_type.as_deref().map(parse_type).transpose()?;
 
-        let now = self.shared.now();
+        let now = self.shared.now_ms();
         let is_wanted = move |entry: &Arc<Entry>| {
             entry.key.name == name
-                && entry.life() > 0
+                && entry.ttl() > 0
                 && record_type.is_none_or(|wanted| wanted == entry.key.variant.record_type)
         };
         let entries = blocking(move || {
@@ -105,8 +109,8 @@ impl Forwarding {
 
         let (forwarder, _) = self.enabled()?;
         let flushed = forwarder.with(move |state| {
-            state.foresight.forget_clients();
-            state.keeper.flush(|entry| name::is_within(&entry.key.name, &domain))
+            state.prefetcher.forget_clients();
+            state.cache_writer.flush(|entry| name::is_within(&entry.key.name, &domain))
         });
         Ok(Done::new(format!("entries flushed{scope}: {}", flushed.await?)))
     }
@@ -130,8 +134,8 @@ impl Forwarding {
 }
 
 fn hosts_in(html: &[u8]) -> Vec<Name> {
-    let mut links = windrose_page::links(html, None);
-    links.sort_by_key(|link| !link.is_part);
+    let mut links = windrose_page::extract_links(html, None);
+    links.sort_by_key(|link| !link.is_resource);
 
     let mut seen = BTreeSet::new();
     let names = links.iter().filter_map(|link| parse_name(link.url.domain()?).ok());
@@ -150,7 +154,8 @@ fn parse_type(text: &str) -> Result<RecordType, ControlError> {
 }
 
 fn describe(entry: &Entry, now: u64) -> CacheEntry {
-    let Variant { record_type, dnssec_ok, checking_disabled, server, subnet } = entry.key.variant;
+    let Variant { record_type, dnssec_ok, checking_disabled, server, ecs: subnet } =
+        entry.key.variant;
     let reply =
         entry.to_bytes(now).and_then(|bytes| hickory_proto::op::Message::from_vec(&bytes).ok());
     let records = reply.iter().flat_map(|reply| reply.answers.iter().chain(&reply.authorities));
@@ -160,7 +165,7 @@ fn describe(entry: &Entry, now: u64) -> CacheEntry {
         record_type: record_type.to_string(),
         dnssec_ok,
         checking_disabled,
-        subnet: subnet.map(|subnet| Subnet::network(subnet).to_string()),
+        subnet: subnet.map(|subnet| EcsKey::network(subnet).to_string()),
         server,
         rcode: entry.rcode.to_string(),
         seconds_left: (entry.expires as i64 - now as i64).div_euclid(1000),

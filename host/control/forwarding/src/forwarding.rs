@@ -8,11 +8,11 @@ use std::time::Duration;
 use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_api::ControlError;
-use windrose_cache::{Front, Lesson};
+use windrose_cache::{CacheFrontend, PrefetchRecord};
 use windrose_events::EventLog;
-use windrose_forward::{Forwarder, Ports};
+use windrose_forward::{ForwardListeners, Forwarder};
 use windrose_model::Forward;
 use windrose_state::{StateDir, table_format};
 use windrose_supervisor::{Heartbeat, Lifecycle, blocking};
@@ -25,7 +25,7 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 
 /// Owns the forwarder, whose thread is started by the first configuration with `[forward]`.
 pub struct Forwarding {
-    pub(crate) shared: Arc<Board>,
+    pub(crate) shared: Arc<SharedState>,
     state_dir: Arc<StateDir>,
     events: Arc<EventLog>,
     lifecycle: Arc<Lifecycle>,
@@ -38,21 +38,21 @@ pub struct Forwarding {
 struct InForce {
     /// None without `[forward]`. A forwarder that has been removed keeps only its thread.
     settings: Option<Forward>,
-    ports: Ports,
+    ports: ForwardListeners,
 }
 
 /// New settings for the forwarder, with their ports bound. Dropping it closes the new ports.
 pub struct StagedForwarder {
     settings: Option<Forward>,
-    ports: Ports,
+    ports: ForwardListeners,
     /// A way to the forwarder until the commit, if there is one.
-    pub front: Option<Arc<Front>>,
+    pub front: Option<Arc<CacheFrontend>>,
 }
 
 impl Forwarding {
     /// The forwarder may open `max_sockets` sockets to upstreams.
     pub fn new(
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
         state_dir: &Arc<StateDir>,
         events: &Arc<EventLog>,
         lifecycle: &Arc<Lifecycle>,
@@ -86,7 +86,7 @@ impl Forwarding {
         let Some(settings) = settings else {
             return Ok(Some(StagedForwarder {
                 settings: None,
-                ports: Ports::default(),
+                ports: ForwardListeners::default(),
                 front: None,
             }));
         };
@@ -100,9 +100,9 @@ impl Forwarding {
         // No client reaches a forwarder that is not enabled, so that one can be configured early.
         let front = if is_enabled {
             forwarder.with(|_| ()).await?;
-            self.shared.snapshot.load().forward.clone()
+            self.shared.snapshot.load().forwarder.clone()
         } else {
-            Some(forwarder.configure(settings.clone(), Ports::default()).await?)
+            Some(forwarder.configure(settings.clone(), ForwardListeners::default()).await?)
         };
         Ok(Some(StagedForwarder { settings: Some(settings.clone()), ports, front }))
     }
@@ -111,7 +111,7 @@ impl Forwarding {
     pub async fn commit(
         &self,
         StagedForwarder { settings, ports, front }: StagedForwarder,
-    ) -> Option<Arc<Front>> {
+    ) -> Option<Arc<CacheFrontend>> {
         *self.in_force.lock() = InForce { settings: settings.clone(), ports: ports.clone() };
         let is_enabled = settings.is_some();
 
@@ -131,16 +131,16 @@ impl Forwarding {
 
     /// Returns copies of the forwarder's ports, for the process that takes over in an upgrade.
     pub fn copy_sockets(&self) -> io::Result<Vec<(String, OwnedFd)>> {
-        self.in_force.lock().ports.labelled()
+        self.in_force.lock().ports.export()
     }
 
     /// Writes what the prefetcher has learnt. A failure is logged.
     pub async fn save(&self) {
         let Ok((forwarder, settings)) = self.enabled() else { return };
-        if !settings.caching.predict || self.state_dir.is_frozen() {
+        if !settings.cache.predict || self.state_dir.is_frozen() {
             return;
         }
-        let Ok(records) = forwarder.with(|state| state.foresight.lessons()).await else { return };
+        let Ok(records) = forwarder.with(|state| state.prefetcher.export()).await else { return };
 
         let state_dir = Arc::clone(&self.state_dir);
         let written = blocking(move || {
@@ -165,7 +165,7 @@ impl Forwarding {
     pub async fn finish(&self) {
         let Ok((forwarder, settings)) = self.enabled() else { return };
         // What waits in its ports is for the process that has taken over, if any.
-        let _ = forwarder.configure(settings, Ports::default()).await;
+        let _ = forwarder.configure(settings, ForwardListeners::default()).await;
 
         let idle = async {
             while forwarder.with(|state| state.is_busy()).await.unwrap_or(false) {
@@ -185,7 +185,7 @@ impl Forwarding {
     async fn start_forwarder(&self, settings: &Forward) -> Result<&Forwarder> {
         let state_dir = Arc::clone(&self.state_dir);
         let records = blocking(move || {
-            let mut records = Vec::<Lesson>::new();
+            let mut records = Vec::<PrefetchRecord>::new();
             let read = |file| {
                 table_format::read(file, PREFETCH_VERSION, |()| |record| records.push(record))
             };
@@ -194,14 +194,14 @@ impl Forwarding {
         });
         let records = records.await?;
 
-        let now = self.shared.now();
+        let now = self.shared.now_ms();
         let forwarder = Forwarder::start(
             settings,
             &self.shared,
             self.events.loggers().tap(),
             self.max_sockets,
         )?;
-        forwarder.with(move |state| state.foresight.recall(records, now)).await?;
+        forwarder.with(move |state| state.prefetcher.import(records, now)).await?;
         Ok(self.forwarder.get_or_init(|| forwarder))
     }
 }

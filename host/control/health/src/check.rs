@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use windrose_agents::{AgentCheck, AgentResult, Connection};
-use windrose_link::Watch;
+use windrose_link::CheckAssignment;
 use windrose_model::{Address, Check, CheckTiming, Observers, PublicKey};
 use windrose_probe::Target;
 
@@ -224,7 +224,7 @@ impl CheckState {
 
         let flags =
             |found: &Observation| (found.health.up, found.health.streak > 0, found.is_stale);
-        let urgency = urgency_of(flags(old) != flags(&new), old.health.figure, new.health.figure);
+        let urgency = urgency_of(flags(old) != flags(&new), old.health.value, new.health.value);
         if let Some(urgency) = urgency.filter(|_| new.is_first_hand()) {
             self.offer_to_feed(urgency);
         }
@@ -235,9 +235,9 @@ impl CheckState {
 }
 
 impl AgentCheck for CheckState {
-    fn instruction_for(&self, agent: PublicKey) -> Option<Watch> {
+    fn instruction_for(&self, agent: PublicKey) -> Option<CheckAssignment> {
         let CheckSpec { target, timing, observers, .. } = &self.spec;
-        observers.agents.contains(&agent).then(|| Watch {
+        observers.agents.contains(&agent).then(|| CheckAssignment {
             id: self.id,
             address: target.address.to_string(),
             method: (*target.method).clone(),

@@ -5,14 +5,14 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use windrose_probe::Trust;
+use windrose_probe::TrustStore;
 
 use crate::{CheckId, CheckState, Urgency};
 
 /// The checks that have started, and those whose first-hand observations have changed.
 #[derive(Default)]
 pub struct ObservationFeed {
-    started: Mutex<Vec<(Weak<CheckState>, Arc<Trust>)>>,
+    started: Mutex<Vec<(Weak<CheckState>, Arc<TrustStore>)>>,
     has_started: Notify,
     changed: Mutex<HashSet<CheckId>>,
     has_urgent: Notify,
@@ -25,7 +25,7 @@ impl ObservationFeed {
     }
 
     /// Takes the new checks, each with the TLS roots that running it needs.
-    pub fn take_started(&self) -> Vec<(Weak<CheckState>, Arc<Trust>)> {
+    pub fn take_started(&self) -> Vec<(Weak<CheckState>, Arc<TrustStore>)> {
         std::mem::take(&mut self.started.lock())
     }
 
@@ -38,7 +38,7 @@ impl ObservationFeed {
         std::mem::take(&mut self.changed.lock())
     }
 
-    pub(crate) fn push_started(&self, check: &Arc<CheckState>, trust: &Arc<Trust>) {
+    pub(crate) fn push_started(&self, check: &Arc<CheckState>, trust: &Arc<TrustStore>) {
         self.started.lock().push((Arc::downgrade(check), Arc::clone(trust)));
     }
 

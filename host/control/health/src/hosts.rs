@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
-use windrose_cache::{Front, Pending};
+use windrose_cache::{CacheFrontend, PendingQuery};
 use windrose_dns::{Message, Name, Rcode, RecordType, Section, encode_question};
-use windrose_steer::Resolved;
+use windrose_steer::ResolvedHost;
 
 use crate::changes::Listeners;
 use crate::{HealthChanges, Urgency};
@@ -33,7 +33,7 @@ pub(crate) struct Host {
 #[derive(Default)]
 struct State {
     /// The last addresses that were found. They stay while lookups fail.
-    resolved: Arc<Resolved>,
+    resolved: Arc<ResolvedHost>,
     /// Why the last lookup failed.
     error: Option<String>,
     /// None until the first lookup has ended.
@@ -45,7 +45,7 @@ impl Host {
         Self { name, listeners: Arc::default(), state: Mutex::default() }
     }
 
-    pub(crate) fn addresses(&self) -> Arc<Resolved> {
+    pub(crate) fn addresses(&self) -> Arc<ResolvedHost> {
         Arc::clone(&self.state.lock().resolved)
     }
 
@@ -68,7 +68,11 @@ impl Host {
 
     /// Looks the name up: through the forwarder if that has a route for it, or else through the
     /// system's resolver.
-    pub(crate) async fn refresh(&self, forwarder: Option<Arc<Front>>, changes: &HealthChanges) {
+    pub(crate) async fn refresh(
+        &self,
+        forwarder: Option<Arc<CacheFrontend>>,
+        changes: &HealthChanges,
+    ) {
         let name = &self.name;
         let lookup = async {
             match forwarder.filter(|forwarder| forwarder.has_route(name)) {
@@ -107,12 +111,18 @@ impl Host {
     }
 }
 
-async fn resolve_by_system(name: &Name) -> Result<Resolved, String> {
+async fn resolve_by_system(name: &Name) -> Result<ResolvedHost, String> {
     let found = windrose_probe::resolve_host(name.to_string(), 0).await?;
-    Ok(Resolved { addresses: found.iter().map(|address| address.ip()).collect(), ttl: SYSTEM_TTL })
+    Ok(ResolvedHost {
+        addresses: found.iter().map(|address| address.ip()).collect(),
+        ttl: SYSTEM_TTL,
+    })
 }
 
-async fn resolve_by_forwarder(name: &Name, forwarder: &Front) -> Result<Resolved, String> {
+async fn resolve_by_forwarder(
+    name: &Name,
+    forwarder: &CacheFrontend,
+) -> Result<ResolvedHost, String> {
     let (ipv4, ipv6) = tokio::join!(
         query(forwarder, name, RecordType::A),
         query(forwarder, name, RecordType::AAAA)
@@ -121,23 +131,27 @@ async fn resolve_by_forwarder(name: &Name, forwarder: &Front) -> Result<Resolved
     let answers = || replies.iter().flat_map(|reply| reply.section(Section::Answer));
 
     let addresses = answers().filter_map(|record| match record.record_type {
-        RecordType::A => record.data.first_chunk::<4>().map(|&octets| IpAddr::from(octets)),
-        RecordType::AAAA => record.data.first_chunk::<16>().map(|&octets| IpAddr::from(octets)),
+        RecordType::A => record.rdata.first_chunk::<4>().map(|&octets| IpAddr::from(octets)),
+        RecordType::AAAA => record.rdata.first_chunk::<16>().map(|&octets| IpAddr::from(octets)),
         _ => None,
     });
     let ttl = answers().map(|record| record.ttl).min().unwrap_or(SYSTEM_TTL);
-    Ok(Resolved { addresses: addresses.collect(), ttl })
+    Ok(ResolvedHost { addresses: addresses.collect(), ttl })
 }
 
-async fn query(forwarder: &Front, name: &Name, record_type: RecordType) -> Result<Message, String> {
+async fn query(
+    forwarder: &CacheFrontend,
+    name: &Name,
+    record_type: RecordType,
+) -> Result<Message, String> {
     let (sender, reply) = oneshot::channel();
     let no_address = (Ipv4Addr::UNSPECIFIED, 0).into();
-    (forwarder.hand_over)(Pending {
+    (forwarder.forward)(PendingQuery {
         query: encode_question(0, RECURSION_DESIRED, name, record_type),
         client: no_address,
         server: no_address,
         is_tcp: true,
-        begun: Vec::new(),
+        partial_reply: Vec::new(),
         send: Box::new(|bytes: &[u8]| drop(sender.send(Message::decode(bytes)))),
     });
 

@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use windrose_agents::{AgentRegistry, AssignmentGuard};
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_dns::Name;
 use windrose_model::Address;
-use windrose_probe::{Health, Lateness, Probe, Prober, Trust};
+use windrose_probe::{Health, Lateness, Probe, Prober, TrustStore};
 use windrose_supervisor::{Heartbeat, Supervisor, reap};
 
 use crate::check::CheckOutputs;
@@ -30,7 +30,7 @@ pub struct HealthMonitor {
     /// Runs on a thread of its own, so that no number of checks holds up anything else.
     prober: Prober,
     agents: Arc<AgentRegistry>,
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     own_site: Option<Arc<str>>,
     pub(crate) outputs: Arc<CheckOutputs>,
     index: Arc<Mutex<Index>>,
@@ -58,7 +58,7 @@ impl HealthMonitor {
     pub fn start(
         supervisor: &Supervisor,
         agents: &Arc<AgentRegistry>,
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
         own_site: Option<&str>,
         sockets: usize,
         inherited: InheritedObservations,
@@ -92,7 +92,7 @@ impl HealthMonitor {
     }
 
     /// Runs a check from here in place of its silent observers, until the probe is dropped.
-    pub fn start_backup_probe(&self, check: &Arc<CheckState>, trust: &Trust) -> Probe {
+    pub fn start_backup_probe(&self, check: &Arc<CheckState>, trust: &TrustStore) -> Probe {
         self.start_probe(check, ObservationSource::Backup, trust, None)
     }
 
@@ -128,7 +128,7 @@ impl HealthMonitor {
         &self,
         spec: CheckSpec,
         name: &str,
-        trust: &Arc<Trust>,
+        trust: &Arc<TrustStore>,
     ) -> Arc<RunningCheck> {
         // An edited check goes on from the state that it had, so that `rise` and `fall` still hold.
         let key = (spec.target.address.clone(), name.to_owned());
@@ -176,7 +176,7 @@ impl HealthMonitor {
         &self,
         check: &Arc<CheckState>,
         source: ObservationSource,
-        trust: &Trust,
+        trust: &TrustStore,
         initial: Option<Health>,
     ) -> Probe {
         let site = self.own_site.clone();
@@ -207,7 +207,7 @@ impl HealthMonitor {
             hosts.retain(|_, host| host.strong_count() > 0);
             for host in hosts.values().filter_map(Weak::upgrade) {
                 if host.claim_refresh(now) {
-                    let forwarder = self.shared.snapshot.load().forward.clone();
+                    let forwarder = self.shared.snapshot.load().forwarder.clone();
                     let changes = self.changes();
                     lookups.spawn(async move { host.refresh(forwarder, &changes).await });
                 }

@@ -113,7 +113,8 @@ impl ServiceHealth {
         let state = |(index, endpoint)| {
             let mut state = self.checked_state(index);
             self.add_site_gauges(endpoint, &mut state);
-            state.unheard = state.unheard && !self.checks(index).any(has_failed_alone);
+            state.checkers_silent =
+                state.checkers_silent && !self.checks(index).any(has_failed_alone);
             state
         };
         self.service.pool.endpoints.iter().enumerate().map(state).collect()
@@ -158,7 +159,7 @@ impl ServiceHealth {
             state.up = false;
             is_known_down = true;
         }
-        state.unheard = !state.up && !is_known_down;
+        state.checkers_silent = !state.up && !is_known_down;
         state
     }
 

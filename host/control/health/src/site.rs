@@ -28,7 +28,7 @@ impl SiteHealth {
         for meter in &settings.meters {
             sites.entry(meter.site.id).or_default().meters.push((start(meter), meter.check.scale));
         }
-        for loss in &settings.losses {
+        for loss in &settings.loss_probes {
             sites.entry(loss.site.id).or_default().loss = Some(start(loss));
         }
         Self(sites)

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
-use windrose_cache::Front;
+use windrose_cache::CacheFrontend;
 use windrose_dns::Name;
 use windrose_model::{Address, Check, Observers};
-use windrose_probe::Trust;
+use windrose_probe::TrustStore;
 
 use crate::hosts::Host;
 use crate::monitor::RunningCheck;
@@ -22,14 +22,14 @@ const AGENT_CONNECT_TIME: Duration = Duration::from_secs(3);
 /// [`ServiceHealth`](crate::ServiceHealth) values that hold them are dropped.
 pub struct StagedHealth {
     monitor: Arc<HealthMonitor>,
-    trust: Arc<Trust>,
+    trust: Arc<TrustStore>,
     new_checks: Vec<Arc<CheckState>>,
     new_hosts: Vec<Arc<Host>>,
 }
 
 impl StagedHealth {
     /// `trust` has the TLS roots of every check in the configuration.
-    pub fn new(monitor: &Arc<HealthMonitor>, trust: &Arc<Trust>) -> Self {
+    pub fn new(monitor: &Arc<HealthMonitor>, trust: &Arc<TrustStore>) -> Self {
         Self {
             monitor: Arc::clone(monitor),
             trust: Arc::clone(trust),
@@ -39,7 +39,7 @@ impl StagedHealth {
     }
 
     /// Waits until each new host name has been looked up, and each new check has its results.
-    pub async fn first_results(self, forwarder: Option<&Arc<Front>>) {
+    pub async fn first_results(self, forwarder: Option<&Arc<CacheFrontend>>) {
         let started = Instant::now();
         let outputs = &self.monitor.outputs;
         if let Some(feed) = outputs.feed.get().filter(|_| !self.new_checks.is_empty()) {

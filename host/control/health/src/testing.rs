@@ -21,5 +21,5 @@ pub(crate) fn spec(observers: Observers) -> CheckSpec {
 }
 
 pub(crate) fn health(up: bool, value: f64) -> Health {
-    Health { up, streak: 0, figure: Some(value), error: None }
+    Health { up, streak: 0, value: Some(value), error: None }
 }

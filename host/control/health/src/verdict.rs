@@ -95,7 +95,7 @@ fn agreed_value(spec: &CheckSpec, mut agreeing: Vec<&Observation>) -> Option<f64
     if agreeing.iter().any(|observation| !observation.is_backup()) {
         agreeing.retain(|observation| !observation.is_backup());
     }
-    let mut values: Vec<_> = agreeing.iter().filter_map(|found| found.health.figure).collect();
+    let mut values: Vec<_> = agreeing.iter().filter_map(|found| found.health.value).collect();
     values.sort_by(f64::total_cmp);
 
     // Loss that only some observers see is on their own links. Otherwise the median counts.

@@ -6,16 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use windrose_answer::{Board, Responder};
+use windrose_answer::{Responder, SharedState};
 use windrose_api::{ControlError, Summary};
 use windrose_changes::ChangeEngine;
 use windrose_config::Config;
 use windrose_events::{AuditEntry, event};
 use windrose_fleet::FleetSync;
-use windrose_history::Kind;
+use windrose_history::EventKind;
 use windrose_log::Tap;
 use windrose_model::Server;
-use windrose_process::Estate;
+use windrose_process::InheritedState;
 use windrose_source::Problems;
 use windrose_state::author;
 use windrose_steer::Steerer;
@@ -43,7 +43,7 @@ impl ControlPlane {
         config_path: &Path,
         config: &Config,
         probe_sockets: usize,
-        inherited: Option<Estate>,
+        inherited: Option<InheritedState>,
     ) -> Result<Self> {
         let inheritance = Inheritance::new(inherited)?;
         let supervisor = Arc::new(Supervisor::start()?);
@@ -78,7 +78,7 @@ impl ControlPlane {
             message: &message,
             ..AuditEntry::default()
         });
-        events.record(event(Kind::Start, message, ""));
+        events.record(event(EventKind::Start, message, ""));
 
         if let Some(fleet_sync) = self.fleet_sync.take() {
             fleet_sync.catch_up(&self.supervisor).await;
@@ -88,7 +88,7 @@ impl ControlPlane {
     }
 
     /// Returns the snapshot, the counters and the clock that the workers share.
-    pub fn shared(&self) -> &Arc<Board> {
+    pub fn shared(&self) -> &Arc<SharedState> {
         self.subsystems.publisher.shared()
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use windrose_accounting::{Accounting, Colouring};
 use windrose_agents::AgentRegistry;
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_changes::{ChangeEngine, Participants};
 use windrose_client_data::{ClientTables, LatencyMeasurer};
 use windrose_config::Config;
@@ -72,7 +72,7 @@ impl Subsystems {
         let state_dir = Arc::new(StateDir::open(&server.state_dir, state_dir_lock)?);
         let token = state_dir.token()?;
         let change_lock = ChangeLock::default();
-        let shared = Arc::new(Board::new(server.threads));
+        let shared = Arc::new(SharedState::new(server.threads));
         let started_unix_ms = unix_ms();
         // The forwarder logs queries as a worker does.
         let events = Arc::new(EventLog::start(server.threads + 1)?);

@@ -204,8 +204,8 @@ async fn a_change_rebuilds_only_what_it_touches() {
     assert_eq!(after.services[1].config.pool.endpoints.len(), 2);
     assert!(Arc::ptr_eq(&before.services[0], &after.services[0]));
     assert!(std::ptr::eq(
-        before.catalog.zone_of(&apex).unwrap(),
-        after.catalog.zone_of(&apex).unwrap()
+        before.catalog.find_zone(&apex).unwrap(),
+        after.catalog.find_zone(&apex).unwrap()
     ));
     assert_eq!(fixture.audited_actions().await, ["start", "change"]);
 }
@@ -234,7 +234,7 @@ async fn removing_a_service_keeps_each_name_with_its_own_service() {
 
     let snapshot = fixture.snapshot();
     let www = name("www.example.com");
-    let zone = snapshot.catalog.zone_of(&www).unwrap();
+    let zone = snapshot.catalog.find_zone(&www).unwrap();
     let index = zone.get(&www).unwrap().service().unwrap();
     assert_eq!(snapshot.services[index as usize].config.name, www);
     assert!(zone.get(&name("api.example.com")).is_none());

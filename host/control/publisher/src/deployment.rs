@@ -61,7 +61,7 @@ impl Deployment {
     pub fn summarise(model: &Model, catalog: &Catalog) -> Summary {
         Summary {
             zones: model.zones.len(),
-            records: catalog.zones().map(|zone| zone.records()).sum(),
+            records: catalog.zones().map(|zone| zone.record_count()).sum(),
             services: model.services.len(),
             endpoints: model.services.iter().map(|service| service.pool.endpoints.len()).sum(),
             checks: model.settings.checks.len(),

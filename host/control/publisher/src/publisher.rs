@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
 use tokio::time::timeout;
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_api::ControlError;
-use windrose_clients::World;
+use windrose_clients::ClientDb;
 use windrose_events::EventLog;
 use windrose_health::{HealthChanges, HealthListener, Urgency};
 use windrose_model::Service;
 use windrose_state::Drains;
-use windrose_steer::Tally;
+use windrose_steer::AnswerCounters;
 use windrose_supervisor::{Heartbeat, Supervisor, blocking};
 
 use crate::retired::Retired;
@@ -31,21 +31,21 @@ const FREE_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Holds the deployment in force, and keeps the workers' view of it current.
 pub struct Publisher {
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     deployment: ArcSwapOption<Deployment>,
     context: Arc<Context>,
     health_changes: Arc<HealthChanges>,
     /// Held while the drains or the deployment are swapped, so that no drain misses a new service.
     swapping: Mutex<()>,
     /// Counters that a change has replaced. A worker may count in one for a moment longer.
-    replaced_counters: Mutex<Vec<(Arc<Service>, Arc<Tally>)>>,
+    replaced_counters: Mutex<Vec<(Arc<Service>, Arc<AnswerCounters>)>>,
 }
 
 impl Publisher {
     /// Starts the publisher's thread and tasks.
     pub fn start(
         supervisor: &Supervisor,
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
         health_changes: Arc<HealthChanges>,
         events: &Arc<EventLog>,
     ) -> io::Result<Arc<Self>> {
@@ -71,7 +71,7 @@ impl Publisher {
     }
 
     /// Returns the snapshot, the counters and the clock that the workers share.
-    pub fn shared(&self) -> &Arc<Board> {
+    pub fn shared(&self) -> &Arc<SharedState> {
         &self.shared
     }
 
@@ -98,7 +98,7 @@ impl Publisher {
     pub fn stage_service(
         &self,
         parts: ServiceParts,
-        client_db: &Arc<World>,
+        client_db: &Arc<ClientDb>,
         previous: Option<&ServiceRuntime>,
     ) -> Arc<ServiceRuntime> {
         ServiceRuntime::new(parts, client_db, previous, &self.context)
@@ -127,17 +127,17 @@ impl Publisher {
 
         for old in replaced {
             old.deactivate();
-            let counters = &old.served.tally;
+            let counters = &old.served.counters;
             let successor = next.service(&old.config().name);
-            if !successor.is_some_and(|new| Arc::ptr_eq(&new.served.tally, counters)) {
+            if !successor.is_some_and(|new| Arc::ptr_eq(&new.served.counters, counters)) {
                 self.replaced_counters
                     .lock()
                     .push((Arc::clone(old.config()), Arc::clone(counters)));
             }
         }
         if let Some(previous) = previous {
-            if !Arc::ptr_eq(&previous.snapshot.world, &next.snapshot.world) {
-                self.retire(Arc::clone(&previous.snapshot.world) as _);
+            if !Arc::ptr_eq(&previous.snapshot.client_db, &next.snapshot.client_db) {
+                self.retire(Arc::clone(&previous.snapshot.client_db) as _);
             }
             self.retire(previous);
         }
@@ -150,7 +150,7 @@ impl Publisher {
 
     /// Calls `read` with the counters that changes have replaced. Those that no worker can add to
     /// any more are passed for the last time.
-    pub fn read_replaced_counters(&self, mut read: impl FnMut(&Service, &Tally)) {
+    pub fn read_replaced_counters(&self, mut read: impl FnMut(&Service, &AnswerCounters)) {
         let mut replaced = std::mem::take(&mut *self.replaced_counters.lock());
         replaced.retain(|(service, counters)| {
             let is_in_use = Arc::strong_count(counters) > 1;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use windrose_answer::Snapshot;
-use windrose_clients::{Geo, World};
+use windrose_clients::{ClientDb, GeoDb};
 
 use crate::heap;
 
@@ -26,7 +26,7 @@ impl Retired {
             self.0.lock().extract_if(.., |value| Arc::strong_count(value) == 1).collect();
         let has_large_value = unused
             .iter()
-            .any(|value| value.is::<Snapshot>() || value.is::<World>() || value.is::<Geo>());
+            .any(|value| value.is::<Snapshot>() || value.is::<ClientDb>() || value.is::<GeoDb>());
         drop(unused);
         if has_large_value {
             heap::trim();

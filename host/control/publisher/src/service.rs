@@ -4,15 +4,15 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use windrose_clients::World;
+use windrose_clients::ClientDb;
 use windrose_events::{EventLog, event};
 use windrose_health::{HealthListener, ServiceHealth};
-use windrose_history::{Event, Kind};
+use windrose_history::{Event, EventKind};
 use windrose_model::Service;
 use windrose_policy::Digest;
 use windrose_state::clock::unix_ms;
 use windrose_state::{Drains, Version};
-use windrose_steer::{self as steer, EndpointState, Policies, Tally};
+use windrose_steer::{self as steer, AnswerCounters, EndpointState, Policies};
 
 use crate::retired::Retired;
 
@@ -81,7 +81,7 @@ impl ServiceRuntime {
     /// Creates a runtime that follows its checks, but that no worker sees yet.
     pub(crate) fn new(
         ServiceParts { config, configured, policies, health }: ServiceParts,
-        client_db: &Arc<World>,
+        client_db: &Arc<ClientDb>,
         previous: Option<&Self>,
         context: &Arc<Context>,
     ) -> Arc<Self> {
@@ -95,9 +95,9 @@ impl ServiceRuntime {
         // Until the demand accounts have caught up, policies must not find every endpoint idle.
         if let Some(previous) = previous.filter(|old| old.config.has_same_endpoints(&served.config))
         {
-            served.outlook.store(previous.outlook.load_full());
+            served.load.store(previous.load.load_full());
         }
-        let has_load = !served.outlook.load().endpoints.is_empty();
+        let has_load = !served.load.load().endpoints.is_empty();
 
         let endpoints = states.iter().map(Availability::of).collect();
         let runtime = Arc::new(Self {
@@ -207,7 +207,8 @@ impl ServiceRuntime {
         }
 
         if has_changed {
-            let answers = (0..states.len()).map(|index| self.served.tally.answers(index)).collect();
+            let answers =
+                (0..states.len()).map(|index| self.served.counters.answers(index)).collect();
             published.last_change = Some(LastChange { unix_ms: unix_ms(), answers });
         }
     }
@@ -215,9 +216,9 @@ impl ServiceRuntime {
     fn health_event(&self, index: usize, is_up: bool) -> Event {
         let endpoint = &self.config().pool.endpoints[index];
         let event = if is_up {
-            event(Kind::Up, "", "")
+            event(EventKind::Up, "", "")
         } else {
-            event(Kind::Down, self.health.error(index).unwrap_or_default(), "")
+            event(EventKind::Down, self.health.error(index).unwrap_or_default(), "")
         };
         Event {
             service: self.name.clone(),
@@ -253,16 +254,16 @@ fn counters_after(
     previous: Option<&steer::Service>,
     config: &Service,
     workers: usize,
-) -> Arc<Tally> {
+) -> Arc<AnswerCounters> {
     if let Some(previous) = previous.filter(|previous| previous.config.has_same_endpoints(config)) {
-        return Arc::clone(&previous.tally);
+        return Arc::clone(&previous.counters);
     }
 
     let endpoints = &config.pool.endpoints;
-    let mut counters = Tally::new(endpoints.len(), workers);
+    let mut counters = AnswerCounters::new(endpoints.len(), workers);
     if let Some(previous) = previous {
         let old_endpoints = &previous.config.pool.endpoints;
-        counters.inherit(&previous.tally, |index| {
+        counters.inherit(&previous.counters, |index| {
             old_endpoints.iter().position(|old| old.is_same(&endpoints[index]))
         });
     }

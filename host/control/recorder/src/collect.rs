@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use windrose_answer::{Board, Outcome};
+use windrose_answer::{Outcome, SharedState};
 use windrose_events::{EventLog, PendingEvents};
 use windrose_history::{Batch, LATENCY, Part, QUERIES, Row};
 use windrose_model::Service;
 use windrose_publisher::{Deployment, Publisher};
-use windrose_steer::{EndpointState, Gains};
+use windrose_steer::{AnswerDeltas, EndpointState};
 
 /// Load is sampled this often, so that an idle server does not write every second.
 const LOAD_SAMPLE_INTERVAL: Duration = Duration::from_secs(15);
@@ -32,7 +32,7 @@ impl Collector {
         let PendingEvents { events, rtts } = events.take_pending();
         let mut rows = Vec::new();
         publisher.read_replaced_counters(|service, counters| {
-            rows.extend(service_row(service, counters.take_gains(), &[]));
+            rows.extend(service_row(service, counters.take_deltas(), &[]));
         });
 
         let samples_load = self.load_sampled.is_none_or(|at| at.elapsed() >= LOAD_SAMPLE_INTERVAL);
@@ -43,7 +43,7 @@ impl Collector {
             let config = service.config();
             let has_load = samples_load && !config.pool.checks.is_empty();
             let states = if has_load { service.states() } else { Vec::new() };
-            rows.extend(service_row(config, service.served.tally.take_gains(), &states));
+            rows.extend(service_row(config, service.served.counters.take_deltas(), &states));
         }
 
         let rtts = rtts.into_iter().map(|(name, rtt)| Part {
@@ -62,7 +62,7 @@ impl Collector {
         Batch { rows, events }
     }
 
-    fn outcome_gains(&mut self, shared: &Board) -> Vec<Part> {
+    fn outcome_gains(&mut self, shared: &SharedState) -> Vec<Part> {
         self.outcomes.resize(Outcome::ALL.len(), 0);
         let gains = Outcome::ALL.into_iter().zip(&mut self.outcomes).map(|(outcome, collected)| {
             let total = shared.total(|worker| worker.outcomes[outcome as usize].get());
@@ -79,12 +79,16 @@ fn summed_row(subject: &str, parts: Vec<Part>) -> Option<Row> {
 }
 
 /// `states` is empty unless load is to be sampled.
-fn service_row(service: &Service, gains: Option<Gains>, states: &[EndpointState]) -> Option<Row> {
+fn service_row(
+    service: &Service,
+    gains: Option<AnswerDeltas>,
+    states: &[EndpointState],
+) -> Option<Row> {
     if gains.is_none() && states.is_empty() {
         return None;
     }
 
-    let Gains { replies, ttls, answers } = gains.unwrap_or_default();
+    let AnswerDeltas { replies, ttl_sum: ttls, answers } = gains.unwrap_or_default();
     let parts = service.pool.endpoints.iter().enumerate().filter_map(|(index, endpoint)| {
         let load = states
             .get(index)

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use windrose_api::{
-    Breakdown, ControlError, Happening, HistoryQuery, Identity, Series, Usage, UsageQuery,
+    Breakdown, ControlError, EventGroup, HistoryQuery, Identity, Series, Usage, UsageQuery,
 };
-use windrose_history::{LATENCY, QUERIES, Reader, Span, parse_time};
+use windrose_history::{LATENCY, QUERIES, Reader, TimeRange, parse_time};
 use windrose_model::parse_name;
 use windrose_publisher::Deployment;
 use windrose_state::clock::unix_ms;
@@ -48,7 +48,7 @@ impl Recorder {
         self: &Arc<Self>,
         who: &Identity,
         query: HistoryQuery,
-    ) -> Result<Vec<Happening>, ControlError> {
+    ) -> Result<Vec<EventGroup>, ControlError> {
         let services = visible_services(who, query.service.as_deref())?;
         let range = milliseconds(parse_span(query.from.as_deref(), query.to.as_deref())?);
         self.read(move |reader, _| Ok(reader.events(services.as_deref(), range, MAX_EVENTS)?)).await
@@ -161,7 +161,7 @@ fn canonical_name(text: &str) -> Result<String, ControlError> {
     name.map_err(|cause| ControlError::Invalid(format!("{text:?} is not a domain name: {cause}")))
 }
 
-fn parse_span(from: Option<&str>, to: Option<&str>) -> Result<Span, ControlError> {
+fn parse_span(from: Option<&str>, to: Option<&str>) -> Result<TimeRange, ControlError> {
     let now = unix_ms() / 1000;
     let parse = |text: Option<&str>| text.map(|text| parse_time(text, now)).transpose();
     let from = parse(from).map_err(ControlError::Invalid)?;
@@ -169,9 +169,9 @@ fn parse_span(from: Option<&str>, to: Option<&str>) -> Result<Span, ControlError
     if from.zip(to).is_some_and(|(from, to)| from >= to) {
         return Err(ControlError::invalid("`from` must be before `to`"));
     }
-    Ok(Span { from, to })
+    Ok(TimeRange { from, to })
 }
 
-fn milliseconds(Span { from, to }: Span) -> Range<u64> {
+fn milliseconds(TimeRange { from, to }: TimeRange) -> Range<u64> {
     from.unwrap_or(0).saturating_mul(1000)..to.map_or(u64::MAX, |to| to.saturating_mul(1000))
 }

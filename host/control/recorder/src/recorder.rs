@@ -11,7 +11,7 @@ use nix::time::ClockId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use windrose_events::{EventLog, MAX_PENDING_EVENTS};
-use windrose_history::{Batch, FILE, Store, Unfit};
+use windrose_history::{Batch, DATABASE_FILE, OpenError, Store};
 use windrose_publisher::{Deployment, Publisher};
 use windrose_state::clock::unix_ms;
 use windrose_state::files::set_aside;
@@ -62,7 +62,7 @@ impl Recorder {
         node: Option<&str>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            path: state_dir.join(FILE),
+            path: state_dir.join(DATABASE_FILE),
             publisher: Arc::clone(publisher),
             node: node.map(Into::into),
             written_until: AtomicU64::new(0),
@@ -129,7 +129,7 @@ impl Recorder {
         if !settings.enabled {
             return Ok(());
         }
-        unwritten.absorb(batch);
+        unwritten.merge(batch);
         self.events.count_dropped(unwritten.events.len().saturating_sub(MAX_PENDING_EVENTS));
         unwritten.events.truncate(MAX_PENDING_EVENTS);
 
@@ -165,19 +165,21 @@ fn open<'a>(path: &Path, slot: &'a mut Option<Store>) -> Result<&'a mut Store> {
     }
 
     let mut opened = Store::open(path);
-    if let Err(Unfit::Damaged(cause)) = &opened {
+    if let Err(OpenError::Corrupt(cause)) = &opened {
         set_aside(path, &cause.to_string(), "counts and events")?;
         opened = Store::open(path);
     }
     let path = path.display();
     match opened {
         Ok(store) => Ok(slot.insert(store)),
-        Err(Unfit::Newer(version)) => {
+        Err(OpenError::Newer(version)) => {
             bail!(
                 "{path} has format {version}, from a newer release; run that release, or move the file away"
             )
         }
-        Err(Unfit::Damaged(cause) | Unfit::Other(cause)) => bail!("cannot open {path}: {cause}"),
+        Err(OpenError::Corrupt(cause) | OpenError::Other(cause)) => {
+            bail!("cannot open {path}: {cause}")
+        }
     }
 }
 

@@ -17,13 +17,13 @@ use futures_lite::future::Boxed;
 use windrose_agents::SiteTraffic;
 use windrose_answer::Partitions;
 use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest};
-use windrose_clients::{Answer, Figure};
+use windrose_clients::{AnswerEvent, RttMeasurement};
 use windrose_config::Config;
 use windrose_model::{Model, Secret};
-use windrose_page::{Errand, Fetched};
+use windrose_page::{FetchResult, PageFetchRequest};
 use windrose_policy::Digest;
-use windrose_probe::Survey;
-use windrose_sign::Lineage;
+use windrose_probe::LatencyProbeRequest;
+use windrose_sign::KeyHistory;
 use windrose_source::Problems;
 use windrose_state::{ChangeGuard, DrainTarget, DrainVersions, ServiceRollouts};
 
@@ -112,25 +112,25 @@ pub trait Replication: Send + Sync {
     // Measurements. What cannot be sent is dropped.
 
     /// Shares an RTT between a client group and a site.
-    fn share_rtt(&self, group: u64, site: &str, rtt: Figure);
+    fn share_rtt(&self, group: u64, site: &str, rtt: RttMeasurement);
 
     /// Returns whether another server can probe resolvers from a site.
     fn can_probe_from(&self, site: &str) -> bool;
 
     /// Asks another server to probe a resolver from a site.
-    fn request_probe(&self, site: String, probe: Survey);
+    fn request_probe(&self, site: String, probe: LatencyProbeRequest);
 
     /// Takes the probes that other servers have asked for, each with its site.
-    fn take_probe_requests(&self) -> Vec<(String, Survey)>;
+    fn take_probe_requests(&self) -> Vec<(String, LatencyProbeRequest)>;
 
     /// Returns whether another server has recently asked for this group to be probed.
     fn was_probe_requested(&self, group: u64) -> bool;
 
     /// Shares an answer that was given. Its `service` is the service's layout hash.
-    fn share_answer(&self, answer: Answer);
+    fn share_answer(&self, answer: AnswerEvent);
 
     /// Takes the answers that other servers have given.
-    fn take_answers(&self) -> Vec<Answer>;
+    fn take_answers(&self) -> Vec<AnswerEvent>;
 
     /// Shares what an agent has read in an access log.
     fn share_traffic(&self, traffic: &SiteTraffic);
@@ -144,8 +144,11 @@ pub trait Replication: Send + Sync {
     fn has_node_at(&self, site: &str) -> bool;
 
     /// Has another server fetch URLs from a site. It returns none if none can reach the site.
-    async fn fetch_from(&self, site: &str, request: Errand)
-    -> Option<Result<Vec<Fetched>, String>>;
+    async fn fetch_from(
+        &self,
+        site: &str,
+        request: PageFetchRequest,
+    ) -> Option<Result<Vec<FetchResult>, String>>;
 }
 
 /// A change of one service's policies that has been validated here, and is not in force yet.
@@ -168,7 +171,7 @@ pub struct PolicyChange {
 pub struct SharedKeys {
     /// Identifies the stored version, for compare-and-swap. It is 0 if there is none.
     pub revision: u64,
-    pub lineage: Lineage,
+    pub lineage: KeyHistory,
 }
 
 /// One pushed version of the configuration and the files that it names.

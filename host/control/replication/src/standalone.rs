@@ -8,11 +8,11 @@ use bytes::Bytes;
 use windrose_agents::SiteTraffic;
 use windrose_answer::Partitions;
 use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest};
-use windrose_clients::{Answer, Figure};
+use windrose_clients::{AnswerEvent, RttMeasurement};
 use windrose_model::{Model, Secret};
-use windrose_page::{Errand, Fetched};
+use windrose_page::{FetchResult, PageFetchRequest};
 use windrose_policy::Digest;
-use windrose_probe::Survey;
+use windrose_probe::LatencyProbeRequest;
 use windrose_state::{ChangeGuard, DrainTarget, DrainVersions};
 
 use crate::{DryRun, PolicyChange, PushedFiles, Replication, SharedKeys};
@@ -111,15 +111,15 @@ impl Replication for Standalone {
         needs_fleet()
     }
 
-    fn share_rtt(&self, _: u64, _: &str, _: Figure) {}
+    fn share_rtt(&self, _: u64, _: &str, _: RttMeasurement) {}
 
     fn can_probe_from(&self, _: &str) -> bool {
         false
     }
 
-    fn request_probe(&self, _: String, _: Survey) {}
+    fn request_probe(&self, _: String, _: LatencyProbeRequest) {}
 
-    fn take_probe_requests(&self) -> Vec<(String, Survey)> {
+    fn take_probe_requests(&self) -> Vec<(String, LatencyProbeRequest)> {
         Vec::new()
     }
 
@@ -127,9 +127,9 @@ impl Replication for Standalone {
         false
     }
 
-    fn share_answer(&self, _: Answer) {}
+    fn share_answer(&self, _: AnswerEvent) {}
 
-    fn take_answers(&self) -> Vec<Answer> {
+    fn take_answers(&self) -> Vec<AnswerEvent> {
         Vec::new()
     }
 
@@ -143,7 +143,11 @@ impl Replication for Standalone {
         false
     }
 
-    async fn fetch_from(&self, _: &str, _: Errand) -> Option<Result<Vec<Fetched>, String>> {
+    async fn fetch_from(
+        &self,
+        _: &str,
+        _: PageFetchRequest,
+    ) -> Option<Result<Vec<FetchResult>, String>> {
         None
     }
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use windrose_config::{Config, resolve_path};
 use windrose_model::{PolicyRef, Service, SteeringRule};
-use windrose_policy::{Audition, Binding, Digest, Module, Role, bundled};
+use windrose_policy::{Binding, Digest, Module, Role, Validator, bundled};
 use windrose_source::closest_match;
 use windrose_state::{Candidate, Rollout, ServiceRollouts, StateDir, Version};
-use windrose_steer::{self as steer, Decider, Policies, Trial};
+use windrose_steer::{self as steer, BoundRule, Policies, Trial};
 
 use crate::ModuleCache;
 
@@ -61,7 +61,7 @@ pub(crate) struct Binder<'a> {
     state_dir: Option<&'a StateDir>,
     modules: HashMap<ModuleSource, Result<Arc<Module>, String>>,
     files: HashMap<PathBuf, Result<Arc<Module>, String>>,
-    validator: Audition,
+    validator: Validator,
     /// What policies have warned of while they were validated.
     pub(crate) warnings: Vec<(Role, String)>,
 }
@@ -83,7 +83,7 @@ impl<'a> Binder<'a> {
             state_dir,
             modules: HashMap::new(),
             files: HashMap::new(),
-            validator: Audition::default(),
+            validator: Validator::default(),
             warnings: Vec::new(),
         }
     }
@@ -136,7 +136,7 @@ impl<'a> Binder<'a> {
         request: Request,
         candidate: Option<&Candidate>,
         running: Option<&steer::Service>,
-    ) -> Result<(Decider, Option<Arc<Trial>>), BindError> {
+    ) -> Result<(BoundRule, Option<Arc<Trial>>), BindError> {
         let Request { service, role, .. } = request;
         let before = running.map(steer::Service::policies);
         let old_live = before.as_ref().map(|policies| policies.live(role));
@@ -146,7 +146,7 @@ impl<'a> Binder<'a> {
         // New terms begin a new count of faults. A candidate inherits state only from the candidate
         // before it, because asking the live policy for its state could make that fail.
         let old_trial = before.as_ref().and_then(|policies| policies.trial(role));
-        let same_terms = old_trial.filter(|trial| trial.terms == *terms);
+        let same_terms = old_trial.filter(|trial| trial.options == *terms);
         let reusable = same_terms.map(|trial| &trial.candidate);
         let candidate = self
             .bind_one(Request { version, ..request }, reusable, old_trial.map(|old| &old.candidate))
@@ -157,7 +157,9 @@ impl<'a> Binder<'a> {
             && running.is_some_and(|running| running.config.has_same_endpoints(service));
         let trial = match same_terms.filter(|trial| is_unchanged && trial.candidate == candidate) {
             Some(trial) => Arc::clone(trial),
-            None => Arc::new(Trial::new(service, candidate, *terms, self.cache.runtime().cores())),
+            None => {
+                Arc::new(Trial::new(service, candidate, *terms, self.cache.runtime().workers()))
+            }
         };
         Ok((live, Some(trial)))
     }
@@ -167,11 +169,11 @@ impl<'a> Binder<'a> {
     fn bind_one(
         &mut self,
         Request { service, role, version, live_ttl }: Request,
-        reusable: Option<&Decider>,
-        predecessor: Option<&Decider>,
-    ) -> Result<Decider, BindError> {
+        reusable: Option<&BoundRule>,
+        predecessor: Option<&BoundRule>,
+    ) -> Result<BoundRule, BindError> {
         let policy = match &version.rule {
-            SteeringRule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+            SteeringRule::Constant(ttl) => return Ok(BoundRule::Constant(*ttl)),
             SteeringRule::Policy(policy) => policy,
         };
         let name = &policy.name;
@@ -185,24 +187,24 @@ impl<'a> Binder<'a> {
             .map_err(|cause| BindError::bad_module(service, role, name, cause))?;
 
         let ttl = if role == Role::Ttl { &version.rule } else { live_ttl };
-        let settings = steer::settings(service, policy, ttl, self.cache.runtime().cores());
-        if let Some(binding) = reusable.and_then(Decider::binding)
+        let settings = steer::policy_settings(service, policy, ttl, self.cache.runtime().workers());
+        if let Some(binding) = reusable.and_then(BoundRule::binding)
             && Arc::ptr_eq(binding.module(), &module)
             && binding.name() == name
             && *binding.settings() == settings
         {
-            return Ok(Decider::Policy(Arc::clone(binding)));
+            return Ok(BoundRule::Policy(Arc::clone(binding)));
         }
 
         let wrong_role_fix = match role {
             Role::Select => "use it as `ttl`, or load it with --ttl",
             Role::Ttl => "use it as `select`, or load it without --ttl",
         };
-        let predecessor = predecessor.and_then(Decider::binding);
+        let predecessor = predecessor.and_then(BoundRule::binding);
         let binding = Binding::new(module, role, name.clone(), settings, predecessor)
             .map_err(|cause| BindError::new(service, role, name, cause, wrong_role_fix))?;
 
-        let validated = steer::audition(&mut self.validator, service, &binding);
+        let validated = steer::validate_policy(&mut self.validator, service, &binding);
         let warning = self.validator.warning.take();
         validated.map_err(|cause| {
             BindError::new(service, role, name, cause, "correct the policy or its parameters")
@@ -210,7 +212,7 @@ impl<'a> Binder<'a> {
         if let Some(warning) = warning {
             self.warnings.push((role, format!("{}: policy {name} says: {warning}", service.name)));
         }
-        Ok(Decider::Policy(binding))
+        Ok(BoundRule::Policy(binding))
     }
 
     fn module(&mut self, source: ModuleSource) -> Result<Arc<Module>, String> {
@@ -232,7 +234,7 @@ impl<'a> Binder<'a> {
 
 /// Gives a candidate instances of its own. It may be the live module with other parameters, and
 /// must not be able to poison the instances that serve.
-fn isolate(service: &Service, candidate: Decider) -> Result<Decider, BindError> {
+fn isolate(service: &Service, candidate: BoundRule) -> Result<BoundRule, BindError> {
     if let Some(binding) = candidate.binding() {
         binding.isolate().map_err(|cause| {
             BindError::bad_module(service, binding.role(), binding.name(), cause)

@@ -7,7 +7,7 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use windrose_config::Config;
 use windrose_events::{AuditEntry, EventLog, event};
-use windrose_history::{Event, Kind};
+use windrose_history::{Event, EventKind};
 use windrose_policy::Role;
 use windrose_publisher::{Publisher, ServiceRuntime};
 use windrose_replication::Replication;
@@ -159,7 +159,7 @@ impl RolloutManager {
                 ..AuditEntry::default()
             });
         }
-        let event = event(Kind::Policy, message, by);
+        let event = event(EventKind::Policy, message, by);
         self.events.record(Event { unix_ms: *unix_ms, service: service.into(), ..event });
     }
 }

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use windrose_policy::limits::MODULE_BYTES;
+use windrose_policy::limits::MAX_MODULE_BYTES;
 use windrose_policy::{Binding, Digest, Event, Level, Module, Rejection, Role, Runtime, bundled};
 use windrose_source::{Files, read_bytes};
 use windrose_state::FileStamps;
-use windrose_steer::{Decider, Policies};
+use windrose_steer::{BoundRule, Policies};
 use windrose_supervisor::{Heartbeat, blocking};
 
 /// How long workers have to pass a replaced policy's state on. The WIT promises this time.
@@ -79,7 +79,7 @@ impl ModuleCache {
         }
 
         let read_started = SystemTime::now();
-        let wasm = read_bytes(&located, MODULE_BYTES).map_err(unreadable)?;
+        let wasm = read_bytes(&located, MAX_MODULE_BYTES).map_err(unreadable)?;
         let stamps = FileStamps::new(read_started, [located.clone()]);
         let module = self.compile(&wasm).map_err(|rejection| rejection.to_string())?;
         self.files.lock().insert(located, (stamps, module.digest()));
@@ -106,7 +106,7 @@ impl ModuleCache {
         }
     }
 
-    fn keep_if_replaced(&self, old: &Decider, new: &Decider, is_candidate: bool) {
+    fn keep_if_replaced(&self, old: &BoundRule, new: &BoundRule, is_candidate: bool) {
         if let Some(binding) = old.binding().filter(|_| old != new) {
             let key = (binding.settings().service.clone(), binding.role(), is_candidate);
             let replaced = ReplacedBinding { _binding: Arc::clone(binding), since: Instant::now() };
@@ -126,7 +126,7 @@ impl ModuleCache {
         });
         self.files.lock().retain(|_, (_, digest)| compiled.contains_key(digest));
         for module in compiled.values() {
-            if let Err(error) = module.restock() {
+            if let Err(error) = module.refill_spares() {
                 tracing::debug!(module = %module.digest(), %error, "cannot make an instance yet");
             }
         }
@@ -135,7 +135,7 @@ impl ModuleCache {
 
 fn handle_event(event: Event) {
     match event {
-        Event::Fault { binding, fault, pause } => {
+        Event::Fault { binding, fault, backoff: pause } => {
             let service = &binding.settings().service;
             let policy = binding.name();
             tracing::error!(%service, %policy, backoff = ?pause, %fault, "policy failed");

@@ -7,7 +7,7 @@ use windrose_api::{ControlError, DEFAULT_MAX_FAULTS, LoadPolicy};
 use windrose_model::limits::PARAMETER_BYTES;
 use windrose_model::{PolicyRef, SteeringRule, parse_ttl};
 use windrose_policy::Role;
-use windrose_steer::{Mode, Terms};
+use windrose_steer::{TrialMode, TrialOptions};
 
 const MAX_NAME_BYTES: usize = 255;
 const MAX_SOAK_SECONDS: f64 = 300.0;
@@ -46,11 +46,11 @@ pub(crate) fn parse_rule(
 }
 
 /// Returns the terms of the trial, or none if no trial is asked for.
-pub(crate) fn parse_terms(request: &LoadPolicy) -> Result<Option<Terms>, ControlError> {
+pub(crate) fn parse_terms(request: &LoadPolicy) -> Result<Option<TrialOptions>, ControlError> {
     let mode = match (request.shadow, request.canary) {
         (true, Some(_)) => return invalid("a trial is a shadow or a canary, not both"),
-        (true, None) => Mode::Shadow,
-        (false, Some(percent)) if percent > 0.0 && percent <= 100.0 => Mode::Canary(percent),
+        (true, None) => TrialMode::Shadow,
+        (false, Some(percent)) if percent > 0.0 && percent <= 100.0 => TrialMode::Canary(percent),
         (false, Some(percent)) => {
             return invalid(format!("a canary takes above 0 and up to 100 percent, not {percent}"));
         }
@@ -62,7 +62,7 @@ pub(crate) fn parse_terms(request: &LoadPolicy) -> Result<Option<Terms>, Control
 
     match request.max_faults.unwrap_or(DEFAULT_MAX_FAULTS) {
         0 => invalid("the limit on faults must be 1 or more; 1 ends the trial at the first"),
-        max_faults => Ok(Some(Terms { mode, max_faults })),
+        max_faults => Ok(Some(TrialOptions { mode, max_faults })),
     }
 }
 

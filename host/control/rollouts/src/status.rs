@@ -9,7 +9,7 @@ use windrose_policy::Role;
 use windrose_publisher::{Deployment, ServiceRuntime};
 use windrose_state::clock::format_ms;
 use windrose_state::{Rollout, RolloutEntry, Version, author};
-use windrose_steer::{Decider, Mode, Score, Trial};
+use windrose_steer::{BoundRule, Trial, TrialMode, TrialStats};
 
 use crate::RolloutManager;
 
@@ -33,7 +33,7 @@ impl RolloutManager {
 
     /// Describes the live policies and the trials of one service.
     pub fn describe(&self, service: &ServiceRuntime) -> ServicePolicies {
-        let now = self.publisher.shared().now();
+        let now = self.publisher.shared().now_ms();
         let rollouts = self.rollouts();
         let running = service.served.policies();
 
@@ -65,7 +65,7 @@ pub fn ratio(sum: u64, count: u64) -> Option<f64> {
     (count > 0).then(|| sum as f64 / count as f64)
 }
 
-fn policy_status(version: &Version, decider: &Decider, now: u64) -> PolicyStatus {
+fn policy_status(version: &Version, decider: &BoundRule, now: u64) -> PolicyStatus {
     let binding = decider.binding();
     PolicyStatus {
         running: version.rule.to_string(),
@@ -73,7 +73,7 @@ fn policy_status(version: &Version, decider: &Decider, now: u64) -> PolicyStatus
         sha256: binding.map(|binding| binding.module().digest()),
         faults: decider.faults(),
         last_fault: binding.and_then(|binding| binding.last_fault()),
-        resting: binding.is_some_and(|binding| binding.is_resting(now)),
+        resting: binding.is_some_and(|binding| binding.is_in_backoff(now)),
     }
 }
 
@@ -84,21 +84,21 @@ fn trial_status(
     role: Role,
 ) -> TrialStatus {
     // Read in this order, a count is never ahead of the one that it is divided by.
-    let (canary, agreement) = match trial.terms.mode {
-        Mode::Shadow => (None, ratio(trial.agreed(), trial.live_score.decisions())),
-        Mode::Canary(percent) => (Some(percent), None),
+    let (canary, agreement) = match trial.options.mode {
+        TrialMode::Shadow => (None, ratio(trial.agreements(), trial.live_stats.decisions())),
+        TrialMode::Canary(percent) => (Some(percent), None),
     };
     TrialStatus {
         canary,
-        max_faults: trial.terms.max_faults,
+        max_faults: trial.options.max_faults,
         candidate,
         agreement,
-        live_score: score_status(&trial.live_score, service, role),
-        candidate_score: score_status(&trial.candidate_score, service, role),
+        live_score: score_status(&trial.live_stats, service, role),
+        candidate_score: score_status(&trial.candidate_stats, service, role),
     }
 }
 
-fn score_status(score: &Score, service: &Service, role: Role) -> ScoreStatus {
+fn score_status(score: &TrialStats, service: &Service, role: Role) -> ScoreStatus {
     let mean_ttl = |sum, count| ratio(sum, count).filter(|_| role == Role::Ttl);
     let decisions = score.decisions();
     let endpoints = service.pool.endpoints.iter().enumerate().map(|(index, endpoint)| {
@@ -112,7 +112,7 @@ fn score_status(score: &Score, service: &Service, role: Role) -> ScoreStatus {
     ScoreStatus {
         decisions,
         mean_fuel: ratio(score.fuel(), decisions),
-        mean_ttl: mean_ttl(score.ttls(), decisions),
+        mean_ttl: mean_ttl(score.ttl_sum(), decisions),
         endpoints: endpoints.collect(),
     }
 }

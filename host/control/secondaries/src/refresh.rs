@@ -6,25 +6,25 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_api::ControlError;
 use windrose_changes::ChangeEngine;
 use windrose_dns::Name;
 use windrose_events::{EventLog, event};
-use windrose_history::Kind;
+use windrose_history::EventKind;
 use windrose_model::Secondary;
 use windrose_probe::printable;
 use windrose_source::Severity;
 use windrose_state::author;
 use windrose_supervisor::blocking;
 use windrose_transfer::Primary;
-use windrose_zone::Timers;
+use windrose_zone::SoaTimers;
 use windrose_zones::copies;
 
 /// Refreshes zones, as a producer of changes.
 pub(crate) struct Refresher {
     pub(crate) state_dir: PathBuf,
-    pub(crate) shared: Arc<Board>,
+    pub(crate) shared: Arc<SharedState>,
     pub(crate) events: Arc<EventLog>,
     pub(crate) changes: Arc<ChangeEngine>,
 }
@@ -75,10 +75,10 @@ impl Refresher {
     }
 
     /// Returns the SOA timers of the copy that is served, if one is.
-    pub(crate) fn served_timers(&self, zone: &Name) -> Option<Timers> {
+    pub(crate) fn served_timers(&self, zone: &Name) -> Option<SoaTimers> {
         self.copy_age(zone)?;
         let snapshot = self.shared.snapshot.load();
-        snapshot.catalog.zone_of(zone).filter(|found| found.apex().name() == &**zone)?.timers()
+        snapshot.catalog.find_zone(zone).filter(|found| found.apex().name() == &**zone)?.timers()
     }
 
     /// Returns the time until the copy that is served expires.
@@ -98,7 +98,7 @@ impl Refresher {
         if self.served_timers(zone).is_none() {
             return Ok(true);
         }
-        let theirs = primary.timers().await?;
+        let theirs = primary.query_soa().await?;
         let Some(ours) = self.served_timers(zone) else { return Ok(true) };
 
         if theirs.serial == ours.serial {
@@ -128,15 +128,15 @@ impl Refresher {
         })?;
 
         let snapshot = self.shared.snapshot.load();
-        let served = snapshot.catalog.zone_of(zone);
+        let served = snapshot.catalog.find_zone(zone);
         let serial = served.and_then(|zone| zone.timers()).map_or(0, |timers| timers.serial);
-        let records = served.map_or(0, |zone| zone.records());
+        let records = served.map_or(0, |zone| zone.record_count());
         tracing::info!(%zone, primary = %address, serial, records, "the zone is transferred");
 
         let message = format!(
             "zone {zone} is transferred from {address}: serial {serial}, {records} records"
         );
-        self.events.record(event(Kind::Reload, &message, author::SERVER));
+        self.events.record(event(EventKind::Reload, &message, author::SERVER));
         Ok(message)
     }
 }

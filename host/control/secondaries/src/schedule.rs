@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use windrose_model::Secondary;
-use windrose_zone::Timers;
+use windrose_zone::SoaTimers;
 
 /// The least time between two attempts, whatever the timers say and however many NOTIFYs come.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
@@ -75,7 +75,7 @@ impl Schedule {
     pub(crate) fn end_attempt(
         &mut self,
         error: Option<String>,
-        timers: Option<Timers>,
+        timers: Option<SoaTimers>,
         now: Instant,
     ) {
         self.failures = if error.is_some() { self.failures.saturating_add(1) } else { 0 };

@@ -117,7 +117,7 @@ impl Secondaries {
         for Zone { name, secondary, .. } in deployment.model.zones.iter() {
             let Some(settings) = secondary else { continue };
             self.with_schedule(name, settings, |schedule| {
-                if deployment.snapshot.notices.take(name) {
+                if deployment.snapshot.notify.take_notified(name) {
                     schedule.notify(now);
                 }
                 due.extend(schedule.due_since(now).map(|since| (since, name, settings)));

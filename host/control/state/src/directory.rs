@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use data_encoding::HEXLOWER;
 use parking_lot::RwLock;
 use windrose_policy::Digest;
-use windrose_policy::limits::MODULE_BYTES;
+use windrose_policy::limits::MAX_MODULE_BYTES;
 use windrose_source::{read_bytes, read_text};
 
 use crate::{ReadError, Stored, Transaction, files};
@@ -203,7 +203,7 @@ impl StateDir {
     /// Reads a stored policy module, and verifies its digest.
     pub fn read_module(&self, digest: Digest) -> Result<Vec<u8>, String> {
         let path = self.module_path(digest);
-        match read_bytes(&path, MODULE_BYTES) {
+        match read_bytes(&path, MAX_MODULE_BYTES) {
             Ok(wasm) if Digest::of(&wasm) == digest => Ok(wasm),
             Ok(_) => Err(format!("{} is damaged", path.display())),
             Err(error) => Err(format!("cannot read {}: {error}", path.display())),

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_model::SteeringRule;
 use windrose_policy::Digest;
-use windrose_steer::Terms;
+use windrose_steer::TrialOptions;
 
 use crate::author;
 use crate::clock::unix_ms;
@@ -48,7 +48,7 @@ impl fmt::Display for Version {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Candidate {
     pub version: Version,
-    pub terms: Terms,
+    pub terms: TrialOptions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -248,7 +248,7 @@ fn push_bounded<T>(list: &mut Vec<T>, item: T) {
 
 #[cfg(test)]
 mod tests {
-    use windrose_steer::Mode;
+    use windrose_steer::TrialMode;
 
     use super::*;
 
@@ -273,7 +273,7 @@ mod tests {
     fn only_an_edit_of_the_configuration_displaces_what_was_loaded() {
         let mut rollout = Rollout::new(ttl(1));
         rollout.load(ttl(2), "ann");
-        let terms = Terms { mode: Mode::Shadow, max_faults: 3 };
+        let terms = TrialOptions { mode: TrialMode::Shadow, max_faults: 3 };
         rollout.begin_trial(Candidate { version: ttl(3), terms }, "ann");
 
         assert!(rollout.set_configured(&ttl(1)).is_empty());

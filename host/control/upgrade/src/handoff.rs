@@ -5,7 +5,7 @@ use std::fs::File;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use windrose_health::InheritedObservations;
-use windrose_process::Estate;
+use windrose_process::InheritedState;
 use windrose_supervisor::Lifecycle;
 
 /// The label of the state directory's lock among the files.
@@ -32,7 +32,7 @@ pub struct Inheritance {
 
 impl Inheritance {
     /// Unpacks what a previous process has passed on, if there is one.
-    pub fn new(inherited: Option<Estate>) -> Result<Self> {
+    pub fn new(inherited: Option<InheritedState>) -> Result<Self> {
         let Some(inherited) = inherited else {
             return Ok(Self {
                 boot_id: fastrand::u64(..),

@@ -11,7 +11,7 @@ use windrose_api::{ControlError, Done};
 use windrose_client_data::ClientTables;
 use windrose_forwarding::Forwarding;
 use windrose_health::HealthMonitor;
-use windrose_process::{Estate, hand_over, tell_supervisor};
+use windrose_process::{InheritedState, hand_over, notify_systemd};
 use windrose_state::{ChangeLock, StateDir};
 use windrose_supervisor::{Lifecycle, blocking};
 
@@ -57,7 +57,7 @@ impl HotUpgrade {
                 tracing::error!("{message}");
                 ControlError::Invalid(message)
             })?;
-        if let Err(error) = tell_supervisor(&format!("MAINPID={process_id}")) {
+        if let Err(error) = notify_systemd(&format!("MAINPID={process_id}")) {
             tracing::error!(%error, "cannot tell the service manager of the new process");
         }
 
@@ -94,13 +94,13 @@ impl HotUpgrade {
         result
     }
 
-    fn inherited_state(&self) -> Result<Estate> {
+    fn inherited_state(&self) -> Result<InheritedState> {
         let mut files = self.lifecycle.copy_sockets()?;
         files.extend(self.forwarding.copy_sockets()?);
         files.insert(LOCK_LABEL.into(), self.state_dir.share_lock()?.into());
 
         let state =
             HandoffState { boot_id: self.boot_id, observations: self.health.export_observations() };
-        Ok(Estate { files, state: rmp_serde::to_vec_named(&state)? })
+        Ok(InheritedState { files, state: rmp_serde::to_vec_named(&state)? })
     }
 }

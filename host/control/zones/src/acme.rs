@@ -8,7 +8,7 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use windrose_answer::{CHALLENGE_LABEL, Challenges};
+use windrose_answer::{CHALLENGE_LABEL, ChallengeRecords};
 use windrose_api::{ChallengeOrder, ChallengeStatus, ControlError, Done, Identity};
 use windrose_dns::name::{self, MAX_NAME};
 use windrose_dns::{Name, RecordType, unix_time};
@@ -17,7 +17,7 @@ use windrose_publisher::Publisher;
 use windrose_replication::Replication;
 use windrose_state::{StateDir, Stored};
 use windrose_supervisor::{Heartbeat, blocking};
-use windrose_zone::{Catalog, Found};
+use windrose_zone::{Catalog, LookupResult};
 
 const DEFAULT_SECONDS: u32 = 600;
 const MAX_SECONDS: u32 = 86_400;
@@ -47,8 +47,8 @@ impl StoredChallenges {
         has_expired
     }
 
-    fn to_records(&self) -> Arc<Challenges> {
-        let mut records = Challenges::default();
+    fn to_records(&self) -> Arc<ChallengeRecords> {
+        let mut records = ChallengeRecords::default();
         for (name, values) in &self.0 {
             let Ok(name) = Name::parse(name) else { continue };
             values.keys().for_each(|value| records.add(&name, value));
@@ -63,7 +63,7 @@ pub struct AcmeChallenges {
     publisher: Arc<Publisher>,
     replication: Arc<dyn Replication>,
     stored: Mutex<StoredChallenges>,
-    records: Arc<ArcSwap<Challenges>>,
+    records: Arc<ArcSwap<ChallengeRecords>>,
 }
 
 impl AcmeChallenges {
@@ -84,7 +84,7 @@ impl AcmeChallenges {
     }
 
     /// Returns the TXT records that the workers answer with.
-    pub fn records(&self) -> &Arc<ArcSwap<Challenges>> {
+    pub fn records(&self) -> &Arc<ArcSwap<ChallengeRecords>> {
         &self.records
     }
 
@@ -186,13 +186,15 @@ fn record_name(text: &str) -> Result<Name, ControlError> {
 
 /// Refuses a name at which a resolver would not find the challenge.
 fn check_servable(name: &Name, catalog: &Catalog) -> Result<(), ControlError> {
-    let obstacle = match catalog.zone_of(name) {
+    let obstacle = match catalog.find_zone(name) {
         None => "is in no zone of this server",
-        Some(zone) if zone.is_void() => "is in a zone that has no valid copy",
+        Some(zone) if zone.is_unavailable() => "is in a zone that has no valid copy",
         Some(zone) => match zone.find(name) {
-            Found::Delegation(_) | Found::Dname(_) => "is delegated, or under a DNAME",
-            Found::Node(node)
-                if node.name() == &**name && node.set(RecordType::CNAME).is_some() =>
+            LookupResult::Delegation(_) | LookupResult::Dname(_) => {
+                "is delegated, or under a DNAME"
+            }
+            LookupResult::Node(node)
+                if node.name() == &**name && node.rrset(RecordType::CNAME).is_some() =>
             {
                 "is a CNAME; present the challenge where that leads"
             }

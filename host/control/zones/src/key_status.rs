@@ -4,20 +4,20 @@ use data_encoding::{BASE64, HEXUPPER};
 use windrose_api::{KeyStatus, ZoneKeys};
 use windrose_dns::{Name, unix_time};
 use windrose_model::Zone;
-use windrose_sign::{Generation, Key, Lineage, Phase};
+use windrose_sign::{Key, KeyGeneration, KeyHistory, RolloverPhase};
 use windrose_state::clock::format_seconds;
 
 /// The bytes before the digest in a DS, and before the public key in a DNSKEY.
 const RDATA_HEADER: usize = 4;
 
-pub(crate) fn describe(zone: &Zone, lineage: &Lineage) -> ZoneKeys {
+pub(crate) fn describe(zone: &Zone, lineage: &KeyHistory) -> ZoneKeys {
     let now = unix_time();
-    let status = |generation: &Generation| {
+    let status = |generation: &KeyGeneration| {
         let phase = generation.phase(now);
         Some((phase, key_status(&zone.name, generation, phase)?))
     };
-    let keys: Vec<_> = lineage.live(now).filter_map(status).collect();
-    let preferred = lineage.wanted(now).and_then(Generation::entry).map(Key::tag);
+    let keys: Vec<_> = lineage.active(now).filter_map(status).collect();
+    let preferred = lineage.ds_generation(now).and_then(KeyGeneration::ksk).map(Key::tag);
 
     ZoneKeys {
         zone: zone.name.to_string(),
@@ -27,12 +27,12 @@ pub(crate) fn describe(zone: &Zone, lineage: &Lineage) -> ZoneKeys {
     }
 }
 
-fn key_status(zone: &Name, generation: &Generation, phase: Phase) -> Option<KeyStatus> {
-    let key = generation.entry()?;
+fn key_status(zone: &Name, generation: &KeyGeneration, phase: RolloverPhase) -> Option<KeyStatus> {
+    let key = generation.ksk()?;
     let (state, until) = match phase {
-        Phase::Spreading => ("spreading", Some(generation.ready)),
-        Phase::Ready => ("ready", None),
-        Phase::Retiring => ("retiring", generation.retires),
+        RolloverPhase::Propagating => ("spreading", Some(generation.ready)),
+        RolloverPhase::Ready => ("ready", None),
+        RolloverPhase::Retiring => ("retiring", generation.retires),
     };
 
     let tag = key.tag();
@@ -50,17 +50,18 @@ fn key_status(zone: &Name, generation: &Generation, phase: Phase) -> Option<KeyS
 }
 
 /// Says what the operator is to do next. `preferred` is the key that the CDS names.
-fn next_step(zone: &Zone, keys: &[(Phase, KeyStatus)], preferred: Option<u16>) -> String {
+fn next_step(zone: &Zone, keys: &[(RolloverPhase, KeyStatus)], preferred: Option<u16>) -> String {
     if !zone.is_signed {
         return "set dnssec = true, and reload".into();
     }
-    let staying: Vec<_> = keys.iter().filter(|(phase, _)| *phase != Phase::Retiring).collect();
+    let staying: Vec<_> =
+        keys.iter().filter(|(phase, _)| *phase != RolloverPhase::Retiring).collect();
     let Some((phase, KeyStatus { tag, until, .. })) = staying.last() else {
         return "wait until this node reaches the fleet".into();
     };
 
     let name = &zone.name;
-    match until.as_ref().filter(|_| *phase == Phase::Spreading) {
+    match until.as_ref().filter(|_| *phase == RolloverPhase::Propagating) {
         Some(until) => format!(
             "wait until {until}, when every resolver knows key {tag}; leave the parent's DS as it is"
         ),

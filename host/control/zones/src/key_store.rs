@@ -13,7 +13,7 @@ use windrose_events::EventLog;
 use windrose_model::{DnssecAlgorithm, Model, Zone};
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
-use windrose_sign::{Key, Keyring, Keyrings, Lineage};
+use windrose_sign::{Key, KeyHistory, Keyring, Keyrings};
 use windrose_state::{ChangeLock, StateDir, Stored, Transaction};
 use windrose_supervisor::{Heartbeat, blocking};
 
@@ -23,7 +23,7 @@ const KEY_ATTEMPTS: usize = 8;
 
 /// Keys by zone name. A zone that leaves the configuration keeps its keys, in case it comes back.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Keys(pub BTreeMap<String, Lineage>);
+pub struct Keys(pub BTreeMap<String, KeyHistory>);
 
 impl Stored for Keys {
     const FILE: &str = "keys.msgpack";
@@ -35,7 +35,7 @@ impl Keys {
     /// Returns the zones that are to be signed, but have no key.
     pub fn zones_without_keys<'a>(&self, model: &'a Model) -> Vec<&'a Zone> {
         let has_keys = |zone: &Zone| {
-            self.0.get(&zone.name.to_string()).is_some_and(|keys| *keys != Lineage::default())
+            self.0.get(&zone.name.to_string()).is_some_and(|keys| *keys != KeyHistory::default())
         };
         model.zones.iter().filter(|zone| zone.is_signed && !has_keys(zone)).collect()
     }
@@ -48,7 +48,7 @@ impl Keys {
 }
 
 /// Generates a key, adds it to a zone's keys, and returns its tag.
-pub fn add_key(lineage: &mut Lineage, algorithm: DnssecAlgorithm, max_ttl: u32) -> Result<u16> {
+pub fn add_key(lineage: &mut KeyHistory, algorithm: DnssecAlgorithm, max_ttl: u32) -> Result<u16> {
     let attempt = |_| lineage.add(vec![Key::generate(algorithm)?], max_ttl, unix_time()).ok();
     (0..KEY_ATTEMPTS).find_map(attempt).context("cannot make a key: there is no randomness")
 }

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use windrose_answer::Tier;
+use windrose_answer::SteeredSubzone;
 use windrose_config::Config;
 use windrose_dns::{Name, name};
 use windrose_model::{self as model, FieldPath, Model};
 use windrose_source::{Problem, Problems, Severity};
 use windrose_state::ZONES_DIR;
-use windrose_zone::{Catalog, Draft, Found, Zone};
+use windrose_zone::{Catalog, Draft, LookupResult, Zone};
 
 use crate::plan::{Plans, ZonePlan};
 use crate::zone_file::{ZoneFile, ZoneSource};
@@ -36,7 +36,7 @@ pub enum Reread<'a> {
 #[derive(Clone)]
 pub struct ZoneSet {
     pub catalog: Catalog,
-    pub tiers: Vec<Tier>,
+    pub tiers: Vec<SteeredSubzone>,
     built: HashMap<Name, Arc<BuiltZone>>,
 }
 
@@ -81,7 +81,7 @@ impl<'a> ZoneLoader<'a> {
             match self.load_zone(zone, plan) {
                 Ok(loaded) => {
                     problems.extend(&loaded.problems);
-                    catalog.put(Arc::clone(&loaded.zone));
+                    catalog.insert(Arc::clone(&loaded.zone));
                     built.insert(zone.name.clone(), loaded);
                 }
                 Err(found) => problems.extend(&found),
@@ -91,9 +91,9 @@ impl<'a> ZoneLoader<'a> {
         // A subzone is served only by the servers that its parent refers to.
         for tier in &tiers {
             let is_served =
-                self.model.settings.server.is_endpoint_of(&self.model.services[tier.servers]);
+                self.model.settings.server.is_endpoint_of(&self.model.services[tier.service_index]);
             if let Some(plan) = plans.get(&*tier.name).filter(|_| is_served) {
-                catalog.put(plan.build(Draft::new(&tier.name), problems));
+                catalog.insert(plan.build(Draft::new(&tier.name), problems));
             }
         }
 
@@ -188,9 +188,9 @@ impl<'a> ZoneLoader<'a> {
 
     fn warn_of_missing_delegations(&self, catalog: &Catalog, problems: &mut Problems) {
         for zone in self.model.zones.iter() {
-            let parent = name::parent(&zone.name).and_then(|parent| catalog.zone_of(parent));
-            let Some(parent) = parent.filter(|parent| !parent.is_void()) else { continue };
-            let is_delegated = matches!(parent.find(&zone.name), Found::Delegation(_));
+            let parent = name::parent(&zone.name).and_then(|parent| catalog.find_zone(parent));
+            let Some(parent) = parent.filter(|parent| !parent.is_unavailable()) else { continue };
+            let is_delegated = matches!(parent.find(&zone.name), LookupResult::Delegation(_));
             let apex = parent.apex().name();
             if is_delegated || !self.is_signed(apex) {
                 continue;
@@ -290,7 +290,7 @@ mod tests {
 
     fn has(zones: &ZoneSet, name: &str) -> bool {
         let name = Name::parse(name).unwrap();
-        zones.catalog.zone_of(&name).unwrap().get(&name).is_some()
+        zones.catalog.find_zone(&name).unwrap().get(&name).is_some()
     }
 
     #[test]

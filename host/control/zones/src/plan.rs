@@ -5,13 +5,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 
 use data_encoding::HEXLOWER;
-use windrose_answer::Tier;
+use windrose_answer::SteeredSubzone;
 use windrose_config::Config;
 use windrose_dns::{Name, RecordType, name};
 use windrose_model::{Address, FieldPath, Model, Service, Subzone};
 use windrose_source::{Problems, SourceLocation};
 use windrose_steer::{families, has_aliases};
-use windrose_zone::{Draft, Overlay, Zone};
+use windrose_zone::{Draft, ServiceOverlay, Zone};
 
 /// The TTL of a subzone's own records. It is short, so that a new name server is soon known.
 const SUBZONE_TTL: u32 = 300;
@@ -24,7 +24,7 @@ pub(crate) struct ZonePlan<'a> {
     /// The subzones that it delegates. Their names must not be in its file.
     delegations: Vec<(&'a Name, SourceLocation<'a>)>,
     records: Vec<Record<'a>>,
-    services: Vec<Overlay<'a>>,
+    services: Vec<ServiceOverlay<'a>>,
 }
 
 struct Record<'a> {
@@ -38,7 +38,7 @@ struct Record<'a> {
 /// The plans of all zones and subzones, by their apex.
 pub(crate) struct Plans<'a> {
     pub(crate) zones: HashMap<&'a [u8], ZonePlan<'a>>,
-    pub(crate) tiers: Vec<Tier>,
+    pub(crate) tiers: Vec<SteeredSubzone>,
     model: &'a Model,
     source: &'a Config,
 }
@@ -60,9 +60,9 @@ impl<'a> Plans<'a> {
     }
 
     /// The parent lists every name server, for when none can be chosen.
-    fn add_subzone(&mut self, subzone: &'a Subzone, tier: &Tier) {
+    fn add_subzone(&mut self, subzone: &'a Subzone, tier: &SteeredSubzone) {
         let location = self.source.locate(&FieldPath::subzone(&subzone.name));
-        let endpoints = &self.model.services[tier.servers].pool.endpoints;
+        let endpoints = &self.model.services[tier.service_index].pool.endpoints;
         let record = |name: &Name, record_type, ttl, rdata: &[u8]| Record {
             name: name.clone(),
             record_type,
@@ -74,7 +74,7 @@ impl<'a> Plans<'a> {
             for (host, endpoint) in tier.hosts.iter().zip(endpoints) {
                 plan.records.push(record(&subzone.name, RecordType::NS, SUBZONE_TTL, host));
                 if let Some((record_type, rdata)) = address_record(&endpoint.address) {
-                    plan.records.push(record(host, record_type, Tier::HOST_TTL, &rdata));
+                    plan.records.push(record(host, record_type, SteeredSubzone::GLUE_TTL, &rdata));
                 }
             }
         };
@@ -114,12 +114,12 @@ impl<'a> Plans<'a> {
 
         let name = service.alias.as_ref().unwrap_or(&service.name);
         if let Some(plan) = self.enclosing(name) {
-            plan.services.push(Overlay {
+            plan.services.push(ServiceOverlay {
                 name,
                 service: index,
-                addresses: families(service),
-                aliases: has_aliases(service),
-                place: location,
+                families: families(service),
+                may_be_cname: has_aliases(service),
+                location,
             });
         }
     }
@@ -143,7 +143,9 @@ impl ZonePlan<'_> {
         for Record { name, record_type, ttl, rdata, .. } in &self.records {
             (name, record_type, ttl, rdata).hash(&mut hasher);
         }
-        for Overlay { name, service, addresses, aliases, .. } in &self.services {
+        for ServiceOverlay { name, service, families: addresses, may_be_cname: aliases, .. } in
+            &self.services
+        {
             (name, service, addresses, aliases).hash(&mut hasher);
         }
         hasher.finish()
@@ -154,14 +156,16 @@ impl ZonePlan<'_> {
         let mut hasher = DefaultHasher::new();
         (zone.file, zone.line).hash(&mut hasher);
         self.records.iter().for_each(|record| record.location.line.hash(&mut hasher));
-        self.services.iter().for_each(|service| service.place.line.hash(&mut hasher));
+        self.services.iter().for_each(|service| service.location.line.hash(&mut hasher));
         hasher.finish()
     }
 
     /// Adds the plan to the records of a zone's file, and builds the zone.
     pub(crate) fn build(&self, mut records: Draft, problems: &mut Problems) -> Zone {
         let mut conflicts = Vec::new();
-        for &(subzone, location) in self.delegations.iter().filter(|(name, _)| records.has(name)) {
+        for &(subzone, location) in
+            self.delegations.iter().filter(|(name, _)| records.contains(name))
+        {
             let message = format!("{subzone} has records in its zone's file");
             problems.error(location, message, "name an unused subdomain");
             conflicts.push(subzone);
@@ -185,7 +189,7 @@ pub fn changes_zones(model: &Model, old: &Service, new: &Service) -> bool {
         || model.settings.subzones.iter().any(|subzone| subzone.servers == new.name)
 }
 
-fn tier_of(model: &Model, subzone: &Subzone) -> Option<Tier> {
+fn tier_of(model: &Model, subzone: &Subzone) -> Option<SteeredSubzone> {
     let servers = model.services.position(&subzone.servers)?;
     let host_name = |address: &Address| {
         let (_, rdata) = address_record(address)?;
@@ -195,7 +199,11 @@ fn tier_of(model: &Model, subzone: &Subzone) -> Option<Tier> {
     let endpoints = model.services[servers].pool.endpoints.iter();
     let hosts: Vec<_> =
         endpoints.map(|endpoint| host_name(&endpoint.address)).collect::<Option<_>>()?;
-    (!hosts.is_empty()).then(|| Tier { name: subzone.name.clone(), servers, hosts })
+    (!hosts.is_empty()).then(|| SteeredSubzone {
+        name: subzone.name.clone(),
+        service_index: servers,
+        hosts,
+    })
 }
 
 fn address_record(address: &Address) -> Option<(RecordType, Vec<u8>)> {

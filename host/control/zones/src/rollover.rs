@@ -5,12 +5,12 @@ use std::sync::Arc;
 use windrose_api::{ConfirmKey, ControlError, Done, ImportKeys, ZoneKeys};
 use windrose_dns::{Name, name, unix_time};
 use windrose_events::event;
-use windrose_history::Kind;
+use windrose_history::EventKind;
 use windrose_model::{SteeringRule, Zone};
 use windrose_policy::Role;
 use windrose_probe::printable;
 use windrose_publisher::Deployment;
-use windrose_sign::{Lineage, read_bind_key};
+use windrose_sign::{KeyHistory, read_bind_key};
 use windrose_state::clock::format_seconds;
 use windrose_supervisor::blocking;
 
@@ -38,7 +38,7 @@ impl KeyStore {
             }
         };
 
-        let none = Lineage::default();
+        let none = KeyHistory::default();
         Ok(zones.into_iter().map(|zone| describe(zone, keys_of(zone).unwrap_or(&none))).collect())
     }
 
@@ -48,7 +48,7 @@ impl KeyStore {
             if !zone.is_signed {
                 return Err("it is not signed; set dnssec = true, and reload".into());
             }
-            if lineage.live(unix_time()).filter(|keys| keys.retires.is_none()).count() > 1 {
+            if lineage.active(unix_time()).filter(|keys| keys.retires.is_none()).count() > 1 {
                 return Err("a rollover is under way; `windrose dnssec` shows its next step".into());
             }
             let tag =
@@ -102,7 +102,7 @@ impl KeyStore {
         self: &Arc<Self>,
         zone: &str,
         by: &str,
-        edit: impl FnOnce(&Zone, &mut Lineage, u32) -> Result<String, String>,
+        edit: impl FnOnce(&Zone, &mut KeyHistory, u32) -> Result<String, String>,
     ) -> Result<Done, ControlError> {
         self.replication.prepare_key_change().await?;
         let _guard = self.change_lock.acquire().await;
@@ -119,7 +119,7 @@ impl KeyStore {
         let refuse =
             |cause| ControlError::Invalid(format!("the keys of {name} stay as they are: {cause}"));
         let message = edit(&zone, &mut shared.lineage, max_ttl).map_err(refuse)?;
-        if shared.lineage.live(unix_time()).count() > MAX_GENERATIONS {
+        if shared.lineage.active(unix_time()).count() > MAX_GENERATIONS {
             return Err(refuse(format!(
                 "it has {MAX_GENERATIONS} already; wait for one to retire"
             )));
@@ -130,7 +130,7 @@ impl KeyStore {
         self.merge(Keys([(name, shared.lineage)].into())).await?;
 
         tracing::info!(zone = %zone.name, "{message}");
-        self.events.record(event(Kind::Other, &message, by));
+        self.events.record(event(EventKind::Other, &message, by));
         Ok(Done::new(format!("{message}\nnext: {next_step}")))
     }
 }
@@ -141,7 +141,7 @@ fn longest_ttl(deployment: &Deployment, apex: &Name) -> u32 {
     let nodes = zones
         .filter(|zone| name::is_within(zone.apex().name(), apex))
         .flat_map(|zone| zone.nodes());
-    let static_ttls = nodes.flat_map(|node| node.sets()).map(|rrset| rrset.ttl);
+    let static_ttls = nodes.flat_map(|node| node.rrsets()).map(|rrset| rrset.ttl);
 
     let services =
         deployment.model.services.iter().filter(|service| name::is_within(&service.name, apex));

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use windrose_model::Zone;
 use windrose_source::{Files, Problems, SourceLocation};
 use windrose_state::FileStamps;
-use windrose_transfer::is_readable;
+use windrose_transfer::has_supported_format;
 use windrose_zone::Draft;
 
 use crate::copies;
@@ -56,10 +56,10 @@ impl ZoneFile {
             located.extend(names.map(|name| (name.clone(), files.locate(name).ok())));
             records
         } else {
-            Some(Draft::void(&zone.name))
+            Some(Draft::unavailable(&zone.name))
         };
         if let Some(records) = records.as_mut().filter(|_| zone.is_signed) {
-            records.unsign();
+            records.strip_signatures();
         }
 
         let paths = located.iter().filter_map(|(_, path)| path.clone()).chain(copy);
@@ -83,7 +83,7 @@ impl ZoneFile {
 /// primary has another, so it must not keep the server from starting.
 fn read_copy(source: &ZoneSource, path: &Path, problems: &mut Problems) -> Option<Draft> {
     let ZoneSource { zone, location, .. } = *source;
-    let cause = match is_readable(path) {
+    let cause = match has_supported_format(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return None,
         Err(error) => format!("cannot be read: {error}"),
         Ok(false) => "is damaged, or from a newer release".into(),
@@ -106,5 +106,5 @@ fn read_copy(source: &ZoneSource, path: &Path, problems: &mut Problems) -> Optio
         message,
         "the zone is answered with SERVFAIL until it is transferred again",
     );
-    Some(Draft::void(&zone.name))
+    Some(Draft::unavailable(&zone.name))
 }

@@ -111,9 +111,9 @@ fn encode_query(id: u16, key: &Key, path: Option<&PathOption>) -> Vec<u8> {
 
     let mut options = Vec::new();
     if let Some(ecs) = encode_ecs(key) {
-        push_option(&mut options, edns::SUBNET, &ecs);
+        push_option(&mut options, edns::ECS, &ecs);
     }
-    push_option(&mut options, edns::TRAIL, &path.to_bytes());
+    push_option(&mut options, edns::FORWARDING_PATH, &path.to_bytes());
 
     let edns_flags = if key.variant.dnssec_ok { DO_FLAG } else { 0 };
     let header = (RecordType::OPT, UDP_PAYLOAD_SIZE, edns_flags);
@@ -129,7 +129,7 @@ fn push_option(options: &mut Vec<u8>, code: u16, value: &[u8]) {
 
 /// Returns the value of the ECS option for a key that has an ECS prefix.
 fn encode_ecs(key: &Key) -> Option<Vec<u8>> {
-    let network = key.variant.subnet?.network();
+    let network = key.variant.ecs?.network();
     let (family, octets) = match network.address() {
         IpAddr::V4(address) => (1, address.octets().to_vec()),
         IpAddr::V6(address) => (2, address.octets().to_vec()),
@@ -150,7 +150,7 @@ fn matches_query(reply: &Message, id: u16, key: &Key) -> bool {
     };
 
     // An ECS option must be echoed, apart from the scope in its fourth byte (RFC 7871 §7.3).
-    let ecs_matches = reply.option(edns::SUBNET).zip(encode_ecs(key)).is_none_or(|(echo, sent)| {
+    let ecs_matches = reply.option(edns::ECS).zip(encode_ecs(key)).is_none_or(|(echo, sent)| {
         echo.len() == sent.len() && echo[..3] == sent[..3] && echo[4..] == sent[4..]
     });
 

@@ -18,12 +18,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 pub use counters::Counters;
-pub use listeners::Ports;
+pub use listeners::ForwardListeners;
 pub use state::ForwarderState;
 use tokio::sync::{mpsc, oneshot};
 pub use upstreams::UpstreamState;
-use windrose_answer::Board;
-use windrose_cache::{Counts, Front, Pending};
+use windrose_answer::SharedState;
+use windrose_cache::{CacheCounters, CacheFrontend, PendingQuery};
 use windrose_log::Tap;
 use windrose_model::Forward;
 
@@ -36,16 +36,16 @@ const MAX_QUEUED_MISSES: usize = 8192;
 /// A handle to the forwarder's thread, which exits when this is dropped.
 pub struct Forwarder {
     commands: mpsc::UnboundedSender<Command>,
-    misses: mpsc::Sender<Pending>,
-    pub cache_counts: Arc<Counts>,
-    pub counts: Arc<Counters>,
+    misses: mpsc::Sender<PendingQuery>,
+    pub cache_counters: Arc<CacheCounters>,
+    pub counters: Arc<Counters>,
 }
 
 impl Forwarder {
     /// Starts the thread, which may have up to `max_sockets` upstream sockets open at once.
     pub fn start(
         settings: &Forward,
-        shared: &Arc<Board>,
+        shared: &Arc<SharedState>,
         tap: Tap,
         max_sockets: usize,
     ) -> Result<Self> {
@@ -63,13 +63,17 @@ impl Forwarder {
             runtime.block_on(state.run(command_receiver, miss_receiver, event_receiver));
         })?;
 
-        Ok(Self { commands, misses, cache_counts: cache_counters, counts: counters })
+        Ok(Self { commands, misses, cache_counters, counters })
     }
 
     /// Applies new settings, and returns the frontend that the workers are to use with them.
-    pub async fn configure(&self, settings: Forward, listeners: Ports) -> Result<Arc<Front>> {
+    pub async fn configure(
+        &self,
+        settings: Forward,
+        listeners: ForwardListeners,
+    ) -> Result<Arc<CacheFrontend>> {
         let misses = self.misses.clone();
-        let counters = Arc::clone(&self.counts);
+        let counters = Arc::clone(&self.counters);
         let forward = move |pending| {
             if misses.try_send(pending).is_err() {
                 counters.dropped.fetch_add(1, Relaxed);

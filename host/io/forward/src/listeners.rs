@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use windrose_cache::Pending;
+use windrose_cache::PendingQuery;
 use windrose_model::Forward;
 
 const MAX_DATAGRAM_LEN: usize = 4096;
@@ -43,7 +43,7 @@ impl Purpose {
 
 /// The bound sockets for hints and intercepted queries.
 #[derive(Clone, Default)]
-pub struct Ports(Vec<Listener>);
+pub struct ForwardListeners(Vec<Listener>);
 
 #[derive(Clone)]
 struct Listener {
@@ -52,9 +52,9 @@ struct Listener {
     socket: Arc<UdpSocket>,
 }
 
-impl Ports {
+impl ForwardListeners {
     /// Duplicates all sockets and labels them, for the process that takes over in an upgrade.
-    pub fn labelled(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+    pub fn export(&self) -> io::Result<Vec<(String, OwnedFd)>> {
         let export = |listener: &Listener| {
             Ok((label(listener.purpose, listener.address), listener.socket.try_clone()?.into()))
         };
@@ -96,7 +96,7 @@ impl Ports {
     pub(crate) fn spawn<E: Send + 'static>(
         self,
         events: &mpsc::Sender<E>,
-        to_event: fn(Purpose, Pending) -> E,
+        to_event: fn(Purpose, PendingQuery) -> E,
     ) -> JoinSet<io::Result<()>> {
         self.0.into_iter().map(|listener| listener.run(events.clone(), to_event)).collect()
     }
@@ -106,7 +106,7 @@ impl Listener {
     async fn run<E>(
         self,
         events: mpsc::Sender<E>,
-        to_event: fn(Purpose, Pending) -> E,
+        to_event: fn(Purpose, PendingQuery) -> E,
     ) -> io::Result<()> {
         let readiness = tokio::net::UdpSocket::from_std(self.socket.try_clone()?)?;
         let mut buffer = vec![0; MAX_DATAGRAM_LEN];
@@ -117,12 +117,12 @@ impl Listener {
             let Ok(Some(Datagram { length, source, destination })) = received else { continue };
 
             let socket = Arc::clone(&self.socket);
-            let pending = Pending {
+            let pending = PendingQuery {
                 query: buffer[..length].into(),
                 client: source,
                 server: (destination, DNS_PORT).into(),
                 is_tcp: false,
-                begun: Vec::new(),
+                partial_reply: Vec::new(),
                 send: Box::new(move |reply| send_from(&socket, destination, source, reply)),
             };
             let event = to_event(self.purpose, pending);

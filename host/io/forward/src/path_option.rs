@@ -22,7 +22,9 @@ pub(crate) struct PathOption {
 impl PathOption {
     /// Reads the option of a query. A query without one has an empty path.
     pub(crate) fn from_query(query: &Message) -> Self {
-        let Some([flags, hops @ ..]) = query.option(edns::TRAIL) else { return Self::default() };
+        let Some([flags, hops @ ..]) = query.option(edns::FORWARDING_PATH) else {
+            return Self::default();
+        };
         let (hops, _) = hops.as_chunks();
 
         Self { is_prefetch: flags & PREFETCH_FLAG != 0, hops: hops.into() }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_answer::{Board, Transport, room};
-use windrose_cache::{Entry, Key, Pending, Variant};
+use windrose_answer::{SharedState, Transport, max_reply_len};
+use windrose_cache::{Entry, Key, PendingQuery, Variant};
 use windrose_dns::edns::{ExtendedError, ExtendedErrorCode};
 use windrose_dns::{
     MAX_MESSAGE, Message, Name, NameBuf, Query, Rcode, RecordType, Reply, Section, unix_time,
@@ -14,7 +14,7 @@ use windrose_log::{Exchange, Tap};
 use crate::counters::Counters;
 
 pub(crate) struct Replier {
-    pub(crate) shared: Arc<Board>,
+    pub(crate) shared: Arc<SharedState>,
     pub(crate) counters: Arc<Counters>,
     tap: Tap,
     buffer: Vec<u8>,
@@ -51,19 +51,19 @@ pub(crate) fn last_cname_target(partial_reply: &[u8]) -> Option<Name> {
 }
 
 impl Replier {
-    pub(crate) fn new(shared: Arc<Board>, counters: Arc<Counters>, tap: Tap) -> Self {
+    pub(crate) fn new(shared: Arc<SharedState>, counters: Arc<Counters>, tap: Tap) -> Self {
         Self { shared, counters, tap, buffer: vec![0; MAX_MESSAGE] }
     }
 
     /// Sends a client its reply, and counts and logs it.
-    pub(crate) fn reply(&mut self, pending: Pending, result: Result<&Entry, Failure>) {
+    pub(crate) fn reply(&mut self, pending: PendingQuery, result: Result<&Entry, Failure>) {
         let Some((length, rcode)) = self.encode(&pending, result) else { return };
         let reply = &self.buffer[..length];
 
         if let Some(counter) = self.counters.replies.get(rcode as usize) {
             counter.fetch_add(1, Relaxed);
         }
-        if self.tap.draws() {
+        if self.tap.should_sample() {
             self.tap.record(&Exchange {
                 client: pending.client,
                 server: pending.server,
@@ -83,32 +83,32 @@ impl Replier {
     /// Writes the reply into the buffer, and returns its length and RCODE.
     fn encode(
         &mut self,
-        pending: &Pending,
+        pending: &PendingQuery,
         result: Result<&Entry, Failure>,
     ) -> Option<(usize, Rcode)> {
         let snapshot = self.shared.snapshot.load();
-        let now = self.shared.now();
+        let now = self.shared.now_ms();
         let mut name = NameBuf::new();
         let query = Query::decode(&pending.query, &mut name)?;
 
-        let has_local_part = !pending.begun.is_empty();
+        let has_local_part = !pending.partial_reply.is_empty();
         let combined;
         let result = match result {
             Ok(entry) if has_local_part => {
-                combined = prepend_local_answers(&query, &pending.begun, entry, now);
+                combined = prepend_local_answers(&query, &pending.partial_reply, entry, now);
                 combined.as_ref().ok_or(Failure::NO_ANSWER)
             }
             result => result,
         };
 
         let transport = if pending.is_tcp { Transport::Tcp } else { Transport::Udp };
-        let max_len = room(transport, &query, snapshot.udp_payload);
+        let max_len = max_reply_len(transport, &query, snapshot.udp_payload);
         let mut reply = Reply::new(&query, &mut self.buffer[..max_len], &snapshot.nsid)?;
-        reply.offers_recursion = true;
+        reply.recursion_available = true;
         reply.authoritative = has_local_part && result.is_ok();
         reply.cookie = query
             .cookie()
-            .and_then(|cookie| snapshot.cookies.judge(cookie, pending.client.ip(), unix_time()).0);
+            .and_then(|cookie| snapshot.cookies.verify(cookie, pending.client.ip(), unix_time()).0);
 
         let (rcode, error) = match result {
             Ok(entry) => entry.write(&mut reply, now).unwrap_or_else(|_| {
@@ -138,6 +138,6 @@ fn prepend_local_answers(
         local.section(Section::Answer).chain(&remote.records).map(|record| (record, record.ttl));
 
     // The CNAMEs may have been steered, so the result is valid only for the client's ECS prefix.
-    let key = Key { name: Name::from_wire(query.name), variant: Variant::of(query) };
+    let key = Key { name: Name::from_wire(query.name), variant: Variant::from_query(query) };
     Entry::from_records(key, upstream.rcode, records, 0, now)
 }

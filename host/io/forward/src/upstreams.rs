@@ -42,7 +42,7 @@ pub(crate) struct Upstream {
 #[derive(Clone, Default)]
 pub struct UpstreamState {
     /// The smoothed RTT.
-    pub round_trip: Option<Duration>,
+    pub rtt: Option<Duration>,
     /// The number of queries that it answered, and the number that it did not.
     pub queries: [u64; 2],
     pub last_error: Option<String>,
@@ -58,7 +58,7 @@ impl UpstreamState {
     }
 
     fn hedge_delay(&self) -> Duration {
-        self.round_trip.map_or(MAX_HEDGE_DELAY, |rtt| {
+        self.rtt.map_or(MAX_HEDGE_DELAY, |rtt| {
             (HEDGE_DELAY_RTTS * rtt).clamp(MIN_HEDGE_DELAY, MAX_HEDGE_DELAY)
         })
     }
@@ -85,7 +85,7 @@ impl Upstream {
 
         let rtt = started.elapsed();
         state.queries[ANSWERED] += 1;
-        state.round_trip = Some(state.round_trip.map_or(rtt, |smoothed| (3 * smoothed + rtt) / 4));
+        state.rtt = Some(state.rtt.map_or(rtt, |smoothed| (3 * smoothed + rtt) / 4));
         state.consecutive_failures = 0;
         state.last_answered = Some(Instant::now());
     }
@@ -127,7 +127,7 @@ impl Lookup {
         upstreams.sort_by_cached_key(|upstream| {
             let state = upstream.state();
             let failures = state.consecutive_failures.min(FAILURES_TO_DOWN);
-            (failures, state.round_trip.unwrap_or(MIN_HEDGE_DELAY))
+            (failures, state.rtt.unwrap_or(MIN_HEDGE_DELAY))
         });
         let mut remaining: VecDeque<_> =
             upstreams.iter().cycle().take(upstreams.len().max(MIN_ATTEMPTS)).collect();

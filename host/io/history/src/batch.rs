@@ -60,7 +60,7 @@ pub struct Part {
 #[serde(rename_all = "lowercase")]
 #[schemars(rename = "Kind")]
 #[strum(serialize_all = "lowercase")]
-pub enum Kind {
+pub enum EventKind {
     Down,
     Up,
     Drain,
@@ -80,7 +80,7 @@ pub enum Kind {
 #[serde(default)]
 pub struct Event {
     pub unix_ms: u64,
-    pub kind: Kind,
+    pub kind: EventKind,
     pub service: String,
     pub endpoint: String,
     pub site: String,
@@ -92,7 +92,7 @@ pub struct Event {
 impl Batch {
     /// Merges in a later batch, keeping one row per subject with the earliest time. This bounds the
     /// data that waits while the disk is full, without losing any count.
-    pub fn absorb(&mut self, later: Self) {
+    pub fn merge(&mut self, later: Self) {
         let mut index_by_subject: HashMap<_, _> =
             self.rows.iter().map(|row| row.subject.clone()).zip(0..).collect();
         for row in later.rows {
@@ -139,7 +139,7 @@ mod tests {
     #[test]
     fn merging_keeps_one_row_per_subject_and_every_count() {
         let mut batch = Batch { rows: vec![row(60, "www", 1)], events: Vec::new() };
-        batch.absorb(Batch {
+        batch.merge(Batch {
             rows: vec![row(120, "api", 2), row(120, "www", 4)],
             events: Vec::new(),
         });

@@ -8,7 +8,7 @@ use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Event, Kind, Reader};
+use crate::{Event, EventKind, Reader};
 
 pub(crate) const COLUMNS: &str = "unix_ms, kind, service, endpoint, site, message, by";
 /// The most events that are stored.
@@ -25,10 +25,10 @@ const MAX_UNIX_MS: u64 = i64::MAX as u64;
 /// One event, or the same event as reported for several services or by several nodes.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Happening")]
-pub struct Happening {
+pub struct EventGroup {
     /// Milliseconds since 1970.
     pub unix_ms: u64,
-    pub kind: Kind,
+    pub kind: EventKind,
     /// The first few of the `service_count` affected services.
     pub services: Vec<String>,
     pub service_count: usize,
@@ -43,13 +43,13 @@ pub struct Happening {
 
 /// Collects the reports of one event, newest first.
 struct GroupBuilder {
-    group: Happening,
+    group: EventGroup,
     nodes_by_service: HashMap<String, HashSet<String>>,
 }
 
 impl GroupBuilder {
     fn new(event: &Event) -> Self {
-        let group = Happening {
+        let group = EventGroup {
             unix_ms: event.unix_ms,
             kind: event.kind,
             services: Vec::new(),
@@ -132,7 +132,7 @@ impl Reader {
         services: Option<&[String]>,
         unix_ms: Range<u64>,
         limit: usize,
-    ) -> Result<Vec<Happening>> {
+    ) -> Result<Vec<EventGroup>> {
         let filter = services.map_or(String::new(), |services| {
             let placeholders = ", ?".repeat(services.len());
             format!("AND service IN (''{placeholders}) AND (service != '' OR site != '')")
@@ -190,20 +190,24 @@ mod tests {
             (53_000, "api", "a"),
         ];
         for (unix_ms, service, node) in reports {
-            let event =
-                Event { unix_ms, kind: Kind::Undrain, service: service.into(), ..Event::default() };
+            let event = Event {
+                unix_ms,
+                kind: EventKind::Undrain,
+                service: service.into(),
+                ..Event::default()
+            };
             store.record(&Batch { rows: Vec::new(), events: vec![event] }, Some(node)).unwrap();
         }
 
         let reader = Reader::open(&path, [Duration::ZERO; 3], 0).unwrap();
         let groups = reader.events(None, 0..u64::MAX, 10).unwrap();
 
-        let summary = |group: &Happening| (group.unix_ms, group.service_count, group.nodes.len());
+        let summary = |group: &EventGroup| (group.unix_ms, group.service_count, group.nodes.len());
         assert_eq!(
             Vec::from_iter(groups.iter().map(summary)),
             [(53_000, 2, 2), (50_000, 1, 1), (0, 1, 1)]
         );
-        assert_eq!(groups[0].kind, Kind::Undrain);
+        assert_eq!(groups[0].kind, EventKind::Undrain);
         assert_eq!(reader.events(None, 0..u64::MAX, 1).unwrap().len(), 1);
     }
 }

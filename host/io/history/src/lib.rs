@@ -14,16 +14,16 @@ mod shipping;
 mod store;
 mod usage;
 
-pub use batch::{Batch, Event, Kind, Part, Row};
-pub use events::Happening;
+pub use batch::{Batch, Event, EventKind, Part, Row};
+pub use events::EventGroup;
 pub use reader::Reader;
-pub use schema::Unfit;
-pub use shipping::{Place, Shipment};
+pub use schema::OpenError;
+pub use shipping::{Shipment, ShippingPosition};
 pub use store::Store;
-pub use usage::{Breakdown, Period, Span, Usage, UsageRow, parse_time};
+pub use usage::{Breakdown, Period, TimeRange, Usage, UsageRow, parse_time};
 
 /// The name of the database in the state directory.
-pub const FILE: &str = "history.sqlite";
+pub const DATABASE_FILE: &str = "history.sqlite";
 
 /// The subject whose parts are the outcomes of all queries. No service can have this name.
 pub const QUERIES: &str = "(queries)";

@@ -38,28 +38,28 @@ const MIGRATIONS: [&str; 1] = ["
 
 /// Why the database cannot be opened.
 #[derive(Debug)]
-pub enum Unfit {
+pub enum OpenError {
     /// The file is corrupt, or is not a database.
-    Damaged(rusqlite::Error),
+    Corrupt(rusqlite::Error),
     /// A later release has migrated the file to this version.
     Newer(u32),
     Other(rusqlite::Error),
 }
 
-impl From<rusqlite::Error> for Unfit {
+impl From<rusqlite::Error> for OpenError {
     fn from(error: rusqlite::Error) -> Self {
         match error.sqlite_error_code() {
-            Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => Self::Damaged(error),
+            Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => Self::Corrupt(error),
             _ => Self::Other(error),
         }
     }
 }
 
 /// Opens or creates the database, and applies any pending migrations.
-pub(crate) fn open(path: &Path) -> Result<Connection, Unfit> {
+pub(crate) fn open(path: &Path) -> Result<Connection, OpenError> {
     let mut connection = Connection::open(path)?;
     let version: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    let pending = MIGRATIONS.get(version as usize..).ok_or(Unfit::Newer(version))?;
+    let pending = MIGRATIONS.get(version as usize..).ok_or(OpenError::Newer(version))?;
 
     // A commit survives a crash of the process at once, and a power loss after the next checkpoint.
     connection.execute_batch(

@@ -41,7 +41,7 @@ pub struct Shipment {
 
 /// A node's position in publishing to the brokers' stream, or in consuming it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Place {
+pub struct ShippingPosition {
     /// Identifies the stream, so that a recreated one is noticed.
     pub stream: i64,
     pub sequence: u64,
@@ -90,7 +90,7 @@ impl Batcher {
 
 impl Store {
     /// Packs everything that has been recorded since the last call into shipments in the outbox.
-    pub fn seal(&mut self, now: u64) -> Result<()> {
+    pub fn create_shipments(&mut self, now: u64) -> Result<()> {
         self.transaction(|store| {
             for batch in store.take_unshipped()? {
                 let mut encoder = DeflateEncoder::new(Vec::new(), Compression::fast());
@@ -149,14 +149,20 @@ impl Store {
     }
 
     /// Returns the stream position that is stored under `name`, or the default one.
-    pub fn place(&self, name: &str) -> Result<Place> {
+    pub fn position(&self, name: &str) -> Result<ShippingPosition> {
         let sql = "SELECT stream, sequence, id FROM places WHERE name = ?";
         let found = self.connection.query_one(sql, [name], |row| row.try_into()).optional()?;
-        Ok(found.map(|(stream, sequence, id)| Place { stream, sequence, id }).unwrap_or_default())
+        Ok(found
+            .map(|(stream, sequence, id)| ShippingPosition { stream, sequence, id })
+            .unwrap_or_default())
     }
 
     /// Stores a stream position under `name`.
-    pub fn set_place(&self, name: &str, Place { stream, sequence, id }: Place) -> Result<()> {
+    pub fn set_position(
+        &self,
+        name: &str,
+        ShippingPosition { stream, sequence, id }: ShippingPosition,
+    ) -> Result<()> {
         let sql = "REPLACE INTO places VALUES (?, ?, ?, ?)";
         self.connection.execute(sql, params![name, stream, sequence, id])?;
         Ok(())

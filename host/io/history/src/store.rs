@@ -9,7 +9,7 @@ use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::parts::{self, StoredPart};
-use crate::{Batch, MINUTE, Row, STEPS, Unfit, events, period_start, schema};
+use crate::{Batch, MINUTE, OpenError, Row, STEPS, events, period_start, schema};
 
 /// The `step` of the per-minute rows that are waiting to be shipped.
 pub(crate) const UNSHIPPED: u64 = 0;
@@ -32,7 +32,7 @@ pub struct Store {
 
 impl Store {
     /// Opens or creates the database.
-    pub fn open(path: &Path) -> Result<Self, Unfit> {
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
         let connection = schema::open(path)?;
 
         let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;

@@ -44,7 +44,7 @@ pub enum Breakdown {
 
 /// A range of Unix times in seconds, including `from` but not `to`. `None` means unbounded.
 #[derive(Clone, Copy)]
-pub struct Span {
+pub struct TimeRange {
     pub from: Option<u64>,
     pub to: Option<u64>,
 }
@@ -151,7 +151,7 @@ impl Reader {
     /// retained at that time. The inner error explains why the request cannot be answered.
     pub fn usage(
         &self,
-        range: Span,
+        range: TimeRange,
         period: Period,
         by: Breakdown,
         services: Option<&[String]>,

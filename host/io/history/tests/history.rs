@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use windrose_harness::TestDir;
-use windrose_history::{Batch, Breakdown, Part, Period, Reader, Row, Span, Store, parse_time};
+use windrose_history::{Batch, Breakdown, Part, Period, Reader, Row, Store, TimeRange, parse_time};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 86_400;
@@ -15,13 +15,13 @@ fn open_reader(path: &Path, now: u64) -> Reader {
 }
 
 /// Returns the name and the number of answers of each period in the span.
-fn usage_in(reader: &Reader, span: Span, period: Period) -> Vec<(String, u64)> {
+fn usage_in(reader: &Reader, span: TimeRange, period: Period) -> Vec<(String, u64)> {
     let usage = reader.usage(span, period, Breakdown::Endpoint, None).unwrap().unwrap();
     usage.rows.into_iter().map(|row| (row.period, row.count)).collect()
 }
 
 fn all_usage(reader: &Reader, period: Period) -> Vec<(String, u64)> {
-    usage_in(reader, Span { from: None, to: None }, period)
+    usage_in(reader, TimeRange { from: None, to: None }, period)
 }
 
 /// Returns a row with one answer. Its sample alternates between 0 and 1 every ten minutes.
@@ -55,7 +55,7 @@ fn any_range_adds_up_and_each_resolution_has_its_own_retention() {
         let to = now - 60 * rng.u64(0..25 * 60);
         let expected = times.clone().filter(|time| (from..to).contains(time)).count() as u64;
 
-        let span = Span { from: Some(from), to: Some(to) };
+        let span = TimeRange { from: Some(from), to: Some(to) };
         assert_eq!(usage_in(&reader, span, Period::All), [("all".into(), expected)]);
     }
 

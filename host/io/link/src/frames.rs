@@ -17,7 +17,7 @@ use crate::tls::{Stream, explain_key_error};
 /// The protocol version. Raise it for a change that an older release would misread.
 const VERSION: u32 = 1;
 /// Each end sends a message at least this often.
-pub const HEARTBEAT: Duration = Duration::from_secs(1);
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A link is dead if a read or a write takes this long. This also limits how long an attacker can
 /// delay a report.
 const IO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,7 +40,7 @@ struct Hello {
 }
 
 /// Checks that both ends use the same protocol version, and splits the stream.
-pub async fn greet(stream: Stream) -> Result<(Sender, Receiver)> {
+pub async fn exchange_hello(stream: Stream) -> Result<(Sender, Receiver)> {
     let (reader, writer) = tokio::io::split(stream);
     let codec = LengthDelimitedCodec::builder().max_frame_length(MAX_FRAME_BYTES).new_codec();
     let mut sender = Sender(FramedWrite::new(writer, codec.clone()));
@@ -110,7 +110,7 @@ mod tests {
                 .unwrap();
 
         peer.write_all(HELLO).await.unwrap();
-        let (sender, receiver) = greet(ours).await.unwrap();
+        let (sender, receiver) = exchange_hello(ours).await.unwrap();
         (sender, receiver, peer)
     }
 

@@ -12,9 +12,10 @@ mod messages;
 mod spki;
 mod tls;
 
-pub use frames::{HEARTBEAT, Receiver, Sender, greet};
+pub use frames::{HEARTBEAT_INTERVAL, Receiver, Sender, exchange_hello};
 pub use identity::Identity;
 pub use messages::{
-    Observation, Order, REPORT_FIGURES, Report, TRAFFIC_CLIENTS, Traffic, Visits, Watch,
+    AgentCommand, AgentReport, CheckAssignment, CheckReport, MAX_REPORT_ENTRIES,
+    MAX_TRAFFIC_NETWORKS, NetworkTraffic, TrafficReport,
 };
-pub use tls::{Acceptor, Carriage, Connector};
+pub use tls::{Acceptor, ByteStream, Connector};

@@ -5,28 +5,28 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use windrose_model::{CheckMethod, CheckTiming};
-use windrose_page::{Errand, Fetched};
-use windrose_probe::{Finding, Health, Survey};
-use windrose_reflect::{Brief, Sample};
+use windrose_page::{FetchResult, PageFetchRequest};
+use windrose_probe::{Health, LatencyProbeRequest, LatencyProbeResult};
+use windrose_reflect::{ReflectorConfig, Sample};
 
 /// Each list in a report has at most this many entries.
-pub const REPORT_FIGURES: usize = 512;
+pub const MAX_REPORT_ENTRIES: usize = 512;
 
 /// A report lists at most this many client networks.
-pub const TRAFFIC_CLIENTS: usize = 20_000;
+pub const MAX_TRAFFIC_NETWORKS: usize = 20_000;
 
 /// A message from a name server to an agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Order {
+pub enum AgentCommand {
     /// Starts a check.
     #[serde(rename = "watch")]
-    Watch(Box<Watch>),
+    StartCheck(Box<CheckAssignment>),
     /// Stops the check with this id.
     #[serde(rename = "forget")]
-    Forget(u64),
+    StopCheck(u64),
     /// Requests a latency probe.
     #[serde(rename = "survey")]
-    Survey(Survey),
+    ProbeLatency(LatencyProbeRequest),
     /// Shows that the name server is alive.
     #[serde(rename = "heartbeat")]
     Heartbeat,
@@ -34,7 +34,7 @@ pub enum Order {
     #[serde(rename = "reflect")]
     Reflect {
         #[serde(rename = "brief")]
-        brief: Brief,
+        settings: ReflectorConfig,
         /// The name server's time.
         clock_ms: u64,
     },
@@ -43,13 +43,13 @@ pub enum Order {
     Fetch {
         id: u64,
         #[serde(rename = "errand")]
-        errand: Errand,
+        request: PageFetchRequest,
     },
 }
 
 /// A check that the agent runs until it is stopped, or the link ends.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Watch {
+pub struct CheckAssignment {
     /// The name server's id for the check.
     pub id: u64,
     /// The endpoint's address or host name.
@@ -62,15 +62,15 @@ pub struct Watch {
 /// because the agent's key determines that.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Report {
+pub struct AgentReport {
     /// The results of checks.
-    pub observations: Vec<Observation>,
+    pub observations: Vec<CheckReport>,
     /// The results of latency probes.
     #[serde(rename = "findings")]
-    pub findings: Vec<Finding>,
+    pub latencies: Vec<LatencyProbeResult>,
     /// The requests counted in access logs.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub traffic: Vec<Traffic>,
+    pub traffic: Vec<TrafficReport>,
     /// The identity of the reflection settings that the agent is answering with.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reflecting: Option<u64>,
@@ -79,13 +79,13 @@ pub struct Report {
     pub samples: Vec<Sample>,
     /// The id of a page fetch request, with its results.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub fetched: Option<(u64, Vec<Fetched>)>,
+    pub fetched: Option<(u64, Vec<FetchResult>)>,
 }
 
 /// The new requests in an access log for one endpoint of a service.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Traffic {
+pub struct TrafficReport {
     /// The log's index among those of the agent.
     pub log: u32,
     pub service: String,
@@ -95,23 +95,23 @@ pub struct Traffic {
     pub span_ms: u32,
     pub requests: u64,
     /// The requests by client network, for at most `MAX_TRAFFIC_NETWORKS` networks.
-    pub clients: Vec<Visits>,
+    pub clients: Vec<NetworkTraffic>,
 }
 
 /// The requests from one client network.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Visits {
+pub struct NetworkTraffic {
     /// The first address of a /28 or a /56. Full client addresses never leave the site.
     pub network: IpAddr,
     pub requests: u32,
     /// The lowest RTT to the network that the web server has logged.
     #[serde(rename = "microseconds")]
-    pub microseconds: Option<u32>,
+    pub min_rtt_micros: Option<u32>,
 }
 
 /// The state of a check that an agent runs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Observation {
+pub struct CheckReport {
     /// The name server's id for the check.
     pub id: u64,
     pub health: Health,
@@ -127,7 +127,7 @@ mod tests {
     #[test]
     fn version_1_messages_keep_their_encoding() {
         let fixture = include_bytes!("../../../../tests/fixtures/link-1.msgpack");
-        let messages: (Vec<Order>, Report) = rmp_serde::from_slice(fixture).unwrap();
+        let messages: (Vec<AgentCommand>, AgentReport) = rmp_serde::from_slice(fixture).unwrap();
         assert_eq!(rmp_serde::to_vec_named(&messages).unwrap(), fixture);
     }
 }

@@ -25,11 +25,11 @@ use crate::identity::Identity;
 use crate::spki;
 
 /// A stream that TLS can run over: a TCP connection, or a tunnel through a fleet's broker.
-pub trait Carriage: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
+pub trait ByteStream: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> Carriage for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin + 'static> ByteStream for T {}
 
-pub(crate) type Stream = TlsStream<Box<dyn Carriage>>;
+pub(crate) type Stream = TlsStream<Box<dyn ByteStream>>;
 
 /// Performs the name server's side of the TLS handshake.
 pub struct Acceptor(TlsAcceptor);
@@ -51,7 +51,7 @@ impl Acceptor {
     }
 
     /// Completes a handshake, and returns the stream with the peer's authenticated key.
-    pub async fn accept(&self, stream: Box<dyn Carriage>) -> Result<(Stream, PublicKey)> {
+    pub async fn accept(&self, stream: Box<dyn ByteStream>) -> Result<(Stream, PublicKey)> {
         let stream = self.0.accept(stream).await.map_err(explain_key_error)?;
 
         let (_, connection) = stream.get_ref();
@@ -82,7 +82,7 @@ impl Connector {
     }
 
     /// Completes a handshake.
-    pub async fn connect(&self, stream: Box<dyn Carriage>) -> Result<Stream> {
+    pub async fn connect(&self, stream: Box<dyn ByteStream>) -> Result<Stream> {
         // The key alone identifies the peer. With an address as the name, no SNI is sent.
         let placeholder = ServerName::from(IpAddr::from([0; 4]));
         let stream = self.0.connect(placeholder, stream).await.map_err(explain_key_error)?;

@@ -47,7 +47,7 @@ pub struct Loggers {
 }
 
 /// The number of entries that a log has written and dropped.
-pub struct Counts {
+pub struct LogCounters {
     pub name: &'static str,
     pub written: u64,
     pub dropped: u64,
@@ -97,7 +97,7 @@ impl Loggers {
         };
 
         self.queries.configure(queries.map(|queries| Settings {
-            full_addresses: queries.has_addresses,
+            full_addresses: queries.logs_full_addresses,
             ..settings(LogOutput::File(queries.file), queries.share)
         }));
         self.dnstap.configure(dnstap.map(|dnstap| settings(dnstap.output, dnstap.share)));
@@ -120,8 +120,8 @@ impl Loggers {
     }
 
     /// Returns the counters of the query log, dnstap and the audit log.
-    pub fn counts(&self) -> [Counts; 3] {
-        self.logs().map(|log| Counts {
+    pub fn counters(&self) -> [LogCounters; 3] {
+        self.logs().map(|log| LogCounters {
             name: log.name,
             written: log.written.load(Relaxed),
             dropped: log.dropped.load(Relaxed),
@@ -129,7 +129,7 @@ impl Loggers {
     }
 
     /// Returns an error message for each log that currently cannot be written.
-    pub fn troubles(&self) -> Vec<String> {
+    pub fn errors(&self) -> Vec<String> {
         self.logs().into_iter().filter_map(Log::error).collect()
     }
 

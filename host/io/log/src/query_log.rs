@@ -6,7 +6,7 @@ use hickory_proto::op::Message;
 use hickory_proto::rr::RecordType;
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use serde::Serialize;
-use windrose_clients::{Client, group_network, latency_group};
+use windrose_clients::{Client, group_network, resolver_group};
 use windrose_dns::{NameBuf, Query, name};
 use windrose_model::Network;
 
@@ -55,12 +55,12 @@ pub(crate) fn write(time: Duration, exchange: &Exchange, full_addresses: bool, o
     let client = if full_addresses {
         client.to_string()
     } else {
-        group_network(latency_group(client)).to_string()
+        group_network(resolver_group(client)).to_string()
     };
-    let subnet = query.as_ref().and_then(|query| query.edns?.subnet).map(|ecs| {
-        let group = group_network(Client::in_subnet(ecs.address()).group());
+    let subnet = query.as_ref().and_then(|query| query.edns?.ecs).map(|ecs| {
+        let group = group_network(Client::from_ecs(ecs.address()).group());
         let max_prefix = if full_addresses { 128 } else { group.prefix_len() };
-        Network::new(ecs.address(), ecs.prefix()).truncate(max_prefix).to_string()
+        Network::new(ecs.address(), ecs.source_prefix_len()).truncate(max_prefix).to_string()
     });
 
     let mut line = Line {

@@ -60,7 +60,7 @@ impl Tap {
 
     /// Decides whether any log samples the current query. If so, pass it to [`Self::record`].
     #[inline]
-    pub fn draws(&mut self) -> bool {
+    pub fn should_sample(&mut self) -> bool {
         let Some([queries, dnstap]) = &self.producers else { return false };
         let threshold = queries.log.sample_threshold().max(dnstap.log.sample_threshold());
         if threshold == 0 {

@@ -31,10 +31,10 @@ fn logging_a_query_does_not_allocate_even_when_the_queue_is_full() {
         policy: "",
     };
 
-    let has_dropped = || loggers.counts()[0].dropped > 0;
+    let has_dropped = || loggers.counters()[0].dropped > 0;
     let log_until_full = || {
         for _ in (0..100_000).take_while(|_| !has_dropped()) {
-            assert!(producer.draws());
+            assert!(producer.should_sample());
             producer.record(&exchange);
         }
     };

@@ -18,7 +18,7 @@ const DOWNLOAD_ATTEMPTS: usize = 3;
 
 impl Broker {
     /// Stores a blob. The name must identify the content: if it exists, `bytes` is never awaited.
-    pub async fn put(
+    pub async fn put_blob(
         &self,
         name: &str,
         bytes: impl Future<Output = Result<Vec<u8>>>,
@@ -36,7 +36,7 @@ impl Broker {
     }
 
     /// Fetches a blob of at most `max_bytes`.
-    pub async fn get(&self, name: &str, max_bytes: usize) -> Result<Vec<u8>> {
+    pub async fn get_blob(&self, name: &str, max_bytes: usize) -> Result<Vec<u8>> {
         let mut result = self.download(name, max_bytes).await;
         for _ in 1..DOWNLOAD_ATTEMPTS {
             if result.is_err() {
@@ -57,7 +57,7 @@ impl Broker {
     }
 
     /// Deletes a blob. Failures are ignored, since a leftover blob only wastes space.
-    pub async fn remove(&self, name: &str) {
+    pub async fn remove_blob(&self, name: &str) {
         if let Ok(store) = self.object_store().await {
             drop(store.delete(name).await);
         }

@@ -105,12 +105,12 @@ impl Broker {
     }
 
     /// Returns how many times a connection has been established.
-    pub fn connections(&self) -> u64 {
+    pub fn connection_count(&self) -> u64 {
         self.client.statistics().connects.load(Relaxed)
     }
 
     /// Returns the number of bytes received, and the number sent.
-    pub fn bytes(&self) -> [u64; 2] {
+    pub fn bytes_transferred(&self) -> [u64; 2] {
         let statistics = self.client.statistics();
         [statistics.in_bytes.load(Relaxed), statistics.out_bytes.load(Relaxed)]
     }

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::broker::{Broker, JETSTREAM_TIMEOUT};
 use crate::envelope::Delivery;
-use crate::streams::{Bookmark, Stream};
+use crate::streams::{StreamKind, StreamPosition};
 
 /// A message is at most a megabyte, so a batch fits in what a broker buffers for one client.
 const BATCH_SIZE: usize = 32;
@@ -24,23 +24,23 @@ const RETRY_DELAY: Duration = Duration::from_millis(300);
 const INACTIVE_THRESHOLD: Duration = Duration::from_secs(10);
 
 /// An event from reading a stream.
-pub enum Progress {
+pub enum ConsumerEvent {
     /// Delivery starts over from the first message. The brokers may have lost some messages.
-    FromStart,
+    Reset,
     /// The next message has arrived.
-    Next(Box<Delivery>),
+    Message(Box<Delivery>),
     /// Everything that the stream held a moment ago has been delivered.
     CaughtUp,
 }
 
 struct StreamReader<F> {
     broker: Broker,
-    kind: Stream,
+    kind: StreamKind,
     subject_filter: String,
-    events: mpsc::Sender<Progress>,
+    events: mpsc::Sender<ConsumerEvent>,
     is_behind: F,
     /// The position of the last message that was delivered.
-    position: Bookmark,
+    position: StreamPosition,
     clock: BrokerClock,
 }
 
@@ -68,23 +68,23 @@ impl Broker {
     ///
     /// `is_behind` says whether a message later than the given sequence number is known to exist.
     /// It is used to detect a stalled consumer.
-    pub async fn follow(
+    pub async fn consume(
         self,
-        kind: Stream,
+        kind: StreamKind,
         filter: String,
-        events: mpsc::Sender<Progress>,
+        events: mpsc::Sender<ConsumerEvent>,
         is_behind: impl Fn(u64) -> bool,
     ) {
-        self.follow_from(Bookmark::default(), kind, filter, events, is_behind).await;
+        self.consume_from(StreamPosition::default(), kind, filter, events, is_behind).await;
     }
 
     /// Reads a stream in the same way, but starts after `position` if the stream still has it.
-    pub async fn follow_from(
+    pub async fn consume_from(
         self,
-        position: Bookmark,
-        kind: Stream,
+        position: StreamPosition,
+        kind: StreamKind,
         filter: String,
-        events: mpsc::Sender<Progress>,
+        events: mpsc::Sender<ConsumerEvent>,
         is_behind: impl Fn(u64) -> bool,
     ) {
         let mut reader = StreamReader {
@@ -134,7 +134,7 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
             let delivery = Delivery::new(&message.subject, message.payload);
             self.deliver(delivery, message.sequence, message.time.unix_timestamp_nanos()).await?;
             if !self.is_behind() {
-                self.events.send(Progress::CaughtUp).await?;
+                self.events.send(ConsumerEvent::CaughtUp).await?;
             }
         }
         Ok(())
@@ -144,10 +144,10 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
     /// recreated or has lost messages.
     async fn create_consumer(&mut self) -> Result<PullConsumer> {
         let stream = self.broker.open_stream(self.kind).await?;
-        let end = Bookmark::at_end(&stream);
-        if end.stream != self.position.stream || end.sequence < self.position.sequence {
-            self.position = Bookmark { sequence: 0, ..end };
-            self.events.send(Progress::FromStart).await?;
+        let end = StreamPosition::at_end(&stream);
+        if end.stream_id != self.position.stream_id || end.sequence < self.position.sequence {
+            self.position = StreamPosition { sequence: 0, ..end };
+            self.events.send(ConsumerEvent::Reset).await?;
         }
 
         // It has one replica and no acknowledgements, as replacing it is cheaper than keeping it.
@@ -172,7 +172,7 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
         let inbox = self.broker.client.new_inbox();
         let mut messages = self.broker.client.subscribe(inbox.clone()).await?;
         if consumer.cached_info().num_pending == 0 {
-            self.events.send(Progress::CaughtUp).await?;
+            self.events.send(ConsumerEvent::CaughtUp).await?;
         }
 
         let mut delivered = 0;
@@ -192,7 +192,7 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
                     Some(StatusCode::TIMEOUT) if received > 0 => break,
                     Some(StatusCode::TIMEOUT) => {
                         ensure!(!was_behind, "the consumer has stalled");
-                        self.events.send(Progress::CaughtUp).await?;
+                        self.events.send(ConsumerEvent::CaughtUp).await?;
                         break;
                     }
                     Some(status) => bail!("the consumer ended with status {status}"),
@@ -208,7 +208,7 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
                 let published_ns = info.published.unix_timestamp_nanos();
                 self.deliver(delivery, info.stream_sequence, published_ns).await?;
                 if info.pending == 0 {
-                    self.events.send(Progress::CaughtUp).await?;
+                    self.events.send(ConsumerEvent::CaughtUp).await?;
                 }
             }
         }
@@ -220,11 +220,11 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
         sequence: u64,
         published_ns: i128,
     ) -> Result<()> {
-        delivery.stream = self.position.stream;
+        delivery.stream_id = self.position.stream_id;
         delivery.sequence = sequence;
         delivery.age = self.clock.age_of(published_ns);
 
-        self.events.send(Progress::Next(Box::new(delivery))).await?;
+        self.events.send(ConsumerEvent::Message(Box::new(delivery))).await?;
         self.position.sequence = sequence;
         Ok(())
     }

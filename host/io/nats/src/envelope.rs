@@ -31,7 +31,7 @@ pub struct Delivery {
     /// The sequence number in its stream, or 0 if it came directly from the sender.
     pub sequence: u64,
     /// The stream's creation time, as in a `StreamPosition`.
-    pub stream: i64,
+    pub stream_id: i64,
     /// How long the stream has held the message, by the brokers' clocks alone.
     pub age: Duration,
     payload: Bytes,
@@ -40,16 +40,16 @@ pub struct Delivery {
 impl Delivery {
     pub(crate) fn new(subject: &str, payload: Bytes) -> Self {
         let topic = topic_of(subject).into();
-        Self { topic, sequence: 0, stream: 0, age: Duration::ZERO, payload }
+        Self { topic, sequence: 0, stream_id: 0, age: Duration::ZERO, payload }
     }
 
     /// Returns the topic's token at `index`, or an empty string if there is none.
-    pub fn word(&self, index: usize) -> &str {
+    pub fn topic_token(&self, index: usize) -> &str {
         self.topic.split('.').nth(index).unwrap_or_default()
     }
 
     /// Returns the sender and the content. Failures are logged, at a limited rate.
-    pub fn read<T: DeserializeOwned>(&self) -> Option<(String, T)> {
+    pub fn decode<T: DeserializeOwned>(&self) -> Option<(String, T)> {
         decode(&self.payload).inspect_err(|error| self.warn_undecodable(error)).ok()
     }
 

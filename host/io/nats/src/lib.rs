@@ -13,9 +13,9 @@ mod streams;
 mod tunnel;
 
 pub use broker::Broker;
-pub use consumer::Progress;
+pub use consumer::ConsumerEvent;
 pub use envelope::Delivery;
-pub use publish::Failure;
-pub use requests::Asker;
-pub use streams::{Bookmark, Stream};
+pub use publish::PublishError;
+pub use requests::ReplyHandle;
+pub use streams::{StreamKind, StreamPosition};
 pub use tunnel::Tunnel;

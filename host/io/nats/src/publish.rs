@@ -11,23 +11,23 @@ use tokio::time::timeout;
 
 use crate::broker::{Broker, JETSTREAM_TIMEOUT};
 use crate::envelope::{self, Delivery};
-use crate::streams::Stream;
+use crate::streams::StreamKind;
 
 /// The reason that a stream did not confirm a message.
 #[derive(Debug)]
-pub enum Failure {
+pub enum PublishError {
     /// Another node has written to the topic since the expected sequence number.
-    Overtaken,
+    Conflict,
     /// The message was sent but not confirmed, so it may still be stored.
     Unconfirmed(anyhow::Error),
     /// The message was not sent.
     Unsent(anyhow::Error),
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for PublishError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Overtaken => f.write_str("another node made a change at the same time"),
+            Self::Conflict => f.write_str("another node made a change at the same time"),
             Self::Unconfirmed(cause) | Self::Unsent(cause) => write!(f, "{cause}"),
         }
     }
@@ -35,7 +35,12 @@ impl fmt::Display for Failure {
 
 impl Broker {
     /// Publishes a message without waiting for the stream to confirm it.
-    pub async fn tell(&self, stream: Stream, topic: &str, content: &impl Serialize) -> Result<()> {
+    pub async fn publish(
+        &self,
+        stream: StreamKind,
+        topic: &str,
+        content: &impl Serialize,
+    ) -> Result<()> {
         self.send(self.subject(stream, topic), envelope::encode(&self.node, content)?).await
     }
 
@@ -44,15 +49,15 @@ impl Broker {
     ///
     /// With `expected_sequence`, the message is stored only if that is the sequence number of the
     /// topic's last message. 0 expects the topic to be empty.
-    pub async fn keep(
+    pub async fn publish_confirmed(
         &self,
-        stream: Stream,
+        stream: StreamKind,
         topic: &str,
         content: &impl Serialize,
         expected_sequence: Option<u64>,
-    ) -> Result<u64, Failure> {
-        self.check_connection().map_err(Failure::Unsent)?;
-        let payload = envelope::encode(&self.node, content).map_err(Failure::Unsent)?;
+    ) -> Result<u64, PublishError> {
+        self.check_connection().map_err(PublishError::Unsent)?;
+        let payload = envelope::encode(&self.node, content).map_err(PublishError::Unsent)?;
         let mut message = PublishMessage::build().payload(payload.into());
         if let Some(sequence) = expected_sequence {
             message = message.expected_last_subject_sequence(sequence);
@@ -69,9 +74,9 @@ impl Broker {
 
     /// Delivers messages as they are published, even while their stream has no leader. Some may be
     /// missed.
-    pub async fn listen(
+    pub async fn subscribe(
         &self,
-        stream: Stream,
+        stream: StreamKind,
         filter: &str,
     ) -> Result<impl futures_lite::Stream<Item = Delivery> + use<>> {
         let messages = self.client.subscribe(self.subject(stream, filter)).await?;
@@ -79,15 +84,15 @@ impl Broker {
     }
 }
 
-fn classify(error: context::PublishError) -> Failure {
+fn classify(error: context::PublishError) -> PublishError {
     match error.kind() {
-        PublishErrorKind::WrongLastSequence => Failure::Overtaken,
+        PublishErrorKind::WrongLastSequence => PublishError::Conflict,
         PublishErrorKind::MaxPayloadExceeded => {
-            Failure::Unsent(anyhow!("the message is larger than NATS's `max_payload`"))
+            PublishError::Unsent(anyhow!("the message is larger than NATS's `max_payload`"))
         }
-        PublishErrorKind::TimedOut | PublishErrorKind::StreamNotFound => Failure::Unconfirmed(
+        PublishErrorKind::TimedOut | PublishErrorKind::StreamNotFound => PublishError::Unconfirmed(
             anyhow!("JetStream is not confirming messages; most of its servers may be unreachable"),
         ),
-        _ => Failure::Unconfirmed(anyhow!("JetStream rejected a message: {error}")),
+        _ => PublishError::Unconfirmed(anyhow!("JetStream rejected a message: {error}")),
     }
 }

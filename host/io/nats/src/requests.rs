@@ -15,14 +15,14 @@ use crate::envelope::{self, Delivery};
 const REQUESTS: &str = "ask";
 
 /// Sends the reply to one request.
-pub struct Asker {
+pub struct ReplyHandle {
     broker: Broker,
     inbox: Option<String>,
 }
 
 impl Broker {
     /// Sends a request to a node, and waits for its reply.
-    pub async fn ask<T: DeserializeOwned>(
+    pub async fn request<T: DeserializeOwned>(
         &self,
         node: &str,
         content: &impl Serialize,
@@ -43,26 +43,26 @@ impl Broker {
     }
 
     /// Sends a node a request that needs no reply.
-    pub async fn order(&self, node: &str, content: &impl Serialize) -> Result<()> {
+    pub async fn notify(&self, node: &str, content: &impl Serialize) -> Result<()> {
         self.send(self.subject(REQUESTS, node), envelope::encode(&self.node, content)?).await
     }
 
     /// Subscribes to the requests for this node.
-    pub async fn asks(
+    pub async fn requests(
         &self,
-    ) -> Result<impl futures_lite::Stream<Item = (Delivery, Asker)> + use<>> {
+    ) -> Result<impl futures_lite::Stream<Item = (Delivery, ReplyHandle)> + use<>> {
         let messages = self.client.subscribe(self.subject(REQUESTS, &self.node)).await?;
         let broker = self.clone();
 
         Ok(messages.map(move |message| {
             let inbox = message.reply.as_ref().map(ToString::to_string);
             let delivery = Delivery::new(&message.subject, message.payload);
-            (delivery, Asker { broker: broker.clone(), inbox })
+            (delivery, ReplyHandle { broker: broker.clone(), inbox })
         }))
     }
 }
 
-impl Asker {
+impl ReplyHandle {
     /// Sends the reply, if the request wants one. If it is lost, the request times out.
     pub async fn reply(self, content: &impl Serialize) {
         if let Some(inbox) = self.inbox

@@ -15,31 +15,31 @@ const DAY: Duration = Duration::from_secs(86_400);
 /// One of the fleet's streams. It displays as its token in subjects and stream names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
-pub enum Stream {
+pub enum StreamKind {
     /// Holds the last message on each topic, without expiry.
     State,
     /// Holds messages that are repeated every few seconds.
     Recent,
     /// Holds what the nodes learn about clients.
     #[strum(serialize = "kept")]
-    Kept,
+    Clients,
     /// Holds each node's measurements and events, for the nodes that collect them.
     History,
 }
 
 /// A position in a stream.
 #[derive(Clone, Copy, Default)]
-pub struct Bookmark {
+pub struct StreamPosition {
     /// The stream's creation time by the brokers' clocks, which changes if it is recreated.
-    pub stream: i64,
+    pub stream_id: i64,
     pub sequence: u64,
 }
 
-impl Bookmark {
+impl StreamPosition {
     pub(crate) fn at_end(stream: &jetstream::Stream) -> Self {
         let info = stream.cached_info();
         Self {
-            stream: info.created.unix_timestamp_nanos() as i64,
+            stream_id: info.created.unix_timestamp_nanos() as i64,
             sequence: info.state.last_sequence,
         }
     }
@@ -47,25 +47,25 @@ impl Bookmark {
 
 impl Broker {
     /// Creates the stream unless it exists.
-    pub async fn prepare(&self, kind: Stream) -> Result<()> {
+    pub async fn ensure_stream(&self, kind: StreamKind) -> Result<()> {
         self.open_stream(kind).await.map(drop)
     }
 
     /// Returns the position of the stream's last message.
-    pub async fn end_of(&self, kind: Stream) -> Result<Bookmark> {
+    pub async fn last_position(&self, kind: StreamKind) -> Result<StreamPosition> {
         let stream = self.open_stream(kind).await?;
-        Ok(Bookmark::at_end(&stream))
+        Ok(StreamPosition::at_end(&stream))
     }
 
-    pub(crate) async fn open_stream(&self, kind: Stream) -> Result<jetstream::Stream> {
+    pub(crate) async fn open_stream(&self, kind: StreamKind) -> Result<jetstream::Stream> {
         self.check_connection()?;
 
         // An age of zero means no limit.
         let (max_messages_per_subject, max_age, max_bytes) = match kind {
-            Stream::State => (1, Duration::ZERO, UNLIMITED),
-            Stream::Recent => (UNLIMITED, Duration::from_secs(15), 64 << 20),
-            Stream::Kept => (UNLIMITED, DAY, 256 << 20),
-            Stream::History => (UNLIMITED, 7 * DAY, 512 << 20),
+            StreamKind::State => (1, Duration::ZERO, UNLIMITED),
+            StreamKind::Recent => (UNLIMITED, Duration::from_secs(15), 64 << 20),
+            StreamKind::Clients => (UNLIMITED, DAY, 256 << 20),
+            StreamKind::History => (UNLIMITED, 7 * DAY, 512 << 20),
         };
         let name = self.stream_name(kind);
         let config = jetstream::Config {
@@ -86,7 +86,7 @@ impl Broker {
         })
     }
 
-    pub(crate) fn stream_name(&self, kind: Stream) -> String {
+    pub(crate) fn stream_name(&self, kind: StreamKind) -> String {
         format!("{}-{kind}", self.fleet)
     }
 
@@ -103,7 +103,8 @@ mod tests {
 
     #[test]
     fn streams_keep_their_released_names() {
-        let kinds = [Stream::State, Stream::Recent, Stream::Kept, Stream::History];
+        let kinds =
+            [StreamKind::State, StreamKind::Recent, StreamKind::Clients, StreamKind::History];
         assert_eq!(kinds.map(|kind| kind.to_string()), ["state", "recent", "kept", "history"]);
     }
 }

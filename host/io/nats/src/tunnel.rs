@@ -37,7 +37,7 @@ impl Broker {
     }
 
     /// Accepts tunnels to this node. Each is passed to `on_tunnel` with its agent's name in NATS.
-    pub async fn accept(self, mut on_tunnel: impl FnMut(Tunnel, &str)) -> Result<()> {
+    pub async fn accept_tunnels(self, mut on_tunnel: impl FnMut(Tunnel, &str)) -> Result<()> {
         let filter = self.subject(TO_NODE, &format!("*.{}.*", self.node));
         let mut messages = self.client.subscribe(filter).await?;
 

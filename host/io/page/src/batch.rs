@@ -6,33 +6,33 @@ use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout_at;
-use windrose_probe::Trust;
+use windrose_probe::TrustStore;
 
 use crate::fetch::fetch;
-use crate::request::{Errand, Fetched, LINKS};
+use crate::request::{FetchResult, MAX_RESOURCES, PageFetchRequest};
 
 /// All the URLs of a request must be fetched within this time.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const FETCH_TIMEOUT: Duration = Duration::from_secs(20);
 /// A browser opens this many connections to one host.
 const MAX_CONNECTIONS: usize = 6;
 
 /// The state that the fetches of one request share.
 struct Batch {
-    request: Errand,
-    trust: Trust,
+    request: PageFetchRequest,
+    trust: TrustStore,
     connections: Semaphore,
     started: Instant,
 }
 
-impl Errand {
+impl PageFetchRequest {
     /// Fetches the URLs, and returns their results in the same order.
-    pub async fn run(self) -> Vec<Fetched> {
+    pub async fn run(self) -> Vec<FetchResult> {
         let Ok(batch) = tokio::task::spawn_blocking(|| Arc::new(Batch::new(self))).await else {
             return Vec::new();
         };
 
         let mut tasks = JoinSet::new();
-        for index in 0..batch.request.urls.len().min(LINKS) {
+        for index in 0..batch.request.urls.len().min(MAX_RESOURCES) {
             let batch = Arc::clone(&batch);
             tasks.spawn(async move { (index, batch.fetch(&batch.request.urls[index]).await) });
         }
@@ -46,12 +46,12 @@ impl Errand {
 impl Batch {
     /// Loads the trusted certificates before it starts the clock, since reading the system's roots
     /// is slow and belongs to no phase.
-    fn new(request: Errand) -> Self {
-        let mut trust = Trust::default();
+    fn new(request: PageFetchRequest) -> Self {
+        let mut trust = TrustStore::default();
         if request.urls.iter().any(|url| url.starts_with("https:")) {
             for host in &request.hosts {
                 // A failure is reported when the host is fetched from.
-                drop(trust.admit(&host.tls));
+                drop(trust.load(&host.tls));
             }
         }
 
@@ -59,17 +59,17 @@ impl Batch {
         Self { request, trust, connections, started: Instant::now() }
     }
 
-    async fn fetch(&self, url: &str) -> Fetched {
+    async fn fetch(&self, url: &str) -> FetchResult {
         let _permit = self.connections.acquire().await;
-        let mut result = Fetched::default();
+        let mut result = FetchResult::default();
         result.timings.start = self.started.elapsed().as_secs_f64() * 1000.0;
 
-        let deadline = self.started + PATIENCE;
+        let deadline = self.started + FETCH_TIMEOUT;
         let attempt = fetch(url, &self.request, &self.trust, &mut result);
         let error = match timeout_at(deadline.into(), attempt).await {
             Ok(outcome) => outcome.err(),
-            Err(_) => Some(format!("timed out after {PATIENCE:?}")),
+            Err(_) => Some(format!("timed out after {FETCH_TIMEOUT:?}")),
         };
-        Fetched { error, ..result }
+        FetchResult { error, ..result }
     }
 }

@@ -14,10 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Position, Url};
-use windrose_probe::{Trust, describe_http_error};
+use windrose_probe::{TrustStore, describe_http_error};
 
-use crate::links::links;
-use crate::request::{Errand, Fetched, LINKS};
+use crate::links::extract_links;
+use crate::request::{FetchResult, MAX_RESOURCES, PageFetchRequest};
 use crate::resolve::resolve;
 
 const MAX_BODY_BYTES: u64 = 32 << 20;
@@ -45,9 +45,9 @@ async fn timed<T>(milliseconds: &mut f64, phase: impl Future<Output = T>) -> T {
 /// Fetches `url`. It fills in `result` as it goes, so that a failure keeps the earlier phases.
 pub(crate) async fn fetch(
     url: &str,
-    request: &Errand,
-    trust: &Trust,
-    result: &mut Fetched,
+    request: &PageFetchRequest,
+    trust: &TrustStore,
+    result: &mut FetchResult,
 ) -> Result<(), String> {
     let url = Url::parse(url).map_err(|error| error.to_string())?;
     let host = request.hosts.iter().find(|host| Some(&*host.name) == url.host_str());
@@ -69,7 +69,7 @@ pub(crate) async fn fetch(
 
     let name = ServerName::try_from(host.name.trim_matches(['[', ']']).to_owned())
         .map_err(|_| format!("{} is not a valid TLS server name", host.name))?;
-    let config = trust.config(&host.tls).ok_or("no trusted certificates are loaded")?;
+    let config = trust.client_config(&host.tls).ok_or("no trusted certificates are loaded")?;
     let stream = timed(&mut result.timings.tls, TlsConnector::from(config).connect(name, stream))
         .await
         .map_err(|error| format!("TLS: {error}"))?;
@@ -80,7 +80,7 @@ async fn get(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     url: &Url,
     wants_links: bool,
-    result: &mut Fetched,
+    result: &mut FetchResult,
 ) -> Result<(), String> {
     let request = Request::get(&url[Position::BeforePath..Position::AfterQuery])
         .header(HOST, &url[Position::BeforeHost..Position::AfterPort])
@@ -150,6 +150,6 @@ async fn read_body(
 }
 
 fn resource_urls(html: &[u8], base: &Url) -> Vec<String> {
-    let resources = links(html, Some(base)).into_iter().filter(|link| link.is_part);
-    resources.take(LINKS).map(|link| link.url.into()).collect()
+    let resources = extract_links(html, Some(base)).into_iter().filter(|link| link.is_resource);
+    resources.take(MAX_RESOURCES).map(|link| link.url.into()).collect()
 }

@@ -11,6 +11,6 @@ mod links;
 mod request;
 mod resolve;
 
-pub use batch::PATIENCE;
-pub use links::{Link, links};
-pub use request::{Errand, Fetched, Host, LINKS, Timings};
+pub use batch::FETCH_TIMEOUT;
+pub use links::{Link, extract_links};
+pub use request::{AllowedHost, FetchResult, MAX_RESOURCES, PageFetchRequest, Timings};

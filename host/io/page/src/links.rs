@@ -16,12 +16,12 @@ const RESOURCE_RELATIONS: [&str; 4] = ["stylesheet", "icon", "preload", "modulep
 pub struct Link {
     pub url: Url,
     /// Whether a browser fetches it to render the page, and not only when a user follows it.
-    pub is_part: bool,
+    pub is_resource: bool,
 }
 
 /// Returns the page's HTTP and HTTPS links in order, without duplicates. Relative links are left
 /// out unless `page_url` or a `<base>` tag says what they are relative to.
-pub fn links(html: &[u8], page_url: Option<&Url>) -> Vec<Link> {
+pub fn extract_links(html: &[u8], page_url: Option<&Url>) -> Vec<Link> {
     let mut emitter = DefaultEmitter::default();
     // This keeps text inside a script from being read as tags.
     emitter.naively_switch_states(true);
@@ -63,7 +63,7 @@ pub fn links(html: &[u8], page_url: Option<&Url>) -> Vec<Link> {
             && found.len() < MAX_LINKS
             && seen.insert((url.clone(), is_resource))
         {
-            found.push(Link { url, is_part: is_resource });
+            found.push(Link { url, is_resource });
         }
     }
     found
@@ -102,9 +102,9 @@ mod tests {
         let html = br#"<BASE href="/b/"><link rel="Alternate Stylesheet" href=s.css><link rel=canonical href=/c>
             <script src='//cdn.example/a.js?x=1&amp;y'>"<img src=no>"</script><!-- <img src=no> -->
             <img srcset="i.png 1x, j.png 2x"><img src="data:,"><img src=i.png#same><a href="https://far.example">"#;
-        let found = links(html, Url::parse("http://www.example/p").ok().as_ref());
+        let found = extract_links(html, Url::parse("http://www.example/p").ok().as_ref());
         assert_eq!(
-            Vec::from_iter(found.iter().map(|link| (link.url.as_str(), link.is_part))),
+            Vec::from_iter(found.iter().map(|link| (link.url.as_str(), link.is_resource))),
             [
                 ("http://www.example/b/s.css", true),
                 ("http://www.example/c", false),

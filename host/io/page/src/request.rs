@@ -8,16 +8,16 @@ use serde::{Deserialize, Serialize};
 use windrose_model::TlsOptions;
 
 /// At most this many of a page's resources are reported or fetched.
-pub const LINKS: usize = 100;
+pub const MAX_RESOURCES: usize = 100;
 
 /// A request that a site fetch some URLs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Errand {
+pub struct PageFetchRequest {
     /// The name server that resolves the hosts.
     pub name_server: Option<SocketAddr>,
     /// The only hosts that may be contacted.
-    pub hosts: Vec<Host>,
+    pub hosts: Vec<AllowedHost>,
     pub urls: Vec<String>,
     /// Whether to report the resources that an HTML body references.
     pub wants_links: bool,
@@ -25,12 +25,12 @@ pub struct Errand {
 
 /// A host that a request may contact.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Host {
+pub struct AllowedHost {
     /// The host as it is written in a URL.
     pub name: String,
     /// The name to query the name server for, or `None` if the host is itself an endpoint.
     #[serde(rename = "question")]
-    pub question: Option<String>,
+    pub query_name: Option<String>,
     /// The addresses and host names that are accepted as an answer.
     pub endpoints: Vec<String>,
     pub tls: TlsOptions,
@@ -39,7 +39,7 @@ pub struct Host {
 /// The result of fetching one URL.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Fetched {
+pub struct FetchResult {
     pub timings: Timings,
     /// The address that the host resolved to.
     pub address: Option<SocketAddr>,

@@ -8,16 +8,16 @@ use hickory_proto::rr::{Name, RData, RecordType};
 use tokio::time::timeout;
 use windrose_probe::{QueryMode, query_dns, resolve_host};
 
-use crate::request::Host;
+use crate::request::AllowedHost;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Returns the address of one of the host's endpoints. No reply can make it return another.
 pub(crate) async fn resolve(
-    host: &Host,
+    host: &AllowedHost,
     name_server: Option<SocketAddr>,
 ) -> Result<IpAddr, String> {
-    let endpoint = match &host.question {
+    let endpoint = match &host.query_name {
         Some(name) => query_endpoint(name, &host.endpoints, name_server).await?,
         None => host.name.trim_matches(['[', ']']).into(),
     };

@@ -27,20 +27,20 @@ pub struct Target {
 }
 
 /// The reason that an attempt failed.
-pub(crate) enum Failure {
+pub(crate) enum AttemptError {
     /// The endpoint failed the check.
     Endpoint(String),
     /// This machine ran out of sockets or memory, which says nothing about the endpoint.
     Local,
 }
 
-impl From<String> for Failure {
+impl From<String> for AttemptError {
     fn from(reason: String) -> Self {
         Self::Endpoint(reason)
     }
 }
 
-impl Failure {
+impl AttemptError {
     /// Classifies an I/O error. `action` completes the phrase "cannot ...".
     pub(crate) fn from_io(action: impl Display, error: io::Error) -> Self {
         match error.raw_os_error() {
@@ -60,7 +60,7 @@ pub(crate) enum Reading {
 
 /// The state that a probe keeps between attempts.
 #[derive(Default)]
-pub(crate) struct Memory {
+pub(crate) struct ProbeState {
     counter: Counter,
     snmp_session: Option<Box<snmp::Session>>,
     loss: icmp::LossWindow,
@@ -71,8 +71,8 @@ impl Target {
     pub(crate) async fn attempt(
         &self,
         tls: Option<&Arc<ClientConfig>>,
-        state: &mut Memory,
-    ) -> Result<Reading, Failure> {
+        state: &mut ProbeState,
+    ) -> Result<Reading, AttemptError> {
         let started = Instant::now();
         let timeout = self.method.timeout;
 
@@ -95,8 +95,8 @@ impl Target {
     async fn exchange(
         &self,
         tls: Option<&Arc<ClientConfig>>,
-        state: &mut Memory,
-    ) -> Result<Option<f64>, Failure> {
+        state: &mut ProbeState,
+    ) -> Result<Option<f64>, AttemptError> {
         match &self.method.protocol {
             Protocol::Tcp => drop(self.connect().await?),
             Protocol::Http(check) => {
@@ -143,10 +143,10 @@ impl Target {
         addresses.first().copied().ok_or_else(|| format!("{} has no address", self.address))
     }
 
-    async fn connect(&self) -> Result<TcpStream, Failure> {
+    async fn connect(&self) -> Result<TcpStream, AttemptError> {
         let addresses = self.addresses().await?;
         let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| {
-            Failure::from_io(format!("connect to port {}", self.method.port), error)
+            AttemptError::from_io(format!("connect to port {}", self.method.port), error)
         })?;
 
         // The request follows the TLS handshake at once, and must not wait for an ACK.
@@ -159,7 +159,7 @@ impl Target {
         check: &HttpCheck,
         tls: Option<&Arc<ClientConfig>>,
         read_body: impl FnOnce(Incoming) -> F,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, AttemptError> {
         let stream = self.connect().await?;
         let host = check.host.clone().unwrap_or_else(|| self.default_host());
         let Some(options) = &self.method.tls else {

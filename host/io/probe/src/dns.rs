@@ -8,18 +8,18 @@ use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsOption};
 use hickory_proto::rr::{Name, RecordType};
 use windrose_model::{DnsCheck, Network};
 
-use crate::attempt::Failure;
+use crate::attempt::AttemptError;
 use crate::socket::connect_udp;
 
 const MAX_REPLY_BYTES: usize = 4096;
 
 /// Passes if the reply is NOERROR, and either has an answer or is truncated.
-pub(crate) async fn check(server: SocketAddr, check: &DnsCheck) -> Result<(), Failure> {
+pub(crate) async fn check(server: SocketAddr, check: &DnsCheck) -> Result<(), AttemptError> {
     let name = Name::from_ascii(format!("{}.", check.name.trim_end_matches('.')))
         .map_err(|error| format!("{} is not a valid query name: {error}", check.name))?;
     let reply = query_dns(server, name, check.record_type.into(), QueryMode::Recursive)
         .await
-        .map_err(|error| Failure::from_io(format!("query port {}", server.port()), error))?;
+        .map_err(|error| AttemptError::from_io(format!("query port {}", server.port()), error))?;
 
     let rcode = reply.metadata.response_code;
     if rcode != ResponseCode::NoError {

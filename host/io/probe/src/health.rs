@@ -16,15 +16,15 @@ pub struct Health {
     pub streak: u32,
     /// The smoothed response time in milliseconds, or the last value that was read.
     #[serde(rename = "figure")]
-    pub figure: Option<f64>,
+    pub value: Option<f64>,
     /// Why the last attempt failed, if it did.
     pub error: Option<String>,
 }
 
 impl Health {
     /// Returns the state after the first result, which decides regardless of `rise` and `fall`.
-    pub(crate) fn first(result: Result<Reading, String>) -> Self {
-        let mut health = Self { up: result.is_ok(), streak: 0, figure: None, error: None };
+    pub(crate) fn from_first_result(result: Result<Reading, String>) -> Self {
+        let mut health = Self { up: result.is_ok(), streak: 0, value: None, error: None };
         health.record(result, 1, 1);
         health
     }
@@ -41,9 +41,9 @@ impl Health {
         match result {
             Ok(Reading::Time(time)) => {
                 let ms = time.as_secs_f64() * 1000.0;
-                self.figure = Some(self.figure.map_or(ms, |old| old + SMOOTHING * (ms - old)));
+                self.value = Some(self.value.map_or(ms, |old| old + SMOOTHING * (ms - old)));
             }
-            Ok(Reading::Value(value)) => self.figure = value.or(self.figure),
+            Ok(Reading::Value(value)) => self.value = value.or(self.value),
             Err(_) => {}
         }
         self.error = result.err();
@@ -72,7 +72,7 @@ mod tests {
             let result = if symbol == '+' { Ok(Reading::Value(None)) } else { Err(String::new()) };
             match &mut health {
                 Some(health) => health.record(result, rise, fall),
-                None => health = Some(Health::first(result)),
+                None => health = Some(Health::from_first_result(result)),
             }
 
             let health = health.as_ref().unwrap();
@@ -90,9 +90,9 @@ mod tests {
 
     #[test]
     fn load_follows_the_response_time() {
-        let mut health = Health::first(Ok(Reading::Time(Duration::from_millis(10))));
+        let mut health = Health::from_first_result(Ok(Reading::Time(Duration::from_millis(10))));
         health.record(Ok(Reading::Time(Duration::from_millis(30))), 2, 2);
         health.record(Err("refused".into()), 2, 2);
-        assert_eq!(health.figure, Some(20.0));
+        assert_eq!(health.value, Some(20.0));
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
-use crate::attempt::Failure;
+use crate::attempt::AttemptError;
 
 const PINGS_PER_ATTEMPT: u8 = 5;
 /// Loss is averaged over this many attempts.
@@ -100,8 +100,8 @@ pub(crate) async fn ping(address: IpAddr) -> io::Result<()> {
 }
 
 /// Passes if the address replies to a ping.
-pub(crate) async fn check(address: IpAddr) -> Result<(), Failure> {
-    ping(address).await.map_err(|error| Failure::from_io("ping", error))
+pub(crate) async fn check(address: IpAddr) -> Result<(), AttemptError> {
+    ping(address).await.map_err(|error| AttemptError::from_io("ping", error))
 }
 
 /// The number of pings lost in each recent attempt, newest first.
@@ -114,8 +114,8 @@ impl LossWindow {
         &mut self,
         address: IpAddr,
         timeout: Duration,
-    ) -> Result<f64, Failure> {
-        let pinger = Pinger::new(address).map_err(|error| Failure::from_io("ping", error))?;
+    ) -> Result<f64, AttemptError> {
+        let pinger = Pinger::new(address).map_err(|error| AttemptError::from_io("ping", error))?;
 
         // There is one bit for each sequence number.
         let mut unanswered = (1u32 << PINGS_PER_ATTEMPT) - 1;

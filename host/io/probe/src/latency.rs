@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
-use windrose_clients::{Reach, is_public, latency_group};
+use windrose_clients::{Reach, is_public, resolver_group};
 use windrose_model::LatencyMethod;
 
 use crate::rtt::{self, Measurement};
@@ -23,16 +23,16 @@ const PREFERRED_ADDRESS_LIFETIME: Duration = Duration::from_secs(86_400);
 
 /// A request to measure the RTT to a resolver's client group.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Survey {
+pub struct LatencyProbeRequest {
     /// The resolver's address.
     pub address: IpAddr,
     /// Whether the operator has allowed the address explicitly, so that it may be a private one.
     #[serde(rename = "is_listed")]
-    pub is_listed: bool,
+    pub is_allowed: bool,
     /// Whether no other address may be probed in its place, because other rules apply to the rest
     /// of its group.
     #[serde(rename = "is_alone")]
-    pub is_alone: bool,
+    pub is_exclusive: bool,
     /// The methods to try, in order.
     pub methods: Vec<LatencyMethod>,
     /// A cached result is used if it is younger than this.
@@ -41,21 +41,21 @@ pub struct Survey {
 
 /// The result of a latency probe.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Finding {
+pub struct LatencyProbeResult {
     /// The client group's key.
     pub group: u64,
     /// Whether the reply came from the resolver itself or from a router on the path.
     pub reach: Reach,
     /// The RTT, or 0 if nothing replied.
     #[serde(rename = "microseconds")]
-    pub microseconds: u32,
+    pub rtt_micros: u32,
     /// The method that got a reply, if any did.
     pub method: Option<LatencyMethod>,
     pub age_seconds: u32,
 }
 
 /// Runs latency probes, and caches their results by client group.
-pub struct Surveyor {
+pub struct LatencyProber {
     groups: Mutex<HashMap<u64, Group>>,
     permits: Semaphore,
 }
@@ -82,24 +82,24 @@ struct PreferredAddress {
     last_requested: Instant,
 }
 
-impl Default for Surveyor {
+impl Default for LatencyProber {
     fn default() -> Self {
         Self { groups: Mutex::default(), permits: Semaphore::new(MAX_CONCURRENT_PROBES) }
     }
 }
 
-impl Surveyor {
+impl LatencyProber {
     /// Returns the RTT to the request's group, probing it if need be. Returns `None` if the address
     /// may not be probed, if its group is being probed already, or if too many probes are running.
     ///
     /// The future must not be cancelled, or the group stays marked as being probed.
-    pub async fn survey(&self, request: Survey) -> Option<Finding> {
-        if !request.is_listed && !is_public(request.address) {
+    pub async fn probe(&self, request: LatencyProbeRequest) -> Option<LatencyProbeResult> {
+        if !request.is_allowed && !is_public(request.address) {
             return None;
         }
         let _permit = self.permits.try_acquire().ok()?;
 
-        let key = latency_group(request.address);
+        let key = resolver_group(request.address);
         let addresses = {
             let mut groups = self.lock();
             if groups.len() >= MAX_GROUPS {
@@ -118,10 +118,10 @@ impl Surveyor {
         let mut groups = self.lock();
         let group = groups.get_mut(&key)?;
         group.is_probing = false;
-        Some(Finding {
+        Some(LatencyProbeResult {
             group: key,
-            reach: group.best.map_or(Reach::Nothing, |best| best.reach),
-            microseconds: group.best.map_or(0, |best| best.rtt.as_micros() as u32),
+            reach: group.best.map_or(Reach::Unreachable, |best| best.reach),
+            rtt_micros: group.best.map_or(0, |best| best.rtt.as_micros() as u32),
             method: group.best.map(|best| best.method),
             age_seconds: group.period_start().map_or(0, |start| start.elapsed().as_secs() as u32),
         })
@@ -151,7 +151,11 @@ impl Group {
 
     /// Returns the addresses to probe, in order, until one of them replies itself. Returns `None`
     /// if the group is being probed already.
-    fn begin_probing(&mut self, request: &Survey, now: Instant) -> Option<Vec<IpAddr>> {
+    fn begin_probing(
+        &mut self,
+        request: &LatencyProbeRequest,
+        now: Instant,
+    ) -> Option<Vec<IpAddr>> {
         if self.is_probing {
             return None;
         }
@@ -177,10 +181,10 @@ impl Group {
     }
 
     /// Discards the cached result, and returns the addresses to probe for a new one.
-    fn begin_period(&mut self, request: &Survey, now: Instant) -> Vec<IpAddr> {
+    fn begin_period(&mut self, request: &LatencyProbeRequest, now: Instant) -> Vec<IpAddr> {
         let mut addresses = Vec::new();
         if let Some(preferred) = self.preferred
-            && !request.is_alone
+            && !request.is_exclusive
             && preferred.address != request.address
             && now - preferred.last_requested < PREFERRED_ADDRESS_LIFETIME
         {
@@ -229,10 +233,10 @@ mod tests {
             (6, 2000, "6"),
         ] {
             let now = start + Duration::from_secs(60 * minute);
-            let request = Survey {
+            let request = LatencyProbeRequest {
                 address: [192, 0, 2, host].into(),
-                is_listed: true,
-                is_alone: host == 7,
+                is_allowed: true,
+                is_exclusive: host == 7,
                 methods: Vec::new(),
                 refresh: Duration::from_secs(3600),
             };
@@ -257,16 +261,16 @@ mod tests {
 
     #[tokio::test]
     async fn a_special_purpose_address_is_probed_only_if_allowed() {
-        let prober = Surveyor::default();
-        let request = |is_allowed| Survey {
+        let prober = LatencyProber::default();
+        let request = |is_allowed| LatencyProbeRequest {
             address: [127, 0, 0, 1].into(),
-            is_listed: is_allowed,
-            is_alone: false,
+            is_allowed,
+            is_exclusive: false,
             methods: vec![LatencyMethod::Udp],
             refresh: Duration::from_secs(60),
         };
 
-        assert_eq!(prober.survey(request(false)).await, None);
-        assert_eq!(prober.survey(request(true)).await.unwrap().reach, Reach::Full);
+        assert_eq!(prober.probe(request(false)).await, None);
+        assert_eq!(prober.probe(request(true)).await.unwrap().reach, Reach::Full);
     }
 }

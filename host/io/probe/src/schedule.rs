@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use windrose_model::CheckTiming;
 
 use crate::admission::{Admission, Lateness, Queues};
-use crate::attempt::{Failure, Memory, Reading};
-use crate::{Health, Target, Trust, printable};
+use crate::attempt::{AttemptError, ProbeState, Reading};
+use crate::{Health, Target, TrustStore, printable};
 
 /// The pause before trying again when this machine has no socket to spare.
 const LOCAL_BACKOFF: Duration = Duration::from_millis(100);
@@ -75,13 +75,13 @@ impl Prober {
         &self,
         target: Target,
         timing: CheckTiming,
-        trust: &Trust,
+        trust: &TrustStore,
         inherited: Option<Health>,
         on_result: impl Fn(&Health) + Send + Sync + 'static,
     ) -> Probe {
         let health = Arc::new(Mutex::new(inherited.map(|health| (health, Instant::now()))));
         let task = Task {
-            tls: target.method.tls.as_ref().and_then(|tls| trust.config(tls)),
+            tls: target.method.tls.as_ref().and_then(|tls| trust.client_config(tls)),
             target,
             timing,
             limits: Arc::clone(&self.limits),
@@ -115,7 +115,7 @@ impl<F: Fn(&Health)> Task<F> {
     async fn run(self) {
         let CheckTiming { interval, jitter, rise, fall } = self.timing;
         let max_age = self.timing.max_result_age(&self.target.method);
-        let mut memory = Memory::default();
+        let mut memory = ProbeState::default();
         let mut due = Instant::now();
         let mut last_result_at = None::<Instant>;
         let mut has_passed = false;
@@ -137,7 +137,7 @@ impl<F: Fn(&Health)> Task<F> {
                     health.record(result, rise, fall);
                     is_changing = health.streak > 0;
                 }
-                None => *health = Some(Health::first(result)),
+                None => *health = Some(Health::from_first_result(result)),
             });
 
             // All probes start together. A random first gap spreads them over the interval.
@@ -157,7 +157,7 @@ impl<F: Fn(&Health)> Task<F> {
     async fn attempt_or_expire(
         &self,
         has_passed: bool,
-        memory: &mut Memory,
+        memory: &mut ProbeState,
         expires: Option<Instant>,
     ) -> Result<Reading, String> {
         let mut attempt = pin!(self.attempt(has_passed, memory));
@@ -171,15 +171,15 @@ impl<F: Fn(&Health)> Task<F> {
     }
 
     /// Waits for a socket for as long as it takes.
-    async fn attempt(&self, has_passed: bool, memory: &mut Memory) -> Result<Reading, String> {
+    async fn attempt(&self, has_passed: bool, memory: &mut ProbeState) -> Result<Reading, String> {
         let Limits { passing_sockets, other_sockets, .. } = &*self.limits;
         let _permit = if has_passed { passing_sockets } else { other_sockets }.acquire().await;
         loop {
             let attempt = AssertUnwindSafe(self.target.attempt(self.tls.as_ref(), memory));
             match attempt.catch_unwind().await {
                 Ok(Ok(reading)) => return Ok(reading),
-                Ok(Err(Failure::Endpoint(reason))) => return Err(printable(&reason)),
-                Ok(Err(Failure::Local)) => sleep(LOCAL_BACKOFF).await,
+                Ok(Err(AttemptError::Endpoint(reason))) => return Err(printable(&reason)),
+                Ok(Err(AttemptError::Local)) => sleep(LOCAL_BACKOFF).await,
                 // The probe must go on, or the endpoint would keep its state for good.
                 Err(_panic) => return Err("the check has panicked; please report this".into()),
             }
@@ -221,7 +221,7 @@ mod tests {
 
         let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
         let prober = Prober::new(1);
-        let _probe = prober.start(target, timing, &Trust::default(), None, move |health| {
+        let _probe = prober.start(target, timing, &TrustStore::default(), None, move |health| {
             drop(sender.send(health.clone()));
         });
         assert!(states.recv().await.unwrap().up);

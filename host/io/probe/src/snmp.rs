@@ -8,7 +8,7 @@ use snmp2::v3::{Auth, AuthProtocol, Cipher, Security};
 use snmp2::{Error, Oid, Value};
 use windrose_model::{SnmpAccess, SnmpAuth, SnmpCheck, SnmpPrivacy};
 
-use crate::attempt::Failure;
+use crate::attempt::AttemptError;
 use crate::counter::Counter;
 
 const SYS_UP_TIME: [u64; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];
@@ -22,7 +22,7 @@ pub(crate) async fn read(
     check: &SnmpCheck,
     cached_session: &mut Option<Box<Session>>,
     counter: &mut Counter,
-) -> Result<Option<f64>, Failure> {
+) -> Result<Option<f64>, AttemptError> {
     let oid = |arcs: &[u64]| Oid::from(arcs).map_err(|_| "the OID is not valid".to_owned());
     let oids = [&oid(&check.oid)?, &oid(&SYS_UP_TIME)?];
     let mut session = match cached_session.take() {
@@ -69,7 +69,10 @@ pub(crate) async fn read(
     Ok(measurement)
 }
 
-async fn open_session(address: SocketAddr, access: &SnmpAccess) -> Result<Box<Session>, Failure> {
+async fn open_session(
+    address: SocketAddr,
+    access: &SnmpAccess,
+) -> Result<Box<Session>, AttemptError> {
     let first_request_id = fastrand::i32(1..1 << 30);
     let session = match access {
         SnmpAccess::Community(name) => {
@@ -79,7 +82,8 @@ async fn open_session(address: SocketAddr, access: &SnmpAccess) -> Result<Box<Se
             Session::new_v3(address, first_request_id, v3_security(name, auth, privacy)).await
         }
     };
-    let mut session = Box::new(session.map_err(|error| Failure::from_io("open a socket", error))?);
+    let mut session =
+        Box::new(session.map_err(|error| AttemptError::from_io("open a socket", error))?);
     session.init().await.map_err(describe_error)?;
     Ok(session)
 }

@@ -15,11 +15,11 @@ use windrose_model::TlsOptions;
 /// TLS client configurations, keyed by the contents of their `ca_file`. The key `None` stands for
 /// the system's root certificates.
 #[derive(Default)]
-pub struct Trust(HashMap<Option<Vec<u8>>, Arc<ClientConfig>>);
+pub struct TrustStore(HashMap<Option<Vec<u8>>, Arc<ClientConfig>>);
 
-impl Trust {
+impl TrustStore {
     /// Loads the certificates that `options` trusts. An error says what is wrong with them.
-    pub fn admit(&mut self, options: &TlsOptions) -> Result<(), String> {
+    pub fn load(&mut self, options: &TlsOptions) -> Result<(), String> {
         let key = cache_key(options);
         if self.0.contains_key(&key) {
             return Ok(());
@@ -42,7 +42,7 @@ impl Trust {
     }
 
     /// Returns the configuration for `options`, if their certificates have been loaded.
-    pub fn config(&self, options: &TlsOptions) -> Option<Arc<ClientConfig>> {
+    pub fn client_config(&self, options: &TlsOptions) -> Option<Arc<ClientConfig>> {
         self.0.get(&cache_key(options)).cloned()
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use windrose_config::Config;
 use windrose_harness::{TEST_TIMEOUT, TestDir, assert_contains};
 use windrose_model::Address;
-use windrose_probe::{Health, Prober, Target, Trust};
+use windrose_probe::{Health, Prober, Target, TrustStore};
 use windrose_source::Problems;
 
 /// Starts a TCP server on loopback that passes each connection to `handler`, and returns its port.
@@ -63,7 +63,7 @@ async fn first_result(check_type: &str, port: u16, keys: &str) -> Health {
 
     let (sender, mut results) = tokio::sync::mpsc::unbounded_channel();
     let _probe =
-        Prober::new(1).start(target, check.timing, &Trust::default(), None, move |health| {
+        Prober::new(1).start(target, check.timing, &TrustStore::default(), None, move |health| {
             let _ = sender.send(health.clone());
         });
     tokio::time::timeout(TEST_TIMEOUT, results.recv()).await.unwrap().unwrap()

@@ -41,7 +41,7 @@ struct HandoffMessage {
 
 /// The sockets and state that a new process inherits from the old one.
 #[derive(Default)]
-pub struct Estate {
+pub struct InheritedState {
     /// The file descriptors, keyed by a label that identifies their purpose.
     pub files: HashMap<String, OwnedFd>,
     /// Serialised state, which this crate does not interpret.
@@ -49,11 +49,14 @@ pub struct Estate {
 }
 
 /// A connection to the old process, which is waiting for the result of this one's start.
-pub struct Predecessor(UnixStream);
+pub struct OldProcess(UnixStream);
 
 /// Runs this process's command again, and blocks until the new process is serving. Returns its
 /// PID and its release. After an error, the new process is not serving.
-pub fn hand_over(inherited: Estate, is_cancelled: impl Fn() -> bool) -> Result<(u32, String)> {
+pub fn hand_over(
+    inherited: InheritedState,
+    is_cancelled: impl Fn() -> bool,
+) -> Result<(u32, String)> {
     ensure!(
         std::process::id() != 1,
         "the server is PID 1, so its exit would stop the container; start a new container instead"
@@ -80,7 +83,7 @@ pub fn hand_over(inherited: Estate, is_cancelled: impl Fn() -> bool) -> Result<(
     bail!("{reply}")
 }
 
-fn send(mut channel: &UnixStream, inherited: Estate) -> Result<()> {
+fn send(mut channel: &UnixStream, inherited: InheritedState) -> Result<()> {
     channel.set_write_timeout(Some(START_TIMEOUT))?;
     channel.set_read_timeout(Some(POLL_INTERVAL))?;
 
@@ -116,9 +119,9 @@ fn read_reply(channel: &UnixStream, is_cancelled: impl Fn() -> bool) -> Result<S
     }
 }
 
-impl Predecessor {
+impl OldProcess {
     /// Opens the channel that the old process passed as standard input.
-    pub fn meet() -> Result<Self> {
+    pub fn connect() -> Result<Self> {
         let channel = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
         if channel.local_addr().is_err() {
             bail!("{TAKE_OVER_FLAG} is for the server's own use; run `windrose upgrade`");
@@ -127,7 +130,7 @@ impl Predecessor {
     }
 
     /// Receives the old process's sockets and state.
-    pub fn inherit(&mut self) -> Result<Estate> {
+    pub fn inherit(&mut self) -> Result<InheritedState> {
         let mut length = [0; 4];
         self.0.read_exact(&mut length)?;
         let mut bytes = Vec::new();
@@ -144,16 +147,16 @@ impl Predecessor {
             let fd = descriptors::receive(&self.0).context("cannot receive the sockets")?;
             files.insert(label, fd);
         }
-        Ok(Estate { files, state })
+        Ok(InheritedState { files, state })
     }
 
     /// Tells the old process that this one is serving. Fails if the old one has been stopped.
-    pub fn relieve(self, release: &str) -> Result<()> {
+    pub fn report_ready(self, release: &str) -> Result<()> {
         self.reply(&format!("{READY_PREFIX}{release}")).context("the old process has stopped")
     }
 
     /// Tells the old process why this one could not start.
-    pub fn disappoint(self, cause: &str) {
+    pub fn report_failure(self, cause: &str) {
         drop(self.reply(cause));
     }
 
@@ -179,9 +182,9 @@ mod tests {
         let (old_end, new_end) = UnixStream::pair().unwrap();
         let (passed, mut peer) = UnixStream::pair().unwrap();
         let files = HashMap::from([("socket".to_owned(), OwnedFd::from(passed))]);
-        send(&old_end, Estate { files, state: vec![1, 2] }).unwrap();
+        send(&old_end, InheritedState { files, state: vec![1, 2] }).unwrap();
 
-        let mut old_process = Predecessor(new_end);
+        let mut old_process = OldProcess(new_end);
         let mut inherited = old_process.inherit().unwrap();
         assert_eq!(inherited.state, [1, 2]);
 
@@ -191,7 +194,7 @@ mod tests {
         peer.read_exact(&mut byte).unwrap();
         assert_eq!(&byte, b"x");
 
-        old_process.relieve("1.2.3").unwrap();
+        old_process.report_ready("1.2.3").unwrap();
         assert_eq!(read_reply(&old_end, || false).unwrap(), "serving 1.2.3");
         assert!(read_reply(&old_end, || true).is_err());
     }

@@ -8,6 +8,6 @@ mod handover;
 mod privileges;
 mod systemd;
 
-pub use handover::{Estate, Predecessor, TAKE_OVER_FLAG, hand_over};
-pub use privileges::{Rights, become_user, is_user};
-pub use systemd::tell_supervisor;
+pub use handover::{InheritedState, OldProcess, TAKE_OVER_FLAG, hand_over};
+pub use privileges::{RetainedCapabilities, drop_privileges, user_exists};
+pub use systemd::notify_systemd;

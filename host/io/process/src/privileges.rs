@@ -11,7 +11,7 @@ use nix::unistd::{User, geteuid, initgroups, setgid, setuid};
 
 /// The capabilities to keep after dropping root.
 #[derive(Clone, Copy)]
-pub struct Rights {
+pub struct RetainedCapabilities {
     /// Keep `CAP_NET_RAW`.
     pub raw_sockets: bool,
     /// Keep `CAP_NET_BIND_SERVICE`.
@@ -19,7 +19,7 @@ pub struct Rights {
 }
 
 /// Returns whether the system has a user called `name`.
-pub fn is_user(name: &str) -> bool {
+pub fn user_exists(name: &str) -> bool {
     User::from_name(name).is_ok_and(|user| user.is_some())
 }
 
@@ -27,7 +27,7 @@ pub fn is_user(name: &str) -> bool {
 ///
 /// The retained capabilities pass only to threads that this thread starts afterwards, and to the
 /// new process of a hot upgrade.
-pub fn become_user(name: &str, home: &Path, retained: Rights) -> Result<()> {
+pub fn drop_privileges(name: &str, home: &Path, retained: RetainedCapabilities) -> Result<()> {
     let user = User::from_name(name)
         .with_context(|| format!("cannot look up the user {name}"))?
         .with_context(|| format!("there is no user {name:?}; create it, or change `user`"))?;
@@ -47,7 +47,7 @@ pub fn become_user(name: &str, home: &Path, retained: Rights) -> Result<()> {
     switch_user(&user, retained).with_context(|| format!("cannot become the user {name}"))
 }
 
-fn switch_user(user: &User, retained: Rights) -> Result<()> {
+fn switch_user(user: &User, retained: RetainedCapabilities) -> Result<()> {
     let mut wanted = CapsHashSet::new();
     if retained.raw_sockets {
         wanted.insert(Capability::CAP_NET_RAW);

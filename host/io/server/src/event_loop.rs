@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::datagram::SocketIo;
 use crate::reactor::Reactor;
 use crate::socket::Listener;
-use crate::worker::{Leaving, Worker, with_guard};
+use crate::worker::{StopMode, Worker, with_guard};
 use crate::{tcp, udp};
 
 /// How often a worker checks its timeouts and the stop signal.
@@ -20,7 +20,7 @@ const GRACE_PERIOD_MS: u64 = 2_000;
 pub(crate) async fn run<R: Reactor>(
     worker: Rc<Worker>,
     listeners: Vec<Listener>,
-    stop: &OnceLock<Leaving>,
+    stop: &OnceLock<StopMode>,
 ) -> io::Result<()> {
     // Each socket's task holds a clone of this, so its reference count shows when one has ended.
     let liveness = Rc::new(());
@@ -44,7 +44,7 @@ pub(crate) async fn run<R: Reactor>(
         }
 
         R::sleep(TICK).await;
-        worker.connections.close_idle(worker.shared.now(), false);
+        worker.connections.close_idle(worker.shared.now_ms(), false);
         worker.maintain_responder();
         if Rc::strong_count(&liveness) <= socket_tasks {
             return Err(io::Error::other("the task for a listening socket ended"));
@@ -52,10 +52,10 @@ pub(crate) async fn run<R: Reactor>(
     };
 
     let _ = worker.stop_mode.set(stop_mode);
-    let deadline = worker.shared.now() + GRACE_PERIOD_MS;
-    while worker.has_running_tasks() && worker.shared.now() < deadline {
+    let deadline = worker.shared.now_ms() + GRACE_PERIOD_MS;
+    while worker.has_running_tasks() && worker.shared.now_ms() < deadline {
         R::sleep(TICK / 10).await;
-        worker.connections.close_idle(worker.shared.now(), true);
+        worker.connections.close_idle(worker.shared.now_ms(), true);
     }
     Ok(())
 }

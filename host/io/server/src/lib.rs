@@ -13,6 +13,6 @@ mod udp;
 mod worker;
 
 pub use socket::{BindError, Sockets};
-pub use threads::{Cores, Options};
+pub use threads::{WorkerOptions, Workers};
 pub use windrose_log::Tap;
-pub use worker::Leaving;
+pub use worker::StopMode;

@@ -9,8 +9,8 @@ use std::time::Duration;
 use futures_lite::FutureExt;
 use socket2::Socket;
 use tracing::error;
-use windrose_answer::wrapper::{HEAD, Kind, TAG, Wrapper};
-use windrose_answer::{Ingress, Owner, Request, Snapshot, Transport};
+use windrose_answer::wrapper::{MAC_LEN, PROXY_HEADER_LEN, ProxyHeader, ProxyMessageKind};
+use windrose_answer::{Ingress, PartitionOwner, Request, Snapshot, Transport};
 
 use crate::proxy_queue::{MAX_QUERY_LEN, ProxiedQuery, ReplyPath};
 use crate::reactor::Reactor;
@@ -29,7 +29,7 @@ impl Worker {
         self: &Rc<Self>,
         snapshot: &Snapshot,
         request: Request,
-        owner: Owner,
+        owner: PartitionOwner,
         reply_path: ReplyPath,
     ) -> bool {
         let Some(socket) = self.proxy_socket::<R>(owner.address) else { return false };
@@ -42,12 +42,12 @@ impl Worker {
         }
 
         let kind = match request.transport {
-            Transport::Udp => Kind::Datagram,
-            Transport::Tcp => Kind::Connection,
+            Transport::Udp => ProxyMessageKind::UdpQuery,
+            Transport::Tcp => ProxyMessageKind::TcpQuery,
         };
-        let header = Wrapper { kind, serial: queue.next_sequence(), source: request.source };
-        let mut packet = [0; HEAD + MAX_QUERY_LEN + TAG];
-        packet[HEAD..][..message_len].copy_from_slice(request.message);
+        let header = ProxyHeader { kind, sequence: queue.next_sequence(), source: request.source };
+        let mut packet = [0; PROXY_HEADER_LEN + MAX_QUERY_LEN + MAC_LEN];
+        packet[PROXY_HEADER_LEN..][..message_len].copy_from_slice(request.message);
         let packet_len = header.seal(&owner.key, &mut packet, message_len);
         if socket.send_to(&packet[..packet_len], owner.address).is_err() {
             return false;
@@ -61,7 +61,7 @@ impl Worker {
         queue.push(ProxiedQuery {
             reply_path: Some(reply_path),
             key: owner.key,
-            deadline_ms: request.now + partitions.timeout_ms,
+            deadline_ms: request.now_ms + partitions.timeout_ms,
             source: request.source,
             message,
             message_len,
@@ -80,11 +80,11 @@ impl Worker {
         buffer: &mut [u8],
     ) -> Option<usize> {
         let key = snapshot.partitions.as_ref()?.key;
-        let (header, message) = Wrapper::open(request.message, |_| Some(key))?;
+        let (header, message) = ProxyHeader::open(request.message, |_| Some(key))?;
         let transport = match header.kind {
-            Kind::Datagram => Transport::Udp,
-            Kind::Connection => Transport::Tcp,
-            Kind::Reply => return None,
+            ProxyMessageKind::UdpQuery => Transport::Udp,
+            ProxyMessageKind::TcpQuery => Transport::Tcp,
+            ProxyMessageKind::Reply => return None,
         };
 
         let mut reply_len = 0;
@@ -95,19 +95,20 @@ impl Worker {
                 source: header.source,
                 transport,
                 ingress: Ingress::Internal,
-                now: request.now,
+                now_ms: request.now_ms,
             };
             let addresses = Addresses { client_port: 0, server };
-            let end = buffer.len() - TAG;
-            reply_len =
-                self.handle(snapshot, request, addresses, &mut buffer[HEAD..end]).reply_len();
+            let end = buffer.len() - MAC_LEN;
+            reply_len = self
+                .handle(snapshot, request, addresses, &mut buffer[PROXY_HEADER_LEN..end])
+                .reply_len();
         }
 
         // A TCP client must not get a truncated reply, so tell the other node to answer it.
-        if transport == Transport::Tcp && buffer[HEAD + 2] & TC_BIT != 0 {
+        if transport == Transport::Tcp && buffer[PROXY_HEADER_LEN + 2] & TC_BIT != 0 {
             reply_len = 0;
         }
-        Some(Wrapper { kind: Kind::Reply, ..header }.seal(&key, buffer, reply_len))
+        Some(ProxyHeader { kind: ProxyMessageKind::Reply, ..header }.seal(&key, buffer, reply_len))
     }
 
     /// The task that answers proxied queries when they time out, and all of them when the worker
@@ -130,7 +131,7 @@ impl Worker {
 
     /// Answers the queries that have timed out, and returns the time until the next one does.
     fn answer_expired(&self, buffer: &mut [u8]) -> Option<Duration> {
-        let now = self.shared.now();
+        let now = self.shared.now_ms();
         let is_stopping = self.is_stopping();
         let is_due = |query: &mut ProxiedQuery| {
             query.reply_path.is_none() || query.deadline_ms <= now || is_stopping
@@ -202,9 +203,9 @@ impl Worker {
     fn handle_owner_reply(&self, packet: &[u8], buffer: &mut [u8]) {
         let mut queue = self.proxy_state.queue.borrow_mut();
         if let Some((header, reply)) =
-            Wrapper::open(packet, |sequence| Some(queue.get_mut(sequence)?.key))
-            && header.kind == Kind::Reply
-            && let Some(query) = queue.get_mut(header.serial)
+            ProxyHeader::open(packet, |sequence| Some(queue.get_mut(sequence)?.key))
+            && header.kind == ProxyMessageKind::Reply
+            && let Some(query) = queue.get_mut(header.sequence)
         {
             self.complete_proxied(query, reply, buffer);
         }
@@ -227,7 +228,7 @@ impl Worker {
                         source: query.source,
                         transport: Transport::Udp,
                         ingress: Ingress::Internal,
-                        now: self.shared.now(),
+                        now_ms: self.shared.now_ms(),
                     };
                     let length = self.answer_after_proxy_failure(
                         &self.shared.snapshot.load(),

@@ -6,7 +6,7 @@ use std::net::{IpAddr, UdpSocket};
 use std::rc::Rc;
 
 use tokio::sync::{Notify, oneshot};
-use windrose_answer::wrapper::Key;
+use windrose_answer::wrapper::ProxyKey;
 
 use crate::socket::UdpReplyPath;
 
@@ -27,7 +27,7 @@ pub(crate) struct ProxiedQuery {
     /// `None` once the query is answered.
     pub(crate) reply_path: Option<ReplyPath>,
     /// The key that must authenticate the reply.
-    pub(crate) key: Key,
+    pub(crate) key: ProxyKey,
     pub(crate) deadline_ms: u64,
     pub(crate) source: IpAddr,
     pub(crate) message: [u8; MAX_QUERY_LEN],

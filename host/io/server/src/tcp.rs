@@ -16,7 +16,7 @@ use windrose_dns::MAX_MESSAGE;
 use crate::connections::Connection;
 use crate::proxy_queue::ReplyPath;
 use crate::reactor::Reactor;
-use crate::worker::{Addresses, Leaving, Worker, forward};
+use crate::worker::{Addresses, StopMode, Worker, forward};
 
 const READ_BYTES: usize = 4096;
 /// Once this many bytes of replies are buffered, no more queries are answered until they are
@@ -51,7 +51,7 @@ pub(crate) async fn listen<R: Reactor>(
     while !worker.is_handing_off() {
         let accept = async { Some(R::accept(&listener).await) };
         let stop = async {
-            if *worker.stop_mode.wait().await == Leaving::Relieved {
+            if *worker.stop_mode.wait().await == StopMode::Handoff {
                 R::sleep(HANDOFF_ACCEPT_GRACE).await;
             }
             None
@@ -68,7 +68,7 @@ pub(crate) async fn listen<R: Reactor>(
 
                 let session = Session {
                     worker: Rc::clone(&worker),
-                    connection: worker.connections.add(worker.shared.now()),
+                    connection: worker.connections.add(worker.shared.now_ms()),
                     peer,
                     address,
                     reply_buffer: Rc::clone(&reply_buffer),
@@ -181,7 +181,7 @@ impl Session {
             if let Some(reply) = next_reply(&mut self.forwarded).await {
                 append_framed(&mut self.output, &reply);
             }
-            self.connection.last_active_ms.set(self.worker.shared.now());
+            self.connection.last_active_ms.set(self.worker.shared.now_ms());
             Ok(None)
         };
         let bytes_read = forwarder_reply.or(read).await?;
@@ -195,7 +195,7 @@ impl Session {
     async fn wait_for_proxied_reply(&mut self) {
         let Some((query, receiver)) = self.proxied.take() else { return };
         let owner_reply = receiver.await;
-        let now = self.worker.shared.now();
+        let now = self.worker.shared.now_ms();
         self.connection.last_active_ms.set(now);
 
         if let Ok(reply) = owner_reply {
@@ -213,7 +213,7 @@ impl Session {
     /// `output` is full or a query was proxied.
     fn answer_buffered_queries<R: Reactor>(&mut self) -> bool {
         let snapshot = self.worker.shared.snapshot.load();
-        let now = self.worker.shared.now();
+        let now = self.worker.shared.now_ms();
         let addresses = Addresses { client_port: self.peer.port(), server: &self.address };
         let mut buffer = self.reply_buffer.borrow_mut();
 
@@ -256,7 +256,7 @@ impl Session {
 
     fn request<'a>(&self, message: &'a [u8], now: u64) -> Request<'a> {
         let ingress = self.worker.ingress;
-        Request { message, source: self.peer.ip(), transport: Transport::Tcp, ingress, now }
+        Request { message, source: self.peer.ip(), transport: Transport::Tcp, ingress, now_ms: now }
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tracing::{error, warn};
-use windrose_answer::{Board, Ingress, Responder};
+use windrose_answer::{Ingress, Responder, SharedState};
 use windrose_log::Tap;
 use windrose_model::IoBackend;
 
@@ -16,7 +16,7 @@ use crate::connections::Connections;
 use crate::event_loop;
 use crate::reactor::{Epoll, Reactor};
 use crate::socket::{Listener, Sockets};
-use crate::worker::{Leaving, Worker};
+use crate::worker::{StopMode, Worker};
 
 /// Several times the stack that a policy may use. Only pages that are touched cost memory.
 const STACK_BYTES: usize = 4 << 20;
@@ -24,7 +24,7 @@ const CURRENT_THREAD: Pid = Pid::from_raw(0);
 
 /// Settings for the workers.
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct WorkerOptions {
     pub io: IoBackend,
     /// The limit on TCP connections, for all workers together.
     pub tcp_connections: usize,
@@ -32,9 +32,9 @@ pub struct Options {
 }
 
 /// The running worker threads. Dropping this tells them to stop, but does not wait for them.
-pub struct Cores {
+pub struct Workers {
     threads: Vec<WorkerThread>,
-    stop: Arc<OnceLock<Leaving>>,
+    stop: Arc<OnceLock<StopMode>>,
     uses_uring: bool,
 }
 
@@ -48,13 +48,13 @@ struct WorkerSetup {
     index: usize,
     /// The CPU to pin the thread to.
     cpu: Option<usize>,
-    options: Options,
-    shared: Arc<Board>,
+    options: WorkerOptions,
+    shared: Arc<SharedState>,
     ingress: Ingress,
     responder: Responder,
     tap: Tap,
     listeners: Vec<Listener>,
-    stop: Arc<OnceLock<Leaving>>,
+    stop: Arc<OnceLock<StopMode>>,
     started: mpsc::Sender<Started>,
 }
 
@@ -67,13 +67,13 @@ enum Started {
     EpollFallback(io::Error),
 }
 
-impl Cores {
+impl Workers {
     /// Starts one worker for each set of sockets. `make_responder` creates a worker's responder
     /// and log tap from its index.
     pub fn start(
         sockets: Sockets,
-        shared: &Arc<Board>,
-        mut options: Options,
+        shared: &Arc<SharedState>,
+        mut options: WorkerOptions,
         mut make_responder: impl FnMut(usize) -> (Responder, Tap),
     ) -> io::Result<Self> {
         let count = sockets.by_worker.len();
@@ -124,7 +124,7 @@ impl Cores {
     }
 
     /// Returns the I/O back end in use, by its name in the configuration.
-    pub fn io(&self) -> &'static str {
+    pub fn io_backend(&self) -> &'static str {
         if self.uses_uring { "io-uring" } else { "threads" }
     }
 
@@ -137,7 +137,7 @@ impl Cores {
 
     /// Answers the queries in flight, and waits for all threads to exit. Returns an error for the
     /// first worker that had already exited, or that fails or panics.
-    pub fn stop(mut self, mode: Leaving) -> io::Result<()> {
+    pub fn stop(mut self, mode: StopMode) -> io::Result<()> {
         let mut errors = self.take_failures();
         self.stop.get_or_init(|| mode);
 
@@ -152,12 +152,12 @@ impl Cores {
     }
 }
 
-impl Drop for Cores {
+impl Drop for Workers {
     fn drop(&mut self) {
         for error in self.take_failures() {
             error!(%error, "stopped serving DNS");
         }
-        self.stop.get_or_init(|| Leaving::ForGood);
+        self.stop.get_or_init(|| StopMode::Shutdown);
     }
 }
 
@@ -237,11 +237,11 @@ mod tests {
     /// Runs `body` as worker 3 until it exits, and returns the error from stopping the workers.
     fn error_after(body: fn() -> io::Result<()>) -> String {
         let thread = WorkerThread { index: 3, handle: thread::spawn(body) };
-        let workers = Cores { threads: vec![thread], stop: Arc::default(), uses_uring: false };
+        let workers = Workers { threads: vec![thread], stop: Arc::default(), uses_uring: false };
         while !workers.has_failed() {
             thread::yield_now();
         }
-        workers.stop(Leaving::ForGood).unwrap_err().to_string()
+        workers.stop(StopMode::Shutdown).unwrap_err().to_string()
     }
 
     #[test]

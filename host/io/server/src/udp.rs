@@ -48,7 +48,7 @@ fn serve_batch<R: Reactor>(
     }
 
     let snapshot = worker.shared.snapshot.load();
-    let now = worker.shared.now();
+    let now = worker.shared.now_ms();
     let send_errors = io.reply_to_batch(|datagram, buffer| {
         serve_datagram::<R>(worker, &snapshot, address, now, &datagram, buffer)
     });
@@ -71,7 +71,7 @@ fn serve_datagram<R: Reactor>(
         source: datagram.source_ip(),
         transport: Transport::Udp,
         ingress: worker.ingress,
-        now,
+        now_ms: now,
     };
     if let Some(length) = worker.answer_proxied(snapshot, request, address, buffer) {
         return length;

@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use tokio::sync::{Semaphore, SetOnce};
 use windrose_answer::{
-    Action, Board, Counters, Ingress, Outcome, Request, Responder, Snapshot, SteeredBy, Transport,
+    Action, Ingress, Outcome, Request, Responder, SharedState, Snapshot, SteeredBy, Transport,
+    WorkerCounters,
 };
-use windrose_cache::Pending;
+use windrose_cache::PendingQuery;
 use windrose_log::{Exchange, Tap};
 
 use crate::connections::Connections;
@@ -23,11 +24,11 @@ const TCP_PERMITS: usize = 16;
 
 /// How the workers stop.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Leaving {
+pub enum StopMode {
     /// The server is shutting down. Workers first answer the queries waiting in their sockets.
-    ForGood,
+    Shutdown,
     /// Another process now serves the same sockets, and answers the queries waiting in them.
-    Relieved,
+    Handoff,
 }
 
 /// The parts of a query's addresses that only the logs and the forwarder need.
@@ -40,7 +41,7 @@ pub(crate) struct Addresses<'a> {
 /// The state of one worker thread.
 pub(crate) struct Worker {
     index: usize,
-    pub(crate) shared: Arc<Board>,
+    pub(crate) shared: Arc<SharedState>,
     /// The ingress of queries that arrive on this worker's sockets.
     pub(crate) ingress: Ingress,
     responder: RefCell<Responder>,
@@ -49,14 +50,14 @@ pub(crate) struct Worker {
     pub(crate) proxy_state: ProxyState,
     pub(crate) tcp_permits: Semaphore,
     /// Set when the worker starts to stop.
-    pub(crate) stop_mode: SetOnce<Leaving>,
+    pub(crate) stop_mode: SetOnce<StopMode>,
     running_tasks: Cell<usize>,
 }
 
 impl Worker {
     pub(crate) fn new(
         index: usize,
-        shared: Arc<Board>,
+        shared: Arc<SharedState>,
         ingress: Ingress,
         responder: Responder,
         tap: Tap,
@@ -77,7 +78,7 @@ impl Worker {
     }
 
     #[inline]
-    pub(crate) fn counters(&self) -> &Counters {
+    pub(crate) fn counters(&self) -> &WorkerCounters {
         &self.shared.counters[self.index]
     }
 
@@ -87,7 +88,7 @@ impl Worker {
 
     /// Returns whether another process has taken over the sockets.
     pub(crate) fn is_handing_off(&self) -> bool {
-        self.stop_mode.get() == Some(&Leaving::Relieved)
+        self.stop_mode.get() == Some(&StopMode::Handoff)
     }
 
     pub(crate) async fn wait_for_stop(&self) {
@@ -124,7 +125,7 @@ impl Worker {
         self.counters().outcomes[action.outcome() as usize].add(1);
 
         // The forwarder logs its queries when it replies.
-        if !matches!(action, Action::Forward { .. }) && self.tap.borrow_mut().draws() {
+        if !matches!(action, Action::Forward { .. }) && self.tap.borrow_mut().should_sample() {
             self.log(snapshot, request, addresses, &action, buffer);
         }
         action
@@ -197,13 +198,13 @@ pub(crate) fn forward(
     partial_reply: &[u8],
     send_reply: impl FnOnce(&[u8]) + Send + 'static,
 ) {
-    if let Some(forwarder) = &snapshot.forward {
-        (forwarder.hand_over)(Pending {
+    if let Some(forwarder) = &snapshot.forwarder {
+        (forwarder.forward)(PendingQuery {
             query: request.message.into(),
             client: (request.source, addresses.client_port).into(),
             server: *addresses.server,
             is_tcp: request.transport == Transport::Tcp,
-            begun: partial_reply.into(),
+            partial_reply: partial_reply.into(),
             send: Box::new(send_reply),
         });
     }

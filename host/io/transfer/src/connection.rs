@@ -62,7 +62,7 @@ impl<'a> Connection<'a> {
         ensure!(matches_request, "its reply does not match the request");
 
         let verified = match &mut self.tsig {
-            Some(tsig) => tsig.check(&bytes, &message, unix_time()),
+            Some(tsig) => tsig.verify(&bytes, &message, unix_time()),
             None => Ok(()),
         };
         match (message.rcode(), verified) {

@@ -32,7 +32,7 @@ pub fn file_name(zone: &Name) -> String {
 }
 
 /// Returns whether the file has the format that this release writes.
-pub fn is_readable(path: &Path) -> io::Result<bool> {
+pub fn has_supported_format(path: &Path) -> io::Result<bool> {
     let mut header = Vec::new();
     File::open(path)?.take(HEADER.len() as u64).read_to_end(&mut header)?;
     Ok(header == HEADER.as_bytes())
@@ -44,8 +44,8 @@ pub(crate) fn append_record(text: &mut String, record: &Record) {
     // RFC 2181 §8: a TTL with its top bit set counts as zero.
     let ttl = if record.ttl > MAX_TTL { 0 } else { record.ttl };
     let dot = if owner.len() > 1 { "." } else { "" };
-    let length = record.data.len();
-    let hex = HEXLOWER.encode(&record.data);
+    let length = record.rdata.len();
+    let hex = HEXLOWER.encode(&record.rdata);
 
     *text += &format!("{owner}{dot} {ttl} {record_type} \\# {length} {hex}\n");
 }

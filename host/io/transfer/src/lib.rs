@@ -11,10 +11,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use windrose_dns::{CLASS_IN, Name, Record, RecordType, Section};
 use windrose_model::TsigKey;
-use windrose_zone::{Timers, limits};
+use windrose_zone::{SoaTimers, limits};
 
 use self::connection::Connection;
-pub use self::copy::{file_name, is_readable};
+pub use self::copy::{file_name, has_supported_format};
 
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -27,7 +27,7 @@ pub struct Primary<'a> {
 
 impl Primary<'_> {
     /// Queries the zone's SOA record.
-    pub async fn timers(&self) -> Result<Timers> {
+    pub async fn query_soa(&self) -> Result<SoaTimers> {
         let mut connection = Connection::request(self, RecordType::SOA).await?;
         let reply = connection.next_reply().await?;
 
@@ -76,10 +76,10 @@ impl Primary<'_> {
     }
 
     /// Returns the serial and timers of `record`, if it is the zone's SOA.
-    fn as_zone_soa(&self, record: &Record) -> Option<Timers> {
+    fn as_zone_soa(&self, record: &Record) -> Option<SoaTimers> {
         if record.record_type != RecordType::SOA || record.owner != *self.zone {
             return None;
         }
-        Timers::of(&record.data)
+        SoaTimers::from_rdata(&record.rdata)
     }
 }

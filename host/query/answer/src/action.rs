@@ -2,7 +2,7 @@
 
 use windrose_steer::Reason;
 
-use crate::{Outcome, Owner};
+use crate::{Outcome, PartitionOwner};
 
 /// The responder's decision for one request. Lengths refer to the caller's reply buffer.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -13,7 +13,7 @@ pub enum Action {
     /// Send nothing.
     Drop(Outcome),
     /// Proxy the query to the node that owns the client's partition.
-    Proxy(Owner),
+    Proxy(PartitionOwner),
     /// Pass the query to the forwarder, which will reply. If `partial_length` is not 0, the buffer
     /// holds a reply from our zones that ends in a CNAME for the forwarder to follow.
     Forward { partial_length: usize },

@@ -9,9 +9,9 @@ pub const CHALLENGE_LABEL: &[u8] = b"\x0f_acme-challenge";
 
 /// The TXT RDATA of each challenge name. Its ancestors are present as empty non-terminals.
 #[derive(Default)]
-pub struct Challenges(HashMap<Name, Vec<Vec<u8>>>);
+pub struct ChallengeRecords(HashMap<Name, Vec<Vec<u8>>>);
 
-impl Challenges {
+impl ChallengeRecords {
     /// Adds a TXT record. `text` must be shorter than 256 bytes.
     pub fn add(&mut self, owner: &Name, text: &str) {
         for suffix in name::suffixes(owner) {

@@ -16,12 +16,12 @@ const MAX_SKEW_SECONDS: i32 = 300;
 /// The cookie secrets. The first generates cookies, and all are accepted for verification. An
 /// empty list disables cookies.
 #[derive(Clone, Default)]
-pub struct Cookies(pub Vec<[u8; 16]>);
+pub struct CookieSecrets(pub Vec<[u8; 16]>);
 
-impl Cookies {
+impl CookieSecrets {
     /// Returns the server cookie for the reply, and whether the received one is valid for `source`.
     #[inline(never)]
-    pub fn judge(
+    pub fn verify(
         &self,
         cookie: &Cookie,
         source: IpAddr,
@@ -93,13 +93,13 @@ mod tests {
 
     fn verify(secrets: &[[u8; 16]], source: [u8; 4], time: u64) -> (Option<ServerCookie>, bool) {
         let cookie = Cookie { client: CLIENT_COOKIE, server: SERVER_COOKIE };
-        Cookies(secrets.into()).judge(&cookie, source.into(), time)
+        CookieSecrets(secrets.into()).verify(&cookie, source.into(), time)
     }
 
     #[test]
     fn generated_cookie_matches_the_rfc_example() {
         let cookie = Cookie { client: CLIENT_COOKIE, server: None };
-        let result = Cookies(vec![SECRET]).judge(&cookie, SOURCE.into(), ISSUED);
+        let result = CookieSecrets(vec![SECRET]).verify(&cookie, SOURCE.into(), ISSUED);
         assert_eq!(result, (SERVER_COOKIE, false));
     }
 

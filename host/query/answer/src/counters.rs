@@ -7,7 +7,7 @@ use crate::Outcome;
 /// Counters that only one worker writes. The alignment keeps workers on separate cache lines.
 #[derive(Debug, Default)]
 #[repr(align(128))]
-pub struct Counters {
+pub struct WorkerCounters {
     /// Messages received, indexed by [`Outcome`].
     pub outcomes: [Counter; Outcome::ALL.len()],
     pub tcp_queries: Counter,
@@ -27,7 +27,7 @@ pub struct Counters {
     pub panics: Counter,
 }
 
-impl Counters {
+impl WorkerCounters {
     /// Returns the number of messages received.
     pub fn queries(&self) -> u64 {
         self.outcomes.iter().map(Counter::get).sum()

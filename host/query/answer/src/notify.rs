@@ -15,7 +15,7 @@ const ACK_FLAGS: u16 = 0x8000 | 4 << 11 | 0x0400;
 
 /// Accepts NOTIFY messages for the secondary zones.
 #[derive(Default)]
-pub struct Notices {
+pub struct NotifyHandler {
     zones: HashMap<Name, SecondaryZone>,
 }
 
@@ -24,7 +24,7 @@ struct SecondaryZone {
     notified: Arc<AtomicBool>,
 }
 
-impl Notices {
+impl NotifyHandler {
     /// Creates the handler for the secondary zones of `model`.
     ///
     /// `notified_flag` returns the flag to set when a zone gets a valid NOTIFY. It must return the
@@ -40,7 +40,7 @@ impl Notices {
     }
 
     /// Clears a zone's flag, and returns whether it was set.
-    pub fn take(&self, zone: &Name) -> bool {
+    pub fn take_notified(&self, zone: &Name) -> bool {
         self.zones.get(zone).is_some_and(|zone| zone.notified.swap(false, Relaxed))
     }
 
@@ -69,7 +69,7 @@ impl Notices {
         // TSIG is optional here, because primaries often sign transfers but not NOTIFY messages.
         if message.records.iter().any(|record| record.record_type == RecordType::TSIG) {
             let mut tsig = Tsig::new(settings.key.as_ref().ok_or(Outcome::Declined)?);
-            tsig.check(request.message, &message, unix_time).map_err(|_| Outcome::Declined)?;
+            tsig.verify(request.message, &message, unix_time).map_err(|_| Outcome::Declined)?;
             tsig.sign(&mut ack, unix_time);
         }
 
@@ -96,13 +96,13 @@ mod tests {
             source: source.into(),
             transport: Transport::Udp,
             ingress: Ingress::Listener,
-            now: 0,
+            now_ms: 0,
         };
 
         let notifiers = vec!["192.0.2.0/24".parse().unwrap()];
         let settings = Secondary { primaries: Vec::new(), key: None, notifiers };
         let zone = SecondaryZone { settings, notified: Arc::clone(notified) };
-        Notices { zones: [(name, zone)].into() }.handle(&query, &request, 0)
+        NotifyHandler { zones: [(name, zone)].into() }.handle(&query, &request, 0)
     }
 
     #[test]

@@ -17,7 +17,7 @@ pub enum Outcome {
     /// Answered from the forwarder's cache.
     Cached,
     /// Answered with a cached NXDOMAIN.
-    CachedNoName,
+    CachedNxDomain,
     /// Answered with a cached SERVFAIL, because the upstreams failed recently.
     CachedFailure,
     /// Passed to the forwarder, which sends the reply.
@@ -71,7 +71,7 @@ impl Outcome {
         Self::Reflected,
         Self::Proxied,
         Self::Cached,
-        Self::CachedNoName,
+        Self::CachedNxDomain,
         Self::CachedFailure,
         Self::Forwarded,
         Self::NoData,
@@ -107,7 +107,7 @@ impl Outcome {
             Self::Reflected => "reflected",
             Self::Proxied => "proxied",
             Self::Cached => "cached",
-            Self::CachedNoName => "cached_no_name",
+            Self::CachedNxDomain => "cached_no_name",
             Self::CachedFailure => "cached_failure",
             Self::Forwarded => "forwarded",
             Self::NoData => "no_data",
@@ -151,7 +151,7 @@ impl Outcome {
             | Self::Slipped
             | Self::Referral
             | Self::Truncated => Rcode::NoError,
-            Self::NxDomain | Self::CachedNoName => Rcode::NxDomain,
+            Self::NxDomain | Self::CachedNxDomain => Rcode::NxDomain,
             Self::NameTooLong => Rcode::YxDomain,
             Self::NoEndpoint
             | Self::ZoneUnavailable

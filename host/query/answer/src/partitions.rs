@@ -4,28 +4,28 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use windrose_clients::Spans;
+use windrose_clients::IpRangeMap;
 use windrose_model::{Fleet, Model};
 
-use crate::wrapper::Key;
+use crate::wrapper::ProxyKey;
 
 /// A node that answers for the clients of another partition.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Owner {
+pub struct PartitionOwner {
     pub address: SocketAddr,
     /// The key that authenticates queries proxied to that node.
-    pub key: Key,
+    pub key: ProxyKey,
 }
 
 /// The configured partitions and their current owners.
 pub struct Partitions {
     /// Maps an address to an index into `names` and `owners`.
-    by_address: Spans<u32>,
+    by_address: IpRangeMap<u32>,
     pub names: Vec<String>,
     /// The nearest responsive owner of each partition. This node's own partition has `None`.
-    pub owners: ArcSwap<Vec<Option<Owner>>>,
+    pub owners: ArcSwap<Vec<Option<PartitionOwner>>>,
     /// The key that authenticates queries proxied to this node.
-    pub key: Key,
+    pub key: ProxyKey,
     /// How long to wait for an owner's reply before answering locally.
     pub timeout_ms: u64,
 }
@@ -36,7 +36,7 @@ impl Partitions {
     pub fn new(
         model: &Model,
         fleet: &Fleet,
-        key: Key,
+        key: ProxyKey,
         previous: Option<&Self>,
     ) -> Option<Arc<Self>> {
         let partitions = &model.settings.partitions;
@@ -65,11 +65,11 @@ impl Partitions {
     }
 
     /// Returns the node that answers for the client, or `None` if this node does.
-    pub fn owner_of(&self, client: IpAddr) -> Option<Owner> {
+    pub fn owner_of(&self, client: IpAddr) -> Option<PartitionOwner> {
         *self.owners.load().get(self.index_of(client))?
     }
 
-    fn owner_by_name(&self, name: &str) -> Option<Owner> {
+    fn owner_by_name(&self, name: &str) -> Option<PartitionOwner> {
         let index = self.names.iter().position(|candidate| candidate == name)?;
         *self.owners.load().get(index)?
     }

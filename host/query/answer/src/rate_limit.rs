@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::quality::RandomState;
-use windrose_clients::Spans;
+use windrose_clients::IpRangeMap;
 use windrose_model::{Network, RateLimit};
 
 /// The number of token buckets. Networks that hash to the same bucket share its rate. The hash is
@@ -19,15 +19,15 @@ const BURST_MS: u64 = 1000;
 const TOKENS_PER_REPLY: u64 = 1000;
 
 /// The RRL state, which all workers share.
-pub struct Limiter {
+pub struct RateLimiter {
     settings: RateLimit,
-    exempt: Spans<u32>,
+    exempt: IpRangeMap<u32>,
     hasher: RandomState,
     /// For each bucket, the time up to which its tokens are spent, multiplied by the rate.
     spent_until: Box<[AtomicU64]>,
 }
 
-impl Limiter {
+impl RateLimiter {
     /// Creates a limiter that exempts `trusted` as well as the networks in `settings`.
     pub fn new(settings: &RateLimit, trusted: &[Network]) -> Self {
         Self {
@@ -71,12 +71,15 @@ impl Limiter {
 mod tests {
     use super::*;
 
-    fn limiter(trusted: &[Network]) -> Limiter {
-        Limiter::new(&RateLimit { rate: 10, slip: 0, prefixes: [24, 56], exempt: vec![] }, trusted)
+    fn limiter(trusted: &[Network]) -> RateLimiter {
+        RateLimiter::new(
+            &RateLimit { rate: 10, slip: 0, prefixes: [24, 56], exempt: vec![] },
+            trusted,
+        )
     }
 
     /// Sends one query from each address of a /24, and counts those that are allowed.
-    fn allowed(limiter: &Limiter, now_ms: u64) -> usize {
+    fn allowed(limiter: &RateLimiter, now_ms: u64) -> usize {
         (0..=255u8).filter(|&host| limiter.try_acquire([192, 0, 2, host].into(), now_ms)).count()
     }
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
-use windrose_reflect::{Mirror, Step};
+use windrose_dns::{BufferFull, NameBuf, Query, RecordType, Reply, Section, name};
+use windrose_reflect::{ReflectorAction, SiteReflector};
 
 use crate::{Ingress, Outcome, Request};
 
@@ -21,11 +21,11 @@ pub(crate) const NS_LABEL: &[u8] = b"\x02ns";
 /// one reflector for each name server.
 #[inline(never)]
 pub(crate) fn answer(
-    reflectors: &[Arc<Mirror>],
+    reflectors: &[Arc<SiteReflector>],
     query: &Query,
     request: &Request,
     reply: &mut Reply,
-) -> Option<Result<Outcome, Full>> {
+) -> Option<Result<Outcome, BufferFull>> {
     let mut matching =
         reflectors.iter().filter(|reflector| name::is_within(query.name, &reflector.zone));
     let first = matching.clone().next()?;
@@ -41,9 +41,9 @@ pub(crate) fn answer(
     if let Some(token_name) = token_name
         && let Some(label) = name::labels(token_name).next()
     {
-        let reflector = matching.find(|reflector| reflector.has_sealed(label)).unwrap_or(first);
+        let reflector = matching.find(|reflector| reflector.verifies(label)).unwrap_or(first);
         let is_exact = token_name == query.name;
-        if let Some(step) = reflector.reflect(label, is_collector, is_exact, request.now) {
+        if let Some(step) = reflector.reflect(label, is_collector, is_exact, request.now_ms) {
             return Some(answer_token(reflector, token_name, step, query, is_collector, reply));
         }
     }
@@ -52,13 +52,13 @@ pub(crate) fn answer(
 
 /// Answers a query at or below a token's name with the next step of the reflection.
 fn answer_token(
-    reflector: &Mirror,
+    reflector: &SiteReflector,
     token_name: &[u8],
-    step: Step,
+    step: ReflectorAction,
     query: &Query,
     is_collector: bool,
     reply: &mut Reply,
-) -> Result<Outcome, Full> {
+) -> Result<Outcome, BufferFull> {
     // In the referral form, each token is a zone of its own that the collector serves.
     let (zone, server) = match reflector.collector {
         Some(collector) if is_collector => (token_name, collector),
@@ -66,18 +66,18 @@ fn answer_token(
     };
 
     let target = match step {
-        Step::Refer(collector) => {
+        ReflectorAction::Referral(collector) => {
             reply.authoritative = false;
             add_delegation(reply, Section::Authority, token_name, collector)?;
             return Ok(Outcome::Referral);
         }
         _ if token_name != query.name => return answer_empty_zone(zone, server, query, reply),
-        Step::Again(label) => prepend_label(&label, &reflector.zone)?,
-        Step::Home => {
+        ReflectorAction::SecondHop(label) => prepend_label(&label, &reflector.zone)?,
+        ReflectorAction::Fallback => {
             let label = &token_name[..token_name.len() - reflector.zone.len()];
-            prepend_label(label, name::parent(&reflector.zone).ok_or(Full)?)?
+            prepend_label(label, name::parent(&reflector.zone).ok_or(BufferFull)?)?
         }
-        Step::Addresses { ipv4, ipv6, ttl } => {
+        ReflectorAction::Addresses { ipv4, ipv6, ttl } => {
             let address = match query.record_type {
                 RecordType::A => ipv4.map(IpAddr::V4),
                 RecordType::AAAA => ipv6.map(IpAddr::V6),
@@ -105,7 +105,7 @@ fn answer_empty_zone(
     server: IpAddr,
     query: &Query,
     reply: &mut Reply,
-) -> Result<Outcome, Full> {
+) -> Result<Outcome, BufferFull> {
     let is_apex = query.name == zone;
     let is_server = *query.name == *prepend_label(NS_LABEL, zone)?;
 
@@ -123,10 +123,10 @@ fn answer_empty_zone(
 }
 
 /// Joins a label, which includes its length byte, and a zone name.
-pub(crate) fn prepend_label(label: &[u8], zone: &[u8]) -> Result<NameBuf, Full> {
+pub(crate) fn prepend_label(label: &[u8], zone: &[u8]) -> Result<NameBuf, BufferFull> {
     let mut name = NameBuf::new();
-    name.try_extend_from_slice(label).map_err(|_| Full)?;
-    name.try_extend_from_slice(zone).map_err(|_| Full)?;
+    name.try_extend_from_slice(label).map_err(|_| BufferFull)?;
+    name.try_extend_from_slice(zone).map_err(|_| BufferFull)?;
     Ok(name)
 }
 
@@ -136,7 +136,11 @@ pub(crate) fn address_type(address: IpAddr) -> RecordType {
 }
 
 /// Adds a zone's synthesised NS record, and returns the host name in it.
-pub(crate) fn add_ns(reply: &mut Reply, section: Section, zone: &[u8]) -> Result<NameBuf, Full> {
+pub(crate) fn add_ns(
+    reply: &mut Reply,
+    section: Section,
+    zone: &[u8],
+) -> Result<NameBuf, BufferFull> {
     let host = prepend_label(NS_LABEL, zone)?;
     reply.add(section, zone, RecordType::NS, DELEGATION_TTL, &host)?;
     Ok(host)
@@ -148,14 +152,14 @@ fn add_delegation(
     section: Section,
     zone: &[u8],
     address: IpAddr,
-) -> Result<(), Full> {
+) -> Result<(), BufferFull> {
     let host = add_ns(reply, section, zone)?;
     reply.add_address(Section::Additional, &host, DELEGATION_TTL, address)
 }
 
 /// Adds a zone's synthesised SOA. Its RNAME is the root, and its serial and timers are arbitrary,
 /// because the zone has no secondaries.
-fn add_soa(reply: &mut Reply, section: Section, zone: &[u8]) -> Result<(), Full> {
+fn add_soa(reply: &mut Reply, section: Section, zone: &[u8]) -> Result<(), BufferFull> {
     let serial_and_timers = [1, 3600, 3600, 86_400, DELEGATION_TTL];
 
     let mut rdata = ArrayVec::<u8, { name::MAX_NAME + 21 }>::new();

@@ -31,5 +31,5 @@ pub struct Request<'a> {
     pub transport: Transport,
     pub ingress: Ingress,
     /// The arrival time in milliseconds, from [`crate::Board::now`].
-    pub now: u64,
+    pub now_ms: u64,
 }

@@ -2,16 +2,17 @@
 
 use windrose_dns::edns::MIN_PAYLOAD;
 use windrose_dns::{
-    CLASS_ANY, CLASS_IN, Defect, Full, MAX_MESSAGE, NameBuf, Query, RecordType, Reply, name,
+    BufferFull, CLASS_ANY, CLASS_IN, MAX_MESSAGE, NameBuf, Query, QueryError, RecordType, Reply,
+    name,
 };
-use windrose_reflect::Budget;
+use windrose_reflect::ReflectionBudget;
 use windrose_sign::Signer;
 use windrose_steer::{Choice, Steerer};
-use windrose_zone::{Catalog, Found, Zone};
+use windrose_zone::{Catalog, LookupResult, Zone};
 
 use crate::lookup::{Findings, Lookup};
 use crate::{
-    Action, Counters, Ingress, Limiter, Outcome, Request, Snapshot, SteeredBy, Transport,
+    Action, Ingress, Outcome, RateLimiter, Request, Snapshot, SteeredBy, Transport, WorkerCounters,
     recursion, reflector,
 };
 
@@ -23,7 +24,7 @@ pub struct Responder {
     unix_time: u64,
     /// Scratch space for steering decisions.
     choice: Choice,
-    reflection_budget: Budget,
+    reflection_budget: ReflectionBudget,
 }
 
 impl Responder {
@@ -34,17 +35,17 @@ impl Responder {
             signer: Signer::default(),
             unix_time: windrose_dns::unix_time(),
             choice: Choice::default(),
-            reflection_budget: Budget::default(),
+            reflection_budget: ReflectionBudget::default(),
         }
     }
 
     /// Updates the clock for signatures and cookies, releases unused policies, and adds the
     /// signing statistics to `counters`. A worker calls this several times a second.
-    pub fn maintain(&mut self, unix_time: u64, counters: &Counters) {
+    pub fn maintain(&mut self, unix_time: u64, counters: &WorkerCounters) {
         self.unix_time = unix_time;
         self.steerer.sweep();
-        counters.signatures.add(std::mem::take(&mut self.signer.made));
-        counters.unsigned_replies.add(std::mem::take(&mut self.signer.refused));
+        counters.signatures.add(std::mem::take(&mut self.signer.signatures_made));
+        counters.unsigned_replies.add(std::mem::take(&mut self.signer.rate_limited));
     }
 
     /// Decides what to do with a request, and writes any reply to `buffer`, which should hold the
@@ -56,10 +57,11 @@ impl Responder {
         };
         let is_tcp = request.transport == Transport::Tcp;
         if is_tcp {
-            self.steerer.record_tcp_source(&snapshot.world, request.source, request.now);
+            self.steerer.record_tcp_source(&snapshot.client_db, request.source, request.now_ms);
         }
 
-        let max_len = room(request.transport, &query, snapshot.udp_payload).min(buffer.len());
+        let max_len =
+            max_reply_len(request.transport, &query, snapshot.udp_payload).min(buffer.len());
         let Some(mut reply) = Reply::new(&query, &mut buffer[..max_len], &snapshot.nsid) else {
             return Action::Drop(Outcome::Ignored);
         };
@@ -68,23 +70,23 @@ impl Responder {
         let mut is_source_verified = is_tcp;
         if let Some(cookie) = query.cookie() {
             let (server_cookie, is_valid) =
-                snapshot.cookies.judge(cookie, request.source, self.unix_time);
+                snapshot.cookies.verify(cookie, request.source, self.unix_time);
             reply.cookie = server_cookie;
             is_source_verified |= is_valid;
         }
 
         let is_from_listener = request.ingress == Ingress::Listener;
-        if let Some(limiter) = &snapshot.limiter
+        if let Some(limiter) = &snapshot.rate_limiter
             && !is_source_verified
             && is_from_listener
-            && !limiter.try_acquire(request.source, request.now)
+            && !limiter.try_acquire(request.source, request.now_ms)
         {
             return respond_over_rate_limit(limiter, &mut reply, snapshot);
         }
 
         let zone = match select_zone(&query, &snapshot.catalog) {
             Err(Outcome::Unsupported) if query.is_notify() => {
-                match snapshot.notices.handle(&query, &request, self.unix_time) {
+                match snapshot.notify.handle(&query, &request, self.unix_time) {
                     Ok(ack) if ack.len() <= max_len => {
                         let length = ack.len();
                         buffer[..length].copy_from_slice(&ack);
@@ -103,18 +105,19 @@ impl Responder {
         };
 
         let forwarder = snapshot
-            .forward
+            .forwarder
             .as_deref()
             .filter(|forwarder| is_from_listener && forwarder.allows(request.source));
-        reply.offers_recursion = forwarder.is_some();
+        reply.recursion_available = forwarder.is_some();
 
-        let may_be_for_reflector = !snapshot.mirrors.is_empty()
+        let may_be_for_reflector = !snapshot.reflectors.is_empty()
             && query.class == CLASS_IN
             && matches!(zone, Ok(_) | Err(Outcome::OutsideZones));
-        let refused_signatures_before = self.signer.refused;
+        let refused_signatures_before = self.signer.rate_limited;
         let mut findings = Findings::default();
         let result = if may_be_for_reflector
-            && let Some(result) = reflector::answer(&snapshot.mirrors, &query, &request, &mut reply)
+            && let Some(result) =
+                reflector::answer(&snapshot.reflectors, &query, &request, &mut reply)
         {
             result
         } else {
@@ -131,7 +134,7 @@ impl Responder {
                         steerer: &mut self.steerer,
                         choice: &mut self.choice,
                         reflection_budget: &mut self.reflection_budget,
-                        forwarder: forwarder.filter(|_| query.wants_recursion()),
+                        forwarder: forwarder.filter(|_| query.recursion_desired()),
                         keyrings: keyrings.as_ref().map(|guard| &***guard),
                         signer: &mut self.signer,
                         is_source_verified,
@@ -149,11 +152,11 @@ impl Responder {
 
         let outcome = match result {
             Ok(outcome) => outcome,
-            Err(Full) if is_tcp && self.signer.refused > refused_signatures_before => {
+            Err(BufferFull) if is_tcp && self.signer.rate_limited > refused_signatures_before => {
                 reply.clear();
                 Outcome::SigningOverloaded
             }
-            Err(Full) => {
+            Err(BufferFull) => {
                 reply.truncate();
                 Outcome::Truncated
             }
@@ -206,7 +209,11 @@ fn finish(
 /// Drops a request that is over the rate limit, or slips a reply that lets a genuine client retry
 /// with a cookie or over TCP.
 #[inline]
-fn respond_over_rate_limit(limiter: &Limiter, reply: &mut Reply, snapshot: &Snapshot) -> Action {
+fn respond_over_rate_limit(
+    limiter: &RateLimiter,
+    reply: &mut Reply,
+    snapshot: &Snapshot,
+) -> Action {
     if !limiter.should_slip() {
         return Action::Drop(Outcome::RateLimited);
     }
@@ -236,16 +243,16 @@ fn cookie_query_outcome(query: &Query, reply: &Reply, is_source_verified: bool) 
 #[inline]
 fn needs_keys(query: &Query) -> bool {
     use RecordType as T;
-    query.wants_signatures()
+    query.dnssec_ok()
         || matches!(query.record_type, T::DNSKEY | T::CDS | T::CDNSKEY | T::DS | T::RRSIG)
 }
 
 /// Returns the maximum length of the reply to a query.
 #[inline]
-pub fn room(transport: Transport, query: &Query, udp_payload: u16) -> usize {
+pub fn max_reply_len(transport: Transport, query: &Query, udp_payload: u16) -> usize {
     match (transport, &query.edns) {
         (Transport::Tcp, _) => MAX_MESSAGE,
-        (Transport::Udp, Some(edns)) => edns.payload.min(udp_payload).into(),
+        (Transport::Udp, Some(edns)) => edns.udp_payload.min(udp_payload).into(),
         (Transport::Udp, None) => MIN_PAYLOAD.into(),
     }
 }
@@ -253,19 +260,19 @@ pub fn room(transport: Transport, query: &Query, udp_payload: u16) -> usize {
 /// Returns the zone that answers a query, or the reason that none does.
 #[inline]
 fn select_zone<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outcome> {
-    match query.defect {
+    match query.error {
         None => {}
-        Some(Defect::Malformed) => return Err(Outcome::Malformed),
-        Some(Defect::BadSubnet) => return Err(Outcome::BadEcs),
-        Some(Defect::OnlyCookie) => return Err(Outcome::Cookie),
-        Some(Defect::UnknownOpcode) => return Err(Outcome::Unsupported),
-        Some(Defect::UnknownEdnsVersion) => return Err(Outcome::BadVersion),
+        Some(QueryError::Malformed) => return Err(Outcome::Malformed),
+        Some(QueryError::BadEcs) => return Err(Outcome::BadEcs),
+        Some(QueryError::CookieOnly) => return Err(Outcome::Cookie),
+        Some(QueryError::UnknownOpcode) => return Err(Outcome::Unsupported),
+        Some(QueryError::UnknownEdnsVersion) => return Err(Outcome::BadVersion),
     }
 
     let is_class_served = query.class == CLASS_IN || query.class == CLASS_ANY;
-    let zone = match catalog.zone_of(query.name).filter(|_| is_class_served) {
+    let zone = match catalog.find_zone(query.name).filter(|_| is_class_served) {
         None => Err(Outcome::OutsideZones),
-        Some(zone) if zone.is_void() => Err(Outcome::ZoneUnavailable),
+        Some(zone) if zone.is_unavailable() => Err(Outcome::ZoneUnavailable),
         Some(zone) => Ok(zone),
     };
 
@@ -283,8 +290,9 @@ fn select_zone<'a>(query: &Query, catalog: &'a Catalog) -> Result<&'a Zone, Outc
 
 /// Returns the zone of ours that has a delegation at exactly `qname`.
 fn delegating_parent<'a>(qname: &[u8], catalog: &'a Catalog) -> Option<&'a Zone> {
-    let parent = catalog.zone_of(name::parent(qname)?)?;
-    matches!(parent.find(qname), Found::Delegation(cut) if cut.name() == qname).then_some(parent)
+    let parent = catalog.find_zone(name::parent(qname)?)?;
+    matches!(parent.find(qname), LookupResult::Delegation(cut) if cut.name() == qname)
+        .then_some(parent)
 }
 
 #[cfg(test)]
@@ -299,8 +307,8 @@ mod tests {
     fn respond(snapshot: &Snapshot, flags: u16, ingress: Ingress) -> Action {
         let message = &encode_question(1, flags, b"\x07example\0", RecordType::A);
         let source = [192, 0, 2, 1].into();
-        let request = Request { message, source, transport: Transport::Udp, ingress, now: 0 };
-        Responder::new(Steerer::rehearsal(0)).respond(snapshot, request, &mut [0; 512])
+        let request = Request { message, source, transport: Transport::Udp, ingress, now_ms: 0 };
+        Responder::new(Steerer::dry_run(0)).respond(snapshot, request, &mut [0; 512])
     }
 
     #[test]
@@ -316,8 +324,8 @@ mod tests {
     #[test]
     fn internal_requests_are_not_rate_limited() {
         let settings = RateLimit { rate: 1, slip: 0, prefixes: [24, 56], exempt: Vec::new() };
-        let limiter = Some(Arc::new(Limiter::new(&settings, &[])));
-        let snapshot = Snapshot { limiter, ..Snapshot::default() };
+        let limiter = Some(Arc::new(RateLimiter::new(&settings, &[])));
+        let snapshot = Snapshot { rate_limiter: limiter, ..Snapshot::default() };
 
         assert_eq!(respond(&snapshot, 0, Ingress::Listener).outcome(), Outcome::OutsideZones);
         assert_eq!(respond(&snapshot, 0, Ingress::Listener), Action::Drop(Outcome::RateLimited));

@@ -8,7 +8,7 @@ use arc_swap::{ArcSwapOption, Guard};
 use windrose_clients::AtomicTable;
 use windrose_model::Network;
 
-use crate::{Entry, Subnet, Variant};
+use crate::{EcsKey, Entry, Variant};
 
 /// Cached answers, which are read without a lock.
 pub struct Cache {
@@ -20,24 +20,24 @@ pub struct Cache {
     /// A bit for each ECS scope that an IPv4 entry has had.
     ipv4_scopes: AtomicU64,
     ipv6_scopes: AtomicU64,
-    pub counts: Arc<Counts>,
+    pub counters: Arc<CacheCounters>,
 }
 
 /// The cache's statistics. They carry over when the cache is replaced.
 #[derive(Default)]
-pub struct Counts {
+pub struct CacheCounters {
     pub entries: AtomicU64,
     pub bytes: AtomicU64,
     /// The entries that were evicted before they expired.
     pub evictions: AtomicU64,
     /// The prefetches that were started. Each is eventually counted as used or as wasted.
-    pub made: AtomicU64,
-    pub used: AtomicU64,
-    pub wasted: AtomicU64,
+    pub prefetches: AtomicU64,
+    pub prefetches_used: AtomicU64,
+    pub prefetches_wasted: AtomicU64,
 }
 
 impl Cache {
-    pub(crate) fn new(slots: usize, counters: Arc<Counts>) -> Self {
+    pub(crate) fn new(slots: usize, counters: Arc<CacheCounters>) -> Self {
         let hasher = RandomState::new();
 
         Self {
@@ -46,7 +46,7 @@ impl Cache {
             hasher,
             ipv4_scopes: AtomicU64::new(0),
             ipv6_scopes: AtomicU64::new(0),
-            counts: counters,
+            counters,
         }
     }
 
@@ -64,7 +64,7 @@ impl Cache {
 
         entry.count_hit();
         if entry.take_unused_prefetch() {
-            self.counts.used.fetch_add(1, Relaxed);
+            self.counters.prefetches_used.fetch_add(1, Relaxed);
         }
         Some(on_hit(entry))
     }
@@ -102,7 +102,7 @@ impl Cache {
             return Some(found);
         }
 
-        let network = variant.subnet?.network();
+        let network = variant.ecs?.network();
         if network.prefix_len() == 0 {
             return None;
         }
@@ -111,8 +111,8 @@ impl Cache {
         (0..=network.prefix_len())
             .rev()
             .filter(|&scope| scopes.unbounded_shr(scope.into()) & 1 == 1)
-            .map(|scope| Subnet::Within(network.truncate(scope)))
-            .find_map(|subnet| find_exact(Variant { subnet: Some(subnet), ..variant }))
+            .map(|scope| EcsKey::Within(network.truncate(scope)))
+            .find_map(|subnet| find_exact(Variant { ecs: Some(subnet), ..variant }))
     }
 
     /// Returns the set of ECS scopes that entries in a network's address family have had.

@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use windrose_dns::edns::{self, ExtendedError, ExtendedErrorCode};
 use windrose_dns::{
-    Full, HEADER_LEN, MAX_MESSAGE, MAX_TTL, Message, NameBuf, Query, Rcode, Record, RecordType,
-    Reply, Section, encode_question,
+    BufferFull, HEADER_LEN, MAX_MESSAGE, MAX_TTL, Message, NameBuf, Query, Rcode, Record,
+    RecordType, Reply, Section, encode_question,
 };
 use windrose_model::CacheSettings;
 
 use crate::scrub::{Scrubbed, scrub};
-use crate::{Key, Subnet};
+use crate::{EcsKey, Key};
 
 /// The TTL of a stale answer. It is also how long one is served before the upstreams are tried
 /// again (RFC 8767 §4, §5).
@@ -62,7 +62,7 @@ impl Entry {
             scrub(reply, name, variant.record_type, variant.dnssec_ok)?;
 
         let is_referral =
-            records.is_empty() && !reply.offers_recursion() && !reply.is_authoritative();
+            records.is_empty() && !reply.recursion_available() && !reply.is_authoritative();
         let is_contradictory = is_answered && rcode == Rcode::NxDomain;
         if is_referral || is_contradictory {
             return None;
@@ -84,7 +84,7 @@ impl Entry {
         let record_ttls = records.clone().map(|(_, ttl)| ttl);
         let ttl = record_ttls.chain((!is_answered).then_some(negative_ttl)).min().unwrap_or(0);
 
-        let ecs = reply.option(edns::SUBNET);
+        let ecs = reply.option(edns::ECS);
         let scope = ecs.and_then(|option| option.get(ECS_SCOPE_OFFSET)).copied().unwrap_or(0);
         let key = Key { name: name.clone(), variant: variant.with_scope(scope) };
         Self::from_records(key, rcode, records, ttl, now)
@@ -105,14 +105,16 @@ impl Entry {
 
         let uncompressed_len: usize = records
             .clone()
-            .map(|(record, _)| record.owner.len() + RECORD_FIXED_LEN + record.data.len())
+            .map(|(record, _)| record.owner.len() + RECORD_FIXED_LEN + record.rdata.len())
             .sum();
         let mut buffer = vec![0; (question.len() + uncompressed_len).min(MAX_MESSAGE)];
         let mut reply = Reply::new(&query, &mut buffer, &[])?;
 
         let mut record_counts = [0; 2];
         for (record, ttl) in records {
-            reply.add(record.section, &record.owner, record.record_type, ttl, &record.data).ok()?;
+            reply
+                .add(record.section, &record.owner, record.record_type, ttl, &record.rdata)
+                .ok()?;
             *record_counts.get_mut(record.section as usize)? += 1;
         }
         let length = reply.finish(rcode, None, 0, &[]);
@@ -148,7 +150,7 @@ impl Entry {
 
     /// Returns the TTL that it had when it was stored.
     #[inline]
-    pub fn life(&self) -> u32 {
+    pub fn ttl(&self) -> u32 {
         ((self.expires - self.stored) / 1000) as u32
     }
 
@@ -181,11 +183,11 @@ impl Entry {
         &self,
         reply: &mut Reply,
         now: u64,
-    ) -> Result<(Rcode, Option<ExtendedError>), Full> {
+    ) -> Result<(Rcode, Option<ExtendedError>), BufferFull> {
         let age = (now.saturating_sub(self.stored) / 1000) as u32;
-        let is_stale = now >= self.expires && self.life() > 0;
+        let is_stale = now >= self.expires && self.ttl() > 0;
 
-        reply.scope = self.key.variant.subnet.map_or(0, Subnet::scope);
+        reply.ecs_scope = self.key.variant.ecs.map_or(0, EcsKey::scope);
         reply.add_encoded(&self.records, self.record_counts, |ttl| {
             if is_stale { STALE_TTL } else { ttl.saturating_sub(age) }
         })?;
@@ -241,7 +243,7 @@ fn negative_ttl(records: &[&Record]) -> Option<u32> {
     let soa = records.iter().find(|record| {
         record.section == Section::Authority && record.record_type == RecordType::SOA
     })?;
-    let ttl = u32::from_be_bytes(*soa.data.last_chunk()?).min(soa.ttl);
+    let ttl = u32::from_be_bytes(*soa.rdata.last_chunk()?).min(soa.ttl);
 
     (ttl <= MAX_TTL).then_some(ttl)
 }

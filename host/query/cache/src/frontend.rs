@@ -10,7 +10,7 @@ use windrose_model::Network;
 use crate::{Cache, Entry};
 
 /// The workers' view of the cache and the forwarder, under one configuration.
-pub struct Front {
+pub struct CacheFrontend {
     pub cache: Arc<Cache>,
     /// The clients that may use recursion.
     pub allow: Vec<Network>,
@@ -19,7 +19,7 @@ pub struct Front {
     /// The hits for the prefetcher to learn from. This is `None` if prediction is off.
     pub hits: Option<Arc<HitQueue>>,
     /// Passes a query to the forwarder's thread. It never blocks.
-    pub hand_over: Box<dyn Fn(Pending) + Send + Sync>,
+    pub forward: Box<dyn Fn(PendingQuery) + Send + Sync>,
 }
 
 /// A query that a worker answered from the cache.
@@ -33,19 +33,19 @@ pub struct Hit {
 pub type HitQueue = ArrayQueue<Hit>;
 
 /// A query that the cache could not answer.
-pub struct Pending {
+pub struct PendingQuery {
     pub query: Vec<u8>,
     pub client: SocketAddr,
     pub server: SocketAddr,
     pub is_tcp: bool,
     /// A reply from the local zones that ends in a CNAME to resolve, or else empty.
-    pub begun: Vec<u8>,
+    pub partial_reply: Vec<u8>,
     /// Sends the reply to the client.
     #[allow(clippy::type_complexity, reason = "the type is clearer than an alias would be")]
     pub send: Box<dyn FnOnce(&[u8]) + Send>,
 }
 
-impl Front {
+impl CacheFrontend {
     /// Returns whether a client may use recursion.
     #[inline]
     pub fn allows(&self, client: IpAddr) -> bool {
@@ -60,7 +60,7 @@ impl Front {
 
     /// Queues a hit for the prefetcher, if there is room.
     #[inline]
-    pub fn note_hit(&self, client: IpAddr, entry: &Arc<Entry>, now: u64) {
+    pub fn record_hit(&self, client: IpAddr, entry: &Arc<Entry>, now: u64) {
         if let Some(hits) = &self.hits
             && !hits.is_full()
         {

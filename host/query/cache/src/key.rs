@@ -20,14 +20,14 @@ pub struct Variant {
     pub checking_disabled: bool,
     /// The server that an intercepted query was addressed to.
     pub server: Option<IpAddr>,
-    pub subnet: Option<Subnet>,
+    pub ecs: Option<EcsKey>,
 }
 
 /// The ECS prefixes that a key applies to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Subnet {
+pub enum EcsKey {
     /// It applies only to this prefix.
-    Exactly(Network),
+    Exact(Network),
     /// It applies to this prefix and to any inside it.
     Within(Network),
 }
@@ -36,47 +36,47 @@ impl Variant {
     /// Returns the variant of a query that has no flags and no ECS option.
     #[inline]
     pub fn plain(record_type: RecordType) -> Self {
-        Self { record_type, dnssec_ok: false, checking_disabled: false, server: None, subnet: None }
+        Self { record_type, dnssec_ok: false, checking_disabled: false, server: None, ecs: None }
     }
 
     /// Returns the variant of a query.
     #[inline]
-    pub fn of(query: &Query) -> Self {
+    pub fn from_query(query: &Query) -> Self {
         let edns = query.edns.as_ref();
-        let subnet = edns.and_then(|edns| edns.subnet).map(|ecs| {
-            let network = Network::new(ecs.address(), ecs.prefix());
-            Subnet::Exactly(network.truncate(max_source_prefix(network)))
+        let subnet = edns.and_then(|edns| edns.ecs).map(|ecs| {
+            let network = Network::new(ecs.address(), ecs.source_prefix_len());
+            EcsKey::Exact(network.truncate(max_source_prefix(network)))
         });
 
         Self {
             dnssec_ok: edns.is_some_and(|edns| edns.dnssec_ok),
-            checking_disabled: query.disables_checking(),
-            subnet,
+            checking_disabled: query.checking_disabled(),
+            ecs: subnet,
             ..Self::plain(query.record_type)
         }
     }
 
     /// Returns the variant under which to cache a reply that has this ECS scope (RFC 7871 §7.3.1).
     pub(crate) fn with_scope(self, scope: u8) -> Self {
-        let subnet = self.subnet.map(Subnet::network).map(|network| {
+        let subnet = self.ecs.map(EcsKey::network).map(|network| {
             let source = network.prefix_len();
             let is_source_too_short = scope > source && source < max_source_prefix(network);
 
             if source == 0 || is_source_too_short {
-                Subnet::Exactly(network)
+                EcsKey::Exact(network)
             } else {
-                Subnet::Within(network.truncate(scope))
+                EcsKey::Within(network.truncate(scope))
             }
         });
 
-        Self { subnet, ..self }
+        Self { ecs: subnet, ..self }
     }
 }
 
-impl Subnet {
+impl EcsKey {
     #[inline]
     pub fn network(self) -> Network {
-        let (Self::Exactly(network) | Self::Within(network)) = self;
+        let (Self::Exact(network) | Self::Within(network)) = self;
         network
     }
 
@@ -85,9 +85,9 @@ impl Subnet {
     pub(crate) fn scope(self) -> u8 {
         match self {
             Self::Within(network) => network.prefix_len(),
-            Self::Exactly(network) if network.prefix_len() == 0 => 0,
+            Self::Exact(network) if network.prefix_len() == 0 => 0,
             // A scope longer than the source keeps the client from using it for longer prefixes.
-            Self::Exactly(network) => network.prefix_len() + 1,
+            Self::Exact(network) => network.prefix_len() + 1,
         }
     }
 }
@@ -106,15 +106,15 @@ mod tests {
         text.parse().unwrap()
     }
 
-    fn cached_under(source: &str, scope: u8) -> Subnet {
-        let subnet = Some(Subnet::Exactly(network(source)));
-        Variant { subnet, ..Variant::plain(RecordType::A) }.with_scope(scope).subnet.unwrap()
+    fn cached_under(source: &str, scope: u8) -> EcsKey {
+        let subnet = Some(EcsKey::Exact(network(source)));
+        Variant { ecs: subnet, ..Variant::plain(RecordType::A) }.with_scope(scope).ecs.unwrap()
     }
 
     #[test]
     fn reply_is_cached_for_its_scope_unless_the_source_was_too_short() {
-        assert_eq!(cached_under("10.1.2.0/24", 16), Subnet::Within(network("10.1.0.0/16")));
-        assert_eq!(cached_under("10.1.0.0/16", 24), Subnet::Exactly(network("10.1.0.0/16")));
-        assert_eq!(cached_under("0.0.0.0/0", 0), Subnet::Exactly(network("0.0.0.0/0")));
+        assert_eq!(cached_under("10.1.2.0/24", 16), EcsKey::Within(network("10.1.0.0/16")));
+        assert_eq!(cached_under("10.1.0.0/16", 24), EcsKey::Exact(network("10.1.0.0/16")));
+        assert_eq!(cached_under("0.0.0.0/0", 0), EcsKey::Exact(network("0.0.0.0/0")));
     }
 }

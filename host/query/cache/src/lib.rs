@@ -14,9 +14,9 @@ mod prefetch;
 mod scrub;
 mod writer;
 
-pub use cache::{Cache, Counts};
+pub use cache::{Cache, CacheCounters};
 pub use entry::{Entry, STALE_TTL};
-pub use frontend::{Front, Hit, HitQueue, Pending};
-pub use key::{Key, Subnet, Variant};
-pub use prefetch::{Foresight, Lesson};
-pub use writer::Keeper;
+pub use frontend::{CacheFrontend, Hit, HitQueue, PendingQuery};
+pub use key::{EcsKey, Key, Variant};
+pub use prefetch::{PrefetchRecord, Prefetcher};
+pub use writer::CacheWriter;

@@ -145,10 +145,10 @@ fn type_covered(record: &Record) -> Option<RecordType> {
         return None;
     }
 
-    Some(RecordType(u16::from_be_bytes(*record.data.first_chunk()?)))
+    Some(RecordType(u16::from_be_bytes(*record.rdata.first_chunk()?)))
 }
 
 fn signer_name(rrsig: &Record) -> Option<Vec<u8>> {
-    let (signer, _) = name::split(rrsig.data.get(RRSIG_SIGNER_OFFSET..)?)?;
+    let (signer, _) = name::split(rrsig.rdata.get(RRSIG_SIGNER_OFFSET..)?)?;
     Some(signer.to_ascii_lowercase())
 }

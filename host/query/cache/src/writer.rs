@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use windrose_dns::Rcode;
 
-use crate::{Cache, Counts, Entry, Subnet};
+use crate::{Cache, CacheCounters, EcsKey, Entry};
 
 /// The least memory that an entry takes, including [`SLOT_BYTES`].
 const MIN_ENTRY_BYTES: usize = 280;
@@ -24,7 +24,7 @@ const PRESSURE_MS: u64 = 10_000;
 const MAX_TRACKED_PREFETCHES: usize = 100_000;
 
 /// The cache's only writer.
-pub struct Keeper {
+pub struct CacheWriter {
     pub cache: Arc<Cache>,
     /// The memory that the entries themselves may take.
     max_entry_bytes: usize,
@@ -53,9 +53,9 @@ struct Queue {
     bytes: usize,
 }
 
-impl Keeper {
+impl CacheWriter {
     /// Creates an empty cache that takes at most `max_bytes` of memory.
-    pub fn new(max_bytes: usize, counters: Arc<Counts>) -> Self {
+    pub fn new(max_bytes: usize, counters: Arc<CacheCounters>) -> Self {
         let slots = (max_bytes / MIN_ENTRY_BYTES).max(1);
 
         Self {
@@ -71,7 +71,7 @@ impl Keeper {
     }
 
     /// Returns whether the cache has recently had to evict an entry that had not expired.
-    pub fn is_crowded(&self, now: u64) -> bool {
+    pub fn is_under_pressure(&self, now: u64) -> bool {
         now < self.pressure_until
     }
 
@@ -79,13 +79,13 @@ impl Keeper {
     ///
     /// `is_prefetch` says that no client has asked for it.
     pub fn store(&mut self, entry: &Arc<Entry>, is_prefetch: bool, now: u64) {
-        if let Some(Subnet::Within(network)) = entry.key.variant.subnet {
+        if let Some(EcsKey::Within(network)) = entry.key.variant.ecs {
             self.cache.scopes(network).fetch_or(1 << network.prefix_len(), Relaxed);
         }
         entry.is_unused_prefetch.store(is_prefetch, Relaxed);
 
         let hash = self.cache.hash(&entry.key.name, entry.key.variant);
-        let is_cacheable = entry.life() > 0 && entry.bytes() <= self.max_entry_bytes / 4;
+        let is_cacheable = entry.ttl() > 0 && entry.bytes() <= self.max_entry_bytes / 4;
         let slot = match self.cache.slot(hash) {
             Some(slot) if is_cacheable => Some(slot),
             None if is_cacheable => self.allocate_slot(hash, now),
@@ -204,7 +204,7 @@ impl Keeper {
             } else {
                 if is_live {
                     self.pressure_until = now + PRESSURE_MS;
-                    self.cache.counts.evictions.fetch_add(1, Relaxed);
+                    self.cache.counters.evictions.fetch_add(1, Relaxed);
                 }
                 let hash = self.free_slot(slot);
                 *self.ghost(hash) = hash as u32;
@@ -257,7 +257,7 @@ impl Keeper {
     /// Counts an entry that can no longer be served as wasted, if it is an unused prefetch.
     fn count_if_wasted(&self, entry: &Entry) {
         if entry.take_unused_prefetch() {
-            self.cache.counts.wasted.fetch_add(1, Relaxed);
+            self.cache.counters.prefetches_wasted.fetch_add(1, Relaxed);
         }
     }
 
@@ -265,7 +265,7 @@ impl Keeper {
         let entries: usize = self.queues.iter().map(|queue| queue.slots.len()).sum();
         let bytes = self.entry_bytes() + self.cache.slots.len() * SLOT_BYTES;
 
-        self.cache.counts.entries.store(entries as u64, Relaxed);
-        self.cache.counts.bytes.store(bytes as u64, Relaxed);
+        self.cache.counters.entries.store(entries as u64, Relaxed);
+        self.cache.counters.bytes.store(bytes as u64, Relaxed);
     }
 }

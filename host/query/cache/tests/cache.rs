@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hickory_proto::op::{self, MessageType};
 use hickory_proto::rr::rdata::{A, CNAME, SOA};
 use hickory_proto::rr::{self, RData};
-use windrose_cache::{Entry, Keeper, Key, Variant};
+use windrose_cache::{CacheWriter, Entry, Key, Variant};
 use windrose_dns::{Message, Name, NameBuf, Query, RecordType, Reply};
 use windrose_harness::TestQuery;
 use windrose_model::CacheSettings;
@@ -45,14 +45,14 @@ fn entry(name: &str) -> Arc<Entry> {
 }
 
 /// Looks a name up, which counts as a hit if it is cached.
-fn is_cached(writer: &Keeper, name: &str) -> bool {
+fn is_cached(writer: &CacheWriter, name: &str) -> bool {
     let key = key(name);
     writer.cache.hit(&key.name, key.variant, 1, |_| ()).is_some()
 }
 
 #[test]
 fn a_flood_of_names_stays_within_the_limit_and_evicts_no_popular_entry() {
-    let mut writer = Keeper::new(CAPACITY_BYTES, Arc::default());
+    let mut writer = CacheWriter::new(CAPACITY_BYTES, Arc::default());
     let popular: Vec<_> = (0..100).map(|number| format!("p{number}.example.")).collect();
     for name in &popular {
         writer.store(&entry(name), false, 0);
@@ -61,17 +61,17 @@ fn a_flood_of_names_stays_within_the_limit_and_evicts_no_popular_entry() {
 
     for number in 0..10_000 {
         writer.store(&entry(&format!("r{number}.example.")), false, 1);
-        assert!(writer.cache.counts.bytes.load(Relaxed) as usize <= CAPACITY_BYTES);
+        assert!(writer.cache.counters.bytes.load(Relaxed) as usize <= CAPACITY_BYTES);
     }
 
     assert!(popular.iter().all(|name| is_cached(&writer, name)));
     assert!(!is_cached(&writer, "r5000.example."));
-    assert!(writer.is_crowded(2));
+    assert!(writer.is_under_pressure(2));
 }
 
 #[test]
 fn a_hit_does_not_allocate() {
-    let mut writer = Keeper::new(CAPACITY_BYTES, Arc::default());
+    let mut writer = CacheWriter::new(CAPACITY_BYTES, Arc::default());
     writer.store(&entry("a.example."), false, 0);
     let packet = TestQuery::new("a.example", rr::RecordType::A).bytes();
 
@@ -81,7 +81,7 @@ fn a_hit_does_not_allocate() {
         let query = Query::decode(&packet, &mut name).unwrap();
         let mut reply = Reply::new(&query, &mut buffer, &[]).unwrap();
 
-        let variant = Variant::of(&query);
+        let variant = Variant::from_query(&query);
         let written = writer.cache.hit(query.name, variant, 1, |entry| entry.write(&mut reply, 1));
         written.unwrap().unwrap();
     };

@@ -8,7 +8,7 @@ use crossbeam_queue::ArrayQueue;
 use serde::{Deserialize, Serialize};
 use windrose_model::Persist;
 
-use crate::scramble;
+use crate::mix64;
 use crate::table::{AtomicTable, Row, join_word, split_word};
 
 /// The word of a row that holds the endpoint and when it was assigned. It is XORed with the key, so
@@ -30,7 +30,7 @@ const EXPIRY_TOLERANCE_SECONDS: u32 = 2;
 
 /// The assignment of a client group to an endpoint. Times are Unix seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tie {
+pub struct AffinityEntry {
     /// A hash of the service, the address family and the client group. It is never 0.
     pub key: u64,
     /// A hash of the endpoint's address.
@@ -47,21 +47,21 @@ pub struct Tie {
     pub skew: i32,
 }
 
-impl Tie {
+impl AffinityEntry {
     /// Returns `since` on the clock of the node that created the entry, so all nodes agree.
-    pub fn stamp(self) -> u32 {
+    pub fn origin_time(self) -> u32 {
         self.since.wrapping_add_signed(-self.skew)
     }
 
     /// Sets the skew so that [`Self::origin_time`] returns `origin_time`.
-    pub fn with_stamp(self, origin_time: u32) -> Self {
+    pub fn with_origin_time(self, origin_time: u32) -> Self {
         let skew = i64::from(self.since) - i64::from(origin_time);
         Self { skew: skew.clamp(-MAX_SKEW, MAX_SKEW) as i32, ..self }
     }
 
     /// Of two entries for one group, the one with the lower rank wins.
     fn rank(self) -> (u8, u32, u64) {
-        (u8::MAX - self.moves, self.stamp(), scramble(self.key ^ u64::from(self.endpoint)))
+        (u8::MAX - self.moves, self.origin_time(), mix64(self.key ^ u64::from(self.endpoint)))
     }
 
     #[inline]
@@ -91,7 +91,7 @@ impl Tie {
 }
 
 /// The affinity entries of all services.
-pub struct Persistence {
+pub struct AffinityTable {
     table: AtomicTable,
     /// This is `None` outside a fleet.
     updates: Option<UpdateQueues>,
@@ -99,19 +99,19 @@ pub struct Persistence {
 
 /// The entries that wait to be sent to other nodes.
 struct UpdateQueues {
-    regular: ArrayQueue<Tie>,
+    regular: ArrayQueue<AffinityEntry>,
     /// Groups that were seen only once queue separately, since spoofed ECS options can fill this.
-    first_seen: ArrayQueue<Tie>,
+    first_seen: ArrayQueue<AffinityEntry>,
 }
 
-impl Persistence {
+impl AffinityTable {
     /// Creates an empty table for `capacity` entries, whose hash is keyed by `secret`.
     pub fn new(capacity: usize, secret: u64) -> Self {
         Self { table: AtomicTable::new(capacity, 2, secret), updates: None }
     }
 
     /// Makes the table queue its changes for other nodes.
-    pub fn shared(self) -> Self {
+    pub fn replicated(self) -> Self {
         let updates = UpdateQueues {
             regular: ArrayQueue::new(MAX_QUEUED_UPDATES),
             first_seen: ArrayQueue::new(MAX_QUEUED_UPDATES),
@@ -122,16 +122,31 @@ impl Persistence {
 
     /// Returns a group's entry, unless it has expired.
     #[inline]
-    pub fn recall(&self, key: u64, now: u32) -> Option<Tie> {
-        let entry = Tie::from_row(key, self.table.get(key)?);
+    pub fn get(&self, key: u64, now: u32) -> Option<AffinityEntry> {
+        let entry = AffinityEntry::from_row(key, self.table.get(key)?);
         (now < entry.until).then_some(entry)
     }
 
     /// Records that a group was given an endpoint. `previous` is the entry that it had.
     #[inline]
-    pub fn note(&self, key: u64, endpoint: u32, previous: Option<Tie>, persist: Persist, now: u32) {
+    pub fn record(
+        &self,
+        key: u64,
+        endpoint: u32,
+        previous: Option<AffinityEntry>,
+        persist: Persist,
+        now: u32,
+    ) {
         let moves = previous.map_or(0, |previous| previous.moves.saturating_add(1));
-        let new = Tie { key, endpoint, since: now, until: 0, is_regular: false, moves, skew: 0 };
+        let new = AffinityEntry {
+            key,
+            endpoint,
+            since: now,
+            until: 0,
+            is_regular: false,
+            moves,
+            skew: 0,
+        };
         let entry = previous.filter(|previous| previous.endpoint == endpoint).unwrap_or(new);
 
         let max_until = entry.since.saturating_add(persist.max);
@@ -139,13 +154,13 @@ impl Persistence {
         let until = now.saturating_add(persist.idle + 1).min(max_until);
         let is_regular =
             previous.is_some_and(|previous| previous.is_regular || previous.since != now);
-        let entry = Tie { until, is_regular, ..entry };
+        let entry = AffinityEntry { until, is_regular, ..entry };
 
         // With this check a busy group writes its cache line only once a second.
         if previous == Some(entry) {
             return;
         }
-        let Some(updates) = &self.updates else { return self.put(entry, now) };
+        let Some(updates) = &self.updates else { return self.insert(entry, now) };
 
         // In a fleet an entry is extended in steps, so that a busy group causes few messages.
         let is_current = previous.is_some_and(|previous| {
@@ -158,15 +173,15 @@ impl Persistence {
         }
 
         let step = persist.idle / RENEWALS_PER_IDLE_TIMEOUT;
-        let entry = Tie { until: until.saturating_add(step).min(max_until), ..entry };
-        self.put(entry, now);
+        let entry = AffinityEntry { until: until.saturating_add(step).min(max_until), ..entry };
+        self.insert(entry, now);
 
         let queue = if is_regular { &updates.regular } else { &updates.first_seen };
         queue.force_push(entry);
     }
 
     /// Takes up to `limit` entries that other nodes have not been sent, regular groups first.
-    pub fn take_news(&self, limit: usize) -> Vec<Tie> {
+    pub fn take_updates(&self, limit: usize) -> Vec<AffinityEntry> {
         let Some(updates) = &self.updates else { return Vec::new() };
 
         let regular = std::iter::from_fn(|| updates.regular.pop());
@@ -175,12 +190,12 @@ impl Persistence {
     }
 
     /// Merges another node's entry. Nodes that receive the same entries converge, in any order.
-    pub fn merge(&self, remote: Tie, now: u32) {
+    pub fn merge(&self, remote: AffinityEntry, now: u32) {
         if remote.key == 0 || remote.until <= now {
             return;
         }
-        let local = self.recall(remote.key, now.saturating_add(EXPIRY_TOLERANCE_SECONDS));
-        let Some(local) = local else { return self.put(remote, now) };
+        let local = self.get(remote.key, now.saturating_add(EXPIRY_TOLERANCE_SECONDS));
+        let Some(local) = local else { return self.insert(remote, now) };
 
         let winner = if remote.rank() < local.rank() { remote } else { local };
         let until = if local.endpoint == remote.endpoint {
@@ -189,14 +204,17 @@ impl Persistence {
             winner.until
         };
 
-        self.put(Tie { until, is_regular: local.is_regular || remote.is_regular, ..winner }, now);
+        self.insert(
+            AffinityEntry { until, is_regular: local.is_regular || remote.is_regular, ..winner },
+            now,
+        );
     }
 
     /// Stores an entry.
     ///
     /// A full table evicts expired entries, and then those of groups that were seen only once. It
     /// keeps regular groups, so a flood of spoofed ECS options cannot move real clients.
-    pub fn put(&self, entry: Tie, now: u32) {
+    pub fn insert(&self, entry: AffinityEntry, now: u32) {
         let priority = |row: &Row| {
             let (until, packed) = split_word(row[EXPIRY_WORD].load(Relaxed));
             let is_protected = packed & 1 == 1 && now < until;
@@ -209,13 +227,13 @@ impl Persistence {
     }
 
     /// Returns the entries that have not expired.
-    pub fn ties(&self, now: u32) -> impl Iterator<Item = Tie> {
-        let entries = self.table.iter().map(|(key, row)| Tie::from_row(key, row));
+    pub fn live_entries(&self, now: u32) -> impl Iterator<Item = AffinityEntry> {
+        let entries = self.table.iter().map(|(key, row)| AffinityEntry::from_row(key, row));
         entries.filter(move |entry| now < entry.until)
     }
 
     /// Returns the number of entries. Expired entries count until their slots are reused.
-    pub fn entries(&self) -> u64 {
+    pub fn entry_count(&self) -> u64 {
         self.table.len()
     }
 }
@@ -228,17 +246,17 @@ mod tests {
     const ENDPOINT: u32 = 7;
 
     /// Simulates a query, and returns whether the group had an entry.
-    fn query(table: &Persistence, group: u64, now: u32) -> bool {
-        let key = scramble(group);
-        let previous = table.recall(key, now);
+    fn query(table: &AffinityTable, group: u64, now: u32) -> bool {
+        let key = mix64(group);
+        let previous = table.get(key, now);
 
-        table.note(key, ENDPOINT, previous, PERSIST, now);
+        table.record(key, ENDPOINT, previous, PERSIST, now);
         previous.is_some_and(|entry| entry.endpoint == ENDPOINT)
     }
 
     #[test]
     fn entry_expires_when_idle_or_too_old() {
-        let table = Persistence::new(10, 0);
+        let table = AffinityTable::new(10, 0);
 
         let found = [100, 110, 120, 124, 125, 135, 146].map(|now| query(&table, 1, now));
         assert_eq!(found, [false, true, true, true, false, true, false]);
@@ -247,15 +265,23 @@ mod tests {
     #[test]
     fn merge_prefers_moved_then_older_entries_in_any_order() {
         let entry = |endpoint, origin_time, moves| {
-            Tie { key: 1, endpoint, since: 500, until: 600, is_regular: false, moves, skew: 0 }
-                .with_stamp(origin_time)
+            AffinityEntry {
+                key: 1,
+                endpoint,
+                since: 500,
+                until: 600,
+                is_regular: false,
+                moves,
+                skew: 0,
+            }
+            .with_origin_time(origin_time)
         };
-        let winner = |entries: &[Tie]| {
-            let table = Persistence::new(10, 0);
+        let winner = |entries: &[AffinityEntry]| {
+            let table = AffinityTable::new(10, 0);
             for &entry in entries {
                 table.merge(entry, 510);
             }
-            table.recall(1, 510).unwrap()
+            table.get(1, 510).unwrap()
         };
         let old = entry(1, 400, 0);
         let new = entry(2, 9000, 0);
@@ -269,19 +295,19 @@ mod tests {
 
     #[test]
     fn busy_group_is_replicated_a_few_times_per_idle_timeout() {
-        let table = Persistence::new(10, 0).shared();
+        let table = AffinityTable::new(10, 0).replicated();
         let persist = Persist { idle: 100, max: 1000 };
         for now in 0..100 {
-            table.note(1, ENDPOINT, table.recall(1, now), persist, now);
+            table.record(1, ENDPOINT, table.get(1, now), persist, now);
         }
 
-        let expiries: Vec<_> = table.take_news(99).iter().map(|entry| entry.until).collect();
+        let expiries: Vec<_> = table.take_updates(99).iter().map(|entry| entry.until).collect();
         assert_eq!(expiries, [127, 153, 179, 205, 126]);
     }
 
     #[test]
     fn table_holds_its_capacity_and_flood_evicts_no_regular_group() {
-        let table = Persistence::new(20_000, 1);
+        let table = AffinityTable::new(20_000, 1);
         for group in 1..=20_000 {
             query(&table, group, 100);
         }
@@ -291,7 +317,7 @@ mod tests {
         for group in 1..500_000 {
             query(&table, group << 20, 102);
         }
-        assert!(table.entries() < 24_100);
+        assert!(table.entry_count() < 24_100);
         assert!(regular.iter().all(|&group| query(&table, group, 103)));
 
         // Once those have expired, there is room again.

@@ -11,13 +11,13 @@ const IPV6_ECS_GROUP_PREFIX: u8 = 56;
 
 /// Where a client's address comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum AddressSource {
     /// The query's ECS option, which the sender may set to anything.
-    Subnet,
+    Ecs,
     /// The source address of a datagram, which may be spoofed.
-    Datagram,
+    Udp,
     /// The source address of a connection, which cannot be spoofed.
-    Connection,
+    Tcp,
 }
 
 /// A client and its group.
@@ -26,7 +26,7 @@ pub enum Origin {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Client {
     pub address: IpAddr,
-    pub origin: Origin,
+    pub source: AddressSource,
     group: u64,
 }
 
@@ -38,20 +38,24 @@ impl Client {
     /// prefix (RFC 7871 §7.3.1).
     #[inline]
     pub fn new(resolver: IpAddr, is_connected: bool, ecs: Option<&ClientSubnet>) -> Self {
-        match ecs.filter(|ecs| ecs.prefix() > 0) {
-            Some(ecs) => Self::in_subnet(ecs.address()),
+        match ecs.filter(|ecs| ecs.source_prefix_len() > 0) {
+            Some(ecs) => Self::from_ecs(ecs.address()),
             None => {
                 let address = resolver.to_canonical();
-                let origin = if is_connected { Origin::Connection } else { Origin::Datagram };
-                Self { address, origin, group: latency_group(address) }
+                let origin = if is_connected { AddressSource::Tcp } else { AddressSource::Udp };
+                Self { address, source: origin, group: resolver_group(address) }
             }
         }
     }
 
     /// Returns the client whose resolver sent this address in an ECS option.
     #[inline]
-    pub fn in_subnet(address: IpAddr) -> Self {
-        Self { address, origin: Origin::Subnet, group: group_of(address, IPV6_ECS_GROUP_PREFIX) }
+    pub fn from_ecs(address: IpAddr) -> Self {
+        Self {
+            address,
+            source: AddressSource::Ecs,
+            group: group_of(address, IPV6_ECS_GROUP_PREFIX),
+        }
     }
 
     /// Returns the group, with its prefix in the high bits and the prefix length in the low byte.
@@ -65,13 +69,13 @@ impl Client {
     /// Changing this function would move every client of the `hash` policy.
     #[inline]
     pub fn key(self) -> u64 {
-        scramble(self.group)
+        mix64(self.group)
     }
 
     /// Returns the group's key in the host's tables, in the namespace that `salt` identifies.
     #[inline]
     pub fn salted_key(self, salt: u64) -> u64 {
-        scramble(self.key() ^ salt)
+        mix64(self.key() ^ salt)
     }
 
     /// Returns the ECS scope of an answer that depends on the group.
@@ -83,7 +87,7 @@ impl Client {
     /// Returns the ECS scope of an answer that is valid for `prefix_len` bits of the address.
     #[inline]
     pub fn scope(self, prefix_len: u8) -> u8 {
-        if self.origin == Origin::Subnet { prefix_len } else { 0 }
+        if self.source == AddressSource::Ecs { prefix_len } else { 0 }
     }
 }
 
@@ -91,7 +95,7 @@ impl Client {
 ///
 /// Latency is stored by these groups.
 #[inline]
-pub fn latency_group(address: IpAddr) -> u64 {
+pub fn resolver_group(address: IpAddr) -> u64 {
     group_of(address, IPV6_RESOLVER_GROUP_PREFIX)
 }
 
@@ -124,7 +128,7 @@ fn group_of(address: IpAddr, ipv6_prefix_len: u8) -> u64 {
 
 /// Mixes bits with the finaliser of MurmurHash3, which maps distinct values to distinct results.
 #[inline]
-pub fn scramble(bits: u64) -> u64 {
+pub fn mix64(bits: u64) -> u64 {
     let bits = (bits ^ (bits >> 33)).wrapping_mul(0xff51_afd7_ed55_8ccd);
     let bits = (bits ^ (bits >> 33)).wrapping_mul(0xc4ce_b9fe_1a85_ec53);
     bits ^ (bits >> 33)
@@ -136,7 +140,7 @@ pub fn scramble(bits: u64) -> u64 {
 #[inline]
 pub fn hash_ipv6(address: Ipv6Addr) -> u32 {
     let bits = address.to_bits();
-    scramble(scramble((bits >> 64) as u64) ^ bits as u64) as u32
+    mix64(mix64((bits >> 64) as u64) ^ bits as u64) as u32
 }
 
 #[cfg(test)]
@@ -159,7 +163,7 @@ mod tests {
 
     #[test]
     fn ipv6_ecs_client_is_grouped_by_56_bits() {
-        let client = Client::in_subnet("2001:db8:1:2ff::1".parse().unwrap());
+        let client = Client::from_ecs("2001:db8:1:2ff::1".parse().unwrap());
 
         assert_eq!(network_of(client), "2001:db8:1:200::/56");
         assert_eq!(client.group_scope(), 56);

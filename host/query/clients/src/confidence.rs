@@ -10,9 +10,9 @@ const SCALE: f64 = 1000.0;
 /// The confidence of each resolver group, from 0 to 1.
 ///
 /// Workers read it. Only one thread may write it.
-pub struct Confidences(AtomicTable);
+pub struct ConfidenceTable(AtomicTable);
 
-impl Confidences {
+impl ConfidenceTable {
     /// The number of resolver groups that the table holds.
     pub const MAX_GROUPS: usize = 250_000;
 

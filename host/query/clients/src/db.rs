@@ -8,7 +8,10 @@ use crossbeam_queue::ArrayQueue;
 use windrose_model::{ClientRule, Latency, Site};
 
 use crate::rules::Rules;
-use crate::{Client, Confidences, Demands, Figure, Geo, Latencies, Persistence, Recent};
+use crate::{
+    AffinityTable, Client, ConfidenceTable, DemandTable, GeoDb, LastEndpointTable, LatencyTable,
+    RttMeasurement,
+};
 
 /// Further events are dropped. A later query raises them again.
 const MAX_PROBE_EVENTS: usize = 4096;
@@ -22,17 +25,17 @@ pub(crate) enum ProbeEvent {
 }
 
 /// The `[[client]]` rules, the GeoIP data and the client tables of one configuration.
-pub struct World {
+pub struct ClientDb {
     /// The GeoIP data, which is replaced when a database file changes.
-    pub geo: ArcSwap<Geo>,
+    pub geo: ArcSwap<GeoDb>,
     /// The affinity entries, if any service is persistent.
-    pub persistence: Option<Arc<Persistence>>,
+    pub affinity: Option<Arc<AffinityTable>>,
     /// The resolvers' confidences, if any endpoint has spare addresses.
-    pub confidences: Option<Arc<Confidences>>,
-    pub demands: Option<Arc<Demands>>,
-    pub recent: Option<Arc<Recent>>,
+    pub confidences: Option<Arc<ConfidenceTable>>,
+    pub demands: Option<Arc<DemandTable>>,
+    pub last_endpoints: Option<Arc<LastEndpointTable>>,
     /// The measured RTTs, if latency is measured.
-    pub(crate) latencies: Option<Arc<Latencies>>,
+    pub(crate) latencies: Option<Arc<LatencyTable>>,
     pub(crate) latency_settings: Latency,
     /// Each site's column in `latencies`, by site id.
     latency_columns: Vec<Option<usize>>,
@@ -42,21 +45,21 @@ pub struct World {
     epoch_ms: u64,
 }
 
-impl Default for World {
+impl Default for ClientDb {
     fn default() -> Self {
         Self::new(&[], 0)
     }
 }
 
-impl World {
+impl ClientDb {
     /// Creates a database that holds only the rules.
     pub fn new(rules: &[ClientRule], epoch_ms: u64) -> Self {
         Self {
             geo: ArcSwap::default(),
-            persistence: None,
+            affinity: None,
             confidences: None,
             demands: None,
-            recent: None,
+            last_endpoints: None,
             latencies: None,
             latency_settings: Latency::default(),
             latency_columns: Vec::new(),
@@ -67,7 +70,12 @@ impl World {
     }
 
     /// Turns latency measurement on.
-    pub fn measure(&mut self, latencies: Arc<Latencies>, settings: &Latency, sites: &[Arc<Site>]) {
+    pub fn enable_latency(
+        &mut self,
+        latencies: Arc<LatencyTable>,
+        settings: &Latency,
+        sites: &[Arc<Site>],
+    ) {
         self.latency_columns = vec![None; sites.len()];
         for site in sites {
             self.latency_columns[site.id as usize] = latencies.column(&site.name);
@@ -80,13 +88,13 @@ impl World {
 
     /// Returns the measured RTTs, if latency is measured.
     #[inline]
-    pub fn latencies(&self) -> Option<&Arc<Latencies>> {
+    pub fn latencies(&self) -> Option<&Arc<LatencyTable>> {
         self.latencies.as_ref()
     }
 
     /// Converts the workers' time to Unix seconds, which keep their meaning across a restart.
     #[inline]
-    pub fn seconds(&self, now_ms: u64) -> u32 {
+    pub fn unix_seconds(&self, now_ms: u64) -> u32 {
         ((self.epoch_ms + now_ms) / 1000) as u32
     }
 
@@ -98,7 +106,7 @@ impl World {
 
     /// Returns the id of the site that a client is pinned to, and the ECS scope of that result.
     #[inline]
-    pub fn pin(&self, client: Client) -> (Option<u32>, u8) {
+    pub fn pinned_site(&self, client: Client) -> (Option<u32>, u8) {
         let (site, prefix_len) = self.rules.site.get(client.address);
         (site, client.scope(prefix_len))
     }
@@ -110,7 +118,7 @@ impl World {
 
     /// Returns whether a measurement is too old to be used.
     #[inline]
-    pub(crate) fn has_expired(&self, measurement: Figure, now: u32) -> bool {
+    pub(crate) fn has_expired(&self, measurement: RttMeasurement, now: u32) -> bool {
         u64::from(measurement.age(now)) > self.latency_settings.max_age.as_secs()
     }
 }

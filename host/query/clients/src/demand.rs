@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
 
-use crate::scramble;
+use crate::mix64;
 use crate::table::{AtomicTable, join_word, split_word};
 
 /// This covers 50 ms at full speed on several workers. Further answers are dropped.
@@ -13,7 +13,7 @@ const MAX_QUEUED_ANSWERS: usize = 32_768;
 
 /// One address that a worker has put in a reply.
 #[derive(Clone, Copy, Debug)]
-pub struct Answer {
+pub struct AnswerEvent {
     /// The service's salt.
     pub service: u64,
     /// The client group, in the form of [`crate::Client::group`].
@@ -21,9 +21,9 @@ pub struct Answer {
     pub endpoint: u16,
     pub is_ipv6: bool,
     /// The address's index in the reply, and the number of addresses in the reply.
-    pub place: (u8, u8),
+    pub position: (u8, u8),
     /// Whether the group comes from an ECS option rather than from the resolver's address.
-    pub is_subnet: bool,
+    pub is_ecs: bool,
     /// Whether a spare address replaced the endpoint's own.
     pub is_coloured: bool,
     pub ttl: u32,
@@ -32,7 +32,7 @@ pub struct Answer {
 
 /// A client group's estimated demand. The fields are those of `group-demand` in the WIT interface.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Demand {
+pub struct DemandEstimate {
     pub rate: f64,
     pub peak: f64,
     pub total: f64,
@@ -43,14 +43,14 @@ pub struct Demand {
 /// The demand estimates of all services, and the queue of answers that feeds them.
 ///
 /// Only one thread may write the estimates.
-pub struct Demands {
+pub struct DemandTable {
     /// A group's row holds its rate and rank in the first word. A service's summary row holds the
     /// number of groups in the first word, and the peak and the total in the second.
     table: AtomicTable,
-    pub answers: ArrayQueue<Answer>,
+    pub answers: ArrayQueue<AnswerEvent>,
 }
 
-impl Demands {
+impl DemandTable {
     /// The pseudo-group under which a service's summary row is stored.
     pub const SUMMARY_GROUP: u64 = 0;
 
@@ -65,7 +65,7 @@ impl Demands {
 
     /// Returns a group's demand for the service with this salt, if there is an estimate.
     #[inline]
-    pub fn get(&self, service: u64, group: u64) -> Option<Demand> {
+    pub fn get(&self, service: u64, group: u64) -> Option<DemandEstimate> {
         let group_row = self.table.get(row_key(service, group))?;
         let (rate, rank) = unpack(group_row[0].load(Relaxed));
 
@@ -74,7 +74,7 @@ impl Demands {
         let groups = summary[0].load(Relaxed) as u32;
 
         // Rows are written one at a time, so the summary may be out of step with the group's row.
-        (rate > 0.0 && groups > 0).then(|| Demand {
+        (rate > 0.0 && groups > 0).then(|| DemandEstimate {
             rate,
             peak: peak.max(rate),
             total: total.max(rate),
@@ -117,7 +117,7 @@ fn unpack(word: u64) -> (f64, f64) {
 
 #[inline]
 fn row_key(service: u64, group: u64) -> u64 {
-    scramble(scramble(group) ^ service)
+    mix64(mix64(group) ^ service)
 }
 
 #[cfg(test)]
@@ -126,12 +126,12 @@ mod tests {
 
     #[test]
     fn estimate_needs_a_summary_and_never_exceeds_it() {
-        let table = Demands::new(10, 0);
+        let table = DemandTable::new(10, 0);
         table.set_group(1, 24, 8.0, 0.5);
         assert_eq!(table.get(1, 24), None);
 
         table.set_service(1, 4.0, 6.0, 2);
-        let expected = Demand { rate: 8.0, peak: 8.0, total: 8.0, groups: 2, rank: 0.5 };
+        let expected = DemandEstimate { rate: 8.0, peak: 8.0, total: 8.0, groups: 2, rank: 0.5 };
         assert_eq!(table.get(1, 24), Some(expected));
         assert_eq!(table.get(2, 24), None);
 

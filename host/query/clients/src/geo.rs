@@ -8,7 +8,7 @@ use maxminddb::{MaxMindDbError, Reader, WithinOptions};
 use serde::Deserialize;
 use windrose_model::{Network, parse_geo_code};
 
-use crate::range_map::{Builder, Spans};
+use crate::range_map::{Builder, IpRangeMap};
 
 /// This is several times the size of the largest commercial database. The tree of a corrupt one can
 /// share its branches, and so hold more networks than could ever be listed.
@@ -18,17 +18,17 @@ const MAX_NETWORKS: usize = 100_000_000;
 ///
 /// It is filled from MaxMind databases or from `[[client]]` rules.
 #[derive(Default)]
-pub struct Geo {
+pub struct GeoDb {
     /// Latitude and longitude. Single precision is finer than any database.
-    pub(crate) location: Spans<[f32; 2]>,
-    pub(crate) country: Spans<[u8; 2]>,
-    pub(crate) continent: Spans<[u8; 2]>,
-    pub(crate) asn: Spans<u32>,
+    pub(crate) location: IpRangeMap<[f32; 2]>,
+    pub(crate) country: IpRangeMap<[u8; 2]>,
+    pub(crate) continent: IpRangeMap<[u8; 2]>,
+    pub(crate) asn: IpRangeMap<u32>,
     /// A value that the loader sets to identify the source files.
-    pub stamp: u64,
+    pub fingerprint: u64,
 }
 
-impl Geo {
+impl GeoDb {
     /// Reads a database, and keeps the fields that no earlier database provided. This is slow.
     pub fn add_database(&mut self, bytes: &[u8]) -> Result<(), String> {
         let parsed = catch_unwind(|| parse_database(bytes))
@@ -52,7 +52,7 @@ impl Geo {
 }
 
 /// Moves `source` into `target` if only `source` has data, and returns whether it did.
-fn fill_if_empty<V: Copy + PartialEq>(target: &mut Spans<V>, source: Spans<V>) -> bool {
+fn fill_if_empty<V: Copy + PartialEq>(target: &mut IpRangeMap<V>, source: IpRangeMap<V>) -> bool {
     let should_fill = target.is_empty() && !source.is_empty();
     if should_fill {
         *target = source;
@@ -60,7 +60,7 @@ fn fill_if_empty<V: Copy + PartialEq>(target: &mut Spans<V>, source: Spans<V>) -
     should_fill
 }
 
-fn parse_database(bytes: &[u8]) -> Result<Geo, MaxMindDbError> {
+fn parse_database(bytes: &[u8]) -> Result<GeoDb, MaxMindDbError> {
     let reader = Reader::from_source(bytes)?;
     let mut location = Builder::default();
     let mut country = Builder::default();
@@ -92,12 +92,12 @@ fn parse_database(bytes: &[u8]) -> Result<Geo, MaxMindDbError> {
         asn.add(network, fields.asn);
     }
 
-    Ok(Geo {
+    Ok(GeoDb {
         location: location.finish(),
         country: country.finish(),
         continent: continent.finish(),
         asn: asn.finish(),
-        stamp: 0,
+        fingerprint: 0,
     })
 }
 

@@ -11,9 +11,9 @@ const ENDPOINT_WORD: usize = 0;
 const LAST_SEEN_WORD: usize = 1;
 
 /// The last endpoint of each client group. Unlike a policy's own state, all workers share it.
-pub struct Recent(AtomicTable);
+pub struct LastEndpointTable(AtomicTable);
 
-impl Recent {
+impl LastEndpointTable {
     /// Creates an empty table whose hash is keyed by `secret`.
     pub fn new(secret: u64) -> Self {
         Self(AtomicTable::new(MAX_GROUPS, 2, secret))
@@ -26,7 +26,7 @@ impl Recent {
 
     /// Stores a group's endpoint. A full table evicts the least recently seen group.
     #[inline]
-    pub fn put(&self, key: u64, endpoint: u64, now: u32) {
+    pub fn insert(&self, key: u64, endpoint: u64, now: u32) {
         let last_seen = |row: &Row| Some(row[LAST_SEEN_WORD].load(Relaxed));
 
         if let Some(row) = self.0.get_or_insert(key, last_seen) {

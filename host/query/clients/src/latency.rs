@@ -34,21 +34,21 @@ pub enum Reach {
     Partial,
     /// Nothing replied. This is stored so that the group is not probed again at once.
     #[serde(rename = "nothing")]
-    Nothing,
+    Unreachable,
     /// The resolver itself was measured, by reflection.
     Reflected,
 }
 
 /// A measured RTT between one resolver group and one site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Figure {
+pub struct RttMeasurement {
     pub microseconds: u32,
     pub reach: Reach,
     /// When it was measured, in Unix seconds.
-    pub measured: u32,
+    pub measured_at: u32,
 }
 
-impl Figure {
+impl RttMeasurement {
     /// Returns whether the measurement reached the resolver itself.
     #[inline]
     pub(crate) fn is_complete(self) -> bool {
@@ -60,11 +60,11 @@ impl Figure {
         let reach = match self.reach {
             Reach::Full => 1 << REACH_SHIFT,
             Reach::Partial => 2 << REACH_SHIFT,
-            Reach::Nothing => 3 << REACH_SHIFT,
+            Reach::Unreachable => 3 << REACH_SHIFT,
             Reach::Reflected => 1 << REACH_SHIFT | REFLECTED_FLAG,
         };
 
-        join_word(self.measured, reach | self.microseconds.min(MICROSECONDS_MASK))
+        join_word(self.measured_at, reach | self.microseconds.min(MICROSECONDS_MASK))
     }
 
     /// Decodes the result of [`Self::to_word`]. A word of 0 holds no measurement.
@@ -76,10 +76,10 @@ impl Figure {
             1 if low & REFLECTED_FLAG == 0 => Reach::Full,
             1 => Reach::Reflected,
             2 => Reach::Partial,
-            _ => Reach::Nothing,
+            _ => Reach::Unreachable,
         };
 
-        Some(Self { microseconds: low & MICROSECONDS_MASK, reach, measured })
+        Some(Self { microseconds: low & MICROSECONDS_MASK, reach, measured_at: measured })
     }
 
     /// Returns the age in seconds.
@@ -88,32 +88,32 @@ impl Figure {
     /// counts as its age.
     #[inline]
     pub fn age(self, now: u32) -> u32 {
-        now.abs_diff(self.measured)
+        now.abs_diff(self.measured_at)
     }
 
     /// Returns whether this measurement should be kept in place of a `newer` one.
     fn outranks(self, newer: Self) -> bool {
         let is_more_complete = match newer.reach {
             // One round of lost probes must not erase a measurement.
-            Reach::Nothing => self.reach != Reach::Nothing,
+            Reach::Unreachable => self.reach != Reach::Unreachable,
             // A router on the path must not replace a resolver that ignores probes but reflects.
             Reach::Partial => self.reach == Reach::Reflected,
             Reach::Full | Reach::Reflected => false,
         };
 
-        is_more_complete && self.age(newer.measured) < PROTECTED_SECONDS
+        is_more_complete && self.age(newer.measured_at) < PROTECTED_SECONDS
     }
 }
 
 /// A table of RTTs, with a row for each resolver group and a column for each site.
-pub struct Latencies {
+pub struct LatencyTable {
     pub(crate) table: AtomicTable,
     sites: Vec<String>,
     capacity: usize,
     version: AtomicU64,
 }
 
-impl Latencies {
+impl LatencyTable {
     /// Creates an empty table for `capacity` groups and the `sites` that are measured.
     pub fn new(sites: Vec<String>, capacity: usize, secret: u64) -> Self {
         let table = AtomicTable::new(capacity, FIRST_SITE_WORD + sites.len(), secret);
@@ -133,12 +133,12 @@ impl Latencies {
     }
 
     /// Returns the number of groups in the table.
-    pub fn groups(&self) -> u64 {
+    pub fn group_count(&self) -> u64 {
         self.table.len()
     }
 
     /// Returns a counter that changes whenever a measurement does.
-    pub fn changes(&self) -> u64 {
+    pub fn version(&self) -> u64 {
         self.version.load(Relaxed)
     }
 
@@ -146,7 +146,7 @@ impl Latencies {
     ///
     /// Only groups that the sites were asked to probe are accepted, so an agent cannot fill the
     /// table.
-    pub fn record(&self, group: u64, site: &str, measurement: Figure) -> bool {
+    pub fn record(&self, group: u64, site: &str, measurement: RttMeasurement) -> bool {
         let row = self.table.get(group).filter(|row| row[REQUESTED_WORD].load(Relaxed) != 0);
         row.is_some_and(|row| self.write(row, site, measurement))
     }
@@ -157,7 +157,7 @@ impl Latencies {
     }
 
     /// Stores a measurement unless the old one outranks it. Returns whether the site is measured.
-    pub(crate) fn write(&self, row: &Row, site: &str, measurement: Figure) -> bool {
+    pub(crate) fn write(&self, row: &Row, site: &str, measurement: RttMeasurement) -> bool {
         let Some(column) = self.column(site) else { return false };
 
         if !read_measurement(row, column).is_some_and(|old| old.outranks(measurement)) {
@@ -194,8 +194,8 @@ impl Latencies {
 }
 
 #[inline]
-pub(crate) fn read_measurement(row: &Row, column: usize) -> Option<Figure> {
-    Figure::from_word(row.get(FIRST_SITE_WORD + column)?.load(Relaxed))
+pub(crate) fn read_measurement(row: &Row, column: usize) -> Option<RttMeasurement> {
+    RttMeasurement::from_word(row.get(FIRST_SITE_WORD + column)?.load(Relaxed))
 }
 
 #[cfg(test)]
@@ -208,14 +208,14 @@ mod tests {
             (Reach::Full, 0x7_4000_0009),
             (Reach::Reflected, 0x7_6000_0009),
             (Reach::Partial, 0x7_8000_0009),
-            (Reach::Nothing, 0x7_c000_0009),
+            (Reach::Unreachable, 0x7_c000_0009),
         ];
 
         for (reach, word) in cases {
-            let measurement = Figure { microseconds: 9, reach, measured: 7 };
+            let measurement = RttMeasurement { microseconds: 9, reach, measured_at: 7 };
             assert_eq!(measurement.to_word(), word);
-            assert_eq!(Figure::from_word(word), Some(measurement));
+            assert_eq!(RttMeasurement::from_word(word), Some(measurement));
         }
-        assert_eq!(Figure::from_word(0), None);
+        assert_eq!(RttMeasurement::from_word(0), None);
     }
 }

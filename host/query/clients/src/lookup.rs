@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use crate::latency::read_measurement;
-use crate::range_map::Spans;
-use crate::{Client, Demand, Geo, Origin, Reach, World, latency_group};
+use crate::range_map::IpRangeMap;
+use crate::{AddressSource, Client, ClientDb, DemandEstimate, GeoDb, Reach, resolver_group};
 
 /// The RTT between a client and a site, as a policy sees it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct RoundTrip {
+pub struct ClientRtt {
     pub milliseconds: f64,
     /// The age in seconds: 0 for a configured value, and at least 1 for a measured one.
     pub age: u32,
@@ -22,13 +22,13 @@ pub struct RoundTrip {
 
 /// The inputs of a lookup other than the client.
 #[derive(Clone, Copy, Default)]
-pub struct Occasion {
+pub struct LookupContext {
     pub now_ms: u64,
     /// The salt that identifies the service.
     pub salt: u64,
     pub is_ipv6: bool,
     /// Whether an endpoint of the service is down.
-    pub has_failure: bool,
+    pub has_down_endpoint: bool,
     /// Whether a missing RTT may trigger a latency probe.
     pub may_probe: bool,
 }
@@ -37,26 +37,26 @@ pub struct Occasion {
 ///
 /// Until [`Self::begin`] is called, every lookup returns `None`.
 #[derive(Default)]
-pub struct Inquiry {
+pub struct ClientLookup {
     /// This is kept between decisions, because cloning it for each would make the workers contend
     /// for its reference count.
-    db: Option<Arc<World>>,
+    db: Option<Arc<ClientDb>>,
     client: Option<Client>,
-    context: Occasion,
+    context: LookupContext,
     scope: u8,
 }
 
-impl Inquiry {
+impl ClientLookup {
     /// Starts the lookups of a new decision.
     #[inline]
-    pub fn begin(&mut self, db: &Arc<World>, client: Client, context: Occasion) {
+    pub fn begin(&mut self, db: &Arc<ClientDb>, client: Client, context: LookupContext) {
         if !self.db.as_ref().is_some_and(|current| Arc::ptr_eq(current, db)) {
             self.db = Some(Arc::clone(db));
         }
 
         self.client = Some(client);
         self.context = context;
-        self.context.may_probe &= client.origin != Origin::Subnet;
+        self.context.may_probe &= client.source != AddressSource::Ecs;
         self.scope = 0;
     }
 
@@ -75,16 +75,16 @@ impl Inquiry {
 
     /// Returns the key of the endpoint that the client's group was given last.
     #[inline]
-    pub fn previous(&mut self) -> Option<u64> {
+    pub fn previous_endpoint(&mut self) -> Option<u64> {
         let client = self.narrow_to_group()?;
         let key = client.salted_key(self.context.salt) ^ u64::from(self.context.is_ipv6);
 
-        self.db.as_ref()?.recent.as_ref()?.get(key)
+        self.db.as_ref()?.last_endpoints.as_ref()?.get(key)
     }
 
     /// Returns the estimated demand of the client's group.
     #[inline]
-    pub fn demand(&mut self) -> Option<Demand> {
+    pub fn demand(&mut self) -> Option<DemandEstimate> {
         let client = self.narrow_to_group()?;
 
         self.db.as_ref()?.demands.as_ref()?.get(self.context.salt, client.group())
@@ -115,14 +115,14 @@ impl Inquiry {
     ///
     /// A missing or stale measurement queues a probe request, at most once for each decision.
     #[inline]
-    pub fn latency(&mut self, site: u32) -> Option<RoundTrip> {
+    pub fn latency(&mut self, site: u32) -> Option<ClientRtt> {
         let db = self.db.as_deref()?;
         let client = self.client?;
 
         if let Some(configured) = db.rules.latency.get(&site)
             && let Some(milliseconds) = narrow(&mut self.scope, configured.get(client.address))
         {
-            return Some(RoundTrip {
+            return Some(ClientRtt {
                 milliseconds,
                 age: 0,
                 partial: false,
@@ -133,8 +133,8 @@ impl Inquiry {
 
         let latencies = db.latencies.as_ref()?;
         let column = db.latency_column(site)?;
-        let group = latency_group(client.address);
-        let now = db.seconds(self.context.now_ms);
+        let group = resolver_group(client.address);
+        let now = db.unix_seconds(self.context.now_ms);
         // Any other group may have a measurement, or get one at any moment.
         self.scope = self.scope.max(group as u8);
 
@@ -144,15 +144,15 @@ impl Inquiry {
             && db.needs_measurement(row, column, now)
         {
             self.context.may_probe = false;
-            db.request_probe(client, row, self.context.has_failure, now);
+            db.request_probe(client, row, self.context.has_down_endpoint, now);
         }
 
         let measurement = read_measurement(row?, column)?;
-        if measurement.reach == Reach::Nothing || db.has_expired(measurement, now) {
+        if measurement.reach == Reach::Unreachable || db.has_expired(measurement, now) {
             return None;
         }
 
-        Some(RoundTrip {
+        Some(ClientRtt {
             milliseconds: f64::from(measurement.microseconds) / 1000.0,
             age: measurement.age(now).max(1),
             partial: measurement.reach == Reach::Partial,
@@ -171,7 +171,10 @@ impl Inquiry {
 
     /// Looks up one GeoIP field. A `[[client]]` rule overrides the database.
     #[inline]
-    fn geo_field<V: Copy + PartialEq>(&mut self, field: impl Fn(&Geo) -> &Spans<V>) -> Option<V> {
+    fn geo_field<V: Copy + PartialEq>(
+        &mut self,
+        field: impl Fn(&GeoDb) -> &IpRangeMap<V>,
+    ) -> Option<V> {
         let db = self.db.as_deref()?;
         let address = self.client?.address;
 

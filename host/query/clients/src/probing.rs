@@ -15,7 +15,8 @@ use crate::db::ProbeEvent;
 use crate::latency::{PROOF_WORD, REQUESTED_WORD, read_measurement};
 use crate::table::{Row, join_word, split_word};
 use crate::{
-    Client, Figure, Latencies, Origin, Reach, World, group_network, hash_ipv6, latency_group,
+    AddressSource, Client, ClientDb, LatencyTable, Reach, RttMeasurement, group_network, hash_ipv6,
+    resolver_group,
 };
 
 /// How long an address stays proved. Addresses change hands, but seldom within a week.
@@ -27,12 +28,12 @@ const MIN_PROBE_INTERVAL_SECONDS: u32 = 60;
 
 /// A resolver to probe, and the sites to probe it from.
 #[derive(Debug, PartialEq)]
-pub struct Request {
+pub struct ProbeTarget {
     pub address: IpAddr,
     /// Whether a `[[client]]` rule allows the probe, so the address may be in a private range.
     pub is_listed: bool,
     /// Whether other addresses in its group fall under different rules.
-    pub is_alone: bool,
+    pub has_own_rule: bool,
     pub sites: Vec<String>,
 }
 
@@ -44,9 +45,9 @@ enum Permission {
     Granted,
 }
 
-impl World {
+impl ClientDb {
     /// Reports that `address` has been proved to belong to the sender of a query.
-    pub fn note_proof(&self, address: IpAddr, now_ms: u64) {
+    pub fn record_proof(&self, address: IpAddr, now_ms: u64) {
         let address = address.to_canonical();
         let Some(latencies) = &self.latencies else { return };
         if !self.latency_settings.active || self.permission(address, false) != Permission::IfProved
@@ -54,8 +55,8 @@ impl World {
             return;
         }
 
-        let row = latencies.table.get(latency_group(address));
-        if proof_age(row, address, self.seconds(now_ms)) >= PROOF_RENEWAL_SECONDS {
+        let row = latencies.table.get(resolver_group(address));
+        if proof_age(row, address, self.unix_seconds(now_ms)) >= PROOF_RENEWAL_SECONDS {
             _ = self.probe_events.push(ProbeEvent::Proved(address));
         }
     }
@@ -73,7 +74,7 @@ impl World {
         is_confirmed: bool,
         now_ms: u64,
     ) -> bool {
-        let now = self.seconds(now_ms);
+        let now = self.unix_seconds(now_ms);
         let Some(latencies) = &self.latencies else { return false };
         let Some(row) = self.get_or_insert_row(latencies, address, now) else { return false };
 
@@ -89,13 +90,17 @@ impl World {
             return false;
         }
 
-        latencies.write(row, site, Figure { microseconds, reach: Reach::Reflected, measured: now })
+        latencies.write(
+            row,
+            site,
+            RttMeasurement { microseconds, reach: Reach::Reflected, measured_at: now },
+        )
     }
 
     /// Stores another node's measurement, unless this node has a newer one.
     ///
     /// Only the thread that calls [`Self::take_probe_targets`] may call this.
-    pub fn adopt_figure(&self, group: u64, site: &str, remote: Figure, now: u32) {
+    pub fn merge_measurement(&self, group: u64, site: &str, remote: RttMeasurement, now: u32) {
         if let Some(latencies) = &self.latencies
             && is_resolver_group(group)
             && let Some(column) = latencies.column(site)
@@ -110,9 +115,9 @@ impl World {
     /// Returns a predicate on site ids, which is true where the resolver's group has no fresh and
     /// complete measurement.
     pub fn unmeasured_sites(&self, resolver: IpAddr, now_ms: u64) -> impl Fn(u32) -> bool {
-        let group = latency_group(resolver);
+        let group = resolver_group(resolver);
         let row = self.latencies.as_ref().and_then(|latencies| latencies.table.get(group));
-        let now = self.seconds(now_ms);
+        let now = self.unix_seconds(now_ms);
 
         move |site| {
             let measurement = row.and_then(|row| read_measurement(row, self.latency_column(site)?));
@@ -142,11 +147,11 @@ impl World {
         }
 
         let address = client.address;
-        let is_allowed = match client.origin {
-            Origin::Subnet => false,
-            Origin::Datagram => self.may_probe(address, row, has_down_endpoint, now),
+        let is_allowed = match client.source {
+            AddressSource::Ecs => false,
+            AddressSource::Udp => self.may_probe(address, row, has_down_endpoint, now),
             // The connection's proof is ahead of this event in the queue.
-            Origin::Connection => self.permission(address, has_down_endpoint) != Permission::Denied,
+            AddressSource::Tcp => self.permission(address, has_down_endpoint) != Permission::Denied,
         };
         if is_allowed {
             _ = self.probe_events.push(ProbeEvent::Wanted { address, has_down_endpoint });
@@ -157,14 +162,14 @@ impl World {
     /// probe.
     ///
     /// `can_probe` says whether a site has a prober now. Only one thread may call this.
-    pub fn take_requests(
+    pub fn take_probe_targets(
         &self,
         now_ms: u64,
         limit: usize,
         can_probe: impl Fn(&str) -> bool,
-    ) -> Vec<Request> {
+    ) -> Vec<ProbeTarget> {
         let Some(latencies) = &self.latencies else { return Vec::new() };
-        let now = self.seconds(now_ms);
+        let now = self.unix_seconds(now_ms);
         let events = std::iter::from_fn(|| self.probe_events.pop());
 
         let mut targets = Vec::new();
@@ -189,13 +194,13 @@ impl World {
     /// Returns the probe of `address` if one is due and allowed, and records that it was requested.
     fn start_probe(
         &self,
-        latencies: &Latencies,
+        latencies: &LatencyTable,
         address: IpAddr,
         has_down_endpoint: bool,
         now: u32,
         can_probe: impl Fn(&str) -> bool,
-    ) -> Option<Request> {
-        let group = latency_group(address);
+    ) -> Option<ProbeTarget> {
+        let group = resolver_group(address);
         let row = latencies.table.get(group);
         if !self.is_probe_due(row, now) || !self.may_probe(address, row, has_down_endpoint, now) {
             return None;
@@ -216,10 +221,10 @@ impl World {
         row[REQUESTED_WORD].store(now.into(), Relaxed);
 
         let (rule, prefix_len) = self.rules.probe.get(address);
-        Some(Request {
+        Some(ProbeTarget {
             address,
             is_listed: rule.is_some(),
-            is_alone: prefix_len > group as u8,
+            has_own_rule: prefix_len > group as u8,
             sites,
         })
     }
@@ -278,14 +283,14 @@ impl World {
     /// groups, those without a measurement are evicted first.
     fn get_or_insert_row<'a>(
         &self,
-        latencies: &'a Latencies,
+        latencies: &'a LatencyTable,
         address: IpAddr,
         now: u32,
     ) -> Option<&'a Row> {
         let priority = |row: &Row| {
             let last_measured = (0..latencies.sites().len())
                 .filter_map(|column| read_measurement(row, column))
-                .map(|measurement| measurement.measured)
+                .map(|measurement| measurement.measured_at)
                 .max()
                 .unwrap_or(0);
 
@@ -293,7 +298,7 @@ impl World {
             is_unused.then_some(join_word(last_measured, proof_time(row)))
         };
 
-        latencies.table.get_or_insert(latency_group(address), priority)
+        latencies.table.get_or_insert(resolver_group(address), priority)
     }
 
     #[inline]

@@ -13,7 +13,7 @@ const INDEX_THRESHOLD: usize = 256;
 const INDEX_BITS: u32 = 16;
 
 /// An immutable map from IPv4 and IPv6 addresses to values, with longest-prefix matching.
-pub struct Spans<V> {
+pub struct IpRangeMap<V> {
     v4: Ranges<u32, V>,
     v6: Ranges<u128, V>,
 }
@@ -108,13 +108,13 @@ impl<A: AddressBits, V: Copy + PartialEq> Ranges<A, V> {
     }
 }
 
-impl<V: Copy + PartialEq> Default for Spans<V> {
+impl<V: Copy + PartialEq> Default for IpRangeMap<V> {
     fn default() -> Self {
         Self { v4: Ranges::new(), v6: Ranges::new() }
     }
 }
 
-impl<V: Copy + PartialEq> Spans<V> {
+impl<V: Copy + PartialEq> IpRangeMap<V> {
     /// Returns the value at an address, and the length of the shortest prefix around the address
     /// in which every address has that value.
     #[inline]
@@ -136,7 +136,7 @@ impl<V: Copy + PartialEq> Spans<V> {
 }
 
 /// Where networks overlap, the longest prefix wins.
-impl<V: Copy + PartialEq> FromIterator<(Network, V)> for Spans<V> {
+impl<V: Copy + PartialEq> FromIterator<(Network, V)> for IpRangeMap<V> {
     fn from_iter<T: IntoIterator<Item = (Network, V)>>(networks: T) -> Self {
         let mut networks = Vec::from_iter(networks);
         networks.sort_by_key(|(network, _)| (network.address(), network.prefix_len()));
@@ -166,8 +166,8 @@ impl<V: Copy + PartialEq> Builder<V> {
         }
     }
 
-    pub(crate) fn finish(self) -> Spans<V> {
-        Spans { v4: self.v4.finish(), v6: self.v6.finish() }
+    pub(crate) fn finish(self) -> IpRangeMap<V> {
+        IpRangeMap { v4: self.v4.finish(), v6: self.v6.finish() }
     }
 }
 
@@ -216,7 +216,7 @@ impl<A: AddressBits, V: Copy + PartialEq> RangesBuilder<A, V> {
 mod tests {
     use super::*;
 
-    fn map(networks: &[(&str, u8)]) -> Spans<u8> {
+    fn map(networks: &[(&str, u8)]) -> IpRangeMap<u8> {
         networks.iter().map(|&(network, value)| (network.parse().unwrap(), value)).collect()
     }
 

@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use windrose_model::{ClientRule, ProbeMode};
 
-use crate::Geo;
-use crate::range_map::Spans;
+use crate::GeoDb;
+use crate::range_map::IpRangeMap;
 
 /// A map for each key of the rules. For each key, the longest prefix that sets it wins.
 #[derive(Default)]
 pub(crate) struct Rules {
-    pub(crate) geo: Geo,
+    pub(crate) geo: GeoDb,
     /// The configured RTTs in milliseconds, by site id.
-    pub(crate) latency: BTreeMap<u32, Spans<f64>>,
+    pub(crate) latency: BTreeMap<u32, IpRangeMap<f64>>,
     /// The id of the site that a client is pinned to.
-    pub(crate) site: Spans<u32>,
-    pub(crate) probe: Spans<ProbeMode>,
+    pub(crate) site: IpRangeMap<u32>,
+    pub(crate) probe: IpRangeMap<ProbeMode>,
 }
 
 impl Rules {
@@ -28,15 +28,17 @@ impl Rules {
                 rtts_by_site.entry(site).or_default().extend(rtts);
             }
         }
-        let latency =
-            rtts_by_site.into_iter().map(|(site, rtts)| (site, Spans::from_iter(rtts))).collect();
+        let latency = rtts_by_site
+            .into_iter()
+            .map(|(site, rtts)| (site, IpRangeMap::from_iter(rtts)))
+            .collect();
 
-        let geo = Geo {
+        let geo = GeoDb {
             location: index_key(rules, |rule| Some(rule.location?.map(|degrees| degrees as f32))),
             country: index_key(rules, |rule| rule.country),
             continent: index_key(rules, |rule| rule.continent),
             asn: index_key(rules, |rule| rule.asn),
-            stamp: 0,
+            fingerprint: 0,
         };
 
         Self {
@@ -52,7 +54,7 @@ impl Rules {
 fn index_key<V: Copy + PartialEq>(
     rules: &[ClientRule],
     key: fn(&ClientRule) -> Option<V>,
-) -> Spans<V> {
+) -> IpRangeMap<V> {
     rules
         .iter()
         .filter_map(|rule| Some((rule, key(rule)?)))

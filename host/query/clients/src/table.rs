@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use bytemuck::allocation::zeroed_slice_box;
 
-use crate::scramble;
+use crate::mix64;
 
 /// With half as many slots, one key in 400 would find no room in a table that is nearly full.
 const SLOTS_PER_BUCKET: usize = 16;
@@ -124,7 +124,7 @@ impl AtomicTable {
     /// Returns the slots of the two buckets that a key may be in.
     #[inline]
     fn buckets(&self, key: u64) -> [Range<usize>; 2] {
-        let hash = scramble(key ^ self.secret);
+        let hash = mix64(key ^ self.secret);
         let bucket_count = (self.keys.len() / SLOTS_PER_BUCKET) as u64;
 
         [hash >> 32, hash & u64::from(u32::MAX)].map(|half| {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use windrose_model::Network;
-use windrose_steer::{EndpointState, Tints};
+use windrose_steer::{ColourAssignments, EndpointState};
 
 use crate::Clusters;
 
@@ -11,11 +11,11 @@ use crate::Clusters;
 pub(crate) const MAX_RESOLVERS: usize = 500_000;
 
 /// The index of an endpoint, and the index of one of its spare addresses.
-pub type Spare = (u16, u8);
+pub type SpareId = (u16, u8);
 
 /// An answer that was given to a resolver which sends no ECS option.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct ObservedAnswer {
     pub resolver: u64,
     pub endpoint: u16,
     /// Whether a spare address replaced the endpoint's own.
@@ -25,10 +25,10 @@ pub struct Sighting {
 
 /// How a spare address is being used.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Use {
+pub enum SpareUsage {
     Free,
     /// It is unused until the clients of its last resolver have stopped coming.
-    Resting,
+    Quarantined,
     /// It is leased to this resolver.
     Leased(u64),
     /// It is in a round of hierarchical colouring: the round's number from 1, and the total.
@@ -36,14 +36,14 @@ pub enum Use {
 }
 
 /// Assigns one service's spare addresses to resolvers.
-pub trait Colourist: Send {
+pub trait ColourAllocator: Send {
     /// Records an answer that a resolver was given.
-    fn see_answer(&mut self, answer: Sighting, now: u64, clusters: &Clusters);
+    fn record_answer(&mut self, answer: ObservedAnswer, now: u64, clusters: &Clusters);
 
     /// Records that an access log shows requests from `client` to a spare address.
-    fn see_visits(
+    fn record_requests(
         &mut self,
-        spare: Spare,
+        spare: SpareId,
         client: Network,
         requests: u32,
         now: u64,
@@ -54,10 +54,10 @@ pub trait Colourist: Send {
     fn tick(&mut self, states: &[EndpointState], now: u64, clusters: &mut Clusters) -> bool;
 
     /// Returns the spare address that each coloured resolver is to be given.
-    fn tints(&self) -> Tints;
+    fn assignments(&self) -> ColourAssignments;
 
     /// Returns how a spare address is being used.
-    fn use_of(&self, spare: Spare) -> Use;
+    fn usage(&self, spare: SpareId) -> SpareUsage;
 }
 
 /// The resolvers that have sent a query.

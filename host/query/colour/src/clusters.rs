@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use windrose_clients::Confidences;
+use windrose_clients::ConfidenceTable;
 use windrose_model::{Colouring, Network};
 
 use crate::time::{millis, seconds};
@@ -27,17 +27,17 @@ pub struct Clusters {
     prefixes: BTreeMap<Prefix, Membership>,
     /// For IPv4 and IPv6, a bit for each prefix length that has been in use.
     used_lengths: [u64; 2],
-    resolvers: HashMap<u64, Resolver>,
+    resolvers: HashMap<u64, ResolverRecord>,
     /// The resolvers' confidences, which the workers read.
-    pub confidences: Arc<Confidences>,
+    pub confidences: Arc<ConfidenceTable>,
     version: u64,
     /// The updates that have not been sent to other nodes. This is `None` outside a fleet.
-    pub lessons: Option<Vec<Lesson>>,
+    pub pending_updates: Option<Vec<ClusterUpdate>>,
 }
 
 /// A change to the clusters, as it is sent to other nodes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Lesson {
+pub enum ClusterUpdate {
     /// The clients in this network use this resolver.
     Clients(Network, u64),
     /// This resolver's lease has ended. The flag says whether it was found to ignore TTLs.
@@ -47,7 +47,7 @@ pub enum Lesson {
 /// What is known about a resolver. Times are Unix seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Resolver {
+pub struct ResolverRecord {
     /// When it was found to ignore TTLs.
     pub blacklisted: Option<u32>,
     /// When its last lease ended.
@@ -59,7 +59,7 @@ pub struct Resolver {
     updated: u32,
 }
 
-impl Resolver {
+impl ResolverRecord {
     /// Returns how well its RTTs predict its clients', once there are enough comparisons.
     pub fn confidence(&self) -> Option<f64> {
         (self.comparisons >= MIN_COMPARISONS).then(|| f64::from(self.agreement).clamp(0.0, 1.0))
@@ -120,14 +120,14 @@ impl Clusters {
             prefixes: BTreeMap::new(),
             used_lengths: [0; 2],
             resolvers: HashMap::new(),
-            confidences: Arc::new(Confidences::new(secret)),
+            confidences: Arc::new(ConfidenceTable::new(secret)),
             version: 0,
-            lessons: None,
+            pending_updates: None,
         }
     }
 
     /// Returns a counter that changes whenever there is something new to save.
-    pub fn changes(&self) -> u64 {
+    pub fn version(&self) -> u64 {
         self.version
     }
 
@@ -156,7 +156,7 @@ impl Clusters {
 
     /// Records that the clients in a network, truncated to /28 or /56, use a resolver.
     pub fn add(&mut self, clients: Network, resolver: u64, now: u64) {
-        self.queue_update(Lesson::Clients(clients, resolver));
+        self.queue_update(ClusterUpdate::Clients(clients, resolver));
         self.version += 1;
 
         let mut prefix = Prefix::of(clients);
@@ -181,29 +181,29 @@ impl Clusters {
     }
 
     /// Applies an update that another node made at `time`, unless it is outdated.
-    pub fn learn(&mut self, update: Lesson, time: u64) {
+    pub fn apply_update(&mut self, update: ClusterUpdate, time: u64) {
         // A remote update must not be queued for the other nodes again.
-        let queued = self.lessons.take();
+        let queued = self.pending_updates.take();
 
         match update {
-            Lesson::Clients(clients, resolver) => {
+            ClusterUpdate::Clients(clients, resolver) => {
                 let known = self.longest_match(Prefix::of(clients));
                 if known.is_none_or(|(_, known)| known.confirmed <= seconds(time) + 1) {
                     self.add(clients, resolver, time);
                 }
             }
-            Lesson::LeaseEnded(resolver, ignores_ttls) => {
+            ClusterUpdate::LeaseEnded(resolver, ignores_ttls) => {
                 if self.resolver(resolver).coloured < Some(seconds(time)) {
                     self.end_lease(resolver, ignores_ttls, time);
                 }
             }
         }
 
-        self.lessons = queued;
+        self.pending_updates = queued;
     }
 
-    fn queue_update(&mut self, update: Lesson) {
-        if let Some(updates) = &mut self.lessons {
+    fn queue_update(&mut self, update: ClusterUpdate) {
+        if let Some(updates) = &mut self.pending_updates {
             updates.push(update);
         }
     }
@@ -216,12 +216,12 @@ impl Clusters {
     }
 
     /// Returns a resolver's record, which is empty if the resolver is unknown.
-    pub fn resolver(&self, resolver: u64) -> Resolver {
+    pub fn resolver(&self, resolver: u64) -> ResolverRecord {
         self.resolvers.get(&resolver).copied().unwrap_or_default()
     }
 
     pub(crate) fn end_lease(&mut self, resolver: u64, ignores_ttls: bool, now: u64) {
-        self.queue_update(Lesson::LeaseEnded(resolver, ignores_ttls));
+        self.queue_update(ClusterUpdate::LeaseEnded(resolver, ignores_ttls));
 
         self.update_resolver(resolver, now, |record| {
             record.coloured = Some(seconds(now));
@@ -232,7 +232,7 @@ impl Clusters {
     }
 
     /// Updates a resolver's confidence from its RTT to a site and that of one of its clients.
-    pub fn compare(&mut self, resolver: u64, resolver_ms: f64, client_ms: f64, now: u64) {
+    pub fn compare_rtts(&mut self, resolver: u64, resolver_ms: f64, client_ms: f64, now: u64) {
         let difference = (resolver_ms - client_ms).abs();
         let agreement = 1.0 - difference / (resolver_ms.max(client_ms) + RTT_TOLERANCE_MS);
 
@@ -242,15 +242,20 @@ impl Clusters {
         });
     }
 
-    fn update_resolver(&mut self, resolver: u64, now: u64, update: impl FnOnce(&mut Resolver)) {
-        let mut record = Resolver { updated: seconds(now), ..self.resolver(resolver) };
+    fn update_resolver(
+        &mut self,
+        resolver: u64,
+        now: u64,
+        update: impl FnOnce(&mut ResolverRecord),
+    ) {
+        let mut record = ResolverRecord { updated: seconds(now), ..self.resolver(resolver) };
         update(&mut record);
-        self.restore(resolver, record);
+        self.restore_resolver(resolver, record);
     }
 
     /// Stores a resolver's record, if there is room.
-    pub fn restore(&mut self, resolver: u64, record: Resolver) {
-        let has_room = self.resolvers.len() < Confidences::MAX_GROUPS
+    pub fn restore_resolver(&mut self, resolver: u64, record: ResolverRecord) {
+        let has_room = self.resolvers.len() < ConfidenceTable::MAX_GROUPS
             || self.resolvers.contains_key(&resolver);
 
         if resolver != 0 && has_room {
@@ -306,7 +311,7 @@ impl Clusters {
     }
 
     /// Returns every resolver with its record, in no particular order.
-    pub fn resolvers(&self) -> impl Iterator<Item = (u64, Resolver)> {
+    pub fn resolvers(&self) -> impl Iterator<Item = (u64, ResolverRecord)> {
         self.resolvers.iter().map(|(&resolver, &record)| (resolver, record))
     }
 }
@@ -356,11 +361,11 @@ mod tests {
     fn remote_update_is_not_queued_again_and_is_ignored_if_outdated() {
         let network = "10.0.0.0/28".parse().unwrap();
         let mut clusters = Clusters::new(0);
-        clusters.lessons = Some(Vec::new());
+        clusters.pending_updates = Some(Vec::new());
 
-        clusters.learn(Lesson::Clients(network, 1), 9000);
-        clusters.learn(Lesson::Clients(network, 2), 5000);
+        clusters.apply_update(ClusterUpdate::Clients(network, 1), 9000);
+        clusters.apply_update(ClusterUpdate::Clients(network, 2), 5000);
         assert_eq!(listing(&clusters), "10.0.0.0/28=1");
-        assert_eq!(clusters.lessons, Some(Vec::new()));
+        assert_eq!(clusters.pending_updates, Some(Vec::new()));
     }
 }

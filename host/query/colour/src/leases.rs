@@ -3,19 +3,19 @@
 use std::collections::{BTreeMap, HashMap};
 
 use windrose_model::{Colouring, Network};
-use windrose_steer::{Colour, EndpointState, Tints};
+use windrose_steer::{Colour, ColourAssignments, EndpointState};
 
 use crate::allocator::SeenResolvers;
 use crate::time::millis;
-use crate::{Clusters, Colourist, Sighting, Spare, Use};
+use crate::{Clusters, ColourAllocator, ObservedAnswer, SpareId, SpareUsage};
 
 const MAX_DIRECT_CLIENTS: usize = 256;
 
 pub(crate) struct LeaseAllocator {
     settings: Colouring,
-    addresses: BTreeMap<Spare, SpareAddress>,
+    addresses: BTreeMap<SpareId, SpareAddress>,
     /// The address that each resolver has leased.
-    holders: HashMap<u64, Spare>,
+    holders: HashMap<u64, SpareId>,
     seen: SeenResolvers,
     has_changed: bool,
 }
@@ -104,9 +104,9 @@ fn reaches_min_load(settings: &Colouring, requests: u64, span_ms: u64) -> bool {
     requests as f64 >= settings.min_load * span_ms as f64 / 1000.0
 }
 
-impl Colourist for LeaseAllocator {
-    fn see_answer(&mut self, answer: Sighting, now: u64, clusters: &Clusters) {
-        let Sighting { resolver, endpoint, is_coloured, ttl } = answer;
+impl ColourAllocator for LeaseAllocator {
+    fn record_answer(&mut self, answer: ObservedAnswer, now: u64, clusters: &Clusters) {
+        let ObservedAnswer { resolver, endpoint, is_coloured, ttl } = answer;
         let answer_expires = now + 1000 * u64::from(ttl);
 
         if let Some(spare) = self.holders.get(&resolver) {
@@ -144,9 +144,9 @@ impl Colourist for LeaseAllocator {
         }
     }
 
-    fn see_visits(
+    fn record_requests(
         &mut self,
-        spare: Spare,
+        spare: SpareId,
         client: Network,
         requests: u32,
         now: u64,
@@ -189,7 +189,7 @@ impl Colourist for LeaseAllocator {
 
         for (&(endpoint, index), address) in &mut self.addresses {
             let endpoint_state = states.get(usize::from(endpoint));
-            address.is_usable = endpoint_state.is_some_and(|state| state.offers_spare(index));
+            address.is_usable = endpoint_state.is_some_and(|state| state.can_use_spare(index));
             address.direct_clients.retain(|_, seen| now < *seen + millis(settings.abandon));
 
             address.state = match &address.state {
@@ -228,19 +228,19 @@ impl Colourist for LeaseAllocator {
         std::mem::take(&mut self.has_changed)
     }
 
-    fn tints(&self) -> Tints {
+    fn assignments(&self) -> ColourAssignments {
         let colours = self.holders.iter().map(|(&resolver, &(endpoint, spare))| {
             (resolver, Colour { endpoint: Some(endpoint), spare })
         });
 
-        Tints { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
+        ColourAssignments { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
     }
 
-    fn use_of(&self, spare: Spare) -> Use {
+    fn usage(&self, spare: SpareId) -> SpareUsage {
         match self.addresses.get(&spare).map(|address| &address.state) {
-            Some(State::Leased(lease)) => Use::Leased(lease.resolver),
-            Some(State::Quarantined { .. }) => Use::Resting,
-            Some(State::Free) | None => Use::Free,
+            Some(State::Leased(lease)) => SpareUsage::Leased(lease.resolver),
+            Some(State::Quarantined { .. }) => SpareUsage::Quarantined,
+            Some(State::Free) | None => SpareUsage::Free,
         }
     }
 }

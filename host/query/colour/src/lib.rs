@@ -12,14 +12,14 @@ mod leases;
 mod rounds;
 mod time;
 
-pub use allocator::{Colourist, Sighting, Spare, Use};
-pub use clusters::{Clusters, Lesson, Resolver};
+pub use allocator::{ColourAllocator, ObservedAnswer, SpareId, SpareUsage};
+pub use clusters::{ClusterUpdate, Clusters, ResolverRecord};
 use windrose_model::{Colouring, Service};
 
 /// Creates the allocator that the settings call for.
 ///
 /// It is not known which resolvers still hold the spare addresses, so all start in quarantine.
-pub fn colourist(service: &Service, settings: Colouring, now: u64) -> Box<dyn Colourist> {
+pub fn new_allocator(service: &Service, settings: Colouring, now: u64) -> Box<dyn ColourAllocator> {
     let spare_counts: Vec<_> =
         service.pool.endpoints.iter().map(|endpoint| endpoint.spares.len()).collect();
 

@@ -6,13 +6,13 @@
 
 use std::collections::{HashMap, HashSet};
 
-use windrose_clients::scramble;
+use windrose_clients::mix64;
 use windrose_model::{Colouring, Network};
-use windrose_steer::{Colour, EndpointState, Tints};
+use windrose_steer::{Colour, ColourAssignments, EndpointState};
 
 use crate::allocator::{MAX_RESOLVERS, SeenResolvers};
 use crate::time::millis;
-use crate::{Clusters, Colourist, Sighting, Spare, Use};
+use crate::{Clusters, ColourAllocator, ObservedAnswer, SpareId, SpareUsage};
 
 /// This is enough to number all resolvers with two addresses, plus the check digit.
 const MAX_ROUNDS: usize = 20;
@@ -67,7 +67,7 @@ impl RoundAllocator {
     /// Returns the digit of `number` for a round. The last round has the check digit.
     fn digit(&self, number: usize, round: usize) -> u8 {
         let digit = if round == self.digit_count {
-            scramble(number as u64 + 1) as usize
+            mix64(number as u64 + 1) as usize
         } else {
             number / self.base.pow(round as u32)
         };
@@ -153,8 +153,8 @@ impl RoundAllocator {
     }
 }
 
-impl Colourist for RoundAllocator {
-    fn see_answer(&mut self, answer: Sighting, now: u64, clusters: &Clusters) {
+impl ColourAllocator for RoundAllocator {
+    fn record_answer(&mut self, answer: ObservedAnswer, now: u64, clusters: &Clusters) {
         let resolver = answer.resolver;
         if clusters.resolver(resolver).blacklisted.is_some() {
             return;
@@ -167,9 +167,9 @@ impl Colourist for RoundAllocator {
         }
     }
 
-    fn see_visits(
+    fn record_requests(
         &mut self,
-        (_, digit): Spare,
+        (_, digit): SpareId,
         client: Network,
         requests: u32,
         now: u64,
@@ -218,7 +218,7 @@ impl Colourist for RoundAllocator {
         true
     }
 
-    fn tints(&self) -> Tints {
+    fn assignments(&self) -> ColourAssignments {
         let colours = self
             .numbered
             .iter()
@@ -228,16 +228,16 @@ impl Colourist for RoundAllocator {
                 (resolver, Colour { endpoint: None, spare: self.digit(number, self.round) })
             });
 
-        Tints { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
+        ColourAssignments { colours: colours.collect(), ttl: self.settings.ttl.as_secs() as u32 }
     }
 
-    fn use_of(&self, (_, index): Spare) -> Use {
+    fn usage(&self, (_, index): SpareId) -> SpareUsage {
         if usize::from(index) >= self.base {
-            Use::Free
+            SpareUsage::Free
         } else if self.is_quarantined {
-            Use::Resting
+            SpareUsage::Quarantined
         } else {
-            Use::Round(self.round + 1, self.digit_count + 1)
+            SpareUsage::Round(self.round + 1, self.digit_count + 1)
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use std::net::Ipv4Addr;
 
-use windrose_clients::latency_group;
-use windrose_colour::{Clusters, Sighting, colourist};
+use windrose_clients::resolver_group;
+use windrose_colour::{Clusters, ObservedAnswer, new_allocator};
 use windrose_config::Config;
 use windrose_harness::TestDir;
 use windrose_model::{Colouring, Network};
@@ -38,27 +38,27 @@ fn resolver_of(network: u32, round: u32) -> u32 {
 fn ten_addresses_map_ten_thousand_resolvers_in_five_rounds() {
     let config = config_with_ten_spare_addresses();
     let settings = Colouring { is_hierarchical: true, ..Colouring::default() };
-    let mut scheduler = colourist(&config.model.services[0], settings, 0);
+    let mut scheduler = new_allocator(&config.model.services[0], settings, 0);
     let mut clusters = Clusters::new(0);
     let resolver_group =
-        |number: u32| latency_group(Ipv4Addr::from_bits(0x0b00_0000 + (number << 8)).into());
+        |number: u32| resolver_group(Ipv4Addr::from_bits(0x0b00_0000 + (number << 8)).into());
 
     let mut rounds = 0;
-    let mut colours = scheduler.tints().colours;
+    let mut colours = scheduler.assignments().colours;
     for now in (0..100).map(|tick| tick * TICK_MS) {
         for number in 0..RESOLVERS + ROAMING_NETWORKS {
             let resolver = resolver_group(resolver_of(number, rounds));
-            let answer = Sighting { resolver, endpoint: 0, is_coloured: false, ttl: 60 };
-            scheduler.see_answer(answer, now, &clusters);
+            let answer = ObservedAnswer { resolver, endpoint: 0, is_coloured: false, ttl: 60 };
+            scheduler.record_answer(answer, now, &clusters);
 
             if let Some(colour) = colours.get(&resolver) {
                 let client = client_network(number);
-                scheduler.see_visits((0, colour.spare), client, 1, now, &mut clusters);
+                scheduler.record_requests((0, colour.spare), client, 1, now, &mut clusters);
             }
         }
 
         if scheduler.tick(&[], now, &mut clusters) {
-            colours = scheduler.tints().colours;
+            colours = scheduler.assignments().colours;
             if !colours.is_empty() {
                 rounds += 1;
             }

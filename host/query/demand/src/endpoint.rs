@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use windrose_model::Demand;
-use windrose_steer::Burden;
+use windrose_steer::EndpointLoad;
 
 use crate::decay::{AVERAGING_TIME, decay_factor};
 
@@ -145,7 +145,7 @@ impl EndpointModel {
         flow: Option<Flow>,
         capacity: Option<f64>,
         settings: &Demand,
-    ) -> Burden {
+    ) -> EndpointLoad {
         let utilisation = self
             .logged_rate(settings.window.as_secs_f64())
             .zip(capacity)
@@ -155,7 +155,7 @@ impl EndpointModel {
         let alarm = readings.any(|reading| reading > settings.alarm);
 
         let Some(Flow { inflow, assigned, outstanding }) = flow else {
-            return Burden { alarm, utilisation, ..Burden::default() };
+            return EndpointLoad { alarm, utilisation, ..EndpointLoad::default() };
         };
 
         let session = settings.session.as_secs_f64();
@@ -168,7 +168,7 @@ impl EndpointModel {
             ("demand.outstanding", outstanding),
             ("demand.committed", self.delivered + outstanding),
         ];
-        Burden { alarm, utilisation, assigned: Some(assigned), metrics }
+        EndpointLoad { alarm, utilisation, assigned_demand: Some(assigned), metrics }
     }
 }
 

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use windrose_clients::{Answer, Demands, scramble};
+use windrose_clients::{AnswerEvent, DemandTable, mix64};
 use windrose_model::{Demand, Service};
-use windrose_steer::{EndpointState, Outlook, Standing, salt, standings};
+use windrose_steer::{Eligibility, EndpointState, ServiceLoad, endpoint_eligibility, salt};
 
 use crate::endpoint::{EndpointModel, Flow};
 use crate::group::Group;
@@ -18,12 +18,12 @@ const IDLE_UPDATE_INTERVAL: f64 = 2.0;
 const REMOVED_ENDPOINT: u16 = u16::MAX;
 
 /// Estimates the demand of one service's client groups, and the load on its endpoints.
-pub struct Account {
+pub struct DemandEstimator {
     config: Arc<Service>,
     salt: u64,
-    table: Arc<Demands>,
+    table: Arc<DemandTable>,
     /// The map is ordered so that floating-point sums are the same in every run.
-    groups: BTreeMap<u64, Group>,
+    group_count: BTreeMap<u64, Group>,
     endpoints: Vec<EndpointModel>,
     updated_at: f64,
     /// The start of the period that access logs cover.
@@ -38,15 +38,15 @@ struct Evidence<'a> {
     logged: f64,
 }
 
-impl Account {
+impl DemandEstimator {
     /// Creates an estimator that publishes its estimates in `table`.
-    pub fn new(config: Arc<Service>, table: Arc<Demands>, now_ms: u64) -> Self {
+    pub fn new(config: Arc<Service>, table: Arc<DemandTable>, now_ms: u64) -> Self {
         Self {
             salt: salt(&config),
             endpoints: vec![EndpointModel::default(); config.pool.endpoints.len()],
             config,
             table,
-            groups: BTreeMap::new(),
+            group_count: BTreeMap::new(),
             updated_at: seconds(now_ms),
             logs_since: None,
             is_dirty: false,
@@ -54,7 +54,7 @@ impl Account {
     }
 
     /// Switches to a new configuration, and keeps the state of the endpoints that remain.
-    pub fn reload(&mut self, config: &Arc<Service>, table: &Arc<Demands>) {
+    pub fn reload(&mut self, config: &Arc<Service>, table: &Arc<DemandTable>) {
         let old_config = std::mem::replace(&mut self.config, Arc::clone(config));
         self.table = Arc::clone(table);
         self.is_dirty = true;
@@ -77,30 +77,33 @@ impl Account {
             }
         }
 
-        for address in self.groups.values_mut().flat_map(|group| &mut group.cached) {
+        for address in self.group_count.values_mut().flat_map(|group| &mut group.cached) {
             let new_index = new_indices.get(usize::from(address.endpoint)).copied().flatten();
             address.endpoint = new_index.map_or(REMOVED_ENDPOINT, |index| index as u16);
         }
     }
 
     /// Returns the number of client groups that are tracked.
-    pub fn groups(&self) -> usize {
-        self.groups.len()
+    pub fn group_count(&self) -> usize {
+        self.group_count.len()
     }
 
     /// Records an answer. One for a new group is ignored unless `has_room` is set.
-    pub fn take_answer(&mut self, answer: Answer, has_room: bool) {
-        if !has_room && !self.groups.contains_key(&answer.group) {
+    pub fn record_answer(&mut self, answer: AnswerEvent, has_room: bool) {
+        if !has_room && !self.group_count.contains_key(&answer.group) {
             return;
         }
 
         let now = seconds(answer.now_ms);
-        self.groups.entry(answer.group).or_insert_with(|| Group::new(now)).record_answer(answer);
+        self.group_count
+            .entry(answer.group)
+            .or_insert_with(|| Group::new(now))
+            .record_answer(answer);
         self.is_dirty = true;
     }
 
     /// Records that one of an endpoint's access logs gained `requests` in the last `span` seconds.
-    pub fn take_report(
+    pub fn record_report(
         &mut self,
         endpoint: usize,
         log: u64,
@@ -119,25 +122,26 @@ impl Account {
 
     /// Attributes logged requests to a group. Returns `false` if the group has sent no query.
     pub fn attribute(&mut self, group: u64, requests: f64) -> bool {
-        let Some(group) = self.groups.get_mut(&group) else { return false };
+        let Some(group) = self.group_count.get_mut(&group) else { return false };
 
         group.logged += requests;
         true
     }
 
     /// Evicts the quietest tenth of the groups.
-    pub fn shed(&mut self) {
-        let mut ranked: Vec<_> = self.groups.iter().map(|(&key, group)| (key, group)).collect();
+    pub fn evict_quietest(&mut self) {
+        let mut ranked: Vec<_> =
+            self.group_count.iter().map(|(&key, group)| (key, group)).collect();
         ranked.sort_unstable_by(|(left_key, left), (right_key, right)| {
             left.is_regular()
                 .cmp(&right.is_regular())
                 .then(left.rate.total_cmp(&right.rate))
-                .then_with(|| scramble(*left_key).cmp(&scramble(*right_key)))
+                .then_with(|| mix64(*left_key).cmp(&mix64(*right_key)))
         });
         let evicted: Vec<_> = ranked[..ranked.len() / 10].iter().map(|&(key, _)| key).collect();
 
         for key in evicted {
-            self.groups.remove(&key);
+            self.group_count.remove(&key);
             self.table.remove(self.salt, key);
         }
     }
@@ -150,7 +154,12 @@ impl Account {
     /// Recomputes all estimates, and returns the service's load.
     ///
     /// The groups' estimates are visible to the workers at once.
-    pub fn settle(&mut self, now_ms: u64, states: &[EndpointState], settings: &Demand) -> Outlook {
+    pub fn update(
+        &mut self,
+        now_ms: u64,
+        states: &[EndpointState],
+        settings: &Demand,
+    ) -> ServiceLoad {
         let now = seconds(now_ms).max(self.updated_at);
         let elapsed = now - self.updated_at;
         self.updated_at = now;
@@ -164,7 +173,7 @@ impl Account {
         self.estimate_rates(now, elapsed);
         self.level_delivered(states);
 
-        let has_groups = !self.groups.is_empty();
+        let has_groups = !self.group_count.is_empty();
         let flows = self.flows(now);
         let endpoints = self
             .endpoints
@@ -177,14 +186,16 @@ impl Account {
             .collect();
 
         let metrics = if has_groups { self.publish(settings) } else { Vec::new() };
-        Outlook { endpoints, metrics }
+        ServiceLoad { endpoints, metrics }
     }
 
     /// Returns the traffic that the cached answers direct to each endpoint.
     fn flows(&self, now: f64) -> Vec<Flow> {
         let mut flows = vec![Flow::default(); self.endpoints.len()];
 
-        for (address, rate) in self.groups.values().flat_map(|group| group.rate_by_address(now)) {
+        for (address, rate) in
+            self.group_count.values().flat_map(|group| group.rate_by_address(now))
+        {
             let Some(flow) = flows.get_mut(usize::from(address.endpoint)) else { continue };
             flow.inflow += rate;
             if address.expires > now {
@@ -203,10 +214,10 @@ impl Account {
     fn estimate_rates(&mut self, now: f64, elapsed: f64) {
         let measured = self.measured_rate();
 
-        let mut evidence = Vec::with_capacity(self.groups.len());
+        let mut evidence = Vec::with_capacity(self.group_count.len());
         let mut total_lookups = 0.0;
         let mut total_logged = 0.0;
-        for group in self.groups.values_mut() {
+        for group in self.group_count.values_mut() {
             group.decay(elapsed);
             let lookups = group.lookup_rate(now);
             let logged = self.logs_since.map_or(0.0, |since| group.logged_rate(now, since));
@@ -251,9 +262,11 @@ impl Account {
         let mut idle = Vec::new();
 
         let endpoints = self.endpoints.iter_mut().zip(&self.config.pool.endpoints);
-        for ((model, config), eligibility) in endpoints.zip(standings(&self.config, states)) {
+        for ((model, config), eligibility) in
+            endpoints.zip(endpoint_eligibility(&self.config, states))
+        {
             let size = config.capacity.unwrap_or(config.weight.max(1).into());
-            if eligibility == Standing::Eligible && model.delivered > 0.0 {
+            if eligibility == Eligibility::Eligible && model.delivered > 0.0 {
                 total_delivered += model.delivered;
                 total_size += size;
             } else {
@@ -271,7 +284,7 @@ impl Account {
     /// A group that has queried only once is left out, since nothing is known about it yet.
     fn publish(&self, settings: &Demand) -> Vec<(&'static str, f64)> {
         let mut ranked: Vec<_> = self
-            .groups
+            .group_count
             .iter()
             .filter(|(_, group)| group.is_regular())
             .map(|(&key, group)| (group.rate, key))
@@ -298,16 +311,16 @@ impl Account {
     }
 
     fn remove_groups(&mut self, should_remove: impl Fn(&Group) -> bool) {
-        for (key, _) in self.groups.extract_if(.., |_, group| should_remove(group)) {
+        for (key, _) in self.group_count.extract_if(.., |_, group| should_remove(group)) {
             self.table.remove(self.salt, key);
         }
     }
 }
 
-impl Drop for Account {
+impl Drop for DemandEstimator {
     fn drop(&mut self) {
         self.remove_groups(|_| true);
-        self.table.remove(self.salt, Demands::SUMMARY_GROUP);
+        self.table.remove(self.salt, DemandTable::SUMMARY_GROUP);
     }
 }
 

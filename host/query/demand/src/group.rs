@@ -3,7 +3,7 @@
 //! A *wait* is the time from when a resolver's cached answer expires until the resolver queries
 //! again, which it does when its next client looks the name up.
 
-use windrose_clients::Answer;
+use windrose_clients::AnswerEvent;
 
 use crate::decay::{AVERAGING_TIME, decay_factor};
 
@@ -83,13 +83,13 @@ impl Group {
         Self { first_seen: now, ..Self::default() }
     }
 
-    pub(crate) fn record_answer(&mut self, answer: Answer) {
+    pub(crate) fn record_answer(&mut self, answer: AnswerEvent) {
         let now = answer.now_ms as f64 / 1000.0;
-        let (index, count) = answer.place;
+        let (index, count) = answer.position;
         let is_first = index == 0;
 
         if is_first {
-            self.is_ecs = answer.is_subnet;
+            self.is_ecs = answer.is_ecs;
             self.record_query(answer.is_ipv6, now);
         }
 
@@ -219,14 +219,14 @@ mod tests {
                 let now = f64::from(period) * 100.0 + offset;
                 group.decay(now - last);
                 last = now;
-                group.record_answer(Answer {
+                group.record_answer(AnswerEvent {
                     service: 0,
                     group: 0,
                     endpoint: 0,
                     is_ipv6: false,
-                    is_subnet: false,
+                    is_ecs: false,
                     is_coloured: false,
-                    place: (0, 1),
+                    position: (0, 1),
                     ttl,
                     now_ms: (now * 1000.0) as u64,
                 });

@@ -10,4 +10,4 @@ mod endpoint;
 mod estimator;
 mod group;
 
-pub use estimator::Account;
+pub use estimator::DemandEstimator;

@@ -94,7 +94,7 @@ impl Binding {
         settings: Settings,
         predecessor: Option<&Arc<Self>>,
     ) -> Result<Arc<Self>, Rejection> {
-        if !module.has(role) {
+        if !module.has_role(role) {
             return Err(Rejection::WrongRole(role));
         }
 
@@ -172,7 +172,7 @@ impl Binding {
 
     /// Returns whether the policy is being skipped after a fault. `now` is in milliseconds.
     #[inline]
-    pub fn is_resting(&self, now: u64) -> bool {
+    pub fn is_in_backoff(&self, now: u64) -> bool {
         now < self.backoff_until.load(Relaxed)
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use wasmtime::StoreContextMut;
-use windrose_clients::{Client, World};
+use windrose_clients::{Client, ClientDb};
 use windrose_model::ClientRule;
 
 use crate::*;
@@ -55,16 +55,16 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
         asn: Some(64_500),
         ..ClientRule::default()
     };
-    let client_db = Arc::new(World::new(&[rule], 0));
-    let client = Client::in_subnet([10, 1, 2, 0].into());
+    let client_db = Arc::new(ClientDb::new(&[rule], 0));
+    let client = Client::from_ecs([10, 1, 2, 0].into());
     let decision = Decision {
         family: Family::Ipv4,
         pool: &pool,
         version: 1,
         now: 1,
         client,
-        world: &client_db,
-        is_real: true,
+        client_db: &client_db,
+        is_real_query: true,
         salt: 0,
     };
 
@@ -73,7 +73,7 @@ fn assert_runs_the_fixture(runtime: &Runtime) {
         let mut picks = Picks::new();
         runner.select(select, &decision, 2, 0, &mut picks).unwrap();
         let ttl = runner.ttl(ttl, &decision, picks[0], 0).unwrap();
-        assert_eq!(runner.usage().read.iter().count(), 7);
+        assert_eq!(runner.usage().facts_read.iter().count(), 7);
         runner.finish(Family::Ipv4, ttl);
         (picks.to_vec(), ttl)
     };

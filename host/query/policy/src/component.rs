@@ -13,7 +13,7 @@ use crate::{Rejection, limits, wit};
 
 /// Wraps a core module in a component. A component is returned unchanged.
 pub fn to_component(wasm: &[u8]) -> Result<Cow<'_, [u8]>, Rejection> {
-    if wasm.len() > limits::MODULE_BYTES {
+    if wasm.len() > limits::MAX_MODULE_BYTES {
         return Err(Rejection::TooLarge);
     }
 

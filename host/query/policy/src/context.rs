@@ -3,14 +3,14 @@
 use arrayvec::ArrayVec;
 use wasmtime::component::WasmStr;
 use wasmtime::{ResourceLimiter, Result};
-use windrose_clients::Inquiry;
+use windrose_clients::ClientLookup;
 
 use crate::fault::Violation;
 use crate::{Facts, Level, limits};
 
 /// The data that the imports read and write during a call.
 pub(crate) struct Context {
-    pub(crate) lookup: Inquiry,
+    pub(crate) lookup: ClientLookup,
     pub(crate) facts_read: Facts,
     /// The fuel that the current call started with.
     pub(crate) initial_fuel: u64,
@@ -33,7 +33,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn new() -> Self {
         Self {
-            lookup: Inquiry::default(),
+            lookup: ClientLookup::default(),
             facts_read: Facts::default(),
             initial_fuel: 0,
             previous_ttl: 0,
@@ -51,7 +51,7 @@ impl Context {
 
     /// Prepares for a call that is not a decision, in which every fact is zero or absent.
     pub(crate) fn begin_setup_call(&mut self, now: u64) {
-        self.lookup = Inquiry::default();
+        self.lookup = ClientLookup::default();
         self.previous_ttl = 0;
         self.max_added_picks = 0;
         self.now = now;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use strum::{IntoStaticStr, VariantArray};
-use windrose_clients::{Client, Occasion, World};
+use windrose_clients::{Client, ClientDb, LookupContext};
 
 use crate::{Family, Pool, limits};
 
@@ -22,22 +22,22 @@ pub struct Decision<'a> {
     /// A monotonic time in milliseconds.
     pub now: u64,
     pub client: Client,
-    pub world: &'a Arc<World>,
+    pub client_db: &'a Arc<ClientDb>,
     /// Whether this is a real client's query, so that a missing RTT is worth a latency probe.
-    pub is_real: bool,
+    pub is_real_query: bool,
     /// A hash salt that distinguishes this service from others.
     pub salt: u64,
 }
 
 impl Decision<'_> {
     #[inline]
-    pub(crate) fn lookup_context(&self) -> Occasion {
-        Occasion {
+    pub(crate) fn lookup_context(&self) -> LookupContext {
+        LookupContext {
             now_ms: self.now,
             salt: self.salt,
             is_ipv6: self.family == Family::Ipv6,
-            has_failure: self.pool.down > 0,
-            may_probe: self.is_real,
+            has_down_endpoint: self.pool.down > 0,
+            may_probe: self.is_real_query,
         }
     }
 
@@ -50,9 +50,9 @@ impl Decision<'_> {
 
 /// What one call into a policy used.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
+pub struct CallUsage {
     /// The facts that the policy read.
-    pub read: Facts,
+    pub facts_read: Facts,
     /// The ECS scope prefix length that follows from those facts.
     pub scope: u8,
     pub fuel: u64,

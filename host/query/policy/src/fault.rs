@@ -9,7 +9,7 @@ use crate::{Role, limits, wit};
 /// Why a module or a binding cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum Rejection {
-    #[error("it is larger than the limit of {} MiB", limits::MODULE_BYTES >> 20)]
+    #[error("it is larger than the limit of {} MiB", limits::MAX_MODULE_BYTES >> 20)]
     TooLarge,
     #[error("it is not a WebAssembly file")]
     NotWasm,

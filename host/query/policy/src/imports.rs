@@ -2,7 +2,7 @@
 
 use wasmtime::component::{Linker, WasmStr};
 use wasmtime::{Result, StoreContextMut};
-use windrose_clients::{Demand, Inquiry};
+use windrose_clients::{ClientLookup, DemandEstimate};
 
 use crate::context::Context;
 use crate::fault::{Violation, printable};
@@ -20,25 +20,28 @@ pub(crate) fn link(linker: &mut Linker<Context>, version: &str) -> Result<()> {
 }
 
 fn link_client(linker: &mut Linker<Context>, version: &str) -> Result<()> {
-    let location = |lookup: &mut Inquiry, ()| {
+    let location = |lookup: &mut ClientLookup, ()| {
         let [latitude, longitude] = lookup.location()?;
         Some(Location { latitude, longitude })
     };
-    let country = |lookup: &mut Inquiry, ()| lookup.country().map(u16::from_be_bytes);
-    let continent = |lookup: &mut Inquiry, ()| lookup.continent().map(u16::from_be_bytes);
-    let latency = |lookup: &mut Inquiry, (site,): (u32,)| {
-        let windrose_clients::RoundTrip { milliseconds, age, partial, confidence, .. } =
+    let country = |lookup: &mut ClientLookup, ()| lookup.country().map(u16::from_be_bytes);
+    let continent = |lookup: &mut ClientLookup, ()| lookup.continent().map(u16::from_be_bytes);
+    let latency = |lookup: &mut ClientLookup, (site,): (u32,)| {
+        let windrose_clients::ClientRtt { milliseconds, age, partial, confidence, .. } =
             lookup.latency(site)?;
         Some(RoundTrip { milliseconds, age, partial, confidence })
     };
-    let demand = |lookup: &mut Inquiry, ()| {
-        let Demand { rate, peak, total, groups, rank } = lookup.demand()?;
+    let demand = |lookup: &mut ClientLookup, ()| {
+        let DemandEstimate { rate, peak, total, groups, rank } = lookup.demand()?;
         Some(GroupDemand { rate, peak, total, groups, rank })
     };
 
     let mut client = linker.instance(&full_name("client", version))?;
     client.func_wrap("group", fact_reader(Fact::Group, |lookup, ()| lookup.group()))?;
-    client.func_wrap("previous", fact_reader(Fact::Previous, |lookup, ()| lookup.previous()))?;
+    client.func_wrap(
+        "previous",
+        fact_reader(Fact::Previous, |lookup, ()| lookup.previous_endpoint()),
+    )?;
     client.func_wrap("location", fact_reader(Fact::Location, location))?;
     client.func_wrap("country", fact_reader(Fact::Country, country))?;
     client.func_wrap("continent", fact_reader(Fact::Continent, continent))?;
@@ -76,7 +79,7 @@ fn link_log(linker: &mut Linker<Context>, version: &str) -> Result<()> {
 /// Wraps `read` in a host function that also records that `fact` was read.
 fn fact_reader<A, T>(
     fact: Fact,
-    read: impl Fn(&mut Inquiry, A) -> T,
+    read: impl Fn(&mut ClientLookup, A) -> T,
 ) -> impl Fn(Caller, A) -> Result<(T,)> {
     move |mut caller, arguments| {
         let context = caller.data_mut();

@@ -8,7 +8,7 @@ use crate::exports::Exports;
 use crate::fault::printable;
 use crate::wit::State;
 use crate::{
-    Binding, Decision, Facts, Family, Fault, Level, Picks, Rejection, Role, Usage, limits,
+    Binding, CallUsage, Decision, Facts, Family, Fault, Level, Picks, Rejection, Role, limits,
 };
 
 /// The `binding` of a slot whose `configure` call has not succeeded.
@@ -110,10 +110,10 @@ impl Instance {
 
     /// Returns what the last call used.
     #[inline]
-    pub(crate) fn usage(&self) -> Usage {
+    pub(crate) fn usage(&self) -> CallUsage {
         let context = self.store.data();
         let fuel = context.initial_fuel.saturating_sub(self.store.get_fuel().unwrap_or(0));
-        Usage { read: context.facts_read, scope: context.lookup.scope(), fuel }
+        CallUsage { facts_read: context.facts_read, scope: context.lookup.scope(), fuel }
     }
 
     /// Stores the TTL of a reply for the `reply.previous-ttl` import.
@@ -150,7 +150,7 @@ impl Instance {
         let slot = self.slots.get(service as usize);
 
         let context = self.store.data_mut();
-        context.lookup.begin(decision.world, decision.client, decision.lookup_context());
+        context.lookup.begin(decision.client_db, decision.client, decision.lookup_context());
         context.previous_ttl = slot.map_or(0, |slot| slot.previous_ttls[family as usize]);
         context.added_picks.clear();
         context.max_added_picks = wanted.saturating_sub(1) as usize;

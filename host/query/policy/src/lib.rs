@@ -30,11 +30,11 @@ mod wit;
 
 pub use binding::{Binding, Role};
 pub use component::to_component;
-pub use decision::{Decision, Fact, Facts, Picks, Usage};
+pub use decision::{CallUsage, Decision, Fact, Facts, Picks};
 pub use digest::Digest;
 pub use fault::{Fault, FaultKind, Rejection};
 pub use module::Module;
 pub use runner::Runner;
 pub use runtime::{Event, Runtime};
-pub use validator::Audition;
+pub use validator::Validator;
 pub use wit::{Endpoint, Family, Level, Location, Metric, Pool, Settings, Site};

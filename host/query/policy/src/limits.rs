@@ -4,7 +4,7 @@
 //! can block it. They grow with the amount of work that the operator has configured.
 
 /// The size of a `.wasm` file. Compiling takes about a second per megabyte.
-pub const MODULE_BYTES: usize = 8 << 20;
+pub const MAX_MODULE_BYTES: usize = 8 << 20;
 
 /// The number of picks in one reply.
 pub const MAX_PICKS: usize = 64;

@@ -73,12 +73,12 @@ impl Module {
     }
 
     /// Returns whether the module exports the interface for `role`.
-    pub fn has(&self, role: Role) -> bool {
+    pub fn has_role(&self, role: Role) -> bool {
         self.roles[role as usize]
     }
 
     /// Replaces the spare instances that workers have taken.
-    pub fn restock(&self) -> Result<(), Rejection> {
+    pub fn refill_spares(&self) -> Result<(), Rejection> {
         self.shared_pool.refill(self)?;
         for pool in self.lock_isolated_pools().iter().filter_map(Weak::upgrade) {
             pool.refill(self)?;

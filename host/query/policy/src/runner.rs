@@ -10,7 +10,7 @@ use crate::instance::Instance;
 use crate::instance_pool::InstancePool;
 use crate::runtime::Outbox;
 use crate::wit::State;
-use crate::{Binding, Decision, Event, Family, Fault, Picks, Usage};
+use crate::{Binding, CallUsage, Decision, Event, Family, Fault, Picks};
 
 /// Extra capacity for modules that are loaded later, so that a query seldom grows the table.
 const SPARE_SLOTS: usize = 64;
@@ -33,7 +33,7 @@ pub struct Runner {
     instances: Vec<Option<ActiveInstance>>,
     /// The pool slot and the service slot of each call in the current decision.
     calls: ArrayVec<(u32, u32), MAX_CALLS_PER_DECISION>,
-    usage: Usage,
+    usage: CallUsage,
     outbox: Arc<Outbox>,
     is_dry_run: bool,
 }
@@ -43,7 +43,7 @@ impl Runner {
         Self {
             instances: (0..pools + SPARE_SLOTS).map(|_| None).collect(),
             calls: ArrayVec::new(),
-            usage: Usage::default(),
+            usage: CallUsage::default(),
             outbox,
             is_dry_run: false,
         }
@@ -51,7 +51,7 @@ impl Runner {
 
     /// Creates a runner for dry runs, which has no effect on the bindings that it runs. It creates
     /// its own instances, counts no faults, and keeps its events for [`Runner::next_event`].
-    pub fn rehearsal() -> Self {
+    pub fn dry_run() -> Self {
         Self { is_dry_run: true, ..Self::new(Arc::default(), 0) }
     }
 
@@ -89,7 +89,7 @@ impl Runner {
 
     /// Returns what the last call of `select` or `ttl` used.
     #[inline]
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> CallUsage {
         self.usage
     }
 
@@ -104,7 +104,7 @@ impl Runner {
     }
 
     /// Releases the instances and client databases that are no longer used. Call it periodically.
-    pub fn sweep(&mut self) {
+    pub fn release_unused(&mut self) {
         for slot in &mut self.instances {
             if let Some(unused) = slot.take_if(|active| active.pool.strong_count() == 0) {
                 drop(self.outbox.discarded.push(unused.instance));
@@ -123,8 +123,8 @@ impl Runner {
         decision: &Decision,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Option<T> {
-        self.usage = Usage::default();
-        if binding.is_resting(decision.now) {
+        self.usage = CallUsage::default();
+        if binding.is_in_backoff(decision.now) {
             return None;
         }
 
@@ -224,7 +224,7 @@ impl Runner {
 
         let backoff =
             if self.is_dry_run { Duration::ZERO } else { binding.record_fault(fault.kind(), now) };
-        let event = Event::Fault { binding: Arc::clone(binding), fault, pause: backoff };
+        let event = Event::Fault { binding: Arc::clone(binding), fault, backoff };
         drop(self.outbox.events.push(event));
 
         // This comes last, so that a thread that sees the new count also finds the event.

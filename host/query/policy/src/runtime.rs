@@ -21,7 +21,7 @@ const QUEUE_CAPACITY: usize = 4096;
 /// Something that a policy did on a worker.
 pub enum Event {
     /// A policy failed, and is skipped for the length of its backoff.
-    Fault { binding: Arc<Binding>, fault: Fault, pause: Duration },
+    Fault { binding: Arc<Binding>, fault: Fault, backoff: Duration },
     /// A policy wrote to the log.
     Log { binding: Arc<Binding>, level: Level, message: String },
 }
@@ -92,7 +92,7 @@ impl Runtime {
     }
 
     /// Returns the number of workers.
-    pub fn cores(&self) -> usize {
+    pub fn workers(&self) -> usize {
         self.workers
     }
 

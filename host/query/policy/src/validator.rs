@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use windrose_clients::{Client, World};
+use windrose_clients::{Client, ClientDb};
 
 use crate::instance::Instance;
 use crate::module::unique_id;
@@ -17,18 +17,18 @@ const TEST_DECISIONS: u64 = 8;
 
 /// Runs test decisions. It keeps one instance of each module that it has validated.
 #[derive(Default)]
-pub struct Audition {
+pub struct Validator {
     /// The instances, keyed by the id of their module's shared pool.
     instances: HashMap<u64, Box<Instance>>,
     /// An empty database, which every policy must be able to handle.
-    client_db: Arc<World>,
+    client_db: Arc<ClientDb>,
     /// The first warning that a policy logged during validation, until the caller takes it.
     pub warning: Option<String>,
 }
 
-impl Audition {
+impl Validator {
     /// Configures `binding`, gives it `pool`, and checks a few decisions of `wanted` picks each.
-    pub fn hear(
+    pub fn validate(
         &mut self,
         binding: &Binding,
         family: Family,
@@ -50,9 +50,9 @@ impl Audition {
                 pool,
                 version,
                 now: round,
-                client: Client::in_subnet(Ipv4Addr::from_bits(random as u32).into()),
-                world: &self.client_db,
-                is_real: false,
+                client: Client::from_ecs(Ipv4Addr::from_bits(random as u32).into()),
+                client_db: &self.client_db,
+                is_real_query: false,
                 salt: 0,
             };
             if round == 1 {

@@ -12,8 +12,8 @@ mod state;
 mod token;
 mod tracker;
 
-pub use reflector::{Brief, Desk, Mirror, Sample, Step};
-pub use scheduler::{Budget, Director, Post, Staff};
-pub use state::Office;
+pub use reflector::{ReflectorAction, ReflectorConfig, ReflectorState, Sample, SiteReflector};
+pub use scheduler::{ReflectionBudget, ReflectionScheduler, ReflectionSite, ReflectorHost};
+pub use state::ReflectionState;
 pub use token::{Label, Token};
-pub use tracker::{Finish, Referee};
+pub use tracker::{ReflectionResult, ReflectionTracker};

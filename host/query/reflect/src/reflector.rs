@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
 use serde::{Deserialize, Serialize};
-use windrose_clients::{AtomicTable, Row, hash_ipv6, scramble};
+use windrose_clients::{AtomicTable, Row, hash_ipv6, mix64};
 use windrose_dns::{Name, name};
 
 use crate::token::{Key, LIFETIME_SECONDS};
@@ -23,7 +23,7 @@ const COLLECTED_WORD: usize = 1;
 
 /// The configuration of a site's reflector, which a name server sends to the site.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Brief {
+pub struct ReflectorConfig {
     /// The site's zone, which is directly under the reflection zone.
     pub zone: String,
     /// The key that authenticates tokens.
@@ -44,14 +44,14 @@ pub struct Sample {
 }
 
 /// The reflections in progress at a site, which survive a change of its configuration.
-pub struct Desk {
+pub struct ReflectorState {
     in_progress: AtomicTable,
     /// The samples that wait to be sent to the name server.
     pub samples: ArrayQueue<Sample>,
 }
 
 /// Answers the queries for tokens in one site's zone, and measures the gaps between them.
-pub struct Mirror {
+pub struct SiteReflector {
     pub zone: Name,
     pub reflector: IpAddr,
     pub collector: Option<IpAddr>,
@@ -60,32 +60,32 @@ pub struct Mirror {
     ipv6_by_hash: HashMap<u32, Option<Ipv6Addr>>,
     /// The value to add to this machine's clock to get the name server's.
     clock_offset_ms: u64,
-    state: Arc<Desk>,
+    state: Arc<ReflectorState>,
 }
 
 /// How to answer a query for a token.
 #[derive(Debug, PartialEq)]
-pub enum Step {
+pub enum ReflectorAction {
     /// Answer with a CNAME to this label in the site's zone.
-    Again(Label),
+    SecondHop(Label),
     /// Refer the resolver to the collector at this address.
-    Refer(IpAddr),
+    Referral(IpAddr),
     /// Answer with the addresses that the name server chose.
     Addresses { ipv4: Option<Ipv4Addr>, ipv6: Option<Ipv6Addr>, ttl: u32 },
     /// Answer with a CNAME to the same label in the reflection zone, where the name server decides
     /// again.
-    Home,
+    Fallback,
 }
 
-impl Brief {
+impl ReflectorConfig {
     /// Returns a hash that changes when resolvers would have to be sent elsewhere.
     pub fn identity(&self) -> u64 {
         let text = format!("{} {} {:?}", self.zone, self.reflector, self.collector);
-        text.bytes().fold(0, |hash, byte| scramble(hash ^ u64::from(byte)))
+        text.bytes().fold(0, |hash, byte| mix64(hash ^ u64::from(byte)))
     }
 }
 
-impl Default for Desk {
+impl Default for ReflectorState {
     fn default() -> Self {
         Self {
             in_progress: AtomicTable::new(MAX_IN_PROGRESS, 2, 0),
@@ -94,7 +94,7 @@ impl Default for Desk {
     }
 }
 
-impl Desk {
+impl ReflectorState {
     /// Returns a reflection's row. A full table evicts the least recently active reflection.
     fn row(&self, id: u64) -> Option<&Row> {
         let last_active = |row: &Row| row.iter().map(|word| word.load(Relaxed)).max();
@@ -103,11 +103,16 @@ impl Desk {
     }
 }
 
-impl Mirror {
+impl SiteReflector {
     /// Returns `None` if the zone is the root, or not a valid name.
     ///
     /// The name server's clock was at `server_ms` when this machine's was at `local_ms`.
-    pub fn new(config: &Brief, server_ms: u64, local_ms: u64, state: Arc<Desk>) -> Option<Self> {
+    pub fn new(
+        config: &ReflectorConfig,
+        server_ms: u64,
+        local_ms: u64,
+        state: Arc<ReflectorState>,
+    ) -> Option<Self> {
         let zone = Name::parse(&config.zone).ok().filter(|zone| name::parent(zone).is_some())?;
 
         let mut ipv6_by_hash = HashMap::new();
@@ -130,7 +135,7 @@ impl Mirror {
     }
 
     /// Returns whether a label is a token with a valid MAC under this reflector's key.
-    pub fn has_sealed(&self, label: &[u8]) -> bool {
+    pub fn verifies(&self, label: &[u8]) -> bool {
         Token::verify(label, &self.key)
     }
 
@@ -144,12 +149,12 @@ impl Mirror {
         is_collector: bool,
         is_exact: bool,
         now_ms: u64,
-    ) -> Option<Step> {
-        let token = Token::read(label)?;
+    ) -> Option<ReflectorAction> {
+        let token = Token::decode(label)?;
         let ipv6 = token.ipv6_hash.and_then(|hash| *self.ipv6_by_hash.get(&hash)?);
         let has_unknown_ipv6 = token.ipv6_hash.is_some() && ipv6.is_none();
-        if !self.is_fresh(&token, now_ms) || !self.has_sealed(label) || has_unknown_ipv6 {
-            return Some(Step::Home);
+        if !self.is_fresh(&token, now_ms) || !self.verifies(label) || has_unknown_ipv6 {
+            return Some(ReflectorAction::Fallback);
         }
 
         let row = self.state.row(token.id);
@@ -157,12 +162,12 @@ impl Mirror {
             _ if token.is_second_hop => Some(second_hop_age_ms(&token, now_ms)),
             None => {
                 let second_hop = Token { is_second_hop: true, time: now_ms as u32, ..token };
-                return Some(Step::Again(second_hop.encode(&self.key)));
+                return Some(ReflectorAction::SecondHop(second_hop.encode(&self.key)));
             }
             Some(collector) if !is_collector => {
                 // Timing from a later referral could make the gap shorter than an RTT.
                 record_once(row, REFERRED_WORD, now_ms);
-                return Some(Step::Refer(collector));
+                return Some(ReflectorAction::Referral(collector));
             }
             Some(_) => row.and_then(|row| time_since_referral(row, now_ms)),
         };
@@ -173,7 +178,7 @@ impl Mirror {
         {
             _ = self.state.samples.push(Sample { number: token.id, milliseconds });
         }
-        Some(Step::Addresses { ipv4: token.ipv4, ipv6, ttl: token.ttl.into() })
+        Some(ReflectorAction::Addresses { ipv4: token.ipv4, ipv6, ttl: token.ttl.into() })
     }
 
     fn is_fresh(&self, token: &Token, now_ms: u64) -> bool {
@@ -206,17 +211,18 @@ mod tests {
 
     const KEY: Key = [1; 16];
     const IPV4: Option<Ipv4Addr> = Some(Ipv4Addr::new(192, 0, 2, 1));
-    const ANSWER: Option<Step> = Some(Step::Addresses { ipv4: IPV4, ipv6: None, ttl: 30 });
+    const ANSWER: Option<ReflectorAction> =
+        Some(ReflectorAction::Addresses { ipv4: IPV4, ipv6: None, ttl: 30 });
 
-    fn reflector(collector: Option<IpAddr>) -> Mirror {
-        let config = Brief {
+    fn reflector(collector: Option<IpAddr>) -> SiteReflector {
+        let config = ReflectorConfig {
             zone: "a.reflect.example".into(),
             key: KEY,
             reflector: [192, 0, 2, 53].into(),
             collector,
             addresses: Vec::new(),
         };
-        Mirror::new(&config, 0, 0, Arc::default()).unwrap()
+        SiteReflector::new(&config, 0, 0, Arc::default()).unwrap()
     }
 
     /// Returns the label of a token that the name server issued at 100 s.
@@ -237,7 +243,7 @@ mod tests {
     fn cname_chain_gives_one_sample() {
         let reflector = reflector(None);
         let action = reflector.reflect(&first_hop(&KEY)[1..], false, true, 100_000);
-        let Some(Step::Again(second_hop)) = action else { panic!("{action:?}") };
+        let Some(ReflectorAction::SecondHop(second_hop)) = action else { panic!("{action:?}") };
 
         for now_ms in [100_040, 100_900] {
             assert_eq!(reflector.reflect(&second_hop[1..], false, true, now_ms), ANSWER);
@@ -253,7 +259,10 @@ mod tests {
         let label = &first_hop(&KEY)[1..];
 
         for now_ms in [100_000, 100_030] {
-            assert_eq!(reflector.reflect(label, false, true, now_ms), Some(Step::Refer(collector)));
+            assert_eq!(
+                reflector.reflect(label, false, true, now_ms),
+                Some(ReflectorAction::Referral(collector))
+            );
         }
         assert_eq!(reflector.reflect(label, true, true, 100_040), ANSWER);
         assert_eq!(reflector.state.samples.pop(), Some(Sample { number: 7, milliseconds: 40 }));
@@ -265,7 +274,7 @@ mod tests {
 
         for (key, now_ms) in [(KEY, 111_000), ([2; 16], 100_000)] {
             let action = reflector.reflect(&first_hop(&key)[1..], false, true, now_ms);
-            assert_eq!(action, Some(Step::Home));
+            assert_eq!(action, Some(ReflectorAction::Fallback));
         }
     }
 }

@@ -5,58 +5,58 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use windrose_clients::{World, hash_ipv6};
+use windrose_clients::{ClientDb, hash_ipv6};
 use windrose_dns::Name;
 use windrose_model::{Address, Model, Observers};
 
 use crate::state::{Reflection, ResolverState, TIMEOUT_SECONDS, seconds, site_bit};
-use crate::{Brief, Label, Office, Token};
+use crate::{Label, ReflectionState, ReflectorConfig, Token};
 
 /// A worker saves up this many reflections for resolvers that lack a measurement.
 const RESERVE: f64 = 15.0;
 
 /// The process that answers for a site's zone.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Staff {
+pub enum ReflectorHost {
     ThisServer,
     Agent,
     AnotherServer,
 }
 
 /// A site that resolvers can be reflected to.
-pub struct Post {
+pub struct ReflectionSite {
     id: u32,
     /// The site's name.
-    pub site: Arc<str>,
+    pub name: Arc<str>,
     pub zone: Name,
-    pub staff: Staff,
-    pub brief: Arc<Brief>,
+    pub host: ReflectorHost,
+    pub config: Arc<ReflectorConfig>,
     /// Whether its reflector is known to be answering now.
     pub is_live: AtomicBool,
 }
 
 /// Chooses the queries to reflect under one configuration, and starts their reflections.
-pub struct Director {
+pub struct ReflectionScheduler {
     /// The reflection zone, which has each site's zone directly under it.
     pub zone: Name,
     /// The sites that have a reflector, by site id.
-    pub posts: Vec<Option<Post>>,
+    pub sites: Vec<Option<ReflectionSite>>,
     /// Each service's index, by its salt.
     pub services: HashMap<u64, usize>,
     /// The salts of the services whose name must not be a CNAME.
-    pub barred: HashSet<u64>,
+    pub no_cname: HashSet<u64>,
     /// The share of eligible queries that may be reflected.
     share: f64,
-    state: Arc<Office>,
+    state: Arc<ReflectionState>,
 }
 
 /// The number of reflections that one worker may start. Each eligible query adds a fraction.
 #[derive(Default)]
-pub struct Budget(f64);
+pub struct ReflectionBudget(f64);
 
-impl Director {
+impl ReflectionScheduler {
     /// Returns `None` if reflection is off. The caller fills in the services.
-    pub fn new(model: &Model, state: &Arc<Office>) -> Option<Self> {
+    pub fn new(model: &Model, state: &Arc<ReflectionState>) -> Option<Self> {
         let settings = model.settings.latency.reflect.as_ref()?;
         let own_site = model.settings.server.site.as_deref();
         let addresses = ipv6_endpoints(model);
@@ -68,37 +68,37 @@ impl Director {
 
             let observers = Observers::of_site(site, own_site);
             let host = if observers.server {
-                Staff::ThisServer
+                ReflectorHost::ThisServer
             } else if observers.is_empty() {
-                Staff::AnotherServer
+                ReflectorHost::AnotherServer
             } else {
-                Staff::Agent
+                ReflectorHost::Agent
             };
 
-            let config = Brief {
+            let config = ReflectorConfig {
                 zone: zone.to_string(),
                 key: state.site_key(&zone),
                 reflector,
                 collector: site
                     .collector
-                    .filter(|_| settings.uses_referral && host == Staff::Agent),
+                    .filter(|_| settings.uses_referral && host == ReflectorHost::Agent),
                 addresses: addresses.iter().copied().collect(),
             };
-            sites[site.id as usize] = Some(Post {
+            sites[site.id as usize] = Some(ReflectionSite {
                 id: site.id,
-                site: site.name.as_str().into(),
+                name: site.name.as_str().into(),
                 zone,
-                staff: host,
-                brief: Arc::new(config),
-                is_live: AtomicBool::new(host == Staff::ThisServer),
+                host,
+                config: Arc::new(config),
+                is_live: AtomicBool::new(host == ReflectorHost::ThisServer),
             });
         }
 
         Some(Self {
             zone: settings.zone.clone(),
-            posts: sites,
+            sites,
             services: HashMap::new(),
-            barred: HashSet::new(),
+            no_cname: HashSet::new(),
             share: settings.share,
             state: Arc::clone(state),
         })
@@ -106,7 +106,7 @@ impl Director {
 
     /// Adds an eligible query to the budget, and returns whether the budget allows a reflection.
     #[inline]
-    pub fn earn(&self, budget: &mut Budget) -> bool {
+    pub fn accrue(&self, budget: &mut ReflectionBudget) -> bool {
         budget.0 = (budget.0 + self.share).min(RESERVE + 1.0);
         budget.0 >= 1.0
     }
@@ -114,15 +114,15 @@ impl Director {
     /// Chooses one of `site_ids` to reflect a resolver to, if a reflection is worthwhile.
     ///
     /// Sites for which the resolver lacks a fresh measurement come first.
-    pub fn choose(
+    pub fn choose_site(
         &self,
-        budget: &Budget,
-        clients: &World,
+        budget: &ReflectionBudget,
+        clients: &ClientDb,
         resolver: IpAddr,
         site_ids: impl Iterator<Item = u32> + Clone,
         now_ms: u64,
         random: u64,
-    ) -> Option<&Post> {
+    ) -> Option<&ReflectionSite> {
         let state = self.state.resolver(resolver);
         if seconds(now_ms) < state.backoff_until {
             return None;
@@ -148,9 +148,9 @@ impl Director {
     /// A resolver may have no route in the other family, and its RTT there would be that of a
     /// different path.
     #[inline]
-    fn reachable_site(&self, id: u32, resolver: IpAddr) -> Option<&Post> {
-        let site = self.posts.get(id as usize)?.as_ref()?;
-        let is_same_family = site.brief.reflector.is_ipv4() == resolver.is_ipv4();
+    fn reachable_site(&self, id: u32, resolver: IpAddr) -> Option<&ReflectionSite> {
+        let site = self.sites.get(id as usize)?.as_ref()?;
+        let is_same_family = site.config.reflector.is_ipv4() == resolver.is_ipv4();
 
         (is_same_family && site.is_live.load(Relaxed)).then_some(site)
     }
@@ -159,10 +159,10 @@ impl Director {
     ///
     /// `answer` has the service's salt, the addresses that were chosen, and their TTL. Returns
     /// `None` if too many reflections are waiting for the tracker.
-    pub fn begin(
+    pub fn start(
         &self,
-        budget: &mut Budget,
-        site: &Post,
+        budget: &mut ReflectionBudget,
+        site: &ReflectionSite,
         resolver: IpAddr,
         answer: (u64, Option<Ipv4Addr>, Option<Ipv6Addr>, u32),
         now_ms: u64,
@@ -176,7 +176,7 @@ impl Director {
             id,
             resolver,
             was_trusted: state.is_trusted,
-            site: Arc::clone(&site.site),
+            site: Arc::clone(&site.name),
             site_id: site.id,
             started_at: now,
         };
@@ -200,7 +200,7 @@ impl Director {
             ipv4,
             ipv6_hash: ipv6.map(hash_ipv6),
         };
-        Some(token.encode(&site.brief.key))
+        Some(token.encode(&site.config.key))
     }
 }
 

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_queue::ArrayQueue;
 use siphasher::sip128::SipHasher24;
-use windrose_clients::{AtomicTable, Row, join_word, latency_group, split_word};
+use windrose_clients::{AtomicTable, Row, join_word, resolver_group, split_word};
 
-use crate::Desk;
+use crate::ReflectorState;
 use crate::token::{Key, LIFETIME_SECONDS};
 
 const MAX_GROUPS: usize = 250_000;
@@ -24,14 +24,14 @@ const BACKOFF_WORD: usize = 0;
 const PROGRESS_WORD: usize = 1;
 
 /// The reflection state that survives reloads.
-pub struct Office {
+pub struct ReflectionState {
     secret: Key,
     /// A [`ResolverState`] for each resolver group.
     resolvers: AtomicTable,
     /// The reflections that workers have started and the tracker has not collected.
     pub(crate) started: ArrayQueue<Reflection>,
     /// The reflector state of the name server's own site.
-    pub desk: Arc<Desk>,
+    pub local_reflector: Arc<ReflectorState>,
 }
 
 /// A reflection that is in progress.
@@ -69,7 +69,7 @@ pub(crate) fn seconds(milliseconds: u64) -> u32 {
     (milliseconds / 1000) as u32
 }
 
-impl Office {
+impl ReflectionState {
     /// Creates an empty state. All keys are derived from `secret`.
     pub fn new(secret: Key) -> Self {
         let table_secret = SipHasher24::new_with_key(&secret).hash(b"").h1;
@@ -78,7 +78,7 @@ impl Office {
             secret,
             resolvers: AtomicTable::new(MAX_GROUPS, 2, table_secret),
             started: ArrayQueue::new(MAX_QUEUED_REFLECTIONS),
-            desk: Arc::default(),
+            local_reflector: Arc::default(),
         }
     }
 
@@ -89,7 +89,7 @@ impl Office {
 
     #[inline]
     pub(crate) fn resolver(&self, resolver: IpAddr) -> ResolverState {
-        let Some(row) = self.resolvers.get(latency_group(resolver)) else {
+        let Some(row) = self.resolvers.get(resolver_group(resolver)) else {
             return ResolverState::default();
         };
         let (backoff_until, packed) = split_word(row[BACKOFF_WORD].load(Relaxed));
@@ -108,7 +108,7 @@ impl Office {
     pub(crate) fn set_resolver(&self, resolver: IpAddr, state: ResolverState) {
         // The rotation makes `is_trusted` the most significant bit.
         let priority = |row: &Row| Some(row[BACKOFF_WORD].load(Relaxed).rotate_right(1));
-        let Some(row) = self.resolvers.get_or_insert(latency_group(resolver), priority) else {
+        let Some(row) = self.resolvers.get_or_insert(resolver_group(resolver), priority) else {
             return;
         };
 

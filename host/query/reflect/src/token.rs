@@ -51,7 +51,7 @@ impl Token {
     /// Decodes a label, which is in lower case and has no length octet.
     ///
     /// This does not check the MAC, so anyone may have written the result.
-    pub fn read(label: &[u8]) -> Option<Self> {
+    pub fn decode(label: &[u8]) -> Option<Self> {
         let bytes = decode_base32(label)?;
         let flag = |bit: u8| bytes[FLAGS] >> bit & 1 == 1;
         let field = |range: Range<usize>| {
@@ -129,7 +129,7 @@ mod tests {
 
     #[test]
     fn token_decodes_to_what_was_encoded() {
-        assert_eq!(Token::read(&TOKEN.encode(&KEY)[1..]), Some(TOKEN));
+        assert_eq!(Token::decode(&TOKEN.encode(&KEY)[1..]), Some(TOKEN));
     }
 
     #[test]

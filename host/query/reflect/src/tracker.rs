@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use windrose_clients::latency_group;
+use windrose_clients::resolver_group;
 
 use crate::state::{Reflection, ResolverState, TIMEOUT_SECONDS, seconds, site_bit};
-use crate::{Office, Sample};
+use crate::{ReflectionState, Sample};
 
 const MAX_IN_PROGRESS: usize = 200_000;
 const MAX_FILTERS: usize = 500_000;
@@ -26,7 +26,7 @@ const SAMPLES_TO_CONFIRM: u8 = 3;
 
 /// Matches samples to the reflections that workers started, and handles those that time out.
 #[derive(Default)]
-pub struct Referee {
+pub struct ReflectionTracker {
     in_progress: HashMap<u64, Reflection>,
     /// The id and the deadline of each reflection, earliest first.
     deadlines: VecDeque<(u64, u32)>,
@@ -46,13 +46,13 @@ struct SiteHealth {
 
 /// The result of a completed reflection.
 #[derive(Debug, PartialEq)]
-pub struct Finish {
+pub struct ReflectionResult {
     /// The resolver that sent the first query, even if another in its farm followed the chain.
     pub resolver: IpAddr,
     /// The lowest RTT in the window.
     pub milliseconds: u32,
     /// Whether there are enough samples for it to replace a lower measurement.
-    pub is_firm: bool,
+    pub is_confirmed: bool,
 }
 
 /// The minimum of the samples in a sliding window, which advances half a window at a time.
@@ -95,9 +95,9 @@ impl MinFilter {
     }
 }
 
-impl Referee {
+impl ReflectionTracker {
     /// Collects the reflections that the workers have started.
-    pub fn gather(&mut self, state: &Office) {
+    pub fn collect_started(&mut self, state: &ReflectionState) {
         while self.deadlines.len() < MAX_IN_PROGRESS
             && let Some(reflection) = state.started.pop()
         {
@@ -109,14 +109,14 @@ impl Referee {
     /// Completes the reflection that a sample from `site` belongs to.
     ///
     /// Only a reflection's first sample counts, and only if it is from the site that was chosen.
-    pub fn finish(
+    pub fn complete(
         &mut self,
-        state: &Office,
+        state: &ReflectionState,
         site: &str,
         sample: Sample,
         window: Duration,
         now_ms: u64,
-    ) -> Option<Finish> {
+    ) -> Option<ReflectionResult> {
         if *self.in_progress.get(&sample.number)?.site != *site {
             return None;
         }
@@ -129,7 +129,7 @@ impl Referee {
 
         let half_window = (u128::from(now_ms) * 2 / window.as_millis()) as u32;
         self.make_room_for_filter(half_window);
-        let filter = self.filters.entry((latency_group(resolver), site)).or_default();
+        let filter = self.filters.entry((resolver_group(resolver), site)).or_default();
         let summary = filter.add(half_window, sample.milliseconds);
         let is_confirmed = summary.count >= SAMPLES_TO_CONFIRM;
 
@@ -148,7 +148,7 @@ impl Referee {
         };
         state.set_resolver(resolver, new);
 
-        Some(Finish { resolver, milliseconds: summary.min_ms, is_firm: is_confirmed })
+        Some(ReflectionResult { resolver, milliseconds: summary.min_ms, is_confirmed })
     }
 
     /// At the limit, drops the filters that have aged out, or all if that does not free half.
@@ -164,14 +164,19 @@ impl Referee {
     }
 
     /// Returns whether a site is left out of reflection because resolvers cannot reach it.
-    pub fn is_withdrawn(&self, site: &str, now_ms: u64) -> bool {
+    pub fn is_suspended(&self, site: &str, now_ms: u64) -> bool {
         self.sites.get(site).is_some_and(|health| seconds(now_ms) < health.suspended_until)
     }
 
     /// Fails the reflections that have timed out, and returns how many there were.
     ///
     /// A failure at a site that is no longer live does not count against the resolver.
-    pub fn expire(&mut self, state: &Office, is_live: impl Fn(&str) -> bool, now_ms: u64) -> u64 {
+    pub fn expire(
+        &mut self,
+        state: &ReflectionState,
+        is_live: impl Fn(&str) -> bool,
+        now_ms: u64,
+    ) -> u64 {
         let now = seconds(now_ms);
         let mut timed_out = 0;
 
@@ -181,7 +186,7 @@ impl Referee {
 
             let health = self.sites.entry(Arc::clone(&reflection.site)).or_default();
             if health.completed_at < Some(reflection.started_at) {
-                health.failed_groups.insert(latency_group(reflection.resolver));
+                health.failed_groups.insert(resolver_group(reflection.resolver));
             }
             if health.failed_groups.len() >= FAILED_GROUPS_TO_SUSPEND {
                 let suspended_until = now + INITIAL_BACKOFF_SECONDS;
@@ -201,7 +206,7 @@ impl Referee {
 /// A healthy resolver abandons a CNAME now and then, such as when it follows one for both A and
 /// AAAA. So a trusted resolver only loses its trust, and keeps even that if it has completed
 /// another reflection since.
-fn record_failure(state: &Office, reflection: &Reflection, now: u32) {
+fn record_failure(state: &ReflectionState, reflection: &Reflection, now: u32) {
     let mut resolver = state.resolver(reflection.resolver);
     let has_completed_since = resolver.is_trusted && resolver.completed_at >= reflection.started_at;
     let is_in_backoff = resolver.backoff_until > now + TIMEOUT_SECONDS + 1;
@@ -225,8 +230,8 @@ mod tests {
     const SITE: &str = "a";
 
     struct Fixture {
-        tracker: Referee,
-        state: Office,
+        tracker: ReflectionTracker,
+        state: ReflectionState,
         last_id: u64,
     }
 
@@ -244,11 +249,20 @@ mod tests {
 
     impl Fixture {
         fn new() -> Self {
-            Self { tracker: Referee::default(), state: Office::new([0; 16]), last_id: 0 }
+            Self {
+                tracker: ReflectionTracker::default(),
+                state: ReflectionState::new([0; 16]),
+                last_id: 0,
+            }
         }
 
         /// Starts a reflection at second `now`, and completes it if there is an RTT.
-        fn reflect(&mut self, number: u8, now: u32, rtt_ms: Option<u32>) -> Option<Finish> {
+        fn reflect(
+            &mut self,
+            number: u8,
+            now: u32,
+            rtt_ms: Option<u32>,
+        ) -> Option<ReflectionResult> {
             self.last_id += 1;
             let reflection = Reflection {
                 id: self.last_id,
@@ -259,11 +273,11 @@ mod tests {
                 started_at: now,
             };
             assert!(self.state.started.push(reflection).is_ok());
-            self.tracker.gather(&self.state);
+            self.tracker.collect_started(&self.state);
 
             let sample = Sample { number: self.last_id, milliseconds: rtt_ms? };
             let window = Duration::from_secs(200);
-            self.tracker.finish(&self.state, SITE, sample, window, 1000 * u64::from(now))
+            self.tracker.complete(&self.state, SITE, sample, window, 1000 * u64::from(now))
         }
 
         fn expire(&mut self, now: u32) -> Status {
@@ -274,7 +288,7 @@ mod tests {
             Status {
                 is_trusted: state.is_trusted,
                 is_in_backoff: state.backoff_until > now,
-                is_suspended: self.tracker.is_withdrawn(SITE, now_ms),
+                is_suspended: self.tracker.is_suspended(SITE, now_ms),
             }
         }
     }
@@ -285,7 +299,7 @@ mod tests {
 
         let results = [(10, 400), (20, 30), (110, 50), (210, 60), (500, 70)].map(|(now, rtt)| {
             let result = fixture.reflect(1, now, Some(rtt)).unwrap();
-            (result.milliseconds, result.is_firm)
+            (result.milliseconds, result.is_confirmed)
         });
         assert_eq!(results, [(400, false), (30, false), (30, true), (50, false), (70, false)]);
     }

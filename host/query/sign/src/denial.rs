@@ -5,12 +5,12 @@ use windrose_dns::name::{self, MAX_LABEL, MAX_NAME};
 use windrose_dns::{NameBuf, RecordType};
 
 /// A buffer for NSEC RDATA, with room for the next name and a type bitmap with every window.
-pub type Nsec = ArrayVec<u8, { MAX_NAME + 256 * 34 }>;
+pub type NsecRdata = ArrayVec<u8, { MAX_NAME + 256 * 34 }>;
 
 /// Appends the immediate successor of `owner` (RFC 4471 §3.1.2). For a delegation this skips the
 /// names below it, which belong to the child zone.
 #[inline]
-pub fn put_next(nsec: &mut Nsec, owner: &[u8], apex: &[u8], is_delegation: bool) {
+pub fn write_next_name(nsec: &mut NsecRdata, owner: &[u8], apex: &[u8], is_delegation: bool) {
     if owner.len() + 2 <= MAX_NAME && !is_delegation {
         // Prepend the label `\000`.
         nsec.extend([1, 0].into_iter().chain(owner.iter().copied()));
@@ -38,7 +38,7 @@ fn next_sibling(name: &[u8]) -> Option<NameBuf> {
 }
 
 /// Appends the type bitmap (RFC 4034 §4.1.2). `types` may be in any order, and may repeat.
-pub fn put_types(nsec: &mut Nsec, types: impl Iterator<Item = RecordType> + Clone) {
+pub fn write_type_bitmap(nsec: &mut NsecRdata, types: impl Iterator<Item = RecordType> + Clone) {
     let types = types.map(|record_type| record_type.0.to_be_bytes());
     let window_after = |previous: Option<u8>| {
         types.clone().map(|[window, _]| window).filter(|&window| Some(window) > previous).min()
@@ -65,8 +65,8 @@ mod tests {
     use super::*;
 
     fn next(owner: &str, is_delegation: bool) -> String {
-        let mut nsec = Nsec::new();
-        put_next(&mut nsec, &Name::parse(owner).unwrap(), b"\x01z\0", is_delegation);
+        let mut nsec = NsecRdata::new();
+        write_next_name(&mut nsec, &Name::parse(owner).unwrap(), b"\x01z\0", is_delegation);
         name::to_text(&nsec)
     }
 
@@ -87,8 +87,8 @@ mod tests {
 
     #[test]
     fn the_type_bitmap_is_sorted_by_window() {
-        let mut nsec = Nsec::new();
-        put_types(
+        let mut nsec = NsecRdata::new();
+        write_type_bitmap(
             &mut nsec,
             [RecordType::CAA, RecordType::MX, RecordType::A, RecordType::A].into_iter(),
         );

@@ -10,7 +10,7 @@ use crate::Key;
 /// Keys that are introduced and retired together: one combined signing key (CSK), or imported KSKs
 /// and ZSKs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Generation {
+pub struct KeyGeneration {
     /// The keys, starting with the one that the DS record refers to.
     pub keys: Vec<Key>,
     /// The time by which all older data has left resolvers' caches, so that the parent may publish
@@ -27,9 +27,9 @@ pub struct Generation {
 
 /// A generation's stage in a rollover.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Phase {
+pub enum RolloverPhase {
     /// The keys are published, but resolvers may still have older data in their caches.
-    Spreading,
+    Propagating,
     /// The parent's DS record may refer to this generation alone.
     Ready,
     /// The keys sign only until the old DS record has left resolvers' caches.
@@ -39,21 +39,21 @@ pub enum Phase {
 /// All of a zone's key generations. Retired ones are kept, or else a node that has been offline
 /// would bring them back.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Lineage(Vec<Generation>);
+pub struct KeyHistory(Vec<KeyGeneration>);
 
-impl Generation {
+impl KeyGeneration {
     /// Returns the key that the DS record refers to.
-    pub fn entry(&self) -> Option<&Key> {
+    pub fn ksk(&self) -> Option<&Key> {
         self.keys.first()
     }
 
-    pub fn phase(&self, now: u64) -> Phase {
+    pub fn phase(&self, now: u64) -> RolloverPhase {
         if self.retires.is_some() {
-            Phase::Retiring
+            RolloverPhase::Retiring
         } else if now < self.ready {
-            Phase::Spreading
+            RolloverPhase::Propagating
         } else {
-            Phase::Ready
+            RolloverPhase::Ready
         }
     }
 
@@ -62,7 +62,7 @@ impl Generation {
     }
 
     fn has_ksk(&self, tag: u16) -> bool {
-        self.entry().is_some_and(|key| key.tag() == tag)
+        self.ksk().is_some_and(|key| key.tag() == tag)
     }
 
     /// Orders two copies of one generation. The greater one wins a merge.
@@ -71,24 +71,25 @@ impl Generation {
     }
 }
 
-impl Lineage {
+impl KeyHistory {
     /// Returns the generations that are signing, oldest first.
-    pub fn live(&self, now: u64) -> impl DoubleEndedIterator<Item = &Generation> + Clone {
+    pub fn active(&self, now: u64) -> impl DoubleEndedIterator<Item = &KeyGeneration> + Clone {
         self.0.iter().filter(move |generation| generation.is_active(now))
     }
 
     /// Returns the generation that the parent's DS record should refer to. A generation that
     /// `is_first` never displaces an older one automatically.
-    pub fn wanted(&self, now: u64) -> Option<&Generation> {
-        let ready =
-            || self.live(now).filter(move |generation| generation.phase(now) == Phase::Ready);
+    pub fn ds_generation(&self, now: u64) -> Option<&KeyGeneration> {
+        let ready = || {
+            self.active(now).filter(move |generation| generation.phase(now) == RolloverPhase::Ready)
+        };
         let newest_rollover = ready().rfind(|generation| !generation.is_first);
-        newest_rollover.or_else(|| ready().next()).or_else(|| self.live(now).next())
+        newest_rollover.or_else(|| ready().next()).or_else(|| self.active(now).next())
     }
 
     /// Returns the next time at which a generation becomes ready or retires.
     pub fn next_change(&self, now: u64) -> Option<u64> {
-        self.live(now)
+        self.active(now)
             .flat_map(|generation| [Some(generation.ready), generation.retires])
             .flatten()
             .filter(|&time| time > now)
@@ -111,7 +112,7 @@ impl Lineage {
 
         for (index, key) in keys.iter().enumerate() {
             let is_known = self.0.iter().any(|generation| generation.keys.contains(key));
-            let active_keys = self.live(now).flat_map(|generation| &generation.keys);
+            let active_keys = self.active(now).flat_map(|generation| &generation.keys);
             let is_tag_taken =
                 active_keys.chain(&keys[..index]).any(|other| other.tag() == key.tag());
             if is_known || is_tag_taken {
@@ -120,17 +121,23 @@ impl Lineage {
         }
 
         let tag = ksk.tag();
-        let is_first = self.live(now).next().is_none();
+        let is_first = self.active(now).next().is_none();
         // The extra second makes up for `now` being rounded down.
         let ready = if is_first { now } else { now + u64::from(max_ttl) + 1 };
-        self.merge(&Self(vec![Generation { keys, ready, retires: None, revision: 0, is_first }]));
+        self.merge(&Self(vec![KeyGeneration {
+            keys,
+            ready,
+            retires: None,
+            revision: 0,
+            is_first,
+        }]));
         Ok(tag)
     }
 
     /// Records that the parent's DS RRset now refers only to the key `tag`. All other generations
     /// retire once the old DS record has left the caches. Returns that time.
     pub fn confirm(&mut self, tag: u16, ds_ttl: u32, now: u64) -> Result<u64, String> {
-        let Some(confirmed) = self.live(now).find(|generation| generation.has_ksk(tag)) else {
+        let Some(confirmed) = self.active(now).find(|generation| generation.has_ksk(tag)) else {
             return Err(format!("the zone has no KSK with the tag {tag}"));
         };
         if now < confirmed.ready {
@@ -138,7 +145,7 @@ impl Lineage {
                 "not every resolver knows key {tag} yet, so the parent must keep the old DS record"
             ));
         }
-        if self.live(now).count() == 1 {
+        if self.active(now).count() == 1 {
             return Err("no other key is waiting to retire".into());
         }
 
@@ -160,7 +167,7 @@ impl Lineage {
                 None => self.0.push(theirs.clone()),
             }
         }
-        self.0.sort_by_key(|generation| (generation.ready, generation.entry().map(Key::dnskey)));
+        self.0.sort_by_key(|generation| (generation.ready, generation.ksk().map(Key::dnskey)));
     }
 }
 
@@ -171,40 +178,40 @@ mod tests {
     use super::*;
 
     /// Adds a new key, retrying if its tag collides with another's.
-    fn add(history: &mut Lineage, now: u64) -> u16 {
+    fn add(history: &mut KeyHistory, now: u64) -> u16 {
         let key = || vec![Key::generate(DnssecAlgorithm::Ed25519).unwrap()];
         std::iter::repeat_with(|| history.add(key(), 100, now)).flatten().next().unwrap()
     }
 
     #[test]
     fn an_old_key_signs_until_neither_its_ds_nor_its_signatures_are_cached() {
-        let mut history = Lineage::default();
+        let mut history = KeyHistory::default();
         let old = add(&mut history, 0);
         let new = add(&mut history, 1000);
-        let wanted = |now| history.wanted(now).unwrap().keys[0].tag();
+        let wanted = |now| history.ds_generation(now).unwrap().keys[0].tag();
         assert_eq!([wanted(1100), wanted(1101)], [old, new]);
         assert!(history.confirm(new, 10, 1100).is_err());
 
         let offline_copy = history.clone();
         assert_eq!(history.confirm(new, 500, 2000), Ok(2501));
         history.merge(&offline_copy);
-        assert_eq!([2500, 2501].map(|now| history.live(now).count()), [2, 1]);
+        assert_eq!([2500, 2501].map(|now| history.active(now).count()), [2, 1]);
 
         let mut undone = history.clone();
         assert_eq!(undone.confirm(old, 500, 2400), Ok(2901));
         history.merge(&undone);
-        assert!(history.live(3000).map(|generation| generation.keys[0].tag()).eq([old]));
+        assert!(history.active(3000).map(|generation| generation.keys[0].tag()).eq([old]));
     }
 
     #[test]
     fn a_newcomers_first_key_is_not_offered_to_the_parent() {
-        let mut signed = Lineage::default();
-        let mut newcomer = Lineage::default();
+        let mut signed = KeyHistory::default();
+        let mut newcomer = KeyHistory::default();
         let old = add(&mut signed, 0);
         add(&mut newcomer, 1000);
 
         newcomer.merge(&signed);
-        assert_eq!(newcomer.live(9000).count(), 2);
-        assert_eq!(newcomer.wanted(9000).unwrap().keys[0].tag(), old);
+        assert_eq!(newcomer.active(9000).count(), 2);
+        assert_eq!(newcomer.ds_generation(9000).unwrap().keys[0].tag(), old);
     }
 }

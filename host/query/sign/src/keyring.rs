@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use windrose_dns::Name;
 
 use crate::key::KeyPair;
-use crate::{Generation, Key, Lineage};
+use crate::{Key, KeyGeneration, KeyHistory};
 
 /// The keyring of each signed zone, by zone name.
 pub type Keyrings = HashMap<Name, Keyring, foldhash::fast::RandomState>;
@@ -37,13 +37,13 @@ pub(crate) struct SigningKey {
 impl Keyring {
     /// Prepares the keys that are active at `now`, or returns `None` if there are none. For a
     /// subzone, `history` is its parent's.
-    pub fn new(apex: &Name, history: &Lineage, is_subzone: bool, now: u64) -> Option<Self> {
-        let signing_keys: Vec<_> = history.live(now).flat_map(signing_keys).collect();
+    pub fn new(apex: &Name, history: &KeyHistory, is_subzone: bool, now: u64) -> Option<Self> {
+        let signing_keys: Vec<_> = history.active(now).flat_map(signing_keys).collect();
         if signing_keys.is_empty() {
             return None;
         }
 
-        let active = || history.live(now).flat_map(|generation| &generation.keys);
+        let active = || history.active(now).flat_map(|generation| &generation.keys);
         let mut keyring = Self {
             apex: apex.clone(),
             signing_keys,
@@ -56,7 +56,7 @@ impl Keyring {
         if is_subzone {
             keyring.ds = active().filter(|key| key.is_ksk()).map(|key| key.ds(apex)).collect();
         } else {
-            for key in history.wanted(now)?.keys.iter().filter(|key| key.is_ksk()) {
+            for key in history.ds_generation(now)?.keys.iter().filter(|key| key.is_ksk()) {
                 keyring.cdnskey.push(key.dnskey());
                 keyring.cds.push(key.ds(apex));
             }
@@ -66,7 +66,7 @@ impl Keyring {
 }
 
 /// Assigns a generation's keys their roles. In a generation without a ZSK, the KSKs sign everything.
-fn signing_keys(generation: &Generation) -> impl Iterator<Item = SigningKey> {
+fn signing_keys(generation: &KeyGeneration) -> impl Iterator<Item = SigningKey> {
     let has_zsk = generation.keys.iter().any(|key| !key.is_ksk());
     generation.keys.iter().filter_map(move |key| {
         Some(SigningKey {

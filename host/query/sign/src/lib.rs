@@ -12,8 +12,8 @@ mod signer;
 mod tsig;
 
 pub use bind_format::read_bind_key;
-pub use generation::{Generation, Lineage, Phase};
+pub use generation::{KeyGeneration, KeyHistory, RolloverPhase};
 pub use key::Key;
 pub use keyring::{Keyring, Keyrings};
-pub use signer::{Order, Signer, Variety};
+pub use signer::{RRsetClass, SignRequest, Signer};
 pub use tsig::Tsig;

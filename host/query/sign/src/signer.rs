@@ -4,7 +4,9 @@ use std::hash::{BuildHasher, Hasher, RandomState};
 use std::ops::Range;
 
 use siphasher::sip128::{Hasher128, SipHasher13};
-use windrose_dns::{CLASS_IN, Full, MAX_MESSAGE, Mark, RecordType, Reply, Section, name};
+use windrose_dns::{
+    BufferFull, CLASS_IN, Checkpoint, MAX_MESSAGE, RecordType, Reply, Section, name,
+};
 
 use crate::Keyring;
 use crate::cache::SignatureCache;
@@ -33,24 +35,24 @@ const KEY_TAG: Range<usize> = 16..18;
 
 /// The class of an RRset. Each has its own signature cache and rate limit.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Variety {
+pub enum RRsetClass {
     /// The zone's contents bound the number of such RRsets.
-    Stock,
+    Bounded,
     /// The RRset depends on a name that the client chose, so a flood can request new ones forever.
-    MadeUp,
+    Unbounded,
 }
 
 /// A request to sign the single RRset that has been added to a reply `since` a mark.
-pub struct Order<'a> {
+pub struct SignRequest<'a> {
     pub keyring: &'a Keyring,
     pub section: Section,
     pub owner: &'a [u8],
-    pub since: Mark,
-    pub variety: Variety,
+    pub since: Checkpoint,
+    pub class: RRsetClass,
     /// Whether the same RRset may have a different TTL in another reply.
     pub ttl_varies: bool,
     /// Whether the client's source address is known not to be spoofed.
-    pub is_proved: bool,
+    pub is_verified: bool,
     /// A monotonic time in milliseconds.
     pub now: u64,
     /// The Unix time in seconds.
@@ -62,9 +64,9 @@ pub struct Order<'a> {
 pub struct Signer {
     state: Option<Box<SignerState>>,
     /// The number of signatures made since the caller last reset this counter.
-    pub made: u64,
+    pub signatures_made: u64,
     /// The number of RRsets that the rate limit left unsigned, since the caller last reset it.
-    pub refused: u64,
+    pub rate_limited: u64,
 }
 
 struct SignerState {
@@ -97,15 +99,16 @@ impl SignerState {
 impl Signer {
     /// Adds an RRSIG for each key. If the rate limit forbids a new signature, this counts it and
     /// fails as though the reply were full.
-    pub fn sign(&mut self, reply: &mut Reply, request: &Order) -> Result<(), Full> {
-        let &Order { keyring, section, owner, unix_time, .. } = request;
-        let class = request.variety as usize;
+    pub fn sign(&mut self, reply: &mut Reply, request: &SignRequest) -> Result<(), BufferFull> {
+        let &SignRequest { keyring, section, owner, unix_time, .. } = request;
+        let class = request.class as usize;
         let SignerState { hasher, caches, limiters, rdata, records, signed_data } =
             &mut **self.state.get_or_insert_with(SignerState::new);
 
         rdata.clear();
         records.clear();
-        let Some((record_type, ttl)) = reply.read_back(request.since, rdata, records) else {
+        let Some((record_type, ttl)) = reply.read_canonical_rdata(request.since, rdata, records)
+        else {
             return Ok(());
         };
         // Put the records in canonical order (RFC 4034 §6.3).
@@ -163,17 +166,17 @@ impl Signer {
             signed_data[KEY_TAG].copy_from_slice(&key.tag.to_be_bytes());
 
             if !is_fresh {
-                let limiter = &mut limiters[class][usize::from(request.is_proved)];
+                let limiter = &mut limiters[class][usize::from(request.is_verified)];
                 if limiter.try_acquire(SIGNATURES_PER_SECOND[class], request.now)
                     && let Some(new_signature) = key.key_pair.sign(signed_data)
                 {
                     *cached_key = cache_key;
                     *cached_at = signed_at;
                     *signature = new_signature;
-                    self.made += 1;
+                    self.signatures_made += 1;
                 } else {
-                    self.refused += 1;
-                    return Err(Full);
+                    self.rate_limited += 1;
+                    return Err(BufferFull);
                 }
             }
 

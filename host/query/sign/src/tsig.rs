@@ -53,13 +53,18 @@ impl<'a> Tsig<'a> {
     }
 
     /// Verifies the next message from the peer. `message` is the decoded form of `bytes`.
-    pub fn check(&mut self, bytes: &[u8], message: &Message, unix_time: u64) -> Result<(), String> {
+    pub fn verify(
+        &mut self,
+        bytes: &[u8],
+        message: &Message,
+        unix_time: u64,
+    ) -> Result<(), String> {
         let tsig_record = message.records.last().filter(|record| {
             record.section == Section::Additional && record.record_type == RecordType::TSIG
         });
         let Some(record) = tsig_record else { return self.accept_unsigned(bytes) };
         let TsigRdata { algorithm, timers, mac, original_id, trailer } =
-            TsigRdata::parse(&record.data).ok_or("its TSIG record is malformed")?;
+            TsigRdata::parse(&record.rdata).ok_or("its TSIG record is malformed")?;
 
         let key = &self.key.name;
         match trailer {
@@ -75,7 +80,7 @@ impl<'a> Tsig<'a> {
         }
 
         // The MAC covers the message as it was before the TSIG record was added.
-        let mut original = bytes[..message.last_record_at].to_vec();
+        let mut original = bytes[..message.last_record_offset].to_vec();
         let additional_count = message.section(Section::Additional).count() as u16 - 1;
         original[..2].copy_from_slice(original_id);
         original[10..12].copy_from_slice(&additional_count.to_be_bytes());

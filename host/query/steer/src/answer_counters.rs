@@ -11,7 +11,7 @@ const FALLBACKS: usize = 2;
 const FIRST_ENDPOINT: usize = 3;
 
 /// The answer counters of one service.
-pub struct Tally {
+pub struct AnswerCounters {
     counters: PerWorkerCounters,
     /// The total of each column when the deltas were last taken.
     baseline: Mutex<Box<[u64]>>,
@@ -19,15 +19,15 @@ pub struct Tally {
 
 /// The increase in a service's counters since the deltas were last taken.
 #[derive(Default)]
-pub struct Gains {
+pub struct AnswerDeltas {
     pub replies: u64,
     /// The sum of the replies' TTLs.
-    pub ttls: u64,
+    pub ttl_sum: u64,
     /// The number of answers with each endpoint.
     pub answers: Vec<u64>,
 }
 
-impl Tally {
+impl AnswerCounters {
     /// Creates counters that start at zero.
     pub fn new(endpoints: usize, workers: usize) -> Self {
         let columns = FIRST_ENDPOINT + endpoints;
@@ -69,7 +69,7 @@ impl Tally {
 
     /// Returns the increase since the last call, or `None` if there is none. Each count is
     /// reported exactly once.
-    pub fn take_gains(&self) -> Option<Gains> {
+    pub fn take_deltas(&self) -> Option<AnswerDeltas> {
         let mut baseline = self.baseline.lock().unwrap_or_else(PoisonError::into_inner);
         let is_unchanged = baseline
             .iter()
@@ -87,7 +87,7 @@ impl Tally {
         }
 
         let answers = deltas.split_off(FIRST_ENDPOINT);
-        Some(Gains { replies: deltas[REPLIES], ttls: deltas[TTL_SUM], answers })
+        Some(AnswerDeltas { replies: deltas[REPLIES], ttl_sum: deltas[TTL_SUM], answers })
     }
 
     #[inline]
@@ -111,25 +111,25 @@ mod tests {
 
     #[test]
     fn deltas_sum_all_workers_and_are_reported_once() {
-        let counters = Tally::new(10, 2);
+        let counters = AnswerCounters::new(10, 2);
         counters.add_reply(Some(0), &[0, 9], 30);
         counters.add_reply(Some(1), &[9], 10);
         counters.add_reply(None, &[9], 10);
 
-        let deltas = counters.take_gains().unwrap();
-        assert_eq!((deltas.replies, deltas.ttls), (2, 40));
+        let deltas = counters.take_deltas().unwrap();
+        assert_eq!((deltas.replies, deltas.ttl_sum), (2, 40));
         assert_eq!((deltas.answers[0], deltas.answers[9]), (1, 2));
-        assert!(counters.take_gains().is_none());
+        assert!(counters.take_deltas().is_none());
     }
 
     #[test]
     fn inherited_totals_follow_their_endpoints_and_are_not_deltas() {
-        let previous = Tally::new(2, 1);
+        let previous = AnswerCounters::new(2, 1);
         previous.add_reply(Some(0), &[1], 30);
 
-        let mut counters = Tally::new(2, 1);
+        let mut counters = AnswerCounters::new(2, 1);
         counters.inherit(&previous, |endpoint| (endpoint == 0).then_some(1));
         assert_eq!((counters.replies(), counters.answers(0), counters.answers(1)), (1, 1, 0));
-        assert!(counters.take_gains().is_none());
+        assert!(counters.take_deltas().is_none());
     }
 }

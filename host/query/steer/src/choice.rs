@@ -11,9 +11,9 @@ pub enum Verdict {
     /// The choice has at least one endpoint.
     Answer,
     /// The address family is drained. The choice's TTL limits the negative caching time.
-    Nothing,
+    NoData,
     /// No endpoint is eligible.
-    Failure,
+    ServFail,
 }
 
 /// How the endpoints of a choice were picked.
@@ -56,7 +56,7 @@ pub struct Choice {
     pub ttl: u32,
     pub reason: Reason,
     /// The ECS scope prefix length. 0 means that the choice is valid for all clients.
-    pub scope: u8,
+    pub ecs_scope: u8,
     /// A spare address to send in place of the first endpoint's own address.
     pub spare: Option<IpAddr>,
     /// The addresses of the first endpoint, if it is a flattened host name.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 /// The resolvers that get a spare address in place of an endpoint's own address.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Tints {
+pub struct ColourAssignments {
     /// The colour of each resolver, keyed by its client group.
     pub colours: HashMap<u64, Colour>,
     /// The maximum TTL of an answer with a spare address.

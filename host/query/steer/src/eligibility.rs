@@ -17,7 +17,7 @@ pub struct EndpointState {
     pub changing: bool,
     pub drained: bool,
     /// Whether it is down only because its checkers have stopped reporting.
-    pub unheard: bool,
+    pub checkers_silent: bool,
     pub load: f64,
     pub loss: Option<f64>,
     pub utilisation: Option<f64>,
@@ -25,17 +25,17 @@ pub struct EndpointState {
     /// One bit per spare address, set if that address fails its own checks.
     pub failing_spares: u128,
     /// The addresses of a flattened host name.
-    pub resolved: Option<Arc<Resolved>>,
+    pub resolved: Option<Arc<ResolvedHost>>,
 }
 
 /// The addresses that a host name resolved to.
 #[derive(Debug, Default, PartialEq)]
-pub struct Resolved {
+pub struct ResolvedHost {
     pub addresses: Vec<IpAddr>,
     pub ttl: u32,
 }
 
-impl Resolved {
+impl ResolvedHost {
     pub(crate) fn addresses_of(&self, family: Family) -> impl Iterator<Item = IpAddr> {
         let wants_ipv4 = family == Family::Ipv4;
         self.addresses.iter().copied().filter(move |address| address.is_ipv4() == wants_ipv4)
@@ -48,7 +48,7 @@ impl EndpointState {
         up: true,
         changing: false,
         drained: false,
-        unheard: false,
+        checkers_silent: false,
         load: 1.0,
         loss: None,
         utilisation: None,
@@ -59,14 +59,14 @@ impl EndpointState {
 
     /// Returns whether the spare address with this index may be used in answers.
     #[inline]
-    pub fn offers_spare(&self, index: u8) -> bool {
+    pub fn can_use_spare(&self, index: u8) -> bool {
         self.up && !self.drained && self.failing_spares.unbounded_shr(index.into()) & 1 == 0
     }
 }
 
 /// Whether an endpoint may be used in answers, or why it may not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum Eligibility {
     Eligible,
     /// The endpoint is up but not needed: a lower tier is up, it has weight 0 and others do not,
     /// or it is a fallback.
@@ -169,7 +169,7 @@ pub(crate) fn eligible(service: &Service, states: &[EndpointState], family: Fami
     // Missing reports may mean that this server is cut off from the agents, which must not stop
     // it from answering.
     if indices.is_empty() {
-        indices = select(&|endpoint, state| !endpoint.fallback && state.unheard);
+        indices = select(&|endpoint, state| !endpoint.fallback && state.checkers_silent);
     }
     if indices.is_empty() && service.pool.all_down != AllDown::Servfail {
         indices = select(&|endpoint, _| !endpoint.fallback);
@@ -181,24 +181,28 @@ pub(crate) fn eligible(service: &Service, states: &[EndpointState], family: Fami
 }
 
 /// Returns the eligibility of each of a service's endpoints.
-pub fn standings(service: &Service, states: &[EndpointState]) -> Vec<Standing> {
+pub fn endpoint_eligibility(service: &Service, states: &[EndpointState]) -> Vec<Eligibility> {
     let when_ineligible = |state: &EndpointState| match state {
-        EndpointState { drained: true, .. } => Standing::Drained,
-        EndpointState { up: false, .. } => Standing::Down,
-        _ => Standing::Standby,
+        EndpointState { drained: true, .. } => Eligibility::Drained,
+        EndpointState { up: false, .. } => Eligibility::Down,
+        _ => Eligibility::Standby,
     };
     let mut eligibility: Vec<_> = states.iter().map(when_ineligible).collect();
 
     for family in steered_families(service) {
         for index in eligible(service, states, family).indices {
-            eligibility[index] = Standing::Eligible;
+            eligibility[index] = Eligibility::Eligible;
         }
     }
     eligibility
 }
 
 /// Returns whether each endpoint is eligible for `family`, with an explanation for the operator.
-pub fn reasons(service: &Service, states: &[EndpointState], family: Family) -> Vec<(bool, String)> {
+pub fn explain_eligibility(
+    service: &Service,
+    states: &[EndpointState],
+    family: Family,
+) -> Vec<(bool, String)> {
     let EligibleSet { indices, all_down } = eligible(service, states, family);
     let active_tier = indices.first().map(|&index| service.pool.endpoints[index].tier);
 
@@ -220,7 +224,7 @@ fn why_eligible(
 ) -> &'static str {
     if endpoint.fallback {
         "a fallback, and no other endpoint is available"
-    } else if state.unheard {
+    } else if state.checkers_silent {
         "no recent check results, and no other endpoint is known to be up"
     } else if all_down {
         "down, but so are all others"

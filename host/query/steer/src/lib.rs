@@ -21,17 +21,18 @@ mod trace;
 mod trial;
 mod worker_counters;
 
-pub use answer_counters::{Gains, Tally};
+pub use answer_counters::{AnswerCounters, AnswerDeltas};
 pub use choice::{Choice, Reason, Verdict};
-pub use colouring::{Colour, Tints};
+pub use colouring::{Colour, ColourAssignments};
 pub use counter::Counter;
 pub use eligibility::{
-    EndpointState, Resolved, Standing, families, has_aliases, reasons, standings,
+    Eligibility, EndpointState, ResolvedHost, endpoint_eligibility, explain_eligibility, families,
+    has_aliases,
 };
-pub use load::{Burden, Outlook};
-pub use policies::{Policies, settings};
-pub use rule::Decider;
-pub use service::{Live, Service, audition, salt};
+pub use load::{EndpointLoad, ServiceLoad};
+pub use policies::{Policies, policy_settings};
+pub use rule::BoundRule;
+pub use service::{PublishedState, Service, salt, validate_policy};
 pub use steerer::Steerer;
-pub use trace::{Call, Hold, Part, Trace};
-pub use trial::{Mode, Score, Terms, Trial};
+pub use trace::{CallKind, RuleCall, SelectionOverride, Trace};
+pub use trial::{Trial, TrialMode, TrialOptions, TrialStats};

@@ -4,28 +4,28 @@ use crate::EndpointState;
 
 /// The estimated load of a service.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Outlook {
+pub struct ServiceLoad {
     /// The load of each endpoint, in the service's order.
-    pub endpoints: Vec<Burden>,
+    pub endpoints: Vec<EndpointLoad>,
     /// Metrics of the pool as a whole.
     pub metrics: Vec<(&'static str, f64)>,
 }
 
 /// The estimated load of one endpoint.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Burden {
+pub struct EndpointLoad {
     /// Whether its average utilisation is above the alarm threshold.
     pub alarm: bool,
     /// The utilisation according to its access logs.
     pub utilisation: Option<f64>,
     /// The demand that unexpired answers direct to it.
-    pub assigned: Option<f64>,
+    pub assigned_demand: Option<f64>,
     pub metrics: Vec<(&'static str, f64)>,
 }
 
-impl Burden {
+impl EndpointLoad {
     /// Returns the higher of the utilisation from access logs and that from health checks.
-    pub fn utilisation_with(&self, state: &EndpointState) -> Option<f64> {
+    pub fn combined_utilisation(&self, state: &EndpointState) -> Option<f64> {
         self.utilisation.into_iter().chain(state.utilisation).reduce(f64::max)
     }
 }

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use windrose_model::{PolicyRef, Service, SteeringRule};
 use windrose_policy::{Role, Settings};
 
-use crate::{Decider, Trial};
+use crate::{BoundRule, Trial};
 
 /// A service's live rules and trials. Both arrays are indexed by [`Role`].
 #[derive(Clone)]
 pub struct Policies {
-    pub live: [Decider; 2],
+    pub live: [BoundRule; 2],
     pub trials: [Option<Arc<Trial>>; 2],
 }
 
 impl Policies {
     /// Returns the live rule for a role.
     #[inline]
-    pub fn live(&self, role: Role) -> &Decider {
+    pub fn live(&self, role: Role) -> &BoundRule {
         &self.live[role as usize]
     }
 
@@ -30,7 +30,7 @@ impl Policies {
 
 /// Builds the settings that are passed to `policy`. The TTL bounds come from `ttl_rule`, which
 /// may be that same policy.
-pub fn settings(
+pub fn policy_settings(
     service: &Service,
     policy: &PolicyRef,
     ttl_rule: &SteeringRule,

@@ -6,7 +6,7 @@ use windrose_model::{Endpoint, Service};
 use windrose_policy::{self as policy, Digest, Family, Location, Metric, Picks};
 
 use crate::eligibility::{EligibleSet, eligible, serves_family};
-use crate::{Burden, EndpointState, Outlook};
+use crate::{EndpointLoad, EndpointState, ServiceLoad};
 
 /// The eligible endpoints of one family. A *position* refers to this pool, and an *index* to the
 /// service's full list of endpoints.
@@ -24,7 +24,7 @@ impl Pool {
     pub(crate) fn new(
         service: &Service,
         states: &[EndpointState],
-        load: &Outlook,
+        load: &ServiceLoad,
         family: Family,
     ) -> Option<Self> {
         let EligibleSet { indices, all_down } = eligible(service, states, family);
@@ -33,7 +33,7 @@ impl Pool {
         }
 
         let endpoints = &service.pool.endpoints;
-        let no_load = Burden::default();
+        let no_load = EndpointLoad::default();
         let view_at = |&index: &usize| {
             let endpoint_load = load.endpoints.get(index).unwrap_or(&no_load);
             endpoint_view(&endpoints[index], &states[index], endpoint_load)
@@ -124,7 +124,11 @@ fn to_metrics<S: AsRef<str>>(values: &[(S, f64)]) -> impl Iterator<Item = Metric
 }
 
 /// Describes an endpoint as policies see it.
-fn endpoint_view(endpoint: &Endpoint, state: &EndpointState, load: &Burden) -> policy::Endpoint {
+fn endpoint_view(
+    endpoint: &Endpoint,
+    state: &EndpointState,
+    load: &EndpointLoad,
+) -> policy::Endpoint {
     let address = endpoint.address.to_string();
     let site = endpoint.site.as_ref().map(|site| policy::Site {
         id: site.id,
@@ -141,9 +145,9 @@ fn endpoint_view(endpoint: &Endpoint, state: &EndpointState, load: &Burden) -> p
         load: state.load,
         loss: state.loss,
         cost: endpoint.cost,
-        utilisation: load.utilisation_with(state),
+        utilisation: load.combined_utilisation(state),
         alarm: load.alarm,
-        assigned_demand: load.assigned,
+        assigned_demand: load.assigned_demand,
         metrics: to_metrics(&state.metrics).chain(to_metrics(&load.metrics)).collect(),
     }
 }

@@ -11,13 +11,13 @@ const DEFAULT_TTL_BOUNDS: RangeInclusive<u32> = 1..=86_400;
 
 /// A [`windrose_model::SteeringRule`] with its policy compiled and bound to the service.
 #[derive(Clone)]
-pub enum Decider {
+pub enum BoundRule {
     /// A fixed TTL.
     Constant(u32),
     Policy(Arc<Binding>),
 }
 
-impl Decider {
+impl BoundRule {
     /// Returns the policy, or `None` for a constant.
     #[inline]
     pub fn binding(&self) -> Option<&Arc<Binding>> {
@@ -48,7 +48,7 @@ impl Decider {
 }
 
 /// Two policies are equal only if they are the same binding, and so share their state.
-impl PartialEq for Decider {
+impl PartialEq for BoundRule {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Constant(left), Self::Constant(right)) => left == right,

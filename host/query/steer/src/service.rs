@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use windrose_clients::World;
+use windrose_clients::ClientDb;
 use windrose_model::{self as model, AllDown};
-use windrose_policy::{Audition, Binding, Digest, Endpoint, Family, Rejection, Role};
+use windrose_policy::{Binding, Digest, Endpoint, Family, Rejection, Role, Validator};
 
 use crate::eligibility::{families, has_aliases, is_address_of, serves_family, steered_families};
 use crate::pool::Pool;
-use crate::{EndpointState, Outlook, Policies, Reason, Tally, Tints};
+use crate::{AnswerCounters, ColourAssignments, EndpointState, Policies, Reason, ServiceLoad};
 
 /// How queries for one address family are answered.
 pub(crate) enum FamilyState {
@@ -23,7 +23,7 @@ pub(crate) enum FamilyState {
 }
 
 /// The part of a service that changes at run time. Each publication replaces all of it.
-pub struct Live {
+pub struct PublishedState {
     pub(crate) version: u64,
     /// Indexed by [`Family`].
     pub(crate) families: [FamilyState; 2],
@@ -32,11 +32,11 @@ pub struct Live {
     pub(crate) endpoint_states: Vec<EndpointState>,
 }
 
-impl Live {
+impl PublishedState {
     fn new(
         config: &model::Service,
         states: &[EndpointState],
-        load: &Outlook,
+        load: &ServiceLoad,
         policies: Policies,
     ) -> Arc<Self> {
         static NEXT_VERSION: AtomicU64 = AtomicU64::new(1);
@@ -82,16 +82,16 @@ type SiteIds<'a> = FilterMap<Iter<'a, Endpoint>, fn(&Endpoint) -> Option<u32>>;
 /// A service's configuration, together with its published state and its counters.
 pub struct Service {
     pub config: Arc<model::Service>,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<AnswerCounters>,
     /// The estimated load. Policies see a new value after the next [`Service::publish`].
-    pub outlook: ArcSwap<Outlook>,
+    pub load: ArcSwap<ServiceLoad>,
     /// The colour assignments. Workers see a new value from their next query.
-    pub tints: ArcSwap<Tints>,
+    pub colour_assignments: ArcSwap<ColourAssignments>,
     /// Whether answers are reported for demand accounting. This is set from the start if the
     /// service has spare addresses, and otherwise once a policy reads demand.
     pub(crate) reports_answers: AtomicBool,
-    pub(crate) client_db: Arc<World>,
-    pub(crate) published: ArcSwap<Live>,
+    pub(crate) client_db: Arc<ClientDb>,
+    pub(crate) published: ArcSwap<PublishedState>,
     /// Whether a `[[client]]` rule may pin a client to a site, overriding the policy.
     pub(crate) honours_pins: bool,
     /// The value of [`salt`] for this service.
@@ -106,21 +106,26 @@ impl Service {
         config: Arc<model::Service>,
         states: &[EndpointState],
         policies: Policies,
-        counters: Arc<Tally>,
-        client_db: Arc<World>,
+        counters: Arc<AnswerCounters>,
+        client_db: Arc<ClientDb>,
     ) -> Self {
         let has_sites = config.pool.endpoints.iter().any(|endpoint| endpoint.site.is_some());
         Self {
-            published: ArcSwap::new(Live::new(&config, states, &Outlook::default(), policies)),
+            published: ArcSwap::new(PublishedState::new(
+                &config,
+                states,
+                &ServiceLoad::default(),
+                policies,
+            )),
             reports_answers: AtomicBool::new(config.has_spares()),
-            tints: ArcSwap::default(),
+            colour_assignments: ArcSwap::default(),
             families: families(&config),
             has_aliases: has_aliases(&config),
             honours_pins: client_db.has_pins() && has_sites,
             salt: salt(&config),
             config,
-            tally: counters,
-            outlook: ArcSwap::default(),
+            counters,
+            load: ArcSwap::default(),
             client_db,
         }
     }
@@ -129,8 +134,8 @@ impl Service {
     ///
     /// Returns the previous state, which a worker may still be reading. Keep it until it has no
     /// other owner, so that no worker has to free it.
-    pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<Live> {
-        self.published.swap(Live::new(&self.config, states, &self.outlook.load(), policies))
+    pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<PublishedState> {
+        self.published.swap(PublishedState::new(&self.config, states, &self.load.load(), policies))
     }
 
     /// Returns the policies that were published last.
@@ -152,7 +157,7 @@ impl Service {
 
     /// Returns whether queries for this family's addresses are steered.
     #[inline]
-    pub fn has(&self, family: Family) -> bool {
+    pub fn has_family(&self, family: Family) -> bool {
         self.families[family as usize]
     }
 
@@ -194,8 +199,8 @@ impl Service {
 
     /// Returns the family that decides a query whose type matches none of the steered families.
     #[inline]
-    pub fn main_family(&self) -> Family {
-        if self.has(Family::Ipv4) { Family::Ipv4 } else { Family::Ipv6 }
+    pub fn default_family(&self) -> Family {
+        if self.has_family(Family::Ipv4) { Family::Ipv4 } else { Family::Ipv6 }
     }
 
     /// Returns whether any endpoint is answered as a CNAME.
@@ -212,15 +217,15 @@ pub fn salt(service: &model::Service) -> u64 {
 }
 
 /// Validates a policy by running it against the service with all endpoints up.
-pub fn audition(
-    validator: &mut Audition,
+pub fn validate_policy(
+    validator: &mut Validator,
     config: &model::Service,
     binding: &Binding,
 ) -> Result<(), Rejection> {
     let states = vec![EndpointState::UNCHECKED; config.pool.endpoints.len()];
     for family in steered_families(config) {
-        if let Some(pool) = Pool::new(config, &states, &Outlook::default(), family) {
-            validator.hear(binding, family, &pool.view, pool.max_picks)?;
+        if let Some(pool) = Pool::new(config, &states, &ServiceLoad::default(), family) {
+            validator.validate(binding, family, &pool.view, pool.max_picks)?;
         }
     }
     Ok(())

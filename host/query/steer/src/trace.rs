@@ -6,14 +6,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use windrose_clients::Client;
 use windrose_model::Service;
-use windrose_policy::{Event, Family, Role, Usage};
+use windrose_policy::{CallUsage, Event, Family, Role};
 
-use crate::{Choice, Decider};
+use crate::{BoundRule, Choice};
 
 /// Whether a policy is called as the live policy, a canary or a shadow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename = "Part", rename_all = "lowercase")]
-pub enum Part {
+pub enum CallKind {
     Live,
     Canary,
     Shadow,
@@ -25,13 +25,13 @@ pub struct Trace {
     pub family: Family,
     pub client: Client,
     /// The reason that the selection policy was not called.
-    pub hold: Option<Hold>,
-    pub calls: Vec<Call>,
+    pub selection_override: Option<SelectionOverride>,
+    pub calls: Vec<RuleCall>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename = "Hold", rename_all = "lowercase")]
-pub enum Hold {
+pub enum SelectionOverride {
     /// A `[[client]]` rule pins the client to a site.
     Pinned,
     /// The client group keeps its persistent endpoint.
@@ -39,13 +39,13 @@ pub enum Hold {
 }
 
 /// The record of one rule's evaluation.
-pub struct Call {
+pub struct RuleCall {
     pub role: Role,
-    pub part: Part,
-    pub decider: Decider,
+    pub kind: CallKind,
+    pub rule: BoundRule,
     /// The picks, as indices into the service's endpoints, and the clamped TTL. It is `None` if
     /// the policy failed or is in backoff.
     pub result: Option<Choice>,
-    pub usage: Usage,
+    pub usage: CallUsage,
     pub events: Vec<Event>,
 }

@@ -3,12 +3,12 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use windrose_clients::scramble;
+use windrose_clients::mix64;
 use windrose_model::Service;
 use windrose_policy::Digest;
 
 use crate::worker_counters::PerWorkerCounters;
-use crate::{Choice, Counter, Decider};
+use crate::{BoundRule, Choice, Counter};
 
 /// A shadow call is charged one microsecond for this much fuel. This limits a worker to about 1%
 /// of its time in shadow calls.
@@ -32,14 +32,14 @@ const FIRST_ENDPOINT: usize = 3;
 /// How a candidate takes part in decisions.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Mode {
+pub enum TrialMode {
     /// The candidate is called, but its result is never used.
     Shadow,
     /// The candidate answers this percentage of client groups.
     Canary(f64),
 }
 
-impl fmt::Display for Mode {
+impl fmt::Display for TrialMode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Shadow => f.write_str("shadow"),
@@ -50,18 +50,18 @@ impl fmt::Display for Mode {
 
 /// The options that the operator gave for a trial.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
-    pub mode: Mode,
+pub struct TrialOptions {
+    pub mode: TrialMode,
     /// The number of faults after which the candidate is no longer called.
     pub max_faults: u32,
 }
 
 /// A running trial.
 pub struct Trial {
-    pub candidate: Decider,
-    pub terms: Terms,
-    pub live_score: Score,
-    pub candidate_score: Score,
+    pub candidate: BoundRule,
+    pub options: TrialOptions,
+    pub live_stats: TrialStats,
+    pub candidate_stats: TrialStats,
     counters: PerWorkerCounters,
     /// Keeps the same clients from being in the canary of every service.
     salt: u64,
@@ -69,13 +69,18 @@ pub struct Trial {
 
 impl Trial {
     /// Starts a trial with empty statistics.
-    pub fn new(service: &Service, candidate: Decider, options: Terms, workers: usize) -> Self {
+    pub fn new(
+        service: &Service,
+        candidate: BoundRule,
+        options: TrialOptions,
+        workers: usize,
+    ) -> Self {
         let columns = FIRST_ENDPOINT + 2 * service.pool.endpoints.len();
         Self {
             candidate,
-            terms: options,
-            live_score: Score(PerWorkerCounters::new(columns, workers)),
-            candidate_score: Score(PerWorkerCounters::new(columns, workers)),
+            options,
+            live_stats: TrialStats(PerWorkerCounters::new(columns, workers)),
+            candidate_stats: TrialStats(PerWorkerCounters::new(columns, workers)),
             counters: PerWorkerCounters::new(SHADOW_CHARGED_UNTIL_US + 1, workers),
             salt: Digest::of(service.name.to_string().as_bytes()).prefix(),
         }
@@ -83,18 +88,18 @@ impl Trial {
 
     /// Returns whether the candidate has reached its fault limit.
     pub fn has_failed(&self) -> bool {
-        self.candidate.faults() >= self.terms.max_faults.into()
+        self.candidate.faults() >= self.options.max_faults.into()
     }
 
     /// Returns the number of shadow decisions in which both policies gave the same result.
-    pub fn agreed(&self) -> u64 {
+    pub fn agreements(&self) -> u64 {
         self.counters.total(AGREEMENTS)
     }
 
     /// Returns whether a canary of this size includes the client group. The result is the same on
     /// every worker, node and release, and a larger canary includes all of a smaller one.
     pub(crate) fn is_in_canary(&self, percent: f64, group: u64) -> bool {
-        let hash = scramble(group ^ self.salt) >> 32;
+        let hash = mix64(group ^ self.salt) >> 32;
         (hash as f64) < percent / 100.0 * 2f64.powi(32)
     }
 
@@ -124,9 +129,9 @@ impl Trial {
 }
 
 /// The statistics of one policy in a trial. In a selection trial, the TTLs are 0.
-pub struct Score(PerWorkerCounters);
+pub struct TrialStats(PerWorkerCounters);
 
-impl Score {
+impl TrialStats {
     /// Returns the number of decisions.
     pub fn decisions(&self) -> u64 {
         self.0.total(DECISIONS)
@@ -138,7 +143,7 @@ impl Score {
     }
 
     /// Returns the sum of the TTLs of all decisions.
-    pub fn ttls(&self) -> u64 {
+    pub fn ttl_sum(&self) -> u64 {
         self.0.total(TTL_SUM)
     }
 

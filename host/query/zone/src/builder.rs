@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use windrose_dns::{RecordType, name};
 use windrose_source::{Problems, SourceLocation};
 
-use crate::draft::{Draft, Overlay, Record};
+use crate::draft::{Draft, Record, ServiceOverlay};
 use crate::names::{APEX, NameTable};
 use crate::zone::{NONE, NodeEntry, RRsetEntry};
-use crate::{Found, Zone, limits};
+use crate::{LookupResult, Zone, limits};
 
 /// The size of a record without its RDATA, when its owner name is a compression pointer.
 const RECORD_OVERHEAD: usize = 12;
@@ -23,7 +23,7 @@ struct Builder<'a> {
 pub(crate) fn build(
     draft: &Draft,
     names: NameTable,
-    overlays: &[Overlay],
+    overlays: &[ServiceOverlay],
     problems: &mut Problems,
 ) -> Zone {
     let mut overlays_by_node: Vec<_> =
@@ -69,7 +69,7 @@ fn rrsets(records: &[Record]) -> impl Iterator<Item = &[Record]> {
 }
 
 impl Builder<'_> {
-    fn add_node(&mut self, node: u32, records: &[Record], overlay: Option<&Overlay>) {
+    fn add_node(&mut self, node: u32, records: &[Record], overlay: Option<&ServiceOverlay>) {
         self.zone.nodes.push(NodeEntry {
             first_rrset: self.zone.rrsets.len() as u32,
             cut: NONE,
@@ -84,7 +84,7 @@ impl Builder<'_> {
         self.check_node(node, records);
 
         let added = self.zone.node(node);
-        let is_cut = added.is_delegation() || added.set(RecordType::DNAME).is_some();
+        let is_cut = added.is_delegation() || added.rrset(RecordType::DNAME).is_some();
         let mut cut = if is_cut { node } else { NONE };
         if let Some(parent) = self.zone.names.parent(node) {
             let is_wildcard = name::is_wildcard(self.zone.names.name(node));
@@ -101,14 +101,14 @@ impl Builder<'_> {
 
     /// Returns whether a service overrides the RRset that starts with `record`, and reports any
     /// conflict between the two.
-    fn is_overridden(&mut self, record: &Record, overlay: &Overlay) -> bool {
+    fn is_overridden(&mut self, record: &Record, overlay: &ServiceOverlay) -> bool {
         let service = name::to_text(overlay.name);
         let record_type = record.record_type;
         let location = self.draft.location(record.source);
-        let [has_ipv4, has_ipv6] = overlay.addresses;
+        let [has_ipv4, has_ipv6] = overlay.families;
         let is_overridden = match record_type {
-            RecordType::A => overlay.aliases || has_ipv4,
-            RecordType::AAAA => overlay.aliases || has_ipv6,
+            RecordType::A => overlay.may_be_cname || has_ipv4,
+            RecordType::AAAA => overlay.may_be_cname || has_ipv6,
             RecordType::CNAME => true,
             _ => false,
         };
@@ -116,7 +116,7 @@ impl Builder<'_> {
         if is_overridden {
             let message = format!("the service {service} overrides this {record_type} record");
             self.problems.warn(location, message, "remove the record");
-        } else if overlay.aliases {
+        } else if overlay.may_be_cname {
             let message = format!(
                 "the service {service} answers with a CNAME, which cannot coexist with the \
                  {record_type} record at {}:{}",
@@ -124,7 +124,7 @@ impl Builder<'_> {
                 location.line
             );
             let fix = "set flatten = true, to answer with the hosts' addresses";
-            self.problems.error(overlay.place, message, fix);
+            self.problems.error(overlay.location, message, fix);
         } else if matches!(record_type, RecordType::A | RecordType::AAAA) {
             let message = format!(
                 "this {record_type} record is served without health checks alongside the service {service}"
@@ -184,7 +184,7 @@ impl Builder<'_> {
     fn check_node(&mut self, node: u32, records: &[Record]) {
         let added = self.zone.node(node);
         let owner = || name::to_text(added.name());
-        let has_cname = added.set(RecordType::CNAME).is_some();
+        let has_cname = added.rrset(RecordType::CNAME).is_some();
 
         for rrset in rrsets(records) {
             let record_type = rrset[0].record_type;
@@ -223,17 +223,21 @@ impl Builder<'_> {
     }
 
     /// Checks that no delegation or DNAME occludes a service.
-    fn check_reachable(&mut self, overlay: &Overlay) {
+    fn check_reachable(&mut self, overlay: &ServiceOverlay) {
         let (cause, cut) = match self.zone.find(overlay.name) {
-            Found::Delegation(node) => ("the delegation", node),
-            Found::Dname(node) => ("the DNAME", node),
-            Found::Node(_) | Found::Missing => return,
+            LookupResult::Delegation(node) => ("the delegation", node),
+            LookupResult::Dname(node) => ("the DNAME", node),
+            LookupResult::Node(_) | LookupResult::NxDomain => return,
         };
 
         let service = name::to_text(overlay.name);
         let cut = name::to_text(cut.name());
         let message = format!("the service {service} is hidden by {cause} at {cut}");
-        self.problems.error(overlay.place, message, format!("remove {cause}, or move the service"));
+        self.problems.error(
+            overlay.location,
+            message,
+            format!("remove {cause}, or move the service"),
+        );
     }
 
     /// Checks that the apex has SOA and NS records.
@@ -241,7 +245,7 @@ impl Builder<'_> {
         let apex = self.zone.apex();
         let required = [(RecordType::SOA, "ns1 hostmaster 1 6h 1h 1w 5m"), (RecordType::NS, "ns1")];
         for (record_type, example) in required {
-            if apex.set(record_type).is_none() {
+            if apex.rrset(record_type).is_none() {
                 let zone = name::to_text(apex.name());
                 let location = SourceLocation { file: self.draft.main_file(), line: 0 };
                 let message = format!("the zone {zone} has no {record_type} record");

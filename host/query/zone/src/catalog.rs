@@ -22,13 +22,13 @@ impl Catalog {
     pub fn new(zones: impl IntoIterator<Item = Zone>) -> Self {
         let mut catalog = Self { zones: HashMap::default(), name_lengths: [false; MAX_NAME + 1] };
         for zone in zones {
-            catalog.put(zone);
+            catalog.insert(zone);
         }
         catalog
     }
 
     /// Adds a zone, replacing any zone with the same name.
-    pub fn put(&mut self, zone: impl Into<Arc<Zone>>) {
+    pub fn insert(&mut self, zone: impl Into<Arc<Zone>>) {
         let zone = zone.into();
         let name = Name::from_wire(zone.apex().name());
         self.name_lengths[name.len()] = true;
@@ -37,7 +37,7 @@ impl Catalog {
 
     /// Returns the closest enclosing zone of `name`.
     #[inline]
-    pub fn zone_of(&self, name: &[u8]) -> Option<&Zone> {
+    pub fn find_zone(&self, name: &[u8]) -> Option<&Zone> {
         name::suffixes(name)
             .filter(|suffix| self.name_lengths.get(suffix.len()) == Some(&true))
             .find_map(|suffix| self.zones.get(suffix))

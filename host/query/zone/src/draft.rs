@@ -8,7 +8,7 @@ use windrose_source::{Files, Problems, SourceLocation};
 use crate::error::{Result, parse_error};
 use crate::names::{APEX, NameTable};
 use crate::parser::Parser;
-use crate::{Timers, Zone, builder, limits, lint};
+use crate::{SoaTimers, Zone, builder, limits, lint};
 
 /// A compact [`SourceLocation`].
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,17 +30,17 @@ pub(crate) struct Record {
 }
 
 /// A service that overrides the zone's records at its name.
-pub struct Overlay<'a> {
+pub struct ServiceOverlay<'a> {
     /// The service's name, which is at or below the apex.
     pub name: &'a [u8],
     /// The value that [`crate::Node::service`] will return.
     pub service: u32,
     /// Whether the service answers A queries, and whether it answers AAAA queries.
-    pub addresses: [bool; 2],
+    pub families: [bool; 2],
     /// Whether the service may answer with a CNAME.
-    pub aliases: bool,
+    pub may_be_cname: bool,
     /// Where the service is configured.
-    pub place: SourceLocation<'a>,
+    pub location: SourceLocation<'a>,
 }
 
 /// A zone that has been parsed, but not yet validated as a whole.
@@ -72,7 +72,7 @@ impl Draft {
     }
 
     /// Creates a placeholder for a zone whose data is unavailable. See [`Zone::is_void`].
-    pub fn void(origin: &[u8]) -> Self {
+    pub fn unavailable(origin: &[u8]) -> Self {
         Self { is_complete: false, ..Self::new(origin) }
     }
 
@@ -108,7 +108,7 @@ impl Draft {
 
     /// Removes the records that a previous signer added. DNSKEY records stay, because resolvers
     /// may still need them.
-    pub fn unsign(&mut self) {
+    pub fn strip_signatures(&mut self) {
         const SIGNER_TYPES: [RecordType; 7] = [
             RecordType::RRSIG,
             RecordType::NSEC,
@@ -122,11 +122,11 @@ impl Draft {
     }
 
     /// Returns the serial and timers of the zone's SOA record.
-    pub fn timers(&self) -> Option<Timers> {
+    pub fn timers(&self) -> Option<SoaTimers> {
         let is_soa =
             |record: &&Record| record.node == APEX && record.record_type == RecordType::SOA;
         let soa = self.records.iter().find(is_soa)?;
-        Timers::of(self.rdata(soa))
+        SoaTimers::from_rdata(self.rdata(soa))
     }
 
     /// Returns how many records it holds.
@@ -135,7 +135,7 @@ impl Draft {
     }
 
     /// Returns whether there is a record at or below `name`.
-    pub fn has(&self, name: &[u8]) -> bool {
+    pub fn contains(&self, name: &[u8]) -> bool {
         self.names.find(name).is_some()
     }
 
@@ -162,7 +162,7 @@ impl Draft {
     }
 
     /// Validates and builds the zone. It must not be served if an error has been reported.
-    pub fn finish(mut self, overlays: &[Overlay], problems: &mut Problems) -> Zone {
+    pub fn finish(mut self, overlays: &[ServiceOverlay], problems: &mut Problems) -> Zone {
         for overlay in overlays {
             self.names.insert(overlay.name);
         }
@@ -283,7 +283,7 @@ mod tests {
 
         assert_eq!(problems.errors, 0);
         assert_eq!(draft.files(), texts.map(|(path, _)| PathBuf::from(path)));
-        assert!(Draft::void(ORIGIN).files().is_empty());
+        assert!(Draft::unavailable(ORIGIN).files().is_empty());
     }
 
     #[test]
@@ -291,12 +291,12 @@ mod tests {
         let mut problems = Problems::default();
         let text = "@ 60 SOA a. b. 1 2 3 4 5\n@ NS a.\nwww A 192.0.2.1\n";
         let draft = parse(&[("main", text)], &mut problems);
-        let overlay = Overlay {
+        let overlay = ServiceOverlay {
             name: b"\x03www\x07example\0",
             service: 7,
-            addresses: [true, false],
-            aliases: false,
-            place: SourceLocation { file: Path::new(CONFIG), line: 2 },
+            families: [true, false],
+            may_be_cname: false,
+            location: SourceLocation { file: Path::new(CONFIG), line: 2 },
         };
         let www = overlay.name;
 
@@ -304,7 +304,7 @@ mod tests {
         let plain = draft.finish(&[], &mut problems);
 
         assert_eq!(steered.get(www).unwrap().service(), Some(7));
-        assert!(steered.get(www).unwrap().set(RecordType::A).is_none());
-        assert_eq!(plain.get(www).unwrap().set(RecordType::A).unwrap().first(), [192, 0, 2, 1]);
+        assert!(steered.get(www).unwrap().rrset(RecordType::A).is_none());
+        assert_eq!(plain.get(www).unwrap().rrset(RecordType::A).unwrap().first(), [192, 0, 2, 1]);
     }
 }

@@ -22,8 +22,8 @@ mod soa;
 mod zone;
 
 pub use catalog::Catalog;
-pub use draft::{Draft, Overlay};
+pub use draft::{Draft, ServiceOverlay};
 pub use error::ParseError;
 pub use numbers::parse_seconds;
-pub use soa::Timers;
-pub use zone::{Found, Node, RecordSet, Zone, target};
+pub use soa::SoaTimers;
+pub use zone::{LookupResult, Node, RRset, Zone, additional_target};

@@ -10,7 +10,7 @@ use crate::draft::{Draft, Record};
 use crate::error::quote;
 use crate::lexer::Token;
 use crate::soa::TIMER_BYTES;
-use crate::{Found, Zone, target};
+use crate::{LookupResult, Zone, additional_target};
 
 /// A warning and its suggested fix.
 pub(crate) struct Warning {
@@ -120,7 +120,7 @@ pub(crate) fn check_zone(draft: &Draft, zone: &Zone, problems: &mut Problems) {
             }
             RecordType::PTR => check_host(rdata),
             RecordType::CNAME if zone.node(record.node).service().is_none() => check_host(rdata),
-            _ => target(record_type, rdata).and_then(check_host),
+            _ => additional_target(record_type, rdata).and_then(check_host),
         };
 
         if let Some(warning) = check_occluded(zone, record).or(warning) {
@@ -168,11 +168,14 @@ fn check_target(
     // matches it.
     let origin_labels = &origin[..origin.len() - 1];
     let repeats_origin = !origin_labels.is_empty() && relative.ends_with(origin_labels);
-    let lookup =
-        if repeats_origin && zone.get(host).is_none() { Found::Missing } else { zone.find(host) };
+    let lookup = if repeats_origin && zone.get(host).is_none() {
+        LookupResult::NxDomain
+    } else {
+        zone.find(host)
+    };
 
     match lookup {
-        Found::Missing => {
+        LookupResult::NxDomain => {
             let written = name::to_text(&[relative, name::ROOT].concat());
             let fix: Cow<str> = if written.parse::<Ipv4Addr>().is_ok() {
                 "use a host name, not an address".into()
@@ -188,14 +191,14 @@ fn check_target(
             Some(Warning::new(format!("the {record_type} target {} does not exist", fqdn()), fix))
         }
         // RFC 2181 §10.3 and RFC 2782 forbid an alias as the target of these types.
-        Found::Node(node)
+        LookupResult::Node(node)
             if matches!(record_type, RecordType::NS | RecordType::MX | RecordType::SRV)
-                && node.set(RecordType::CNAME).is_some() =>
+                && node.rrset(RecordType::CNAME).is_some() =>
         {
             let message = format!("the {record_type} target {} is a CNAME", fqdn());
             Some(Warning::new(message, "use the name that it points to"))
         }
-        Found::Delegation(_)
+        LookupResult::Delegation(_)
             if is_complete && record_type == RecordType::NS && zone.get(host).is_none() =>
         {
             let message = format!("the name server {} has no glue", fqdn());

@@ -5,16 +5,16 @@ pub(crate) const TIMER_BYTES: usize = 20;
 
 /// An SOA record's serial number, and its timers in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Timers {
+pub struct SoaTimers {
     pub serial: u32,
     pub refresh: u32,
     pub retry: u32,
     pub expire: u32,
 }
 
-impl Timers {
+impl SoaTimers {
     /// Reads the fields from an SOA record's RDATA.
-    pub fn of(rdata: &[u8]) -> Option<Self> {
+    pub fn from_rdata(rdata: &[u8]) -> Option<Self> {
         let (fields, _) = rdata.last_chunk::<TIMER_BYTES>()?.as_chunks();
         let [serial, refresh, retry, expire] =
             std::array::from_fn(|index| u32::from_be_bytes(fields[index]));
@@ -33,7 +33,7 @@ mod tests {
 
     #[test]
     fn serial_numbers_wrap_around() {
-        let timers = Timers { serial: 1, refresh: 0, retry: 0, expire: 0 };
+        let timers = SoaTimers { serial: 1, refresh: 0, retry: 0, expire: 0 };
         assert!(timers.is_newer_than(0) && timers.is_newer_than(u32::MAX));
         assert!(!timers.is_newer_than(1) && !timers.is_newer_than(2));
     }

@@ -2,7 +2,7 @@
 
 use windrose_dns::{RecordType, name};
 
-use crate::Timers;
+use crate::SoaTimers;
 use crate::names::{APEX, NameTable};
 
 /// Marks an index in a [`NodeEntry`] as absent.
@@ -42,7 +42,7 @@ pub struct Zone {
 }
 
 /// The result of looking up a name (RFC 1034 §4.3.2, RFC 4592 §3.3.1, RFC 6672 §3.2).
-pub enum Found<'a> {
+pub enum LookupResult<'a> {
     /// The name's own node, or the wildcard that matches it. It may be an empty non-terminal.
     Node(Node<'a>),
     /// The name is at or below this delegation.
@@ -50,7 +50,7 @@ pub enum Found<'a> {
     /// The name is below this DNAME.
     Dname(Node<'a>),
     /// The name does not exist.
-    Missing,
+    NxDomain,
 }
 
 /// A name in a zone, with its RRsets.
@@ -62,7 +62,7 @@ pub struct Node<'a> {
 
 /// An RRset: the records of one type at one name.
 #[derive(Clone, Copy)]
-pub struct RecordSet<'a> {
+pub struct RRset<'a> {
     pub record_type: RecordType,
     pub ttl: u32,
     rdata: &'a [u8],
@@ -75,19 +75,19 @@ impl Zone {
     }
 
     /// Returns the number of records in the zone.
-    pub fn records(&self) -> usize {
+    pub fn record_count(&self) -> usize {
         self.record_count
     }
 
     /// Returns whether this is a secondary zone that has not been transferred yet, or has expired.
     #[inline]
-    pub fn is_void(&self) -> bool {
+    pub fn is_unavailable(&self) -> bool {
         self.is_unavailable
     }
 
     /// Returns the serial and timers of the zone's SOA record.
-    pub fn timers(&self) -> Option<Timers> {
-        Timers::of(self.apex().set(RecordType::SOA)?.first())
+    pub fn timers(&self) -> Option<SoaTimers> {
+        SoaTimers::from_rdata(self.apex().rrset(RecordType::SOA)?.first())
     }
 
     /// Returns every node, including those that are occluded by a delegation.
@@ -103,29 +103,29 @@ impl Zone {
 
     /// Looks up a query name, taking account of delegations, DNAMEs and wildcards.
     #[inline]
-    pub fn find(&self, name: &[u8]) -> Found<'_> {
+    pub fn find(&self, name: &[u8]) -> LookupResult<'_> {
         let closest_encloser =
             name::suffixes(name).find_map(|suffix| Some((self.names.find(suffix)?, suffix.len())));
-        let Some((closest, length)) = closest_encloser else { return Found::Missing };
+        let Some((closest, length)) = closest_encloser else { return LookupResult::NxDomain };
         let entry = &self.nodes[closest as usize];
         let is_exact = length == name.len();
 
         if entry.cut != NONE {
             let cut = self.node(entry.cut);
             if cut.is_delegation() {
-                return Found::Delegation(cut);
+                return LookupResult::Delegation(cut);
             }
             if !is_exact || entry.cut != closest {
-                return Found::Dname(cut);
+                return LookupResult::Dname(cut);
             }
         }
 
         if is_exact {
-            Found::Node(self.node(closest))
+            LookupResult::Node(self.node(closest))
         } else if entry.wildcard == NONE {
-            Found::Missing
+            LookupResult::NxDomain
         } else {
-            Found::Node(self.node(entry.wildcard))
+            LookupResult::Node(self.node(entry.wildcard))
         }
     }
 
@@ -162,7 +162,7 @@ impl<'a> Node<'a> {
 
     /// Returns the node's RRsets, ordered by type.
     #[inline]
-    pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> + Clone {
+    pub fn rrsets(self) -> impl Iterator<Item = RRset<'a>> + Clone {
         let Zone { nodes, rrsets, rdata, .. } = self.zone;
         let first = nodes[self.index as usize].first_rrset as usize;
         let next_node = nodes.get(self.index as usize + 1);
@@ -171,24 +171,24 @@ impl<'a> Node<'a> {
         (first..end).map(move |index| {
             let RRsetEntry { record_type, ttl, start } = rrsets[index];
             let end = rrsets.get(index + 1).map_or(rdata.len(), |next| next.start as usize);
-            RecordSet { record_type, ttl, rdata: &rdata[start as usize..end] }
+            RRset { record_type, ttl, rdata: &rdata[start as usize..end] }
         })
     }
 
     /// Returns the node's RRset of one type.
     #[inline]
-    pub fn set(self, record_type: RecordType) -> Option<RecordSet<'a>> {
-        self.sets().find(|rrset| rrset.record_type == record_type)
+    pub fn rrset(self, record_type: RecordType) -> Option<RRset<'a>> {
+        self.rrsets().find(|rrset| rrset.record_type == record_type)
     }
 
     /// Returns whether the node is below the apex and has NS records.
     #[inline]
     pub fn is_delegation(self) -> bool {
-        self.index != APEX && self.set(RecordType::NS).is_some()
+        self.index != APEX && self.rrset(RecordType::NS).is_some()
     }
 }
 
-impl<'a> RecordSet<'a> {
+impl<'a> RRset<'a> {
     /// Returns the RDATA of each record.
     #[inline]
     pub fn records(self) -> impl Iterator<Item = &'a [u8]> {
@@ -210,7 +210,7 @@ impl<'a> RecordSet<'a> {
 
 /// Returns the host name in a record's RDATA whose addresses belong in the additional section.
 #[inline]
-pub fn target(record_type: RecordType, rdata: &[u8]) -> Option<&[u8]> {
+pub fn additional_target(record_type: RecordType, rdata: &[u8]) -> Option<&[u8]> {
     let offset = match record_type {
         RecordType::NS => 0,
         RecordType::MX | RecordType::KX | RecordType::SVCB | RecordType::HTTPS => 2,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use tokio::net::TcpStream;
 use tokio::sync::broadcast;
-use windrose_link::{Carriage, Traffic};
+use windrose_link::{ByteStream, TrafficReport};
 use windrose_model::ServerRoute;
 use windrose_nats::Broker;
-use windrose_probe::Surveyor;
+use windrose_probe::LatencyProber;
 
 use crate::checks::Checks;
 use crate::reflector::Reflector;
@@ -17,14 +17,14 @@ use crate::reflector::Reflector;
 pub(crate) struct Agent {
     pub(crate) broker: Option<Broker>,
     pub(crate) checks: Checks,
-    pub(crate) latency_prober: Surveyor,
+    pub(crate) latency_prober: LatencyProber,
     pub(crate) reflector: Reflector,
-    pub(crate) traffic: broadcast::Sender<Arc<Traffic>>,
+    pub(crate) traffic: broadcast::Sender<Arc<TrafficReport>>,
 }
 
 impl Agent {
     /// Opens a TCP connection or a NATS tunnel to a name server.
-    pub(crate) async fn connect(&self, route: &ServerRoute) -> Result<Box<dyn Carriage>> {
+    pub(crate) async fn connect(&self, route: &ServerRoute) -> Result<Box<dyn ByteStream>> {
         match route {
             ServerRoute::Direct(address) => {
                 let stream = TcpStream::connect(address).await?;

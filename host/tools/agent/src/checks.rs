@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use tokio::sync::broadcast;
-use windrose_link::Watch;
+use windrose_link::CheckAssignment;
 use windrose_model::CheckTiming;
-use windrose_probe::{Probe, Prober, Target, Trust};
+use windrose_probe::{Probe, Prober, Target, TrustStore};
 
 /// A link that falls behind by more updates than this reports all its checks again.
 const UPDATE_QUEUE_CAPACITY: usize = 8192;
@@ -22,7 +22,7 @@ pub(crate) struct Checks {
 #[derive(Default)]
 struct Registry {
     checks: HashMap<(Target, CheckTiming), Weak<Check>>,
-    trust: Trust,
+    trust: TrustStore,
     /// The number of checks that remained when stopped ones were last removed.
     len_after_cleanup: usize,
 }
@@ -56,8 +56,8 @@ impl Checks {
     }
 
     /// Starts a check, or returns an identical one that is running.
-    pub(crate) fn start(&self, assignment: Watch) -> Result<Arc<Check>, String> {
-        let Watch { address, method, timing, .. } = assignment;
+    pub(crate) fn start(&self, assignment: CheckAssignment) -> Result<Arc<Check>, String> {
+        let CheckAssignment { address, method, timing, .. } = assignment;
         if !timing.is_valid(&method) {
             return Err("the check's timing is out of range".into());
         }
@@ -70,7 +70,7 @@ impl Checks {
         }
 
         if let Some(tls) = &target.method.tls {
-            registry.trust.admit(tls)?;
+            registry.trust.load(tls)?;
         }
         let check = Arc::new(self.spawn(target, timing, &registry.trust));
         registry.checks.insert(key, Arc::downgrade(&check));
@@ -82,7 +82,7 @@ impl Checks {
         Ok(check)
     }
 
-    fn spawn(&self, target: Target, timing: CheckTiming, trust: &Trust) -> Check {
+    fn spawn(&self, target: Target, timing: CheckTiming, trust: &TrustStore) -> Check {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
         let local_id = NEXT_ID.fetch_add(1, Relaxed);

@@ -15,10 +15,10 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::sync::broadcast;
 use tokio::time::{sleep, timeout};
-use windrose_link::{Connector, Identity, greet};
+use windrose_link::{Connector, Identity, exchange_hello};
 use windrose_model::{AgentConfig, ServerRoute};
 use windrose_nats::Broker;
-use windrose_probe::Surveyor;
+use windrose_probe::LatencyProber;
 
 use crate::agent::Agent;
 use crate::checks::Checks;
@@ -49,7 +49,7 @@ pub async fn start(config: &AgentConfig, identity: &Identity, sockets: usize) ->
     let agent = Arc::new(Agent {
         broker,
         checks: Checks::new(sockets),
-        latency_prober: Surveyor::default(),
+        latency_prober: LatencyProber::default(),
         reflector: Reflector::new(config.listen),
         traffic,
     });
@@ -73,7 +73,7 @@ async fn maintain_link(agent: Arc<Agent>, connector: Connector, route: ServerRou
         let connecting = timeout(CONNECT_TIMEOUT, async {
             let stream = agent.connect(&route).await?;
             let stream = connector.connect(stream).await?;
-            anyhow::Ok(greet(stream).await?)
+            anyhow::Ok(exchange_hello(stream).await?)
         });
 
         match connecting.await.unwrap_or_else(|_| Err(anyhow!("timed out"))) {

@@ -6,13 +6,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use windrose_answer::{Board, Responder, Snapshot};
+use windrose_answer::{Responder, SharedState, Snapshot};
 use windrose_model::IoBackend;
-use windrose_reflect::{Brief, Desk, Mirror};
-use windrose_server::{Cores, Options, Sockets, Tap};
+use windrose_reflect::{ReflectorConfig, ReflectorState, SiteReflector};
+use windrose_server::{Sockets, Tap, WorkerOptions, Workers};
 use windrose_steer::Steerer;
 
-const SERVER_OPTIONS: Options = Options {
+const SERVER_OPTIONS: WorkerOptions = WorkerOptions {
     io: IoBackend::Threads,
     tcp_connections: 128,
     tcp_idle_timeout: Duration::from_secs(5),
@@ -25,10 +25,10 @@ const LISTENER_LINGER: Duration = Duration::from_secs(600);
 pub(crate) struct Reflector {
     /// The configured listen addresses of the reflector and the collector.
     listen: [Option<SocketAddr>; 2],
-    shared: Arc<Board>,
+    shared: Arc<SharedState>,
     /// The reflection zone of each name server. It is kept when the link is lost, since resolvers
     /// may still be following a CNAME chain.
-    zones: Mutex<BTreeMap<Arc<str>, Arc<Mirror>>>,
+    zones: Mutex<BTreeMap<Arc<str>, Arc<SiteReflector>>>,
     listeners: Mutex<BTreeMap<SocketAddr, Listener>>,
 }
 
@@ -41,7 +41,7 @@ enum ListenerRole {
 }
 
 struct Listener {
-    workers: Cores,
+    workers: Workers,
     role: ListenerRole,
     /// When a name server last asked for this address.
     last_requested: Instant,
@@ -51,7 +51,7 @@ impl Reflector {
     pub(crate) fn new(listen: [Option<SocketAddr>; 2]) -> Self {
         Self {
             listen,
-            shared: Arc::new(Board::new(1)),
+            shared: Arc::new(SharedState::new(1)),
             zones: Mutex::default(),
             listeners: Mutex::default(),
         }
@@ -62,26 +62,26 @@ impl Reflector {
     pub(crate) fn configure(
         &self,
         server: Arc<str>,
-        settings: &Brief,
+        settings: &ReflectorConfig,
         clock_ms: u64,
-        state: Arc<Desk>,
+        state: Arc<ReflectorState>,
     ) -> Result<(), String> {
-        let zone = Mirror::new(settings, clock_ms, self.shared.now(), state)
+        let zone = SiteReflector::new(settings, clock_ms, self.shared.now_ms(), state)
             .ok_or("the reflection zone is not a valid domain name")?;
         self.publish_zone(server, zone);
         self.update_listeners(settings)
     }
 
-    fn publish_zone(&self, server: Arc<str>, zone: Mirror) {
+    fn publish_zone(&self, server: Arc<str>, zone: SiteReflector) {
         let mut zones = self.zones.lock().unwrap_or_else(PoisonError::into_inner);
         zones.insert(server, Arc::new(zone));
 
         let snapshot =
-            Snapshot { mirrors: zones.values().cloned().collect(), ..Snapshot::default() };
+            Snapshot { reflectors: zones.values().cloned().collect(), ..Snapshot::default() };
         self.shared.snapshot.store(Arc::new(snapshot));
     }
 
-    fn update_listeners(&self, settings: &Brief) -> Result<(), String> {
+    fn update_listeners(&self, settings: &ReflectorConfig) -> Result<(), String> {
         let mut listeners = self.listeners.lock().unwrap_or_else(PoisonError::into_inner);
         listeners.retain(|_, listener| {
             listener.last_requested.elapsed() < LISTENER_LINGER && !listener.workers.has_failed()
@@ -106,7 +106,7 @@ impl Reflector {
         Ok(())
     }
 
-    fn start_listener(&self, address: SocketAddr, role: ListenerRole) -> Result<Cores, String> {
+    fn start_listener(&self, address: SocketAddr, role: ListenerRole) -> Result<Workers, String> {
         let sockets = Sockets::bind(&[address], 1).map_err(|error| {
             let hint = format!("free it, grant CAP_NET_BIND_SERVICE, or set `{role}` in [agent]");
             format!("cannot listen on {address}: {}; {hint}", error.cause)
@@ -114,8 +114,8 @@ impl Reflector {
         let sockets =
             if role == ListenerRole::Collector { sockets.into_collector() } else { sockets };
 
-        let new_responder = |_| (Responder::new(Steerer::rehearsal(0)), Tap::default());
-        let workers = Cores::start(sockets, &self.shared, SERVER_OPTIONS, new_responder)
+        let new_responder = |_| (Responder::new(Steerer::dry_run(0)), Tap::default());
+        let workers = Workers::start(sockets, &self.shared, SERVER_OPTIONS, new_responder)
             .map_err(|error| error.to_string())?;
 
         tracing::info!(%role, %address, "answering reflected queries");

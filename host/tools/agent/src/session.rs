@@ -12,17 +12,18 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until};
 use windrose_link::{
-    HEARTBEAT, Observation, Order, REPORT_FIGURES, Receiver, Report, Sender, Watch,
+    AgentCommand, AgentReport, CheckAssignment, CheckReport, HEARTBEAT_INTERVAL,
+    MAX_REPORT_ENTRIES, Receiver, Sender,
 };
-use windrose_page::{Errand, Fetched};
-use windrose_probe::Finding;
-use windrose_reflect::{Brief, Desk};
+use windrose_page::{FetchResult, PageFetchRequest};
+use windrose_probe::LatencyProbeResult;
+use windrose_reflect::{ReflectorConfig, ReflectorState};
 
 use crate::agent::Agent;
 use crate::checks::{Check, CheckUpdate};
 
 /// A report is sent as soon as it has this many results.
-const BATCH_SIZE: usize = REPORT_FIGURES;
+const BATCH_SIZE: usize = MAX_REPORT_ENTRIES;
 /// An ordinary result waits at most this long for others to join it.
 const BATCH_DELAY: Duration = Duration::from_millis(200);
 /// A change of state waits only this long.
@@ -45,9 +46,9 @@ pub(crate) struct Session {
     /// The previous link's checks, by local id. They keep running, so that they keep their state.
     previous_checks: HashMap<u64, Arc<Check>>,
     /// This is `None` until the name server asks for reflection.
-    reflection: Option<Arc<Desk>>,
+    reflection: Option<Arc<ReflectorState>>,
     /// The running page fetches. Each returns its request's id with the results.
-    page_fetches: JoinSet<(u64, Vec<Fetched>)>,
+    page_fetches: JoinSet<(u64, Vec<FetchResult>)>,
     /// The identity of the reflection settings in effect, or the reason that there are none.
     reflection_status: watch::Sender<Result<u64, String>>,
 }
@@ -56,7 +57,7 @@ pub(crate) struct Session {
 struct Batch {
     /// The name server's ids of the checks that have new results.
     check_ids: BTreeSet<u64>,
-    latencies: Vec<Finding>,
+    latencies: Vec<LatencyProbeResult>,
     due: Instant,
 }
 
@@ -115,7 +116,7 @@ impl Session {
 
     async fn handle_events(
         &mut self,
-        mut commands: mpsc::Receiver<Order>,
+        mut commands: mpsc::Receiver<AgentCommand>,
         mut sender: Sender,
     ) -> io::Result<Infallible> {
         let mut check_updates = self.agent.checks.subscribe();
@@ -139,11 +140,11 @@ impl Session {
                 received = traffic_reports.recv() => {
                     if let Ok(received) = received {
                         let traffic = vec![(*received).clone()];
-                        sender.send(&Report { traffic, ..Report::default() }).await?;
+                        sender.send(&AgentReport { traffic, ..AgentReport::default() }).await?;
                     }
                 }
                 Some(joined) = self.page_fetches.join_next() => {
-                    sender.send(&Report { fetched: joined.ok(), ..Report::default() }).await?;
+                    sender.send(&AgentReport { fetched: joined.ok(), ..AgentReport::default() }).await?;
                 }
                 _ = reflection_status.changed() => batch.send_within(URGENT_DELAY),
                 _ = sample_poll.tick(), if self.reflection.is_some() => {
@@ -178,35 +179,35 @@ impl Session {
 
     fn handle_command(
         &mut self,
-        command: Order,
+        command: AgentCommand,
         batch: &mut Batch,
-        latencies: &mpsc::Sender<Finding>,
+        latencies: &mpsc::Sender<LatencyProbeResult>,
     ) {
         match command {
-            Order::Watch(assignment) => self.start_check(*assignment, batch),
-            Order::Forget(id) => {
+            AgentCommand::StartCheck(assignment) => self.start_check(*assignment, batch),
+            AgentCommand::StopCheck(id) => {
                 if let Some(check) = self.checks.remove(&id) {
                     self.check_ids.remove(&(check.local_id, id));
                 }
             }
-            Order::Survey(request) => {
+            AgentCommand::ProbeLatency(request) => {
                 let agent = Arc::clone(&self.agent);
                 let latencies = latencies.clone();
                 tokio::spawn(async move {
-                    if let Some(latency) = agent.latency_prober.survey(request).await {
+                    if let Some(latency) = agent.latency_prober.probe(request).await {
                         drop(latencies.try_send(latency));
                     }
                 });
             }
-            Order::Reflect { brief: settings, clock_ms } => {
+            AgentCommand::Reflect { settings, clock_ms } => {
                 self.configure_reflection(settings, clock_ms);
             }
-            Order::Fetch { id, errand: request } => self.start_page_fetch(id, request),
-            Order::Heartbeat => {}
+            AgentCommand::Fetch { id, request } => self.start_page_fetch(id, request),
+            AgentCommand::Heartbeat => {}
         }
     }
 
-    fn start_check(&mut self, assignment: Watch, batch: &mut Batch) {
+    fn start_check(&mut self, assignment: CheckAssignment, batch: &mut Batch) {
         let id = assignment.id;
         let endpoint = assignment.address.clone();
 
@@ -223,7 +224,7 @@ impl Session {
         }
     }
 
-    fn start_page_fetch(&mut self, id: u64, mut page_request: Errand) {
+    fn start_page_fetch(&mut self, id: u64, mut page_request: PageFetchRequest) {
         if self.page_fetches.len() >= MAX_PAGE_FETCHES {
             return;
         }
@@ -238,7 +239,7 @@ impl Session {
         self.page_fetches.spawn(async move { (id, page_request.run().await) });
     }
 
-    fn configure_reflection(&mut self, settings: Brief, clock_ms: u64) {
+    fn configure_reflection(&mut self, settings: ReflectorConfig, clock_ms: u64) {
         let agent = Arc::clone(&self.agent);
         let server = Arc::clone(&self.server);
         let state = Arc::clone(self.reflection.get_or_insert_default());
@@ -257,18 +258,18 @@ impl Session {
     }
 
     /// Moves as much of the batch as fits into a report, and schedules the next report.
-    fn take_report(&self, batch: &mut Batch) -> Report {
+    fn take_report(&self, batch: &mut Batch) -> AgentReport {
         let check_ids = std::iter::from_fn(|| batch.check_ids.pop_first()).take(BATCH_SIZE);
         let observations = check_ids.filter_map(|id| self.check_report(id)).collect();
         let next_sample = || self.reflection.as_ref()?.samples.pop();
         let samples = std::iter::from_fn(next_sample).take(BATCH_SIZE).collect();
 
-        let delay = if batch.check_ids.is_empty() { HEARTBEAT } else { Duration::ZERO };
+        let delay = if batch.check_ids.is_empty() { HEARTBEAT_INTERVAL } else { Duration::ZERO };
         batch.due = Instant::now() + delay;
 
-        Report {
+        AgentReport {
             observations,
-            findings: std::mem::take(&mut batch.latencies),
+            latencies: std::mem::take(&mut batch.latencies),
             traffic: Vec::new(),
             reflecting: self.reflection_status.borrow().clone().ok(),
             samples,
@@ -276,15 +277,15 @@ impl Session {
         }
     }
 
-    fn check_report(&self, id: u64) -> Option<Observation> {
+    fn check_report(&self, id: u64) -> Option<CheckReport> {
         let (health, age) = self.checks.get(&id)?.probe.health()?;
-        Some(Observation { id, health, age_ms: age.as_millis().try_into().unwrap_or(u32::MAX) })
+        Some(CheckReport { id, health, age_ms: age.as_millis().try_into().unwrap_or(u32::MAX) })
     }
 }
 
 async fn read_commands(
     mut receiver: Receiver,
-    queue: mpsc::Sender<Order>,
+    queue: mpsc::Sender<AgentCommand>,
     server: &str,
 ) -> io::Result<Infallible> {
     loop {

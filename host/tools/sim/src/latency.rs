@@ -3,22 +3,22 @@
 use std::sync::Arc;
 
 use serde::Serialize;
-use windrose_clients::{Figure, Latencies, Reach, Recent, World};
+use windrose_clients::{ClientDb, LastEndpointTable, LatencyTable, Reach, RttMeasurement};
 use windrose_model::{self as model, DEFAULT_TTL, Latency, Site, SteeringRule};
-use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
+use windrose_steer::{AnswerCounters, EndpointState, Policies, Service, Steerer};
 
 use crate::loader::synthetic_service;
 use crate::runs::{decide, repeat, resolver};
 use crate::statistics::{Estimate, mean, percentiles, pooled_quantile};
-use crate::{Cast, Matrix};
+use crate::{PolicyLoader, RttMatrix};
 
 /// The time between slices, which is how often the server measures by default.
 const SLICE_SECONDS: u32 = 3600;
 
 /// The parameters of a latency simulation.
-pub struct Replay {
+pub struct LatencyModel {
     /// The RTTs between all hosts in each time slice, in time order.
-    pub slices: Vec<Matrix>,
+    pub slices: Vec<RttMatrix>,
     /// How many of the hosts are sites. The others are clients.
     pub sites: usize,
     /// The number of runs, each of which draws different sites.
@@ -67,9 +67,9 @@ struct ClientState {
 
 /// Simulates one policy. `on_run_done` is called after each run.
 pub fn simulate(
-    model: &Replay,
+    model: &LatencyModel,
     select: &SteeringRule,
-    loader: &mut Cast,
+    loader: &mut PolicyLoader,
     on_run_done: &(dyn Fn() + Sync),
 ) -> Result<Outcome, String> {
     let [first, _, ..] = &model.slices[..] else {
@@ -124,7 +124,7 @@ fn summarise(select: &SteeringRule, runs: &[Run]) -> Outcome {
 }
 
 fn run_once(
-    model: &Replay,
+    model: &LatencyModel,
     sites: &[Arc<Site>],
     config: &Arc<model::Service>,
     policies: Policies,
@@ -135,14 +135,14 @@ fn run_once(
     let (site_hosts, client_hosts) = hosts.split_at(sites.len());
 
     let site_names: Vec<_> = sites.iter().map(|site| site.name.clone()).collect();
-    let table = Arc::new(Latencies::new(site_names.clone(), 2 * client_hosts.len(), 0));
+    let table = Arc::new(LatencyTable::new(site_names.clone(), 2 * client_hosts.len(), 0));
     let import = table.importer(&site_names);
-    let mut db = World::default();
-    db.measure(Arc::clone(&table), &Latency::default(), sites);
-    db.recent = Some(Arc::new(Recent::new(0)));
+    let mut db = ClientDb::default();
+    db.enable_latency(Arc::clone(&table), &Latency::default(), sites);
+    db.last_endpoints = Some(Arc::new(LastEndpointTable::new(0)));
 
     let states = vec![EndpointState::UNCHECKED; sites.len()];
-    let counters = Arc::new(Tally::new(sites.len(), 1));
+    let counters = Arc::new(AnswerCounters::new(sites.len(), 1));
     let service = Service::new(Arc::clone(config), &states, policies, counters, Arc::new(db));
     let mut steerer = Steerer::simulation(seed);
 
@@ -157,8 +157,8 @@ fn run_once(
             for (word, &site_host) in client.measurements.iter_mut().zip(site_hosts) {
                 if let Some(rtt_ms) = previous.get(site_host, host) {
                     let microseconds = (rtt_ms * 1000.0) as u32;
-                    *word = Figure { microseconds, reach: Reach::Full, measured: measured_at }
-                        .to_word();
+                    *word =
+                        RttMeasurement { microseconds, reach: Reach::Full, measured_at }.to_word();
                 }
             }
             import((resolver(group).group(), 0, client.measurements.clone()));

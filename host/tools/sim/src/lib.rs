@@ -14,7 +14,7 @@ mod runs;
 mod scenario;
 mod statistics;
 
-pub use loader::Cast;
-pub use matrix::Matrix;
+pub use loader::PolicyLoader;
+pub use matrix::RttMatrix;
 pub use report::{Cost, EndpointReport, ScenarioReport, StepReport};
-pub use scenario::{Subject, run_scenario};
+pub use scenario::{TestedPolicy, run_scenario};

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use windrose_model::{self as model, Endpoint, SteeringRule, parse_name};
-use windrose_policy::{Audition, Binding, Module, Role, Runtime, bundled, limits};
+use windrose_policy::{Binding, Module, Role, Runtime, Validator, bundled, limits};
 use windrose_source::{closest_match, read_bytes};
-use windrose_steer::{Decider, Policies, audition, settings};
+use windrose_steer::{BoundRule, Policies, policy_settings, validate_policy};
 
 /// Loads the policies of a simulation, and compiles each module only once.
-pub struct Cast<'a> {
+pub struct PolicyLoader<'a> {
     runtime: &'a Runtime,
     /// The file that policy paths are relative to.
     base: PathBuf,
@@ -26,7 +26,7 @@ struct LoadedModule {
     module: Arc<Module>,
 }
 
-impl<'a> Cast<'a> {
+impl<'a> PolicyLoader<'a> {
     /// Creates a loader that resolves policy paths relative to the file `base`.
     pub fn new(runtime: &'a Runtime, base: &Path) -> Self {
         Self { runtime, base: base.into(), modules: HashMap::new() }
@@ -52,10 +52,10 @@ impl<'a> Cast<'a> {
         service: &model::Service,
         role: Role,
         workers: usize,
-    ) -> Result<Decider, String> {
+    ) -> Result<BoundRule, String> {
         let rules = &service.steering.rules;
         let policy = match &rules[role as usize] {
-            SteeringRule::Constant(ttl) => return Ok(Decider::Constant(*ttl)),
+            SteeringRule::Constant(ttl) => return Ok(BoundRule::Constant(*ttl)),
             SteeringRule::Policy(policy) => policy,
         };
 
@@ -66,15 +66,15 @@ impl<'a> Cast<'a> {
         }
         let LoadedModule { display_name: name, module } = self.modules[&policy.name].clone();
         // An earlier run may have taken one of the pooled instances.
-        module.restock().map_err(|error| unusable(&name, error))?;
+        module.refill_spares().map_err(|error| unusable(&name, error))?;
 
-        let settings = settings(service, policy, &rules[Role::Ttl as usize], workers);
+        let settings = policy_settings(service, policy, &rules[Role::Ttl as usize], workers);
         let binding = Binding::new(module, role, name.clone(), settings, None)
             .map_err(|error| unusable(&name, error))?;
-        audition(&mut Audition::default(), service, &binding)
+        validate_policy(&mut Validator::default(), service, &binding)
             .map_err(|error| unusable(&name, error))?;
 
-        Ok(Decider::Policy(binding))
+        Ok(BoundRule::Policy(binding))
     }
 
     fn compile(&self, name: &str) -> Result<Arc<Module>, String> {
@@ -89,7 +89,7 @@ impl<'a> Cast<'a> {
     fn read_module(&self, name: &str) -> Result<Vec<u8>, String> {
         let path = windrose_config::resolve_path(&self.base, name);
 
-        read_bytes(&path, limits::MODULE_BYTES).map_err(|error| {
+        read_bytes(&path, limits::MAX_MODULE_BYTES).map_err(|error| {
             let suggestion = closest_match(name, bundled::ALL.iter().map(|policy| policy.name))
                 .map(|similar| format!("; did you mean {similar}?"))
                 .unwrap_or_default();

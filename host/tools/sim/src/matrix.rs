@@ -4,26 +4,26 @@ use std::io::Read;
 use std::path::Path;
 
 use flate2::read::MultiGzDecoder;
-use windrose_source::{decode, read_bytes};
+use windrose_source::{decode_text, read_bytes};
 
 const MAX_TEXT_BYTES: usize = 1 << 30;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 
 /// The RTT between each pair of hosts, in milliseconds.
-pub struct Matrix {
+pub struct RttMatrix {
     hosts: usize,
     /// The RTTs in row-major order, with NaN where there is none.
     rtts: Vec<f32>,
 }
 
-impl Matrix {
+impl RttMatrix {
     /// Reads a file, which may be compressed with gzip.
     ///
     /// An error starts with the file's name, and with a line number if one applies.
     pub fn read(path: &Path) -> Result<Self, String> {
         let text = read_bytes(path, MAX_TEXT_BYTES)
             .and_then(decompress)
-            .and_then(decode)
+            .and_then(decode_text)
             .map_err(|error| format!("{}: cannot read it: {error}", path.display()))?;
 
         Self::parse(&String::from_utf8_lossy(&text))
@@ -137,7 +137,7 @@ mod tests {
         ];
 
         for text in texts {
-            let matrix = Matrix::parse(text).unwrap();
+            let matrix = RttMatrix::parse(text).unwrap();
             let rtts = [(0, 0), (0, 1), (1, 0), (1, 1)].map(|(from, to)| matrix.get(from, to));
             assert_eq!(rtts, [None, Some(1.5), Some(2.0), None], "{text:?}");
         }
@@ -153,7 +153,7 @@ mod tests {
         ];
 
         for (text, cause) in cases {
-            assert!(Matrix::parse(text).err().unwrap().contains(cause), "{text:?}");
+            assert!(RttMatrix::parse(text).err().unwrap().contains(cause), "{text:?}");
         }
     }
 }

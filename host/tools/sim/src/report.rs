@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use serde::Serialize;
 use windrose_model::Service;
 use windrose_policy::{Event, Role};
-use windrose_steer::{Call, Choice};
+use windrose_steer::{Choice, RuleCall};
 
 use crate::input::scenario::{Expect, Step};
 
@@ -84,7 +84,7 @@ impl StepReport {
     /// Records one query's reply, which is `None` if no endpoint was eligible.
     pub(crate) fn add_reply(&mut self, choice: Option<&Choice>) {
         self.queries += 1;
-        let Some(Choice { endpoints, ttl, scope, .. }) = choice else {
+        let Some(Choice { endpoints, ttl, ecs_scope: scope, .. }) = choice else {
             self.unanswered += 1;
             return;
         };
@@ -102,8 +102,8 @@ impl StepReport {
     }
 
     /// Records the log messages, the faults and the fuel of one call.
-    pub(crate) fn add_call(&mut self, call: Call) {
-        let Call { role, usage, .. } = call;
+    pub(crate) fn add_call(&mut self, call: RuleCall) {
+        let RuleCall { role, usage, .. } = call;
 
         for event in call.events {
             match event {
@@ -116,7 +116,7 @@ impl StepReport {
         }
         self.log.drain(..self.log.len().saturating_sub(MAX_LOG_LINES));
 
-        if call.decider.binding().is_some() {
+        if call.rule.binding().is_some() {
             self.add_fuel(role, usage.fuel);
         }
     }

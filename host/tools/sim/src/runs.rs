@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use windrose_clients::{Client, scramble};
+use windrose_clients::{Client, mix64};
 use windrose_policy::{Event, Family};
 use windrose_steer::{Choice, Service, Steerer};
 
@@ -54,7 +54,7 @@ pub(crate) fn repeat<T: Send>(
         while let number = next.fetch_add(1, Relaxed)
             && number < count
         {
-            results.push((number, run(scramble(u64::from(seed) << 32 | number as u64))));
+            results.push((number, run(mix64(u64::from(seed) << 32 | number as u64))));
             on_run_done();
         }
         results

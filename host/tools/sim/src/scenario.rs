@@ -4,22 +4,23 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use windrose_clients::{Client, Persistence, Recent, World};
+use windrose_clients::{AffinityTable, Client, ClientDb, LastEndpointTable};
 use windrose_model as model;
 use windrose_policy::{Family, Module, Role, Runtime};
 use windrose_source::{Problems, SourceLocation};
 use windrose_steer::{
-    Burden, Choice, EndpointState, Outlook, Policies, Service, Steerer, Tally, Verdict,
+    AnswerCounters, Choice, EndpointLoad, EndpointState, Policies, Service, ServiceLoad, Steerer,
+    Verdict,
 };
 
 use crate::input::scenario::{EndpointChange, Scenario, Step, TESTED_POLICY};
-use crate::{Cast, ScenarioReport, StepReport};
+use crate::{PolicyLoader, ScenarioReport, StepReport};
 
 /// This is as many as a server keeps by default.
 const AFFINITY_ENTRIES: usize = 1_000_000;
 
 /// The policy under test.
-pub struct Subject<'a> {
+pub struct TestedPolicy<'a> {
     pub runtime: &'a Runtime,
     pub module: Arc<Module>,
     /// The name to use in messages.
@@ -30,15 +31,15 @@ pub struct Subject<'a> {
 ///
 /// Returns `None`, and adds an error to `problems`, if the file is invalid or a policy rejects it.
 pub fn run_scenario(
-    tested: &Subject,
+    tested: &TestedPolicy,
     path: &Path,
     problems: &mut Problems,
 ) -> Option<ScenarioReport> {
-    let roles = Role::ALL.map(|role| tested.module.has(role));
+    let roles = Role::ALL.map(|role| tested.module.has_role(role));
     let Scenario { service, rule_lines, clients, seed, steps } =
         Scenario::load(path, roles, problems)?;
 
-    let mut loader = Cast::new(tested.runtime, path);
+    let mut loader = PolicyLoader::new(tested.runtime, path);
     loader.add(TESTED_POLICY, tested.name, Arc::clone(&tested.module));
     let [select, ttl] = Role::ALL.map(|role| {
         let location = SourceLocation { file: path, line: rule_lines[role as usize] };
@@ -51,12 +52,12 @@ pub fn run_scenario(
     let states = vec![EndpointState::UNCHECKED; service.pool.endpoints.len()];
     let config = Arc::new(service);
     let new_server = |steerer| {
-        let mut db = World::new(&clients, 0);
-        db.persistence =
-            config.steering.persist.map(|_| Arc::new(Persistence::new(AFFINITY_ENTRIES, 0)));
-        db.recent = Some(Arc::new(Recent::new(0)));
+        let mut db = ClientDb::new(&clients, 0);
+        db.affinity =
+            config.steering.persist.map(|_| Arc::new(AffinityTable::new(AFFINITY_ENTRIES, 0)));
+        db.last_endpoints = Some(Arc::new(LastEndpointTable::new(0)));
 
-        let counters = Arc::new(Tally::new(states.len(), 1));
+        let counters = Arc::new(AnswerCounters::new(states.len(), 1));
         let service =
             Service::new(Arc::clone(&config), &states, policies.clone(), counters, Arc::new(db));
         Server { steerer, service }
@@ -105,7 +106,7 @@ impl Simulation {
 
         let Server { steerer, service } = &mut self.traced;
         let family = match step.is_ipv4 {
-            None => service.main_family(),
+            None => service.default_family(),
             Some(true) => Family::Ipv4,
             Some(false) => Family::Ipv6,
         };
@@ -152,14 +153,14 @@ impl Simulation {
         }
 
         let alarm_threshold = model::Demand::default().alarm;
-        let endpoints = self.states.iter().map(|state| Burden {
+        let endpoints = self.states.iter().map(|state| EndpointLoad {
             alarm: state.utilisation > Some(alarm_threshold),
-            ..Burden::default()
+            ..EndpointLoad::default()
         });
-        let load = Arc::new(Outlook { endpoints: endpoints.collect(), metrics: Vec::new() });
+        let load = Arc::new(ServiceLoad { endpoints: endpoints.collect(), metrics: Vec::new() });
 
         for Server { service, .. } in [&self.traced, &self.timed] {
-            service.outlook.store(Arc::clone(&load));
+            service.load.store(Arc::clone(&load));
             service.publish(&self.states, service.policies());
         }
     }
@@ -174,7 +175,7 @@ impl Simulation {
         (0..count)
             .zip(step.clients.iter().cycle())
             .map(|(number, network)| {
-                let client = Client::in_subnet(network.host(self.rng.u128(..)));
+                let client = Client::from_ecs(network.host(self.rng.u128(..)));
                 (client, start_ms + duration_ms * number / count)
             })
             .collect()

@@ -18,7 +18,7 @@ pub use scaffold::scaffold;
 const TARGET: &str = "wasm32-unknown-unknown";
 
 /// The result of a successful build.
-pub struct Built {
+pub struct BuildOutput {
     /// The package's name.
     pub name: String,
     /// The path of the core module, which has the type information to become a component.
@@ -26,7 +26,7 @@ pub struct Built {
 }
 
 /// Builds the package in `directory`. The compiler's messages go to standard error.
-pub fn build(directory: &Path) -> Result<Built> {
+pub fn build(directory: &Path) -> Result<BuildOutput> {
     let Ok(manifest) = directory.join("Cargo.toml").canonicalize() else {
         bail!("{} has no Cargo.toml; give a policy's directory", directory.display());
     };
@@ -62,7 +62,7 @@ pub fn build(directory: &Path) -> Result<Built> {
         .filter_map(Value::as_str)
         .find(|file| file.ends_with(".wasm"))
         .context("the build produced no .wasm; set crate-type = [\"cdylib\"] under [lib]")?;
-    Ok(Built { name: name.into(), module: module.into() })
+    Ok(BuildOutput { name: name.into(), module: module.into() })
 }
 
 /// Returns the flags that make a build reproducible. Panic messages contain source paths, and the

@@ -35,7 +35,7 @@ pub(super) fn read_path(table: &mut Table) -> Option<String> {
 /// Reads a request, and what its response must be.
 fn read_exchange(table: &mut Table) -> HttpCheck {
     HttpCheck {
-        statuses: table.list("status", |item| Some(item.whole(constraints::HTTP_STATUS)? as u16)),
+        statuses: table.list("status", |item| Some(item.integer(constraints::HTTP_STATUS)? as u16)),
         expect: table.get("expect").and_then(Value::exact_text).map(Into::into),
         ..read_request(table, "/")
     }
@@ -54,7 +54,7 @@ fn read_series(table: &mut Table) -> Option<SeriesSelector> {
     let labels = table.get("labels").and_then(|value| value.table("{ NAME = \"VALUE\" }"));
     let read_label = |value: Value| Some((value.key.into(), value.exact_text()?.into()));
     Some(SeriesSelector {
-        labels: labels.into_iter().flat_map(Table::rest).filter_map(read_label).collect(),
+        labels: labels.into_iter().flat_map(Table::into_remaining).filter_map(read_label).collect(),
         rate: table.boolean("rate").unwrap_or(false),
         name: table.require("series", "\"node_load1\"")?.checked_text(constraints::SERIES)?,
     })

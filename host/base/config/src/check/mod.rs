@@ -63,7 +63,7 @@ const TYPES: [(&str, CheckType); 10] = [
 pub(crate) fn read_all(root: &mut Table, sites: &mut Sites, home: Option<&str>) -> Checks {
     let mut checks = Checks::new();
     let sections = root.get("check").and_then(|value| value.table(SECTION_FORM));
-    for section in sections.into_iter().flat_map(Table::rest) {
+    for section in sections.into_iter().flat_map(Table::into_remaining) {
         let name = section.key.to_lowercase();
         let check = section.table(SECTION_FORM).and_then(|table| read(&name, table, sites, home));
 
@@ -102,7 +102,7 @@ fn read(name: &str, mut table: Table, sites: &mut Sites, home: Option<&str>) -> 
         Port::None => Some(0),
         Port::Required => {
             let port =
-                table.require("port", "9100").and_then(|value| value.whole(constraints::PORT));
+                table.require("port", "9100").and_then(|value| value.integer(constraints::PORT));
             port.map(|port| port as u16)
         }
         Port::Default(port) => table.integer("port", constraints::PORT).or(Some(port)),

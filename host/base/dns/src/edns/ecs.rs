@@ -8,7 +8,7 @@ pub struct ClientSubnet {
     /// The address, with all bits beyond the prefix zero. IPv4 uses the first four bytes.
     octets: [u8; 16],
     is_v6: bool,
-    prefix: u8,
+    source_prefix_len: u8,
 }
 
 impl ClientSubnet {
@@ -35,7 +35,7 @@ impl ClientSubnet {
 
         let mut octets = [0; 16];
         octets.get_mut(..address.len())?.copy_from_slice(address);
-        Some(Self { octets, is_v6, prefix })
+        Some(Self { octets, is_v6, source_prefix_len: prefix })
     }
 
     /// Returns the network address.
@@ -51,14 +51,14 @@ impl ClientSubnet {
 
     /// Returns the source prefix length. 0 asks the server not to use ECS (§7.1.2).
     #[inline]
-    pub fn prefix(&self) -> u8 {
-        self.prefix
+    pub fn source_prefix_len(&self) -> u8 {
+        self.source_prefix_len
     }
 
     /// Returns the length of the option's value.
     #[inline]
     pub(crate) fn encoded_len(&self) -> usize {
-        4 + usize::from(self.prefix).div_ceil(8)
+        4 + usize::from(self.source_prefix_len).div_ceil(8)
     }
 
     /// Encodes the option's value for a reply, in the first `encoded_len()` bytes. The family,
@@ -67,7 +67,7 @@ impl ClientSubnet {
     pub(crate) fn encode(&self, scope: u8) -> [u8; 20] {
         let family = if self.is_v6 { 2 } else { 1 };
         let mut value = [0; 20];
-        value[..4].copy_from_slice(&[0, family, self.prefix, scope]);
+        value[..4].copy_from_slice(&[0, family, self.source_prefix_len, scope]);
         value[4..].copy_from_slice(&self.octets);
         value
     }

@@ -2,15 +2,15 @@
 
 use std::ops::Range;
 
-use super::{Mark, RECORD_FIXED_LEN, Reply, compressible_names};
+use super::{Checkpoint, RECORD_FIXED_LEN, Reply, compressible_names};
 use crate::RecordType;
 
 impl Reply<'_> {
     /// Appends the canonical RDATA of each record added after `since` to `rdata`, and its range
     /// there to `ranges`. Returns the type and TTL of the last record, if there is one.
-    pub fn read_back(
+    pub fn read_canonical_rdata(
         &self,
-        since: Mark,
+        since: Checkpoint,
         rdata: &mut Vec<u8>,
         ranges: &mut Vec<Range<usize>>,
     ) -> Option<(RecordType, u32)> {

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 
 use crate::edns::{self, Cookie, Edns, ExtendedError, ServerCookie};
-use crate::{CLASS_IN, Full, HEADER_LEN, Query, Rcode, RecordType, Section, header, name};
+use crate::{BufferFull, CLASS_IN, HEADER_LEN, Query, Rcode, RecordType, Section, header, name};
 
 /// The most compression targets kept for one reply, which keeps the search short. Later names
 /// are still compressed against the earlier ones.
@@ -23,7 +23,7 @@ const OPTION_HEADER_LEN: usize = 4;
 
 /// A position that a reply can be rewound to.
 #[derive(Clone, Copy)]
-pub struct Mark {
+pub struct Checkpoint {
     len: usize,
     counts: [u16; 3],
 }
@@ -50,13 +50,13 @@ pub struct Reply<'a> {
     /// The AA flag.
     pub authoritative: bool,
     /// The RA flag.
-    pub offers_recursion: bool,
+    pub recursion_available: bool,
     /// The ECS scope prefix length.
-    pub scope: u8,
+    pub ecs_scope: u8,
     /// The server cookie. It is sent only if the query had a COOKIE option.
     pub cookie: Option<ServerCookie>,
     /// The CO flag, which marks NXDOMAIN with a compact denial of existence (RFC 9824 §5.1).
-    pub is_compact: bool,
+    pub is_compact_denial: bool,
 }
 
 impl<'a> Reply<'a> {
@@ -78,10 +78,10 @@ impl<'a> Reply<'a> {
             compression_targets: ArrayVec::new(),
             truncated: false,
             authoritative: false,
-            offers_recursion: false,
-            scope: 0,
+            recursion_available: false,
+            ecs_scope: 0,
             cookie: None,
-            is_compact: false,
+            is_compact_denial: false,
         })
     }
 
@@ -94,7 +94,7 @@ impl<'a> Reply<'a> {
         record_type: RecordType,
         ttl: u32,
         rdata: &[u8],
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         if owner == self.query.name && owner.len() > 1 {
             self.put(&[0xc0, HEADER_LEN as u8])?;
         } else {
@@ -121,7 +121,7 @@ impl<'a> Reply<'a> {
         owner: &[u8],
         ttl: u32,
         address: IpAddr,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         match address {
             IpAddr::V4(v4) => self.add(section, owner, RecordType::A, ttl, &v4.octets()),
             IpAddr::V6(v6) => self.add(section, owner, RecordType::AAAA, ttl, &v6.octets()),
@@ -139,7 +139,7 @@ impl<'a> Reply<'a> {
         records: &[u8],
         counts: [u16; 2],
         adjust_ttl: impl Fn(u32) -> u32,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         let mut offset = self.len;
         self.put(records)?;
         self.counts = [counts[0], counts[1], 0];
@@ -152,7 +152,7 @@ impl<'a> Reply<'a> {
             offset += if self.buffer[offset] == 0 { 1 } else { 2 };
 
             let [_, _, _, _, ttl @ .., len_high, len_low] =
-                self.buffer[offset..].first_chunk_mut::<RECORD_FIXED_LEN>().ok_or(Full)?;
+                self.buffer[offset..].first_chunk_mut::<RECORD_FIXED_LEN>().ok_or(BufferFull)?;
             *ttl = adjust_ttl(u32::from_be_bytes(*ttl)).to_be_bytes();
             offset += RECORD_FIXED_LEN + usize::from(u16::from_be_bytes([*len_high, *len_low]));
         }
@@ -161,13 +161,13 @@ impl<'a> Reply<'a> {
 
     /// Returns the current position.
     #[inline]
-    pub fn mark(&self) -> Mark {
-        Mark { len: self.len, counts: self.counts }
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint { len: self.len, counts: self.counts }
     }
 
     /// Removes everything added after `checkpoint`.
     #[inline]
-    pub fn rewind(&mut self, checkpoint: Mark) {
+    pub fn rewind(&mut self, checkpoint: Checkpoint) {
         self.len = checkpoint.len;
         self.counts = checkpoint.counts;
         self.compression_targets.retain(|target| usize::from(target.offset) < checkpoint.len);
@@ -176,7 +176,7 @@ impl<'a> Reply<'a> {
     /// Removes all records.
     #[inline]
     pub fn clear(&mut self) {
-        self.rewind(Mark { len: HEADER_LEN + self.query.question.len(), counts: [0; 3] });
+        self.rewind(Checkpoint { len: HEADER_LEN + self.query.question.len(), counts: [0; 3] });
     }
 
     /// Sets the TC flag, and removes all records, which the client would discard (RFC 2181 §9).
@@ -211,7 +211,7 @@ impl<'a> Reply<'a> {
             | copied
             | flag_if(self.authoritative, header::AA)
             | flag_if(self.truncated, header::TC)
-            | flag_if(self.offers_recursion, header::RA)
+            | flag_if(self.recursion_available, header::RA)
             | rcode as u16 & header::RCODE;
 
         let questions = u16::from(!query.question.is_empty());
@@ -229,17 +229,17 @@ impl<'a> Reply<'a> {
         error: Option<ExtendedError>,
         udp_payload: u16,
         nsid: &[u8],
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         // RFC 3225 §3: DO is copied from the query.
-        let flags = u8::from(edns.dnssec_ok) << 7 | u8::from(self.is_compact) << 6;
+        let flags = u8::from(edns.dnssec_ok) << 7 | u8::from(self.is_compact_denial) << 6;
         let mut empty_opt = [0; EMPTY_OPT_LEN];
         let ttl = [rcode as u8 >> 4, 0, flags, 0];
         empty_opt[1..].copy_from_slice(&fixed_fields(RecordType::OPT, udp_payload, ttl));
         self.put(&empty_opt)?;
 
         let rdata_start = self.len;
-        if let Some(ecs) = &edns.subnet {
-            self.put_option(edns::SUBNET, &ecs.encode(self.scope)[..ecs.encoded_len()], &[])?;
+        if let Some(ecs) = &edns.ecs {
+            self.put_option(edns::ECS, &ecs.encode(self.ecs_scope)[..ecs.encoded_len()], &[])?;
         }
         if let (Some(received), Some(server_cookie)) = (&edns.cookie, self.cookie) {
             self.put_option(edns::COOKIE, &received.client, &server_cookie)?;
@@ -260,7 +260,7 @@ impl<'a> Reply<'a> {
 
     /// Writes an EDNS option whose value is `head` followed by `tail`.
     #[inline]
-    fn put_option(&mut self, code: u16, head: &[u8], tail: &[u8]) -> Result<(), Full> {
+    fn put_option(&mut self, code: u16, head: &[u8], tail: &[u8]) -> Result<(), BufferFull> {
         let length = (head.len() + tail.len()) as u32;
         self.put(&(u32::from(code) << 16 | length).to_be_bytes())?;
         self.put(head)?;
@@ -268,10 +268,10 @@ impl<'a> Reply<'a> {
     }
 
     #[inline]
-    fn put(&mut self, bytes: &[u8]) -> Result<(), Full> {
+    fn put(&mut self, bytes: &[u8]) -> Result<(), BufferFull> {
         let end = self.len + bytes.len();
         let space = self.buffer.get_mut(self.len..end).filter(|_| end <= self.limit);
-        space.ok_or(Full)?.copy_from_slice(bytes);
+        space.ok_or(BufferFull)?.copy_from_slice(bytes);
         self.len = end;
         Ok(())
     }
@@ -289,7 +289,7 @@ impl<'a> Reply<'a> {
         rdata: &[u8],
         prefix_len: usize,
         name_count: usize,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         let (prefix, mut rest) = rdata.split_at(prefix_len.min(rdata.len()));
         self.put(prefix)?;
 
@@ -302,7 +302,7 @@ impl<'a> Reply<'a> {
     }
 
     /// Writes a name, with a pointer in place of its longest suffix that is already in the reply.
-    fn put_name(&mut self, name: &[u8]) -> Result<(), Full> {
+    fn put_name(&mut self, name: &[u8]) -> Result<(), BufferFull> {
         if self.compression_targets.is_empty() {
             self.add_compression_targets(self.query.name, HEADER_LEN, name::ROOT.len());
         }
@@ -380,7 +380,7 @@ fn fixed_fields(record_type: RecordType, class: u16, ttl: [u8; 4]) -> [u8; RECOR
 #[inline]
 fn reserved_opt_len(edns: &Edns, nsid: &[u8]) -> usize {
     let mut length = EMPTY_OPT_LEN;
-    if let Some(ecs) = &edns.subnet {
+    if let Some(ecs) = &edns.ecs {
         length += OPTION_HEADER_LEN + ecs.encoded_len();
     }
     if edns.cookie.is_some() {
@@ -439,11 +439,11 @@ mod tests {
     fn compressed_rdata_reads_back_in_canonical_form() {
         let host = b"\x02ns\x07example\0";
         let bytes = encode(Rcode::NoError, |reply| {
-            let checkpoint = reply.mark();
+            let checkpoint = reply.checkpoint();
             reply.add(Section::Answer, QNAME, RecordType::NS, 60, host).unwrap();
 
             let mut rdata = Vec::new();
-            let last = reply.read_back(checkpoint, &mut rdata, &mut Vec::new());
+            let last = reply.read_canonical_rdata(checkpoint, &mut rdata, &mut Vec::new());
             assert_eq!(last, Some((RecordType::NS, 60)));
             assert_eq!(rdata, host);
         });
@@ -453,9 +453,9 @@ mod tests {
     #[test]
     fn full_reply_keeps_room_for_opt() {
         let bytes = encode(Rcode::NoError, |reply| {
-            let mut checkpoint = reply.mark();
+            let mut checkpoint = reply.checkpoint();
             while reply.add(Section::Answer, QNAME, RecordType::A, 60, &[0; 4]).is_ok() {
-                checkpoint = reply.mark();
+                checkpoint = reply.checkpoint();
             }
             reply.rewind(checkpoint);
         });

@@ -34,7 +34,7 @@ pub(super) fn check_all(root: &Scope, settings: &Settings, references: &Referenc
 
     let scope = root.field("loss");
     let mut probed_sites = HashSet::new();
-    for probe in &settings.losses {
+    for probe in &settings.loss_probes {
         check_loss_probe(&scope, probe, references, &agent_keys);
         if !probed_sites.insert(&probe.site.name) {
             scope.error(

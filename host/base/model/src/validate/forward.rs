@@ -32,7 +32,7 @@ pub(super) fn check(root: &Scope, settings: &Settings) {
             scope.field("allow").index(position).error(message, "list your own networks");
         }
     }
-    check_cache(&scope, &forward.caching);
+    check_cache(&scope, &forward.cache);
 }
 
 fn check_routes(scope: &Scope, forward: &Forward, server: &Server) {

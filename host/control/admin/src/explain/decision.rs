@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use windrose_api::{CallReport, DecisionReport, EndpointReport};
-use windrose_clients::World;
+use windrose_clients::ClientDb;
 use windrose_policy::{Event, Family, Role};
 use windrose_publisher::Deployment;
-use windrose_steer::{Call, Decider, Trace, reasons};
+use windrose_steer::{BoundRule, RuleCall, Trace, explain_eligibility};
 
 use super::facts;
 
@@ -22,7 +22,7 @@ pub(super) fn report(
 
     let mut endpoints = Vec::new();
     for (index, (eligible, reason)) in
-        reasons(config, &states, trace.family).into_iter().enumerate()
+        explain_eligibility(config, &states, trace.family).into_iter().enumerate()
     {
         let endpoint = &config.pool.endpoints[index];
         endpoints.push(EndpointReport {
@@ -37,19 +37,25 @@ pub(super) fn report(
     }
 
     let policies = service.served.policies();
-    let trial = |role: Role| Some(format!("{}: {}", role.key(), policies.trial(role)?.terms.mode));
-    let client_db = &deployment.snapshot.world;
+    let trial =
+        |role: Role| Some(format!("{}: {}", role.key(), policies.trial(role)?.options.mode));
+    let client_db = &deployment.snapshot.client_db;
     Some(DecisionReport {
         service: service.name.clone(),
         family: if trace.family == Family::Ipv4 { "ipv4" } else { "ipv6" }.into(),
         endpoints,
         trials: Role::ALL.into_iter().filter_map(trial).collect(),
-        hold: trace.hold,
+        hold: trace.selection_override,
         calls: trace.calls.iter().map(|call| call_report(call, trace, client_db, now_ms)).collect(),
     })
 }
 
-fn call_report(call: &Call, trace: &Trace, client_db: &Arc<World>, now_ms: u64) -> CallReport {
+fn call_report(
+    call: &RuleCall,
+    trace: &Trace,
+    client_db: &Arc<ClientDb>,
+    now_ms: u64,
+) -> CallReport {
     let mut log = Vec::new();
     let mut fault = None;
     for event in &call.events {
@@ -58,7 +64,7 @@ fn call_report(call: &Call, trace: &Trace, client_db: &Arc<World>, now_ms: u64) 
             Event::Fault { fault: cause, .. } => fault = Some(cause.to_string()),
         }
     }
-    if let Some(binding) = call.decider.binding().filter(|binding| binding.is_resting(now_ms)) {
+    if let Some(binding) = call.rule.binding().filter(|binding| binding.is_in_backoff(now_ms)) {
         let cause = binding.last_fault().map(|cause| format!(": {cause}")).unwrap_or_default();
         fault = call.result.is_none().then(|| format!("it is suspended after a fault{cause}"));
     }
@@ -70,13 +76,13 @@ fn call_report(call: &Call, trace: &Trace, client_db: &Arc<World>, now_ms: u64) 
     let describe = |fact| facts::describe(fact, trace, client_db, now_ms);
     CallReport {
         role: call.role,
-        part: call.part,
-        policy: match &call.decider {
-            Decider::Constant(_) => None,
-            Decider::Policy(binding) => Some(binding.name().into()),
+        part: call.kind,
+        policy: match &call.rule {
+            BoundRule::Constant(_) => None,
+            BoundRule::Policy(binding) => Some(binding.name().into()),
         },
-        facts: call.usage.read.iter().map(|fact| fact.name().into()).collect(),
-        values: call.usage.read.iter().flat_map(describe).collect(),
+        facts: call.usage.facts_read.iter().map(|fact| fact.name().into()).collect(),
+        values: call.usage.facts_read.iter().flat_map(describe).collect(),
         picks: picked.map(address).collect(),
         ttl: result_of(Role::Ttl).map(|choice| choice.ttl),
         fuel: call.usage.fuel,

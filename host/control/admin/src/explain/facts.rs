@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use windrose_clients::{Inquiry, Occasion, RoundTrip, World};
+use windrose_clients::{ClientDb, ClientLookup, ClientRtt, LookupContext};
 use windrose_policy::Fact;
 use windrose_steer::{Trace, salt};
 
@@ -12,11 +12,11 @@ use windrose_steer::{Trace, salt};
 pub(super) fn describe(
     fact: Fact,
     trace: &Trace,
-    client_db: &Arc<World>,
+    client_db: &Arc<ClientDb>,
     now_ms: u64,
 ) -> Vec<String> {
-    let occasion = Occasion { now_ms, salt: salt(&trace.service), ..Occasion::default() };
-    let mut lookup = Inquiry::default();
+    let occasion = LookupContext { now_ms, salt: salt(&trace.service), ..LookupContext::default() };
+    let mut lookup = ClientLookup::default();
     lookup.begin(client_db, trace.client, occasion);
 
     let letters = |code: [u8; 2]| code.escape_ascii().to_string();
@@ -45,8 +45,8 @@ pub(super) fn describe(
     vec![line(fact.name(), value)]
 }
 
-fn describe_rtt(rtt: RoundTrip) -> String {
-    let RoundTrip { milliseconds, age, partial, reflected, confidence } = rtt;
+fn describe_rtt(rtt: ClientRtt) -> String {
+    let ClientRtt { milliseconds, age, partial, reflected, confidence } = rtt;
     let source = if age == 0 {
         ", by a rule".into()
     } else if partial {

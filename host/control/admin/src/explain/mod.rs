@@ -44,7 +44,7 @@ impl Explainer {
 
         let running = Arc::clone(&self.running).lock_owned().await;
         let deployment = self.publisher.deployment()?;
-        let now_ms = self.publisher.shared().now();
+        let now_ms = self.publisher.shared().now_ms();
         let explanation = blocking(move || {
             let _running = running;
             explain(request, &deployment, now_ms)
@@ -74,7 +74,7 @@ fn explain(
     let first_type = question.record_type.unwrap_or(RecordType::A);
     let first = question.dry_run(first_type, deployment, now_ms)?;
 
-    let forwarder = deployment.snapshot.forward.as_ref();
+    let forwarder = deployment.snapshot.forwarder.as_ref();
     if first.outcome == Outcome::OutsideZones.label()
         && forwarder.is_some_and(|forwarder| forwarder.allows(question.resolver))
     {
@@ -138,10 +138,10 @@ impl Question {
             source: self.resolver,
             transport: Transport::Tcp,
             ingress: Ingress::Internal,
-            now: now_ms,
+            now_ms,
         };
 
-        let mut responder = Responder::new(Steerer::rehearsal(fastrand::u64(..)));
+        let mut responder = Responder::new(Steerer::dry_run(fastrand::u64(..)));
         let mut buffer = vec![0; MAX_MESSAGE];
         let action = responder.respond(&deployment.snapshot, request, &mut buffer);
         let outcome = action.outcome();

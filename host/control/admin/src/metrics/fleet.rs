@@ -1,11 +1,11 @@
 //! The metrics of a node in a fleet.
 
-use windrose_answer::Board;
+use windrose_answer::SharedState;
 use windrose_replication::Replication;
 
 use super::record::{counter, gauge};
 
-pub(super) fn record(replication: &dyn Replication, shared: &Board) {
+pub(super) fn record(replication: &dyn Replication, shared: &SharedState) {
     let Some(status) = replication.status() else { return };
     let help = "Whether JetStream confirms this node's heartbeats.";
     gauge("windrose_fleet_in_touch", help, &[], status.cut_off.is_none().into());

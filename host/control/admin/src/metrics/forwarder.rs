@@ -29,7 +29,7 @@ fn record_cache(status: &CacheStatus) {
 }
 
 fn record_queries(forwarder: &Forwarder) {
-    let counts = &forwarder.counts;
+    let counts = &forwarder.counters;
     let totals = [
         (
             "windrose_cache_stale_total",

@@ -1,13 +1,13 @@
 //! The metrics of the logs and the history.
 
 use windrose_events::EventLog;
-use windrose_log::Counts;
+use windrose_log::LogCounters;
 use windrose_recorder::Recorder;
 
 use super::record::{counter, gauge};
 
 pub(super) fn record(events: &EventLog, history: &Recorder) {
-    for Counts { name, written, dropped } in events.loggers().counts() {
+    for LogCounters { name, written, dropped } in events.loggers().counters() {
         let labels = [("log", &name.into())];
         counter("windrose_log_entries_total", "Entries that a log has written.", &labels, written);
 

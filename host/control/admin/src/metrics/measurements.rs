@@ -23,11 +23,11 @@ pub(super) fn record(handles: &AdminHandles, deployment: &Deployment) {
     let groups = handles.accounting.groups();
     gauge("windrose_demand_groups", "Client groups whose demand is tracked.", &[], groups as f64);
 
-    let client_db = &deployment.snapshot.world;
-    let groups = client_db.latencies().map_or(0, |table| table.groups());
+    let client_db = &deployment.snapshot.client_db;
+    let groups = client_db.latencies().map_or(0, |table| table.group_count());
     gauge("windrose_latency_groups", "Client groups in the latency table.", &[], groups as f64);
 
-    let entries = client_db.persistence.as_ref().map_or(0, |table| table.entries());
+    let entries = client_db.affinity.as_ref().map_or(0, |table| table.entry_count());
     let help = "Slots of the persistence table that have been used.";
     gauge("windrose_persist_entries", help, &[], entries as f64);
 }
@@ -70,7 +70,7 @@ fn record_latency(counts: &LatencyCounts) {
 }
 
 fn record_endpoint_demand(service: &ServiceRuntime) {
-    let service_load = service.served.outlook.load();
+    let service_load = service.served.load.load();
     for (endpoint, load) in service.config().pool.endpoints.iter().zip(&service_load.endpoints) {
         if endpoint.fallback {
             continue;
@@ -83,7 +83,7 @@ fn record_endpoint_demand(service: &ServiceRuntime) {
         let help = "Whether an endpoint's utilisation is above the threshold.";
         gauge("windrose_endpoint_alarm", help, &labels, load.alarm.into());
 
-        if let Some(demand) = load.assigned {
+        if let Some(demand) = load.assigned_demand {
             let help = "Requests a second that unexpired answers send to an endpoint.";
             gauge("windrose_endpoint_assigned_demand", help, &labels, demand);
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_answer::{Board, Counters, Outcome};
+use windrose_answer::{Outcome, SharedState, WorkerCounters};
 use windrose_dns::Rcode;
 use windrose_forward::Forwarder;
 use windrose_health::HealthMonitor;
@@ -29,10 +29,10 @@ pub(super) fn record(handles: &AdminHandles, unauthorised_requests: u64) {
     gauge("windrose_build_info", "The release, and the workers' I/O back end.", &labels, 1.0);
 }
 
-fn record_workers(shared: &Board) {
+fn record_workers(shared: &SharedState) {
     let total =
-        |name, help, read: fn(&Counters) -> u64| counter(name, help, &[], shared.total(read));
-    total("windrose_queries_total", "Messages received.", Counters::queries);
+        |name, help, read: fn(&WorkerCounters) -> u64| counter(name, help, &[], shared.total(read));
+    total("windrose_queries_total", "Messages received.", WorkerCounters::queries);
     total("windrose_tcp_queries_total", "Messages received over TCP.", |worker| {
         worker.tcp_queries.get()
     });
@@ -54,7 +54,7 @@ fn record_workers(shared: &Board) {
     gauge("windrose_tcp_connections", "Open TCP connections.", &[], open as f64);
 }
 
-fn record_outcomes(shared: &Board, forwarder: Option<&Forwarder>) {
+fn record_outcomes(shared: &SharedState, forwarder: Option<&Forwarder>) {
     let mut by_rcode = BTreeMap::<String, u64>::new();
     for outcome in Outcome::ALL {
         let count = shared.total(|worker| worker.outcomes[outcome as usize].get());
@@ -66,8 +66,8 @@ fn record_outcomes(shared: &Board, forwarder: Option<&Forwarder>) {
     }
 
     for rcode in [Rcode::NoError, Rcode::ServFail, Rcode::NxDomain, Rcode::Refused] {
-        let forwarded =
-            forwarder.map_or(0, |forwarder| forwarder.counts.replies[rcode as usize].load(Relaxed));
+        let forwarded = forwarder
+            .map_or(0, |forwarder| forwarder.counters.replies[rcode as usize].load(Relaxed));
         *by_rcode.entry(rcode.to_string()).or_default() += forwarded;
     }
     for (rcode, count) in by_rcode {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use metrics::SharedString;
 use windrose_policy::{FaultKind, Role};
 use windrose_publisher::ServiceRuntime;
-use windrose_steer::{Decider, EndpointState, Mode};
+use windrose_steer::{BoundRule, EndpointState, TrialMode};
 
 use super::record::{counter, gauge, render};
 
@@ -47,7 +47,7 @@ fn answers(service: &ServiceRuntime, label: &SharedString) {
     for (index, endpoint) in service.config().pool.endpoints.iter().enumerate() {
         let labels = [("service", label), ("endpoint", &endpoint.address.to_string().into())];
         let help = "Times that an endpoint was returned in an answer.";
-        counter("windrose_answers_total", help, &labels, service.served.tally.answers(index));
+        counter("windrose_answers_total", help, &labels, service.served.counters.answers(index));
     }
 }
 
@@ -72,13 +72,13 @@ fn load(service: &ServiceRuntime, label: &SharedString) {
 
 fn fallbacks(service: &ServiceRuntime, label: &SharedString) {
     let help = "Answers that the server chose itself because a policy failed.";
-    let count = service.served.tally.fallbacks();
+    let count = service.served.counters.fallbacks();
     counter("windrose_fallback_answers_total", help, &[("service", label)], count);
 }
 
 fn faults(service: &ServiceRuntime, label: &SharedString) {
     let policies = service.served.policies();
-    for binding in policies.live.iter().filter_map(Decider::binding) {
+    for binding in policies.live.iter().filter_map(BoundRule::binding) {
         for kind in FaultKind::ALL.into_iter().filter(|&kind| binding.faults(kind) > 0) {
             let labels = [
                 ("service", label),
@@ -95,9 +95,9 @@ fn trials(service: &ServiceRuntime, label: &SharedString) {
     let policies = service.served.policies();
     for role in Role::ALL {
         let Some(trial) = policies.trial(role) else { continue };
-        let (mode, share) = match trial.terms.mode {
-            Mode::Shadow => ("shadow", 0.0),
-            Mode::Canary(percent) => ("canary", percent / 100.0),
+        let (mode, share) = match trial.options.mode {
+            TrialMode::Shadow => ("shadow", 0.0),
+            TrialMode::Canary(percent) => ("canary", percent / 100.0),
         };
         let labels = [("service", label), ("role", &role.key().into()), ("mode", &mode.into())];
         let help = "The share of client groups that a candidate answers.";

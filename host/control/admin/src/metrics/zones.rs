@@ -31,7 +31,7 @@ fn record_transfers(handles: &AdminHandles, deployment: &Deployment) {
         let help = "Whether the last attempt to refresh a secondary zone succeeded.";
         gauge("windrose_transfer_ok", help, &labels, status.error.is_none().into());
 
-        let served = deployment.snapshot.catalog.zone_of(&zone.name);
+        let served = deployment.snapshot.catalog.find_zone(&zone.name);
         let timers = served.and_then(|served| served.timers());
         let expire = timers.map_or(0, |timers| u64::from(timers.expire));
         let seconds_left = expire.saturating_sub(status.age_seconds.unwrap_or(0));

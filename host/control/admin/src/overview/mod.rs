@@ -7,7 +7,7 @@ mod service;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use windrose_answer::Counters;
+use windrose_answer::WorkerCounters;
 use windrose_api::{Condition, ControlError, Identity, Overview, OverviewQuery, SiteSummary};
 use windrose_publisher::{Deployment, ServiceRuntime};
 use windrose_supervisor::blocking;
@@ -44,7 +44,7 @@ impl OverviewBuilder {
     fn build(&self, query: OverviewQuery, upstream_errors: Vec<String>) -> Overview {
         let handles = &self.handles;
         let shared = handles.publisher.shared();
-        let now_ms = shared.now();
+        let now_ms = shared.now_ms();
 
         let visible = self.visible_services();
         let counts = Counts::of(&visible, now_ms);
@@ -55,9 +55,9 @@ impl OverviewBuilder {
         let page = matching.clone().skip(query.skip).take(SERVICES_PER_PAGE);
 
         let queries = if self.is_unlimited() {
-            shared.total(Counters::queries)
+            shared.total(WorkerCounters::queries)
         } else {
-            visible.iter().map(|runtime| runtime.served.tally.replies()).sum()
+            visible.iter().map(|runtime| runtime.served.counters.replies()).sum()
         };
         let mut overview = Overview {
             version: env!("CARGO_PKG_VERSION").into(),

@@ -7,7 +7,7 @@ use windrose_model::Endpoint;
 use windrose_policy::Role;
 use windrose_publisher::{LastChange, ServiceRuntime};
 use windrose_rollouts::ratio;
-use windrose_steer::{Decider, EndpointState, Standing, standings};
+use windrose_steer::{BoundRule, Eligibility, EndpointState, endpoint_eligibility};
 
 /// How many endpoints each list in a summary has at most.
 const MAX_LISTED_ENDPOINTS: usize = 10;
@@ -55,7 +55,7 @@ pub(super) fn summary(service: &ServiceRuntime, now_ms: u64) -> ServiceSummary {
         fault: fault(service, now_ms),
         endpoints: in_service.len() + out.len(),
         in_service: in_service.len(),
-        replies: service.served.tally.replies(),
+        replies: service.served.counters.replies(),
         out: out.iter().take(MAX_LISTED_ENDPOINTS).map(describe_out).collect(),
         changed: last_change.as_ref().map(|change| change.unix_ms),
         shares: shares(service, &states, last_change.as_ref()),
@@ -70,10 +70,10 @@ fn shares(
 ) -> Vec<EndpointShare> {
     let config = service.config();
     let mut answers = Vec::new();
-    for (index, eligibility) in standings(config, states).into_iter().enumerate() {
-        if eligibility == Standing::Eligible {
+    for (index, eligibility) in endpoint_eligibility(config, states).into_iter().enumerate() {
+        if eligibility == Eligibility::Eligible {
             let before = last_change.map_or(0, |change| change.answers[index]);
-            let count = service.served.tally.answers(index).saturating_sub(before);
+            let count = service.served.counters.answers(index).saturating_sub(before);
             answers.push((&config.pool.endpoints[index], count));
         }
     }
@@ -92,8 +92,8 @@ fn shares(
 /// Says why one of the live policies is suspended, if one is.
 fn fault(service: &ServiceRuntime, now_ms: u64) -> Option<String> {
     let policies = service.served.policies();
-    let mut bindings = policies.live.iter().filter_map(Decider::binding);
-    let suspended = bindings.find(|binding| binding.is_resting(now_ms))?;
+    let mut bindings = policies.live.iter().filter_map(BoundRule::binding);
+    let suspended = bindings.find(|binding| binding.is_in_backoff(now_ms))?;
     Some(format!("{}: {}", suspended.name(), suspended.last_fault().unwrap_or_default()))
 }
 

@@ -13,7 +13,7 @@ use url::Url;
 use windrose_agents::PageFetcher;
 use windrose_api::{ControlError, Fetch, Identity, PageCheck, PageReport, Visit};
 use windrose_model::{Settings, Site};
-use windrose_page::{Errand, Fetched, LINKS, Timings};
+use windrose_page::{FetchResult, MAX_RESOURCES, PageFetchRequest, Timings};
 use windrose_probe::printable;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
@@ -146,8 +146,8 @@ impl PageChecker {
     async fn fetch_from(
         &self,
         site: Option<&str>,
-        request: Errand,
-    ) -> Result<Vec<Fetched>, String> {
+        request: PageFetchRequest,
+    ) -> Result<Vec<FetchResult>, String> {
         if let Some(results) = self.fetcher.fetch_from(site, request.clone()).await {
             return results;
         }
@@ -184,9 +184,14 @@ impl Crawl {
     }
 
     /// Builds a request for the pending URLs, and adds those that are refused to `skipped`.
-    fn next_request(&mut self, scope: &Scope, skipped: &mut Vec<(String, String)>) -> Errand {
-        let mut request = Errand { wants_links: self.is_at_page, ..Errand::default() };
-        for text in std::mem::take(&mut self.pending).into_iter().take(LINKS) {
+    fn next_request(
+        &mut self,
+        scope: &Scope,
+        skipped: &mut Vec<(String, String)>,
+    ) -> PageFetchRequest {
+        let mut request =
+            PageFetchRequest { wants_links: self.is_at_page, ..PageFetchRequest::default() };
+        for text in std::mem::take(&mut self.pending).into_iter().take(MAX_RESOURCES) {
             let admitted = match Url::parse(&text) {
                 Err(_) => Err("it is not a URL"),
                 Ok(_) if self.redirects > MAX_REDIRECTS => Err("there are too many redirects"),
@@ -206,7 +211,12 @@ impl Crawl {
     }
 
     /// Adds a round's results to `fetches`, and queues the URLs that they lead to.
-    fn record_round(&mut self, urls: Vec<String>, results: Vec<Fetched>, fetches: &mut Vec<Fetch>) {
+    fn record_round(
+        &mut self,
+        urls: Vec<String>,
+        results: Vec<FetchResult>,
+        fetches: &mut Vec<Fetch>,
+    ) {
         let round_start = self.elapsed;
         let mut resources = Vec::new();
         for (url, result) in urls.into_iter().zip(results) {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use url::Url;
 use windrose_api::Identity;
 use windrose_model::{Address, Protocol, Service, TlsOptions, parse_name};
-use windrose_page::Host;
+use windrose_page::AllowedHost;
 use windrose_publisher::{Deployment, ServiceRuntime};
-use windrose_zone::Found;
+use windrose_zone::LookupResult;
 
 /// The limits of one page check: the services that its token covers, and their ports.
 pub(super) struct Scope {
@@ -19,7 +19,7 @@ pub(super) struct Scope {
 
 impl Scope {
     /// Returns how a URL's host is to be reached, or why the URL may not be fetched.
-    pub(super) fn admit(&self, url: &Url) -> Result<Host, &'static str> {
+    pub(super) fn admit(&self, url: &Url) -> Result<AllowedHost, &'static str> {
         require_http_without_login(url)?;
 
         let host = url.host_str().unwrap_or_default();
@@ -38,8 +38,8 @@ impl Scope {
         let name = parse_name(text).ok()?;
         let deployment = &self.deployment;
         let service = deployment.service(&name).or_else(|| {
-            match deployment.snapshot.catalog.zone_of(&name)?.find(&name) {
-                Found::Node(node) => deployment.services.get(node.service()? as usize),
+            match deployment.snapshot.catalog.find_zone(&name)?.find(&name) {
+                LookupResult::Node(node) => deployment.services.get(node.service()? as usize),
                 _ => None,
             }
         })?;
@@ -75,7 +75,7 @@ fn admit_to_service(
     service: &Service,
     query_name: Option<String>,
     page_port: Option<u16>,
-) -> Result<Host, &'static str> {
+) -> Result<AllowedHost, &'static str> {
     let methods = service.pool.checks.iter().map(|check| &check.method);
     let http_checks: Vec<_> =
         methods.filter(|method| matches!(method.protocol, Protocol::Http(_))).collect();
@@ -88,9 +88,9 @@ fn admit_to_service(
     }
 
     let ca_file = http_checks.iter().find_map(|method| method.tls.as_ref()?.ca_file.clone());
-    Ok(Host {
+    Ok(AllowedHost {
         name: url.host_str().unwrap_or_default().into(),
-        question: query_name,
+        query_name,
         endpoints: addresses(service),
         tls: TlsOptions { server_name: None, ca_file },
     })

@@ -8,7 +8,7 @@ pub(crate) mod troubles;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use windrose_answer::Counters;
+use windrose_answer::WorkerCounters;
 use windrose_api::{ControlError, Identity, PolicyList, Status, ZoneStatus};
 use windrose_dns::name;
 use windrose_publisher::Deployment;
@@ -68,8 +68,8 @@ fn limited_status(
         listen: handles.server.listen.iter().map(ToString::to_string).collect(),
         threads: handles.server.threads,
         io: handles.lifecycle.io_backend().unwrap_or_default().into(),
-        uptime_seconds: shared.now() / 1000,
-        queries: shared.total(Counters::queries),
+        uptime_seconds: shared.now_ms() / 1000,
+        queries: shared.total(WorkerCounters::queries),
         reload_error: None,
         troubles: Vec::new(),
         process_id: std::process::id(),
@@ -91,7 +91,7 @@ fn zones(handles: &AdminHandles, deployment: &Deployment) -> Vec<ZoneStatus> {
         zones.push(ZoneStatus {
             name: name::to_text(apex),
             serial: zone.timers().map(|timers| timers.serial),
-            records: zone.records(),
+            records: zone.record_count(),
             signed: handles.keys.is_signed(apex),
             transfer: configured.get(apex).and_then(|config| handles.secondaries.status(config)),
         });

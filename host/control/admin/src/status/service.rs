@@ -4,14 +4,14 @@ use windrose_api::{CheckStatus, EndpointStatus, ServiceStatus};
 use windrose_health::Observation;
 use windrose_publisher::ServiceRuntime;
 use windrose_rollouts::RolloutManager;
-use windrose_steer::{Standing, standings};
+use windrose_steer::{Eligibility, endpoint_eligibility};
 
 pub(super) fn status(service: &ServiceRuntime, rollouts: &RolloutManager) -> ServiceStatus {
     let config = service.config();
-    let counters = &service.served.tally;
+    let counters = &service.served.counters;
     let states = service.states();
-    let eligibility = standings(config, &states);
-    let service_load = service.served.outlook.load();
+    let eligibility = endpoint_eligibility(config, &states);
+    let service_load = service.served.load.load();
 
     let mut endpoints = Vec::new();
     for (index, (endpoint, state)) in config.pool.endpoints.iter().zip(states).enumerate() {
@@ -25,11 +25,11 @@ pub(super) fn status(service: &ServiceRuntime, rollouts: &RolloutManager) -> Ser
             up: state.up,
             changing: state.changing,
             drained: state.drained,
-            eligible: eligibility[index] == Standing::Eligible,
+            eligible: eligibility[index] == Eligibility::Eligible,
             load: state.load,
-            utilisation: endpoint_load.utilisation_with(&state),
+            utilisation: endpoint_load.combined_utilisation(&state),
             alarm: endpoint_load.alarm,
-            assigned_demand: endpoint_load.assigned,
+            assigned_demand: endpoint_load.assigned_demand,
             metrics: state.metrics.into_iter().collect(),
             checks: checks(service, index),
             error: service.health.error(index),
@@ -59,7 +59,7 @@ fn check_status(check: &str, observation: &Observation) -> CheckStatus {
         check: check.into(),
         from: observation.observer_name().map(Into::into),
         up: observation.health.up,
-        figure: observation.health.figure,
+        figure: observation.health.value,
         age_seconds: observation.measured_at.elapsed().as_millis() as f64 / 1000.0,
         stale: observation.is_stale,
         held: observation.is_held,

@@ -23,9 +23,9 @@ pub(crate) fn monitored_sites(agents: &AgentRegistry, deployment: &Deployment) -
 
 pub(crate) fn status(site: &Site, agents: &AgentRegistry, deployment: &Deployment) -> SiteStatus {
     let gauges = deployment.sites.get(site.id);
-    let reflection = deployment.snapshot.director.as_ref();
+    let reflection = deployment.snapshot.reflection.as_ref();
     let reflector =
-        reflection.and_then(|reflection| reflection.posts.get(site.id as usize)?.as_ref());
+        reflection.and_then(|reflection| reflection.sites.get(site.id as usize)?.as_ref());
     SiteStatus {
         name: site.name.clone(),
         agents: site.agents.iter().map(|agent| agent_status(agent.key, agents)).collect(),

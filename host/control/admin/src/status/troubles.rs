@@ -17,7 +17,7 @@ pub(crate) fn collect(
     troubles.extend(handles.keys.unsigned_zones(model));
     troubles.extend(handles.secondaries.errors(model));
     troubles.extend(handles.recorder.error());
-    troubles.extend(handles.events.loggers().troubles());
+    troubles.extend(handles.events.loggers().errors());
     troubles.extend(upstream_errors);
     troubles
 }

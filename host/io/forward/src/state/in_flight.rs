@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::timeout;
-use windrose_cache::{Entry, Key, Pending};
+use windrose_cache::{Entry, Key, PendingQuery};
 use windrose_dns::{Message, name};
 
 use super::{Event, ForwarderState, InFlight};
@@ -21,7 +21,7 @@ const MAX_PREFETCHES: usize = 64;
 
 impl ForwarderState {
     /// Makes a client wait for the lookup of `key`, and starts that lookup if it is not in flight.
-    pub(super) fn join_lookup(&mut self, key: &Key, path: PathOption, pending: Pending) {
+    pub(super) fn join_lookup(&mut self, key: &Key, path: PathOption, pending: PendingQuery) {
         let is_new = !self.in_flight.contains_key(key);
         let lacks_socket = is_new && self.sockets.available_permits() == 0;
         if lacks_socket || self.waiting_clients >= MAX_WAITING_CLIENTS {
@@ -39,7 +39,7 @@ impl ForwarderState {
         if lookup.is_prefetch {
             lookup.is_prefetch = false;
             self.prefetches -= 1;
-            self.keeper.cache.counts.used.fetch_add(1, Relaxed);
+            self.cache_writer.cache.counters.prefetches_used.fetch_add(1, Relaxed);
         }
 
         lookup.waiters.push(pending);
@@ -53,7 +53,7 @@ impl ForwarderState {
     pub(super) fn prefetch(&mut self, is_idle: bool) {
         let now = self.now();
         self.learn_from_hits();
-        self.keeper.count_expired_prefetches(now);
+        self.cache_writer.count_expired_prefetches(now);
         if !is_idle {
             return;
         }
@@ -61,7 +61,8 @@ impl ForwarderState {
         let spare_sockets = self.sockets.available_permits().saturating_sub(self.max_sockets / 2);
         for _ in 0..spare_sockets.min(MAX_PREFETCHES.saturating_sub(self.prefetches)) {
             let is_in_flight = |key: &Key| self.in_flight.contains_key(key);
-            let Some(key) = self.foresight.next_lookup(&self.keeper, is_in_flight, now) else {
+            let Some(key) = self.prefetcher.next_lookup(&self.cache_writer, is_in_flight, now)
+            else {
                 return;
             };
 
@@ -76,7 +77,7 @@ impl ForwarderState {
 
         let upstreams = self.upstreams_for(&key);
         let shared = Arc::clone(&self.replier.shared);
-        let caching = self.settings.caching;
+        let caching = self.settings.cache;
         let events = self.events.clone();
         let lookup = Arc::new(Lookup {
             key,
@@ -89,10 +90,10 @@ impl ForwarderState {
             let key = &lookup.key;
             let accept = |reply: &Message| {
                 // An intercepted query to a server without recursion is relayed, and never cached.
-                if key.variant.server.is_some() && !reply.offers_recursion() {
+                if key.variant.server.is_some() && !reply.recursion_available() {
                     return None;
                 }
-                Entry::from_reply(key, reply, &caching, shared.now())
+                Entry::from_reply(key, reply, &caching, shared.now_ms())
             };
 
             let mut running = std::pin::pin!(Arc::clone(&lookup).run(upstreams, accept));
@@ -145,8 +146,8 @@ impl ForwarderState {
         self.prefetches -= usize::from(is_prefetch);
 
         if let Some(entry) = &entry {
-            self.keeper.store(entry, is_prefetch, self.now());
-            self.foresight.record_fetched(entry);
+            self.cache_writer.store(entry, is_prefetch, self.now());
+            self.prefetcher.record_fetched(entry);
         } else {
             self.record_failure(key, is_prefetch);
         }
@@ -163,18 +164,18 @@ impl ForwarderState {
     fn record_failure(&mut self, key: &Key, is_prefetch: bool) {
         let now = self.now();
         let failure = Arc::new(Entry::failure(key.clone(), now));
-        self.foresight.record_fetched(&failure);
+        self.prefetcher.record_fetched(&failure);
 
         if is_prefetch {
-            self.keeper.cache.counts.wasted.fetch_add(1, Relaxed);
+            self.cache_writer.cache.counters.prefetches_wasted.fetch_add(1, Relaxed);
         } else if key.variant.server.is_none() && self.stale_entry(key).is_none() {
-            self.keeper.store(&failure, false, now);
+            self.cache_writer.store(&failure, false, now);
         }
     }
 
     /// Returns the entry for `key` if it may be served stale, and lets the workers serve it too.
     fn stale_entry(&self, key: &Key) -> Option<Arc<Entry>> {
-        let entry = self.keeper.cache.peek(&key.name, key.variant)?;
-        entry.try_serve_stale(&self.settings.caching, self.now()).then_some(entry)
+        let entry = self.cache_writer.cache.peek(&key.name, key.variant)?;
+        entry.try_serve_stale(&self.settings.cache, self.now()).then_some(entry)
     }
 }

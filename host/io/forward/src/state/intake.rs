@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::time::timeout;
-use windrose_cache::{Key, Pending, Variant};
+use windrose_cache::{Key, PendingQuery, Variant};
 use windrose_dns::{CLASS_IN, Message, Name, NameBuf, Query, RecordType, edns};
 
 use super::ForwarderState;
@@ -17,7 +17,8 @@ use crate::upstreams::LOOKUP_TIMEOUT;
 const COOKIE_OPTION: u16 = 10;
 const PADDING_OPTION: u16 = 12;
 /// The EDNS options that either do not affect an answer, or are part of the cache key.
-const CACHEABLE_OPTIONS: [u16; 4] = [COOKIE_OPTION, PADDING_OPTION, edns::SUBNET, edns::TRAIL];
+const CACHEABLE_OPTIONS: [u16; 4] =
+    [COOKIE_OPTION, PADDING_OPTION, edns::ECS, edns::FORWARDING_PATH];
 
 /// Returns the cache key of a query, if its answer could be cached.
 fn cache_key(message: &[u8]) -> Option<Key> {
@@ -25,8 +26,8 @@ fn cache_key(message: &[u8]) -> Option<Key> {
     let query = Query::decode(message, &mut name)?;
 
     let is_data = !query.record_type.is_meta() || query.record_type == RecordType::ANY;
-    (query.defect.is_none() && query.class == CLASS_IN && is_data)
-        .then(|| Key { name: Name::from_wire(query.name), variant: Variant::of(&query) })
+    (query.error.is_none() && query.class == CLASS_IN && is_data)
+        .then(|| Key { name: Name::from_wire(query.name), variant: Variant::from_query(&query) })
 }
 
 /// Returns whether a query has the RD bit, no records besides OPT, and only cacheable options.
@@ -40,21 +41,21 @@ fn is_plain_recursive(query: &[u8]) -> bool {
 }
 
 impl ForwarderState {
-    pub(super) fn handle_miss(&mut self, pending: Pending) {
+    pub(super) fn handle_miss(&mut self, pending: PendingQuery) {
         let Some(key) = cache_key(&pending.query) else {
             return self.replier.reply(pending, Err(Failure::PROHIBITED));
         };
-        if pending.begun.is_empty() {
+        if pending.partial_reply.is_empty() {
             return self.resolve(key, pending);
         }
 
-        match last_cname_target(&pending.begun) {
+        match last_cname_target(&pending.partial_reply) {
             Some(name) => self.resolve(Key { name, ..key }, pending),
-            None => (pending.send)(&pending.begun),
+            None => (pending.send)(&pending.partial_reply),
         }
     }
 
-    pub(super) fn handle_hint(&mut self, pending: &Pending) {
+    pub(super) fn handle_hint(&mut self, pending: &PendingQuery) {
         if self.allows(pending)
             && let Some(key) = cache_key(&pending.query)
         {
@@ -66,18 +67,18 @@ impl ForwarderState {
     ///
     /// A name in a local zone, or one without a route, is not accepted.
     pub fn hint(&mut self, key: Key) -> bool {
-        let is_local = self.replier.shared.snapshot.load().catalog.zone_of(&key.name).is_some();
+        let is_local = self.replier.shared.snapshot.load().catalog.find_zone(&key.name).is_some();
         let has_route =
             self.frontend.as_ref().is_some_and(|frontend| frontend.has_route(&key.name));
 
-        let is_accepted = !is_local && has_route && self.foresight.hint(key, self.now());
+        let is_accepted = !is_local && has_route && self.prefetcher.hint(key, self.now());
         if is_accepted {
             self.replier.counters.hints.fetch_add(1, Relaxed);
         }
         is_accepted
     }
 
-    pub(super) fn handle_intercepted(&mut self, pending: Pending) {
+    pub(super) fn handle_intercepted(&mut self, pending: PendingQuery) {
         if !self.allows(&pending) {
             return self.replier.reply(pending, Err(Failure::PROHIBITED));
         }
@@ -90,7 +91,7 @@ impl ForwarderState {
     }
 
     /// Sends an intercepted query to its original destination and the reply back, both unchanged.
-    pub(super) fn relay(&self, pending: Pending) {
+    pub(super) fn relay(&self, pending: PendingQuery) {
         let Ok(permit) = Arc::clone(&self.sockets).try_acquire_owned() else {
             self.replier.counters.dropped.fetch_add(1, Relaxed);
             return;
@@ -98,7 +99,7 @@ impl ForwarderState {
         self.replier.counters.intercepted[INTERCEPTED_RELAYED].fetch_add(1, Relaxed);
 
         tokio::spawn(async move {
-            let Pending { query, server, send, .. } = pending;
+            let PendingQuery { query, server, send, .. } = pending;
             let accept_same_id =
                 |reply: &[u8]| (reply.get(..2) == query.get(..2)).then(|| reply.to_vec());
 
@@ -110,12 +111,12 @@ impl ForwarderState {
         });
     }
 
-    fn allows(&self, pending: &Pending) -> bool {
+    fn allows(&self, pending: &PendingQuery) -> bool {
         self.frontend.as_ref().is_some_and(|frontend| frontend.allows(pending.client.ip()))
     }
 
     /// Answers a client from the cache or by a lookup, and tells the prefetcher of the query.
-    fn resolve(&mut self, key: Key, pending: Pending) {
+    fn resolve(&mut self, key: Key, pending: PendingQuery) {
         let now = self.now();
         let client = pending.client.ip();
 
@@ -128,15 +129,21 @@ impl ForwarderState {
         };
 
         // The answer may have been cached while the query was queued.
-        let hit = self.keeper.cache.hit(&key.name, key.variant, now, Arc::clone);
+        let hit = self.cache_writer.cache.hit(&key.name, key.variant, now, Arc::clone);
         match &hit {
             Some(entry) => self.replier.reply(pending, Ok(entry)),
             None => self.join_lookup(&key, path, pending),
         }
 
-        if self.settings.caching.predict && !is_prefetch && !client.is_unspecified() {
+        if self.settings.cache.predict && !is_prefetch && !client.is_unspecified() {
             self.learn_from_hits();
-            self.foresight.record_query(client, &key, hit.as_deref(), &self.keeper.cache, now);
+            self.prefetcher.record_query(
+                client,
+                &key,
+                hit.as_deref(),
+                &self.cache_writer.cache,
+                now,
+            );
         }
     }
 }

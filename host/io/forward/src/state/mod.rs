@@ -14,10 +14,12 @@ use nix::time::ClockId;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::{Interval, MissedTickBehavior, interval};
-use windrose_cache::{Counts, Entry, Foresight, Front, Hit, HitQueue, Keeper, Key, Pending};
+use windrose_cache::{
+    CacheCounters, CacheFrontend, CacheWriter, Entry, Hit, HitQueue, Key, PendingQuery, Prefetcher,
+};
 use windrose_model::Forward;
 
-use crate::listeners::{Ports, Purpose};
+use crate::listeners::{ForwardListeners, Purpose};
 use crate::replies::Replier;
 use crate::upstreams::{Upstream, UpstreamState};
 
@@ -40,7 +42,7 @@ pub(crate) type Command = Box<dyn FnOnce(&mut ForwarderState) + Send>;
 /// A message from one of the thread's tasks.
 pub(crate) enum Event {
     /// A listener has received a query.
-    Datagram(Purpose, Pending),
+    Datagram(Purpose, PendingQuery),
     /// A lookup has passed the client response timeout, and is still running.
     LookupSlow(Key),
     /// A lookup has ended, with an entry if it succeeded.
@@ -49,11 +51,11 @@ pub(crate) enum Event {
 
 /// The state that the forwarder's thread owns.
 pub struct ForwarderState {
-    pub keeper: Keeper,
-    pub foresight: Foresight,
+    pub cache_writer: CacheWriter,
+    pub prefetcher: Prefetcher,
     settings: Forward,
     /// This is `None` until the forwarder has been configured.
-    frontend: Option<Arc<Front>>,
+    frontend: Option<Arc<CacheFrontend>>,
     upstreams: HashMap<SocketAddr, Arc<Upstream>>,
     in_flight: HashMap<Key, InFlight>,
     /// The number of clients that wait for the lookups in flight.
@@ -75,7 +77,7 @@ pub struct ForwarderState {
 
 /// A lookup that is in flight.
 struct InFlight {
-    waiters: Vec<Pending>,
+    waiters: Vec<PendingQuery>,
     /// Whether it started as a prefetch, and no client has joined it.
     is_prefetch: bool,
 }
@@ -84,14 +86,14 @@ impl ForwarderState {
     pub(crate) fn new(
         settings: &Forward,
         replier: Replier,
-        cache_counters: Arc<Counts>,
+        cache_counters: Arc<CacheCounters>,
         max_sockets: usize,
     ) -> (Self, mpsc::Receiver<Event>) {
         let (events, event_receiver) = mpsc::channel(MAX_QUEUED_EVENTS);
 
         let state = Self {
-            keeper: Keeper::new(settings.caching.bytes, cache_counters),
-            foresight: Foresight::new(settings.caching),
+            cache_writer: CacheWriter::new(settings.cache.bytes, cache_counters),
+            prefetcher: Prefetcher::new(settings.cache),
             settings: settings.clone(),
             frontend: None,
             upstreams: HashMap::new(),
@@ -114,14 +116,14 @@ impl ForwarderState {
     pub(crate) async fn run(
         mut self,
         mut commands: mpsc::UnboundedReceiver<Command>,
-        mut misses: mpsc::Receiver<Pending>,
+        mut misses: mpsc::Receiver<PendingQuery>,
         mut events: mpsc::Receiver<Event>,
     ) {
         let mut prefetch_ticks = ticker(PREFETCH_TICK);
         let mut idle_ticks = ticker(IDLE_TICK);
 
         loop {
-            let may_prefetch = self.settings.caching.predict || self.foresight.next_due().is_some();
+            let may_prefetch = self.settings.cache.predict || self.prefetcher.next_due().is_some();
             let ticks = if may_prefetch { &mut prefetch_ticks } else { &mut idle_ticks };
 
             tokio::select! {
@@ -153,23 +155,24 @@ impl ForwarderState {
     pub(crate) fn configure(
         &mut self,
         settings: Forward,
-        listeners: Ports,
-        forward: Box<dyn Fn(Pending) + Send + Sync>,
-    ) -> Arc<Front> {
+        listeners: ForwardListeners,
+        forward: Box<dyn Fn(PendingQuery) + Send + Sync>,
+    ) -> Arc<CacheFrontend> {
         let old = std::mem::replace(&mut self.settings, settings);
-        let Forward { routes, allow, caching, .. } = &self.settings;
+        let Forward { routes, allow, cache: caching, .. } = &self.settings;
 
         // An answer must not outlive the upstreams or the TTL limits that it was cached under.
-        let is_resized = old.caching.bytes != caching.bytes;
-        let has_new_ttl_limits = old.caching.max_ttl != caching.max_ttl
-            || old.caching.max_negative_ttl != caching.max_negative_ttl;
+        let is_resized = old.cache.bytes != caching.bytes;
+        let has_new_ttl_limits = old.cache.max_ttl != caching.max_ttl
+            || old.cache.max_negative_ttl != caching.max_negative_ttl;
         if is_resized || has_new_ttl_limits || old.routes != *routes {
-            self.keeper.flush(|_| true);
+            self.cache_writer.flush(|_| true);
         }
         if is_resized {
-            self.keeper = Keeper::new(caching.bytes, Arc::clone(&self.keeper.cache.counts));
+            self.cache_writer =
+                CacheWriter::new(caching.bytes, Arc::clone(&self.cache_writer.cache.counters));
         }
-        self.foresight.configure(*caching);
+        self.prefetcher.configure(*caching);
 
         self.upstreams = routes
             .iter()
@@ -181,12 +184,12 @@ impl ForwarderState {
             .collect();
         self.listener_tasks = listeners.spawn(&self.events, Event::Datagram);
 
-        let frontend = Arc::new(Front {
-            cache: Arc::clone(&self.keeper.cache),
+        let frontend = Arc::new(CacheFrontend {
+            cache: Arc::clone(&self.cache_writer.cache),
             allow: allow.clone(),
             domains: routes.iter().map(|(domain, _)| domain.clone()).collect(),
             hits: caching.predict.then(|| Arc::clone(&self.hits)),
-            hand_over: forward,
+            forward,
         });
         self.frontend = Some(Arc::clone(&frontend));
         frontend
@@ -210,7 +213,7 @@ impl ForwarderState {
     }
 
     fn now(&self) -> u64 {
-        self.replier.shared.now()
+        self.replier.shared.now_ms()
     }
 
     /// Passes the workers' queued hits to the prefetcher, unless that has used up its CPU share.
@@ -223,7 +226,13 @@ impl ForwarderState {
         let cpu_before = thread_cpu_time();
         let hits = std::iter::from_fn(|| self.hits.pop()).take(MAX_QUEUED_HITS);
         for Hit { client, entry, time } in hits {
-            self.foresight.record_query(client, &entry.key, Some(&entry), &self.keeper.cache, time);
+            self.prefetcher.record_query(
+                client,
+                &entry.key,
+                Some(&entry),
+                &self.cache_writer.cache,
+                time,
+            );
         }
 
         let cpu_spent = thread_cpu_time().saturating_sub(cpu_before);

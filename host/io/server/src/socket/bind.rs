@@ -58,12 +58,12 @@ impl Sockets {
     /// Binds UDP and TCP sockets on each address for each worker. If an address is in use, this
     /// blocks for a few seconds while it retries.
     pub fn bind(addresses: &[SocketAddr], workers: usize) -> Result<Self, BindError> {
-        Self::take_or_bind(addresses, workers, &HashMap::new())
+        Self::inherit_or_bind(addresses, workers, &HashMap::new())
     }
 
     /// Like [`Self::bind`], but reuses the sockets in `inherited`, which another process exported
     /// with [`Self::labelled`].
-    pub fn take_or_bind(
+    pub fn inherit_or_bind(
         addresses: &[SocketAddr],
         workers: usize,
         inherited: &HashMap<String, OwnedFd>,
@@ -88,7 +88,7 @@ impl Sockets {
     }
 
     /// Duplicates all the sockets, each with a label, for handing off to a new process.
-    pub fn labelled(&self) -> io::Result<Vec<(String, OwnedFd)>> {
+    pub fn export(&self) -> io::Result<Vec<(String, OwnedFd)>> {
         let mut duplicates = Vec::new();
         for (worker, listeners) in self.by_worker.iter().enumerate() {
             for Listener { address, udp, tcp } in listeners {

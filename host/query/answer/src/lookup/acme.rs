@@ -1,7 +1,7 @@
 //! Answers for the names of ACME DNS-01 challenges.
 
-use windrose_dns::{Full, RecordType, Section};
-use windrose_zone::Found;
+use windrose_dns::{BufferFull, RecordType, Section};
+use windrose_zone::LookupResult;
 
 use super::{Lookup, NameContents, Step};
 use crate::Outcome;
@@ -15,19 +15,21 @@ impl<'a> Lookup<'a, '_> {
     pub(super) fn answer_acme_challenge(
         &mut self,
         name: &[u8],
-        found: &Found<'a>,
-    ) -> Result<Option<Step<'a>>, Full> {
+        found: &LookupResult<'a>,
+    ) -> Result<Option<Step<'a>>, BufferFull> {
         let challenges = self.snapshot.challenges.load();
         let Some(records) = challenges.get(name) else { return Ok(None) };
 
         // A challenge hides a wildcard, but is merged with the name's own node.
         let own_node = match *found {
-            Found::Missing => None,
-            Found::Node(node) if !records.is_empty() => (node.name() == name).then_some(node),
+            LookupResult::NxDomain => None,
+            LookupResult::Node(node) if !records.is_empty() => {
+                (node.name() == name).then_some(node)
+            }
             _ => return Ok(None),
         };
         let asks_for_txt = matches!(self.query.record_type, RecordType::TXT | RecordType::ANY);
-        if own_node.is_some_and(|node| !asks_for_txt || node.set(RecordType::CNAME).is_some()) {
+        if own_node.is_some_and(|node| !asks_for_txt || node.rrset(RecordType::CNAME).is_some()) {
             return Ok(None);
         }
 
@@ -37,7 +39,7 @@ impl<'a> Lookup<'a, '_> {
             return self.answer_negative(name, contents, CHALLENGE_TTL).map(Some);
         }
 
-        let from_zone = own_node.and_then(|node| node.set(RecordType::TXT));
+        let from_zone = own_node.and_then(|node| node.rrset(RecordType::TXT));
         self.add_merged_rrset(
             Section::Answer,
             name,

@@ -1,9 +1,9 @@
 //! Referrals, glue and additional section processing.
 
 use arrayvec::ArrayVec;
-use windrose_dns::{Full, RecordType, Section, name};
+use windrose_dns::{BufferFull, RecordType, Section, name};
 use windrose_steer::Verdict;
-use windrose_zone::{Found, Node, RecordSet, target};
+use windrose_zone::{LookupResult, Node, RRset, additional_target};
 
 use super::{ADDRESS_TYPES, Lookup};
 
@@ -16,8 +16,8 @@ impl<'a> Lookup<'a, '_> {
     ///
     /// RFC 9471 §3: a referral is useless without its in-domain glue, so the reply is truncated if
     /// that does not fit. Other glue is added if there is room.
-    pub(super) fn add_referral(&mut self, cut: Node<'a>) -> Result<(), Full> {
-        let Some(ns_rrset) = cut.set(RecordType::NS) else { return Ok(()) };
+    pub(super) fn add_referral(&mut self, cut: Node<'a>) -> Result<(), BufferFull> {
+        let Some(ns_rrset) = cut.rrset(RecordType::NS) else { return Ok(()) };
         if self.add_steered_ns(Section::Authority, cut.name())? {
             return Ok(());
         }
@@ -37,17 +37,18 @@ impl<'a> Lookup<'a, '_> {
 
     /// Adds the addresses of the hosts that an answer RRset refers to, while there is room.
     #[inline]
-    pub(super) fn add_additional_addresses(&mut self, owner: &[u8], rrset: RecordSet<'a>) {
+    pub(super) fn add_additional_addresses(&mut self, owner: &[u8], rrset: RRset<'a>) {
         let record_type = rrset.record_type;
         let is_service_mode = |rdata: &[u8]| {
             matches!(record_type, RecordType::SVCB | RecordType::HTTPS)
                 && !rdata.starts_with(&[0, 0])
         };
-        let hosts = rrset.records().map_while(|rdata| match target(record_type, rdata)? {
-            // RFC 9460 §2.5.2: in ServiceMode, a target of "." means the owner name.
-            name::ROOT if is_service_mode(rdata) => Some(owner),
-            host => Some(host),
-        });
+        let hosts =
+            rrset.records().map_while(|rdata| match additional_target(record_type, rdata)? {
+                // RFC 9460 §2.5.2: in ServiceMode, a target of "." means the owner name.
+                name::ROOT if is_service_mode(rdata) => Some(owner),
+                host => Some(host),
+            });
         self.add_optional_addresses(hosts, record_type == RecordType::NS);
     }
 
@@ -65,7 +66,7 @@ impl<'a> Lookup<'a, '_> {
             }
             seen.push(host);
 
-            let checkpoint = self.reply.mark();
+            let checkpoint = self.reply.checkpoint();
             if self.add_host_addresses(host, allow_glue).is_err() {
                 self.reply.rewind(checkpoint);
                 return;
@@ -74,18 +75,20 @@ impl<'a> Lookup<'a, '_> {
     }
 
     /// Adds a host's A and AAAA records. `allow_glue` permits records from below a zone cut.
-    fn add_host_addresses(&mut self, host: &[u8], allow_glue: bool) -> Result<(), Full> {
-        let host_zone = self.snapshot.catalog.zone_of(host);
+    fn add_host_addresses(&mut self, host: &[u8], allow_glue: bool) -> Result<(), BufferFull> {
+        let host_zone = self.snapshot.catalog.find_zone(host);
         let is_in_zone = host_zone.is_some_and(|zone| std::ptr::eq(zone, self.zone));
         let node = match self.zone.find(host) {
-            Found::Node(node) if is_in_zone => Some(node),
-            Found::Delegation(_) if allow_glue => self.zone.get(host),
+            LookupResult::Node(node) if is_in_zone => Some(node),
+            LookupResult::Delegation(_) if allow_glue => self.zone.get(host),
             _ => None,
         };
         let Some(node) = node else { return Ok(()) };
 
         for (family, record_type) in ADDRESS_TYPES {
-            if let Some(service) = self.service_at(node).filter(|service| service.has(family)) {
+            if let Some(service) =
+                self.service_at(node).filter(|service| service.has_family(family))
+            {
                 // A browser queries a name's addresses together with its HTTPS record. Deciding
                 // for both queries would skip every second turn of a round robin.
                 if host == self.query.name && self.query.record_type == RecordType::HTTPS {
@@ -95,10 +98,10 @@ impl<'a> Lookup<'a, '_> {
                 let has_answer = self.decide(service, family) == Verdict::Answer;
                 // RFC 7871 §7.3.1: a resolver gives additional records to all clients, whatever
                 // the ECS scope.
-                if has_answer && self.choice.scope == 0 && self.chosen_host(service).is_none() {
+                if has_answer && self.choice.ecs_scope == 0 && self.chosen_host(service).is_none() {
                     self.add_choice(Section::Additional, host, service)?;
                 }
-            } else if let Some(rrset) = node.set(record_type) {
+            } else if let Some(rrset) = node.rrset(record_type) {
                 self.add_rrset(Section::Additional, host, rrset)?;
             }
         }

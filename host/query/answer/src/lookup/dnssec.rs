@@ -1,8 +1,8 @@
 //! Online DNSSEC signing: RRSIGs, key RRsets and compact denial of existence (RFC 9824).
 
-use windrose_dns::{Full, Mark, RecordType, Section};
-use windrose_sign::denial::{Nsec, put_next, put_types};
-use windrose_sign::{Keyring, Order, Variety};
+use windrose_dns::{BufferFull, Checkpoint, RecordType, Section};
+use windrose_sign::denial::{NsecRdata, write_next_name, write_type_bitmap};
+use windrose_sign::{Keyring, RRsetClass, SignRequest};
 use windrose_steer::Service;
 use windrose_zone::Node;
 
@@ -22,7 +22,7 @@ impl<'a> Lookup<'a, '_> {
     /// Returns the current zone's keys, if it is signed and the query has the DO flag.
     #[inline]
     pub(super) fn signing_keyring(&self) -> Option<&'a Keyring> {
-        self.keyring().filter(|_| self.query.wants_signatures())
+        self.keyring().filter(|_| self.query.dnssec_ok())
     }
 
     /// Returns whether the query is for the NSEC record that every name in a signed zone has, even
@@ -38,20 +38,20 @@ impl<'a> Lookup<'a, '_> {
         &mut self,
         section: Section,
         owner: &[u8],
-        since: Mark,
-        variety: Variety,
+        since: Checkpoint,
+        variety: RRsetClass,
         ttl_varies: bool,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         let Some(keyring) = self.signing_keyring() else { return Ok(()) };
-        let request = Order {
+        let request = SignRequest {
             keyring,
             section,
             owner,
             since,
-            variety,
+            class: variety,
             ttl_varies,
-            is_proved: self.is_source_verified,
-            now: self.request.now,
+            is_verified: self.is_source_verified,
+            now: self.request.now_ms,
             unix_time: self.unix_time,
         };
         self.signer.sign(self.reply, &request)
@@ -65,7 +65,7 @@ impl<'a> Lookup<'a, '_> {
         section: Section,
         node: Node,
         record_type: RecordType,
-    ) -> Result<bool, Full> {
+    ) -> Result<bool, BufferFull> {
         let Some(keyring) = self.keyring() else { return Ok(false) };
         let owner = node.name();
         let is_apex = owner == self.zone.apex().name();
@@ -84,10 +84,17 @@ impl<'a> Lookup<'a, '_> {
             return Ok(false);
         }
 
-        let soa_ttl = self.zone.apex().set(RecordType::SOA).map_or(0, |soa| soa.ttl);
+        let soa_ttl = self.zone.apex().rrset(RecordType::SOA).map_or(0, |soa| soa.ttl);
         let ttl = soa_ttl.min(MAX_KEY_TTL);
         // While a zone moves between two signers, each also publishes the other's keys (RFC 8901).
-        self.add_merged_rrset(section, owner, record_type, ttl, generated, node.set(record_type))?;
+        self.add_merged_rrset(
+            section,
+            owner,
+            record_type,
+            ttl,
+            generated,
+            node.rrset(record_type),
+        )?;
         Ok(true)
     }
 
@@ -97,13 +104,13 @@ impl<'a> Lookup<'a, '_> {
         &mut self,
         cut: &[u8],
         node: Option<Node<'a>>,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         if let Some(node) = node {
             if self.add_key_rrset(Section::Authority, node, RecordType::DS)? {
                 return Ok(());
             }
-            if let Some(rrset) = node.set(RecordType::DS) {
-                return self.add_signed_rrset(Section::Authority, cut, rrset, Variety::Stock);
+            if let Some(rrset) = node.rrset(RecordType::DS) {
+                return self.add_signed_rrset(Section::Authority, cut, rrset, RRsetClass::Bounded);
             }
         }
 
@@ -117,13 +124,13 @@ impl<'a> Lookup<'a, '_> {
         name: &[u8],
         contents: NameContents<'a>,
         ttl: u32,
-    ) -> Result<Outcome, Full> {
+    ) -> Result<Outcome, BufferFull> {
         self.add_nsec(Section::Authority, name, contents, ttl)?;
 
         let compact_ok = self.query.edns.as_ref().is_some_and(|edns| edns.compact_ok);
         Ok(match contents {
             NameContents::NxDomain if compact_ok => {
-                self.reply.is_compact = true;
+                self.reply.is_compact_denial = true;
                 Outcome::NxDomain
             }
             NameContents::NxDomain => Outcome::CompactNxDomain,
@@ -140,7 +147,7 @@ impl<'a> Lookup<'a, '_> {
         name: &[u8],
         contents: NameContents<'a>,
         ttl: u32,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         let (node, service, extra_type) = match contents {
             NameContents::NxDomain => (None, None, Some(RecordType::NXNAME)),
             // Any other types at a zone cut belong to the child.
@@ -155,10 +162,10 @@ impl<'a> Lookup<'a, '_> {
         let is_delegation = extra_type == Some(RecordType::NS);
         let apex = self.zone.apex().name();
 
-        let static_types = node.into_iter().flat_map(Node::sets).map(|rrset| rrset.record_type);
+        let static_types = node.into_iter().flat_map(Node::rrsets).map(|rrset| rrset.record_type);
         let address_types = ADDRESS_TYPES
             .into_iter()
-            .filter(|&(family, _)| service.is_some_and(|service| service.has(family)))
+            .filter(|&(family, _)| service.is_some_and(|service| service.has_family(family)))
             .map(|(_, record_type)| record_type);
         let key_types: &[RecordType] = match self.keyring().filter(|_| name == apex) {
             Some(keyring) if keyring.cds.is_empty() => &[RecordType::DNSKEY],
@@ -175,11 +182,11 @@ impl<'a> Lookup<'a, '_> {
             .filter(|&record_type| record_type != self.query.record_type || is_delegation)
             .chain([RecordType::RRSIG, RecordType::NSEC]);
 
-        let mut rdata = Nsec::new();
-        put_next(&mut rdata, name, apex, is_delegation);
-        put_types(&mut rdata, types);
+        let mut rdata = NsecRdata::new();
+        write_next_name(&mut rdata, name, apex, is_delegation);
+        write_type_bitmap(&mut rdata, types);
 
-        let checkpoint = self.reply.mark();
+        let checkpoint = self.reply.checkpoint();
         self.reply.add(section, name, RecordType::NSEC, ttl, &rdata)?;
         self.sign(section, name, checkpoint, contents.variety(name), ttl != self.negative_ttl())
     }

@@ -7,17 +7,19 @@ mod reflection;
 mod subzone;
 
 use arrayvec::ArrayVec;
-use windrose_cache::Front;
+use windrose_cache::CacheFrontend;
 use windrose_clients::Client;
-use windrose_dns::{Full, NameBuf, Query, RecordType, Reply, Section, name};
+use windrose_dns::{BufferFull, NameBuf, Query, RecordType, Reply, Section, name};
 use windrose_model::Address;
 use windrose_policy::Family;
-use windrose_reflect::Budget;
-use windrose_sign::{Keyrings, Signer, Variety};
+use windrose_reflect::ReflectionBudget;
+use windrose_sign::{Keyrings, RRsetClass, Signer};
 use windrose_steer::{Choice, Service, Steerer, Verdict};
-use windrose_zone::{Found, Node, RecordSet, Zone};
+use windrose_zone::{LookupResult, Node, RRset, Zone};
 
-use crate::{CHALLENGE_LABEL, Ingress, Outcome, Owner, Request, Snapshot, SteeredBy, Transport};
+use crate::{
+    CHALLENGE_LABEL, Ingress, Outcome, PartitionOwner, Request, Snapshot, SteeredBy, Transport,
+};
 
 /// The most aliases followed for one query. A resolver follows the rest of a longer chain itself.
 const MAX_CHAIN_LEN: usize = 16;
@@ -36,9 +38,9 @@ pub(crate) struct Lookup<'a, 'r> {
     pub(crate) steerer: &'a mut Steerer,
     /// The result of the latest steering decision.
     pub(crate) choice: &'a mut Choice,
-    pub(crate) reflection_budget: &'a mut Budget,
+    pub(crate) reflection_budget: &'a mut ReflectionBudget,
     /// Set if the client wants recursion and is allowed it.
-    pub(crate) forwarder: Option<&'a Front>,
+    pub(crate) forwarder: Option<&'a CacheFrontend>,
     /// Set if DNSSEC keys can affect the reply.
     pub(crate) keyrings: Option<&'a Keyrings>,
     pub(crate) signer: &'a mut Signer,
@@ -56,7 +58,7 @@ pub(crate) struct Findings {
     /// The last service that was steered.
     pub(crate) steered_by: Option<SteeredBy>,
     /// The node that must answer instead of this one.
-    pub(crate) partition_owner: Option<Owner>,
+    pub(crate) partition_owner: Option<PartitionOwner>,
     /// Whether the CNAME chain leaves our zones for a name that the forwarder must resolve.
     pub(crate) cname_needs_recursion: bool,
 }
@@ -84,11 +86,11 @@ enum NameContents<'a> {
 
 impl NameContents<'_> {
     /// Returns whether the zone or the client determines the name, which affects signing limits.
-    fn variety(self, name: &[u8]) -> Variety {
+    fn variety(self, name: &[u8]) -> RRsetClass {
         match self {
-            Self::Node(node) if node.name() == name => Variety::Stock,
-            Self::Synthesised(_) => Variety::Stock,
-            _ => Variety::MadeUp,
+            Self::Node(node) if node.name() == name => RRsetClass::Bounded,
+            Self::Synthesised(_) => RRsetClass::Bounded,
+            _ => RRsetClass::Unbounded,
         }
     }
 }
@@ -96,7 +98,7 @@ impl NameContents<'_> {
 impl<'a> Lookup<'a, '_> {
     /// Writes the records that answer the query, and returns the outcome.
     #[inline]
-    pub(crate) fn run(&mut self) -> Result<Outcome, Full> {
+    pub(crate) fn run(&mut self) -> Result<Outcome, BufferFull> {
         // Signing every RRset at a name takes much work and makes a large reply that no one needs.
         if self.query.record_type == RecordType::RRSIG && self.keyring().is_some() {
             return Ok(Outcome::Declined);
@@ -104,7 +106,7 @@ impl<'a> Lookup<'a, '_> {
         self.reply.authoritative = true;
 
         let qname = self.query.name;
-        let step = match &self.snapshot.director {
+        let step = match &self.snapshot.reflection {
             Some(reflection) if name::is_within(qname, &reflection.zone) => {
                 self.answer_in_reflection_zone(reflection)?
             }
@@ -118,7 +120,7 @@ impl<'a> Lookup<'a, '_> {
 
     /// Follows CNAMEs and DNAMEs while they stay in the zone, because a resolver would not trust
     /// records beyond it. The last name determines the RCODE (RFC 6604 §3).
-    fn follow_chain(&mut self, mut step: Step<'a>) -> Result<Outcome, Full> {
+    fn follow_chain(&mut self, mut step: Step<'a>) -> Result<Outcome, BufferFull> {
         let mut chain = ArrayVec::<NameBuf, MAX_CHAIN_LEN>::new();
         let mut seen_dnames = ArrayVec::<&[u8], { MAX_CHAIN_LEN + 1 }>::new();
         let mut chain_outcome = Outcome::Static;
@@ -161,12 +163,12 @@ impl<'a> Lookup<'a, '_> {
     /// A stub resolver does not follow CNAMEs itself. So for a recursive client, the chain
     /// continues into our other zones, and from there to the forwarder.
     fn enter_zone_of(&mut self, target: &[u8]) -> bool {
-        let target_zone = self.snapshot.catalog.zone_of(target);
+        let target_zone = self.snapshot.catalog.find_zone(target);
 
         if let Some(forwarder) = self.forwarder {
             if let Some(zone) = target_zone
-                && !zone.is_void()
-                && !matches!(zone.find(target), Found::Delegation(_))
+                && !zone.is_unavailable()
+                && !matches!(zone.find(target), LookupResult::Delegation(_))
             {
                 self.zone = zone;
                 return true;
@@ -186,10 +188,10 @@ impl<'a> Lookup<'a, '_> {
         name: &[u8],
         node: Node,
         is_new: bool,
-    ) -> Result<Option<NameBuf>, Full> {
-        let Some(dname) = node.set(RecordType::DNAME) else { return Ok(None) };
+    ) -> Result<Option<NameBuf>, BufferFull> {
+        let Some(dname) = node.rrset(RecordType::DNAME) else { return Ok(None) };
         if is_new {
-            self.add_signed_rrset(Section::Answer, node.name(), dname, Variety::Stock)?;
+            self.add_signed_rrset(Section::Answer, node.name(), dname, RRsetClass::Bounded)?;
         }
 
         let prefix = &name[..name.len() - node.name().len()];
@@ -204,38 +206,40 @@ impl<'a> Lookup<'a, '_> {
 
     /// Looks up one name in the current zone.
     #[inline]
-    fn answer_name(&mut self, name: &[u8]) -> Result<Step<'a>, Full> {
+    fn answer_name(&mut self, name: &[u8]) -> Result<Step<'a>, BufferFull> {
         let found = self.zone.find(name);
-        if (matches!(found, Found::Missing) || name.starts_with(CHALLENGE_LABEL))
+        if (matches!(found, LookupResult::NxDomain) || name.starts_with(CHALLENGE_LABEL))
             && let Some(step) = self.answer_acme_challenge(name, &found)?
         {
             return Ok(step);
         }
 
         match found {
-            Found::Node(node) => match self.service_at(node) {
+            LookupResult::Node(node) => match self.service_at(node) {
                 Some(service) => self.answer_steered(name, Some(node), service),
                 None => self.answer_static(name, node),
             },
             // RFC 4035 §3.1.4.1: the parent is authoritative for the DS RRset at a zone cut.
-            Found::Delegation(cut)
+            LookupResult::Delegation(cut)
                 if self.query.record_type == RecordType::DS && cut.name() == name =>
             {
                 self.answer_static(name, cut)
             }
-            Found::Delegation(cut) => {
+            LookupResult::Delegation(cut) => {
                 // RFC 1035 §4.1.1: AA refers to the first name, so it stays set after a CNAME.
                 self.reply.authoritative = name != self.query.name;
                 self.add_referral(cut)?;
                 Ok(Step::Done(Outcome::Referral))
             }
-            Found::Dname(node) => Ok(Step::Dname(node)),
-            Found::Missing => self.answer_negative(name, NameContents::NxDomain, NO_TTL_LIMIT),
+            LookupResult::Dname(node) => Ok(Step::Dname(node)),
+            LookupResult::NxDomain => {
+                self.answer_negative(name, NameContents::NxDomain, NO_TTL_LIMIT)
+            }
         }
     }
 
     /// Answers from a node's RRsets.
-    fn answer_static(&mut self, name: &[u8], node: Node<'a>) -> Result<Step<'a>, Full> {
+    fn answer_static(&mut self, name: &[u8], node: Node<'a>) -> Result<Step<'a>, BufferFull> {
         if self.keyrings.is_some()
             && self.add_key_rrset(Section::Answer, node, self.query.record_type)?
         {
@@ -245,8 +249,8 @@ impl<'a> Lookup<'a, '_> {
         let variety = NameContents::Node(node).variety(name);
         let requested = match self.query.record_type {
             // RFC 8482 §4.1: one RRset is enough.
-            RecordType::ANY => node.sets().next(),
-            record_type => node.set(record_type),
+            RecordType::ANY => node.rrsets().next(),
+            record_type => node.rrset(record_type),
         };
 
         if let Some(rrset) = requested {
@@ -262,7 +266,7 @@ impl<'a> Lookup<'a, '_> {
                 self.add_additional_addresses(name, rrset);
             }
             Ok(Step::Done(Outcome::Static))
-        } else if let Some(cname) = node.set(RecordType::CNAME)
+        } else if let Some(cname) = node.rrset(RecordType::CNAME)
             && !self.asks_for_nsec()
         {
             self.add_signed_rrset(Section::Answer, name, cname, variety)?;
@@ -279,14 +283,14 @@ impl<'a> Lookup<'a, '_> {
         name: &[u8],
         node: Option<Node<'a>>,
         service: &'a Service,
-    ) -> Result<Step<'a>, Full> {
+    ) -> Result<Step<'a>, BufferFull> {
         let requested_family = match self.query.record_type {
             RecordType::A => Some(Family::Ipv4),
             RecordType::AAAA => Some(Family::Ipv6),
-            RecordType::ANY => Some(service.main_family()),
+            RecordType::ANY => Some(service.default_family()),
             _ => None,
         };
-        let steered_family = requested_family.filter(|&family| service.has(family));
+        let steered_family = requested_family.filter(|&family| service.has_family(family));
         let contents = node.map_or(NameContents::Token(service), NameContents::Node);
 
         // A CNAME answers every type, so a service that may pick one decides every query.
@@ -304,22 +308,22 @@ impl<'a> Lookup<'a, '_> {
             }
         }
 
-        match self.decide(service, steered_family.unwrap_or(service.main_family())) {
+        match self.decide(service, steered_family.unwrap_or(service.default_family())) {
             Verdict::Answer => {}
-            Verdict::Nothing => return self.answer_negative(name, contents, self.choice.ttl),
-            Verdict::Failure => {
+            Verdict::NoData => return self.answer_negative(name, contents, self.choice.ttl),
+            Verdict::ServFail => {
                 self.reply.clear();
                 self.reply.authoritative = false;
                 return Ok(Step::Done(Outcome::NoEndpoint));
             }
         }
-        self.reply.scope = self.reply.scope.max(self.choice.scope);
+        self.reply.ecs_scope = self.reply.ecs_scope.max(self.choice.ecs_scope);
         self.findings.steered_by = node
             .and_then(|node| node.service())
             .map(|service_index| SteeredBy { service_index, reason: self.choice.reason });
 
         if self.choice.used_latency
-            && let Some(reflection) = &self.snapshot.director
+            && let Some(reflection) = &self.snapshot.reflection
             && let Some(node) = node
             && let Some(family) = steered_family
             && self.try_reflect(reflection, name, node, service, family)?
@@ -332,7 +336,7 @@ impl<'a> Lookup<'a, '_> {
             return self.answer_negative(name, contents, self.choice.ttl);
         }
 
-        let checkpoint = self.reply.mark();
+        let checkpoint = self.reply.checkpoint();
         self.add_choice(Section::Answer, name, service)?;
         if self.keyrings.is_some() {
             self.sign(Section::Answer, name, checkpoint, contents.variety(name), true)?;
@@ -350,7 +354,7 @@ impl<'a> Lookup<'a, '_> {
         name: &[u8],
         contents: NameContents<'a>,
         max_ttl: u32,
-    ) -> Result<Step<'a>, Full> {
+    ) -> Result<Step<'a>, BufferFull> {
         let ttl = self.negative_ttl().min(max_ttl);
         if self.asks_for_nsec() {
             self.add_nsec(Section::Answer, name, contents, ttl)?;
@@ -358,10 +362,16 @@ impl<'a> Lookup<'a, '_> {
         }
 
         let apex = self.zone.apex();
-        if let Some(soa) = apex.set(RecordType::SOA) {
-            let checkpoint = self.reply.mark();
+        if let Some(soa) = apex.rrset(RecordType::SOA) {
+            let checkpoint = self.reply.checkpoint();
             self.reply.add(Section::Authority, apex.name(), RecordType::SOA, ttl, soa.first())?;
-            self.sign(Section::Authority, apex.name(), checkpoint, Variety::Stock, ttl != soa.ttl)?;
+            self.sign(
+                Section::Authority,
+                apex.name(),
+                checkpoint,
+                RRsetClass::Bounded,
+                ttl != soa.ttl,
+            )?;
         }
 
         let outcome = if self.signing_keyring().is_some() {
@@ -376,7 +386,7 @@ impl<'a> Lookup<'a, '_> {
 
     /// Returns the lower of the SOA's TTL and its MINIMUM field.
     fn negative_ttl(&self) -> u32 {
-        let Some(soa) = self.zone.apex().set(RecordType::SOA) else { return 0 };
+        let Some(soa) = self.zone.apex().rrset(RecordType::SOA) else { return 0 };
         soa.first().last_chunk().map_or(0, |&minimum| soa.ttl.min(u32::from_be_bytes(minimum)))
     }
 
@@ -388,18 +398,18 @@ impl<'a> Lookup<'a, '_> {
     /// Makes a steering decision, and stores it in `self.choice`.
     #[inline]
     fn decide(&mut self, service: &Service, family: Family) -> Verdict {
-        self.steerer.decide(service, family, self.client(), self.request.now, self.choice)
+        self.steerer.decide(service, family, self.client(), self.request.now_ms, self.choice)
     }
 
     #[inline]
     fn client(&self) -> Client {
-        let ecs = self.query.edns.as_ref().and_then(|edns| edns.subnet.as_ref());
+        let ecs = self.query.edns.as_ref().and_then(|edns| edns.ecs.as_ref());
         Client::new(self.request.source, self.request.transport == Transport::Tcp, ecs)
     }
 
     /// Returns the node that the query must be proxied to, if any.
     #[inline(never)]
-    fn partition_owner(&self) -> Option<Owner> {
+    fn partition_owner(&self) -> Option<PartitionOwner> {
         if self.request.ingress != Ingress::Listener {
             return None;
         }
@@ -423,7 +433,7 @@ impl<'a> Lookup<'a, '_> {
         section: Section,
         owner: &[u8],
         service: &Service,
-    ) -> Result<(), Full> {
+    ) -> Result<(), BufferFull> {
         let ttl = self.choice.ttl;
         let mut spare = self.choice.spare;
 
@@ -448,12 +458,17 @@ impl<'a> Lookup<'a, '_> {
             }
         }
 
-        self.steerer.count(service, self.choice);
+        self.steerer.count_reply(service, self.choice);
         Ok(())
     }
 
     #[inline]
-    fn add_rrset(&mut self, section: Section, owner: &[u8], rrset: RecordSet) -> Result<(), Full> {
+    fn add_rrset(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+        rrset: RRset,
+    ) -> Result<(), BufferFull> {
         for rdata in rrset.records() {
             self.reply.add(section, owner, rrset.record_type, rrset.ttl, rdata)?;
         }
@@ -466,10 +481,10 @@ impl<'a> Lookup<'a, '_> {
         &mut self,
         section: Section,
         owner: &[u8],
-        rrset: RecordSet,
-        variety: Variety,
-    ) -> Result<(), Full> {
-        let checkpoint = self.reply.mark();
+        rrset: RRset,
+        variety: RRsetClass,
+    ) -> Result<(), BufferFull> {
+        let checkpoint = self.reply.checkpoint();
         self.add_rrset(section, owner, rrset)?;
         self.sign(section, owner, checkpoint, variety, false)
     }
@@ -483,9 +498,9 @@ impl<'a> Lookup<'a, '_> {
         record_type: RecordType,
         ttl: u32,
         generated: &[Vec<u8>],
-        from_zone: Option<RecordSet>,
-    ) -> Result<(), Full> {
-        let checkpoint = self.reply.mark();
+        from_zone: Option<RRset>,
+    ) -> Result<(), BufferFull> {
+        let checkpoint = self.reply.checkpoint();
         for rdata in generated {
             self.reply.add(section, owner, record_type, ttl, rdata)?;
         }
@@ -494,6 +509,6 @@ impl<'a> Lookup<'a, '_> {
                 self.reply.add(section, owner, record_type, ttl, rdata)?;
             }
         }
-        self.sign(section, owner, checkpoint, Variety::Stock, false)
+        self.sign(section, owner, checkpoint, RRsetClass::Bounded, false)
     }
 }

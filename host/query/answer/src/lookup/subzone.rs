@@ -1,15 +1,15 @@
 //! Chooses a subzone's name servers for one resolver.
 
 use arrayvec::ArrayVec;
-use windrose_clients::{Client, Inquiry, Occasion};
-use windrose_dns::{Full, RecordType, Section};
+use windrose_clients::{Client, ClientLookup, LookupContext};
+use windrose_dns::{BufferFull, RecordType, Section};
 use windrose_model::Address;
 use windrose_policy::Family;
-use windrose_sign::Variety;
+use windrose_sign::RRsetClass;
 use windrose_steer::{Service, Verdict};
 
 use super::Lookup;
-use crate::{Tier, Transport};
+use crate::{SteeredSubzone, Transport};
 
 /// The most name servers of each address family. With their glue, they fit in any EDNS reply.
 const MAX_SERVERS_PER_FAMILY: usize = 6;
@@ -22,12 +22,18 @@ impl Lookup<'_, '_> {
     /// Returns `false` if the RRset is not steered or no server is eligible. The caller then lists
     /// all the servers in the zone, because any server is better than none.
     #[inline(never)]
-    pub(super) fn add_steered_ns(&mut self, section: Section, owner: &[u8]) -> Result<bool, Full> {
-        let Some(subzone) = self.snapshot.tiers.iter().find(|subzone| *subzone.name == *owner)
+    pub(super) fn add_steered_ns(
+        &mut self,
+        section: Section,
+        owner: &[u8],
+    ) -> Result<bool, BufferFull> {
+        let Some(subzone) = self.snapshot.subzones.iter().find(|subzone| *subzone.name == *owner)
         else {
             return Ok(false);
         };
-        let Some(service) = self.snapshot.services.get(subzone.servers) else { return Ok(false) };
+        let Some(service) = self.snapshot.services.get(subzone.service_index) else {
+            return Ok(false);
+        };
 
         // ECS is ignored, because the resolver contacts these servers, not its client.
         let is_tcp = self.request.transport == Transport::Tcp;
@@ -35,25 +41,26 @@ impl Lookup<'_, '_> {
 
         let mut servers = ArrayVec::<_, { 2 * MAX_SERVERS_PER_FAMILY + 1 }>::new();
         let mut ttl = u32::MAX;
-        for family in [Family::Ipv4, Family::Ipv6].into_iter().filter(|&family| service.has(family))
+        for family in
+            [Family::Ipv4, Family::Ipv6].into_iter().filter(|&family| service.has_family(family))
         {
             let verdict =
-                self.steerer.decide(service, family, resolver, self.request.now, self.choice);
+                self.steerer.decide(service, family, resolver, self.request.now_ms, self.choice);
             if verdict == Verdict::Answer {
                 self.choice.endpoints.truncate(MAX_SERVERS_PER_FAMILY);
-                self.steerer.count(service, self.choice);
+                self.steerer.count_reply(service, self.choice);
                 servers.extend(self.choice.endpoints.iter().map(|&index| usize::from(index)));
                 ttl = ttl.min(self.choice.ttl);
             }
         }
         servers.extend(self.backup_server(service, &servers, resolver));
 
-        let checkpoint = self.reply.mark();
+        let checkpoint = self.reply.checkpoint();
         for &index in &servers {
             self.reply.add(section, owner, RecordType::NS, ttl, &subzone.hosts[index])?;
         }
         if section == Section::Answer {
-            self.sign(section, owner, checkpoint, Variety::Stock, true)?;
+            self.sign(section, owner, checkpoint, RRsetClass::Bounded, true)?;
         } else if self.signing_keyring().is_some() && !servers.is_empty() {
             self.add_ds_or_denial(owner, self.zone.get(owner))?;
         }
@@ -61,7 +68,12 @@ impl Lookup<'_, '_> {
         for &index in &servers {
             if let Address::Ip(address) = service.config.pool.endpoints[index].address {
                 let host = &subzone.hosts[index];
-                self.reply.add_address(Section::Additional, host, Tier::HOST_TTL, address)?;
+                self.reply.add_address(
+                    Section::Additional,
+                    host,
+                    SteeredSubzone::GLUE_TTL,
+                    address,
+                )?;
             }
         }
         Ok(!servers.is_empty())
@@ -90,11 +102,11 @@ impl Lookup<'_, '_> {
             return None;
         }
 
-        let mut client_lookup = Inquiry::default();
-        let context = Occasion { now_ms: self.request.now, ..Occasion::default() };
-        client_lookup.begin(&self.snapshot.world, resolver, context);
+        let mut client_lookup = ClientLookup::default();
+        let context = LookupContext { now_ms: self.request.now_ms, ..LookupContext::default() };
+        client_lookup.begin(&self.snapshot.client_db, resolver, context);
 
-        service.cheapest_endpoint(service.main_family(), |index| {
+        service.cheapest_endpoint(service.default_family(), |index| {
             let latency = site_of(index).and_then(|site| client_lookup.latency(site.id));
             let distance =
                 || Some(distance_degrees(site_of(index)?.location?, first_site?.location?));

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 
-use windrose_clients::scramble;
+use windrose_clients::mix64;
 
 use super::questions::{QuestionId, WIDEST_WINDOW};
 
@@ -48,7 +48,7 @@ pub(super) struct ClientCache {
 
 impl ClientCache {
     fn hash(self, question: QuestionId) -> u64 {
-        scramble(self.salt ^ question)
+        mix64(self.salt ^ question)
     }
 }
 

@@ -10,13 +10,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use records::Lesson;
+pub use records::PrefetchRecord;
 use windrose_dns::Rcode;
 use windrose_model::CacheSettings;
 
 use self::clients::{ClientCache, Clients};
 use self::questions::{QuestionId, Questions};
-use crate::{Cache, Entry, Keeper, Key};
+use crate::{Cache, CacheWriter, Entry, Key};
 
 /// An answer with a shorter TTL is never prefetched.
 const MIN_TTL: u32 = 10;
@@ -31,7 +31,7 @@ const MAX_HINTS: usize = 10_000;
 const MAX_HINT_DELAY_MS: u64 = 30_000;
 
 /// Learns from clients' queries, and schedules lookups ahead of them.
-pub struct Foresight {
+pub struct Prefetcher {
     settings: CacheSettings,
     questions: Questions,
     clients: Clients,
@@ -59,7 +59,7 @@ enum Reason {
     Recurs,
 }
 
-impl Foresight {
+impl Prefetcher {
     /// Creates a prefetcher that has learnt nothing yet.
     pub fn new(settings: CacheSettings) -> Self {
         Self {
@@ -95,16 +95,12 @@ impl Foresight {
         now: u64,
     ) {
         // The answer for one ECS prefix says nothing of another, and prefixes identify clients.
-        if !self.settings.predict || key.variant.subnet.is_some() {
+        if !self.settings.predict || key.variant.ecs.is_some() {
             return;
         }
 
-        let (id, question) = self.questions.record_query(
-            key,
-            hit.map(Entry::life),
-            self.settings.predict_bytes,
-            now,
-        );
+        let (id, question) =
+            self.questions.record_query(key, hit.map(Entry::ttl), self.settings.predict_bytes, now);
         let expires = hit.map_or(now + u64::from(question.ttl) * 1000, |entry| entry.expires);
         let is_repeated = question.is_repeated();
 
@@ -141,7 +137,7 @@ impl Foresight {
 
     /// Learns from the result of a lookup, and schedules its refresh if the question recurs.
     pub fn record_fetched(&mut self, entry: &Entry) {
-        let ttl = if entry.rcode == Rcode::ServFail { 0 } else { entry.life() };
+        let ttl = if entry.rcode == Rcode::ServFail { 0 } else { entry.ttl() };
 
         if let Some((id, question)) = self.questions.record_ttl(&entry.key, ttl)
             && ttl >= MIN_TTL
@@ -178,7 +174,7 @@ impl Foresight {
     /// Predictions come before hints.
     pub fn next_lookup(
         &mut self,
-        writer: &Keeper,
+        writer: &CacheWriter,
         is_in_flight: impl Fn(&Key) -> bool,
         now: u64,
     ) -> Option<Key> {
@@ -190,7 +186,7 @@ impl Foresight {
         loop {
             let (key, needed_at) =
                 self.pop_prediction(now).or_else(|| Some((self.pop_hint(now)?, now)))?;
-            if writer.is_crowded(now)
+            if writer.is_under_pressure(now)
                 || is_cached(&writer.cache, &key, needed_at)
                 || is_in_flight(&key)
             {
@@ -198,7 +194,7 @@ impl Foresight {
             }
 
             self.tokens -= 1.0;
-            writer.cache.counts.made.fetch_add(1, Relaxed);
+            writer.cache.counters.prefetches.fetch_add(1, Relaxed);
             return Some(key);
         }
     }
@@ -242,7 +238,7 @@ impl Foresight {
 /// An entry that is being served stale, or whose TTL is too short to prefetch, also counts.
 fn is_cached(cache: &Cache, key: &Key, needed_at: u64) -> bool {
     cache.peek(&key.name, key.variant).is_some_and(|entry| {
-        let is_short_lived = entry.life() < MIN_TTL && entry.rcode != Rcode::ServFail;
+        let is_short_lived = entry.ttl() < MIN_TTL && entry.rcode != Rcode::ServFail;
         entry.is_usable(needed_at + LEAD_MS / 2) || is_short_lived
     })
 }

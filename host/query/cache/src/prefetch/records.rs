@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use windrose_dns::{Name, RecordType, name};
 
-use super::Foresight;
+use super::Prefetcher;
 use super::questions::{Follower, Question};
 use crate::{Key, Variant};
 
@@ -16,7 +16,7 @@ const REVERSE_ZONES: [&[u8]; 2] = [b"\x07in-addr\x04arpa\0", b"\x03ip6\x04arpa\0
 ///
 /// Fields are stored by position, so adding one needs a new version of the file.
 #[derive(Serialize, Deserialize)]
-pub struct Lesson {
+pub struct PrefetchRecord {
     name: String,
     record_type: u16,
     dnssec_ok: bool,
@@ -32,7 +32,7 @@ pub struct Lesson {
     followers: Vec<(u32, [f32; 3], f32)>,
 }
 
-impl Lesson {
+impl PrefetchRecord {
     fn key(&self) -> Option<Key> {
         let variant = Variant {
             dnssec_ok: self.dnssec_ok,
@@ -45,11 +45,11 @@ impl Lesson {
     }
 }
 
-impl Foresight {
+impl Prefetcher {
     /// Returns the statistics to save.
     ///
     /// Reverse names are left out, since they contain addresses that may be clients'.
-    pub fn lessons(&self) -> Vec<Lesson> {
+    pub fn export(&self) -> Vec<PrefetchRecord> {
         let is_reverse = |name: &Name| REVERSE_ZONES.iter().any(|zone| name::is_within(name, zone));
         let saved: Vec<_> = self
             .questions
@@ -65,7 +65,7 @@ impl Foresight {
             .into_iter()
             .map(|(_, question)| {
                 let Key { name, variant } = &question.key;
-                Lesson {
+                PrefetchRecord {
                     name: name.to_string(),
                     record_type: variant.record_type.0,
                     dnssec_ok: variant.dnssec_ok,
@@ -81,8 +81,8 @@ impl Foresight {
     }
 
     /// Restores the statistics that [`Self::export`] returned.
-    pub fn recall(&mut self, records: Vec<Lesson>, now: u64) {
-        let keys: Vec<_> = records.iter().map(Lesson::key).collect();
+    pub fn import(&mut self, records: Vec<PrefetchRecord>, now: u64) {
+        let keys: Vec<_> = records.iter().map(PrefetchRecord::key).collect();
 
         for (record, key) in records.into_iter().zip(&keys) {
             let Some(key) = key else { continue };

@@ -8,7 +8,8 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use serde_json::{Map, Value, json};
 use windrose_clients::{
-    Client, Figure, Geo, Inquiry, Latencies, Occasion, Reach, World, latency_group,
+    Client, ClientDb, ClientLookup, GeoDb, LatencyTable, LookupContext, Reach, RttMeasurement,
+    resolver_group,
 };
 use windrose_harness::{city, mmdb};
 use windrose_model::{ClientRule, Latency, Network, Site};
@@ -47,10 +48,10 @@ fn attributes_in(mask: u8) -> Vec<Attribute> {
 }
 
 /// Looks up some attributes of an ECS client, and returns their values and the resulting scope.
-fn look_up(db: &Arc<World>, address: IpAddr, attributes: &[Attribute]) -> (Vec<Value>, u8) {
-    let client = Client::in_subnet(address);
-    let mut lookup = Inquiry::default();
-    lookup.begin(db, client, Occasion::default());
+fn look_up(db: &Arc<ClientDb>, address: IpAddr, attributes: &[Attribute]) -> (Vec<Value>, u8) {
+    let client = Client::from_ecs(address);
+    let mut lookup = ClientLookup::default();
+    lookup.begin(db, client, LookupContext::default());
 
     let code_to_json =
         |code: Option<[u8; 2]>| json!(code.map(|code| code.escape_ascii().to_string()));
@@ -65,7 +66,7 @@ fn look_up(db: &Arc<World>, address: IpAddr, attributes: &[Attribute]) -> (Vec<V
             Attribute::Rtt(site) => json!(lookup.latency(site).map(|rtt| rtt.milliseconds)),
             Attribute::Group => json!(lookup.group()),
             Attribute::PinnedSite => {
-                let (site, scope) = db.pin(client);
+                let (site, scope) = db.pinned_site(client);
                 pin_scope = scope;
                 json!(site)
             }
@@ -74,8 +75,8 @@ fn look_up(db: &Arc<World>, address: IpAddr, attributes: &[Attribute]) -> (Vec<V
     (values, lookup.scope().max(pin_scope))
 }
 
-fn with_geo_databases(mut db: World, databases: &[Vec<u8>]) -> Arc<World> {
-    let mut geo = Geo::default();
+fn with_geo_databases(mut db: ClientDb, databases: &[Vec<u8>]) -> Arc<ClientDb> {
+    let mut geo = GeoDb::default();
     for bytes in databases {
         geo.add_database(bytes).unwrap();
     }
@@ -85,16 +86,16 @@ fn with_geo_databases(mut db: World, databases: &[Vec<u8>]) -> Arc<World> {
 }
 
 /// Gives the client group of each address a different measured RTT to one site.
-fn add_measurements(db: &mut World, addresses: &[IpAddr]) {
+fn add_measurements(db: &mut ClientDb, addresses: &[IpAddr]) {
     let site_names = ["a".into()];
-    let table = Arc::new(Latencies::new(vec!["a".into()], 100, 0));
+    let table = Arc::new(LatencyTable::new(vec!["a".into()], 100, 0));
     for (&address, microseconds) in addresses.iter().zip(1..) {
-        let packed = Figure { microseconds, reach: Reach::Full, measured: 0 }.to_word();
-        table.importer(&site_names)((latency_group(address), 0, vec![packed]));
+        let packed = RttMeasurement { microseconds, reach: Reach::Full, measured_at: 0 }.to_word();
+        table.importer(&site_names)((resolver_group(address), 0, vec![packed]));
     }
 
     let site = Arc::new(Site { name: "a".into(), ..Site::default() });
-    db.measure(table, &Latency::default(), &[site]);
+    db.enable_latency(table, &Latency::default(), &[site]);
 }
 
 /// Generates addresses in which few bits vary, so that networks often adjoin or contain each other.
@@ -189,7 +190,7 @@ proptest! {
         let always_present = ("2000::/4".parse().unwrap(), 0);
         let geo_database = mmdb(&records, [always_present].into_iter().chain(geo_networks));
 
-        let mut db = World::new(&rules, 0);
+        let mut db = ClientDb::new(&rules, 0);
         add_measurements(&mut db, &measured);
         let db = with_geo_databases(db, &[geo_database]);
 
@@ -211,7 +212,7 @@ proptest! {
 
     #[test]
     fn the_longest_rule_wins_and_the_scope_is_as_wide_as_possible(rules in any_asn_rules()) {
-        let db = Arc::new(World::new(&rules, 0));
+        let db = Arc::new(ClientDb::new(&rules, 0));
         let asns: Vec<_> =
             (0..=255).map(|octet| expected_asn(&rules, address_with_first_octet(octet))).collect();
 
@@ -229,7 +230,7 @@ fn a_large_database_gives_each_network_its_record() {
         |number: u32| Network::new(Ipv4Addr::from_bits(0x0b00_0000 + number * 0x1300).into(), 24);
     let records: Vec<_> = (0..5000).map(|asn| json!({ "autonomous_system_number": asn })).collect();
     let networks = (0..5000).map(|number| (network(number), number as usize));
-    let db = with_geo_databases(World::default(), &[mmdb(&records, networks)]);
+    let db = with_geo_databases(ClientDb::default(), &[mmdb(&records, networks)]);
 
     for number in 0..5000 {
         let last_host = network(number).host(u128::MAX);
@@ -240,7 +241,7 @@ fn a_large_database_gives_each_network_its_record() {
 #[test]
 fn a_corrupt_database_never_causes_a_panic() {
     let intact = mmdb(&[city("EU", "DE", [1.0, 2.0])], [("2a00::/12".parse().unwrap(), 0)]);
-    let is_rejected = |bytes: &[u8]| Geo::default().add_database(bytes).is_err();
+    let is_rejected = |bytes: &[u8]| GeoDb::default().add_database(bytes).is_err();
 
     assert!((0..intact.len()).all(|length| is_rejected(&intact[..length])));
 
@@ -287,7 +288,7 @@ fn maxmind_value(record: &Value, attribute: Attribute) -> Value {
 #[ignore = "needs MaxMind's test databases and their JSON sources, in the directory MAXMIND_DATA"]
 fn maxmind_databases_match_their_json_sources() {
     let databases = ["City", "ASN"].map(|edition| read_maxmind_file(edition, "mmdb"));
-    let db = with_geo_databases(World::default(), &databases);
+    let db = with_geo_databases(ClientDb::default(), &databases);
     let editions: [(&str, &[Attribute]); 2] = [
         ("City", &[Attribute::Location, Attribute::Country, Attribute::Continent]),
         ("ASN", &[Attribute::Asn]),

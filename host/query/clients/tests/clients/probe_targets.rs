@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use windrose_clients::{
-    Client, Figure, Inquiry, Latencies, Occasion, Origin, Reach, World, latency_group,
+    AddressSource, Client, ClientDb, ClientLookup, LatencyTable, LookupContext, Reach,
+    RttMeasurement, resolver_group,
 };
 use windrose_model::{ClientRule, Latency, ProbeMode, Site};
 
@@ -14,7 +15,7 @@ const DAY: u32 = 86_400;
 
 /// A client database with one site and active probing, on a virtual clock.
 struct Fixture {
-    db: Arc<World>,
+    db: Arc<ClientDb>,
     elapsed_seconds: u32,
     /// Whether the queried service has an endpoint that is down.
     has_failure: bool,
@@ -36,44 +37,44 @@ impl Fixture {
             ..ClientRule::default()
         });
 
-        let table = Arc::new(Latencies::new(vec!["a".into()], max_groups, 0));
+        let table = Arc::new(LatencyTable::new(vec!["a".into()], max_groups, 0));
         let settings = Latency { active: true, ..Latency::default() };
         let site = Arc::new(Site { name: "a".into(), ..Site::default() });
-        let mut db = World::new(&rules, u64::from(START) * 1000);
-        db.measure(table, &settings, &[site]);
+        let mut db = ClientDb::new(&rules, u64::from(START) * 1000);
+        db.enable_latency(table, &settings, &[site]);
 
         Self { db: Arc::new(db), elapsed_seconds: 0, has_failure: false }
     }
 
     /// Looks up a client's RTT as a policy would. Returns the RTT in milliseconds, and whether the
     /// lookup queued a probe.
-    fn query(&self, address: IpAddr, origin: Origin) -> (Option<f64>, bool) {
+    fn query(&self, address: IpAddr, origin: AddressSource) -> (Option<f64>, bool) {
         let now_ms = u64::from(self.elapsed_seconds) * 1000;
-        let is_tcp = origin == Origin::Connection;
+        let is_tcp = origin == AddressSource::Tcp;
         let client = match origin {
-            Origin::Subnet => Client::in_subnet(address),
+            AddressSource::Ecs => Client::from_ecs(address),
             _ => Client::new(address, is_tcp, None),
         };
         if is_tcp {
-            self.db.note_proof(address, now_ms);
+            self.db.record_proof(address, now_ms);
         }
 
-        let context = Occasion {
+        let context = LookupContext {
             now_ms,
-            has_failure: self.has_failure,
+            has_down_endpoint: self.has_failure,
             may_probe: true,
-            ..Occasion::default()
+            ..LookupContext::default()
         };
-        let mut lookup = Inquiry::default();
+        let mut lookup = ClientLookup::default();
         lookup.begin(&self.db, client, context);
         let rtt = lookup.latency(0).map(|rtt| rtt.milliseconds);
 
-        let requests = self.db.take_requests(now_ms, 10, |_| true);
+        let requests = self.db.take_probe_targets(now_ms, 10, |_| true);
         assert!(requests.iter().all(|request| request.address == address.to_canonical()));
         (rtt, !requests.is_empty())
     }
 
-    fn queues_probe(&self, address: &str, origin: Origin) -> bool {
+    fn queues_probe(&self, address: &str, origin: AddressSource) -> bool {
         let (_, is_queued) = self.query(address.parse().unwrap(), origin);
         is_queued
     }
@@ -81,8 +82,8 @@ impl Fixture {
     /// Reports a probe that took 5 ms, and returns whether the table accepted it.
     fn record(&self, address: IpAddr, reach: Reach) -> bool {
         let measured = START + self.elapsed_seconds;
-        let measurement = Figure { microseconds: 5000, reach, measured };
-        self.db.latencies().unwrap().record(latency_group(address), "a", measurement)
+        let measurement = RttMeasurement { microseconds: 5000, reach, measured_at: measured };
+        self.db.latencies().unwrap().record(resolver_group(address), "a", measurement)
     }
 }
 
@@ -106,7 +107,7 @@ fn an_address_is_probed_only_if_it_is_verified_and_public_or_a_rule_allows_it() 
     let always_allowed = ["10.1.0.1"];
 
     // Each case says whether the address is probed when it comes from ECS, UDP and TCP.
-    let origins = [Origin::Subnet, Origin::Datagram, Origin::Connection];
+    let origins = [AddressSource::Ecs, AddressSource::Udp, AddressSource::Tcp];
     let cases = [
         (&special_purpose[..], [false; 3]),
         (&excluded, [false; 3]),
@@ -121,7 +122,7 @@ fn an_address_is_probed_only_if_it_is_verified_and_public_or_a_rule_allows_it() 
     }
 
     let failing = Fixture { has_failure: true, ..Fixture::new(10) };
-    assert!(failing.queues_probe("10.2.0.1", Origin::Datagram));
+    assert!(failing.queues_probe("10.2.0.1", AddressSource::Udp));
 }
 
 #[test]
@@ -130,14 +131,14 @@ fn verification_covers_one_address_for_a_week_and_only_old_measurements_are_repe
     let resolver = IpAddr::from([11, 0, 0, 1]);
     assert!(!fixture.record(resolver, Reach::Full), "this measurement was not requested");
 
-    assert!(fixture.queues_probe("11.0.0.1", Origin::Connection));
-    assert!(!fixture.queues_probe("11.0.0.1", Origin::Connection));
+    assert!(fixture.queues_probe("11.0.0.1", AddressSource::Tcp));
+    assert!(!fixture.queues_probe("11.0.0.1", AddressSource::Tcp));
 
     fixture.elapsed_seconds = 60;
-    assert!(!fixture.queues_probe("11.0.0.2", Origin::Datagram));
-    assert!(fixture.queues_probe("11.0.0.1", Origin::Datagram));
+    assert!(!fixture.queues_probe("11.0.0.2", AddressSource::Udp));
+    assert!(fixture.queues_probe("11.0.0.1", AddressSource::Udp));
     assert!(fixture.record(resolver, Reach::Full));
-    assert!(fixture.record(resolver, Reach::Nothing));
+    assert!(fixture.record(resolver, Reach::Unreachable));
 
     let steps = [
         (3000, Some(5.0), false),
@@ -147,20 +148,20 @@ fn verification_covers_one_address_for_a_week_and_only_old_measurements_are_repe
     ];
     for (seconds, rtt, is_queued) in steps {
         fixture.elapsed_seconds = seconds;
-        assert_eq!(fixture.query(resolver, Origin::Datagram), (rtt, is_queued), "at {seconds} s");
+        assert_eq!(fixture.query(resolver, AddressSource::Udp), (rtt, is_queued), "at {seconds} s");
     }
 }
 
 #[test]
 fn a_group_with_a_partial_measurement_is_probed_again_at_its_next_verified_address() {
     let mut fixture = Fixture::new(10);
-    assert!(fixture.queues_probe("11.0.0.1", Origin::Connection));
+    assert!(fixture.queues_probe("11.0.0.1", AddressSource::Tcp));
     assert!(fixture.record([11, 0, 0, 1].into(), Reach::Partial));
 
     fixture.elapsed_seconds = 100;
     let either_query_queues_probe = |address| {
-        fixture.queues_probe(address, Origin::Connection)
-            || fixture.queues_probe(address, Origin::Datagram)
+        fixture.queues_probe(address, AddressSource::Tcp)
+            || fixture.queues_probe(address, AddressSource::Udp)
     };
     assert!(!either_query_queues_probe("11.0.0.1"));
     assert!(either_query_queues_probe("11.0.0.2"));
@@ -172,18 +173,18 @@ fn a_flood_of_verified_addresses_evicts_no_group_that_is_in_use() {
     let address = |number: u32| IpAddr::from(Ipv4Addr::from_bits(0x0b00_0001 + (number << 8)));
 
     for number in 0..500 {
-        let (_, is_queued) = fixture.query(address(number), Origin::Connection);
+        let (_, is_queued) = fixture.query(address(number), AddressSource::Tcp);
         assert!(is_queued);
         assert!(fixture.record(address(number), Reach::Full));
     }
 
     for number in 500..50_000 {
-        fixture.query(address(number), Origin::Connection);
+        fixture.query(address(number), AddressSource::Tcp);
     }
-    assert!(fixture.db.latencies().unwrap().groups() < 1220);
+    assert!(fixture.db.latencies().unwrap().group_count() < 1220);
 
     for number in 0..500 {
-        let (rtt, _) = fixture.query(address(number), Origin::Datagram);
+        let (rtt, _) = fixture.query(address(number), AddressSource::Udp);
         assert!(rtt.is_some());
     }
 }

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::{Client, World};
+use windrose_clients::{Client, ClientDb};
 use windrose_policy::{Decision, Fact, Family, Role, Runner};
 
 use self::postprocess::{
@@ -16,7 +16,7 @@ use self::postprocess::{
 };
 use crate::pool::Pool;
 use crate::service::FamilyState;
-use crate::{Call, Choice, Decider, Part, Policies, Reason, Service, Trace, Verdict};
+use crate::{BoundRule, CallKind, Choice, Policies, Reason, RuleCall, Service, Trace, Verdict};
 
 /// Runs policies for one worker, or for a dry run.
 pub struct Steerer {
@@ -57,21 +57,21 @@ impl Steerer {
 
     /// Creates a steerer for a dry run. It decides as a worker would, but uses its own policy
     /// instances, counts nothing, and records traces.
-    pub fn rehearsal(seed: u64) -> Self {
-        Self { worker: None, has_side_effects: false, ..Self::new(0, Runner::rehearsal(), seed) }
+    pub fn dry_run(seed: u64) -> Self {
+        Self { worker: None, has_side_effects: false, ..Self::new(0, Runner::dry_run(), seed) }
     }
 
     /// Creates a dry-run steerer that may modify the client database, for a simulator that has
     /// its own.
     pub fn simulation(seed: u64) -> Self {
-        Self { has_side_effects: true, ..Self::rehearsal(seed) }
+        Self { has_side_effects: true, ..Self::dry_run(seed) }
     }
 
     /// Records that a query arrived over TCP, which shows that its source address is genuine.
     #[inline]
-    pub fn record_tcp_source(&self, client_db: &World, source: IpAddr, now_ms: u64) {
+    pub fn record_tcp_source(&self, client_db: &ClientDb, source: IpAddr, now_ms: u64) {
         if self.has_side_effects {
-            client_db.note_proof(source, now_ms);
+            client_db.record_proof(source, now_ms);
         }
     }
 
@@ -93,11 +93,17 @@ impl Steerer {
     ) -> Verdict {
         if self.is_dry_run() {
             let service = Arc::clone(&service.config);
-            self.traces.push(Trace { service, family, client, hold: None, calls: Vec::new() });
+            self.traces.push(Trace {
+                service,
+                family,
+                client,
+                selection_override: None,
+                calls: Vec::new(),
+            });
         }
 
         choice.ttl = 0;
-        choice.scope = 0;
+        choice.ecs_scope = 0;
         choice.spare = None;
         choice.used_latency = false;
 
@@ -105,10 +111,10 @@ impl Steerer {
         let policies = &published.policies;
         let pool = match &published.families[family as usize] {
             FamilyState::Available(pool) => pool,
-            FamilyState::ServFail => return Verdict::Failure,
+            FamilyState::ServFail => return Verdict::ServFail,
             FamilyState::NoData => {
                 choice.ttl = policies.live(Role::Ttl).clamp_ttl(None);
-                return Verdict::Nothing;
+                return Verdict::NoData;
             }
         };
         choice.reason = if pool.view.all_down { Reason::AllDown } else { Reason::Policy };
@@ -119,8 +125,8 @@ impl Steerer {
             version: published.version,
             now: now_ms,
             client,
-            world: &service.client_db,
-            is_real: self.has_side_effects,
+            client_db: &service.client_db,
+            is_real_query: self.has_side_effects,
             salt: service.salt,
         };
         let select_stage = Stage { role: Role::Select, pool, decision, random: self.random() };
@@ -135,7 +141,7 @@ impl Steerer {
         let ttl_succeeded = self.run_stage(ttl_stage, policies, choice);
         self.runner.finish(family, choice.ttl);
         if !(select_succeeded && ttl_succeeded) {
-            service.tally.add_fallback(self.worker);
+            service.counters.add_fallback(self.worker);
         }
 
         pool.to_indices(&mut choice.endpoints);
@@ -164,13 +170,13 @@ impl Steerer {
 
     /// Counts a choice that was written to a reply.
     #[inline]
-    pub fn count(&self, service: &Service, choice: &Choice) {
-        service.tally.add_reply(self.worker, &choice.endpoints, choice.ttl);
+    pub fn count_reply(&self, service: &Service, choice: &Choice) {
+        service.counters.add_reply(self.worker, &choice.endpoints, choice.ttl);
     }
 
     /// Releases policies that are no longer in use. Call it periodically.
     pub fn sweep(&mut self) {
-        self.runner.sweep();
+        self.runner.release_unused();
     }
 
     #[inline]
@@ -195,7 +201,7 @@ impl Steerer {
     fn run_stage(&mut self, stage: Stage, policies: &Policies, choice: &mut Choice) -> bool {
         let live = policies.live(stage.role);
         match policies.trial(stage.role) {
-            None => self.run_rule(stage, Part::Live, live, choice),
+            None => self.run_rule(stage, CallKind::Live, live, choice),
             Some(trial) => self.run_trial(stage, live, trial, choice),
         }
     }
@@ -203,19 +209,25 @@ impl Steerer {
     /// Writes a rule's result to `choice`, and returns whether the rule succeeded. The TTL stage
     /// writes a TTL even if it fails.
     #[inline(always)]
-    fn run_rule(&mut self, stage: Stage, kind: Part, rule: &Decider, choice: &mut Choice) -> bool {
+    fn run_rule(
+        &mut self,
+        stage: Stage,
+        kind: CallKind,
+        rule: &BoundRule,
+        choice: &mut Choice,
+    ) -> bool {
         let Stage { role, pool, decision, random } = stage;
         let succeeded = match (role, rule) {
-            (Role::Select, Decider::Constant(_)) => false,
-            (Role::Select, Decider::Policy(binding)) => {
+            (Role::Select, BoundRule::Constant(_)) => false,
+            (Role::Select, BoundRule::Policy(binding)) => {
                 let picks = &mut choice.endpoints;
                 self.runner.select(binding, decision, pool.max_picks, random, picks).is_some()
             }
-            (Role::Ttl, Decider::Constant(ttl)) => {
+            (Role::Ttl, BoundRule::Constant(ttl)) => {
                 choice.ttl = *ttl;
                 true
             }
-            (Role::Ttl, Decider::Policy(binding)) => {
+            (Role::Ttl, BoundRule::Policy(binding)) => {
                 let first_pick = choice.endpoints.first().copied().unwrap_or(0);
                 let proposed = self.runner.ttl(binding, decision, first_pick, random);
                 choice.ttl = rule.clamp_ttl(proposed);
@@ -225,14 +237,18 @@ impl Steerer {
 
         if succeeded && rule.binding().is_some() {
             let usage = self.runner.usage();
-            choice.used_latency |= decision.is_real && usage.read.contains(Fact::Latency);
-            self.has_read_demand |= usage.read.contains(Fact::Demand);
-            choice.scope = choice.scope.max(usage.scope);
-            if usage.read.contains(Fact::Previous) && decision.is_real && kind != Part::Shadow {
+            choice.used_latency |=
+                decision.is_real_query && usage.facts_read.contains(Fact::Latency);
+            self.has_read_demand |= usage.facts_read.contains(Fact::Demand);
+            choice.ecs_scope = choice.ecs_scope.max(usage.scope);
+            if usage.facts_read.contains(Fact::Previous)
+                && decision.is_real_query
+                && kind != CallKind::Shadow
+            {
                 record_previous_pick(decision, &choice.endpoints);
             }
         }
-        if kind == Part::Canary && role == Role::Select && succeeded {
+        if kind == CallKind::Canary && role == Role::Select && succeeded {
             choice.reason = Reason::Canary;
         }
 
@@ -243,15 +259,21 @@ impl Steerer {
     }
 
     #[cold]
-    fn trace_call(&mut self, stage: Stage, kind: Part, rule: &Decider, mut result: Option<Choice>) {
+    fn trace_call(
+        &mut self,
+        stage: Stage,
+        kind: CallKind,
+        rule: &BoundRule,
+        mut result: Option<Choice>,
+    ) {
         if let Some(choice) = &mut result {
             stage.pool.to_indices(&mut choice.endpoints);
         }
 
-        let call = Call {
+        let call = RuleCall {
             role: stage.role,
-            part: kind,
-            decider: rule.clone(),
+            kind,
+            rule: rule.clone(),
             result,
             usage: rule.binding().map(|_| self.runner.usage()).unwrap_or_default(),
             events: std::iter::from_fn(|| self.runner.next_event()).collect(),

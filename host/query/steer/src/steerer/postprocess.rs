@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::{Answer, Client, Origin};
+use windrose_clients::{AddressSource, AnswerEvent, Client};
 use windrose_policy::{Decision, Family, Picks};
 
 use crate::{Choice, EndpointState, Service};
@@ -53,17 +53,17 @@ pub(super) fn apply_colour(
     client: Client,
     choice: &mut Choice,
 ) {
-    if client.origin == Origin::Subnet {
+    if client.source == AddressSource::Ecs {
         return;
     }
 
-    let assignments = service.tints.load();
+    let assignments = service.colour_assignments.load();
     let Some(colour) = assignments.colours.get(&client.group()) else { return };
     let Some(&first_pick) = choice.endpoints.first() else { return };
     let index = usize::from(first_pick);
 
     if colour.endpoint.is_none_or(|endpoint| endpoint == first_pick)
-        && states[index].offers_spare(colour.spare)
+        && states[index].can_use_spare(colour.spare)
         && let Some(&spare) =
             service.config.pool.endpoints[index].spares.get(usize::from(colour.spare))
     {
@@ -82,13 +82,13 @@ pub(super) fn report_answer(service: &Service, decision: &Decision, choice: &Cho
 
     let picks = &choice.endpoints[..choice.endpoints.len().min(MAX_REPORTED_PICKS)];
     for (rank, &endpoint) in (0..).zip(picks) {
-        let _ = demands.answers.push(Answer {
+        let _ = demands.answers.push(AnswerEvent {
             service: service.salt,
             group: decision.client.group(),
             endpoint,
             is_ipv6: decision.family == Family::Ipv6,
-            place: (rank, picks.len() as u8),
-            is_subnet: decision.client.origin == Origin::Subnet,
+            position: (rank, picks.len() as u8),
+            is_ecs: decision.client.source == AddressSource::Ecs,
             is_coloured: rank == 0 && choice.spare.is_some(),
             ttl: choice.ttl,
             now_ms: decision.now,
@@ -99,10 +99,10 @@ pub(super) fn report_answer(service: &Service, decision: &Decision, choice: &Cho
 /// Stores the first pick, for policies that read the client group's previous endpoint.
 #[inline(never)]
 pub(super) fn record_previous_pick(decision: &Decision, picks: &Picks) {
-    if let Some(recent) = &decision.world.recent
+    if let Some(recent) = &decision.client_db.last_endpoints
         && let Some(&first_pick) = picks.first()
     {
         let endpoint_key = decision.pool.endpoints[usize::from(first_pick)].key;
-        recent.put(decision.key(), endpoint_key, decision.world.seconds(decision.now));
+        recent.insert(decision.key(), endpoint_key, decision.client_db.unix_seconds(decision.now));
     }
 }

@@ -1,7 +1,7 @@
 //! Runs a stage whose role has a candidate policy.
 
 use super::{Stage, Steerer};
-use crate::{Choice, Decider, Mode, Part, Score, Trial};
+use crate::{BoundRule, CallKind, Choice, Trial, TrialMode, TrialStats};
 
 impl Steerer {
     /// Runs the live rule, the candidate or both, and returns whether `choice` has a result.
@@ -9,13 +9,13 @@ impl Steerer {
     pub(super) fn run_trial(
         &mut self,
         stage: Stage,
-        live: &Decider,
+        live: &BoundRule,
         trial: &Trial,
         choice: &mut Choice,
     ) -> bool {
-        match trial.terms.mode {
-            Mode::Canary(percent) => self.run_canary(stage, live, trial, percent, choice),
-            Mode::Shadow => self.run_shadow(stage, live, trial, choice),
+        match trial.options.mode {
+            TrialMode::Canary(percent) => self.run_canary(stage, live, trial, percent, choice),
+            TrialMode::Shadow => self.run_shadow(stage, live, trial, choice),
         }
     }
 
@@ -24,25 +24,25 @@ impl Steerer {
     fn run_canary(
         &mut self,
         stage: Stage,
-        live: &Decider,
+        live: &BoundRule,
         trial: &Trial,
         percent: f64,
         choice: &mut Choice,
     ) -> bool {
         let client = stage.decision.client;
         // Answers outside the canary depend on the client group as much as those inside it.
-        choice.scope = choice.scope.max(client.group_scope());
+        choice.ecs_scope = choice.ecs_scope.max(client.group_scope());
 
         let is_in_canary = !trial.has_failed() && trial.is_in_canary(percent, client.key());
-        if is_in_canary && self.run_rule(stage, Part::Canary, &trial.candidate, choice) {
+        if is_in_canary && self.run_rule(stage, CallKind::Canary, &trial.candidate, choice) {
             let fuel = self.fuel_used(&trial.candidate);
-            self.record_stats(stage, &trial.candidate_score, choice, fuel);
+            self.record_stats(stage, &trial.candidate_stats, choice, fuel);
             return true;
         }
 
-        let succeeded = self.run_rule(stage, Part::Live, live, choice);
+        let succeeded = self.run_rule(stage, CallKind::Live, live, choice);
         if succeeded {
-            self.record_stats(stage, &trial.live_score, choice, self.fuel_used(live));
+            self.record_stats(stage, &trial.live_stats, choice, self.fuel_used(live));
         }
         succeeded
     }
@@ -51,38 +51,39 @@ impl Steerer {
     fn run_shadow(
         &mut self,
         stage: Stage,
-        live: &Decider,
+        live: &BoundRule,
         trial: &Trial,
         choice: &mut Choice,
     ) -> bool {
         let now_ms = stage.decision.now;
-        let live_succeeded = self.run_rule(stage, Part::Live, live, choice);
+        let live_succeeded = self.run_rule(stage, CallKind::Live, live, choice);
         if trial.has_failed() || !trial.has_shadow_budget(self.worker, now_ms) {
             return live_succeeded;
         }
         let live_fuel = self.fuel_used(live);
 
         let mut shadow = choice.clone();
-        let shadow_succeeded = self.run_rule(stage, Part::Shadow, &trial.candidate, &mut shadow);
+        let shadow_succeeded =
+            self.run_rule(stage, CallKind::Shadow, &trial.candidate, &mut shadow);
         let shadow_fuel = self.fuel_used(&trial.candidate);
         trial.charge_shadow(self.worker, now_ms, shadow_fuel);
 
         if shadow_succeeded {
-            self.record_stats(stage, &trial.candidate_score, &shadow, shadow_fuel);
+            self.record_stats(stage, &trial.candidate_stats, &shadow, shadow_fuel);
         }
         if shadow_succeeded && live_succeeded {
-            self.record_stats(stage, &trial.live_score, choice, live_fuel);
+            self.record_stats(stage, &trial.live_stats, choice, live_fuel);
             trial.compare(self.worker, choice, &shadow);
         }
         live_succeeded
     }
 
     /// Returns the fuel used by `rule`, which must be the rule that ran last.
-    fn fuel_used(&self, rule: &Decider) -> u64 {
+    fn fuel_used(&self, rule: &BoundRule) -> u64 {
         rule.binding().map_or(0, |_| self.runner.usage().fuel)
     }
 
-    fn record_stats(&self, stage: Stage, stats: &Score, choice: &Choice, fuel: u64) {
+    fn record_stats(&self, stage: Stage, stats: &TrialStats, choice: &Choice, fuel: u64) {
         let indices = choice.endpoints.iter().map(|&pick| stage.pool.indices[usize::from(pick)]);
         stats.record(self.worker, indices, choice.ttl, fuel);
     }

@@ -233,7 +233,7 @@ fn records_of(zone: &Zone) -> BTreeSet<ComparedRecord> {
     let mut records = BTreeSet::new();
     for node in zone.nodes() {
         let owner = name::to_text(node.name());
-        for rrset in node.sets() {
+        for rrset in node.rrsets() {
             for rdata in rrset.records() {
                 records.insert(ComparedRecord::new(&owner, rrset.record_type.0, rrset.ttl, rdata));
             }

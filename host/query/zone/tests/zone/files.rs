@@ -15,7 +15,7 @@ fn load_text(text: impl AsRef<[u8]>) -> (Zone, String) {
 /// Returns the TTL and the RDATA of the first record of an RRset. `name` is relative to the apex.
 fn record<'a>(zone: &'a Zone, name: &str, record_type: RecordType) -> (u32, &'a [u8]) {
     let owner = Name::parse(format!("{name}.example.com").trim_start_matches('.')).unwrap();
-    let rrset = zone.get(&owner).and_then(|node| node.set(record_type));
+    let rrset = zone.get(&owner).and_then(|node| node.rrset(record_type));
     let rrset = rrset.unwrap_or_else(|| panic!("{name} is missing"));
     (rrset.ttl, rrset.first())
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::broadcast;
-use windrose_link::{TRAFFIC_CLIENTS, Traffic, Visits};
+use windrose_link::{MAX_TRAFFIC_NETWORKS, NetworkTraffic, TrafficReport};
 use windrose_model::{AccessLog, Network};
 
 use self::parse::{Request, parse_line};
@@ -30,11 +30,15 @@ type Counts = HashMap<Option<IpAddr>, EndpointCounts>;
 #[derive(Default)]
 struct EndpointCounts {
     requests: u64,
-    networks: HashMap<IpAddr, Visits>,
+    networks: HashMap<IpAddr, NetworkTraffic>,
 }
 
 /// Tails a log, and sends its traffic to `reports`. It never returns, so it needs its own thread.
-pub(crate) fn report_traffic(index: u32, log: AccessLog, reports: broadcast::Sender<Arc<Traffic>>) {
+pub(crate) fn report_traffic(
+    index: u32,
+    log: AccessLog,
+    reports: broadcast::Sender<Arc<TrafficReport>>,
+) {
     let path = log.path.display();
     let mut tail = Tail::new(log.path.clone());
     let mut counts = Counts::new();
@@ -75,7 +79,7 @@ pub(crate) fn report_traffic(index: u32, log: AccessLog, reports: broadcast::Sen
         for (server, endpoint_counts) in &mut counts {
             let EndpointCounts { requests, networks } = std::mem::take(endpoint_counts);
             if is_valid {
-                drop(reports.send(Arc::new(Traffic {
+                drop(reports.send(Arc::new(TrafficReport {
                     log: index,
                     service: log.service.clone(),
                     address: endpoint_address(&log, *server),
@@ -134,15 +138,16 @@ impl EndpointCounts {
 
         let prefix_len = if request.client.is_ipv4() { 28 } else { 56 };
         let network = Network::new(request.client, prefix_len).address();
-        if self.networks.len() >= TRAFFIC_CLIENTS && !self.networks.contains_key(&network) {
+        if self.networks.len() >= MAX_TRAFFIC_NETWORKS && !self.networks.contains_key(&network) {
             return;
         }
 
-        let empty = Visits { network, requests: 0, microseconds: None };
+        let empty = NetworkTraffic { network, requests: 0, min_rtt_micros: None };
         let traffic = self.networks.entry(network).or_insert(empty);
         traffic.requests = traffic.requests.saturating_add(1);
         if let Some(rtt @ 1..) = request.rtt_micros {
-            traffic.microseconds = Some(traffic.microseconds.map_or(rtt, |lowest| lowest.min(rtt)));
+            traffic.min_rtt_micros =
+                Some(traffic.min_rtt_micros.map_or(rtt, |lowest| lowest.min(rtt)));
         }
     }
 }
@@ -161,7 +166,7 @@ mod tests {
 
         let totals = |host: u8| {
             let traffic = &counts.networks[&IpAddr::from([192, 0, 2, host])];
-            (traffic.requests, traffic.microseconds)
+            (traffic.requests, traffic.min_rtt_micros)
         };
         assert_eq!(counts.requests, 4);
         assert_eq!(totals(0), (3, Some(700)));

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
-pub use synthetic::{Browsing, shuffled};
+pub use synthetic::{BrowsingModel, shuffled};
 pub use trace::Trace;
-use windrose_cache::{Entry, Foresight, Keeper, Key};
-use windrose_clients::scramble;
+use windrose_cache::{CacheWriter, Entry, Key, Prefetcher};
+use windrose_clients::mix64;
 use windrose_dns::{CLASS_IN, Rcode, Record, RecordType, Section};
 use windrose_model::CacheSettings;
 
@@ -36,7 +36,7 @@ pub enum Method {
 
 /// The result of replaying a trace with one method.
 #[derive(Debug, Serialize)]
-pub struct Figures {
+pub struct ReplayResult {
     pub method: Method,
     pub queries: u64,
     /// The queries that had to wait, even if only for a lookup that was already in flight.
@@ -55,8 +55,8 @@ struct Forwarder<'a> {
     method: Method,
     settings: CacheSettings,
     upstream_ms: u64,
-    writer: Keeper,
-    prefetcher: Foresight,
+    writer: CacheWriter,
+    prefetcher: Prefetcher,
     in_flight: HashMap<&'a Key, InFlight>,
     /// The lookups in flight, by completion time and question index.
     completions: BTreeMap<(u64, usize), &'a Key>,
@@ -76,15 +76,20 @@ struct InFlight {
 /// Replays a trace through an empty cache.
 ///
 /// A lookup takes from 0.5 to 1.5 times `upstream_ms`, and always as long for the same question.
-pub fn replay(trace: &Trace, method: Method, settings: CacheSettings, upstream_ms: u64) -> Figures {
+pub fn replay(
+    trace: &Trace,
+    method: Method,
+    settings: CacheSettings,
+    upstream_ms: u64,
+) -> ReplayResult {
     let settings = CacheSettings { predict: method == Method::Prediction, ..settings };
     let mut forwarder = Forwarder {
         trace,
         method,
         settings,
         upstream_ms,
-        writer: Keeper::new(settings.bytes, Arc::default()),
-        prefetcher: Foresight::new(settings),
+        writer: CacheWriter::new(settings.bytes, Arc::default()),
+        prefetcher: Prefetcher::new(settings),
         in_flight: HashMap::new(),
         completions: BTreeMap::new(),
         now: 0,
@@ -100,14 +105,14 @@ pub fn replay(trace: &Trace, method: Method, settings: CacheSettings, upstream_m
     }
 
     let queries = trace.queries.len() as u64;
-    Figures {
+    ReplayResult {
         method,
         queries,
         misses: forwarder.misses,
         mean_wait_ms: forwarder.total_wait_ms as f64 / queries.max(1) as f64,
         upstream_queries: forwarder.lookups,
         ahead: forwarder.prefetches,
-        used: forwarder.writer.cache.counts.used.load(Relaxed),
+        used: forwarder.writer.cache.counters.prefetches_used.load(Relaxed),
     }
 }
 
@@ -132,7 +137,7 @@ impl Forwarder<'_> {
             self.misses += 1;
             self.total_wait_ms += lookup.completes_at - now;
             if std::mem::take(&mut lookup.is_prefetch) {
-                self.writer.cache.counts.used.fetch_add(1, Relaxed);
+                self.writer.cache.counters.prefetches_used.fetch_add(1, Relaxed);
             }
         }
 
@@ -177,7 +182,7 @@ impl Forwarder<'_> {
 
     fn start_lookup(&mut self, index: usize, is_prefetch: bool) {
         let key = &self.trace.questions[index].key;
-        let duration = self.upstream_ms / 2 + scramble(index as u64) % (self.upstream_ms + 1);
+        let duration = self.upstream_ms / 2 + mix64(index as u64) % (self.upstream_ms + 1);
         let completes_at = self.now + duration;
 
         self.in_flight.insert(key, InFlight { completes_at, is_prefetch });
@@ -197,7 +202,7 @@ impl Forwarder<'_> {
             record_type: RecordType::A,
             class: CLASS_IN,
             ttl,
-            data: vec![0; 4],
+            rdata: vec![0; 4],
         };
         let records = [(&record, ttl); 2].into_iter();
         let entry = Entry::from_records(key.clone(), Rcode::NoError, records, ttl, self.now);

@@ -20,7 +20,7 @@ const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 
 /// The parameters of a synthetic trace.
 #[derive(Clone, Copy, serde::Serialize)]
-pub struct Browsing {
+pub struct BrowsingModel {
     pub clients: u32,
     pub hours: u32,
     pub seed: u64,
@@ -53,7 +53,7 @@ impl Zipf {
     }
 }
 
-impl Browsing {
+impl BrowsingModel {
     /// Generates the trace.
     ///
     /// Besides its own name, each site has 1 to 6 hosts of its own and 2 to 10 that it shares with

@@ -8,7 +8,7 @@ use std::path::Path;
 use flate2::read::MultiGzDecoder;
 use windrose_cache::{Key, Variant};
 use windrose_dns::{Name, RecordType};
-use windrose_source::{decode, read_bytes};
+use windrose_source::{decode_text, read_bytes};
 
 use super::{capture, text};
 
@@ -63,7 +63,7 @@ impl Trace {
 
         let mut trace = Self::default();
         if !capture::read(&bytes, &mut trace)? {
-            text::read(&decode(bytes).map_err(|error| error.to_string())?, &mut trace)?;
+            text::read(&decode_text(bytes).map_err(|error| error.to_string())?, &mut trace)?;
         }
 
         if trace.queries.is_empty() {

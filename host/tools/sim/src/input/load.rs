@@ -23,11 +23,11 @@ pub const UTILISATION: RangeInclusive<f64> = 0.01..=2.0;
 /// The valid values of `demand_error`.
 pub const DEMAND_ERROR: RangeInclusive<f64> = 0.0..=0.9;
 /// The valid values of `cores`.
-pub const CORES: RangeInclusive<u32> = 1..=256;
+pub const WORKERS: RangeInclusive<u32> = 1..=256;
 /// The valid values of `runs`.
 pub const RUNS: RangeInclusive<u32> = 1..=1000;
 /// The valid values of `lasts`.
-pub const LASTS: RangeInclusive<Duration> =
+pub const DURATION: RangeInclusive<Duration> =
     Duration::from_secs(60)..=Duration::from_secs(30 * 86_400);
 
 const MAX_GROUPS: usize = 10_000;
@@ -173,10 +173,10 @@ fn read(mut root: Table) -> LoadModel {
             .unwrap_or(defaults.log_coverage),
         pages: read_whole(&mut root, "pages", 1..=10_000).unwrap_or(defaults.pages),
         min_ttl: root.get("min_ttl").and_then(Value::ttl).unwrap_or(defaults.min_ttl),
-        cores: read_whole(&mut root, "cores", CORES).unwrap_or(defaults.cores),
+        cores: read_whole(&mut root, "cores", WORKERS).unwrap_or(defaults.cores),
         seconds: root
             .get("lasts")
-            .and_then(|value| value.duration(LASTS))
+            .and_then(|value| value.duration(DURATION))
             .map_or(defaults.seconds, |duration| duration.as_secs() as u32),
         runs: read_whole(&mut root, "runs", RUNS).unwrap_or(defaults.runs),
         seed: read_whole(&mut root, "seed", 0..=u32::MAX).unwrap_or(defaults.seed),
@@ -215,7 +215,7 @@ fn read(mut root: Table) -> LoadModel {
 }
 
 fn read_whole(table: &mut Table, key: &'static str, range: RangeInclusive<u32>) -> Option<u32> {
-    table.get(key)?.whole(range)
+    table.get(key)?.integer(range)
 }
 
 fn read_capacities(root: &mut Table) -> Option<Vec<f64>> {
@@ -228,7 +228,7 @@ fn read_capacities(root: &mut Table) -> Option<Vec<f64>> {
     }
 
     let from_level = level.and_then(|value| {
-        capacities(value.whole(0..=100)?).or_else(|| value.expected("0, 20, 35, 50 or 65"))
+        capacities(value.integer(0..=100)?).or_else(|| value.expected("0, 20, 35, 50 or 65"))
     });
     list.and_then(|list| read_numbers(list, limits::ENDPOINTS)).or(from_level)
 }
@@ -240,7 +240,7 @@ fn read_groups(root: &mut Table) -> Option<Vec<f64>> {
     match root.get("groups") {
         Some(list) if list.is_list() => read_numbers(list, MAX_GROUPS),
         count => {
-            let count = count.and_then(|value| value.whole(1..=MAX_GROUPS as u32));
+            let count = count.and_then(|value| value.integer(1..=MAX_GROUPS as u32));
             Some(zipf(count.unwrap_or(DEFAULT_GROUPS), skew.unwrap_or(DEFAULT_SKEW)))
         }
     }
@@ -265,7 +265,7 @@ fn read_episode(
     count: usize,
     run_seconds: u32,
 ) -> Option<Episode> {
-    let number = table.require(key, "1").and_then(|value| value.whole(1..=count.max(1) as u32));
+    let number = table.require(key, "1").and_then(|value| value.integer(1..=count.max(1) as u32));
 
     let mut read_seconds = |key| {
         let range = Duration::ZERO..=Duration::from_secs(run_seconds.into());

@@ -87,7 +87,7 @@ impl Scenario {
 fn read(mut root: Table, roles: [bool; 2]) -> Option<Scenario> {
     let mut sites = read_sites(&mut root, false);
     let name = root.get("name").map_or(parse_name("www.example.com").ok(), Value::name);
-    let seed = root.get("seed").and_then(|value| value.whole(0..=u32::MAX)).unwrap_or(0);
+    let seed = root.get("seed").and_then(|value| value.integer(0..=u32::MAX)).unwrap_or(0);
     let step_values: Vec<_> = root.get("step").into_iter().flat_map(Value::items).collect();
 
     let mut rules = Steering::default_rules();
@@ -132,7 +132,7 @@ fn read_step(mut table: Table, index: usize, endpoints: &[Endpoint]) -> Step {
     }
 
     let expect = table.get("expect").and_then(|value| value.table("expect.shares, .ttl or .scope"));
-    let queries = table.get("queries").and_then(|value| value.whole(QUERIES_RANGE));
+    let queries = table.get("queries").and_then(|value| value.integer(QUERIES_RANGE));
     let duration = table.get("lasts").and_then(|value| value.duration(DURATION_RANGE));
 
     Step {
@@ -177,7 +177,7 @@ fn read_changes(table: &mut Table, endpoints: &[Endpoint]) -> Vec<(usize, Endpoi
 
     let metrics = table.get("metrics");
     let metrics = metrics.and_then(|value| value.table("metrics.NAME = { \"192.0.2.1\" = VALUE }"));
-    for metric in metrics.into_iter().flat_map(Table::rest) {
+    for metric in metrics.into_iter().flat_map(Table::into_remaining) {
         changes.extend(read_by_endpoint(metric, endpoints, |value| {
             let number = value.number(-1e18..=1e18, "a number")?;
             Some(EndpointChange::Metric(metric.key.into(), number))
@@ -204,7 +204,7 @@ fn read_expect(mut table: Table, endpoints: &[Endpoint]) -> Expect {
         value => value.and_then(read_ttl_range).map(|range| (None, range)).into_iter().collect(),
     };
 
-    let scope = table.get("scope").and_then(|value| value.whole(0..=128)).map(|bits| bits as u8);
+    let scope = table.get("scope").and_then(|value| value.integer(0..=128)).map(|bits| bits as u8);
     let tolerance = table.get("tolerance").and_then(read_share).unwrap_or(DEFAULT_TOLERANCE);
     Expect { shares, tolerance, ttls, scope }
 }
@@ -229,7 +229,8 @@ fn read_by_endpoint<T>(
     endpoints: &[Endpoint],
     read: impl Fn(Value) -> Option<T>,
 ) -> Vec<(usize, T)> {
-    let entries = value.table("{ \"192.0.2.1\" = VALUE }").into_iter().flat_map(Table::rest);
+    let entries =
+        value.table("{ \"192.0.2.1\" = VALUE }").into_iter().flat_map(Table::into_remaining);
 
     entries
         .filter_map(|entry| Some((find_endpoint(entry, entry.key, endpoints)?, read(entry)?)))

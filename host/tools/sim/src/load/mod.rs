@@ -8,7 +8,7 @@ use windrose_model::SteeringRule;
 
 use self::clients::Clients;
 use self::server::Server;
-use crate::Cast;
+use crate::PolicyLoader;
 use crate::input::load::LoadModel;
 use crate::loader::synthetic_service;
 use crate::runs::repeat;
@@ -73,7 +73,7 @@ impl Run {
 pub fn simulate(
     model: &LoadModel,
     rules: &[SteeringRule; 2],
-    loader: &mut Cast,
+    loader: &mut PolicyLoader,
     on_run_done: &(dyn Fn() + Sync),
 ) -> Result<Outcome, String> {
     Clients::check_size(model)?;

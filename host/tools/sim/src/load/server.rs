@@ -6,10 +6,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use windrose_clients::{Demands, Recent, World};
-use windrose_demand::Account;
+use windrose_clients::{ClientDb, DemandTable, LastEndpointTable};
+use windrose_demand::DemandEstimator;
 use windrose_model as model;
-use windrose_steer::{EndpointState, Policies, Service, Steerer, Tally};
+use windrose_steer::{AnswerCounters, EndpointState, Policies, Service, Steerer};
 
 use super::clients::{Clients, Traffic};
 use crate::input::load::{DemandSource, LoadModel};
@@ -24,8 +24,8 @@ pub(super) struct Server<'a> {
     model: &'a LoadModel,
     service: Service,
     workers: Vec<Steerer>,
-    demands: Arc<Demands>,
-    estimator: Account,
+    demands: Arc<DemandTable>,
+    estimator: DemandEstimator,
     states: Vec<EndpointState>,
     /// Whether the workers have the latest state. It is published only when a query needs it.
     is_published: bool,
@@ -44,13 +44,13 @@ impl<'a> Server<'a> {
         policies: Policies,
         seed: u64,
     ) -> Self {
-        let demands = Arc::new(Demands::new(model.groups.len() + 100, 0));
-        let mut db = World::default();
+        let demands = Arc::new(DemandTable::new(model.groups.len() + 100, 0));
+        let mut db = ClientDb::default();
         db.demands = Some(Arc::clone(&demands));
-        db.recent = Some(Arc::new(Recent::new(0)));
+        db.last_endpoints = Some(Arc::new(LastEndpointTable::new(0)));
 
         let states = vec![EndpointState::UNCHECKED; config.pool.endpoints.len()];
-        let counters = Arc::new(Tally::new(states.len(), 1));
+        let counters = Arc::new(AnswerCounters::new(states.len(), 1));
         let service = Service::new(Arc::clone(config), &states, policies, counters, Arc::new(db));
 
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -67,7 +67,7 @@ impl<'a> Server<'a> {
             model,
             service,
             workers,
-            estimator: Account::new(Arc::clone(config), Arc::clone(&demands), 0),
+            estimator: DemandEstimator::new(Arc::clone(config), Arc::clone(&demands), 0),
             demands,
             requests_since_check: vec![0.0; states.len()],
             states,
@@ -102,7 +102,7 @@ impl<'a> Server<'a> {
         let settings = &self.model.settings;
 
         while let Some(answer) = self.demands.answers.pop() {
-            self.estimator.take_answer(answer, self.estimator.groups() < settings.groups);
+            self.estimator.record_answer(answer, self.estimator.group_count() < settings.groups);
         }
 
         self.delayed_reports.push_back(traffic);
@@ -117,8 +117,8 @@ impl<'a> Server<'a> {
         }
 
         if self.estimator.is_due(now_ms) {
-            let load = self.estimator.settle(now_ms, &self.states, settings);
-            self.service.outlook.store(Arc::new(load));
+            let load = self.estimator.update(now_ms, &self.states, settings);
+            self.service.load.store(Arc::new(load));
             self.is_published = false;
         }
     }
@@ -129,7 +129,7 @@ impl<'a> Server<'a> {
         for (endpoint, requests) in report.by_endpoint.into_iter().enumerate() {
             self.requests_since_check[endpoint] += requests;
             if model.knowledge.has_logs() {
-                self.estimator.take_report(endpoint, 0, 1.0, requests, now_ms, &model.settings);
+                self.estimator.record_report(endpoint, 0, 1.0, requests, now_ms, &model.settings);
             }
         }
 

@@ -5,10 +5,10 @@ use hickory_proto::rr::rdata::A;
 use hickory_proto::rr::{RData, Record, RecordType};
 use windrose_harness::{TestDir, TestQuery, assert_contains};
 use windrose_model::CacheSettings;
-use windrose_sim::cache::{Browsing, Figures, Method, Trace, replay, shuffled};
+use windrose_sim::cache::{BrowsingModel, Method, ReplayResult, Trace, replay, shuffled};
 
 /// Replays a trace with the defaults of `windrose sim cache`.
-fn replay_with(method: Method, trace: &Trace) -> Figures {
+fn replay_with(method: Method, trace: &Trace) -> ReplayResult {
     let settings = CacheSettings { bytes: 64_000_000, ..CacheSettings::default() };
     replay(trace, method, settings, 60)
 }
@@ -26,7 +26,7 @@ fn prediction_ratios(trace: &Trace) -> (f64, f64) {
 #[test]
 fn prediction_halves_the_misses_of_page_loads_and_costs_nothing_without_a_pattern() {
     let seed = 7;
-    let page_loads = Browsing { clients: 100, hours: 24, seed }.generate();
+    let page_loads = BrowsingModel { clients: 100, hours: 24, seed }.generate();
 
     let (misses, upstream_queries) = prediction_ratios(&page_loads);
     assert!(misses <= 0.5, "{misses}");

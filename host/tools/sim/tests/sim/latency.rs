@@ -8,8 +8,8 @@ use flate2::write::GzEncoder;
 use windrose_harness::{TestDir, assert_contains};
 use windrose_model::{PolicyRef, SteeringRule};
 use windrose_policy::Runtime;
-use windrose_sim::latency::{Outcome, Replay, simulate};
-use windrose_sim::{Cast, Matrix};
+use windrose_sim::latency::{LatencyModel, Outcome, simulate};
+use windrose_sim::{PolicyLoader, RttMatrix};
 
 const HOSTS: usize = 6;
 
@@ -37,12 +37,12 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 /// Replays matrix files, in this order, with two of the hosts as sites.
 fn replay(policy: &str, files: &[Vec<u8>]) -> Result<Outcome, String> {
     let dir = TestDir::default();
-    let matrices = files.iter().map(|file| Matrix::read(&dir.write("matrix", file)));
+    let matrices = files.iter().map(|file| RttMatrix::read(&dir.write("matrix", file)));
     let slices = matrices.collect::<Result<_, _>>()?;
-    let replay = Replay { slices, sites: 2, runs: 20, seed: 0 };
+    let replay = LatencyModel { slices, sites: 2, runs: 20, seed: 0 };
 
     let runtime = Runtime::new(1).unwrap();
-    let mut loader = Cast::new(&runtime, Path::new(""));
+    let mut loader = PolicyLoader::new(&runtime, Path::new(""));
     simulate(&replay, &SteeringRule::Policy(PolicyRef::named(policy)), &mut loader, &|| {})
 }
 

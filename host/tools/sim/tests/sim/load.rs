@@ -3,7 +3,7 @@
 use windrose_harness::wasm::{FIRST, Policy, once_live};
 use windrose_harness::{TestDir, assert_contains};
 use windrose_policy::Runtime;
-use windrose_sim::Cast;
+use windrose_sim::PolicyLoader;
 use windrose_sim::input::load::LoadModel;
 use windrose_sim::load::{Outcome, simulate};
 use windrose_source::Problems;
@@ -19,7 +19,7 @@ fn try_run(dir: &TestDir, scenario: &str) -> Result<Vec<Outcome>, String> {
     let model = LoadModel::load(&path, &mut problems).ok_or_else(|| problems.to_string())?;
 
     let runtime = Runtime::new(1).unwrap();
-    let mut loader = Cast::new(&runtime, &path);
+    let mut loader = PolicyLoader::new(&runtime, &path);
     model.policies.iter().map(|rules| simulate(&model, rules, &mut loader, &|| {})).collect()
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use windrose_policy::{Runtime, bundled};
-use windrose_sim::{Subject, run_scenario};
+use windrose_sim::{TestedPolicy, run_scenario};
 use windrose_source::Problems;
 
 const POLICIES_DIR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../policies");
@@ -19,7 +19,7 @@ fn the_bundled_policies_pass_their_scenarios() {
 
         let runtime = Runtime::new(1).unwrap();
         let module = runtime.compile(policy.wasm).unwrap();
-        let subject = Subject { runtime: &runtime, module, name: policy.name };
+        let subject = TestedPolicy { runtime: &runtime, module, name: policy.name };
         let mut problems = Problems::default();
         let report = run_scenario(&subject, &path, &mut problems);
         assert_eq!(problems.errors, 0, "{problems}");
