@@ -185,14 +185,14 @@ fn an_agent_reports_only_for_its_own_site_and_only_while_its_key_is_listed() {
 
     let Sites { server, agent_listener, agents: [agent, _], .. } = &mut sites;
     agent.start_with_key(&Agent::new().key, *agent_listener);
-    agent.wait_for_log("its key is not the one in this configuration");
+    agent.wait_for_log("the peer's key is not the one in this configuration");
 
     agent.start(server, *agent_listener);
     server.wait_until_up();
 
     server.edit_and_reload(&agent.key, &Agent::new().key);
     server.wait_for_log("its key is no longer listed for the site");
-    agent.wait_for_log("its configuration does not have our key");
+    agent.wait_for_log("the peer's configuration does not have our key");
     assert!(sites.report(0, true).is_err());
     assert_eq!(sites.server.endpoint_status()["up"], false);
 }

@@ -234,6 +234,6 @@ fn a_mistake_in_a_scenario_is_reported_with_its_line() {
         assert_contains!(server.run_failing("policy test weighted a.toml"), expected);
     }
 
-    assert_contains!(server.run_failing("policy test weighted"), "there is no folder scenarios");
+    assert_contains!(server.run_failing("policy test weighted"), "there is no directory scenarios");
     assert_contains!(server.run_failing("policy test a.toml"), "name the policy first");
 }

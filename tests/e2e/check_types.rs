@@ -74,7 +74,7 @@ fn dns_checks_a_name_servers_answer() {
     lab.wait_for_check_error("no answer contains \"ill\"");
 
     lab.edit_and_reload("record = \"txt\"\nexpect = \"ill\"", "");
-    lab.wait_for_check_error("the reply holds no answer");
+    lab.wait_for_check_error("the answer section is empty");
 
     lab.edit_and_reload("probe.example.com", "none.example.com");
     lab.wait_for_check_error("the response code is 3");

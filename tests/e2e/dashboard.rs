@@ -132,7 +132,7 @@ fn a_policy_is_uploaded_tried_promoted_and_rolled_back() {
     browser.wait_for(".chart + .key", "policy");
 
     server.kill();
-    browser.wait_for("[role=alert]", "The server does not answer. This is how things stood at");
+    browser.wait_for("[role=alert]", "The server is not responding. Showing data from");
     assert_eq!(browser.errors(), [] as [serde_json::Value; 0]);
 }
 

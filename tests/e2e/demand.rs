@@ -40,7 +40,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
     server.wait_for_log(
         "a log at site fra is passed over: www.example.com has no endpoint 127.0.0.4 at that site",
     );
-    agent.wait_for_log("none.log, and will keep trying");
+    agent.wait_for_log("cannot read an access log; retrying");
 
     let resolvers = [1, 2].map(|number| {
         Resolver::unbound(

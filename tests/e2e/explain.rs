@@ -99,7 +99,7 @@ fn explain_changes_no_state_and_no_counter() {
     for _ in 0..3 {
         assert_contains!(
             server.run("explain www.example.com"),
-            "(shadow) gave nothing: `select` trapped",
+            "(shadow) returned no result: `select` trapped",
             "log: hello"
         );
     }
@@ -124,7 +124,7 @@ fn explain_follows_the_zone_and_rejects_invalid_input() {
         ("alias.example.com", "no endpoint is eligible"),
         (
             "a.w.example.com --client 2001:db8:1:2ff::1",
-            "AAAA for the client subnet 2001:db8:1:200::/56\n\nservice *.w.example.com",
+            "AAAA for ECS 2001:db8:1:200::/56\n\nservice *.w.example.com",
         ),
         ("ns1.example.com --client 10.1.0.0/16", "IN A 198.51.100.53"),
         ("none.example.com", "reply: NXDOMAIN"),

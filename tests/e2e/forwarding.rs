@@ -76,7 +76,7 @@ fn answers_are_cached_count_down_and_expire() {
     assert_contains!(server.run("cache lookup TO.example.com. a"), "NOERROR", "192.0.2.1");
 
     assert_contains!(server.run("cache flush to.example.com"), "to.example.com: 1");
-    assert_contains!(server.run_failing("cache lookup to.example.com"), "holds no such answer");
+    assert_contains!(server.run_failing("cache lookup to.example.com"), "has no matching answer");
     assert_contains!(server.run("cache lookup none.example.com"), "NXDOMAIN");
     server.run("cache flush");
     assert_eq!(server.metric("windrose_cache_entries"), 0.0);

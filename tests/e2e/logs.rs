@@ -176,7 +176,7 @@ fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
         server.edit(&std::mem::replace(&mut before, after.clone()), &after);
         server.start();
         server.dig("early.example.com");
-        server.wait_for_log("the dnstap log loses entries");
+        server.wait_for_log("log write failed; dropping entries log=dnstap");
 
         let mut command = Command::new("fstrm_capture");
         command
@@ -186,7 +186,7 @@ fn bind_tools_read_our_dnstap_from_files_and_from_a_collector() {
         let collector = Process::spawn(&mut command, &server.dir.path().join("collector.log"));
         wait_until("the collector is reached", || {
             server.dig(WWW);
-            server.log().contains("the dnstap log is written again")
+            server.log().contains("log writes resumed log=dnstap")
         });
 
         server.stop();

@@ -45,7 +45,7 @@ fn a_zone_is_transferred_with_tsig_follows_notify_and_outlives_its_primary() {
     server.edit("c2Vj", "AAAA");
     server.start();
     wait_until("the key is refused", || {
-        server.run("status").contains("another secret for the key transfer")
+        server.run("status").contains("a different secret for the key transfer")
     });
     assert_contains!(server.dig("www.example.com"), "SERVFAIL", "no valid copy");
     assert_eq!(server.curl("/readyz", &[]).0, 503);

@@ -59,7 +59,7 @@ fn an_invalid_module_is_rejected_with_the_reason_and_the_old_one_keeps_serving()
         (vec![0; 9 << 20], "larger than the limit of 8 MiB"),
         (component("(module)"), "exports neither `selection` nor `ttl`"),
         (component(wasi), "wasi:random/random"),
-        (component(mistyped), "`selection.configure` has another type"),
+        (component(mistyped), "`selection.configure` has the wrong type"),
         (component(r#"(module (import "env" "clock" (func)))"#), "env"),
         (Policy { start: "(unreachable)", ..FIRST }.build(), "`start` trapped"),
         (Policy { start: "(loop (br 0))", ..FIRST }.build(), "`start` ran out of fuel"),
