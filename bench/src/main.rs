@@ -1,6 +1,7 @@
 //! Windrose's benchmarks. `bench/README.md` gives the method and the current results.
 
 mod cache;
+mod changes;
 mod checks;
 mod client_groups;
 mod configs;
@@ -23,9 +24,10 @@ mod throughput;
 mod workload;
 
 /// Each benchmark, with the name that selects it on the command line.
-const PARTS: [(&str, fn()); 27] = [
+const PARTS: [(&str, fn()); 29] = [
     ("path", query_path::run),
     ("steered", throughput::steered),
+    ("builds", throughput::other_builds),
     ("signed", throughput::signed),
     ("limited", throughput::rate_limited),
     ("nearest", throughput::nearest),
@@ -38,6 +40,7 @@ const PARTS: [(&str, fn()); 27] = [
     ("cache-flood", cache::flood),
     ("prediction", cache::prediction),
     ("services", scale::services),
+    ("change", changes::one_endpoint),
     ("records", scale::records),
     ("groups", client_groups::latency_table),
     ("flood", client_groups::persistence_flood),

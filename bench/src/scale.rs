@@ -64,7 +64,12 @@ pub fn services() {
         }
         before_reloads.push(Footprint::of(&server));
 
-        for _ in 0..10 {
+        // Each reload changes every service, so that it can keep none.
+        let config = server.directory.read("windrose.toml");
+        for ttl in 31..41 {
+            server
+                .directory
+                .write("windrose.toml", config.replace("ttl = 30", &format!("ttl = {ttl}")));
             server.command(&["reload"]);
         }
         // The old state is freed a moment after each reload.

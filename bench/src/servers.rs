@@ -37,6 +37,8 @@ pub enum Program {
     /// Has a rate limit that is too high for the generator to reach.
     WindroseWithRrl,
     WindroseWithoutRrl,
+    /// The binary at this path.
+    OtherBuild(&'static str),
     Unbound,
     Gdnsd,
     Knot,
@@ -121,6 +123,7 @@ impl Program {
             Self::WindroseWithoutHistory => "Windrose, history off",
             Self::WindroseWithRrl => "Windrose, rate limit on",
             Self::WindroseWithoutRrl => "Windrose, rate limit off",
+            Self::OtherBuild(path) => path,
             Self::Unbound => "Unbound",
             Self::Gdnsd => "gdnsd",
             Self::Knot => "Knot",
@@ -199,6 +202,11 @@ impl Program {
             Self::WindroseWithoutHistory => windrose_with("[history]\nenabled = false\n"),
             Self::WindroseWithRrl => windrose_with("[rate_limit]\nrate = 10000000\n"),
             Self::WindroseWithoutRrl => windrose_with("[rate_limit]\nenabled = false\n"),
+            Self::OtherBuild(path) => {
+                let mut launch = windrose_with(config.sections);
+                launch.command[0] = path.into();
+                launch
+            }
             Self::Unbound => configs::unbound(directory, port, config.upstream.unwrap()),
             Self::Gdnsd => configs::gdnsd(directory, port, config.steering),
             Self::Knot => configs::knot(directory, port, is_steered, is_signed),

@@ -54,6 +54,27 @@ pub fn steered() {
     target("Windrose ÷ PowerDNS Lua", ratios[4], 5.0..);
 }
 
+/// Compares this build with those in `WINDROSE_OTHER_BUILDS`, a list of absolute paths like `PATH`.
+pub fn other_builds() {
+    let Ok(paths) = std::env::var("WINDROSE_OTHER_BUILDS") else {
+        return println!("\nSkipped comparing builds, because WINDROSE_OTHER_BUILDS is not set.");
+    };
+    let others = paths.leak().split(':').map(Program::OtherBuild);
+    let programs: Vec<_> = [Program::Windrose].into_iter().chain(others).collect();
+
+    let nearest = ServerConfig { steering: Steering::Nearest, ..ServerConfig::default() };
+    let cases = [
+        ("The weighted name, by build", weighted()),
+        ("The nearest of eight sites, by build", nearest),
+    ];
+    for (title, config) in cases {
+        let ratios = compare(title, &programs, config);
+        for (program, ratio) in programs.iter().zip(ratios).skip(1) {
+            target(&format!("this build ÷ {}", program.label()), ratio, 0.97..);
+        }
+    }
+}
+
 /// Compares the servers on the weighted name with online signing.
 pub fn signed() {
     let programs = [Program::Windrose, Program::Knot, Program::PowerDns];
