@@ -234,7 +234,7 @@ fn recorded_agent_traffic_is_encrypted_and_a_replay_changes_nothing() {
         stream.write_all(&bytes).unwrap();
         drop(stream.read_to_end(&mut Vec::new()));
     }
-    server.wait_for_log("cannot link as an agent");
+    server.wait_for_log("an agent cannot connect");
     assert_eq!(server.metric("windrose_checks_total{result=\"success\"}"), successes);
     assert_eq!(server.endpoint_status()["up"], false);
 

@@ -83,7 +83,7 @@ fn the_tutorial_works_as_written() {
 
     server.run("drain www.example.com 192.0.2.1");
     assert_eq!(server.addresses(A, 0), ["192.0.2.2"]);
-    server.wait_for_log("cheapest.wasm says: panicked at src/lib.rs");
+    server.wait_for_log("policy says: panicked at src/lib.rs");
     assert_contains!(server.log(), "no luck");
 }
 

@@ -55,7 +55,7 @@ fn a_tcp_check_follows_the_state_of_an_ipv6_port() {
 
     let _backend = Backend::start("::1", port);
     server.wait_until_up();
-    server.wait_for_log("::1 is up by check web");
+    server.wait_for_log("::1 is up endpoint=::1 check=web");
 }
 
 #[test]

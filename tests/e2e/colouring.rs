@@ -139,7 +139,10 @@ fn single_mode_maps_clients_to_resolvers_and_attributes_demand_and_confidence() 
         "127.20.3.0/24  12  ",
         "127.0.0.104  127.0.0.2  www.example.com  down"
     );
-    assert_contains!(server.run_failing("clusters lookup 127.0.0.1"), "no cluster contains 127.0.0.1");
+    assert_contains!(
+        server.run_failing("clusters lookup 127.0.0.1"),
+        "no cluster contains 127.0.0.1"
+    );
 
     let found = server.json("clusters lookup 127.20.0.21");
     assert!(

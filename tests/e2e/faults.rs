@@ -42,7 +42,7 @@ fn every_kind_of_fault_is_counted_and_the_query_is_still_answered() {
 
     assert!(server.metric("windrose_policy_faults_total") >= faults.len() as f64);
     assert_eq!(server.service_status()["fallback_answers"], 300 * faults.len());
-    server.wait_for_log("policy mine.wasm failed, and rests for 1s: `select` ran out of fuel");
+    server.wait_for_log("policy=mine.wasm backoff=1s fault=`select` ran out of fuel");
 }
 
 #[test]
@@ -226,6 +226,6 @@ fn policy_log_messages_are_rate_limited() {
     assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
     let allowed = 2 * (21 + started.elapsed().as_millis() as usize / 200);
-    server.wait_for_log("www.example.com: policy mine.wasm says: hello world");
+    server.wait_for_log("policy says: hello world");
     assert!(server.log().matches("hello world").count() <= allowed);
 }

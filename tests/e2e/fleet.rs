@@ -62,7 +62,7 @@ fn a_node_with_a_broken_path_is_outvoted_even_without_the_broker() {
     fleet.nodes.iter_mut().for_each(TestServer::start);
 
     fleet.wait_for_answers(&ENDPOINTS);
-    fleet.nodes[0].wait_for_log("node c is heard");
+    fleet.nodes[0].wait_for_log("a node is up node=c");
     wait_until("c's observation is fresh", || {
         let endpoint = fleet.nodes[0].endpoint_status();
         endpoint["checks"].as_array().unwrap().iter().any(|check| {
@@ -251,7 +251,7 @@ fn the_manuals_nats_cluster_works_with_tls_and_limits_each_role_to_its_subjects(
         key.trim(),
         section("fra-agent", "fra-agent", "AGENT-SECRET")
     ));
-    nodes[0].wait_for_log("has linked through NATS");
+    nodes[0].wait_for_log("from=NATS");
 
     wrong_password.wait_for_log("uthorization");
     assert_contains!(with_agent_login.run("drain www.example.com 192.0.2.1"), "has not reached");

@@ -63,7 +63,7 @@ fn a_rollout_stops_at_the_first_node_that_fails_and_a_failed_trial_ends_everywhe
         let refusal = a.run_failing("policy load www.example.com bad.wasm --rolling --soak 2s");
         assert_contains!(refusal, "stopped at node b, number 2 of 3", "unreachable");
     });
-    assert!(!c.log().contains("rollout"));
+    assert!(!c.log().contains("running policies"));
     assert!(fleet.nodes.iter().all(|node| node.answered_addresses() == ["192.0.2.1"]));
     assert_eq!(a.metric("windrose_policy_faults_total"), 0.0);
 

@@ -104,7 +104,7 @@ fn a_changed_database_is_reloaded_and_a_corrupt_one_is_ignored() {
     wait_until("the new file is in use", || answer_and_scope() == from_tokyo);
 
     lab.dir.write("city.mmdb", &city_database(CHICAGO)[..200]);
-    lab.wait_for_log("the last good geography keeps serving");
+    lab.wait_for_log("the last good geolocation databases keep serving");
     assert_contains!(lab.run_failing("reload"), "cannot use city.mmdb");
     assert_eq!(answer_and_scope(), from_tokyo);
 

@@ -117,7 +117,7 @@ fn other_nodes_and_their_agents_fetch_for_their_sites() {
     fleet.nodes[1].edit("threads = 2", &format!("agents = \"{agent_listener}\""));
     fleet.start();
     agent.start(&fleet.nodes[1], agent_listener);
-    fleet.nodes[1].wait_for_log("has linked");
+    fleet.nodes[1].wait_for_log("an agent has connected");
 
     let url = format!("http://{WWW}:{port}/");
     let report = fleet.nodes[0].json(&format!("page-check {url}"));

@@ -209,7 +209,7 @@ fn soa_timers_refresh_and_expire_a_locally_signed_zone() {
     assert_contains!(server.dig("+dnssec note.example.com TXT"), "RRSIG TXT");
 
     drop(named);
-    server.wait_for_log("zone example.com has expired");
+    server.wait_for_log("has expired, and is answered with SERVFAIL zone=example.com");
     wait_until("the zone gives SERVFAIL", || server.dig("www.example.com").contains("SERVFAIL"));
     server.restart();
     assert_contains!(server.run("status"), "zone example.com: NO VALID COPY");

@@ -71,7 +71,7 @@ impl HeartbeatSender {
             Some(cause) if was_in_touch => {
                 tracing::warn!(%cause, "cut off from the fleet, and serving alone");
             }
-            None if !was_in_touch => tracing::info!("in touch with the fleet"),
+            None if !was_in_touch => tracing::info!("connected to the fleet"),
             _ => {}
         }
         cut_off.is_none()

@@ -188,7 +188,7 @@ impl Roster {
         let mut returned_at = known.map_or(heard, |peer| peer.returned_at);
         if is_direct && was_absent {
             if !known.is_some_and(Peer::is_live) {
-                tracing::info!("node {} is heard", printable(name));
+                tracing::info!(node = %printable(name), "a node is up");
             }
             self.is_resend_due = true;
             self.is_heartbeat_due = true;
