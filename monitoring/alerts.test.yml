@@ -183,7 +183,7 @@ tests:
         alertname: WindroseTaskDown
         exp_alerts:
           - exp_labels: { severity: critical, instance: a, task: history }
-            exp_annotations: { summary: "The history task of a has stalled or ended" }
+            exp_annotations: { summary: "The history task of a is down" }
 
   - interval: 1m
     input_series:
@@ -195,7 +195,7 @@ tests:
         alertname: WindroseTaskRestarted
         exp_alerts:
           - exp_labels: { severity: warning, instance: a, task: history }
-            exp_annotations: { summary: "The history task of a panicked and was restarted" }
+            exp_annotations: { summary: "The history task of a failed and was restarted" }
       - { eval_time: 40m, alertname: WindroseTaskRestarted }
 
   # Server a is overloaded from minute 6 on. Server b has one burst of late checks in that minute.

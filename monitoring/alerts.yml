@@ -112,13 +112,13 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "The {{ $labels.task }} task of {{ $labels.instance }} has stalled or ended"
+          summary: "The {{ $labels.task }} task of {{ $labels.instance }} is down"
 
       - alert: WindroseTaskRestarted
         expr: increase(windrose_task_restarts_total[15m]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "The {{ $labels.task }} task of {{ $labels.instance }} panicked and was restarted"
+          summary: "The {{ $labels.task }} task of {{ $labels.instance }} failed and was restarted"
 
       # The duration is longer than the rate's window, so that one burst of late checks does not fire it.
       - alert: WindroseChecksLate
