@@ -22,7 +22,7 @@ fn an_https_check_connects_by_address_with_the_configured_name_and_ca() {
     assert_contains!(
         server.run_failing("check"),
         "windrose.toml:8: error",
-        "holds no PEM certificate"
+        "contains no PEM certificate"
     );
 
     server.dir.write("ca.pem", &authority);

@@ -38,7 +38,7 @@ fn the_resolver_whose_clients_are_busy_gets_the_shorter_ttl() {
 
     agent.start(&server, agent_listener);
     server.wait_for_log(
-        "a log at site fra is passed over: www.example.com has no endpoint 127.0.0.4 at that site",
+        "an access log is ignored site=fra error=www.example.com has no endpoint 127.0.0.4 at that site",
     );
     agent.wait_for_log("cannot read an access log; retrying");
 

@@ -128,7 +128,7 @@ fn answers_validate_before_during_and_after_an_algorithm_rollover() {
     assert_valid(&server, &new);
 
     let caching = Resolver::validating(free_port(), server.dns, std::slice::from_ref(&new));
-    assert_contains!(server.run_failing("dnssec confirm example.com 0"), "no key 0");
+    assert_contains!(server.run_failing("dnssec confirm example.com 0"), "no KSK with the tag 0");
     server.run(&format!("dnssec confirm example.com {tag} --ds-ttl 2s"));
     wait_until("the old key is gone", || {
         assert_resolved(&caching);

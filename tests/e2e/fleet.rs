@@ -44,7 +44,7 @@ fn drains_survive_an_outage_and_the_loss_of_the_brokers_data() {
     fleet.nodes[1].kill();
     wait_until("b is away", || fleet.nodes[0].metric("windrose_fleet_node_up{node=\"b\"}") == 0.0);
     fleet.nodes[0].restart();
-    assert_contains!(fleet.nodes[0].run("status"), "AWAY");
+    assert_contains!(fleet.nodes[0].run("status"), "UNREACHABLE");
 }
 
 #[test]

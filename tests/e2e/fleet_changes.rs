@@ -22,7 +22,7 @@ fn a_trial_is_started_promoted_and_rolled_back_on_three_different_nodes() {
     assert!(fleet.nodes.iter().all(|node| answers_by_group(node) == first));
 
     fleet.nodes[2].kill();
-    wait_until("c is away", || fleet.nodes[1].run("status").contains("AWAY"));
+    wait_until("c is away", || fleet.nodes[1].run("status").contains("UNREACHABLE"));
     assert_contains!(
         fleet.nodes[1].run("policy promote www.example.com"),
         "on 2 of 3 nodes",
@@ -115,7 +115,7 @@ fn a_push_sends_referenced_files_but_no_node_settings_or_secrets() {
 
     b.dir.write("secrets/ftp", "another");
     c.kill();
-    wait_until("c is away", || a.run("status").contains("AWAY"));
+    wait_until("c is away", || a.run("status").contains("UNREACHABLE"));
     assert_contains!(a.run("push"), "push 1 is in force, with 5 files (on 2 of 3 nodes)");
     assert_contains!(b.dig("+nsid new.example.com"), "192.0.2.77", "own-b");
     assert_eq!(b.answered_addresses(), ["192.0.2.2"]);
@@ -143,7 +143,7 @@ fn a_push_sends_referenced_files_but_no_node_settings_or_secrets() {
     assert_eq!(b.dig("+short new.example.com"), "");
     fleet.nats.start();
     wait_until("b is seen to differ", || {
-        a.run("status").contains("DIFFERS") && !a.run("status").contains("AWAY")
+        a.run("status").contains("DIFFERS") && !a.run("status").contains("UNREACHABLE")
     });
     assert_eq!(a.service_status()["select"]["policy"], "mine.wasm");
 

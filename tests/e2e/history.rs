@@ -108,7 +108,7 @@ fn a_rollback_skips_a_version_whose_module_is_lost() {
 
     assert_contains!(
         server.run("policy rollback www.example.com"),
-        "passed over a version",
+        "skipped a version",
         "now has select = failover"
     );
 }

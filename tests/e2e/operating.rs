@@ -53,7 +53,7 @@ fn a_second_server_on_the_same_port_or_state_is_an_error() {
 
     let state = server.dir.path().join("state");
     other.edit(&format!("{wildcard}\"]"), &format!("{own}\"]\nstate_dir = {state:?}"));
-    assert_contains!(other.run_failing("serve"), "another server is using the state folder");
+    assert_contains!(other.run_failing("serve"), "another server is using the state directory");
     assert_contains!(other.run_failing("status"), "cannot reach the server");
     assert_contains!(server.run("status"), &taken);
 }
@@ -203,8 +203,8 @@ fn saved_state_is_read_in_format_1_and_set_aside_when_damaged() {
 
     server.start();
     let log = server.log();
-    let (_, rest) = log.split_once("and is now ").unwrap();
-    let (moved_to, _) = rest.split_once(';').unwrap();
+    let (_, rest) = log.split_once("moved_to=").unwrap();
+    let (moved_to, _) = rest.split_once(' ').unwrap();
     assert_eq!(server.dir.read(moved_to), "damaged");
     assert_eq!(server.answered_addresses().len(), 4);
 }

@@ -64,7 +64,7 @@ fn a_query_is_proxied_to_its_owner_once_and_answered_locally_if_the_owner_is_sil
     });
 
     fleet.nats.kill();
-    wait_until("b's heartbeats stop", || a.run("status").contains("AWAY"));
+    wait_until("b's heartbeats stop", || a.run("status").contains("UNREACHABLE"));
     assert_contains!(a.dig("+nsid +subnet=10.2.0.0/24 www.example.com"), "(\"b\")");
 
     b.process().signal(Signal::SIGSTOP);

@@ -77,8 +77,8 @@ fn a_group_keeps_an_eligible_endpoint_through_reloads_and_restarts() {
     server.start();
 
     let log = server.log();
-    let (_, rest) = log.split_once("and is now ").unwrap();
-    let (moved_to, _) = rest.split_once(';').unwrap();
+    let (_, rest) = log.split_once("moved_to=").unwrap();
+    let (moved_to, _) = rest.split_once(' ').unwrap();
     assert_eq!(std::fs::read(server.dir.path().join(moved_to)).unwrap(), damaged);
     assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 }

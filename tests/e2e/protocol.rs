@@ -22,7 +22,7 @@ fn a_service_replaces_a_static_record_with_a_warning() {
     );
     assert_contains!(
         lab.log(),
-        "example.com.zone:5: warning: the service www.example.com is answered in place"
+        "example.com.zone:5: warning: the service www.example.com overrides this A record"
     );
 }
 

@@ -169,7 +169,7 @@ impl FleetLab {
     fn inject_faults(&mut self, report: impl Fn(&str, [Duration; 2])) {
         self.sites[2].run(|server, _| server.kill());
         self.drain(0);
-        self.wait_for_status(0, "AWAY");
+        self.wait_for_status(0, "UNREACHABLE");
         self.sites[2].run(|server, _| server.start());
         report("a node is killed", self.wait_until_recovered());
 

@@ -19,9 +19,9 @@ pub(crate) fn load([certificate, key]: &[PathBuf; 2]) -> Result<Arc<ServerConfig
     let chain = chain
         .ok()
         .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| format!("{} holds no PEM certificate", certificate.display()))?;
+        .ok_or_else(|| format!("{} contains no PEM certificate", certificate.display()))?;
     let private_key = PrivateKeyDer::from_pem_slice(&read(key)?)
-        .map_err(|_| format!("{} holds no unencrypted PEM key", key.display()))?;
+        .map_err(|_| format!("{} contains no unencrypted PEM key", key.display()))?;
 
     ServerConfig::builder_with_provider(windrose_probe::tls_provider())
         .with_safe_default_protocol_versions()

@@ -130,7 +130,7 @@ async fn a_failure_at_any_step_changes_nothing() {
     let second = FIRST.replace("file = 'example.zone'", "file = 'example.zone'\ndnssec = true")
         + &format!(
             "select = 'failover'
-            persist = '1m'
+            persist = { idle = '1m' }
             [[service]]
             name = 'new.example.com'
             check = 'port'
@@ -141,6 +141,7 @@ async fn a_failure_at_any_step_changes_nothing() {
             interval = '20ms'
             [forward]
             upstreams = ['127.0.0.1:9']
+            allow = ['127.0.0.1']
             hints = '{hints}'"
         );
     fixture.write("windrose.toml", &second);
