@@ -39,8 +39,8 @@ fn the_json_log_has_top_level_fields_and_survives_an_upgrade() {
     let mut server = Process::spawn(&mut lab.command("serve --log-format json"), &log);
     wait_until("the server is ready", || count_starts(&lab) == 1);
 
-    let mut heirs = Successors::default();
-    heirs.upgrade(&lab);
+    let mut successors = Successors::default();
+    successors.upgrade(&lab);
     assert!(server.wait().success());
     wait_until("the new process logs JSON", || count_starts(&lab) == 2);
 }

@@ -23,13 +23,13 @@ pub struct Agent {
 
 impl Agent {
     pub fn new() -> Self {
-        let folder = TestDir::default();
+        let dir = TestDir::default();
         let program = PathBuf::from(&*WINDROSE);
-        let key = run_command(Command::new(&program).arg("key").current_dir(folder.path()), true);
+        let key = run_command(Command::new(&program).arg("key").current_dir(dir.path()), true);
         Self {
             process: None,
             program,
-            dir: folder,
+            dir,
             key: key.trim().into(),
             sections: String::new(),
         }

@@ -24,38 +24,38 @@ esac"#;
 impl Daemon {
     /// Starts an FTP server on which anonymous users find the file `probe`.
     pub fn vsftpd(port: u16) -> Self {
-        let folder = TestDir::default();
-        let root = folder.write("files/probe", "here").with_file_name("");
+        let dir = TestDir::default();
+        let root = dir.write("files/probe", "here").with_file_name("");
         let config = format!(
             "listen=YES\nlisten_address=127.0.0.2\nlisten_port={port}\nrun_as_launching_user=YES\n\
              anonymous_enable=YES\nanon_root={}\nseccomp_sandbox=NO\nisolate=NO\n\
              isolate_network=NO\n\
              banner_file={}\n",
             root.display(),
-            folder.write("banner", "A greeting\n220 of several lines\n").display()
+            dir.write("banner", "A greeting\n220 of several lines\n").display()
         );
-        folder.write("vsftpd.conf", config);
+        dir.write("vsftpd.conf", config);
 
-        Self::start(folder, "vsftpd vsftpd.conf").wait_until_listening(port)
+        Self::start(dir, "vsftpd vsftpd.conf").wait_until_listening(port)
     }
 
     /// Starts an SNMP agent with the community `open`, and the users `sha` and `md5`.
     pub fn snmpd(port: u16) -> Self {
-        let folder = TestDir::default();
+        let dir = TestDir::default();
         let config = format!(
             "rocommunity open\ncreateUser sha SHA-256 first-secret AES second-secret\n\
              rouser sha priv\n\
              createUser md5 MD5 first-secret\nrouser md5 auth\n\
              pass .1.3.6.1.4.1.8072.9999 /bin/sh {}\n",
-            folder.write("objects", SNMP_OBJECTS).display()
+            dir.write("objects", SNMP_OBJECTS).display()
         );
-        folder.write("own.conf", config);
+        dir.write("own.conf", config);
 
-        let home = folder.path().display().to_string();
+        let home = dir.path().display().to_string();
         let command = format!(
             "env MIBS= SNMP_PERSISTENT_DIR={home} snmpd -f -Lo -C -c own.conf -I -smux udp:127.0.0.2:{port}"
         );
-        let daemon = Self::start(folder, &command);
+        let daemon = Self::start(dir, &command);
         wait_until("snmpd has started", || daemon.process.log().contains("NET-SNMP version"));
         daemon
     }
@@ -69,11 +69,11 @@ impl Daemon {
         Self::start(TestDir::default(), &command).wait_until_listening(port)
     }
 
-    fn start(folder: TestDir, line: &str) -> Self {
+    fn start(dir: TestDir, line: &str) -> Self {
         let (program, arguments) = line.split_once(' ').unwrap();
         let mut command = Command::new(program);
-        command.args(arguments.split(' ')).current_dir(folder.path());
-        Self { process: Process::spawn(&mut command, &folder.path().join("log")), dir: folder }
+        command.args(arguments.split(' ')).current_dir(dir.path());
+        Self { process: Process::spawn(&mut command, &dir.path().join("log")), dir }
     }
 
     fn wait_until_listening(self, port: u16) -> Self {

@@ -20,9 +20,9 @@ impl Named {
 
     /// Starts BIND with these records in its zone, and these extra `options`.
     pub fn start(records: &str, options: &str) -> Self {
-        let folder = TestDir::default();
+        let dir = TestDir::default();
         let port = free_port();
-        folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
+        dir.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
         let config = format!(
             "key transfer {{ algorithm hmac-sha256; secret \"{}\"; }};\ncontrols {{ }};\n\
              options {{ listen-on port {port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; recursion no; dnssec-validation no; \
@@ -30,18 +30,18 @@ impl Named {
              zone example.com {{ type primary; file \"example.com.zone\"; }};",
             Self::SECRET
         );
-        folder.write("config", config);
+        dir.write("config", config);
 
         let mut command = Command::new("named");
-        command.args("-g -4 -n 1 -c config".split(' ')).current_dir(folder.path());
-        let process = Process::spawn(&mut command, &folder.path().join("log"));
+        command.args("-g -4 -n 1 -c config".split(' ')).current_dir(dir.path());
+        let process = Process::spawn(&mut command, &dir.path().join("log"));
 
         let query = TestQuery::new("example.com", RecordType::SOA).bytes();
         wait_until("BIND answers", || {
             exchange(([127, 0, 0, 1], port).into(), &query, Duration::from_secs(1))
                 .is_some_and(|reply| reply[7] > 0)
         });
-        Self { process, dir: folder, port }
+        Self { process, dir, port }
     }
 
     /// Edits the zone file, and waits until BIND has loaded it.

@@ -17,9 +17,9 @@ pub struct Nats {
 impl Nats {
     /// Writes the configuration of a server, without starting it.
     pub fn new(address: SocketAddr, config: &str) -> Self {
-        let folder = TestDir::default();
-        folder.write("nats.conf", config);
-        Self { process: None, dir: folder, address }
+        let dir = TestDir::default();
+        dir.write("nats.conf", config);
+        Self { process: None, dir, address }
     }
 
     /// Starts a single server on loopback.

@@ -54,18 +54,18 @@ impl Nginx {
     /// CA's PEM.
     pub fn https(ip: &str, port: u16, name: &str) -> (Self, String) {
         let (certificate, authority) = make_certificate(name);
-        let folder = TestDir::default();
-        folder.write("site.pem", certificate);
+        let dir = TestDir::default();
+        dir.write("site.pem", certificate);
         let servers = format!(
             "server {{ listen {ip}:{port} ssl default_server; ssl_reject_handshake on; return 404; }}\n\
              server {{ listen {ip}:{port} ssl; server_name {name}; ssl_certificate site.pem; \
              ssl_certificate_key site.pem; return 200 ok; }}"
         );
-        (Self::start(folder, ip, port, &servers), authority)
+        (Self::start(dir, ip, port, &servers), authority)
     }
 
     /// Starts nginx with these `server` blocks, and waits until it listens on `ip` and `port`.
-    pub fn start(folder: TestDir, ip: &str, port: u16, servers: &str) -> Self {
+    pub fn start(dir: TestDir, ip: &str, port: u16, servers: &str) -> Self {
         let temp_paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|module| format!("{module}_temp_path .;"));
         let config = format!(
@@ -77,12 +77,12 @@ impl Nginx {
         let mut command = Command::new("nginx");
         command
             .args(["-e", "stderr", "-p"])
-            .arg(folder.path())
+            .arg(dir.path())
             .arg("-c")
-            .arg(folder.write("nginx.conf", config));
-        let process = Process::spawn(&mut command, &folder.path().join("log"));
+            .arg(dir.write("nginx.conf", config));
+        let process = Process::spawn(&mut command, &dir.path().join("log"));
 
         wait_until("nginx listens", || TcpStream::connect((ip, port)).is_ok());
-        Self { process, dir: folder }
+        Self { process, dir }
     }
 }

@@ -88,17 +88,17 @@ impl TestServer {
     /// `rest`. Keys at the start of `rest` belong to `[server]`.
     pub fn new(records: &str, rest: &str) -> Self {
         let [dns, admin] = [(); 2].map(|()| SocketAddr::from((Ipv4Addr::LOCALHOST, free_port())));
-        let folder = TestDir::default();
-        folder.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
+        let dir = TestDir::default();
+        dir.write("example.com.zone", format!("{ZONE_HEAD}{records}\n"));
 
         let zone = "[[zone]]\nname = \"example.com\"\nfile = \"example.com.zone\"";
         let server = format!("[server]\nlisten = [\"{dns}\"]\nadmin = \"{admin}\"\nthreads = 2");
-        folder.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
+        dir.write("windrose.toml", format!("{zone}\n{server}\n{rest}"));
 
         Self {
             process: None,
             program: PathBuf::from(&*WINDROSE),
-            dir: folder,
+            dir,
             dns,
             admin,
             clock_offset: None,
