@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -19,6 +19,7 @@ use windrose_supervisor::{Heartbeat, Lifecycle, blocking};
 
 const PREFETCH_FILE: &str = "predictions.msgpack";
 const PREFETCH_VERSION: u32 = 1;
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// How long a server that stops waits for the lookups that clients are waiting for.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
@@ -153,11 +154,21 @@ impl Forwarding {
         }
     }
 
-    /// Saves at intervals.
+    /// Saves at intervals. It returns if the forwarder's thread has ended, and stalls if that does,
+    /// so that the supervisor sees both.
     pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut last_saved = Instant::now();
         loop {
-            heartbeat.sleep(SAVE_INTERVAL).await;
-            self.save().await;
+            if let Some(forwarder) = self.forwarder.get()
+                && forwarder.with(|_| ()).await.is_err()
+            {
+                return;
+            }
+            if last_saved.elapsed() >= SAVE_INTERVAL {
+                self.save().await;
+                last_saved = Instant::now();
+            }
+            heartbeat.sleep(POLL_INTERVAL).await;
         }
     }
 
