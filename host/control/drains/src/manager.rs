@@ -207,3 +207,62 @@ fn drain_event(target: &DrainTarget, is_drained: bool, by: &str) -> Event {
         None => Event { site: name, ..event },
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, Instant};
+
+    use tempfile::TempDir;
+    use windrose_answer::SharedState;
+    use windrose_replication::Standalone;
+    use windrose_state::Stored;
+    use windrose_supervisor::Supervisor;
+
+    use super::*;
+
+    fn open(directory: &TempDir, supervisor: &Supervisor) -> Arc<DrainManager> {
+        let state_dir = Arc::new(StateDir::open(directory.path(), None).unwrap());
+        let events = Arc::new(EventLog::start(1).unwrap());
+        let shared = Arc::new(SharedState::new(1));
+        let publisher = Publisher::start(supervisor, &shared, Arc::default(), &events).unwrap();
+        let replication: Arc<dyn Replication> = Arc::new(Standalone);
+        DrainManager::open(&state_dir, &publisher, &events, &replication).unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_drain_is_in_force_while_the_disk_is_busy_and_acknowledged_after() {
+        let directory = tempfile::tempdir().unwrap();
+        let supervisor = Supervisor::start().unwrap();
+        let manager = open(&directory, &supervisor);
+        let site = DrainTarget::site("fra");
+
+        std::thread::scope(|scope| {
+            let earlier_write = manager.writing.lock();
+            let drain = scope.spawn(|| manager.apply(&site, true));
+            let started = Instant::now();
+            while !manager.publisher.drains().contains(&site) {
+                assert!(started.elapsed() < Duration::from_secs(20));
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            assert!(!manager.accepted().contains(&site) && !drain.is_finished());
+            drop(earlier_write);
+        });
+        assert!(manager.state_dir.read::<Drains>().unwrap().contains(&site));
+    }
+
+    #[tokio::test]
+    async fn a_change_that_cannot_be_written_is_undone() {
+        let directory = tempfile::tempdir().unwrap();
+        let supervisor = Supervisor::start().unwrap();
+        let manager = open(&directory, &supervisor);
+        let [drained, other] = ["fra", "iad"].map(DrainTarget::site);
+        manager.apply(&drained, true).unwrap();
+        let before = manager.publisher.drains();
+
+        let file = directory.path().join(Drains::FILE);
+        std::fs::remove_file(&file).unwrap();
+        std::fs::create_dir(&file).unwrap();
+        assert!(manager.apply(&other, true).is_err() && manager.apply(&drained, false).is_err());
+        assert_eq!(manager.publisher.drains(), before);
+    }
+}
