@@ -25,26 +25,26 @@ fn without_a_trace_it_compares_synthetic_page_loads_with_a_control() {
 
 #[test]
 fn an_invalid_trace_fails_the_command() {
-    let lab = TestServer::new("", "");
-    lab.dir.write("bad.csv", "0,a,x.example,60\nnoon,a,x.example,60\n");
+    let server = TestServer::new("", "");
+    server.dir.write("bad.csv", "0,a,x.example,60\nnoon,a,x.example,60\n");
 
-    assert_contains!(lab.run_failing("sim cache bad.csv"), "bad.csv", "line 2");
+    assert_contains!(server.run_failing("sim cache bad.csv"), "bad.csv", "line 2");
 }
 
 #[test]
 fn the_servers_query_log_and_dnstap_file_can_be_replayed() {
     let upstream = ScriptedUpstream::with_ttl(60);
     let logs = "[log.queries]\nshare = 1\n[log.dnstap]\nfile = \"tap\"";
-    let mut lab = TestServer::forwarder(&[upstream.address], "", logs).started();
+    let mut server = TestServer::forwarder(&[upstream.address], "", logs).started();
 
     for name in ["x.example", "y.example", "x.example"] {
-        lab.resolve(name);
+        server.resolve(name);
         std::thread::sleep(Duration::from_millis(100));
     }
-    lab.stop();
+    server.stop();
 
     for file in ["state/queries.log", "tap"] {
-        let workload = &lab.json(&format!("sim cache {file}"))[0];
+        let workload = &server.json(&format!("sim cache {file}"))[0];
         let plain_cache = &workload["results"][0];
         assert_eq!(plain_cache["queries"], 3, "{file}");
         assert_eq!(plain_cache["misses"], 2, "{file}");

@@ -33,20 +33,20 @@ fn is_about(rate: &Value, expected: f64) -> bool {
 fn ftp_logs_in_and_looks_for_a_file() {
     let port = free_port();
     let vsftpd = Daemon::vsftpd(port);
-    let lab = serve("ftp", port, "path = \"probe\"");
-    lab.wait_until_up();
+    let server = serve("ftp", port, "path = \"probe\"");
+    server.wait_until_up();
 
-    lab.edit_and_reload("path = \"probe\"", "path = \"none\"");
-    lab.wait_for_check_error("FTP: 550");
+    server.edit_and_reload("path = \"probe\"", "path = \"none\"");
+    server.wait_for_check_error("FTP: 550");
 
-    lab.edit_and_reload("path = \"none\"", "user = \"nobody\"");
-    lab.wait_for_check_error("FTP: 530");
+    server.edit_and_reload("path = \"none\"", "user = \"nobody\"");
+    server.wait_for_check_error("FTP: 530");
 
-    lab.edit_and_reload("user = \"nobody\"", "");
-    lab.wait_until_up();
+    server.edit_and_reload("user = \"nobody\"", "");
+    server.wait_until_up();
 
     drop(vsftpd);
-    lab.wait_for_check_error("Connection refused");
+    server.wait_for_check_error("Connection refused");
 }
 
 #[test]
@@ -63,46 +63,46 @@ fn dns_checks_a_name_servers_answer() {
     name_server.edit("listen = [\"127.0.0.1", "listen = [\"127.0.0.2");
     name_server.start();
 
-    let lab = serve(
+    let server = serve(
         "dns",
         name_server.dns.port(),
         "name = \"probe.example.com\"\nrecord = \"txt\"\nexpect = \"well\"",
     );
-    lab.wait_until_up();
+    server.wait_until_up();
 
-    lab.edit_and_reload("\"well\"", "\"ill\"");
-    lab.wait_for_check_error("no answer contains \"ill\"");
+    server.edit_and_reload("\"well\"", "\"ill\"");
+    server.wait_for_check_error("no answer contains \"ill\"");
 
-    lab.edit_and_reload("record = \"txt\"\nexpect = \"ill\"", "");
-    lab.wait_for_check_error("the answer section is empty");
+    server.edit_and_reload("record = \"txt\"\nexpect = \"ill\"", "");
+    server.wait_for_check_error("the answer section is empty");
 
-    lab.edit_and_reload("probe.example.com", "none.example.com");
-    lab.wait_for_check_error("the response code is 3");
+    server.edit_and_reload("probe.example.com", "none.example.com");
+    server.wait_for_check_error("the response code is 3");
 
     drop(name_server);
-    lab.wait_for_check_error("Connection refused");
+    server.wait_for_check_error("Connection refused");
 }
 
 #[test]
 fn icmp_measures_the_rtt_and_fails_without_echo_replies() {
     let network = Network::new();
     let hosts = [1, 2].map(|subnet| network.add([10, 0, subnet, 1].into()));
-    let [Ok(server), Ok(endpoint)] = &hosts else {
+    let [Ok(server_host), Ok(endpoint)] = &hosts else {
         return skip("the icmp check", "network namespaces are not available");
     };
-    network.link(server, endpoint, |link| link.rtt_ms = 60);
+    network.link(server_host, endpoint, |link| link.rtt_ms = 60);
 
-    server.run(|| {
+    server_host.run(|| {
         let check = check("ping", "icmp", 0, "").replace("port = 0", "");
-        let lab =
+        let server =
             TestServer::serve("", &(check + &service("check = \"ping\"", &["10.0.2.1", "::1"])));
 
-        let endpoints = &lab.service_status()["endpoints"];
+        let endpoints = &server.service_status()["endpoints"];
         assert!(endpoints[0]["load"].as_f64().unwrap() >= 60.0, "{endpoints}");
         assert!(endpoints[1]["error"].is_null(), "{endpoints}");
 
-        network.link(server, endpoint, |link| link.drops_pings = true);
-        lab.wait_for_check_error("no answer within 3s");
+        network.link(server_host, endpoint, |link| link.drops_pings = true);
+        server.wait_for_check_error("no answer within 3s");
     });
 }
 
@@ -110,29 +110,29 @@ fn icmp_measures_the_rtt_and_fails_without_echo_replies() {
 fn snmp_reads_a_gauge_by_community_and_by_user() {
     let port = free_port();
     let _snmpd = Daemon::snmpd(port);
-    let lab = serve("snmp", port, &format!("oid = \"{TEST_OID}.1\"\ncommunity = \"open\""));
-    wait_until("the gauge is read", || lab.endpoint_status()["load"] == 42.0);
+    let server = serve("snmp", port, &format!("oid = \"{TEST_OID}.1\"\ncommunity = \"open\""));
+    wait_until("the gauge is read", || server.endpoint_status()["load"] == 42.0);
 
     let user = "user = \"sha\"\nauth = \"sha256\"\nauth_password = \"first-secret\"\nprivacy_password = \"second-secret\"";
-    lab.edit_and_reload("community = \"open\"", &user.replace("first", "wrong"));
-    lab.wait_for_check_error("check the user, passwords and protocols");
+    server.edit_and_reload("community = \"open\"", &user.replace("first", "wrong"));
+    server.wait_for_check_error("check the user, passwords and protocols");
 
-    lab.edit_and_reload("wrong", "first");
-    lab.wait_until_up();
+    server.edit_and_reload("wrong", "first");
+    server.wait_until_up();
 
-    lab.edit_and_reload(
+    server.edit_and_reload(
         user,
         "user = \"md5\"\nauth = \"md5\"\nauth_password = \"first-secret\"\nscale = 2",
     );
-    lab.edit_and_reload(&format!("{TEST_OID}.1"), "1.3.6.1.2.1.1.3");
-    lab.wait_for_check_error("a scalar's OID ends in .0");
+    server.edit_and_reload(&format!("{TEST_OID}.1"), "1.3.6.1.2.1.1.3");
+    server.wait_for_check_error("a scalar's OID ends in .0");
 
-    lab.edit_and_reload("1.3.6.1.2.1.1.3", &format!("{TEST_OID}.1"));
-    lab.wait_until_up();
-    wait_until("the gauge is scaled", || lab.endpoint_status()["load"] == 84.0);
+    server.edit_and_reload("1.3.6.1.2.1.1.3", &format!("{TEST_OID}.1"));
+    server.wait_until_up();
+    wait_until("the gauge is scaled", || server.endpoint_status()["load"] == 84.0);
 
     // No password is logged or shown.
-    assert!(!(lab.log() + &lab.run("status --json")).contains("secret"));
+    assert!(!(server.log() + &server.run("status --json")).contains("secret"));
 }
 
 #[test]
@@ -151,15 +151,15 @@ fn a_site_is_full_when_the_rates_of_its_meters_exceed_its_bandwidth() {
         &["192.0.2.1 site = \"fra\"", "192.0.2.2 site = \"iad\""],
     );
 
-    let lab = TestServer::serve("", &format!("{sites}{}{}{service}", meter(2), meter(3)));
+    let server = TestServer::serve("", &format!("{sites}{}{}{service}", meter(2), meter(3)));
     wait_until("both rates are known", || {
-        is_about(&lab.json("status")["sites"][0]["bandwidth"], 12e9)
+        is_about(&server.json("status")["sites"][0]["bandwidth"], 12e9)
     });
-    assert!(lab.metric("windrose_site_bandwidth{site=\"fra\"}") > 1e9);
-    assert_eq!(lab.answered_addresses(), ["192.0.2.1"]);
+    assert!(server.metric("windrose_site_bandwidth{site=\"fra\"}") > 1e9);
+    assert_eq!(server.answered_addresses(), ["192.0.2.1"]);
 
-    lab.edit_and_reload("1e12", "1e10");
-    lab.wait_for_answers(&["192.0.2.2"]);
+    server.edit_and_reload("1e12", "1e10");
+    server.wait_for_answers(&["192.0.2.2"]);
 }
 
 #[test]
@@ -184,14 +184,14 @@ fn prometheus_provides_the_load_and_named_metrics() {
         check("tcp", "tcp", port, ""),
         service("check = [\"tcp\", \"jobs\", \"pace\"]", &["127.0.0.2"]),
     ];
-    let lab = TestServer::serve("", &config.concat());
-    wait_until("the series are summed", || lab.endpoint_status()["load"] == 7.0);
-    wait_until("the rate is known", || is_about(&lab.endpoint_status()["metrics"]["pace"], 1.0));
+    let server = TestServer::serve("", &config.concat());
+    wait_until("the series are summed", || server.endpoint_status()["load"] == 7.0);
+    wait_until("the rate is known", || is_about(&server.endpoint_status()["metrics"]["pace"], 1.0));
 
     set_jobs(30);
-    wait_until("the load follows", || lab.endpoint_status()["load"] == 35.0);
-    assert_contains!(lab.run("status"), "35.0", "pace=");
+    wait_until("the load follows", || server.endpoint_status()["load"] == 35.0);
+    assert_contains!(server.run("status"), "35.0", "pace=");
 
-    lab.edit_and_reload("queue = \"a\"", "queue = \"c\"");
-    lab.wait_for_check_error("the page has no jobs with those labels");
+    server.edit_and_reload("queue = \"a\"", "queue = \"c\"");
+    server.wait_for_check_error("the page has no jobs with those labels");
 }

@@ -35,14 +35,14 @@ const LOCATED_CLIENTS: [[u8; 4]; 3] = [[80, 0, 0, 0], [81, 0, 0, 0], [82, 1, 0, 
 /// A client in each of the map's two `nets`, and one that is not in the database.
 const OTHER_CLIENTS: [[u8; 4]; 3] = [[81, 0, 9, 0], [82, 0, 3, 0], [90, 0, 0, 0]];
 
-/// Returns a lab that has the example gdnsd configuration in `gdnsd`, and no `windrose.toml`.
+/// Returns a server that has the example gdnsd configuration in `gdnsd`, and no `windrose.toml`.
 fn example(web_port: u16) -> TestServer {
-    let lab = TestServer::new("", "");
-    std::fs::remove_file(lab.dir.path().join("windrose.toml")).unwrap();
+    let server = TestServer::new("", "");
+    std::fs::remove_file(server.dir.path().join("windrose.toml")).unwrap();
 
-    lab.dir.copy_dir("gdnsd", format!("{ROOT}/tests/fixtures/gdnsd"));
-    lab.dir.edit("gdnsd/config", "= DNS_PORT", &format!("= {}", lab.dns.port()));
-    lab.dir.edit("gdnsd/config", "WEB_PORT", &web_port.to_string());
+    server.dir.copy_dir("gdnsd", format!("{ROOT}/tests/fixtures/gdnsd"));
+    server.dir.edit("gdnsd/config", "= DNS_PORT", &format!("= {}", server.dns.port()));
+    server.dir.edit("gdnsd/config", "WEB_PORT", &web_port.to_string());
 
     let cities = [
         city("EU", "DE", [52.0, 13.0]),
@@ -50,22 +50,22 @@ fn example(web_port: u16) -> TestServer {
         city("NA", "US", [40.0, -74.0]),
     ];
     let networks = ["80.0.0.0/8", "81.0.0.0/8", "82.0.0.0/8"].map(|cidr| cidr.parse().unwrap());
-    lab.dir.write("gdnsd/geoip/city.mmdb", mmdb(&cities, networks.into_iter().zip(0..)));
-    lab
+    server.dir.write("gdnsd/geoip/city.mmdb", mmdb(&cities, networks.into_iter().zip(0..)));
+    server
 }
 
 /// Starts gdnsd with the example configuration on another port, and returns its address too.
-fn start_gdnsd(lab: &TestServer) -> (Process, SocketAddr) {
+fn start_gdnsd(server: &TestServer) -> (Process, SocketAddr) {
     let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
-    lab.dir.edit(
+    server.dir.edit(
         "gdnsd/config",
-        &format!("dns_port = {}", lab.dns.port()),
+        &format!("dns_port = {}", server.dns.port()),
         &format!("dns_port = {}", address.port()),
     );
 
     let mut command = Command::new("gdnsd");
-    command.args(["-c", "gdnsd", "start"]).current_dir(lab.dir.path());
-    let process = Process::spawn(&mut command, &lab.dir.path().join("gdnsd.log"));
+    command.args(["-c", "gdnsd", "start"]).current_dir(server.dir.path());
+    let process = Process::spawn(&mut command, &server.dir.path().join("gdnsd.log"));
 
     wait_until("gdnsd serves", || process.log().contains("DNS listeners started"));
     (process, address)
@@ -141,33 +141,33 @@ fn an_imported_configuration_answers_as_gdnsd_does() {
     let primary = Nginx::http("127.0.0.2", web_port);
     let _others = ["127.0.0.3", "127.0.0.4"].map(|address| Nginx::http(address, web_port));
 
-    let mut lab = example(web_port);
-    assert_contains!(lab.run("import gdnsd gdnsd"), "option run_dir", "ok: 1 zone");
-    assert_contains!(lab.dir.read("zones/example.com.zone"), "; Kept as it is.");
-    assert_contains!(lab.run_failing("import gdnsd gdnsd"), "exists already");
+    let mut server = example(web_port);
+    assert_contains!(server.run("import gdnsd gdnsd"), "option run_dir", "ok: 1 zone");
+    assert_contains!(server.dir.read("zones/example.com.zone"), "; Kept as it is.");
+    assert_contains!(server.run_failing("import gdnsd gdnsd"), "exists already");
 
-    lab.edit("[server]", &format!("[server]\nadmin = \"{}\"", lab.admin));
-    lab.start();
-    let (_gdnsd, gdnsd_address) = start_gdnsd(&lab);
-    assert_same_replies(lab.dns, gdnsd_address, true);
+    server.edit("[server]", &format!("[server]\nadmin = \"{}\"", server.admin));
+    server.start();
+    let (_gdnsd, gdnsd_address) = start_gdnsd(&server);
+    assert_same_replies(server.dns, gdnsd_address, true);
 
     drop(primary);
-    assert_same_replies(lab.dns, gdnsd_address, false);
+    assert_same_replies(server.dns, gdnsd_address, false);
 }
 
 #[test]
 fn a_failed_import_writes_nothing() {
-    let lab = example(80);
-    lab.dir.edit("gdnsd/zones/example.com", "60/60 DYNA multifo", "60/x DYNA multifo");
+    let server = example(80);
+    server.dir.edit("gdnsd/zones/example.com", "60/60 DYNA multifo", "60/x DYNA multifo");
 
-    assert_contains!(lab.run_failing("import gdnsd gdnsd"), "example.com:11: ");
-    assert!(!lab.dir.path().join("zones").exists());
+    assert_contains!(server.run_failing("import gdnsd gdnsd"), "example.com:11: ");
+    assert!(!server.dir.path().join("zones").exists());
 }
 
 #[test]
 fn a_name_that_cannot_be_converted_does_not_fail_the_import() {
-    let lab = example(80);
-    lab.dir.edit("gdnsd/plugins.d/meta", "%simplefo!dead", "%metafo!nested");
+    let server = example(80);
+    server.dir.edit("gdnsd/plugins.d/meta", "%simplefo!dead", "%metafo!nested");
 
-    assert_contains!(lab.run("import gdnsd gdnsd"), "nested.example.com: ");
+    assert_contains!(server.run("import gdnsd gdnsd"), "nested.example.com: ");
 }

@@ -35,19 +35,19 @@ fn serve(select: &str, client_rules: &str) -> TestServer {
     let service = service(&format!("select = {select}"), &ENDPOINTS);
     let asn_record = json!({ "autonomous_system_number": 64500 });
 
-    let mut lab = TestServer::new("", &format!("{geo}\n{SITES}{service}{client_rules}"));
-    lab.dir.write("city.mmdb", city_database(CHICAGO));
-    lab.dir.write("asn.mmdb", mmdb(&[asn_record], [("12.8.0.0/16".parse().unwrap(), 0)]));
-    lab.start();
-    lab
+    let mut server = TestServer::new("", &format!("{geo}\n{SITES}{service}{client_rules}"));
+    server.dir.write("city.mmdb", city_database(CHICAGO));
+    server.dir.write("asn.mmdb", mmdb(&[asn_record], [("12.8.0.0/16".parse().unwrap(), 0)]));
+    server.start();
+    server
 }
 
 #[test]
 fn explain_shows_the_clients_location_and_the_scope() {
-    let lab = serve("\"nearest\"", "");
+    let server = serve("\"nearest\"", "");
 
     assert_contains!(
-        lab.run("explain www.example.com --client 11.1.2.3"),
+        server.run("explain www.example.com --client 11.1.2.3"),
         "location: 52.50, 13.40",
         "scope /9"
     );
@@ -62,52 +62,52 @@ fn explain_shows_what_comes_from_a_client_rule() {
         [[client]]
         network = "11.1.0.0/16"
         site = "iad""#;
-    let lab = serve("\"fastest\"", rules);
+    let server = serve("\"fastest\"", rules);
 
     assert_contains!(
-        lab.run("explain www.example.com --client 10.1.2.3"),
+        server.run("explain www.example.com --client 10.1.2.3"),
         "latency to iad: 12.0 ms, by a rule"
     );
     assert_contains!(
-        lab.run("explain www.example.com --client 11.1.2.3"),
+        server.run("explain www.example.com --client 11.1.2.3"),
         "a [[client]] rule pins the client"
     );
 }
 
 #[test]
 fn mistakes_in_a_geo_map_are_reported_by_check_policy_load_and_reload() {
-    let lab = serve(r#"{ policy = "geo-map", country.de = "sin", default = "iad" }"#, "");
+    let server = serve(r#"{ policy = "geo-map", country.de = "sin", default = "iad" }"#, "");
 
-    lab.edit("default = \"iad\"", "default = \"aid\"");
+    server.edit("default = \"iad\"", "default = \"aid\"");
     assert_contains!(
-        lab.run("check"),
+        server.run("check"),
         "warning: www.example.com: policy geo-map says: the map names \"aid\""
     );
     assert_contains!(
-        lab.run("policy load www.example.com geo-map --param default=far"),
+        server.run("policy load www.example.com geo-map --param default=far"),
         "the map names \"far\""
     );
 
-    lab.edit("country.de", "country.UK");
-    assert_contains!(lab.run_failing("reload"), "`country` cannot have \"UK\"; write GB");
+    server.edit("country.de", "country.UK");
+    assert_contains!(server.run_failing("reload"), "`country` cannot have \"UK\"; write GB");
 }
 
 #[test]
 fn a_changed_database_is_reloaded_and_a_corrupt_one_is_ignored() {
-    let lab = serve("\"nearest\"", "");
-    let answer_and_scope = || lab.answer_and_scope("12.1.2.0");
+    let server = serve("\"nearest\"", "");
+    let answer_and_scope = || server.answer_and_scope("12.1.2.0");
     let from_chicago = ("192.0.2.2".to_owned(), 8);
     // The scope widens, because the neighbouring /8 is in Tokyo too.
     let from_tokyo = ("192.0.2.3".to_owned(), 7);
 
-    lab.dir.write("city.mmdb", city_database(TOKYO));
+    server.dir.write("city.mmdb", city_database(TOKYO));
     wait_until("the new file is in use", || answer_and_scope() == from_tokyo);
 
-    lab.dir.write("city.mmdb", &city_database(CHICAGO)[..200]);
-    lab.wait_for_log("the last good geolocation databases keep serving");
-    assert_contains!(lab.run_failing("reload"), "cannot use city.mmdb");
+    server.dir.write("city.mmdb", &city_database(CHICAGO)[..200]);
+    server.wait_for_log("the last good geolocation databases keep serving");
+    assert_contains!(server.run_failing("reload"), "cannot use city.mmdb");
     assert_eq!(answer_and_scope(), from_tokyo);
 
-    lab.dir.write("city.mmdb", city_database(CHICAGO));
+    server.dir.write("city.mmdb", city_database(CHICAGO));
     wait_until("the repaired file is in use", || answer_and_scope() == from_chicago);
 }

@@ -26,30 +26,30 @@ fn parse_events(log: &str) -> Vec<Value> {
 }
 
 /// Returns how many times a server has logged that it is listening.
-fn count_starts(lab: &TestServer) -> usize {
-    let listen = lab.dns.to_string();
+fn count_starts(server: &TestServer) -> usize {
+    let listen = server.dns.to_string();
     let is_start = |event: &&Value| event["listen"] == listen && event["level"] == "INFO";
-    parse_events(&lab.log()).iter().filter(is_start).count()
+    parse_events(&server.log()).iter().filter(is_start).count()
 }
 
 #[test]
 fn the_json_log_has_top_level_fields_and_survives_an_upgrade() {
-    let lab = TestServer::new("", &service("", &["192.0.2.1"]));
-    let log = lab.dir.path().join("log");
-    let mut server = Process::spawn(&mut lab.command("serve --log-format json"), &log);
-    wait_until("the server is ready", || count_starts(&lab) == 1);
+    let server = TestServer::new("", &service("", &["192.0.2.1"]));
+    let log = server.dir.path().join("log");
+    let mut process = Process::spawn(&mut server.command("serve --log-format json"), &log);
+    wait_until("the server is ready", || count_starts(&server) == 1);
 
     let mut successors = Successors::default();
-    successors.upgrade(&lab);
-    assert!(server.wait().success());
-    wait_until("the new process logs JSON", || count_starts(&lab) == 2);
+    successors.upgrade(&server);
+    assert!(process.wait().success());
+    wait_until("the new process logs JSON", || count_starts(&server) == 2);
 }
 
 #[test]
 fn a_fatal_error_is_logged_as_json() {
-    let lab = TestServer::new("", &service("tll = 30", &["192.0.2.1"]));
+    let server = TestServer::new("", &service("tll = 30", &["192.0.2.1"]));
 
-    let events = parse_events(&lab.run_failing("serve --log-format json"));
+    let events = parse_events(&server.run_failing("serve --log-format json"));
 
     assert_contains!(events[0]["problem"].as_str().unwrap(), "windrose.toml:", "`tll`");
     let last = events.last().unwrap();

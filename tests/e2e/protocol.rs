@@ -10,10 +10,10 @@ use crate::rig::{TestServer, WWW, service};
 
 #[test]
 fn a_service_replaces_a_static_record_with_a_warning() {
-    let lab = TestServer::serve("www A 203.0.113.1", &service("", &["192.0.2.1"]));
+    let server = TestServer::serve("www A 203.0.113.1", &service("", &["192.0.2.1"]));
 
     assert_contains!(
-        lab.dig("wWw.ExAmPlE.com +subnet=10.128.0.0/9"),
+        server.dig("wWw.ExAmPlE.com +subnet=10.128.0.0/9"),
         "qr aa;",
         ";wWw.ExAmPlE.com. IN A",
         "ANSWER: 1",
@@ -21,7 +21,7 @@ fn a_service_replaces_a_static_record_with_a_warning() {
         "CLIENT-SUBNET: 10.128.0.0/9/0\n"
     );
     assert_contains!(
-        lab.log(),
+        server.log(),
         "example.com.zone:5: warning: the service www.example.com overrides this A record"
     );
 }
@@ -29,7 +29,7 @@ fn a_service_replaces_a_static_record_with_a_warning() {
 /// These are the tests of RFC 8906 §8.
 #[test]
 fn unusual_queries_get_the_replies_that_the_rfcs_require() {
-    let lab = TestServer::serve("", "nsid = \"fra-1\"");
+    let server = TestServer::serve("", "nsid = \"fra-1\"");
     let cases: [(&str, &[&str]); 17] = [
         ("+noedns TYPE1000", &["NOERROR", "qr aa;", "ANSWER: 0", "ADDITIONAL: 0"]),
         (
@@ -59,13 +59,13 @@ fn unusual_queries_get_the_replies_that_the_rfcs_require() {
         ("+notcp ANY", &["NOERROR", "ANSWER: 1,"]),
     ];
     for (arguments, expected) in cases {
-        let output = lab.dig(&format!("example.com {arguments}"));
+        let output = server.dig(&format!("example.com {arguments}"));
         for text in expected {
             assert_contains!(output, text);
         }
     }
     assert_contains!(
-        lab.dig("example.org"),
+        server.dig("example.org"),
         "REFUSED",
         "flags: qr;",
         "EDE: 20 (Not Authoritative)"
@@ -74,16 +74,16 @@ fn unusual_queries_get_the_replies_that_the_rfcs_require() {
 
 #[test]
 fn responses_and_short_datagrams_are_ignored_and_counted() {
-    let lab = TestServer::serve("", "");
+    let server = TestServer::serve("", "");
 
     let response = TestQuery { flags: 0x8000, ..TestQuery::new(WWW, RecordType::A) }.bytes();
     for message in [&response[..], &response[..11], &[]] {
-        assert_eq!(exchange(lab.dns, message, Duration::from_millis(200)), None);
+        assert_eq!(exchange(server.dns, message, Duration::from_millis(200)), None);
     }
 
-    assert_contains!(lab.dig("example.com SOA"), "NOERROR");
+    assert_contains!(server.dig("example.com SOA"), "NOERROR");
     wait_until("all three are counted", || {
-        lab.metric("windrose_outcomes_total{outcome=\"ignored\"}") == 3.0
+        server.metric("windrose_outcomes_total{outcome=\"ignored\"}") == 3.0
     });
 }
 
@@ -92,21 +92,21 @@ fn a_truncated_reply_is_complete_over_tcp() {
     let addresses: Vec<_> = (1..=60).map(|host| format!("2001:db8::{host}")).collect();
     let endpoints: Vec<_> = addresses.iter().map(String::as_str).collect();
     let records = format!("medium TXT {0} {0} {0}", "x".repeat(250));
-    let lab = TestServer::serve(&records, &service("answers = 60", &endpoints));
+    let server = TestServer::serve(&records, &service("answers = 60", &endpoints));
 
-    assert_contains!(lab.dig("+ignore medium.example.com TXT"), "aa;", "ANSWER: 1");
-    assert_contains!(lab.dig("+ignore +bufsize=4096 www.example.com AAAA"), "aa tc;");
-    assert_contains!(lab.dig("www.example.com AAAA"), "ANSWER: 60", "(TCP)");
+    assert_contains!(server.dig("+ignore medium.example.com TXT"), "aa;", "ANSWER: 1");
+    assert_contains!(server.dig("+ignore +bufsize=4096 www.example.com AAAA"), "aa tc;");
+    assert_contains!(server.dig("www.example.com AAAA"), "ANSWER: 60", "(TCP)");
 }
 
 #[test]
 fn on_a_wildcard_address_the_reply_comes_from_the_address_that_was_queried() {
-    let mut lab = TestServer::new("", "");
-    let port = lab.dns.port();
-    lab.edit(&format!("\"{}\"", lab.dns), &format!("\"0.0.0.0:{port}\", \"[::]:{port}\""));
-    lab.start();
+    let mut server = TestServer::new("", "");
+    let port = server.dns.port();
+    server.edit(&format!("\"{}\"", server.dns), &format!("\"0.0.0.0:{port}\", \"[::]:{port}\""));
+    server.start();
 
-    for server in ["@127.0.0.2", "@::1", "@127.0.0.3 +tcp", "@::1 +tcp"] {
-        assert_eq!(lab.dig(&format!("{server} +short ns1.example.com")), "198.51.100.53");
+    for target in ["@127.0.0.2", "@::1", "@127.0.0.3 +tcp", "@::1 +tcp"] {
+        assert_eq!(server.dig(&format!("{target} +short ns1.example.com")), "198.51.100.53");
     }
 }

@@ -14,8 +14,8 @@ fn result_field<'a>(report: &'a Value, field: &str) -> Vec<&'a Value> {
 
 #[test]
 fn load_options_set_the_model_and_the_policies() {
-    let lab = TestServer::new("", "");
-    let simulate = |options: &str| lab.json(&format!("sim load --runs 1 --lasts 1m {options}"));
+    let server = TestServer::new("", "");
+    let simulate = |options: &str| server.json(&format!("sim load --runs 1 --lasts 1m {options}"));
 
     let report =
         simulate("--heterogeneity 50 --utilisation 0.8 --demand-error 0.3 --min-ttl 60 --cores 8");
@@ -43,9 +43,9 @@ fn load_options_set_the_model_and_the_policies() {
 
 #[test]
 fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
-    let lab = TestServer::new("", "");
-    lab.dir.write("mine/first.wasm", FIRST.build());
-    lab.dir.write(
+    let server = TestServer::new("", "");
+    server.dir.write("mine/first.wasm", FIRST.build());
+    server.dir.write(
         "mine/a.toml",
         r#"capacities = [100, 100]
         groups = [1, 1]
@@ -56,9 +56,9 @@ fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
         compare = [{ select = "first.wasm", ttl = "first.wasm" }, { select = "round-robin", ttl = 5 }]"#,
     );
 
-    let report = lab.json("sim load mine/a.toml --html out.html");
-    assert_eq!(report, lab.json("sim load mine/a.toml"));
-    assert_ne!(report["results"], lab.json("sim load mine/a.toml --seed 1")["results"]);
+    let report = server.json("sim load mine/a.toml --html out.html");
+    assert_eq!(report, server.json("sim load mine/a.toml"));
+    assert_ne!(report["results"], server.json("sim load mine/a.toml --seed 1")["results"]);
 
     // The first result is repeated at the top level.
     for field in ["not_overloaded", "resolutions_per_hour", "mean_ttl", "failed"] {
@@ -66,21 +66,21 @@ fn a_load_scenario_is_repeatable_and_is_reported_as_json_text_and_html() {
         assert_eq!(report[field], report["results"][0][field]);
     }
 
-    assert_contains!(lab.run("sim load mine/a.toml"), "first.wasm", " ± ", "FAILED");
-    assert_contains!(lab.dir.read("out.html"), "<td>round-robin</td>", "<polyline");
+    assert_contains!(server.run("sim load mine/a.toml"), "first.wasm", " ± ", "FAILED");
+    assert_contains!(server.dir.read("out.html"), "<td>round-robin</td>", "<polyline");
 }
 
 #[test]
 fn an_invalid_load_option_or_scenario_fails_the_command() {
-    let lab = TestServer::new("", "");
+    let server = TestServer::new("", "");
     assert_contains!(
-        lab.run_failing("sim load --ttl adaptive-ttl,mean=2h,max=1h"),
+        server.run_failing("sim load --ttl adaptive-ttl,mean=2h,max=1h"),
         "is not between"
     );
 
-    lab.dir.write("b.toml", "groups = []\n[[failure]]\nendpoint = 8\n");
+    server.dir.write("b.toml", "groups = []\n[[failure]]\nendpoint = 8\n");
     assert_contains!(
-        lab.run_failing("sim load b.toml"),
+        server.run_failing("sim load b.toml"),
         "b.toml:1: error",
         "b.toml:3: error: `endpoint` cannot be 8"
     );
@@ -88,23 +88,23 @@ fn an_invalid_load_option_or_scenario_fails_the_command() {
 
 #[test]
 fn latency_matrices_are_replayed_in_the_numeric_order_of_their_names() {
-    let lab = TestServer::new("", "");
+    let server = TestServer::new("", "");
     let matrix = |rtt_from: fn(usize) -> usize| -> String {
         (0..6).map(|host| format!("{}\t", rtt_from(host)).repeat(6) + "\n").collect()
     };
     // The closer of any two sites in the first matrix is at least 10 ms further in the second.
-    lab.dir.write("m9", matrix(|host| 10 + 10 * host));
-    lab.dir.write("m10", matrix(|host| 100 - 10 * host));
+    server.dir.write("m9", matrix(|host| 10 + 10 * host));
+    server.dir.write("m10", matrix(|host| 100 - 10 * host));
 
     let report =
-        lab.json("sim latency --sites 2 --select fastest --select weighted --matrix m10 m9");
+        server.json("sim latency --sites 2 --select fastest --select weighted --matrix m10 m9");
     assert_eq!(report["model"]["matrices"][0], "m9");
     assert_eq!(result_field(&report, "select"), ["fastest", "weighted"]);
     assert!(report["regret_percentiles"][0].as_f64() >= Some(10.0), "{report}");
     assert!(report["regret_p95_ms"].is_number(), "{report}");
 
     assert_contains!(
-        lab.run_failing("sim latency --matrix m9 m10"),
+        server.run_failing("sim latency --matrix m9 m10"),
         "6 hosts leave no clients beside 17 sites"
     );
 }

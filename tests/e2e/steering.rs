@@ -27,16 +27,16 @@ fn the_first_answer_is_the_backup_when_the_primary_is_down() {
     });
 
     let config = checked_service(port, "select = \"failover\"", &["127.0.0.2", "127.0.0.3"]);
-    let mut lab = TestServer::new("", &config);
-    lab.spawn(uring_is_blocked());
+    let mut server = TestServer::new("", &config);
+    server.spawn(uring_is_blocked());
     wait_until("the first check has started", || primary.requests("/") > 0);
-    assert_eq!(lab.addresses(A, 0), ["127.0.0.3"]);
+    assert_eq!(server.addresses(A, 0), ["127.0.0.3"]);
 
     primary.set(|response| {
         response.status = 200;
         response.delay = Duration::ZERO;
     });
-    lab.wait_for_answers(&["127.0.0.2"]);
+    server.wait_for_answers(&["127.0.0.2"]);
 }
 
 #[test]
@@ -44,51 +44,51 @@ fn down_and_drained_endpoints_stay_out_through_reloads_and_restarts() {
     let port = free_port();
     let _up = ["127.0.0.2", "127.0.0.3", "127.0.0.4"].map(|ip| Backend::start(ip, port));
     let endpoints = ["127.0.0.2", "127.0.0.3", "127.0.0.4 site = \"fra\"", "127.0.0.5"];
-    let mut lab = TestServer::serve("", &checked_service(port, "", &endpoints));
-    lab.run("drain WWW.example.com. 127.0.0.3");
-    lab.run("drain --site FRA");
+    let mut server = TestServer::serve("", &checked_service(port, "", &endpoints));
+    server.run("drain WWW.example.com. 127.0.0.3");
+    server.run("drain --site FRA");
 
     let reload_twice = || {
-        lab.run("reload");
-        lab.edit("timeout = \"10s\"", "timeout = \"11s\"");
-        lab.run("reload");
+        server.run("reload");
+        server.edit("timeout = \"10s\"", "timeout = \"11s\"");
+        server.run("reload");
     };
-    assert_eq!(under_load(&lab, reload_twice), ["127.0.0.2"]);
+    assert_eq!(under_load(&server, reload_twice), ["127.0.0.2"]);
 
-    lab.restart();
-    assert_eq!(lab.answered_addresses(), ["127.0.0.2"]);
+    server.restart();
+    assert_eq!(server.answered_addresses(), ["127.0.0.2"]);
 
-    assert_contains!(lab.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
-    lab.run("undrain www.example.com 127.0.0.2");
-    lab.run("undrain www.example.com 127.0.0.3");
+    assert_contains!(server.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
+    server.run("undrain www.example.com 127.0.0.2");
+    server.run("undrain www.example.com 127.0.0.3");
     assert_contains!(
-        lab.run("undrain www.example.com 127.0.0.4"),
+        server.run("undrain www.example.com 127.0.0.4"),
         "was not drained",
         "undrain --site fra"
     );
-    assert_eq!(lab.answered_addresses(), ["127.0.0.2", "127.0.0.3"]);
+    assert_eq!(server.answered_addresses(), ["127.0.0.2", "127.0.0.3"]);
 
-    lab.run("undrain --site fra");
-    assert_eq!(lab.answered_addresses(), ["127.0.0.2", "127.0.0.3", "127.0.0.4"]);
+    server.run("undrain --site fra");
+    assert_eq!(server.answered_addresses(), ["127.0.0.2", "127.0.0.3", "127.0.0.4"]);
 }
 
 #[test]
 fn an_address_family_at_only_one_site_is_answered_until_that_site_is_drained() {
     let endpoints = ["192.0.2.1 site = \"fra\"", "2001:db8::2 site = \"iad\", tier = 1"];
-    let lab = TestServer::serve("", &service("select = \"hash\"", &endpoints));
-    lab.assert_shares(AAAA, 200, &[("2001:db8::2", 1.0)]);
+    let server = TestServer::serve("", &service("select = \"hash\"", &endpoints));
+    server.assert_shares(AAAA, 200, &[("2001:db8::2", 1.0)]);
 
     // NODATA sends clients to IPv4. It is cached only for the service's TTL.
-    lab.run("drain --site iad");
+    server.run("drain --site iad");
     assert_contains!(
-        lab.dig("www.example.com AAAA"),
+        server.dig("www.example.com AAAA"),
         "NOERROR",
         "ANSWER: 0",
         "example.com. 30 IN SOA"
     );
 
-    assert_contains!(lab.run("drain --site fra"), "answers SERVFAIL");
-    assert_contains!(lab.dig("www.example.com A"), "SERVFAIL", "no endpoint is available");
+    assert_contains!(server.run("drain --site fra"), "answers SERVFAIL");
+    assert_contains!(server.dig("www.example.com A"), "SERVFAIL", "no endpoint is available");
 }
 
 #[test]
@@ -102,22 +102,22 @@ fn all_down_can_answer_servfail_or_a_fallback() {
         &["127.0.0.2"],
     );
 
-    let lab = TestServer::serve("", &(with_fallback + &with_servfail));
-    assert_eq!(lab.answered_addresses(), ["192.0.2.9"]);
-    assert_contains!(lab.dig("api.example.com"), "SERVFAIL");
-    assert_contains!(lab.dig("api.example.com AAAA"), "NOERROR", "ANSWER: 0");
+    let server = TestServer::serve("", &(with_fallback + &with_servfail));
+    assert_eq!(server.answered_addresses(), ["192.0.2.9"]);
+    assert_contains!(server.dig("api.example.com"), "SERVFAIL");
+    assert_contains!(server.dig("api.example.com AAAA"), "NOERROR", "ANSWER: 0");
 
     let _up = Backend::start("127.0.0.2", port);
-    lab.wait_for_answers(&["127.0.0.2"]);
-    assert_eq!(lab.dig("+short api.example.com"), "127.0.0.2");
+    server.wait_for_answers(&["127.0.0.2"]);
+    assert_eq!(server.dig("+short api.example.com"), "127.0.0.2");
 }
 
 #[test]
 fn draining_both_address_families_leaves_the_cname_of_the_next_tier() {
     let endpoints = ["192.0.2.1", "2001:db8::1", "cdn.example.net tier = 1"];
-    let lab = TestServer::serve("", &service("", &endpoints));
+    let server = TestServer::serve("", &service("", &endpoints));
 
-    lab.run("drain www.example.com 2001:db8::1");
-    lab.run("drain www.example.com 192.0.2.1");
-    assert_eq!(lab.dig("+short www.example.com AAAA"), "cdn.example.net.");
+    server.run("drain www.example.com 2001:db8::1");
+    server.run("drain www.example.com 192.0.2.1");
+    assert_eq!(server.dig("+short www.example.com AAAA"), "cdn.example.net.");
 }
