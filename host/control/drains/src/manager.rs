@@ -2,10 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use windrose_api::{ControlError, Done, Drain};
 use windrose_events::{AuditEntry, EventLog, event};
 use windrose_history::{Event, EventKind};
@@ -13,9 +17,11 @@ use windrose_probe::printable;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
 use windrose_state::{DrainTarget, DrainVersions, Drains, StateDir, author};
-use windrose_supervisor::blocking;
+use windrose_supervisor::{Heartbeat, blocking};
 
 use crate::request::{drain_warnings, find_target, undrain_warning};
+
+const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Owns the drains, on disk and in force.
 pub struct DrainManager {
@@ -30,6 +36,9 @@ pub struct DrainManager {
     unwritten: Mutex<Vec<DrainTarget>>,
     /// Held while the file is written.
     writing: Mutex<()>,
+    /// Whether `accepted` has drains from other nodes that are not on disk.
+    is_unsaved: AtomicBool,
+    has_merged: Notify,
 }
 
 impl DrainManager {
@@ -55,6 +64,8 @@ impl DrainManager {
             accepted: ArcSwap::new(drains),
             unwritten: Mutex::default(),
             writing: Mutex::default(),
+            is_unsaved: AtomicBool::new(false),
+            has_merged: Notify::new(),
         }))
     }
 
@@ -103,8 +114,8 @@ impl DrainManager {
     }
 
     /// Puts in force what other nodes have drained or undrained, and returns whether that has
-    /// changed anything. It blocks while it publishes. The caller is to [`Self::save`] afterwards,
-    /// so that a full disk cannot keep this node answering with what the fleet has drained.
+    /// changed anything. It blocks while it publishes. [`Self::run`] writes them afterwards, so
+    /// that no disk can keep this node answering with what the fleet has drained.
     pub fn merge(&self, received: &BTreeMap<DrainTarget, DrainVersions>) -> bool {
         let unwritten = self.unwritten.lock();
         let before = self.accepted();
@@ -121,13 +132,45 @@ impl DrainManager {
         }
         self.accepted.store(Arc::new(after));
         self.publish(&unwritten);
+        self.is_unsaved.store(true, SeqCst);
+        self.has_merged.notify_one();
         true
     }
 
-    /// Writes the accepted drains. It blocks.
-    pub fn save(&self) -> Result<()> {
-        let _writing = self.writing.lock();
-        self.state_dir.write(&*self.accepted())
+    /// Writes the drains that have been merged, and retries for as long as that fails.
+    pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut has_logged = false;
+        loop {
+            match self.save_merged().await {
+                Ok(()) => {
+                    has_logged = false;
+                    heartbeat.wait(self.has_merged.notified()).await;
+                }
+                Err(error) => {
+                    if !std::mem::replace(&mut has_logged, true) {
+                        tracing::error!(
+                            error = format!("{error:#}"),
+                            "cannot save the fleet's drains"
+                        );
+                    }
+                    heartbeat.sleep(SAVE_RETRY_INTERVAL).await;
+                }
+            }
+        }
+    }
+
+    /// Writes the drains if any that were merged are not on disk yet.
+    pub async fn save_merged(self: &Arc<Self>) -> Result<()> {
+        let manager = Arc::clone(self);
+        blocking(move || {
+            let _writing = manager.writing.lock();
+            if !manager.is_unsaved.swap(false, SeqCst) {
+                return Ok(());
+            }
+            let written = manager.state_dir.write(&*manager.accepted());
+            written.inspect_err(|_| manager.is_unsaved.store(true, SeqCst))
+        })
+        .await
     }
 
     /// Makes one change, and returns whether the target was drained before. It blocks.
@@ -210,7 +253,7 @@ fn drain_event(target: &DrainTarget, is_drained: bool, by: &str) -> Event {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, Instant};
+    use std::time::Instant;
 
     use tempfile::TempDir;
     use windrose_answer::SharedState;
@@ -247,6 +290,24 @@ mod tests {
             assert!(!manager.accepted().contains(&site) && !drain.is_finished());
             drop(earlier_write);
         });
+        assert!(manager.state_dir.read::<Drains>().unwrap().contains(&site));
+    }
+
+    #[tokio::test]
+    async fn another_nodes_drain_is_in_force_at_once_and_saved_when_the_disk_allows() {
+        let directory = tempfile::tempdir().unwrap();
+        let supervisor = Supervisor::start().unwrap();
+        let manager = open(&directory, &supervisor);
+        let site = DrainTarget::site("fra");
+        let mut theirs = Drains::default();
+        theirs.record_version(&site, "b", true);
+
+        manager.state_dir.set_frozen(true);
+        assert!(manager.merge(&theirs.versions) && manager.publisher.drains().contains(&site));
+        assert!(manager.save_merged().await.is_err());
+
+        manager.state_dir.set_frozen(false);
+        manager.save_merged().await.unwrap();
         assert!(manager.state_dir.read::<Drains>().unwrap().contains(&site));
     }
 

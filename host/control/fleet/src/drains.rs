@@ -90,7 +90,8 @@ impl DrainSync {
         let mut offers = JoinSet::new();
         loop {
             let is_quiet = timeout(OFFER_INTERVAL, self.has_received.notified()).await.is_err();
-            heartbeat.wait(self.apply_received()).await;
+            heartbeat.beat();
+            self.apply_received().await;
             reap(&mut offers);
 
             // Even without a leader, the brokers pass an offer on to the nodes that are listening.
@@ -107,8 +108,7 @@ impl DrainSync {
         }
     }
 
-    /// Puts what has been received in force. It writes last, because a full disk must not keep this
-    /// node answering with what the fleet has drained.
+    /// Puts what has been received in force.
     pub async fn apply_received(&self) {
         let _applying = self.applying.lock().await;
         let received = std::mem::take(&mut *self.received.lock());
@@ -117,15 +117,8 @@ impl DrainSync {
         }
 
         let drains = Arc::clone(&self.drains);
-        let has_changed = blocking(move || drains.merge(&received)).await;
-        if !has_changed {
-            return;
-        }
-        self.fleet.peers.send_heartbeat_soon();
-
-        let drains = Arc::clone(&self.drains);
-        if let Err(error) = blocking(move || drains.save()).await {
-            tracing::error!(error = format!("{error:#}"), "cannot save the fleet's drains");
+        if blocking(move || drains.merge(&received)).await {
+            self.fleet.peers.send_heartbeat_soon();
         }
     }
 

@@ -129,12 +129,14 @@ impl ControlPlane {
 
     /// Writes what is left to write, once the workers have stopped.
     pub async fn finish(self) {
-        let Subsystems { forwarding, events, upgrade, recorder, .. } = &self.subsystems;
+        let Subsystems { drains, forwarding, events, upgrade, recorder, .. } = &self.subsystems;
         forwarding.finish().await;
 
         let events = Arc::clone(events);
         let close_logs = blocking(move || events.loggers().close());
-        tokio::join!(upgrade.save_tables(), recorder.flush(), close_logs);
+        // Drains that cannot be saved come from the fleet again.
+        let _ =
+            tokio::join!(drains.save_merged(), upgrade.save_tables(), recorder.flush(), close_logs);
     }
 }
 

@@ -9,6 +9,7 @@ use windrose_accounting::{Accounting, Colouring};
 use windrose_admin::{Admin, AdminHandles};
 use windrose_agents::{AgentListener, PageFetcher};
 use windrose_client_data::{ClientTables, LatencyMeasurer, geo};
+use windrose_drains::DrainManager;
 use windrose_fleet::{FleetHandles, FleetSync};
 use windrose_forwarding::Forwarding;
 use windrose_model::Server;
@@ -92,6 +93,7 @@ impl Subsystems {
 
     /// Starts the tasks that have nothing to do until a configuration is in force.
     pub(crate) fn start_tasks(&self, supervisor: &Supervisor) {
+        supervisor.spawn("drains", &self.drains, DrainManager::run);
         supervisor.spawn("policy-instances", &self.modules, ModuleCache::run);
         supervisor.spawn("trials", &self.rollouts, RolloutManager::run);
         supervisor.spawn("dnssec-keys", &self.keys, KeyStore::run);
