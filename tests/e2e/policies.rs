@@ -35,7 +35,8 @@ fn health_ttl_is_short_while_an_endpoint_is_failing_or_down() {
     let port = free_port();
     let [_steady, flaky] = ENDPOINTS.map(|address| Backend::start(address, port));
     let keys = "check = \"web\"\nttl = { policy = \"health-ttl\", min = 7, max = \"2m\" }";
-    let server = TestServer::serve("", &(web_check(port, "fall = 1000") + &service(keys, &ENDPOINTS)));
+    let server =
+        TestServer::serve("", &(web_check(port, "fall = 1000") + &service(keys, &ENDPOINTS)));
     let ttl = || server.query(WWW, A, 0).answers[0].ttl;
     assert_eq!(ttl(), 120);
 

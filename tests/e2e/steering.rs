@@ -58,7 +58,10 @@ fn down_and_drained_endpoints_stay_out_through_reloads_and_restarts() {
     server.restart();
     assert_eq!(server.answered_addresses(), ["127.0.0.2"]);
 
-    assert_contains!(server.run("drain www.example.com 127.0.0.2"), "answers with ones that are down");
+    assert_contains!(
+        server.run("drain www.example.com 127.0.0.2"),
+        "answers with ones that are down"
+    );
     server.run("undrain www.example.com 127.0.0.2");
     server.run("undrain www.example.com 127.0.0.3");
     assert_contains!(

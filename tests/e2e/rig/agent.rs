@@ -26,13 +26,7 @@ impl Agent {
         let dir = TestDir::default();
         let program = PathBuf::from(&*WINDROSE);
         let key = run_command(Command::new(&program).arg("key").current_dir(dir.path()), true);
-        Self {
-            process: None,
-            program,
-            dir,
-            key: key.trim().into(),
-            sections: String::new(),
-        }
+        Self { process: None, program, dir, key: key.trim().into(), sections: String::new() }
     }
 
     /// Returns the TOML of a site that has this agent. `keys` are extra keys for the agent's entry.

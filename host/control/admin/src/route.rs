@@ -262,7 +262,9 @@ impl Route {
         let author = find_author(token.as_deref(), request.by.as_deref());
         let audited_author = author.as_deref().unwrap_or(ADMIN_TOKEN_NAME).to_owned();
 
-        let result = self.run(&admin, identity, author, input).await;
+        let result = windrose_supervisor::catch_panic(self.run(&admin, identity, author, input))
+            .await
+            .unwrap_or_else(|panic| Err(ControlError::Internal(anyhow::Error::msg(panic))));
 
         if self.is_audited {
             let (message, changes) = match &result {

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use windrose_agents::PageFetcher;
 use windrose_api::{ChallengeOrder, ControlError};
 use windrose_nats::ReplyHandle;
-use windrose_supervisor::{Heartbeat, Lifecycle};
+use windrose_supervisor::{Heartbeat, Lifecycle, catch_panic};
 use windrose_zones::AcmeChallenges;
 
 use crate::fleet::Fleet;
@@ -50,8 +50,24 @@ impl RequestServer {
     }
 
     async fn serve(self: Arc<Self>, request: Option<Request>, requester: ReplyHandle) {
-        let reply: Reply = match request {
-            None => Err("it does not understand the request; upgrade it".into()),
+        match request {
+            Some(Request::FetchPage { site, request }) => {
+                requester.reply(&self.page_fetcher.fetch_from(Some(&site), request).await).await;
+            }
+            Some(Request::Probe { site, probe }) => {
+                self.fleet.queues.probe_requests.lock().add(site, probe);
+            }
+            // Without a reply, the requester would wait for minutes.
+            request => requester.reply(&catch_panic(self.execute(request)).await.flatten()).await,
+        }
+    }
+
+    /// Serves the requests that are answered with a [`Reply`].
+    async fn execute(&self, request: Option<Request>) -> Reply {
+        match request {
+            None | Some(Request::FetchPage { .. } | Request::Probe { .. }) => {
+                Err("it does not understand the request; upgrade it".into())
+            }
             Some(Request::TryPolicies { entry, soak }) => {
                 self.soaks.try_policies(*entry, soak).await
             }
@@ -69,16 +85,7 @@ impl RequestServer {
                 let result = self.set_challenge(&order, is_served).await;
                 result.map(|()| Vec::new()).map_err(|error| error.to_string())
             }
-            Some(Request::FetchPage { site, request }) => {
-                let fetched = self.page_fetcher.fetch_from(Some(&site), request).await;
-                return requester.reply(&fetched).await;
-            }
-            Some(Request::Probe { site, probe }) => {
-                self.fleet.queues.probe_requests.lock().add(site, probe);
-                return;
-            }
-        };
-        requester.reply(&reply).await;
+        }
     }
 
     async fn await_generation(&self, subject: &str, generation: u64) -> Reply {

@@ -10,6 +10,9 @@ mod lifecycle;
 mod supervisor;
 mod task;
 
+use std::panic::AssertUnwindSafe;
+
+use futures_lite::FutureExt;
 pub use heartbeat::Heartbeat;
 pub use lifecycle::Lifecycle;
 pub use supervisor::{Supervisor, TaskStatus};
@@ -26,6 +29,16 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stat
 /// A panic in `work` continues in the caller.
 pub async fn uncancellable<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
     joined(tokio::spawn(work).await).await
+}
+
+/// Runs `work`, and turns a panic in it into its message. It is for a request that must get a reply.
+pub async fn catch_panic<T>(work: impl Future<Output = T>) -> Result<T, String> {
+    let result = AssertUnwindSafe(work).catch_unwind().await;
+    result.map_err(|panic| {
+        let formatted = panic.downcast_ref::<String>().map(String::as_str);
+        let message = formatted.or_else(|| panic.downcast_ref::<&str>().copied());
+        format!("it panicked: {}", message.unwrap_or("no message"))
+    })
 }
 
 /// Takes the finished tasks out of `tasks`, and returns their results.

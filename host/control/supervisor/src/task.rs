@@ -1,15 +1,12 @@
 //! Runs one task, and restarts it when it fails.
 
-use std::any::Any;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_lite::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, SetOnce};
 
-use crate::{Heartbeat, TaskStatus};
+use crate::{Heartbeat, TaskStatus, catch_panic};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(10);
@@ -61,12 +58,9 @@ impl Task {
         let mut failures = 0;
         loop {
             let started = Instant::now();
-            let work = AssertUnwindSafe(async { start(self.heartbeat.clone()).await });
+            let work = catch_panic(async { start(self.heartbeat.clone()).await });
             let error = tokio::select! {
-                ended = work.catch_unwind() => match ended {
-                    Ok(()) => "it has ended".to_owned(),
-                    Err(panic) => format!("it panicked: {}", panic_message(&*panic)),
-                },
+                ended = work => ended.err().unwrap_or_else(|| "it has ended".to_owned()),
                 () = self.stalled.notified() => STALLED.to_owned(),
             };
 
@@ -119,9 +113,4 @@ impl Task {
     fn end_process(&self, error: &str) {
         let _ = self.fatal.set(format!("the task {} has failed: {error}", self.name));
     }
-}
-
-fn panic_message(panic: &(dyn Any + Send)) -> &str {
-    let formatted = panic.downcast_ref::<String>().map(String::as_str);
-    formatted.or_else(|| panic.downcast_ref::<&str>().copied()).unwrap_or("no message")
 }
