@@ -25,6 +25,7 @@ impl ChangeEngine {
             // Nothing can fail from here on.
             if let Some(staged) = prepared.forwarder.take() {
                 prepared.snapshot.forwarder = engine.with.forwarding.commit(staged).await;
+                engine.with.health.resolve_hosts(prepared.snapshot.forwarder.as_ref()).await;
             }
             Ok(blocking(move || engine.put_in_force(prepared)).await)
         })

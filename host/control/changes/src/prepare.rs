@@ -107,12 +107,6 @@ impl ChangeEngine {
 
         let settings = Arc::clone(&checked.model.settings);
         let forwarder = self.with.forwarding.stage(settings.forward.as_ref()).await?;
-        let front = match &forwarder {
-            Some(staged) => staged.front.clone(),
-            None => {
-                checked.previous.as_ref().and_then(|previous| previous.snapshot.forwarder.clone())
-            }
-        };
         self.checkpoint(Step::StageForwarder)?;
 
         let agents = checked.has_new_settings().then(|| self.with.agents.stage(&settings.sites));
@@ -124,7 +118,8 @@ impl ChangeEngine {
             (checked, health, sites, parts)
         })
         .await;
-        health.first_results(front.as_ref()).await;
+        // If the forwarder's routes change, host names are resolved once the new ones are in place.
+        health.first_results(forwarder.is_none()).await;
         self.checkpoint(Step::StartChecks)?;
 
         let engine = Arc::clone(self);

@@ -46,8 +46,6 @@ struct InForce {
 pub struct StagedForwarder {
     settings: Option<Forward>,
     ports: ForwardListeners,
-    /// A way to the forwarder until the commit, if there is one.
-    pub front: Option<Arc<CacheFrontend>>,
 }
 
 impl Forwarding {
@@ -77,57 +75,36 @@ impl Forwarding {
 
     /// Does all that can fail in changing the settings. Returns none if they are in force already.
     pub async fn stage(&self, settings: Option<&Forward>) -> Result<Option<StagedForwarder>> {
-        let is_enabled = {
-            let in_force = self.in_force.lock();
-            if in_force.settings.as_ref() == settings {
-                return Ok(None);
-            }
-            in_force.settings.is_some()
-        };
+        if self.in_force.lock().settings.as_ref() == settings {
+            return Ok(None);
+        }
         let Some(settings) = settings else {
             return Ok(Some(StagedForwarder {
                 settings: None,
                 ports: ForwardListeners::default(),
-                front: None,
             }));
         };
 
         let ports =
             self.in_force.lock().ports.bind(settings, |label| self.lifecycle.inherit(label))?;
-        let forwarder = match self.forwarder.get() {
-            Some(forwarder) => forwarder,
+        match self.forwarder.get() {
+            // This fails if its thread has ended.
+            Some(forwarder) => forwarder.with(|_| ()).await?,
+            // It stays idle until the commit gives it routes.
             None => self.start_forwarder(settings).await?,
-        };
-        // No client reaches a forwarder that is not enabled, so that one can be configured early.
-        let front = if is_enabled {
-            forwarder.with(|_| ()).await?;
-            self.shared.snapshot.load().forwarder.clone()
-        } else {
-            Some(forwarder.configure(settings.clone(), ForwardListeners::default()).await?)
-        };
-        Ok(Some(StagedForwarder { settings: Some(settings.clone()), ports, front }))
+        }
+        Ok(Some(StagedForwarder { settings: Some(settings.clone()), ports }))
     }
 
     /// Puts staged settings in force, and returns what workers are to forward through.
-    pub async fn commit(
-        &self,
-        StagedForwarder { settings, ports, front }: StagedForwarder,
-    ) -> Option<Arc<CacheFrontend>> {
+    pub async fn commit(&self, staged: StagedForwarder) -> Option<Arc<CacheFrontend>> {
+        let StagedForwarder { settings, ports } = staged;
         *self.in_force.lock() = InForce { settings: settings.clone(), ports: ports.clone() };
         let is_enabled = settings.is_some();
 
-        match self
-            .forwarder
-            .get()?
-            .configure(settings.unwrap_or_else(Forward::disabled), ports)
-            .await
-        {
-            Ok(front) => is_enabled.then_some(front),
-            Err(error) => {
-                tracing::error!(%error, "the forwarder has stopped; restart the server");
-                front
-            }
-        }
+        // If its thread has ended since it was staged, `run` reports that.
+        let settings = settings.unwrap_or_else(Forward::disabled);
+        self.forwarder.get()?.configure(settings, ports).await.ok().filter(|_| is_enabled)
     }
 
     /// Returns copies of the forwarder's ports, for the process that takes over in an upgrade.
@@ -193,7 +170,7 @@ impl Forwarding {
         self.forwarder.get().zip(settings).ok_or_else(disabled)
     }
 
-    async fn start_forwarder(&self, settings: &Forward) -> Result<&Forwarder> {
+    async fn start_forwarder(&self, settings: &Forward) -> Result<()> {
         let state_dir = Arc::clone(&self.state_dir);
         let records = blocking(move || {
             let mut records = Vec::<PrefetchRecord>::new();
@@ -213,6 +190,7 @@ impl Forwarding {
             self.max_sockets,
         )?;
         forwarder.with(move |state| state.prefetcher.import(records, now)).await?;
-        Ok(self.forwarder.get_or_init(|| forwarder))
+        self.forwarder.get_or_init(|| forwarder);
+        Ok(())
     }
 }

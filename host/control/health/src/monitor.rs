@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use windrose_agents::{AgentRegistry, AssignmentGuard};
 use windrose_answer::SharedState;
+use windrose_cache::CacheFrontend;
 use windrose_dns::Name;
 use windrose_model::Address;
 use windrose_probe::{Health, Lateness, Probe, Prober, TrustStore};
@@ -120,6 +121,30 @@ impl HealthMonitor {
         *self.inherited.lock() = InheritedObservations::default();
     }
 
+    /// Looks up every host name now, through a forwarder whose routes have changed.
+    pub async fn resolve_hosts(&self, forwarder: Option<&Arc<CacheFrontend>>) {
+        let hosts = self.hosts.lock().values().filter_map(Weak::upgrade).collect();
+        self.resolve(hosts, forwarder).await;
+    }
+
+    pub(crate) async fn resolve(
+        &self,
+        hosts: Vec<Arc<Host>>,
+        forwarder: Option<&Arc<CacheFrontend>>,
+    ) {
+        let lookups = hosts.into_iter().map(|host| {
+            let forwarder = forwarder.cloned();
+            let changes = self.changes();
+            async move { host.refresh(forwarder, &changes).await }
+        });
+        JoinSet::from_iter(lookups).join_all().await;
+    }
+
+    /// Returns the forwarder that is in force.
+    pub(crate) fn forwarder(&self) -> Option<Arc<CacheFrontend>> {
+        self.shared.snapshot.load().forwarder.clone()
+    }
+
     pub(crate) fn find_check(&self, spec: &CheckSpec) -> Option<Arc<RunningCheck>> {
         self.index.lock().by_spec.get(spec)?.upgrade()
     }
@@ -207,7 +232,7 @@ impl HealthMonitor {
             hosts.retain(|_, host| host.strong_count() > 0);
             for host in hosts.values().filter_map(Weak::upgrade) {
                 if host.claim_refresh(now) {
-                    let forwarder = self.shared.snapshot.load().forwarder.clone();
+                    let forwarder = self.forwarder();
                     let changes = self.changes();
                     lookups.spawn(async move { host.refresh(forwarder, &changes).await });
                 }

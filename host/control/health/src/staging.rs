@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
-use windrose_cache::CacheFrontend;
 use windrose_dns::Name;
 use windrose_model::{Address, Check, Observers};
 use windrose_probe::TrustStore;
@@ -38,20 +36,18 @@ impl StagedHealth {
         }
     }
 
-    /// Waits until each new host name has been looked up, and each new check has its results.
-    pub async fn first_results(self, forwarder: Option<&Arc<CacheFrontend>>) {
+    /// Waits until each new check has its results. If `resolves_hosts` is set, it also looks up the
+    /// new host names; otherwise the caller is to call [`HealthMonitor::resolve_hosts`].
+    pub async fn first_results(self, resolves_hosts: bool) {
         let started = Instant::now();
         let outputs = &self.monitor.outputs;
         if let Some(feed) = outputs.feed.get().filter(|_| !self.new_checks.is_empty()) {
             feed.announce_started();
         }
 
-        let lookups = self.new_hosts.into_iter().map(|host| {
-            let forwarder = forwarder.cloned();
-            let changes = self.monitor.changes();
-            async move { host.refresh(forwarder, &changes).await }
-        });
-        JoinSet::from_iter(lookups).join_all().await;
+        if resolves_hosts {
+            self.monitor.resolve(self.new_hosts, self.monitor.forwarder().as_ref()).await;
+        }
 
         for check in self.new_checks {
             while check.awaits_own_result() {
