@@ -1,8 +1,8 @@
 //! How a task shows that it is making progress.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 /// The value of the countdown while a task is waiting for something to do.
@@ -15,18 +15,22 @@ const IDLE: u32 = u32::MAX;
 #[derive(Clone)]
 pub struct Heartbeat {
     ticks_left: Arc<AtomicU32>,
+    /// How often the task has reported progress.
+    beats: Arc<AtomicU64>,
     tick: Duration,
     stall_ticks: u32,
 }
 
 impl Heartbeat {
     pub(crate) fn new(tick: Duration, stall_ticks: u32) -> Self {
-        Self { ticks_left: Arc::new(AtomicU32::new(stall_ticks)), tick, stall_ticks }
+        let ticks_left = Arc::new(AtomicU32::new(stall_ticks));
+        Self { ticks_left, beats: Arc::default(), tick, stall_ticks }
     }
 
     /// Reports progress.
     pub fn beat(&self) {
         self.ticks_left.store(self.stall_ticks, Relaxed);
+        self.beats.fetch_add(1, Relaxed);
     }
 
     /// Sleeps between two rounds of work. A task that fails to wake up counts as stalled.
@@ -43,6 +47,16 @@ impl Heartbeat {
         let value = event.await;
         self.beat();
         value
+    }
+
+    pub(crate) fn beats(&self) -> u64 {
+        self.beats.load(Relaxed)
+    }
+
+    /// Returns whether the task has got through a round of work since it had this many beats, or is
+    /// waiting for one.
+    pub(crate) fn has_worked_since(&self, beats: u64) -> bool {
+        self.beats() >= beats + 2 || self.ticks_left.load(Relaxed) == IDLE
     }
 
     /// Counts one tick of the watchdog, and returns whether the task has stalled.

@@ -224,6 +224,24 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_task_that_hangs_again_after_its_restart_stays_down() {
+        async fn fails_then_hangs(runs: Arc<AtomicU32>, heartbeat: Heartbeat) {
+            heartbeat.sleep(Duration::from_millis(1)).await;
+            if runs.fetch_add(1, Relaxed) > 0 {
+                pending().await
+            }
+        }
+
+        let supervisor = Supervisor::start().unwrap();
+        let runs = Arc::default();
+        supervisor.spawn("history", &runs, fails_then_hangs);
+
+        until(|| runs.load(Relaxed) == 2).await;
+        sleep(Duration::from_millis(2500)).await;
+        assert_eq!(supervisor.errors().len(), 1);
+    }
+
+    #[tokio::test]
     async fn a_critical_task_that_keeps_panicking_ends_the_process() {
         let supervisor = Supervisor::start().unwrap();
         let runtime = supervisor.start_runtime("test").unwrap();

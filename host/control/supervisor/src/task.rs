@@ -10,9 +10,11 @@ use crate::{Heartbeat, TaskStatus, catch_panic};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(10);
-/// A restarted task counts as up again once it has run for this long.
+/// A restarted task counts as up again once it has run for this long, and done a round of work.
 const RECOVERY: Duration = Duration::from_secs(2);
-/// A critical task ends the process when it fails this often without recovering in between.
+/// Failures count as being in a row until a run has lasted this long.
+const STABLE: Duration = Duration::from_secs(60);
+/// A critical task ends the process when it fails this often in a row.
 const CRITICAL_FAILURES: u32 = 5;
 
 const STALLED: &str = "it has stopped making progress";
@@ -32,8 +34,8 @@ struct State {
     restarts: u64,
     /// Why the task last failed, until it has recovered.
     error: Option<String>,
-    /// When it was last restarted. None while it waits for that.
-    restarted: Option<Instant>,
+    /// When it was last restarted, with its beats by then. None while it waits for that.
+    restarted: Option<(Instant, u64)>,
 }
 
 impl Task {
@@ -64,7 +66,7 @@ impl Task {
                 () = self.stalled.notified() => STALLED.to_owned(),
             };
 
-            failures = if started.elapsed() < RECOVERY { failures + 1 } else { 1 };
+            failures = if started.elapsed() < STABLE { failures + 1 } else { 1 };
             self.mark_failed(&error);
             if self.is_critical && failures >= CRITICAL_FAILURES {
                 self.end_process(&error);
@@ -74,7 +76,7 @@ impl Task {
             self.heartbeat.sleep(backoff.min(MAX_BACKOFF)).await;
             let mut state = self.state.lock();
             state.restarts += 1;
-            state.restarted = Some(Instant::now());
+            state.restarted = Some((Instant::now(), self.heartbeat.beats()));
         }
     }
 
@@ -94,7 +96,10 @@ impl Task {
 
     pub(crate) fn status(&self) -> TaskStatus {
         let mut state = self.state.lock();
-        if state.restarted.is_some_and(|restarted| restarted.elapsed() >= RECOVERY) {
+        if let Some((at, beats)) = state.restarted
+            && at.elapsed() >= RECOVERY
+            && self.heartbeat.has_worked_since(beats)
+        {
             state.error = None;
         }
         TaskStatus { name: self.name, restarts: state.restarts, error: state.error.clone() }
