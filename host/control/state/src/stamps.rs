@@ -1,5 +1,6 @@
 //! Tells whether files have changed since they were read, without reading them.
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -36,8 +37,11 @@ impl FileStamps {
             (path, stamp)
         };
         let files: Vec<_> = paths.into_iter().map(stamp).collect();
-        let mut stamps = files.iter().filter_map(|(_, stamp)| *stamp);
-        let is_ambiguous = stamps.any(|stamp| !stamp.is_settled_at(read_started));
+        let is_ambiguous = files.iter().any(|(path, stamp)| {
+            let may_have_changed =
+                |stamp: Stamp| !stamp.is_regular || stamp.may_have_changed_after(read_started);
+            stamp.is_some_and(may_have_changed) || may_have_moved_after(path, read_started)
+        });
         Self { files, is_ambiguous }
     }
 
@@ -57,27 +61,42 @@ impl FileStamps {
     }
 }
 
+/// Returns whether a path may have led to another file when that was read, because a symbolic link
+/// on it has been replaced since, or a directory has been renamed into place.
+fn may_have_moved_after(path: &Path, time: SystemTime) -> bool {
+    let mut components = path.ancestors().filter_map(|component| component.symlink_metadata().ok());
+    components.any(|metadata| {
+        // Adding a file to a directory sets both its times. Renaming it sets only the ctime.
+        let stamp = Stamp::new(&metadata);
+        let is_renamed_directory = metadata.is_dir() && stamp.changed != stamp.modified;
+        (metadata.is_symlink() || is_renamed_directory) && stamp.may_have_changed_after(time)
+    })
+}
+
 impl Stamp {
     fn of(path: &Path) -> Option<Self> {
-        let metadata = path.metadata().ok()?;
-        Some(Self {
+        path.metadata().ok().as_ref().map(Self::new)
+    }
+
+    fn new(metadata: &Metadata) -> Self {
+        Self {
             device: metadata.dev(),
             inode: metadata.ino(),
             size: metadata.len(),
             modified: (metadata.mtime(), metadata.mtime_nsec()),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
             is_regular: metadata.is_file(),
-        })
+        }
     }
 
-    /// Returns whether any write after `time` would have given the file a later ctime.
-    fn is_settled_at(&self, time: SystemTime) -> bool {
+    /// Returns whether its ctime is after `time`, or too close to it to tell.
+    fn may_have_changed_after(&self, time: SystemTime) -> bool {
         let (seconds, nanoseconds) = self.changed;
         let resolution = if nanoseconds == 0 { COARSE_RESOLUTION } else { FINE_RESOLUTION };
         let changed = Duration::from_secs(seconds.max(0) as u64)
             .saturating_add(Duration::from_nanos(nanoseconds.max(0) as u64));
         let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
-        self.is_regular && changed.saturating_add(resolution) < since_epoch
+        changed.saturating_add(resolution) >= since_epoch
     }
 }
 
@@ -117,6 +136,20 @@ mod tests {
         let stamps = FileStamps::new(read_started, [path]);
         assert_eq!(stamps.first_changed(), None);
         assert!(!stamps.are_current());
+    }
+
+    #[test]
+    fn a_link_that_was_replaced_during_the_read_makes_it_read_again() {
+        let directory = tempfile::tempdir().unwrap();
+        let release = directory.path().join("release-2");
+        fs::create_dir(&release).unwrap();
+        fs::write(release.join("zone"), "").unwrap();
+        std::thread::sleep(3 * FINE_RESOLUTION);
+
+        let read_started = SystemTime::now();
+        let link = directory.path().join("current");
+        std::os::unix::fs::symlink(&release, &link).unwrap();
+        assert!(!FileStamps::new(read_started, [link.join("zone")]).are_current());
     }
 
     #[test]
