@@ -9,6 +9,7 @@ use std::time::Duration;
 use windrose_clients::GeoDb;
 use windrose_publisher::Publisher;
 use windrose_source::read_bytes;
+use windrose_state::ChangeLock;
 use windrose_supervisor::{Heartbeat, blocking};
 
 const MAX_FILE_BYTES: usize = 2 << 30;
@@ -42,33 +43,48 @@ pub fn load(files: &[PathBuf], running: Option<Arc<GeoDb>>) -> Result<Arc<GeoDb>
 }
 
 /// Reads the databases again whenever their files have changed.
-pub async fn watch(publisher: Arc<Publisher>, heartbeat: Heartbeat) {
-    let mut last_seen = 0;
-    let mut last_refused = 0;
-    loop {
-        heartbeat.sleep(POLL_INTERVAL).await;
-        let Ok(deployment) = publisher.deployment() else { continue };
-        let settings = Arc::clone(&deployment.model.settings);
-        let current = blocking(move || stamp(&settings.geo_databases)).await;
+pub struct GeoWatcher {
+    pub publisher: Arc<Publisher>,
+    pub change_lock: ChangeLock,
+}
 
-        // A file that is being copied into place is left until it stops changing.
-        let is_settled = std::mem::replace(&mut last_seen, current) == current;
-        let client_db = &deployment.snapshot.client_db;
-        if !is_settled || current == last_refused || current == client_db.geo.load().fingerprint {
-            continue;
-        }
+impl GeoWatcher {
+    pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut last_seen = 0;
+        let mut last_refused = 0;
+        loop {
+            heartbeat.sleep(POLL_INTERVAL).await;
+            let Ok(deployment) = self.publisher.deployment() else { continue };
+            let in_force = deployment.snapshot.client_db.geo.load().fingerprint;
+            let current = blocking(move || stamp(&deployment.settings().geo_databases)).await;
 
-        let settings = Arc::clone(&deployment.model.settings);
-        match heartbeat.wait(blocking(move || load(&settings.geo_databases, None))).await {
-            Ok(geo) => {
-                publisher.retire(client_db.geo.swap(geo));
-                tracing::info!("read the geolocation databases again");
-            }
-            Err(GeoError { message, .. }) => {
+            // A file that is being copied into place is left until it stops changing.
+            let is_settled = std::mem::replace(&mut last_seen, current) == current;
+            if is_settled
+                && ![in_force, last_refused].contains(&current)
+                && let Err(GeoError { message, .. }) = heartbeat.wait(self.reload()).await
+            {
                 tracing::error!(error = %message, "the last good geolocation databases keep serving");
                 last_refused = current;
             }
         }
+    }
+
+    /// It holds the change lock, because a change that is being prepared keeps the databases that
+    /// it found.
+    async fn reload(&self) -> Result<(), GeoError> {
+        let _guard = self.change_lock.acquire().await;
+        let Ok(deployment) = self.publisher.deployment() else { return Ok(()) };
+        let client_db = Arc::clone(&deployment.snapshot.client_db);
+        let running = client_db.geo.load_full();
+
+        let geo =
+            blocking(move || load(&deployment.settings().geo_databases, Some(running))).await?;
+        if !Arc::ptr_eq(&geo, &client_db.geo.load()) {
+            self.publisher.retire(client_db.geo.swap(geo));
+            tracing::info!("read the geolocation databases again");
+        }
+        Ok(())
     }
 }
 

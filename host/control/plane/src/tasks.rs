@@ -8,7 +8,8 @@ use anyhow::Result;
 use windrose_accounting::{Accounting, Colouring};
 use windrose_admin::{Admin, AdminHandles};
 use windrose_agents::{AgentListener, PageFetcher};
-use windrose_client_data::{ClientTables, LatencyMeasurer, geo};
+use windrose_client_data::geo::GeoWatcher;
+use windrose_client_data::{ClientTables, LatencyMeasurer};
 use windrose_drains::DrainManager;
 use windrose_fleet::{FleetHandles, FleetSync};
 use windrose_forwarding::Forwarding;
@@ -93,13 +94,17 @@ impl Subsystems {
 
     /// Starts the tasks that have nothing to do until a configuration is in force.
     pub(crate) fn start_tasks(&self, supervisor: &Supervisor) {
+        let geo_watcher = GeoWatcher {
+            publisher: Arc::clone(&self.publisher),
+            change_lock: self.change_lock.clone(),
+        };
         supervisor.spawn("drains", &self.drains, DrainManager::run);
         supervisor.spawn("policy-instances", &self.modules, ModuleCache::run);
         supervisor.spawn("trials", &self.rollouts, RolloutManager::run);
         supervisor.spawn("dnssec-keys", &self.keys, KeyStore::run);
         supervisor.spawn("acme", &self.challenges, AcmeChallenges::run);
         supervisor.spawn("secondaries", &self.secondaries, Secondaries::run);
-        supervisor.spawn("geolocation", &self.publisher, geo::watch);
+        supervisor.spawn("geolocation", &Arc::new(geo_watcher), GeoWatcher::run);
         supervisor.spawn("latency-probes", &self.latency, LatencyMeasurer::run_probes);
         supervisor.spawn("reflection", &self.latency, LatencyMeasurer::run_reflection);
         supervisor.spawn("client-tables", &self.client_tables, ClientTables::run);
