@@ -194,7 +194,8 @@ impl<F: Fn(&Health)> Task<F> {
         drop(latest);
 
         if let Some(health) = &health {
-            (self.on_result)(health);
+            // The panic is logged, and the next result gets another try.
+            let _ = std::panic::catch_unwind(AssertUnwindSafe(|| (self.on_result)(health)));
         }
     }
 }
