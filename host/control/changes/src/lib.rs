@@ -13,10 +13,12 @@ mod admin_tls;
 mod commit;
 mod engine;
 mod files;
+mod load;
 mod offline;
 mod prepare;
 mod producers;
 mod restart;
+mod services;
 mod snapshot;
 
 pub use engine::{ChangeEngine, Participants, Step};

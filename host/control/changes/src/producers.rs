@@ -18,7 +18,7 @@ use windrose_state::{ChangeGuard, FileStamps};
 use windrose_supervisor::{blocking, uncancellable};
 
 use crate::engine::Source;
-use crate::prepare::{FileChange, Request};
+use crate::load::{FileChange, Request};
 use crate::{ChangeEngine, Step};
 
 /// The audit log lists this many steps of a change set, and counts the rest.

@@ -13,7 +13,7 @@ use windrose_publisher::{Deployment, ServiceRuntime};
 use windrose_zones::ZoneSet;
 
 use crate::ChangeEngine;
-use crate::prepare::Services;
+use crate::services::Services;
 
 type NotifyFlags = Arc<HashMap<Name, Arc<AtomicBool>>>;
 
