@@ -130,7 +130,7 @@ async fn a_failure_at_any_step_changes_nothing() {
     let second = FIRST.replace("file = 'example.zone'", "file = 'example.zone'\ndnssec = true")
         + &format!(
             "select = 'failover'
-            persist = { idle = '1m' }
+            persist = {{ idle = '1m' }}
             [[service]]
             name = 'new.example.com'
             check = 'port'
