@@ -24,7 +24,7 @@ impl TestServer {
     /// Serves a minimal zone with these extra records. `config` follows the `[[zone]]` section.
     pub fn new(records: &str, config: &str) -> Self {
         let server = InMemoryServer::load(format!("{ZONE_HEAD}{records}\n"), config).unwrap();
-        let first_service = server.snapshot.services.first();
+        let first_service = server.snapshot.services.get(0);
         let endpoint_count = first_service.map_or(0, |service| service.config.pool.endpoints.len());
         Self { server, states: vec![EndpointState::UNCHECKED; endpoint_count] }
     }

@@ -2,44 +2,35 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::iter::FlatMap;
 use std::net::IpAddr;
 use std::ops::Index;
-use std::slice;
 use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 use windrose_dns::Name;
 
 use crate::service::Service;
-
-/// The services in one chunk. It is near the square root of the most services that a model may
-/// have, which minimises what a replacement copies: one chunk, and the list of chunks.
-const CHUNK_LEN: usize = 256;
-
-type Chunk = Arc<[Arc<Service>]>;
-type ChunkIter<'a> = slice::Iter<'a, Arc<Service>>;
+use crate::shared_vec::SharedVec;
 
 /// Services in their configured order, indexed by name.
 ///
 /// A clone costs O(1) and shares its storage. Replacing one service in it costs O(√n).
 #[derive(Clone, Default)]
 pub struct Services {
-    chunks: Arc<[Chunk]>,
+    list: SharedVec<Service>,
     positions: Arc<HashMap<Name, usize>>,
     /// How often each spare address is listed, so that validating a change need not visit the
     /// services that it leaves alone.
     spares: Arc<HashMap<IpAddr, u32>>,
-    len: usize,
 }
 
 impl Services {
     pub fn len(&self) -> usize {
-        self.len
+        self.list.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.list.is_empty()
     }
 
     /// Iterates over the services in order.
@@ -61,15 +52,33 @@ impl Services {
     /// Nothing happens if there is no service of that name.
     pub fn replace(&mut self, service: Arc<Service>) -> Option<Arc<Service>> {
         let position = self.position(&service.name)?;
-        let chunk = &mut Arc::make_mut(&mut self.chunks)[position / CHUNK_LEN];
-        let slot = &mut Arc::make_mut(chunk)[position % CHUNK_LEN];
+        let old = self.list.replace(position, Arc::clone(&service));
 
-        if !slot.spares().eq(service.spares()) {
+        if !old.spares().eq(service.spares()) {
             let counts = Arc::make_mut(&mut self.spares);
             add_spares(counts, &service);
-            remove_spares(counts, slot);
+            remove_spares(counts, &old);
         }
-        Some(std::mem::replace(slot, service))
+        Some(old)
+    }
+
+    /// Returns whether both are known to have the same names in the same order, because one was
+    /// made from the other by replacements alone. It costs O(1).
+    pub fn shares_order_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.positions, &other.positions)
+    }
+
+    /// Returns the positions of the services that `earlier` does not have as they are. It costs
+    /// O(√n) for each if both share their order, and else O(n) in all.
+    pub fn changed_since(&self, earlier: &Self) -> Vec<usize> {
+        if self.shares_order_with(earlier) {
+            return self.list.differing_positions(&earlier.list);
+        }
+        let is_changed = |&position: &usize| {
+            let service = &self[position];
+            earlier.get(&service.name).is_none_or(|old| !Arc::ptr_eq(old, service))
+        };
+        (0..self.len()).filter(is_changed).collect()
     }
 
     /// Returns how often the address is listed as a spare address.
@@ -102,23 +111,23 @@ impl Index<usize> for Services {
     type Output = Arc<Service>;
 
     fn index(&self, position: usize) -> &Arc<Service> {
-        &self.chunks[position / CHUNK_LEN][position % CHUNK_LEN]
+        &self.list[position]
     }
 }
 
 impl<'a> IntoIterator for &'a Services {
     type Item = &'a Arc<Service>;
-    type IntoIter = FlatMap<slice::Iter<'a, Chunk>, ChunkIter<'a>, fn(&'a Chunk) -> ChunkIter<'a>>;
+    type IntoIter = <&'a SharedVec<Service> as IntoIterator>::IntoIter;
 
     fn into_iter(self) -> Self::IntoIter {
-        self.chunks.iter().flat_map(|chunk| chunk.iter())
+        self.list.iter()
     }
 }
 
 /// If a name is repeated, lookups find its first service, and validation reports the others.
 impl FromIterator<Arc<Service>> for Services {
     fn from_iter<I: IntoIterator<Item = Arc<Service>>>(services: I) -> Self {
-        let services = Vec::from_iter(services);
+        let services = SharedVec::from_iter(services);
         let mut positions = HashMap::with_capacity(services.len());
         let mut spares = HashMap::new();
         for (position, service) in services.iter().enumerate() {
@@ -126,18 +135,14 @@ impl FromIterator<Arc<Service>> for Services {
             add_spares(&mut spares, service);
         }
 
-        Self {
-            chunks: services.chunks(CHUNK_LEN).map(Chunk::from).collect(),
-            positions: Arc::new(positions),
-            spares: Arc::new(spares),
-            len: services.len(),
-        }
+        Self { list: services, positions: Arc::new(positions), spares: Arc::new(spares) }
     }
 }
 
 impl PartialEq for Services {
     fn eq(&self, other: &Self) -> bool {
-        self.len == other.len && self.iter().zip(other).all(|(a, b)| Arc::ptr_eq(a, b) || a == b)
+        self.len() == other.len()
+            && self.iter().zip(other).all(|(a, b)| Arc::ptr_eq(a, b) || a == b)
     }
 }
 

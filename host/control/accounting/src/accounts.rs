@@ -8,7 +8,7 @@ use windrose_clients::{AnswerEvent, Client, DemandTable, resolver_group};
 use windrose_colour::SpareId;
 use windrose_demand::DemandEstimator;
 use windrose_link::TrafficReport;
-use windrose_model::{Address, Service};
+use windrose_model::{Address, Service, Services};
 use windrose_probe::printable;
 use windrose_publisher::{Deployment, ServiceRuntime};
 
@@ -28,6 +28,8 @@ pub(crate) struct Accounts {
     accounts: HashMap<u64, DemandEstimator>,
     /// What the accounts are for.
     deployment: Weak<Deployment>,
+    /// The services of that deployment's model.
+    services: Services,
     /// Each service's index in the deployment, by its salt.
     by_salt: HashMap<u64, usize>,
     /// The same by its layout hash. It is filled when another node's answer first needs it.
@@ -69,8 +71,11 @@ impl Accounts {
         }
 
         self.deployment = Arc::downgrade(deployment);
-        self.by_salt =
-            deployment.services.iter().map(|service| service.served.salt).zip(0..).collect();
+        let services = &deployment.model.services;
+        if !services.shares_order_with(&std::mem::replace(&mut self.services, services.clone())) {
+            let salts = deployment.services.iter().map(|service| service.served.salt);
+            self.by_salt = salts.zip(0..).collect();
+        }
         self.by_layout = HashMap::new();
         self.logged_errors.clear();
         self.accounts.retain(|salt, account| {

@@ -72,7 +72,8 @@ impl ChangeEngine {
             || previous
                 .as_ref()
                 .is_none_or(|old| !Arc::ptr_eq(&old.model.settings, &model.settings));
-        let touched = touched_services(&model, previous.as_deref());
+        let old_services = previous.as_ref().map(|previous| previous.model.services.clone());
+        let touched = model.services.changed_since(&old_services.unwrap_or_default());
 
         let mut transaction = Transaction::default();
         let keeps_zones = matches!(files, FileChange::None)
@@ -194,28 +195,11 @@ impl ChangeEngine {
     }
 }
 
-/// Returns the positions of the services that are not those of the previous deployment.
-fn touched_services(model: &Model, previous: Option<&Deployment>) -> Vec<usize> {
-    let is_touched = |&position: &usize| {
-        let service = &model.services[position];
-        previous.is_none_or(|previous| {
-            let old = &previous.model.services;
-            let is_in_place = position < old.len() && Arc::ptr_eq(&old[position], service);
-            !is_in_place && old.get(&service.name).is_none_or(|old| !Arc::ptr_eq(old, service))
-        })
-    };
-    (0..model.services.len()).filter(is_touched).collect()
-}
-
 /// Returns whether two models with the same settings give every zone the same content.
 fn has_same_zone_plans(old: &Model, new: &Model, touched: &[usize]) -> bool {
-    let is_same_at = |position: usize| {
-        let before = &old.services[position];
-        let after = &new.services[position];
-        Arc::ptr_eq(before, after)
-            || touched.binary_search(&position).is_ok() && !changes_zones(new, before, after)
-    };
+    let changes_a_zone =
+        |&position: &usize| changes_zones(new, &old.services[position], &new.services[position]);
     Arc::ptr_eq(&old.zones, &new.zones)
-        && old.services.len() == new.services.len()
-        && (0..new.services.len()).all(is_same_at)
+        && new.services.shares_order_with(&old.services)
+        && !touched.iter().any(changes_a_zone)
 }

@@ -1,12 +1,14 @@
 //! Builds a runtime for each service that a change touches, and keeps the others.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use windrose_clients::ClientDb;
 use windrose_health::{ServiceHealth, SiteHealth, StagedHealth};
-use windrose_model::Model;
-use windrose_publisher::{Deployment, ServiceParts, ServiceRuntime};
+use windrose_model::SharedVec;
+use windrose_publisher::{ServiceParts, ServiceRuntime};
 use windrose_rollouts::ServicePolicies;
+use windrose_steer as steer;
 
 use crate::ChangeEngine;
 use crate::load::Checked;
@@ -14,7 +16,9 @@ use crate::load::Checked;
 /// The runtimes of a change.
 pub(crate) struct Services {
     /// One for each service of the new model.
-    pub(crate) all: Vec<Arc<ServiceRuntime>>,
+    pub(crate) all: SharedVec<ServiceRuntime>,
+    /// What the workers see of `all`.
+    pub(crate) served: SharedVec<steer::Service>,
     /// Those of `all` that are new.
     pub(crate) staged: Vec<Arc<ServiceRuntime>>,
     /// Those of the previous deployment that are not in `all`.
@@ -49,7 +53,7 @@ impl Checked {
             let mut bound = changed.into_iter().peekable();
             let with_policies = |position| {
                 bound.next_if(|(changed, _)| *changed == position).or_else(|| {
-                    let old = running_service(previous, &self.model, position)?;
+                    let old = previous.service(&self.model.services[position].name)?;
                     let policies = ServicePolicies {
                         configured: old.configured.clone(),
                         policies: old.served.policies(),
@@ -80,48 +84,40 @@ impl ChangeEngine {
         parts: Vec<(usize, ServiceParts)>,
     ) -> Services {
         let previous = checked.previous.as_deref();
-        let mut parts = parts.into_iter().peekable();
-        let mut all = Vec::with_capacity(checked.model.services.len());
-        let mut staged = Vec::new();
+        let model = &checked.model.services;
+        let running = |position: usize| previous?.service(&model[position].name);
+        let build = |(position, parts)| {
+            let old = running(position).map(|old| &**old);
+            (position, self.with.publisher.stage_service(parts, client_db, old))
+        };
+        let built: BTreeMap<_, _> = parts.into_iter().map(build).collect();
+        let staged = built.values().cloned().collect();
 
-        for position in 0..checked.model.services.len() {
-            let old =
-                previous.and_then(|previous| running_service(previous, &checked.model, position));
-            if let Some((_, parts)) = parts.next_if(|(changed, _)| *changed == position) {
-                let runtime =
-                    self.with.publisher.stage_service(parts, client_db, old.map(|old| &**old));
-                staged.push(Arc::clone(&runtime));
-                all.push(runtime);
-            } else {
-                all.extend(old.cloned());
+        // If every service keeps its position, the cost follows the number that have changed.
+        if let Some(previous) = previous.filter(|old| model.shares_order_with(&old.model.services))
+        {
+            let mut all = previous.services.clone();
+            let mut served = previous.snapshot.services.clone();
+            let mut replaced = Vec::new();
+            for (position, runtime) in built {
+                served.replace(position, Arc::clone(&runtime.served));
+                replaced.push(all.replace(position, runtime));
             }
+            return Services { all, served, staged, replaced };
         }
 
-        let is_kept = |(position, old): &(usize, &Arc<ServiceRuntime>)| {
-            let is_at =
-                |position: usize| all.get(position).is_some_and(|new| Arc::ptr_eq(old, new));
-            is_at(*position)
-                || checked.model.services.position(&old.config().name).is_some_and(is_at)
+        let runtime_at = |position| built.get(&position).or_else(|| running(position)).cloned();
+        let all: SharedVec<_> = (0..model.len()).filter_map(runtime_at).collect();
+        let served = all.iter().map(|runtime| Arc::clone(&runtime.served)).collect();
+        let is_replaced = |old: &&Arc<ServiceRuntime>| {
+            model.position(&old.config().name).is_none_or(|position| built.contains_key(&position))
         };
-        let old_services =
-            previous.iter().flat_map(|previous| previous.services.iter().enumerate());
-        let replaced =
-            old_services.filter(|old| !is_kept(old)).map(|(_, old)| Arc::clone(old)).collect();
-        Services { all, staged, replaced }
+        let old_services = previous.iter().flat_map(|previous| &previous.services);
+        Services {
+            all,
+            served,
+            staged,
+            replaced: old_services.filter(is_replaced).cloned().collect(),
+        }
     }
-}
-
-/// Returns the previous runtime of the service at a position of the new model. Most services keep
-/// their position, and need no lookup.
-fn running_service<'a>(
-    previous: &'a Deployment,
-    model: &Model,
-    position: usize,
-) -> Option<&'a Arc<ServiceRuntime>> {
-    let service = &model.services[position];
-    let in_place = previous
-        .services
-        .get(position)
-        .filter(|_| Arc::ptr_eq(&previous.model.services[position], service));
-    in_place.or_else(|| previous.service(&service.name))
 }

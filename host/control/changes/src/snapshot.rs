@@ -45,7 +45,7 @@ impl ChangeEngine {
         let mut snapshot = Snapshot {
             catalog: zones.catalog.clone(),
             subzones: zones.tiers.clone(),
-            services: services.all.iter().map(|service| Arc::clone(&service.served)).collect(),
+            services: services.served.clone(),
             client_db,
             udp_payload: settings.server.udp_payload,
             nsid: settings.server.nsid.as_bytes().into(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use windrose_answer::Snapshot;
 use windrose_api::{ControlError, Summary};
 use windrose_health::SiteHealth;
-use windrose_model::{Model, Settings, Zone, parse_name};
+use windrose_model::{Model, Settings, SharedVec, Zone, parse_name};
 use windrose_zone::Catalog;
 
 use crate::ServiceRuntime;
@@ -15,7 +15,7 @@ pub struct Deployment {
     pub model: Model,
     pub snapshot: Arc<Snapshot>,
     /// In the order of the model's services.
-    pub services: Vec<Arc<ServiceRuntime>>,
+    pub services: SharedVec<ServiceRuntime>,
     pub sites: Arc<SiteHealth>,
 }
 

@@ -6,6 +6,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use windrose_cache::CacheFrontend;
 use windrose_clients::ClientDb;
+use windrose_model::SharedVec;
 use windrose_reflect::{ReflectionScheduler, SiteReflector};
 use windrose_sign::Keyrings;
 use windrose_steer::Service;
@@ -22,7 +23,7 @@ use crate::{
 pub struct Snapshot {
     pub catalog: Catalog,
     /// The services, indexed by the numbers that zone nodes store.
-    pub services: Vec<Arc<Service>>,
+    pub services: SharedVec<Service>,
     pub client_db: Arc<ClientDb>,
     /// The name server's side of reflection, if reflection is enabled.
     pub reflection: Option<Arc<ReflectionScheduler>>,
@@ -50,7 +51,7 @@ impl Default for Snapshot {
     fn default() -> Self {
         Self {
             catalog: Catalog::new([]),
-            services: Vec::new(),
+            services: SharedVec::default(),
             client_db: Arc::default(),
             reflection: None,
             reflectors: Vec::new(),

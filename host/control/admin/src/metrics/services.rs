@@ -1,8 +1,7 @@
 //! The metrics that every service has.
 
-use std::sync::Arc;
-
 use metrics::SharedString;
+use windrose_model::SharedVec;
 use windrose_policy::{FaultKind, Role};
 use windrose_publisher::ServiceRuntime;
 use windrose_steer::{BoundRule, EndpointState, TrialMode};
@@ -19,7 +18,8 @@ type RecordMetric = fn(&ServiceRuntime, &SharedString);
 const METRICS: [RecordMetric; 7] = [answers, up, drained, load, fallbacks, faults, trials];
 
 /// Appends one metric after the other, because the series of a metric must stand together.
-pub(super) fn append_to(page: &mut String, services: &[Arc<ServiceRuntime>]) {
+pub(super) fn append_to(page: &mut String, services: &SharedVec<ServiceRuntime>) {
+    let services = Vec::from_iter(services);
     for record_metric in METRICS {
         let start = page.len();
         for batch in services.chunks(SERVICES_PER_BATCH) {
