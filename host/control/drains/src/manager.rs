@@ -106,11 +106,16 @@ impl DrainManager {
             (false, false) => format!("{target} was not drained"),
         };
         let versions = self.accepted().versions.get(&target).cloned().unwrap_or_default();
-        warnings.extend(self.replication.announce_drain(target, versions).await);
+        match target.service() {
+            Some(service) => tracing::info!(%service, endpoint = %target.name(), %by, "{message}"),
+            None => tracing::info!(site = %target.name(), %by, "{message}"),
+        }
 
-        let done = Done::with_warnings(message, warnings);
-        done.log();
-        Ok(done)
+        warnings.extend(self.replication.announce_drain(target, versions).await);
+        for warning in &warnings {
+            tracing::warn!("{warning}");
+        }
+        Ok(Done::with_warnings(message, warnings))
     }
 
     /// Puts in force what other nodes have drained or undrained, and returns whether that has

@@ -59,9 +59,13 @@ impl Replication for Standalone {
     }
 
     async fn commit_policy_change(&self, change: PolicyChange) -> Result<Done, ControlError> {
-        let PolicyChange { done, guard: _guard, commit_locally, .. } = change;
+        let PolicyChange { service, done, guard: _guard, commit_locally, .. } = change;
         commit_locally.await?;
-        done.log();
+
+        tracing::info!(%service, "{}", done.message);
+        for warning in &done.warnings {
+            tracing::warn!(%service, "{warning}");
+        }
         Ok(done)
     }
 
