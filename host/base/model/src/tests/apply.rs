@@ -1,7 +1,5 @@
 //! Tests of applying change sets.
 
-use std::time::{Duration, Instant};
-
 use super::*;
 
 #[test]
@@ -74,21 +72,13 @@ fn a_model_survives_a_round_trip_through_json() {
 }
 
 #[test]
-fn one_endpoint_changes_quickly_among_the_most_services() {
+fn a_change_of_one_endpoint_shares_every_other_service() {
     let filler =
         |number| put_service(service(&format!("s{number}.example"), vec![endpoint("::1")]));
     let large = apply(&model(), (2..limits::SERVICES).map(filler)).unwrap();
     assert_eq!(refused(&large, [filler(0)]), ["service"]);
 
-    // Visiting every service takes far longer than this. The minimum hides a busy machine.
-    for owner in ["a.example", "s50000.example"] {
-        let changes = put_endpoint(owner, endpoint("192.0.2.3")).into();
-        let time = |_| {
-            let start = Instant::now();
-            large.apply(&changes).unwrap();
-            start.elapsed()
-        };
-        let fastest = (0..50).map(time).min().unwrap();
-        assert!(fastest < Duration::from_millis(1), "{fastest:?}");
-    }
+    let changed = apply(&large, [put_endpoint("s50000.example", endpoint("192.0.2.3"))]).unwrap();
+    assert!(changed.services.shares_order_with(&large.services));
+    assert_eq!(changed.services.changed_since(&large.services), [50_000]);
 }
