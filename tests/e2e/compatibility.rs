@@ -201,7 +201,7 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
         agent.follow_log(&web, "json.log", "");
 
         let agent_address = SocketAddr::from(([127, 0, 0, 1], free_port()));
-        let endpoints = ["127.0.0.2 site = \"fra\"", "127.0.0.3 site = \"fra\""];
+        let endpoints = ["127.0.0.2 site = \"fra\", capacity = 100", "127.0.0.3 site = \"fra\""];
         let configuration = format!("agents = \"{agent_address}\"\n[demand]\nwindow = 2\n")
             + &agent.site("fra", "")
             + &web_check(port, "")
@@ -212,10 +212,10 @@ fn an_agent_reports_health_demand_and_pages_to_a_server_of_the_other_version() {
         agent.start(&server, agent_address);
         server.start();
 
-        // No query has been sent yet, so only the access log can tell of a client group.
+        // Only the access log can give the endpoint a utilisation.
         wait_until("the access log is counted", || {
             browse("127.1.0.9", "127.0.0.2", port, 5);
-            server.metric("windrose_demand_groups") > 0.0
+            server.endpoint_status()["utilisation"].as_f64().is_some_and(|share| share > 0.0)
         });
 
         server.wait_until_up();
