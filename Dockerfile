@@ -2,7 +2,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked
+RUN cargo build --profile dist --locked
 
 FROM debian:bookworm-slim
 RUN apt-get update \
@@ -10,7 +10,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system --uid 953 windrose \
     && install -d -o windrose /var/lib/windrose
-COPY --from=build /source/target/release/windrose /usr/local/bin/
+COPY --from=build /source/target/dist/windrose /usr/local/bin/
 USER windrose
 VOLUME /var/lib/windrose
 EXPOSE 53/udp 53/tcp
