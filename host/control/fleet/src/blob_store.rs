@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use windrose_api::Manifest;
+use windrose_api::{MAX_PUSHED_FILE_BYTES, Manifest};
 use windrose_config::Config;
 use windrose_policy::Digest;
 use windrose_replication::PushedFiles;
@@ -16,8 +16,6 @@ use windrose_source::{Files, Problems, read_bytes};
 use windrose_state::{Stored, files};
 use windrose_supervisor::blocking;
 
-/// The size of the largest file that can be pushed.
-pub const MAX_PUSHED_FILE_BYTES: usize = 1 << 30;
 /// A file that no manifest names is kept this long, because its push may be under way.
 const GRACE_PERIOD: Duration = Duration::from_secs(900);
 

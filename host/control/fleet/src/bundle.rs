@@ -4,14 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use windrose_api::Manifest;
+use windrose_api::{MAX_PUSHED_FILE_BYTES, Manifest};
 use windrose_config::{Config, resolve_path};
 use windrose_model::FieldPath;
 use windrose_policy::Digest;
 use windrose_source::{Problems, read_bytes};
 use windrose_zones::ZoneLoader;
-
-use crate::blob_store::MAX_PUSHED_FILE_BYTES;
 
 /// A configuration and every file that it names, ready to be pushed.
 pub struct ConfigBundle {

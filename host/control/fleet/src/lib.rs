@@ -37,7 +37,6 @@ mod status;
 mod sync;
 mod wire;
 
-pub use blob_store::MAX_PUSHED_FILE_BYTES;
 pub use bundle::ConfigBundle;
 pub use fleet::{Fleet, FleetParts};
 pub use membership::load_config;

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use windrose_api::{ControlError, Done, Manifest};
+use windrose_api::{ControlError, Done, MAX_PUSHED_FILE_BYTES, Manifest};
 use windrose_policy::Digest;
 use windrose_replication::DryRun;
 use windrose_state::author;
 use windrose_state::clock::unix_ms;
 
-use crate::blob_store::MAX_PUSHED_FILE_BYTES;
 use crate::bundle::ConfigBundle;
 use crate::fleet::{Fleet, control_error, unsent_error};
 use crate::ledger::Sequenced;
