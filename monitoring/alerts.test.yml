@@ -210,3 +210,16 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "a has more health checks than it can run on schedule" }
+
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_degraded{instance="a", kind="upstream"}', values: 0x2 1x10 }
+      - { series: 'windrose_degraded{instance="a", kind="history"}', values: 1x13 }
+      - { series: 'windrose_degraded{instance="a", kind="log"}', values: 0x13 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: WindroseDegraded }
+      - eval_time: 6m
+        alertname: WindroseDegraded
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, kind: upstream }
+            exp_annotations: { summary: "a is degraded (upstream), and `windrose status` gives the cause" }

@@ -127,3 +127,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has more health checks than it can run on schedule"
+
+      # The kinds that are left out have rules of their own above.
+      - alert: WindroseDegraded
+        expr: windrose_degraded{kind!~"task|late_checks|unsigned_zone|transfer|history"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is degraded ({{ $labels.kind }}), and `windrose status` gives the cause"

@@ -15,6 +15,7 @@ mod overview;
 mod page;
 mod policies;
 mod status;
+mod trouble;
 mod usage_csv;
 mod zones;
 
@@ -31,6 +32,7 @@ pub use policies::*;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use status::*;
+pub use trouble::{Trouble, TroubleKind};
 pub use usage_csv::usage_csv;
 use windrose_source::Problems;
 pub use zones::*;

@@ -1,5 +1,6 @@
 //! Renders the metrics for Prometheus. It changes nothing.
 
+mod degraded;
 mod fleet;
 mod forwarder;
 mod logs;
@@ -19,6 +20,7 @@ use windrose_api::CacheStatus;
 use self::record::render;
 use crate::access::Authenticator;
 use crate::handles::AdminHandles;
+use crate::status::troubles;
 
 /// Serves scrapes. They need no token, so their memory and their CPU time are limited.
 pub(crate) struct MetricsExporter {
@@ -55,11 +57,13 @@ impl MetricsExporter {
         let rendering = Arc::clone(&self.rendering).lock_owned().await;
 
         let cache = self.handles.forwarding.status().await.ok();
+        let upstream_errors = self.handles.forwarding.errors().await;
         let unauthorised_requests = self.authenticator.unauthorised_requests();
         let handles = Arc::clone(&self.handles);
         let page = tokio::task::spawn_blocking(move || {
             let _rendering = rendering;
-            Page { text: render_page(&handles, cache, unauthorised_requests), _permit: permit }
+            let text = render_page(&handles, cache, upstream_errors, unauthorised_requests);
+            Page { text, _permit: permit }
         });
         Ok(Bytes::from_owner(page.await?))
     }
@@ -68,6 +72,7 @@ impl MetricsExporter {
 fn render_page(
     handles: &AdminHandles,
     cache: Option<CacheStatus>,
+    upstream_errors: Vec<String>,
     unauthorised_requests: u64,
 ) -> String {
     let mut page = render(|| server::record(handles, unauthorised_requests));
@@ -77,6 +82,7 @@ fn render_page(
     }
 
     let Ok(deployment) = handles.publisher.deployment() else { return page };
+    page += &render(|| degraded::record(&troubles::collect(handles, &deployment, upstream_errors)));
     page += &render(|| measurements::record(handles, &deployment));
     page += &render(|| fleet::record(&*handles.replication, handles.publisher.shared()));
     page += &render(|| zones::record(handles, &deployment));

@@ -77,11 +77,8 @@ impl OverviewBuilder {
             let reload_error = handles.changes.reload_error();
             overview.alerts =
                 alerts::collect(reload_error, &overview.sites, overview.fleet.as_ref());
-            overview.alerts.extend(troubles::collect(
-                handles,
-                &self.deployment.model,
-                upstream_errors,
-            ));
+            let troubles = troubles::collect(handles, &self.deployment, upstream_errors);
+            overview.alerts.extend(troubles::messages(troubles));
         }
         overview
     }

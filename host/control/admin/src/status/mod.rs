@@ -33,7 +33,8 @@ pub(crate) async fn report(
         let mut status = limited_status(&handles, &deployment, &filter);
         if is_unlimited {
             status.reload_error = handles.changes.reload_error();
-            status.troubles = troubles::collect(&handles, &deployment.model, upstream_errors);
+            status.troubles =
+                troubles::messages(troubles::collect(&handles, &deployment, upstream_errors));
             status.fleet = handles.replication.status();
             status.zones = zones(&handles, &deployment);
             status.sites = site::monitored_sites(&handles.agents, &deployment);

@@ -1,25 +1,40 @@
 //! Collects the problems that concern the whole server.
 
-use windrose_model::Model;
+use windrose_api::{Trouble, TroubleKind};
 use windrose_probe::Lateness;
+use windrose_publisher::Deployment;
 
 use crate::handles::AdminHandles;
 
-/// Returns a line for each problem. The caller passes in the `upstream_errors`, because they have
-/// to be awaited.
+/// Returns every way in which the server is degraded. The caller passes in the `upstream_errors`,
+/// because they have to be awaited.
 pub(crate) fn collect(
     handles: &AdminHandles,
-    model: &Model,
+    deployment: &Deployment,
     upstream_errors: Vec<String>,
-) -> Vec<String> {
-    let mut troubles = handles.supervisor.errors();
-    troubles.extend(late_checks(handles.health.lateness()));
-    troubles.extend(handles.keys.unsigned_zones(model));
-    troubles.extend(handles.secondaries.errors(model));
-    troubles.extend(handles.recorder.error());
-    troubles.extend(handles.events.loggers().errors());
-    troubles.extend(upstream_errors);
+) -> Vec<Trouble> {
+    let model = &deployment.model;
+    let mut troubles = Vec::new();
+    troubles.extend(of_kind(TroubleKind::Task, handles.supervisor.errors()));
+    troubles.extend(of_kind(TroubleKind::LateChecks, late_checks(handles.health.lateness())));
+    troubles.extend(of_kind(TroubleKind::UnsignedZone, handles.keys.unsigned_zones(model)));
+    troubles.extend(of_kind(TroubleKind::Transfer, handles.secondaries.errors(model)));
+    troubles.extend(of_kind(TroubleKind::History, handles.recorder.error()));
+    troubles.extend(of_kind(TroubleKind::Log, handles.events.loggers().errors()));
+    troubles.extend(of_kind(TroubleKind::Upstream, upstream_errors));
     troubles
+}
+
+/// Returns the lines that `status` and the dashboard show.
+pub(crate) fn messages(troubles: Vec<Trouble>) -> Vec<String> {
+    troubles.into_iter().map(|trouble| trouble.message).collect()
+}
+
+fn of_kind(
+    kind: TroubleKind,
+    messages: impl IntoIterator<Item = String>,
+) -> impl Iterator<Item = Trouble> {
+    messages.into_iter().map(move |message| kind.because(message))
 }
 
 fn late_checks(lateness: Lateness) -> Option<String> {

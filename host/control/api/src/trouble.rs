@@ -1,0 +1,38 @@
+//! The degraded states of a server, which `status`, the metrics and the alert rules share.
+
+use strum::{IntoStaticStr, VariantArray};
+
+/// One way in which a server is degraded now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Trouble {
+    pub kind: TroubleKind,
+    /// The line that `status` shows. It names the cause.
+    pub message: String,
+}
+
+/// What is degraded. It is the label `kind` of `windrose_degraded`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum TroubleKind {
+    /// A control task has failed.
+    Task,
+    /// Checks start later than they are due.
+    LateChecks,
+    /// A zone that should be signed has no keys.
+    UnsignedZone,
+    /// A secondary zone cannot be refreshed.
+    Transfer,
+    /// The history cannot be written.
+    History,
+    /// A log cannot be written.
+    Log,
+    /// An upstream of the forwarder is down.
+    Upstream,
+}
+
+impl TroubleKind {
+    /// Returns a trouble of this kind.
+    pub fn because(self, message: impl Into<String>) -> Trouble {
+        Trouble { kind: self, message: message.into() }
+    }
+}
