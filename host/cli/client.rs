@@ -217,6 +217,7 @@ impl Client {
 
         let stream = connector.connect(server_name.clone(), stream).await.map_err(|error| {
             let hint = "set `admin_tls` on the server, and pass its certificate's CA as --ca-file";
+            let error = windrose_tls::describe_io_error(&error);
             anyhow!("the TLS handshake with {address} failed: {error}; {hint}")
         })?;
         Ok(Box::new(stream))

@@ -98,7 +98,7 @@ fn off_loopback_everything_but_metrics_and_health_needs_tls_and_a_token() {
     assert_contains!(
         String::from_utf8_lossy(&output.stdout),
         "200 200 200 403 403 403 200 401 reloaded",
-        "the TLS handshake with 192.0.2.1:8053 failed: invalid peer certificate",
+        "the TLS handshake with 192.0.2.1:8053 failed: the certificate ",
         "there are no named tokens",
         "admin.pem contains no PEM certificate",
         "the last reload was refused"

@@ -72,7 +72,7 @@ pub(crate) async fn fetch(
     let config = trust.client_config(&host.tls).ok_or("no trusted certificates are loaded")?;
     let stream = timed(&mut result.timings.tls, TlsConnector::from(config).connect(name, stream))
         .await
-        .map_err(|error| format!("TLS: {error}"))?;
+        .map_err(|error| format!("TLS: {}", windrose_tls::describe_io_error(&error)))?;
     get(stream, &url, request.wants_links, result).await
 }
 

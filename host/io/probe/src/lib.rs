@@ -32,4 +32,5 @@ pub use latency::{LatencyProbeRequest, LatencyProbeResult, LatencyProber};
 pub use sanitise::printable;
 pub use schedule::{Probe, Prober};
 pub use socket::resolve_host;
-pub use tls::{TrustStore, tls_provider};
+pub use tls::TrustStore;
+pub use windrose_tls::provider as tls_provider;

@@ -1,16 +1,12 @@
-//! The trust anchors of TLS clients.
+//! The configurations of TLS clients.
 
 use std::collections::HashMap;
-use std::fmt::Display;
-use std::path::Path;
 use std::sync::Arc;
 
+use rustls::ClientConfig;
 use rustls::client::Resumption;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
 use windrose_model::TlsOptions;
+use windrose_tls::Verifier;
 
 /// TLS client configurations, keyed by the contents of their `ca_file`. The key `None` stands for
 /// the system's root certificates.
@@ -25,14 +21,15 @@ impl TrustStore {
             return Ok(());
         }
 
-        let roots = match &options.ca_file {
-            Some((path, pem)) => roots_from_pem(path, pem)?,
-            None => system_roots()?,
+        let verifier = match &options.ca_file {
+            Some((path, pem)) => Verifier::from_pem(path, pem)?,
+            None => Verifier::from_system()?,
         };
-        let mut config = ClientConfig::builder_with_provider(tls_provider())
+        let mut config = ClientConfig::builder_with_provider(windrose_tls::provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
-            .with_root_certificates(roots)
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         // A resumed session would skip the certificate, and the work that a new client causes.
         config.resumption = Resumption::disabled();
@@ -49,39 +46,4 @@ impl TrustStore {
 
 fn cache_key(options: &TlsOptions) -> Option<Vec<u8>> {
     options.ca_file.as_ref().map(|(_, pem)| pem.clone())
-}
-
-fn roots_from_pem(path: &Path, pem: &[u8]) -> Result<RootCertStore, String> {
-    let path = path.display();
-    let invalid = |error: &dyn Display| format!("{path} contains an invalid certificate: {error}");
-
-    let mut roots = RootCertStore::empty();
-    for certificate in CertificateDer::pem_slice_iter(pem) {
-        let certificate = certificate.map_err(|error| invalid(&error))?;
-        roots.add(certificate).map_err(|error| invalid(&error))?;
-    }
-
-    if roots.is_empty() {
-        return Err(format!("{path} contains no PEM certificate"));
-    }
-    Ok(roots)
-}
-
-fn system_roots() -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-
-    if roots.is_empty() {
-        return Err("this system has no root certificates".into());
-    }
-    Ok(roots)
-}
-
-/// Returns the cryptography provider for TLS clients and servers.
-pub fn tls_provider() -> Arc<CryptoProvider> {
-    #[allow(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but builds with a C compiler alone"
-    )]
-    rustls::crypto::ring::default_provider().into()
 }
