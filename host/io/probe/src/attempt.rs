@@ -1,5 +1,6 @@
 //! Runs one attempt of a health check.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -14,8 +15,9 @@ use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use windrose_model::{Address, CheckMethod, HttpCheck, Protocol};
+use windrose_tls::describe_io_error;
 
-use crate::counter::Counter;
+use crate::counter::{Counter, Sample};
 use crate::socket::resolve_host;
 use crate::{dns, http, icmp, line_protocols, prometheus, snmp, system_load};
 
@@ -43,9 +45,15 @@ impl From<String> for AttemptError {
 impl AttemptError {
     /// Classifies an I/O error. `action` completes the phrase "cannot ...".
     pub(crate) fn from_io(action: impl Display, error: io::Error) -> Self {
-        match error.raw_os_error() {
+        Self::classify(&error, format!("cannot {action}: {error}"))
+    }
+
+    /// Classifies any error by the I/O error among its sources. `reason` describes it.
+    pub(crate) fn classify(error: &(dyn Error + 'static), reason: String) -> Self {
+        let mut sources = std::iter::successors(Some(error), |&error| error.source());
+        match sources.find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error()) {
             Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Self::Local,
-            _ => format!("cannot {action}: {error}").into(),
+            _ => Self::Endpoint(reason),
         }
     }
 }
@@ -62,7 +70,7 @@ pub(crate) enum Reading {
 #[derive(Default)]
 pub(crate) struct ProbeState {
     counter: Counter,
-    snmp_session: Option<Box<snmp::Session>>,
+    snmp_session: Option<snmp::Session>,
     loss: icmp::LossWindow,
 }
 
@@ -118,7 +126,7 @@ impl Target {
             Protocol::Prometheus(check, series) => {
                 let sum = self.http_get(check, tls, |body| prometheus::sum(series, body)).await?;
                 if series.rate {
-                    return Ok(state.counter.rate_of_sum(sum, Instant::now()));
+                    return Ok(state.counter.rate(Sample::Sum(sum), Instant::now()));
                 }
                 return Ok(Some(sum));
             }
@@ -154,7 +162,7 @@ impl Target {
         Ok(stream)
     }
 
-    async fn http_get<T, F: Future<Output = Result<T, String>>>(
+    async fn http_get<T, F: Future<Output = Result<T, AttemptError>>>(
         &self,
         check: &HttpCheck,
         tls: Option<&Arc<ClientConfig>>,
@@ -163,19 +171,18 @@ impl Target {
         let stream = self.connect().await?;
         let host = check.host.clone().unwrap_or_else(|| self.default_host());
         let Some(options) = &self.method.tls else {
-            return Ok(http::get(stream, check, &host, read_body).await?);
+            return http::get(stream, check, &host, read_body).await;
         };
 
         let name = options.server_name.clone().unwrap_or_else(|| self.address.to_string());
         let name = ServerName::try_from(name.trim_matches(['[', ']']).to_owned())
             .map_err(|_| format!("{name} is not a valid TLS server name"))?;
         let config = tls.ok_or_else(|| "no trusted certificates are loaded".to_owned())?;
-        let stream = TlsConnector::from(Arc::clone(config))
-            .connect(name, stream)
-            .await
-            .map_err(|error| format!("TLS: {error}"))?;
+        let stream = TlsConnector::from(Arc::clone(config)).connect(name, stream).await.map_err(
+            |error| AttemptError::classify(&error, format!("TLS: {}", describe_io_error(&error))),
+        )?;
 
-        Ok(http::get(stream, check, &host, read_body).await?)
+        http::get(stream, check, &host, read_body).await
     }
 
     /// Returns the `Host` header for a check that sets none. It is not the service's name, because

@@ -1,6 +1,7 @@
 //! The HTTP/1.1 request of the `http`, `https` and `prometheus` checks.
 
 use std::error::Error;
+use std::io;
 use std::pin::pin;
 
 use http_body_util::{BodyExt, Empty};
@@ -11,33 +12,34 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use windrose_model::HttpCheck;
 
+use crate::attempt::AttemptError;
+
 /// Only this much of a body is searched for `expect`.
 const MAX_BODY_BYTES: usize = 1 << 20;
 const MAX_HEADER_BYTES: usize = 64 << 10;
 
 /// Sends the check's request. If the status is acceptable, `read_body` decides the result.
-pub(crate) async fn get<T, F: Future<Output = Result<T, String>>>(
+pub(crate) async fn get<T, F: Future<Output = Result<T, AttemptError>>>(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     check: &HttpCheck,
     host: &str,
     read_body: impl FnOnce(Incoming) -> F,
-) -> Result<T, String> {
+) -> Result<T, AttemptError> {
     let request = Request::get(&check.path)
         .header(HOST, host)
         .header(USER_AGENT, concat!("windrose/", env!("CARGO_PKG_VERSION")))
         .header(CONNECTION, "close")
         .body(Empty::<Bytes>::new())
-        .map_err(|error| describe_http_error(&error))?;
+        .map_err(http_failure)?;
 
     let handshake = http1::Builder::new()
         .title_case_headers(true)
         .max_buf_size(MAX_HEADER_BYTES)
         .handshake(TokioIo::new(stream));
-    let (mut sender, connection) = handshake.await.map_err(|error| describe_http_error(&error))?;
+    let (mut sender, connection) = handshake.await.map_err(http_failure)?;
 
     let mut exchange = pin!(async {
-        let response =
-            sender.send_request(request).await.map_err(|error| describe_http_error(&error))?;
+        let response = sender.send_request(request).await.map_err(http_failure)?;
         let status = response.status();
         let is_acceptable = if check.statuses.is_empty() {
             status.is_success()
@@ -45,7 +47,7 @@ pub(crate) async fn get<T, F: Future<Output = Result<T, String>>>(
             check.statuses.contains(&status.as_u16())
         };
         if !is_acceptable {
-            return Err(format!("the status is {status}"));
+            return Err(format!("the status is {status}").into());
         }
         read_body(response.into_body()).await
     });
@@ -58,7 +60,7 @@ pub(crate) async fn get<T, F: Future<Output = Result<T, String>>>(
 }
 
 /// Fails unless the body contains `text`. Only as much is buffered as a match could span.
-pub(crate) async fn expect_in_body(text: &str, mut body: Incoming) -> Result<(), String> {
+pub(crate) async fn expect_in_body(text: &str, mut body: Incoming) -> Result<(), AttemptError> {
     if text.is_empty() {
         return Ok(());
     }
@@ -68,7 +70,7 @@ pub(crate) async fn expect_in_body(text: &str, mut body: Incoming) -> Result<(),
     while bytes_read < MAX_BODY_BYTES
         && let Some(frame) = body.frame().await
     {
-        let Ok(data) = frame.map_err(|error| describe_http_error(&error))?.into_data() else {
+        let Ok(data) = frame.map_err(http_failure)?.into_data() else {
             continue;
         };
         bytes_read += data.len();
@@ -79,11 +81,22 @@ pub(crate) async fn expect_in_body(text: &str, mut body: Incoming) -> Result<(),
             return Ok(());
         }
     }
-    Err(format!("the body does not contain {text:?}"))
+    Err(format!("the body does not contain {text:?}").into())
+}
+
+pub(crate) fn http_failure(error: impl Error + 'static) -> AttemptError {
+    AttemptError::classify(&error, describe_http_error(&error))
 }
 
 /// Formats an HTTP error with its chain of causes.
 pub fn describe_http_error(error: &dyn Error) -> String {
     let causes = std::iter::successors(error.source(), |&cause| cause.source());
-    causes.fold(format!("HTTP: {error}"), |text, cause| format!("{text}: {cause}"))
+    causes.fold(format!("HTTP: {error}"), |text, cause| {
+        // In TLS 1.3, a server's refusal arrives only after the request has been sent.
+        let tls_error = cause.downcast_ref().and_then(io::Error::get_ref);
+        match tls_error.and_then(|error| error.downcast_ref()) {
+            Some(error) => format!("TLS: {}", windrose_tls::describe_error(error)),
+            None => format!("{text}: {cause}"),
+        }
+    })
 }

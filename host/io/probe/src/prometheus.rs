@@ -4,13 +4,14 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use windrose_model::SeriesSelector;
 
-use crate::http::describe_http_error;
+use crate::attempt::AttemptError;
+use crate::http::http_failure;
 
 const MAX_PAGE_BYTES: usize = 16 << 20;
 const MAX_LINE_BYTES: usize = 64 << 10;
 
 /// Returns the sum of the samples that match `series`.
-pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f64, String> {
+pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f64, AttemptError> {
     let mut sum = None;
     let mut add_line = |line: &[u8]| {
         if line.starts_with(series.name.as_bytes())
@@ -23,7 +24,7 @@ pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f
     let mut line = Vec::new();
     let mut bytes_read = 0;
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|error| describe_http_error(&error))?;
+        let frame = frame.map_err(http_failure)?;
         let Ok(data) = frame.into_data() else { continue };
         bytes_read += data.len();
 
@@ -34,7 +35,8 @@ pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f
                     "the page is over {} MiB, or a line over {} KiB",
                     MAX_PAGE_BYTES >> 20,
                     MAX_LINE_BYTES >> 10
-                ));
+                )
+                .into());
             }
             if line.ends_with(b"\n") {
                 add_line(&line);
@@ -46,9 +48,9 @@ pub(crate) async fn sum(series: &SeriesSelector, mut body: Incoming) -> Result<f
 
     match sum {
         Some(sum) if f64::is_finite(sum) => Ok(sum),
-        Some(sum) => Err(format!("{} is {sum}", series.name)),
-        None if series.labels.is_empty() => Err(format!("the page has no {}", series.name)),
-        None => Err(format!("the page has no {} with those labels", series.name)),
+        Some(sum) => Err(format!("{} is {sum}", series.name).into()),
+        None if series.labels.is_empty() => Err(format!("the page has no {}", series.name).into()),
+        None => Err(format!("the page has no {} with those labels", series.name).into()),
     }
 }
 

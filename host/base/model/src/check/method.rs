@@ -158,8 +158,12 @@ pub enum SnmpAuth {
 pub enum SnmpPrivacy {
     Des,
     Aes,
+    /// A hash that is too short for the key is extended as in draft-blumenthal-aes-usm.
     Aes192,
     Aes256,
+    /// Cisco's variant, which extends the key as in draft-reeder-snmpv3-usm-3desede.
+    Aes192C,
+    Aes256C,
 }
 
 /// Selects the samples of a Prometheus metrics page that are summed.
