@@ -66,3 +66,16 @@ fn the_largest_service_is_within_the_fuel_of_every_bundled_policy() {
         assert_eq!(check(&format!("{sites}{service}")), "");
     }
 }
+
+#[test]
+fn every_service_gets_the_warning_of_its_policy() {
+    let service = |number| {
+        format!(
+            "[[service]]\nname = 's{number}.example.com'\n\
+             select = {{ policy = 'geo-map', default = 'frra' }}\n\
+             endpoints = [{{ address = '192.0.2.1', site = 'fra' }}]\n"
+        )
+    };
+    let problems = check(&format!("{HEAD}{}", String::from_iter((0..40).map(service))));
+    assert_eq!(problems.matches("the map names \"frra\"").count(), 40, "{problems}");
+}

@@ -1,7 +1,7 @@
 //! Validates bindings in private instances, before any query depends on them.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use windrose_clients::{Client, ClientDb};
 
 use crate::instance::Instance;
 use crate::module::unique_id;
-use crate::{Binding, Decision, Family, Fault, Level, Picks, Pool, Rejection, Role};
+use crate::{Binding, Decision, Family, Fault, Level, Picks, Pool, Rejection, Role, limits};
 
 /// The number of test decisions. It is enough to find most faults that depend on the client or on
 /// chance, and few enough to validate ten thousand services in well under a second.
@@ -22,7 +22,11 @@ pub struct Validator {
     instances: HashMap<u64, Box<Instance>>,
     /// An empty database, which every policy must be able to handle.
     client_db: Arc<ClientDb>,
-    /// The first warning that a policy logged during validation, until the caller takes it.
+    /// The time that policies see. Each validation starts late enough to have the log's whole
+    /// burst, or the warnings of one service would use up those of the next.
+    now: u64,
+    /// The first warning that a policy logged during validation, with the number of others, until
+    /// the caller takes it.
     pub warning: Option<String>,
 }
 
@@ -42,6 +46,9 @@ impl Validator {
         };
         instance.messages().clear();
 
+        let started = self.now;
+        self.now += TEST_DECISIONS + limits::LOG_BURST * limits::LOG_INTERVAL_MS;
+
         let version = unique_id();
         let outcome = (1..=TEST_DECISIONS).try_for_each(|round| {
             let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -49,7 +56,7 @@ impl Validator {
                 family,
                 pool,
                 version,
-                now: round,
+                now: started + round,
                 client: Client::from_ecs(Ipv4Addr::from_bits(random as u32).into()),
                 client_db: &self.client_db,
                 is_real_query: false,
@@ -71,8 +78,7 @@ impl Validator {
         });
 
         let Err(fault) = outcome else {
-            let warning = instance.messages().drain(..).find(|(level, _)| *level == Level::Warn);
-            self.warning = self.warning.take().or(warning.map(|(_, message)| message));
+            self.warning = self.warning.take().or(summarise_warnings(instance.messages()));
             return Ok(());
         };
 
@@ -84,4 +90,12 @@ impl Validator {
             (fault, None) => Rejection::Failed(fault.to_string()),
         })
     }
+}
+
+/// Takes the messages, and returns the first warning with the number of different ones after it.
+fn summarise_warnings(messages: &mut Vec<(Level, String)>) -> Option<String> {
+    let mut warnings = messages.drain(..).filter(|(level, _)| *level == Level::Warn);
+    let (_, first) = warnings.next()?;
+    let others: HashSet<_> = warnings.map(|(_, text)| text).filter(|text| *text != first).collect();
+    Some(if others.is_empty() { first } else { format!("{first} (and {} more)", others.len()) })
 }
