@@ -32,12 +32,15 @@ impl fmt::Display for Rcode {
 pub struct RecordType(pub u16);
 
 macro_rules! record_types {
-    ($($name:ident = $code:literal,)*) => {
+    (@mnemonic $name:ident) => { stringify!($name) };
+    (@mnemonic $name:ident $mnemonic:literal) => { $mnemonic };
+    ($($name:ident $(as $mnemonic:literal)? = $code:literal,)*) => {
         impl RecordType {
             $(pub const $name: Self = Self($code);)*
 
             /// Every type that has a mnemonic.
-            pub const NAMED: &[(&str, Self)] = &[$((stringify!($name), Self::$name)),*];
+            pub const NAMED: &[(&str, Self)] =
+                &[$((record_types!(@mnemonic $name $($mnemonic)?), Self::$name)),*];
         }
     };
 }
@@ -51,6 +54,11 @@ record_types! {
     CDNSKEY = 60, OPENPGPKEY = 61, CSYNC = 62, ZONEMD = 63, SVCB = 64, HTTPS = 65, SPF = 99,
     EUI48 = 108, EUI64 = 109, NXNAME = 128, TKEY = 249, TSIG = 250, IXFR = 251, AXFR = 252,
     MAILB = 253, MAILA = 254, ANY = 255, URI = 256, CAA = 257, DLV = 32769,
+    MD = 3, MF = 4, ISDN = 20, NSAP = 22, NSAP_PTR as "NSAP-PTR" = 23, SIG = 24, GPOS = 27,
+    NXT = 30, EID = 31, NIMLOC = 32, ATMA = 34, A6 = 38, SINK = 40, NINFO = 56, RKEY = 57,
+    TALINK = 58, DSYNC = 66, HHIT = 67, BRID = 68, UINFO = 100, UID = 101, GID = 102, UNSPEC = 103,
+    NID = 104, L32 = 105, L64 = 106, LP = 107, AVC = 258, DOA = 259, AMTRELAY = 260, RESINFO = 261,
+    WALLET = 262, TA = 32768,
 }
 
 impl RecordType {
@@ -92,6 +100,7 @@ mod tests {
     fn record_types_parse_from_mnemonics_and_the_generic_form() {
         assert_eq!(RecordType::parse(b"aaaa"), Some(RecordType::AAAA));
         assert_eq!(RecordType::parse(b"type65280"), Some(RecordType(65_280)));
+        assert_eq!(RecordType::parse(b"nsap-ptr"), Some(RecordType::NSAP_PTR));
         for text in ["TYPE", "TYPE+1", "TYPE65536", "KIND1"] {
             assert_eq!(RecordType::parse(text.as_bytes()), None, "{text}");
         }

@@ -227,8 +227,7 @@ impl<'a> Reader<'a> {
 fn name_layout(record_type: RecordType) -> (usize, usize) {
     use RecordType as T;
     match record_type {
-        // Types 3 and 4 are the obsolete MD and MF.
-        T::NS | T(3 | 4) | T::CNAME | T::MB | T::MG | T::MR | T::PTR | T::DNAME => (0, 1),
+        T::NS | T::MD | T::MF | T::CNAME | T::MB | T::MG | T::MR | T::PTR | T::DNAME => (0, 1),
         T::SOA | T::MINFO | T::RP => (0, 2),
         T::MX | T::AFSDB | T::RT | T::KX => (2, 1),
         T::PX => (2, 2),
