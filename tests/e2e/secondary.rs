@@ -254,4 +254,70 @@ fn the_zone_file_serves_until_the_first_transfer_and_a_damaged_copy_is_survived(
     server.dir.write("state/zones/example.com.zone", &format_1[..150]);
     server.restart();
     assert_contains!(server.log(), "example.com.zone is damaged");
+
+    let without_ns: Vec<_> = format_1.lines().filter(|line| !line.contains(" NS ")).collect();
+    server.dir.write("state/zones/example.com.zone", without_ns.join("\n"));
+    server.restart();
+    assert_contains!(server.run("status"), "zone example.com: NO VALID COPY");
+}
+
+#[test]
+fn a_copy_that_cannot_be_written_is_served_from_memory_and_written_later() {
+    let server = unstarted_server();
+    let mut named = Named::start("note TXT first", ALLOW_TRANSFER);
+    set_primary(&server, named.port);
+    // No file can be renamed over a directory, even by root.
+    let copy = server.dir.path().join("state/zones/example.com.zone");
+    std::fs::create_dir_all(&copy).unwrap();
+    let mut server = server.started();
+    wait_for_note(&server, "first");
+
+    named.edit_and_reload(&[("hostmaster 1", "hostmaster 2"), ("first", "second")]);
+    assert_contains!(server.run("transfer example.com"), "serial 2", "only in memory");
+    assert_contains!(server.run("status"), "zone example.com is served from memory");
+    assert_eq!(server.metric("windrose_degraded{kind=\"unsaved_zone\"}"), 1.0);
+
+    // New settings make the zone be read again.
+    drop(named);
+    server.edit_and_reload("tsig", "notify_from = \"192.0.2.0/24\"\ntsig");
+    assert_eq!(server.dig("+short note.example.com TXT"), "\"second\"");
+
+    std::fs::remove_dir(&copy).unwrap();
+    wait_until("the copy is written", || !server.run("status").contains("from memory"));
+    server.restart();
+    assert_eq!(server.dig("+short note.example.com TXT"), "\"second\"");
+}
+
+#[test]
+fn a_signed_primary_is_a_trouble_until_its_keys_are_used() {
+    let server = unstarted_server();
+    let signed = "@ DNSKEY 257 3 15 l02Woi0iS8Aa25FQkUd9RMzZHJpBoRQwAQEX1SxZJA4=\n\
+                  @ RRSIG SOA 15 2 60 20400101000000 20200101000000 3613 example.com. AAAA";
+    let named = Named::start(&format!("note TXT first\n{signed}"), ALLOW_TRANSFER);
+    set_primary(&server, named.port);
+    let server = server.started();
+    wait_for_note(&server, "first");
+
+    wait_until("the trouble is shown", || server.run("status").contains("without signatures"));
+    assert_eq!(server.metric("windrose_degraded{kind=\"presigned_zone\"}"), 1.0);
+
+    server.edit_and_reload("tsig", "dnssec = true\ntsig");
+    assert_contains!(server.run("status"), "signed elsewhere with other keys");
+}
+
+#[test]
+fn an_expire_timer_below_refresh_is_raised() {
+    let server = unstarted_server();
+    let mut named = Named::start("note TXT first", ALLOW_TRANSFER);
+    named.edit_and_reload(&[("1 7200 900 1209600", "2 7200 900 0")]);
+    set_primary(&server, named.port);
+    let mut server = server.started();
+    wait_for_note(&server, "first");
+    assert_contains!(server.run("transfer example.com"), "serial 2");
+
+    drop(named);
+    server.restart();
+    assert_eq!(server.dig("+short note.example.com TXT"), "\"first\"");
+    let seconds_left = server.metric("windrose_zone_expiry_seconds{zone=\"example.com\"}");
+    assert!((7200.0..=8100.0).contains(&seconds_left), "{seconds_left}");
 }

@@ -25,8 +25,9 @@ fn read(mut table: Table) -> Option<Zone> {
     let is_signed = table.boolean("dnssec").unwrap_or(false);
     let algorithm =
         table.get("algorithm").and_then(Value::variant).unwrap_or(DnssecAlgorithm::EcdsaP256);
+    let publishes_cds = table.boolean("cds").unwrap_or(true);
 
     let name = name?;
     table.document.lines.borrow_mut().insert_zone(&name, table.line);
-    Some(Zone { name, file, secondary, is_signed, algorithm })
+    Some(Zone { name, file, secondary, is_signed, algorithm, publishes_cds })
 }

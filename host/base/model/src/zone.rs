@@ -39,4 +39,6 @@ pub struct Zone {
     pub is_signed: bool,
     /// The algorithm of the keys that are generated for the zone.
     pub algorithm: DnssecAlgorithm,
+    /// Whether a signed zone publishes CDS and CDNSKEY records for its parent (RFC 7344).
+    pub publishes_cds: bool,
 }

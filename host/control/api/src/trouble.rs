@@ -22,6 +22,10 @@ pub enum TroubleKind {
     UnsignedZone,
     /// A secondary zone cannot be refreshed.
     Transfer,
+    /// The copy of a secondary zone cannot be written.
+    UnsavedZone,
+    /// A zone that was signed elsewhere is not signed with those keys here.
+    PresignedZone,
     /// The history cannot be written.
     History,
     /// A log cannot be written.

@@ -120,6 +120,11 @@ impl ChangeEngine {
         self.loaded.load().as_ref()?.tls.admin.clone()
     }
 
+    /// Returns the zones in force.
+    pub fn zones(&self) -> Option<Arc<ZoneSet>> {
+        Some(Arc::clone(&self.loaded.load().as_ref()?.zones))
+    }
+
     /// Says why the last reload was refused, until one succeeds.
     pub fn reload_error(&self) -> Option<String> {
         self.reload_error.lock().clone()

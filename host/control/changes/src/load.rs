@@ -11,7 +11,7 @@ use windrose_publisher::Deployment;
 use windrose_rollouts::{ServicePolicies, StagedRollouts};
 use windrose_source::{Problems, SourceLocation};
 use windrose_state::Transaction;
-use windrose_zones::{Reread, ZoneLoader, ZoneSet, changes_zones, copies};
+use windrose_zones::{Reread, ZoneLoader, ZoneSet, changes_zones};
 
 use crate::engine::Source;
 use crate::files::{TlsFiles, load_geo};
@@ -33,7 +33,7 @@ pub(crate) enum FileChange {
     /// Any of them may have changed.
     Reload,
     /// A secondary zone has a new copy, or its stored one is to be read again.
-    ZoneCopy { zone: Name, text: Option<String> },
+    ZoneCopy { zone: Name, text: Option<Arc<String>> },
 }
 
 /// A request whose files have been read, and whose policies have been bound.
@@ -75,7 +75,7 @@ impl ChangeEngine {
         let old_services = previous.as_ref().map(|previous| previous.model.services.clone());
         let touched = model.services.changed_since(&old_services.unwrap_or_default());
 
-        let mut transaction = Transaction::default();
+        let transaction = Transaction::default();
         let keeps_zones = matches!(files, FileChange::None)
             && !looks_at_settings
             && previous
@@ -83,13 +83,7 @@ impl ChangeEngine {
                 .is_some_and(|old| has_same_zone_plans(&old.model, &model, &touched));
         let zones = match loaded.as_ref().filter(|_| keeps_zones) {
             Some(loaded) => Arc::clone(&loaded.zones),
-            None => Arc::new(self.load_zones(
-                &model,
-                &source,
-                &files,
-                &mut transaction,
-                &mut problems,
-            )?),
+            None => Arc::new(self.load_zones(&model, &source, &files, &mut problems)),
         };
         self.checkpoint(Step::LoadZones)?;
 
@@ -152,21 +146,15 @@ impl ChangeEngine {
         model: &Model,
         source: &Source,
         files: &FileChange,
-        transaction: &mut Transaction,
         problems: &mut Problems,
-    ) -> anyhow::Result<ZoneSet> {
+    ) -> ZoneSet {
         let source = &source.config;
         let state_dir = self.with.state_dir.path();
-        let new_copy;
         let reread = match files {
             FileChange::None => Reread::Nothing,
             FileChange::Reload => Reread::Changed,
             FileChange::ZoneCopy { zone, text } => {
-                let stage = |text: &String| {
-                    transaction.stage(copies::path(state_dir, zone), text.as_bytes())
-                };
-                new_copy = text.as_ref().map(stage).transpose()?;
-                Reread::Copy { zone, new_copy: new_copy.as_deref() }
+                Reread::Copy { zone, transferred: text.as_ref() }
             }
         };
 
@@ -191,7 +179,7 @@ impl ChangeEngine {
             let location = source.locate(&FieldPath::zone(&zone.name));
             problems.warn(location, message, "set dnssec = true until that has left the caches");
         }
-        Ok(zones)
+        zones
     }
 }
 

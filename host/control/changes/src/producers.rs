@@ -118,9 +118,9 @@ impl ChangeEngine {
         self.switch_to(Some(files)).await
     }
 
-    /// Serves a new copy of a secondary zone, if it is valid. Without `text`, it reads the stored
-    /// copy again, which takes an expired one out of service. No other file is read, because any
-    /// may be half edited.
+    /// Serves a new copy of a secondary zone, if it is valid. The caller then saves it. Without
+    /// `text`, it reads the present copy again, which takes an expired one out of service. No other
+    /// file is read, because any may be half edited.
     pub async fn replace_zone_copy(
         self: &Arc<Self>,
         zone: &Name,
@@ -128,6 +128,7 @@ impl ChangeEngine {
     ) -> Result<(), ControlError> {
         let engine = Arc::clone(self);
         let zone = zone.clone();
+        let text = text.map(Arc::new);
         uncancellable(async move {
             let _guard = engine.with.change_lock.acquire().await;
             let model = &engine.with.publisher.deployment()?.model;

@@ -156,7 +156,7 @@ impl Subsystems {
             forwarding: Arc::clone(&forwarding),
         };
         let changes = ChangeEngine::new(participants, config_path, settings, &token);
-        let secondaries = Secondaries::new(state_dir.path(), &publisher, &events, &changes);
+        let secondaries = Secondaries::new(&state_dir, &publisher, &events, &changes);
         let upgrade = Arc::new(HotUpgrade {
             boot_id,
             lifecycle: Arc::clone(&lifecycle),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::sync::OwnedMutexGuard;
 use windrose_model::Secondary;
 use windrose_zone::SoaTimers;
 
@@ -11,27 +12,24 @@ const MIN_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_INTERVAL: Duration = Duration::from_secs(86_400);
 /// Without a copy, the backoff doubles up to this.
 pub(crate) const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// The least time between two tries to write a copy that could not be written.
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The refresh state of one zone.
 pub(crate) struct Schedule {
     settings: Secondary,
-    /// Held during an attempt.
+    /// Held during an attempt, and while the copy is written.
     pub(crate) attempt_lock: Arc<tokio::sync::Mutex<()>>,
     due: Instant,
     not_before: Instant,
     failures: u32,
-    pub(crate) expiry: Expiry,
+    /// Whether a copy was served when it was last looked at.
+    has_copy: bool,
+    /// Whether the copy has expired, and is being taken out of service.
+    pub(crate) is_expiring: bool,
+    next_save: Instant,
     /// Why the last attempt failed.
     pub(crate) error: Option<String>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Expiry {
-    /// It must be worked out from the copy in force.
-    Unknown,
-    /// No copy is in force, or its expiry is being handled.
-    Never,
-    At(Instant),
 }
 
 impl Schedule {
@@ -43,7 +41,9 @@ impl Schedule {
             due: now,
             not_before: now,
             failures: 0,
-            expiry: Expiry::Unknown,
+            has_copy: false,
+            is_expiring: false,
+            next_save: now,
             error: None,
         }
     }
@@ -59,6 +59,23 @@ impl Schedule {
 
     pub(crate) fn notify(&mut self, now: Instant) {
         self.due = self.due.min(now);
+    }
+
+    /// Records whether a copy is served. Losing one makes an attempt due.
+    pub(crate) fn set_has_copy(&mut self, has_copy: bool, now: Instant) {
+        if std::mem::replace(&mut self.has_copy, has_copy) && !has_copy {
+            self.notify(now);
+        }
+    }
+
+    /// Returns the attempt lock, if it is free and it is time to try to write the copy again.
+    pub(crate) fn begin_save(&mut self, now: Instant) -> Option<OwnedMutexGuard<()>> {
+        if now < self.next_save {
+            return None;
+        }
+        let guard = Arc::clone(&self.attempt_lock).try_lock_owned().ok()?;
+        self.next_save = now + SAVE_INTERVAL;
+        Some(guard)
     }
 
     /// Returns since when an attempt has been due, if one is.
@@ -88,7 +105,6 @@ impl Schedule {
         // With jitter, zones that have started together drift apart.
         self.due = self.due.min(now + interval.mul_f64(1.0 - fastrand::f64() / 10.0));
         self.not_before = now + MIN_INTERVAL;
-        self.expiry = Expiry::Unknown;
         self.error = error;
     }
 }

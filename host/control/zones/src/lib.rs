@@ -4,15 +4,17 @@
 #![forbid(unsafe_code)]
 
 mod acme;
-pub mod copies;
+mod copy;
 mod key_status;
 mod key_store;
 mod loader;
+mod other_signers;
 mod plan;
 mod rollover;
 mod zone_file;
 
 pub use acme::AcmeChallenges;
+pub use copy::ZoneCopy;
 pub use key_store::{KeyStore, Keys, StagedKeys, add_key};
 pub use loader::{Reread, ZoneLoader, ZoneSet};
 pub use plan::changes_zones;

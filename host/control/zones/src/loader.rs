@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use windrose_answer::SteeredSubzone;
 use windrose_config::Config;
-use windrose_dns::{Name, name};
+use windrose_dns::{Name, RecordType, name};
 use windrose_model::{self as model, FieldPath, Model};
+use windrose_sign::Keyrings;
 use windrose_source::{Problem, Problems, Severity};
-use windrose_state::ZONES_DIR;
 use windrose_zone::{Catalog, Draft, LookupResult, Zone};
 
+use crate::copy::{self, NoCopy, ZoneCopy};
 use crate::plan::{Plans, ZonePlan};
 use crate::zone_file::{ZoneFile, ZoneSource};
 
@@ -19,7 +20,7 @@ use crate::zone_file::{ZoneFile, ZoneSource};
 /// need not read the file. That about doubles the zone's memory.
 const MAX_KEPT_RECORDS: usize = 100_000;
 /// How many of a transferred zone's warnings are logged.
-const LOGGED_WARNINGS: usize = 5;
+const LOGGED_WARNINGS: usize = 20;
 
 /// Which files a change looks at again.
 #[derive(Clone, Copy)]
@@ -28,8 +29,8 @@ pub enum Reread<'a> {
     Changed,
     /// None, because any may be half edited.
     Nothing,
-    /// Only the copy of this secondary zone, or the new copy that is to replace it.
-    Copy { zone: &'a Name, new_copy: Option<&'a Path> },
+    /// Only the copy of this secondary zone, or the text of a transfer that is to replace it.
+    Copy { zone: &'a Name, transferred: Option<&'a Arc<String>> },
 }
 
 /// The zones of one model, with what they were built from.
@@ -38,6 +39,40 @@ pub struct ZoneSet {
     pub catalog: Catalog,
     pub tiers: Vec<SteeredSubzone>,
     built: HashMap<Name, Arc<BuiltZone>>,
+}
+
+impl ZoneSet {
+    /// Returns the copy that a secondary zone is served from.
+    pub fn copy(&self, zone: &Name) -> Option<&Arc<ZoneCopy>> {
+        self.built.get(zone)?.file.copy.as_ref()
+    }
+
+    /// Returns a line for each zone that was signed elsewhere, and is not signed with those keys
+    /// here.
+    pub fn presigned_zones(&self, model: &Model, keyrings: &Keyrings) -> Vec<String> {
+        let describe = |zone: &model::Zone| {
+            let built = self.built.get(&zone.name).filter(|built| built.file.is_presigned)?;
+            let name = &zone.name;
+            if !zone.is_signed {
+                return Some(format!(
+                    "zone {name} is signed elsewhere, but is served without signatures, so \
+                     validating resolvers refuse it if its parent has a DS; import its keys and \
+                     set dnssec = true"
+                ));
+            }
+
+            let own_keys = &keyrings.get(name)?.own_keys;
+            let mut listed = built.zone.apex().rrset(RecordType::DNSKEY)?.records();
+            let shares_a_key = listed.any(|key| own_keys.iter().any(|own| own == key));
+            (!shares_a_key).then(|| {
+                format!(
+                    "zone {name} is signed elsewhere with other keys, so validating resolvers may \
+                     refuse it; import those keys, or add this server's DNSKEY there"
+                )
+            })
+        };
+        model.zones.iter().filter_map(describe).collect()
+    }
 }
 
 struct BuiltZone {
@@ -106,6 +141,7 @@ impl<'a> ZoneLoader<'a> {
         let content_hash = plan.content_hash();
         let location_hash = plan.location_hash(location);
         let previous = self.previous.and_then(|zones| zones.built.get(&zone.name));
+        let served = previous.and_then(|previous| previous.file.copy.as_ref());
         let previous = previous.filter(|previous| !self.must_read(zone, &previous.file));
 
         if let Some(previous) = previous {
@@ -117,12 +153,14 @@ impl<'a> ZoneLoader<'a> {
             }
         }
 
-        let new_copy = match self.reread {
-            Reread::Copy { zone: name, new_copy } if *name == zone.name => new_copy,
+        let transferred = match self.reread {
+            Reread::Copy { zone: name, transferred } if *name == zone.name => transferred,
             _ => None,
         };
+        let ZoneLoader { state_dir, source: Config { files, .. }, .. } = *self;
+        let source = ZoneSource { zone, files, state_dir, transferred, served, location };
         let kept = previous.and_then(|previous| Some((&previous.file, previous.records.as_ref()?)));
-        let (file, records) = if let Some((file, records)) = kept {
+        let (mut file, records) = if let Some((file, records)) = kept {
             (file.clone(), Arc::clone(records))
         } else {
             let edited = previous.and_then(|previous| previous.file.stamps.first_changed());
@@ -133,8 +171,6 @@ impl<'a> ZoneLoader<'a> {
                 return Err(problems);
             }
 
-            let files = &self.source.files;
-            let source = ZoneSource { zone, files, state_dir: self.state_dir, new_copy, location };
             match ZoneFile::read(&source) {
                 (file, Some(records)) => (file, Arc::new(records)),
                 (file, None) => return Err(file.problems),
@@ -142,13 +178,30 @@ impl<'a> ZoneLoader<'a> {
         };
 
         let is_kept = !plan.is_empty() && records.record_count() <= MAX_KEPT_RECORDS;
-        let kept_records = is_kept.then(|| Arc::clone(&records));
+        let mut kept_records = is_kept.then(|| Arc::clone(&records));
         let mut problems = file.problems.clone();
-        let built = plan.build(Arc::unwrap_or_clone(records), &mut problems);
-        self.drop_warnings_of_copies(zone, new_copy.is_some(), &mut problems);
+        let mut built = plan.build(Arc::unwrap_or_clone(records), &mut problems);
 
-        let mut file = file;
-        self.drop_warnings_of_copies(zone, false, &mut file.problems);
+        if let Some(path) = file.copy.as_ref().and(state_dir).map(|dir| copy::path(dir, &zone.name))
+        {
+            let is_new = transferred.is_some();
+            if is_new {
+                log_warnings(&zone.name, &problems);
+            }
+
+            // Damage can leave records that parse, but do not make a zone.
+            let is_error_in_copy =
+                |found: &Problem| found.severity == Severity::Error && is_in(found, &path);
+            if !is_new && served.is_none() && problems.problems.iter().any(is_error_in_copy) {
+                (file, _) = ZoneFile::without_copy(&source, &NoCopy::damaged());
+                kept_records = None;
+                problems = file.problems.clone();
+                built = plan.build(Draft::unavailable(&zone.name), &mut problems);
+            }
+            drop_warnings_in(&path, &mut problems);
+            drop_warnings_in(&path, &mut file.problems);
+        }
+
         let zone = Arc::new(built);
         Ok(Arc::new(BuiltZone {
             zone,
@@ -167,23 +220,6 @@ impl<'a> ZoneLoader<'a> {
             Reread::Copy { zone: name, .. } => *name == zone.name,
         };
         has_changed || !file.is_for(zone)
-    }
-
-    /// Nobody is to edit a copy, so what is odd in one is only logged, when it is new.
-    fn drop_warnings_of_copies(&self, zone: &model::Zone, is_new: bool, problems: &mut Problems) {
-        let Some(copies) = self.state_dir.map(|state_dir| state_dir.join(ZONES_DIR)) else {
-            return;
-        };
-        let warnings = problems.problems.iter().filter(|found| found.severity == Severity::Warning);
-        for warning in warnings.take(LOGGED_WARNINGS).filter(|_| is_new) {
-            let Problem { message, fix, .. } = warning;
-            tracing::info!(zone = %zone.name, "in the primary's zone: {message}; {fix}");
-        }
-
-        let dropped = problems.problems.extract_if(.., |found| {
-            found.severity == Severity::Warning && Path::new(&found.file).starts_with(&copies)
-        });
-        problems.warnings -= dropped.count();
     }
 
     fn warn_of_missing_delegations(&self, catalog: &Catalog, problems: &mut Problems) {
@@ -210,6 +246,30 @@ impl<'a> ZoneLoader<'a> {
     fn is_signed(&self, apex: &[u8]) -> bool {
         self.model.zone(apex).is_some_and(|zone| zone.is_signed)
     }
+}
+
+fn is_in(problem: &Problem, path: &Path) -> bool {
+    Path::new(&problem.file) == path
+}
+
+/// Logs what is odd in a zone that has just been transferred.
+fn log_warnings(zone: &Name, problems: &Problems) {
+    let warnings = problems.problems.iter().filter(|found| found.severity == Severity::Warning);
+    for Problem { message, fix, .. } in warnings.take(LOGGED_WARNINGS) {
+        tracing::warn!(%zone, "in the primary's zone: {message}; {fix}");
+    }
+    if problems.warnings > LOGGED_WARNINGS {
+        let unlisted = problems.warnings - LOGGED_WARNINGS;
+        tracing::warn!(%zone, "in the primary's zone: {unlisted} more warnings");
+    }
+}
+
+/// Drops the warnings about the copy at `path`, which nobody is to edit. Those that were only
+/// counted go too.
+fn drop_warnings_in(path: &Path, problems: &mut Problems) {
+    problems.problems.retain(|found| found.severity == Severity::Error || !is_in(found, path));
+    let is_warning = |found: &&Problem| found.severity == Severity::Warning;
+    problems.warnings = problems.problems.iter().filter(is_warning).count();
 }
 
 #[cfg(test)]

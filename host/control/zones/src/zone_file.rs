@@ -1,16 +1,16 @@
 //! Reads one zone's records: from its file, or from the copy of its last transfer.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use windrose_model::Zone;
 use windrose_source::{Files, Problems, SourceLocation};
 use windrose_state::FileStamps;
-use windrose_transfer::has_supported_format;
 use windrose_zone::Draft;
 
-use crate::copies;
+use crate::copy::{self, NoCopy, ZoneCopy};
+use crate::other_signers;
 
 /// What a zone's records were read from.
 #[derive(Clone)]
@@ -19,6 +19,10 @@ pub(crate) struct ZoneFile {
     pub(crate) stamps: FileStamps,
     /// The zone file and its includes as they are named, each with where it was found.
     located: Vec<(PathBuf, Option<PathBuf>)>,
+    /// Set if the records are those of a transfer.
+    pub(crate) copy: Option<Arc<ZoneCopy>>,
+    /// Whether the records came with signatures.
+    pub(crate) is_presigned: bool,
     /// What was found in reading it.
     pub(crate) problems: Problems,
 }
@@ -29,42 +33,101 @@ pub(crate) struct ZoneSource<'a> {
     pub(crate) files: &'a Files,
     /// Without it, no copy of a secondary zone is read.
     pub(crate) state_dir: Option<&'a Path>,
-    /// A copy that has just been transferred, and is not in its place yet.
-    pub(crate) new_copy: Option<&'a Path>,
+    /// The text of a transfer that has just ended.
+    pub(crate) transferred: Option<&'a Arc<String>>,
+    /// The copy that is being served.
+    pub(crate) served: Option<&'a Arc<ZoneCopy>>,
     pub(crate) location: SourceLocation<'a>,
+}
+
+impl ZoneSource<'_> {
+    /// Returns where the zone's copy is kept, if it may have one.
+    fn copy_path(&self) -> Option<PathBuf> {
+        let state_dir = self.state_dir.filter(|_| self.zone.secondary.is_some())?;
+        Some(copy::path(state_dir, &self.zone.name))
+    }
 }
 
 impl ZoneFile {
     /// Reads a zone. There are no records if its file cannot be opened.
     pub(crate) fn read(source: &ZoneSource) -> (Self, Option<Draft>) {
-        let ZoneSource { zone, files, state_dir, new_copy, location } = *source;
+        let ZoneSource { zone, location, .. } = *source;
         let read_started = SystemTime::now();
-        let mut problems = Problems::default();
-        let mut located = Vec::new();
-        let copy =
-            state_dir.filter(|_| zone.secondary.is_some()).map(|dir| copies::path(dir, &zone.name));
+        let mut file = Self::empty(zone);
 
-        let mut records = if let Some(new_copy) = new_copy {
-            Draft::read(&zone.name, new_copy, &Files::Disk, location, &mut problems)
-        } else if let Some(records) =
-            copy.as_ref().and_then(|copy| read_copy(source, copy, &mut problems))
-        {
-            Some(records)
-        } else if let Some(file) = &zone.file {
-            let records = Draft::read(&zone.name, file, files, location, &mut problems);
-            let names = records.iter().flat_map(Draft::files);
-            located.extend(names.map(|name| (name.clone(), files.locate(name).ok())));
-            records
-        } else {
-            Some(Draft::unavailable(&zone.name))
+        let mut records = match (source.copy_path(), source.transferred) {
+            (Some(path), Some(text)) => file.read_transfer(&path, text),
+            (Some(path), None) => match file.read_copy(&path, source.served) {
+                Ok(records) => Some(records),
+                Err(NoCopy::Missing) => file.read_zone_file(source),
+                Err(cause) => return Self::without_copy(source, &cause),
+            },
+            (None, _) => file.read_zone_file(source),
         };
-        if let Some(records) = records.as_mut().filter(|_| zone.is_signed) {
-            records.strip_signatures();
+
+        if let Some(records) = &mut records {
+            file.is_presigned = other_signers::is_presigned(records);
+            if zone.is_signed {
+                other_signers::prepare(zone, records, location, &mut file.problems);
+            }
         }
 
-        let paths = located.iter().filter_map(|(_, path)| path.clone()).chain(copy);
-        let stamps = FileStamps::new(read_started, paths);
-        (Self { zone: zone.clone(), stamps, located, problems }, records)
+        // A copy is known in memory, so its file matters only while there is none.
+        let awaited_copy = source.copy_path().filter(|_| file.copy.is_none());
+        let paths = file.located.iter().filter_map(|(_, path)| path.clone()).chain(awaited_copy);
+        file.stamps = FileStamps::new(read_started, paths);
+        (file, records)
+    }
+
+    /// Returns an unavailable zone in place of a copy that cannot be served. The primary has
+    /// another, so that must not keep the server from starting.
+    pub(crate) fn without_copy(source: &ZoneSource, cause: &NoCopy) -> (Self, Option<Draft>) {
+        let mut file = Self::empty(source.zone);
+        if let (Some(path), NoCopy::Unusable(cause)) = (source.copy_path(), cause) {
+            file.problems.warn(
+                source.location,
+                format!("the copy {} {cause}", path.display()),
+                "the zone is answered with SERVFAIL until it is transferred again",
+            );
+        }
+        (file, Some(Draft::unavailable(&source.zone.name)))
+    }
+
+    fn empty(zone: &Zone) -> Self {
+        Self {
+            zone: zone.clone(),
+            stamps: FileStamps::default(),
+            located: Vec::new(),
+            copy: None,
+            is_presigned: false,
+            problems: Problems::default(),
+        }
+    }
+
+    fn read_transfer(&mut self, path: &Path, text: &Arc<String>) -> Option<Draft> {
+        let name = &self.zone.name;
+        let records = Draft::from_text(name, path, text.as_bytes(), &mut self.problems)?;
+        self.copy = records.timers().map(|timers| ZoneCopy::transferred(name, timers, text));
+        Some(records)
+    }
+
+    fn read_copy(&mut self, path: &Path, served: Option<&Arc<ZoneCopy>>) -> Result<Draft, NoCopy> {
+        let (copy, records) = match served {
+            Some(copy) => (Arc::clone(copy), copy.records(path)?),
+            None => ZoneCopy::open(&self.zone.name, path)?,
+        };
+        self.copy = Some(copy);
+        Ok(records)
+    }
+
+    fn read_zone_file(&mut self, source: &ZoneSource) -> Option<Draft> {
+        let ZoneSource { zone, files, location, .. } = *source;
+        let Some(path) = &zone.file else { return Some(Draft::unavailable(&zone.name)) };
+
+        let records = Draft::read(&zone.name, path, files, location, &mut self.problems)?;
+        let locate = |name: &PathBuf| (name.clone(), files.locate(name).ok());
+        self.located = records.files().iter().map(locate).collect();
+        Some(records)
     }
 
     /// Returns whether it was read with these settings.
@@ -77,34 +140,4 @@ impl ZoneFile {
         self.stamps.are_current()
             && self.located.iter().all(|(name, path)| files.locate(name).ok() == *path)
     }
-}
-
-/// Returns none if there is no copy. One that has expired or is damaged gives a void zone: the
-/// primary has another, so it must not keep the server from starting.
-fn read_copy(source: &ZoneSource, path: &Path, problems: &mut Problems) -> Option<Draft> {
-    let ZoneSource { zone, location, .. } = *source;
-    let cause = match has_supported_format(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return None,
-        Err(error) => format!("cannot be read: {error}"),
-        Ok(false) => "is damaged, or from a newer release".into(),
-        Ok(true) => {
-            let mut found = Problems::default();
-            let records = Draft::read(&zone.name, path, &Files::Disk, location, &mut found);
-            match records.as_ref().and_then(Draft::timers).filter(|_| found.errors == 0) {
-                Some(timers) if copies::age(path)?.as_secs() < timers.expire.into() => {
-                    return records;
-                }
-                Some(_) => "has expired".into(),
-                None => "is damaged".into(),
-            }
-        }
-    };
-
-    let message = format!("the copy {} {cause}", path.display());
-    problems.warn(
-        location,
-        message,
-        "the zone is answered with SERVFAIL until it is transferred again",
-    );
-    Some(Draft::unavailable(&zone.name))
 }

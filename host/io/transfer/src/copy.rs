@@ -1,10 +1,6 @@
 //! The stored copy of a transferred zone. It is a zone file with all RDATA in the generic format of
 //! RFC 3597, so that converting to text and back loses nothing.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::Path;
-
 use data_encoding::HEXLOWER;
 use windrose_dns::{MAX_TTL, Name, Record};
 
@@ -31,14 +27,13 @@ pub fn file_name(zone: &Name) -> String {
     }
 }
 
-/// Returns whether the file has the format that this release writes.
-pub fn has_supported_format(path: &Path) -> io::Result<bool> {
-    let mut header = Vec::new();
-    File::open(path)?.take(HEADER.len() as u64).read_to_end(&mut header)?;
-    Ok(header == HEADER.as_bytes())
+/// Returns whether the text of a copy has the format that this release writes.
+pub fn has_supported_format(text: &[u8]) -> bool {
+    text.starts_with(HEADER.as_bytes())
 }
 
-/// Appends a record as one line.
+/// Appends a record as one line. Its type is a number, because an older release may not know the
+/// mnemonic.
 pub(crate) fn append_record(text: &mut String, record: &Record) {
     let Record { owner, record_type, .. } = record;
     // RFC 2181 §8: a TTL with its top bit set counts as zero.
@@ -47,7 +42,7 @@ pub(crate) fn append_record(text: &mut String, record: &Record) {
     let length = record.rdata.len();
     let hex = HEXLOWER.encode(&record.rdata);
 
-    *text += &format!("{owner}{dot} {ttl} {record_type} \\# {length} {hex}\n");
+    *text += &format!("{owner}{dot} {ttl} TYPE{} \\# {length} {hex}\n", record_type.0);
 }
 
 #[cfg(test)]

@@ -72,6 +72,11 @@ impl KeyGeneration {
 }
 
 impl KeyHistory {
+    /// Returns every key that the zone has or had.
+    pub(crate) fn all_keys(&self) -> impl Iterator<Item = &Key> {
+        self.0.iter().flat_map(|generation| &generation.keys)
+    }
+
     /// Returns the generations that are signing, oldest first.
     pub fn active(&self, now: u64) -> impl DoubleEndedIterator<Item = &KeyGeneration> + Clone {
         self.0.iter().filter(move |generation| generation.is_active(now))

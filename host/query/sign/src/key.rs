@@ -80,16 +80,12 @@ impl Key {
 
     /// Returns the key tag (RFC 4034, appendix B).
     pub fn tag(&self) -> u16 {
-        let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
-        let sum: u32 = self.dnskey().chunks(2).map(word).sum();
-        (sum + (sum >> 16)) as u16
+        key_tag(&self.dnskey())
     }
 
     /// Returns the RDATA of the key's DS record, with a SHA-256 digest.
     pub fn ds(&self, apex: &[u8]) -> Vec<u8> {
-        let digest = digest(&SHA256, &[apex, &self.dnskey()].concat());
-        [&self.tag().to_be_bytes(), &[self.algorithm as u8, DIGEST_SHA256], digest.as_ref()]
-            .concat()
+        ds_of(apex, &self.dnskey())
     }
 
     /// Parses the key. Returns `None` if its public and private halves do not match.
@@ -122,4 +118,29 @@ impl KeyPair {
         };
         signature.as_ref().try_into().ok()
     }
+}
+
+/// Returns the key tag of a DNSKEY record's RDATA (RFC 4034, appendix B).
+fn key_tag(dnskey: &[u8]) -> u16 {
+    let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
+    let sum: u32 = dnskey.chunks(2).map(word).sum();
+    (sum + (sum >> 16)) as u16
+}
+
+/// Returns the key tag and the algorithm of a DNSKEY record's RDATA, with which a DS record for it
+/// starts.
+fn ds_prefix(dnskey: &[u8]) -> [u8; 3] {
+    let [high, low] = key_tag(dnskey).to_be_bytes();
+    [high, low, dnskey.get(3).copied().unwrap_or(0)]
+}
+
+/// Returns the RDATA of the DS record for a DNSKEY record's RDATA, with a SHA-256 digest.
+pub fn ds_of(apex: &[u8], dnskey: &[u8]) -> Vec<u8> {
+    let digest = digest(&SHA256, &[apex, dnskey].concat());
+    [&ds_prefix(dnskey)[..], &[DIGEST_SHA256], digest.as_ref()].concat()
+}
+
+/// Returns whether a DS record has the key tag and the algorithm of a DNSKEY record.
+pub fn ds_refers_to(ds: &[u8], dnskey: &[u8]) -> bool {
+    ds.starts_with(&ds_prefix(dnskey))
 }

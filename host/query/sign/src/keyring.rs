@@ -21,6 +21,8 @@ pub struct Keyring {
     pub cds: Vec<Vec<u8>>,
     /// The DS records that a subzone's parent serves. It is empty for any other zone.
     pub ds: Vec<Vec<u8>>,
+    /// The DNSKEY RDATA of every key that the zone has or had, which no other signer's key is among.
+    pub own_keys: Vec<Vec<u8>>,
 }
 
 pub(crate) struct SigningKey {
@@ -51,6 +53,7 @@ impl Keyring {
             cdnskey: Vec::new(),
             cds: Vec::new(),
             ds: Vec::new(),
+            own_keys: history.all_keys().map(Key::dnskey).collect(),
         };
 
         if is_subzone {

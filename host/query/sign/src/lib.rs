@@ -13,7 +13,7 @@ mod tsig;
 
 pub use bind_format::read_bind_key;
 pub use generation::{KeyGeneration, KeyHistory, RolloverPhase};
-pub use key::Key;
+pub use key::{Key, ds_of, ds_refers_to};
 pub use keyring::{Keyring, Keyrings};
 pub use signer::{RRsetClass, SignRequest, Signer};
 pub use tsig::Tsig;

@@ -38,6 +38,7 @@ pub(crate) fn build(
         rdata: Vec::new(),
         record_count: 0,
         is_unavailable: !draft.is_complete,
+        publishes_cds: draft.publishes_cds,
     };
     let mut builder = Builder { draft, zone, problems };
 

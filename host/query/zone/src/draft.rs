@@ -29,6 +29,12 @@ pub(crate) struct Record {
     rdata_length: u16,
 }
 
+impl Record {
+    fn is_at_apex(&self, record_type: RecordType) -> bool {
+        self.node == APEX && self.record_type == record_type
+    }
+}
+
 /// A service that overrides the zone's records at its name.
 pub struct ServiceOverlay<'a> {
     /// The service's name, which is at or below the apex.
@@ -56,6 +62,7 @@ pub struct Draft {
     /// Whether every entry was parsed. If not, a record that seems to be missing may be in one
     /// that failed.
     pub(crate) is_complete: bool,
+    pub(crate) publishes_cds: bool,
 }
 
 impl Draft {
@@ -68,10 +75,11 @@ impl Draft {
             files: Vec::new(),
             parsed_files: 0,
             is_complete: true,
+            publishes_cds: true,
         }
     }
 
-    /// Creates a placeholder for a zone whose data is unavailable. See [`Zone::is_void`].
+    /// Creates a placeholder for a zone whose data is unavailable. See [`Zone::is_unavailable`].
     pub fn unavailable(origin: &[u8]) -> Self {
         Self { is_complete: false, ..Self::new(origin) }
     }
@@ -85,9 +93,33 @@ impl Draft {
         configured_at: SourceLocation,
         problems: &mut Problems,
     ) -> Option<Self> {
+        Self::parse(origin, path, None, files, configured_at, problems)
+    }
+
+    /// Parses the zone `origin` from `text`, which must have LF line endings and can include no
+    /// file. Problems are reported as in the file at `path`.
+    pub fn from_text(
+        origin: &[u8],
+        path: &Path,
+        text: &[u8],
+        problems: &mut Problems,
+    ) -> Option<Self> {
+        let no_files = Files::Bundle(Default::default());
+        let location = SourceLocation { file: path, line: 0 };
+        Self::parse(origin, path, Some(text), &no_files, location, problems)
+    }
+
+    fn parse(
+        origin: &[u8],
+        path: &Path,
+        text: Option<&[u8]>,
+        files: &Files,
+        configured_at: SourceLocation,
+        problems: &mut Problems,
+    ) -> Option<Self> {
         let mut draft = Self::new(origin);
         let errors_before = problems.errors;
-        if let Err(error) = Parser::parse(&mut draft, path, files, problems) {
+        if let Err(error) = Parser::parse(&mut draft, path, text, files, problems) {
             problems.error(configured_at, error.message, error.fix);
             return None;
         }
@@ -106,26 +138,38 @@ impl Draft {
         &self.files[..self.parsed_files]
     }
 
-    /// Removes the records that a previous signer added. DNSKEY records stay, because resolvers
-    /// may still need them.
+    /// Removes the records that a previous signer added. Its keys stay, because resolvers and the
+    /// parent may still need them.
     pub fn strip_signatures(&mut self) {
-        const SIGNER_TYPES: [RecordType; 7] = [
+        const SIGNER_TYPES: [RecordType; 5] = [
             RecordType::RRSIG,
             RecordType::NSEC,
             RecordType::NSEC3,
             RecordType::NSEC3PARAM,
-            RecordType::CDS,
-            RecordType::CDNSKEY,
             RecordType::ZONEMD,
         ];
         self.records.retain(|record| !SIGNER_TYPES.contains(&record.record_type));
     }
 
+    /// Returns the RDATA of each record of one type at the apex.
+    pub fn apex_rdata(&self, record_type: RecordType) -> Vec<Vec<u8>> {
+        let records = self.records.iter().filter(|record| record.is_at_apex(record_type));
+        records.map(|record| self.rdata(record).to_vec()).collect()
+    }
+
+    /// Removes the records of one type at the apex.
+    pub fn remove_at_apex(&mut self, record_type: RecordType) {
+        self.records.retain(|record| !record.is_at_apex(record_type));
+    }
+
+    /// Keeps the zone's keys from being published as CDS and CDNSKEY records.
+    pub fn disable_cds(&mut self) {
+        self.publishes_cds = false;
+    }
+
     /// Returns the serial and timers of the zone's SOA record.
     pub fn timers(&self) -> Option<SoaTimers> {
-        let is_soa =
-            |record: &&Record| record.node == APEX && record.record_type == RecordType::SOA;
-        let soa = self.records.iter().find(is_soa)?;
+        let soa = self.records.iter().find(|record| record.is_at_apex(RecordType::SOA))?;
         SoaTimers::from_rdata(self.rdata(soa))
     }
 

@@ -45,11 +45,12 @@ pub(crate) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    /// Parses the file at `path` into `draft`. An error means that the file itself could not be
-    /// read; errors inside it go to `problems`.
+    /// Parses the file at `path` into `draft`, or `text` in its place. An error means that the file
+    /// itself could not be read; errors inside it go to `problems`.
     pub(crate) fn parse(
         draft: &'a mut Draft,
         path: &Path,
+        text: Option<&[u8]>,
         files: &'a Files,
         problems: &'a mut Problems,
     ) -> Result {
@@ -69,7 +70,10 @@ impl<'a> Parser<'a> {
             rdata: Vec::new(),
         };
 
-        parser.parse_file(path, scope)?;
+        match text {
+            Some(text) => parser.parse_text(path, text, scope)?,
+            None => parser.parse_file(path, scope)?,
+        }
         if parser.is_aborted {
             // Validating the records before the limit would only delay the error.
             parser.draft.clear();
@@ -77,7 +81,7 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn parse_file(&mut self, path: &Path, mut scope: Scope) -> Result {
+    fn parse_file(&mut self, path: &Path, scope: Scope) -> Result {
         let read_error = |error: std::io::Error| {
             let fix = match error.kind() {
                 ErrorKind::NotFound => {
@@ -99,6 +103,13 @@ impl<'a> Parser<'a> {
         }
 
         let text = read_text(&canonical, limits::MAX_FILE_BYTES).map_err(read_error)?;
+        self.include_stack.push(canonical);
+        let result = self.parse_text(path, &text, scope);
+        self.include_stack.pop();
+        result
+    }
+
+    fn parse_text(&mut self, path: &Path, text: &[u8], mut scope: Scope) -> Result {
         let file = self.draft.add_file(path).inspect_err(|_| self.is_aborted = true)?;
         self.bytes_left = self.bytes_left.checked_sub(text.len()).ok_or_else(|| {
             self.is_aborted = true;
@@ -106,9 +117,8 @@ impl<'a> Parser<'a> {
             parse_error(message, "split the zone")
         })?;
 
-        self.include_stack.push(canonical);
         let is_ascii = text.is_ascii();
-        let mut lexer = Lexer::new(&text);
+        let mut lexer = Lexer::new(text);
         let mut entry = Entry::default();
         while !self.is_aborted
             && let Some(lexed) = lexer.next(&mut entry)
@@ -132,7 +142,6 @@ impl<'a> Parser<'a> {
             }
             self.is_aborted |= self.problems.errors >= self.max_errors;
         }
-        self.include_stack.pop();
         Ok(())
     }
 

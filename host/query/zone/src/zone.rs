@@ -39,6 +39,7 @@ pub struct Zone {
     pub(crate) rdata: Vec<u8>,
     pub(crate) record_count: usize,
     pub(crate) is_unavailable: bool,
+    pub(crate) publishes_cds: bool,
 }
 
 /// The result of looking up a name (RFC 1034 §4.3.2, RFC 4592 §3.3.1, RFC 6672 §3.2).
@@ -83,6 +84,12 @@ impl Zone {
     #[inline]
     pub fn is_unavailable(&self) -> bool {
         self.is_unavailable
+    }
+
+    /// Returns whether the zone's keys, if it has any, may be published as CDS and CDNSKEY records.
+    #[inline]
+    pub fn publishes_cds(&self) -> bool {
+        self.publishes_cds
     }
 
     /// Returns the serial and timers of the zone's SOA record.

@@ -30,6 +30,7 @@ fn zone(apex: &str) -> Zone {
         secondary: None,
         is_signed: false,
         algorithm,
+        publishes_cds: true,
     }
 }
 

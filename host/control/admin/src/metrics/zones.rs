@@ -33,7 +33,7 @@ fn record_transfers(handles: &AdminHandles, deployment: &Deployment) {
 
         let served = deployment.snapshot.catalog.find_zone(&zone.name);
         let timers = served.and_then(|served| served.timers());
-        let expire = timers.map_or(0, |timers| u64::from(timers.expire));
+        let expire = timers.map_or(0, |timers| u64::from(timers.clamped().expire));
         let seconds_left = expire.saturating_sub(status.age_seconds.unwrap_or(0));
         let help = "The time until a secondary zone expires.";
         gauge("windrose_zone_expiry_seconds", help, &labels, seconds_left as f64);

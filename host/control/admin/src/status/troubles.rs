@@ -19,6 +19,11 @@ pub(crate) fn collect(
     troubles.extend(of_kind(TroubleKind::LateChecks, late_checks(handles.health.lateness())));
     troubles.extend(of_kind(TroubleKind::UnsignedZone, handles.keys.unsigned_zones(model)));
     troubles.extend(of_kind(TroubleKind::Transfer, handles.secondaries.errors(model)));
+    troubles.extend(of_kind(TroubleKind::UnsavedZone, handles.secondaries.unsaved_copies(model)));
+    if let Some(zones) = handles.changes.zones() {
+        let presigned = zones.presigned_zones(model, &handles.keys.keyrings().load());
+        troubles.extend(of_kind(TroubleKind::PresignedZone, presigned));
+    }
     troubles.extend(of_kind(TroubleKind::History, handles.recorder.error()));
     troubles.extend(of_kind(TroubleKind::Log, handles.events.loggers().errors()));
     troubles.extend(of_kind(TroubleKind::Upstream, upstream_errors));

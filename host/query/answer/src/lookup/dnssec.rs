@@ -6,11 +6,12 @@ use windrose_sign::{Keyring, RRsetClass, SignRequest};
 use windrose_steer::Service;
 use windrose_zone::Node;
 
-use super::{ADDRESS_TYPES, Lookup, NameContents};
+use super::{ADDRESS_TYPES, Lookup, NO_TTL_LIMIT, NameContents, Step};
 use crate::{CHALLENGE_LABEL, Outcome};
 
 /// The cap on the TTL of key RRsets. A rollover waits this long, whatever the SOA's TTL is.
 const MAX_KEY_TTL: u32 = 3600;
+const CDS_TYPES: [RecordType; 2] = [RecordType::CDS, RecordType::CDNSKEY];
 
 impl<'a> Lookup<'a, '_> {
     /// Returns the current zone's keys, if it is signed and they can affect the reply.
@@ -57,8 +58,37 @@ impl<'a> Lookup<'a, '_> {
         self.signer.sign(self.reply, &request)
     }
 
-    /// Adds the DNSKEY, CDS, CDNSKEY or DS RRset that our keys generate at this node. Returns
-    /// `false` if they generate none of this type.
+    /// Answers a query for an RRset that depends on our keys. Returns `None` for any other.
+    #[inline(never)]
+    pub(super) fn answer_from_keys(
+        &mut self,
+        name: &[u8],
+        node: Node<'a>,
+    ) -> Result<Option<Step<'a>>, BufferFull> {
+        let record_type = self.query.record_type;
+        let is_answered = if CDS_TYPES.contains(&record_type)
+            && name == self.zone.apex().name()
+            && let Some(keyring) = self.keyring()
+        {
+            if !self.add_cds_rrset(keyring, record_type)? {
+                let contents = NameContents::Node(node);
+                return self.answer_negative(name, contents, NO_TTL_LIMIT).map(Some);
+            }
+            true
+        } else {
+            self.add_key_rrset(Section::Answer, node, record_type)?
+        };
+        Ok(is_answered.then_some(Step::Done(Outcome::Static)))
+    }
+
+    /// Returns the TTL of the RRsets that our keys generate.
+    pub(super) fn key_ttl(&self) -> u32 {
+        let soa_ttl = self.zone.apex().rrset(RecordType::SOA).map_or(0, |soa| soa.ttl);
+        soa_ttl.min(MAX_KEY_TTL)
+    }
+
+    /// Adds the DNSKEY or DS RRset that our keys generate at this node. Returns `false` if they
+    /// generate none of this type.
     #[inline(never)]
     pub(super) fn add_key_rrset(
         &mut self,
@@ -72,8 +102,6 @@ impl<'a> Lookup<'a, '_> {
 
         let generated = match record_type {
             RecordType::DNSKEY if is_apex => &keyring.dnskey[..],
-            RecordType::CDS if is_apex => &keyring.cds,
-            RecordType::CDNSKEY if is_apex => &keyring.cdnskey,
             RecordType::DS if !is_apex => {
                 let child = self.keyrings.and_then(|keyrings| keyrings.get(owner));
                 child.map_or(&[][..], |child| &child.ds)
@@ -84,8 +112,7 @@ impl<'a> Lookup<'a, '_> {
             return Ok(false);
         }
 
-        let soa_ttl = self.zone.apex().rrset(RecordType::SOA).map_or(0, |soa| soa.ttl);
-        let ttl = soa_ttl.min(MAX_KEY_TTL);
+        let ttl = self.key_ttl();
         // While a zone moves between two signers, each also publishes the other's keys (RFC 8901).
         self.add_merged_rrset(
             section,
@@ -162,21 +189,30 @@ impl<'a> Lookup<'a, '_> {
         let is_delegation = extra_type == Some(RecordType::NS);
         let apex = self.zone.apex().name();
 
-        let static_types = node.into_iter().flat_map(Node::rrsets).map(|rrset| rrset.record_type);
+        let apex_keyring = self.keyring().filter(|_| name == apex);
+        let static_types = node
+            .into_iter()
+            .flat_map(Node::rrsets)
+            .map(|rrset| rrset.record_type)
+            .filter(|record_type| apex_keyring.is_none() || !CDS_TYPES.contains(record_type));
         let address_types = ADDRESS_TYPES
             .into_iter()
             .filter(|&(family, _)| service.is_some_and(|service| service.has_family(family)))
             .map(|(_, record_type)| record_type);
-        let key_types: &[RecordType] = match self.keyring().filter(|_| name == apex) {
-            Some(keyring) if keyring.cds.is_empty() => &[RecordType::DNSKEY],
-            Some(_) => &[RecordType::DNSKEY, RecordType::CDS, RecordType::CDNSKEY],
-            None => &[],
-        };
+        let cds_types = CDS_TYPES.map(|record_type| {
+            apex_keyring
+                .filter(|keyring| self.publishes(keyring, record_type))
+                .and(Some(record_type))
+        });
+        let key_types = apex_keyring
+            .and(Some(RecordType::DNSKEY))
+            .into_iter()
+            .chain(cds_types.into_iter().flatten());
         let lists_cname = service.is_some_and(Service::has_aliases) && self.asks_for_nsec();
 
         let types = static_types
             .chain(address_types)
-            .chain(key_types.iter().copied())
+            .chain(key_types)
             .chain(extra_type)
             .chain(lists_cname.then_some(RecordType::CNAME))
             .filter(|&record_type| record_type != self.query.record_type || is_delegation)

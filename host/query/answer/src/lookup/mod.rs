@@ -2,6 +2,7 @@
 
 mod acme;
 mod additional;
+mod cds;
 mod dnssec;
 mod reflection;
 mod subzone;
@@ -241,9 +242,9 @@ impl<'a> Lookup<'a, '_> {
     /// Answers from a node's RRsets.
     fn answer_static(&mut self, name: &[u8], node: Node<'a>) -> Result<Step<'a>, BufferFull> {
         if self.keyrings.is_some()
-            && self.add_key_rrset(Section::Answer, node, self.query.record_type)?
+            && let Some(step) = self.answer_from_keys(name, node)?
         {
-            return Ok(Step::Done(Outcome::Static));
+            return Ok(step);
         }
 
         let variety = NameContents::Node(node).variety(name);
