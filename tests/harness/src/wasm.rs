@@ -38,9 +38,21 @@ pub fn once_live(body: &str) -> String {
     format!("(if (i64.lt_u (local.get $now) (i64.const 10)) (then (return (i32.const 0)))) {body}")
 }
 
+/// Returns a function of `count` branches, of 15 bytes each, which is slow to compile.
+pub fn branches(count: usize) -> String {
+    let branch =
+        "(if (local.get 0) (then (local.set 1 (i32.add (local.get 1) (i32.load (local.get 0))))))";
+    format!("(func (param i32) (result i32) (local i32) {} (local.get 1))", branch.repeat(count))
+}
+
 impl Policy<'_> {
     /// Assembles the module.
     pub fn build(self) -> Vec<u8> {
+        self.build_with("")
+    }
+
+    /// Assembles the module with further `fields`, such as functions or data.
+    pub fn build_with(self, fields: &str) -> Vec<u8> {
         let Self { start, configure, update, select, ttl, save, restore } = self;
         let role = |interface: &str, export: &str, body: &str| {
             let name = format!("windrose:policy/{interface}@1.0.0");
@@ -76,7 +88,7 @@ impl Policy<'_> {
                    (global.get $heap)
                    (global.set $heap (i32.and (i32.const -8)
                      (i32.add (global.get $heap) (i32.add (local.get $size) (i32.const 7))))))
-                 {} {})"#,
+                 {} {} {fields})"#,
             role("selection", "select", select),
             role("ttl", "ttl", ttl),
         );

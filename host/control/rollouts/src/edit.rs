@@ -2,15 +2,24 @@
 
 use std::sync::Arc;
 
-use windrose_api::{ControlError, Done, LoadPolicy};
+use windrose_api::{ControlError, Done};
+use windrose_model::SteeringRule;
 use windrose_policy::{Module, Role};
 use windrose_publisher::ServiceRuntime;
 use windrose_state::{Candidate, Rollout, ServiceRollouts, StateDir, Version, author};
-use windrose_steer::Policies;
+use windrose_steer::{Policies, TrialOptions};
 
-use crate::ModuleCache;
-use crate::binder::{BindError, Binder};
-use crate::request::{parse_rule, parse_terms};
+use crate::binder::{BindError, Binder, Occasion};
+use crate::{Compilations, ModuleCache};
+
+/// A policy that an operator has sent, with its module compiled.
+#[derive(Clone)]
+pub(crate) struct Load {
+    pub(crate) role: Role,
+    pub(crate) rule: SteeringRule,
+    pub(crate) terms: Option<TrialOptions>,
+    pub(crate) upload: Option<Arc<Module>>,
+}
 
 /// A copy of one service's rollouts while it is edited.
 pub(crate) struct Edit<'a> {
@@ -20,17 +29,15 @@ pub(crate) struct Edit<'a> {
     pub(crate) rollouts: ServiceRollouts,
     /// Keeps an uploaded module compiled until it is bound and stored.
     pub(crate) upload: Option<Arc<Module>>,
+    /// The modules that the edit has asked for. It is of no use until all have finished.
+    pub(crate) compilations: Compilations,
 }
 
 impl Edit<'_> {
-    pub(crate) fn load(&mut self, request: LoadPolicy, by: &str) -> Result<Done, ControlError> {
-        let role = request.role;
-        let terms = parse_terms(&request)?;
-        let (rule, wasm) = parse_rule(request)?;
+    pub(crate) fn load(&mut self, load: Load, by: &str) -> Result<Done, ControlError> {
+        let Load { role, rule, terms, upload } = load;
         let config = self.service.config();
-        let compiled = wasm.map(|wasm| self.modules.compile(&wasm)).transpose();
-        self.upload = compiled
-            .map_err(|cause| reject(BindError::bad_module(config, role, rule.name(), cause)))?;
+        self.upload = upload;
         let version = Version { rule, module: self.upload.as_ref().map(|module| module.digest()) };
 
         let Some(terms) = terms else {
@@ -114,12 +121,12 @@ impl Edit<'_> {
     }
 
     /// Binds the edited rollouts, and returns the policies with their warnings.
-    pub(crate) fn bind(&self) -> Result<(Policies, Vec<String>), BindError> {
+    pub(crate) fn bind(&mut self) -> Result<(Policies, Vec<String>), BindError> {
         let ServiceRuntime { served, configured, .. } = self.service;
-        let mut binder = Binder::new(self.modules, Some(self.state_dir));
-        let policies =
-            binder.bind(&served.config, configured, Some(&self.rollouts), Some(served))?;
-        Ok((policies, binder.warnings.into_iter().map(|(_, warning)| warning).collect()))
+        let mut binder = Binder::new(self.modules, Some(self.state_dir), Occasion::Change);
+        let policies = binder.bind(&served.config, configured, Some(&self.rollouts), Some(served));
+        self.compilations.0.extend(binder.compilations().0);
+        Ok((policies?, binder.warnings.into_iter().map(|(_, warning)| warning).collect()))
     }
 
     /// Skips versions that no longer work, or they would bar the way to those before them. `error`
@@ -139,6 +146,10 @@ impl Edit<'_> {
             let Err(invalid) = self.bind() else {
                 return Ok(Done::with_warnings(self.describe_live(role), warnings));
             };
+
+            if invalid.is_temporary {
+                return Err(reject(invalid));
+            }
 
             warnings.push(format!("skipped a version: {}", invalid.message));
             error = reject(invalid);

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod binder;
+mod compilation;
 mod edit;
 mod manager;
 mod modules;
@@ -11,8 +12,10 @@ mod operations;
 mod reconcile;
 mod replica;
 mod request;
+mod stand_ins;
 mod status;
 
+pub use compilation::{Compilation, Compilations};
 pub use manager::RolloutManager;
 pub use modules::ModuleCache;
 pub use reconcile::{Reconciler, ServicePolicies, StagedRollouts};

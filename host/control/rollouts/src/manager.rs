@@ -1,20 +1,25 @@
 //! The handle of the rollouts subsystem, and how rollouts are stored and put in force.
 
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use windrose_config::Config;
 use windrose_events::{AuditEntry, EventLog, event};
 use windrose_history::{Event, EventKind};
-use windrose_policy::Role;
+use windrose_model::Model;
+use windrose_policy::{Digest, Role};
 use windrose_publisher::{Publisher, ServiceRuntime};
 use windrose_replication::Replication;
 use windrose_state::{Action, ChangeLock, RolloutEntry, Rollouts, StateDir, Transaction, author};
 use windrose_steer::Policies;
 
-use crate::{ModuleCache, Reconciler, StagedRollouts};
+use crate::binder::{Binder, Occasion};
+use crate::stand_ins::Waiting;
+use crate::{Compilation, Compilations, ModuleCache, Reconciler, StagedRollouts};
 
 /// Owns the rollouts, on disk and in force. They change only under the change lock.
 pub struct RolloutManager {
@@ -24,6 +29,11 @@ pub struct RolloutManager {
     pub(crate) replication: Arc<dyn Replication>,
     pub(crate) change_lock: ChangeLock,
     pub(crate) automatic_rollbacks: AtomicU64,
+    /// The services that have stand-ins, by name.
+    pub(crate) waiting: Mutex<BTreeMap<String, Waiting>>,
+    /// The modules that the configuration names. They stay compiled where a loaded policy runs in
+    /// their place, so that the room which the next start needs for them stays taken.
+    configured: Mutex<HashMap<Digest, Arc<Compilation>>>,
     events: Arc<EventLog>,
     rollouts: ArcSwap<Rollouts>,
 }
@@ -52,6 +62,8 @@ impl RolloutManager {
             replication: Arc::clone(replication),
             change_lock: change_lock.clone(),
             automatic_rollbacks: AtomicU64::new(0),
+            waiting: Mutex::default(),
+            configured: Mutex::default(),
             events: Arc::clone(events),
             rollouts: ArcSwap::from_pointee(state_dir.read()?),
         }))
@@ -64,13 +76,28 @@ impl RolloutManager {
 
     /// Begins to bind the policies of a change of the model.
     pub fn reconciler<'a>(&'a self, source: &'a Config, rereads_files: bool) -> Reconciler<'a> {
-        Reconciler::new(
-            &self.modules,
-            Some(&self.state_dir),
-            self.rollouts(),
-            source,
-            rereads_files,
-        )
+        let is_first = self.publisher.deployment().is_err();
+        let occasion = if is_first { self.modules.first_occasion } else { Occasion::Check };
+        let binder = Binder::new(&self.modules, Some(&self.state_dir), occasion);
+        Reconciler::new(binder, self.rollouts(), source, rereads_files)
+    }
+
+    /// Begins to compile the files that a model names. A change should wait for the result without
+    /// the change lock, or its services get stand-ins. It blocks while it reads the files.
+    pub fn compile_configured(&self, model: &Model, source: &Config) -> Compilations {
+        let mut binder = Binder::new(&self.modules, None, Occasion::Change);
+        for service in model.services.iter() {
+            for role in Role::ALL {
+                // A file that cannot be read is reported when the policies are bound.
+                let _ = binder.configured_version(service, role, source);
+            }
+        }
+
+        // A module that has been compiling since the start need not hold up a reload.
+        let awaited = self.awaited_modules();
+        let mut compilations = binder.compilations();
+        compilations.0.retain(|compilation| !awaited.contains(&compilation.digest));
+        compilations
     }
 
     /// Adds the files of staged rollouts to a transaction, if they can be written. The next start
@@ -88,6 +115,16 @@ impl RolloutManager {
 
     /// Makes staged rollouts the ones in force.
     pub fn commit(&self, staged: StagedRollouts) {
+        let mut configured = self.configured.lock();
+        if staged.has_all_services {
+            configured.clear();
+        }
+        configured.extend(staged.configured.0.into_iter().map(|known| (known.digest, known)));
+        drop(configured);
+
+        for (service, stand_ins) in &staged.stand_ins {
+            self.track(service, stand_ins);
+        }
         self.replace(staged.rollouts, Origin::Local);
     }
 
@@ -100,6 +137,7 @@ impl RolloutManager {
     /// Has a service run other policies. The rollouts stay as they are.
     pub fn run_policies(&self, service: &ServiceRuntime, policies: Policies) {
         self.modules.keep_replaced(&service.served.policies(), &policies);
+        self.track(&service.name, &policies.stand_ins);
         service.publish_policies(policies);
     }
 
@@ -126,8 +164,8 @@ impl RolloutManager {
         let mut transaction = Transaction::default();
         let needed = rollouts.modules();
         for &digest in needed.iter().filter(|&&digest| !self.state_dir.has_module(digest)) {
-            if let Some(module) = self.modules.find(digest) {
-                transaction.stage(self.state_dir.module_path(digest), module.wasm())?;
+            if let Some(wasm) = self.modules.wasm(digest) {
+                transaction.stage(self.state_dir.module_path(digest), &wasm)?;
             }
         }
         self.state_dir.stage(&mut transaction, rollouts)?;

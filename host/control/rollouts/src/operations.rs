@@ -12,10 +12,11 @@ use windrose_state::{Rollouts, ServiceRollouts, Transaction};
 use windrose_steer::Policies;
 use windrose_supervisor::{Heartbeat, blocking};
 
-use crate::RolloutManager;
-use crate::edit::{Edit, reject, trial_failure};
+use crate::binder::BindError;
+use crate::edit::{Edit, Load, reject, trial_failure};
 use crate::manager::Origin;
-use crate::request::parse_soak;
+use crate::request::{parse_rule, parse_soak, parse_terms};
+use crate::{Compilations, RolloutManager};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A failed trial that could not be ended, as on a full disk, is tried again after this long.
@@ -27,6 +28,16 @@ struct Prepared {
     rollouts: ServiceRollouts,
     policies: Policies,
     upload: Option<Arc<Module>>,
+    compilations: Compilations,
+}
+
+/// What an edit does if it needs a module that is not compiled.
+#[derive(Clone, Copy, PartialEq)]
+enum IfCompiling {
+    /// It waits without the change lock, and then begins again.
+    Wait,
+    /// It takes effect with a stand-in.
+    Proceed,
 }
 
 impl RolloutManager {
@@ -38,21 +49,24 @@ impl RolloutManager {
     ) -> Result<Done, ControlError> {
         let soak = parse_soak(request.soak_seconds)?;
         let service = request.service.clone();
-        self.change(&*self.replication, &service, soak, move |edit| edit.load(request, &by)).await
+        let running = Arc::clone(self.publisher.deployment()?.find_service(&service)?);
+        let manager = Arc::clone(self);
+        let load = blocking(move || manager.compile_request(&running, request)).await?;
+        self.operate(&service, soak, move |edit| edit.load(load, &by)).await
     }
 
     /// Makes a trial's candidate the live policy.
     pub async fn promote(self: &Arc<Self>, step: Step, by: String) -> Result<Done, ControlError> {
         let Step { service, role, soak_seconds, .. } = step;
         let soak = parse_soak(soak_seconds)?;
-        self.change(&*self.replication, &service, soak, move |edit| edit.promote(role, &by)).await
+        self.operate(&service, soak, move |edit| edit.promote(role, &by)).await
     }
 
     /// Ends a trial, or returns to the version before.
     pub async fn roll_back(self: &Arc<Self>, step: Step, by: String) -> Result<Done, ControlError> {
         let Step { service, role, soak_seconds, .. } = step;
         let soak = parse_soak(soak_seconds)?;
-        self.change(&*self.replication, &service, soak, move |edit| edit.roll_back(role, &by)).await
+        self.operate(&service, soak, move |edit| edit.roll_back(role, &by)).await
     }
 
     /// Returns how many trials have ended because the candidate kept failing.
@@ -61,16 +75,21 @@ impl RolloutManager {
     }
 
     /// Ends the trials whose candidates have failed. The workers have stopped calling those
-    /// already; this stores that, and reports it.
+    /// already; this stores that, and reports it. It also replaces stand-ins.
     pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
         let mut known_faults = 0;
         let mut last_round = Instant::now();
         loop {
             heartbeat.sleep(POLL_INTERVAL).await;
-            let faults = self.modules.runtime().faults();
-            if faults != known_faults || last_round.elapsed() >= RETRY_INTERVAL {
-                known_faults = faults;
+            let is_retry_due = last_round.elapsed() >= RETRY_INTERVAL;
+            if is_retry_due {
                 last_round = Instant::now();
+            }
+            heartbeat.wait(self.replace_stand_ins(is_retry_due)).await;
+
+            let faults = self.modules.runtime().faults();
+            if faults != known_faults || is_retry_due {
+                known_faults = faults;
                 // A fault's text is recorded a moment after its count.
                 heartbeat.sleep(POLL_INTERVAL).await;
                 heartbeat.wait(self.end_failed_trials()).await;
@@ -90,7 +109,9 @@ impl RolloutManager {
 
             // This must not wait for other nodes. They follow when they can be told.
             match self
-                .change(&Standalone, service, None, move |edit| edit.end_failed_trial(role))
+                .change(&Standalone, service, None, IfCompiling::Proceed, move |edit| {
+                    edit.end_failed_trial(role)
+                })
                 .await
             {
                 Ok(_) => _ = self.automatic_rollbacks.fetch_add(1, Relaxed),
@@ -100,20 +121,60 @@ impl RolloutManager {
         }
     }
 
+    /// Validates a request, and blocks until its module is compiled.
+    fn compile_request(
+        &self,
+        service: &ServiceRuntime,
+        request: LoadPolicy,
+    ) -> Result<Load, ControlError> {
+        let role = request.role;
+        let terms = parse_terms(&request)?;
+        let (rule, wasm) = parse_rule(request)?;
+        let upload = wasm.map(|wasm| self.modules.compile(&wasm)).transpose();
+        let upload = upload.map_err(|cause| {
+            reject(BindError::rejected(service.config(), role, rule.name(), &cause))
+        })?;
+        Ok(Load { role, rule, terms, upload })
+    }
+
+    /// Makes an operator's change.
+    async fn operate(
+        self: &Arc<Self>,
+        service: &str,
+        soak: Option<Duration>,
+        edit: impl FnOnce(&mut Edit) -> Result<Done, ControlError> + Clone + Send + 'static,
+    ) -> Result<Done, ControlError> {
+        self.change(&*self.replication, service, soak, IfCompiling::Wait, edit).await
+    }
+
     /// Edits a service's rollouts and validates the result. `replication` then puts it in force.
     async fn change(
         self: &Arc<Self>,
         replication: &dyn Replication,
         service: &str,
         soak: Option<Duration>,
-        edit: impl FnOnce(&mut Edit) -> Result<Done, ControlError> + Send + 'static,
+        if_compiling: IfCompiling,
+        edit: impl FnOnce(&mut Edit) -> Result<Done, ControlError> + Clone + Send + 'static,
     ) -> Result<Done, ControlError> {
-        replication.prepare_policy_change(soak).await?;
-        let guard = self.change_lock.acquire().await;
-        let service = Arc::clone(self.publisher.deployment()?.find_service(service)?);
+        let mut compiled = Compilations::default();
+        let (guard, prepared, done) = loop {
+            replication.prepare_policy_change(soak).await?;
+            let guard = self.change_lock.acquire().await;
+            let service = Arc::clone(self.publisher.deployment()?.find_service(service)?);
 
-        let manager = Arc::clone(self);
-        let (prepared, done) = blocking(move || manager.prepare(service, edit)).await?;
+            let manager = Arc::clone(self);
+            let edit = edit.clone();
+            let (prepared, done) = blocking(move || manager.prepare(service, edit)).await?;
+            let is_compiling = prepared.policies.stand_ins.iter().any(|stand_in| {
+                stand_in.is_temporary
+                    && stand_in.module.is_some_and(|digest| !compiled.contains(digest))
+            });
+            if !is_compiling || if_compiling == IfCompiling::Proceed {
+                break (guard, prepared, done);
+            }
+            drop(guard);
+            compiled.wait_for(prepared.compilations).await;
+        };
 
         let manager = Arc::clone(self);
         let change = PolicyChange {
@@ -138,13 +199,14 @@ impl RolloutManager {
             service: &service,
             rollouts: self.rollouts().0.get(&service.name).cloned().unwrap_or_default(),
             upload: None,
+            compilations: Compilations::default(),
         };
         let mut done = apply(&mut edit)?;
         let (policies, warnings) = edit.bind().map_err(reject)?;
         done.warnings.extend(warnings);
 
-        let Edit { rollouts, upload, .. } = edit;
-        Ok((Prepared { service, rollouts, policies, upload }, done))
+        let Edit { rollouts, upload, compilations, .. } = edit;
+        Ok((Prepared { service, rollouts, policies, upload, compilations }, done))
     }
 
     fn commit_edit(&self, prepared: Prepared) -> Result<(), ControlError> {

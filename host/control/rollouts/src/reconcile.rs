@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use windrose_config::Config;
 use windrose_model::{FieldPath, Service};
-use windrose_policy::{Module, Role};
+use windrose_policy::Role;
 use windrose_publisher::ServiceRuntime;
 use windrose_source::{Problems, SourceLocation};
-use windrose_state::{Rollout, Rollouts, StateDir, Version, author};
-use windrose_steer::Policies;
+use windrose_state::{Rollout, Rollouts, Version, author};
+use windrose_steer::{Policies, StandIn};
 
-use crate::ModuleCache;
-use crate::binder::{BindError, Binder};
+use crate::binder::{BindError, Binder, Occasion};
+use crate::{Compilations, ModuleCache};
 
 /// What one service is to run.
 pub struct ServicePolicies {
@@ -30,6 +30,7 @@ impl ServicePolicies {
         };
         self.configured == service.configured
             && self.policies.live == running.live
+            && self.policies.stand_ins == running.stand_ins
             && Role::ALL.into_iter().all(is_same_trial)
     }
 }
@@ -37,35 +38,38 @@ impl ServicePolicies {
 /// The rollouts that a change of the model leads to. They are not in force yet.
 pub struct StagedRollouts {
     pub(crate) rollouts: Arc<Rollouts>,
-    /// Keeps the configured modules compiled until they are stored.
-    pub(crate) _modules: Vec<Arc<Module>>,
+    /// The modules of the files that were read.
+    pub(crate) configured: Compilations,
+    /// Whether those are all that the configuration names.
+    pub(crate) has_all_services: bool,
+    /// The services that have stand-ins, by name.
+    pub(crate) stand_ins: Vec<(String, Arc<[StandIn]>)>,
+    /// Keeps what the stand-ins wait for until the change is in force.
+    _compilations: Compilations,
 }
 
 /// Binds the policies of one change of the model. It edits only its own copy of the rollouts.
 pub struct Reconciler<'a> {
     binder: Binder<'a>,
-    cache: &'a ModuleCache,
     source: &'a Config,
     rereads_files: bool,
     rollouts: Arc<Rollouts>,
-    modules: Vec<Arc<Module>>,
+    stand_ins: Vec<(String, Arc<[StandIn]>)>,
 }
 
 impl<'a> Reconciler<'a> {
     /// Creates one for checking a configuration without a server.
     pub fn offline(cache: &'a ModuleCache, source: &'a Config) -> Self {
-        Self::new(cache, None, Arc::default(), source, true)
+        Self::new(Binder::new(cache, None, Occasion::Check), Arc::default(), source, true)
     }
 
     pub(crate) fn new(
-        cache: &'a ModuleCache,
-        state_dir: Option<&'a StateDir>,
+        binder: Binder<'a>,
         rollouts: Arc<Rollouts>,
         source: &'a Config,
         rereads_files: bool,
     ) -> Self {
-        let binder = Binder::new(cache, state_dir);
-        Self { binder, cache, source, rereads_files, rollouts, modules: Vec::new() }
+        Self { binder, source, rereads_files, rollouts, stand_ins: Vec::new() }
     }
 
     /// Returns what a service is to run, or none after adding an error to `problems`. The
@@ -80,6 +84,23 @@ impl<'a> Reconciler<'a> {
         for (role, message) in std::mem::take(&mut self.binder.warnings) {
             problems.warn(self.locate(service, role), message, "it serves all the same");
         }
+        if let Ok(ServicePolicies { policies: Policies { stand_ins, .. }, .. }) = &bound
+            && !stand_ins.is_empty()
+        {
+            for stand_in in stand_ins.iter() {
+                let fix = if stand_in.is_temporary {
+                    "it takes over when it is ready"
+                } else {
+                    "replace it"
+                };
+                problems.warn(
+                    self.locate(service, stand_in.role),
+                    format!("{}: {stand_in}", service.name),
+                    fix,
+                );
+            }
+            self.stand_ins.push((service.name.to_string(), Arc::clone(stand_ins)));
+        }
         bound
             .map_err(|error| {
                 problems.error(self.locate(service, error.role), error.message, error.fix)
@@ -88,7 +109,13 @@ impl<'a> Reconciler<'a> {
     }
 
     pub fn finish(self) -> StagedRollouts {
-        StagedRollouts { rollouts: self.rollouts, _modules: self.modules }
+        StagedRollouts {
+            rollouts: self.rollouts,
+            configured: self.binder.file_compilations(),
+            has_all_services: self.rereads_files,
+            stand_ins: self.stand_ins,
+            _compilations: self.binder.compilations(),
+        }
     }
 
     fn try_bind(
@@ -142,13 +169,10 @@ impl<'a> Reconciler<'a> {
         previous: Option<&ServiceRuntime>,
     ) -> Result<Version, BindError> {
         let known = previous.map(|previous| &previous.configured[role as usize]);
-        let version =
-            match known.filter(|known| known.rule == service.steering.rules[role as usize]) {
-                Some(known) if !self.rereads_files => known.clone(),
-                _ => self.binder.configured_version(service, role, self.source)?,
-            };
-        self.modules.extend(version.module.and_then(|digest| self.cache.find(digest)));
-        Ok(version)
+        match known.filter(|known| known.rule == service.steering.rules[role as usize]) {
+            Some(known) if !self.rereads_files => Ok(known.clone()),
+            _ => self.binder.configured_version(service, role, self.source),
+        }
     }
 
     /// Tells a rollout what the configuration has now, and returns what has had to give way.

@@ -7,7 +7,7 @@ use windrose_state::{ChangeGuard, Rollouts, ServiceRollouts};
 use windrose_steer::Policies;
 
 use crate::RolloutManager;
-use crate::binder::Binder;
+use crate::binder::{Binder, Occasion};
 use crate::manager::Origin;
 
 /// Policies that are ready to run, with what they warned of when they were validated.
@@ -17,14 +17,14 @@ pub struct BoundPolicies {
 }
 
 impl RolloutManager {
-    /// Binds what a service would run under these rollouts. It blocks while it compiles, and
-    /// changes nothing.
+    /// Binds what a service would run under these rollouts. It blocks, and changes nothing. A
+    /// policy whose module is still being compiled gets a stand-in.
     pub fn bind(
         &self,
         service: &ServiceRuntime,
         rollouts: Option<&ServiceRollouts>,
     ) -> Result<BoundPolicies, String> {
-        let mut binder = Binder::new(&self.modules, Some(&self.state_dir));
+        let mut binder = Binder::new(&self.modules, Some(&self.state_dir), Occasion::Change);
         let policies = binder
             .bind(service.config(), &service.configured, rollouts, Some(&service.served))
             .map_err(|error| error.message)?;

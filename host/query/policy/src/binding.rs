@@ -1,6 +1,6 @@
 //! One service's use of a policy, with its fault counts and backoff.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::instance_pool::InstancePool;
 use crate::module::unique_id;
 use crate::slots::Slot;
-use crate::{Fault, FaultKind, Module, Rejection, Settings, limits};
+use crate::{Fault, FaultKind, Module, Priority, Rejection, Settings, limits};
 
 /// Which decision a policy makes.
 #[derive(
@@ -66,6 +66,7 @@ impl Role {
 /// A module together with one service's settings. All workers share it.
 pub struct Binding {
     pub(crate) id: u64,
+    pub(crate) this: Weak<Binding>,
     /// The number by which the module's instances know the service.
     pub(crate) service_slot: Slot,
     pub(crate) module: Arc<Module>,
@@ -75,6 +76,8 @@ pub struct Binding {
     pub(crate) predecessor: Weak<Binding>,
     /// The instances to use instead of the module's shared ones, once the binding is isolated.
     isolated_pool: OnceLock<Arc<InstancePool>>,
+    /// What validation has added to the module's memory demand.
+    memory_excess: AtomicI64,
     name: String,
     /// The time until which the policy is not called. A fault on one worker backs off all of them.
     backoff_until: AtomicU64,
@@ -99,14 +102,16 @@ impl Binding {
         }
 
         let predecessor = predecessor.filter(|_| module.is_stateful[role as usize]);
-        Ok(Arc::new(Self {
+        Ok(Arc::new_cyclic(|this| Self {
             id: unique_id(),
+            this: Weak::clone(this),
             service_slot: module.service_slots.allocate(),
             module,
             role,
             settings,
             predecessor: predecessor.map(Arc::downgrade).unwrap_or_default(),
             isolated_pool: OnceLock::new(),
+            memory_excess: AtomicI64::new(0),
             name,
             backoff_until: AtomicU64::new(0),
             recent_backoffs: AtomicU32::new(0),
@@ -158,9 +163,9 @@ impl Binding {
 
     /// Permanently moves the binding out of the module's shared instances, so that its faults and
     /// leaks no longer destroy the state of other bindings. This is slow.
-    pub fn isolate(&self) -> Result<(), Rejection> {
+    pub fn isolate(&self, priority: Priority) -> Result<(), Rejection> {
         if self.isolated_pool.get().is_none() {
-            drop(self.isolated_pool.set(self.module.isolated_pool()?));
+            drop(self.isolated_pool.set(self.module.isolated_pool(priority)?));
         }
         Ok(())
     }
@@ -174,6 +179,12 @@ impl Binding {
     #[inline]
     pub fn is_in_backoff(&self, now: u64) -> bool {
         now < self.backoff_until.load(Relaxed)
+    }
+
+    /// Records by how many bytes the binding has taken more memory than it was granted.
+    pub(crate) fn add_memory_excess(&self, excess: i64) {
+        self.memory_excess.fetch_add(excess, Relaxed);
+        self.module.memory_demand.add(self, excess);
     }
 
     /// Counts a fault, and returns how long the policy now backs off for.
@@ -192,5 +203,11 @@ impl Binding {
         self.recent_backoffs.store(doublings + 1, Relaxed);
         self.backoff_until.store(now + backoff, Relaxed);
         Duration::from_millis(backoff)
+    }
+}
+
+impl Drop for Binding {
+    fn drop(&mut self) {
+        self.module.memory_demand.remove(self.id, *self.memory_excess.get_mut());
     }
 }

@@ -5,6 +5,7 @@ use wasmtime::component::WasmStr;
 use wasmtime::{ResourceLimiter, Result};
 use windrose_clients::ClientLookup;
 
+use crate::deadline::Deadline;
 use crate::fault::Violation;
 use crate::{Facts, Level, limits};
 
@@ -14,6 +15,7 @@ pub(crate) struct Context {
     pub(crate) facts_read: Facts,
     /// The fuel that the current call started with.
     pub(crate) initial_fuel: u64,
+    pub(crate) deadline: Deadline,
     pub(crate) previous_ttl: u32,
     pub(crate) added_picks: ArrayVec<u32, { limits::MAX_PICKS }>,
     /// The number of picks that the current call may add.
@@ -36,6 +38,7 @@ impl Context {
             lookup: ClientLookup::default(),
             facts_read: Facts::default(),
             initial_fuel: 0,
+            deadline: Deadline::default(),
             previous_ttl: 0,
             added_picks: ArrayVec::new(),
             max_added_picks: 0,
@@ -55,6 +58,17 @@ impl Context {
         self.previous_ttl = 0;
         self.max_added_picks = 0;
         self.now = now;
+    }
+
+    /// Returns by how many bytes the linear memories may still grow.
+    pub(crate) fn spare_memory(&self) -> usize {
+        self.memory_limit.saturating_sub(self.memory)
+    }
+
+    /// Forgets the messages so far, and allows a whole burst again.
+    pub(crate) fn reset_log(&mut self) {
+        self.messages.clear();
+        self.log_bucket_full_at = 0;
     }
 
     /// Returns whether the rate limit allows one more log message, and counts it if so.

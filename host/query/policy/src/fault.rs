@@ -2,12 +2,13 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
 use wasmtime::Trap;
 
 use crate::{Role, limits, wit};
 
 /// Why a module or a binding cannot be used.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 pub enum Rejection {
     #[error("it is larger than the limit of {} MiB", limits::MAX_MODULE_BYTES >> 20)]
     TooLarge,
@@ -27,6 +28,24 @@ pub enum Rejection {
     Refused(String),
     #[error("it failed validation: {0}")]
     Failed(String),
+    /// It takes more memory or time to compile or to load than a module may.
+    #[error("{0}")]
+    Limit(String),
+    #[error(
+        "there is no room for it: its instances need {needed} linear memories, and {used} of the \
+         {limit} that fit in this process are in use"
+    )]
+    NoRoom { needed: usize, used: usize, limit: usize },
+    /// The machine is at fault, and not the module.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl Rejection {
+    /// Returns whether the same module may be accepted later.
+    pub fn is_temporary(&self) -> bool {
+        matches!(self, Self::NoRoom { .. } | Self::Unavailable(_))
+    }
 }
 
 /// A call into a policy that gave no usable result.
@@ -40,6 +59,8 @@ pub enum Fault {
     PickOutOfRange { position: u32, pool: usize },
     #[error("it picked position {0} twice")]
     DuplicatePick(u32),
+    #[error("it took more than its share of a worker's time")]
+    OverBudget,
 }
 
 /// The class of a [`Fault`] in metrics.
@@ -50,6 +71,7 @@ pub enum FaultKind {
     Fuel,
     Memory,
     BadPick,
+    Time,
 }
 
 /// An error that the host raises inside a call to abort it.
@@ -59,6 +81,8 @@ pub(crate) enum Violation {
     Memory,
     #[error("added more picks than were wanted")]
     TooManyPicks,
+    #[error("took longer than one call may")]
+    Deadline,
 }
 
 impl Fault {
@@ -68,16 +92,24 @@ impl Fault {
                 (Some(Trap::OutOfFuel), _) => FaultKind::Fuel,
                 (_, Some(Violation::Memory)) => FaultKind::Memory,
                 (_, Some(Violation::TooManyPicks)) => FaultKind::BadPick,
+                (_, Some(Violation::Deadline)) => FaultKind::Time,
                 _ => FaultKind::Trap,
             },
             Self::Refused(_) => FaultKind::Trap,
             Self::PickOutOfRange { .. } | Self::DuplicatePick(_) => FaultKind::BadPick,
+            Self::OverBudget => FaultKind::Time,
         }
+    }
+
+    /// Returns whether the instance can no longer be used. A trap poisons it, and after an invalid
+    /// pick its state is suspect too.
+    pub fn spoils_instance(&self) -> bool {
+        !matches!(self, Self::OverBudget)
     }
 }
 
 impl FaultKind {
-    pub const ALL: [Self; 4] = [Self::Trap, Self::Fuel, Self::Memory, Self::BadPick];
+    pub const ALL: [Self; 5] = [Self::Trap, Self::Fuel, Self::Memory, Self::BadPick, Self::Time];
 
     /// Returns the metric label value.
     pub fn label(self) -> &'static str {
@@ -111,7 +143,8 @@ mod tests {
 
     #[test]
     fn metric_labels_keep_their_released_values() {
-        assert_eq!(FaultKind::ALL.map(FaultKind::label), ["trap", "fuel", "memory", "bad_pick"]);
+        let labels = FaultKind::ALL.map(FaultKind::label);
+        assert_eq!(labels, ["trap", "fuel", "memory", "bad_pick", "time"]);
     }
 
     #[test]

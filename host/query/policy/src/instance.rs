@@ -1,11 +1,14 @@
 //! One instance of a module. Every call into a policy is made here, and its result checked.
 
-use wasmtime::Store;
-use wasmtime::component::{ComponentNamedList, InstancePre, Lift, Lower, TypedFunc};
+use std::time::Duration;
 
+use wasmtime::component::{ComponentNamedList, InstancePre, Lift, Lower, TypedFunc};
+use wasmtime::{Store, UpdateDeadline};
+
+use crate::budget::{CpuClock, PolicyAccount};
 use crate::context::Context;
 use crate::exports::Exports;
-use crate::fault::printable;
+use crate::fault::{Violation, printable};
 use crate::wit::State;
 use crate::{
     Binding, CallUsage, Decision, Facts, Family, Fault, Level, Picks, Rejection, Role, limits,
@@ -26,6 +29,26 @@ struct ServiceSlot {
     successors: [u64; 2],
     /// The size of the largest pool that memory has been granted for.
     max_endpoints: u32,
+    /// Likewise, the length of the longest parameters.
+    max_parameter_bytes: u32,
+    account: PolicyAccount,
+}
+
+/// The limits of one call.
+#[derive(Clone, Copy)]
+struct CallLimits {
+    fuel: u64,
+    deadline: Duration,
+}
+
+impl CallLimits {
+    fn for_setup(fuel: u64, allowance: Duration) -> Self {
+        Self { fuel, deadline: limits::setup_deadline(allowance) }
+    }
+
+    fn for_handover() -> Self {
+        Self::for_setup(limits::SETUP_FUEL, Duration::ZERO)
+    }
 }
 
 pub(crate) struct Instance {
@@ -40,6 +63,12 @@ impl Instance {
         let mut store = Store::new(linked.engine(), Context::new());
         store.limiter(|context| context);
         store.set_hostcall_fuel(limits::MAX_TRANSFER_BYTES);
+        store.epoch_deadline_callback(|mut store| {
+            if store.data_mut().deadline.has_passed() {
+                return Err(Violation::Deadline.into());
+            }
+            Ok(UpdateDeadline::Continue(1))
+        });
 
         let instance = store
             .set_fuel(limits::SETUP_FUEL)
@@ -52,6 +81,31 @@ impl Instance {
             return Err(Rejection::Interface("it exports neither `selection` nor `ttl`".into()));
         }
         Ok(Self { store, exports: [select, ttl], slots: vec![ServiceSlot::default(); slots] })
+    }
+
+    /// Gives every call a deadline on this clock.
+    pub(crate) fn set_clock(&mut self, clock: Option<CpuClock>) {
+        self.store.data_mut().deadline.clock = clock;
+    }
+
+    pub(crate) fn reset_log(&mut self) {
+        self.store.data_mut().reset_log();
+    }
+
+    pub(crate) fn spare_memory(&self) -> usize {
+        self.store.data().spare_memory()
+    }
+
+    /// Returns whether the instance has been given the binding's settings.
+    pub(crate) fn is_configured(&self, binding: &Binding) -> bool {
+        let slot = self.slots.get(binding.service_slot.index as usize);
+        slot.is_some_and(|slot| slot.binding == binding.id)
+    }
+
+    /// Returns the account of the time that a binding's calls have taken.
+    #[inline]
+    pub(crate) fn account(&mut self, binding: &Binding) -> Option<&mut PolicyAccount> {
+        self.slots.get_mut(binding.service_slot.index as usize).map(|slot| &mut slot.account)
     }
 
     pub(crate) fn has_role(&self, role: Role) -> bool {
@@ -157,10 +211,11 @@ impl Instance {
         context.now = decision.now;
 
         let fuel = limits::decision_fuel(decision.pool.endpoints.len(), wanted);
+        let limits = CallLimits { fuel, deadline: limits::DECISION_DEADLINE };
         let arguments = (service, family, argument, decision.now, random);
         let decide = &exports_for(&self.exports, binding)?.decide;
-        let (result,) =
-            call(&mut self.store, decide, arguments, fuel).map_err(trap_in(binding.role.key()))?;
+        let (result,) = call(&mut self.store, decide, arguments, limits)
+            .map_err(trap_in(binding.role.key()))?;
         Ok(result)
     }
 
@@ -194,28 +249,46 @@ impl Instance {
         // The slot holds one pool for each of the two address families.
         context.memory_limit += added_endpoints * 2 * limits::ENDPOINT_MEMORY;
         slot.max_endpoints = slot.max_endpoints.max(endpoints as u32);
+        let parameter_bytes = binding.settings.parameters.len();
+        let added_bytes = parameter_bytes.saturating_sub(slot.max_parameter_bytes as usize);
+        context.memory_limit += added_bytes * limits::PARAMETER_MEMORY;
+        slot.max_parameter_bytes = slot.max_parameter_bytes.max(parameter_bytes as u32);
 
         if slot.binding != binding.id {
             *slot = ServiceSlot {
                 binding: UNCONFIGURED,
                 max_endpoints: slot.max_endpoints,
+                max_parameter_bytes: slot.max_parameter_bytes,
                 ..ServiceSlot::default()
             };
             let configure = exports.configure.typed(&*store).map_err(trap_in("configure"))?;
+            let limits = CallLimits::for_setup(
+                limits::configure_fuel(parameter_bytes),
+                limits::configure_allowance(parameter_bytes),
+            );
             let (result,): (Result<(), String>,) =
-                call(store, &configure, (service, &binding.settings), limits::SETUP_FUEL)
+                call(store, &configure, (service, &binding.settings), limits)
                     .map_err(trap_in("configure"))?;
             result.map_err(|reason| Fault::Refused(printable(&reason)))?;
             slot.binding = binding.id;
         }
 
         if let Some((state_exports, state)) = exports.state.as_ref().zip(inherited) {
-            call(store, &state_exports.restore, (service, family, state), limits::SETUP_FUEL)
-                .map_err(trap_in("restore"))?;
+            call(
+                store,
+                &state_exports.restore,
+                (service, family, state),
+                CallLimits::for_handover(),
+            )
+            .map_err(trap_in("restore"))?;
         }
 
         let update = exports.update.typed::<_, ()>(&*store).map_err(trap_in("update"))?;
-        call(store, &update, (service, family, decision.pool), limits::update_fuel(endpoints))
+        let limits = CallLimits::for_setup(
+            limits::update_fuel(endpoints, parameter_bytes),
+            limits::update_allowance(endpoints),
+        );
+        call(store, &update, (service, family, decision.pool), limits)
             .map_err(trap_in("update"))?;
         slot.versions[family as usize] = decision.version;
         Ok(())
@@ -248,9 +321,13 @@ impl Instance {
         *last_successor = successor.id;
 
         self.store.data_mut().begin_setup_call(decision.now);
-        let (state,) =
-            call(&mut self.store, &state_exports.save, (service, family), limits::SETUP_FUEL)
-                .map_err(trap_in("save"))?;
+        let (state,) = call(
+            &mut self.store,
+            &state_exports.save,
+            (service, family),
+            CallLimits::for_handover(),
+        )
+        .map_err(trap_in("save"))?;
         Ok(state)
     }
 }
@@ -275,13 +352,15 @@ fn call<A: ComponentNamedList + Lower, R: ComponentNamedList + Lift>(
     store: &mut Store<Context>,
     function: &TypedFunc<A, R>,
     arguments: A,
-    fuel: u64,
+    CallLimits { fuel, deadline }: CallLimits,
 ) -> wasmtime::Result<R> {
     let context = store.data_mut();
     context.initial_fuel = fuel;
     context.facts_read = Facts::default();
     context.suppressed_error = None;
+    context.deadline.begin_call(deadline);
 
+    store.set_epoch_deadline(1);
     store.set_fuel(fuel)?;
     function.call(&mut *store, arguments).inspect_err(|_| log_suppressed_error(store))
 }

@@ -2,6 +2,7 @@
 
 use crossbeam_queue::ArrayQueue;
 
+use crate::capacity::Reservation;
 use crate::instance::Instance;
 use crate::module::unique_id;
 use crate::slots::Slot;
@@ -14,11 +15,17 @@ pub(crate) struct InstancePool {
     /// One spare per worker, so that a worker whose instance has trapped can serve the other
     /// bindings from its very next query.
     pub(crate) spares: ArrayQueue<Box<Instance>>,
+    _reservation: Reservation,
 }
 
 impl InstancePool {
-    pub(crate) fn new(slot: Slot, workers: usize) -> Self {
-        Self { id: unique_id(), slot, spares: ArrayQueue::new(2 * workers) }
+    pub(crate) fn new(slot: Slot, workers: usize, reservation: Reservation) -> Self {
+        Self {
+            id: unique_id(),
+            slot,
+            spares: ArrayQueue::new(2 * workers),
+            _reservation: reservation,
+        }
     }
 
     /// Creates two instances per worker: one for its first query, and one to remain as a spare.

@@ -3,13 +3,12 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use wasmtime::component::InstancePre;
-
-use crate::context::Context;
+use crate::capacity::Capacity;
 use crate::instance::Instance;
 use crate::instance_pool::InstancePool;
+use crate::memory_demand::MemoryDemand;
 use crate::slots::SlotAllocator;
-use crate::{Digest, Rejection, Role, limits};
+use crate::{Code, Digest, Footprint, Priority, Rejection, Role, Runtime};
 
 /// Returns a number that is unique within the process, and never 0.
 pub(crate) fn unique_id() -> u64 {
@@ -23,14 +22,19 @@ pub struct Module {
     pub(crate) shared_pool: Arc<InstancePool>,
     /// The instances of the isolated bindings.
     isolated_pools: Mutex<Vec<Weak<InstancePool>>>,
+    max_isolated_pools: usize,
     /// Allocates the numbers by which instances know the bindings' services.
     pub(crate) service_slots: SlotAllocator,
+    pub(crate) memory_demand: MemoryDemand,
+    /// By how many bytes the memory of a new instance may grow.
+    spare_memory: usize,
     /// Allocates the pools' indexes in the runners. All modules of a runtime share it.
     pool_slots: Arc<SlotAllocator>,
+    capacity: Arc<Capacity>,
     workers: usize,
-    wasm: Box<[u8]>,
+    wasm: Arc<[u8]>,
     digest: Digest,
-    linked: InstancePre<Context>,
+    code: Code,
     /// Whether the module implements each role.
     roles: [bool; 2],
     /// Whether the module can save and restore its state, for each role.
@@ -39,24 +43,37 @@ pub struct Module {
 
 impl Module {
     pub(crate) fn new(
-        wasm: &[u8],
-        linked: InstancePre<Context>,
-        pool_slots: Arc<SlotAllocator>,
-        workers: usize,
+        runtime: &Runtime,
+        wasm: Arc<[u8]>,
+        code: Code,
+        footprint: Footprint,
+        priority: Priority,
     ) -> Result<Self, Rejection> {
-        let instance = Instance::new(&linked, 0)?;
+        let workers = runtime.workers();
+        let max_isolated_pools = footprint.isolated_pools(workers)?;
+        // Besides the pool there is the code itself, and the instance that validates.
+        let memories = (2 * workers + 1) * code.memories + 1;
+        let reservation = runtime.capacity.reserve(memories, priority)?;
+        let pool_slot = runtime.pool_slots.allocate();
+
+        let instance = Instance::new(&code.linked, 0)?;
         let module = Self {
-            shared_pool: Arc::new(InstancePool::new(pool_slots.allocate(), workers)),
+            shared_pool: Arc::new(InstancePool::new(pool_slot, workers, reservation)),
             isolated_pools: Mutex::default(),
+            max_isolated_pools,
             service_slots: SlotAllocator::default(),
-            pool_slots,
+            memory_demand: MemoryDemand::default(),
+            spare_memory: instance.spare_memory(),
+            pool_slots: Arc::clone(&runtime.pool_slots),
+            capacity: Arc::clone(&runtime.capacity),
             workers,
-            wasm: wasm.into(),
-            digest: Digest::of(wasm),
-            linked,
+            digest: Digest::of(&wasm),
+            wasm,
+            code,
             roles: Role::ALL.map(|role| instance.has_role(role)),
             is_stateful: Role::ALL.map(|role| instance.is_stateful(role)),
         };
+        drop(instance);
 
         module.shared_pool.fill(&module)?;
         Ok(module)
@@ -87,21 +104,29 @@ impl Module {
     }
 
     /// Creates a pool for an isolated binding. At the limit, it returns the last pool instead.
-    pub(crate) fn isolated_pool(&self) -> Result<Arc<InstancePool>, Rejection> {
+    pub(crate) fn isolated_pool(&self, priority: Priority) -> Result<Arc<InstancePool>, Rejection> {
         let mut pools = self.lock_isolated_pools();
         pools.retain(|pool| pool.strong_count() > 0);
-        if let Some(last) = pools.get(limits::MAX_ISOLATED_POOLS - 1).and_then(Weak::upgrade) {
+        if let Some(last) = pools.get(self.max_isolated_pools - 1).and_then(Weak::upgrade) {
             return Ok(last);
         }
 
-        let pool = Arc::new(InstancePool::new(self.pool_slots.allocate(), self.workers));
+        let reservation = self.capacity.reserve(2 * self.workers * self.code.memories, priority)?;
+        let pool =
+            Arc::new(InstancePool::new(self.pool_slots.allocate(), self.workers, reservation));
         pool.fill(self)?;
         pools.push(Arc::downgrade(&pool));
         Ok(pool)
     }
 
+    /// Returns whether one instance may be too small for all of the module's services.
+    pub(crate) fn may_run_out_of_memory(&self) -> bool {
+        // Each was measured in whole pages, and perhaps in an allocator that had some to spare.
+        self.memory_demand.excess() > self.spare_memory as i64 / 2
+    }
+
     pub(crate) fn instantiate(&self) -> Result<Box<Instance>, Rejection> {
-        Instance::new(&self.linked, self.service_slots.capacity()).map(Box::new)
+        Instance::new(&self.code.linked, self.service_slots.capacity()).map(Box::new)
     }
 
     fn lock_isolated_pools(&self) -> MutexGuard<'_, Vec<Weak<InstancePool>>> {

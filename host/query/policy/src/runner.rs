@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use crate::budget::{Charge, CpuClock, Measurement, WorkerAccount};
 use crate::instance::Instance;
 use crate::instance_pool::InstancePool;
 use crate::runtime::Outbox;
 use crate::wit::State;
-use crate::{Binding, CallUsage, Decision, Event, Family, Fault, Picks};
+use crate::{Binding, CallUsage, Decision, Event, Family, Fault, Picks, limits};
 
 /// Extra capacity for modules that are loaded later, so that a query seldom grows the table.
 const SPARE_SLOTS: usize = 64;
@@ -36,6 +37,9 @@ pub struct Runner {
     usage: CallUsage,
     outbox: Arc<Outbox>,
     is_dry_run: bool,
+    /// Without a clock, the time of calls is not limited.
+    clock: Option<CpuClock>,
+    account: WorkerAccount,
 }
 
 impl Runner {
@@ -46,7 +50,13 @@ impl Runner {
             usage: CallUsage::default(),
             outbox,
             is_dry_run: false,
+            clock: None,
+            account: WorkerAccount::new(0),
         }
+    }
+
+    pub(crate) fn with_clock(self, clock: CpuClock, seed: u64) -> Self {
+        Self { clock: Some(clock), account: WorkerAccount::new(seed), ..self }
     }
 
     /// Creates a runner for dry runs, which has no effect on the bindings that it runs. It creates
@@ -70,7 +80,7 @@ impl Runner {
         random: u64,
         picks: &mut Picks,
     ) -> Option<()> {
-        self.run(binding, decision, |instance| {
+        self.run(binding, decision, wanted, |instance| {
             instance.select(binding, decision, wanted, random, picks)
         })
     }
@@ -84,7 +94,7 @@ impl Runner {
         pick: u16,
         random: u64,
     ) -> Option<u32> {
-        self.run(binding, decision, |instance| instance.ttl(binding, decision, pick, random))
+        self.run(binding, decision, 1, |instance| instance.ttl(binding, decision, pick, random))
     }
 
     /// Returns what the last call of `select` or `ttl` used.
@@ -121,6 +131,7 @@ impl Runner {
         &mut self,
         binding: &Arc<Binding>,
         decision: &Decision,
+        wanted: u32,
         call: impl FnOnce(&mut Instance) -> Result<T, Fault>,
     ) -> Option<T> {
         self.usage = CallUsage::default();
@@ -137,7 +148,52 @@ impl Runner {
         }
 
         let _ = self.calls.try_push((pool.slot.index, binding.service_slot.index));
-        self.call_instance(binding, pool, decision.now, call)
+        let measured = self.begin_measurement(binding, pool);
+        let result = self.call_instance(binding, pool, decision.now, call)?;
+
+        let fuel = self.usage.fuel;
+        self.instance(pool)?.account(binding)?.record_fuel(fuel, decision.now);
+        if let Some((measurement, started)) = measured {
+            let endpoints = decision.pool.endpoints.len();
+            let allowance = limits::decision_allowance(binding.role, endpoints, wanted);
+            let used =
+                self.cpu_time().saturating_sub(started).min(limits::max_decision_charge(fuel));
+            self.charge(binding, pool, Charge { used, allowance, measurement }, decision.now)?;
+        }
+        Some(result)
+    }
+
+    /// Decides whether to measure a decision. If so, it also returns the CPU time so far.
+    #[inline]
+    fn begin_measurement(
+        &mut self,
+        binding: &Binding,
+        pool: &InstancePool,
+    ) -> Option<(Measurement, Duration)> {
+        let clock = self.clock?;
+        let policy = *self.instance(pool)?.account(binding)?;
+        self.account.next_measurement(&policy).map(|measurement| (measurement, clock()))
+    }
+
+    fn cpu_time(&self) -> Duration {
+        self.clock.map_or(Duration::ZERO, |clock| clock())
+    }
+
+    /// Charges a call to its policy's budget. Returns `None` if that makes the policy fault.
+    #[cold]
+    fn charge(
+        &mut self,
+        binding: &Arc<Binding>,
+        pool: &InstancePool,
+        charge: Charge,
+        now: u64,
+    ) -> Option<()> {
+        let active = self.instances.get_mut(pool.slot.index as usize)?.as_mut()?;
+        if self.account.charge(active.instance.account(binding)?, charge, now) {
+            return Some(());
+        }
+        self.handle_fault(Fault::OverBudget, binding, pool, now);
+        None
     }
 
     #[inline]
@@ -176,6 +232,12 @@ impl Runner {
         decision: &Decision,
         is_first_call: bool,
     ) -> Option<()> {
+        let mut allowance = limits::update_allowance(decision.pool.endpoints.len());
+        if is_first_call {
+            allowance += limits::configure_allowance(binding.settings.parameters.len());
+        }
+        let started = self.cpu_time();
+
         // Save first, because a fault in `save` may discard the instance that is to restore.
         let inherited =
             if is_first_call { self.predecessor_state(binding, decision) } else { None };
@@ -185,7 +247,12 @@ impl Runner {
 
         self.call_instance(binding, pool, decision.now, |instance| {
             instance.sync(binding, decision, inherited)
-        })
+        })?;
+
+        let used =
+            self.cpu_time().saturating_sub(started).min(allowance + limits::MAX_SETUP_CHARGE);
+        let charge = Charge { used, allowance, measurement: Measurement::Exact };
+        self.charge(binding, pool, charge, decision.now)
     }
 
     fn predecessor_state(&mut self, binding: &Binding, decision: &Decision) -> Option<State> {
@@ -203,15 +270,13 @@ impl Runner {
 
         let spare =
             if self.is_dry_run { binding.module.instantiate().ok() } else { pool.spares.pop() };
-        self.instances[slot] = spare.map(|instance| ActiveInstance {
-            pool_id: pool.id,
-            pool: Arc::downgrade(pool),
-            instance,
+        self.instances[slot] = spare.map(|mut instance| {
+            instance.set_clock(self.clock);
+            ActiveInstance { pool_id: pool.id, pool: Arc::downgrade(pool), instance }
         });
     }
 
-    /// Discards the instance and reports the fault. A trap poisons the whole instance, and after an
-    /// invalid pick its state is suspect too.
+    /// Reports a fault, and discards the instance if that has spoilt it.
     #[cold]
     fn handle_fault(
         &mut self,
@@ -220,7 +285,9 @@ impl Runner {
         pool: &InstancePool,
         now: u64,
     ) {
-        self.discard(pool);
+        if fault.spoils_instance() {
+            self.discard(pool);
+        }
 
         let backoff =
             if self.is_dry_run { Duration::ZERO } else { binding.record_fault(fault.kind(), now) };

@@ -9,7 +9,7 @@ use windrose_clients::{Client, ClientDb};
 
 use crate::instance::Instance;
 use crate::module::unique_id;
-use crate::{Binding, Decision, Family, Fault, Level, Picks, Pool, Rejection, Role, limits};
+use crate::{Binding, Decision, Family, Fault, FaultKind, Level, Picks, Pool, Rejection, Role};
 
 /// The number of test decisions. It is enough to find most faults that depend on the client or on
 /// chance, and few enough to validate ten thousand services in well under a second.
@@ -22,9 +22,8 @@ pub struct Validator {
     instances: HashMap<u64, Box<Instance>>,
     /// An empty database, which every policy must be able to handle.
     client_db: Arc<ClientDb>,
-    /// The time that policies see. Each validation starts late enough to have the log's whole
-    /// burst, or the warnings of one service would use up those of the next.
-    now: u64,
+    /// The keys of the instances that also hold the module's other services.
+    complete: HashSet<u64>,
     /// The first warning that a policy logged during validation, with the number of others, until
     /// the caller takes it.
     pub warning: Option<String>,
@@ -40,32 +39,37 @@ impl Validator {
         wanted: u32,
     ) -> Result<(), Rejection> {
         let module_id = binding.module.shared_pool.id;
+        let is_new = !self.instances.contains_key(&module_id);
         let instance = match self.instances.entry(module_id) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(binding.module.instantiate()?),
         };
-        instance.messages().clear();
-
-        let started = self.now;
-        self.now += TEST_DECISIONS + limits::LOG_BURST * limits::LOG_INTERVAL_MS;
+        // The warnings of one service must not use up the log's burst for the next.
+        instance.reset_log();
+        if is_new {
+            self.complete.remove(&module_id);
+        }
 
         let version = unique_id();
+        let decision_in = |round: u64| Decision {
+            family,
+            pool,
+            version,
+            now: round,
+            client: Client::from_ecs(Ipv4Addr::from_bits(random_in(round) as u32).into()),
+            client_db: &self.client_db,
+            is_real_query: false,
+            salt: 0,
+        };
+
+        let spare_before = instance.spare_memory();
         let outcome = (1..=TEST_DECISIONS).try_for_each(|round| {
-            let random = round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let decision = Decision {
-                family,
-                pool,
-                version,
-                now: started + round,
-                client: Client::from_ecs(Ipv4Addr::from_bits(random as u32).into()),
-                client_db: &self.client_db,
-                is_real_query: false,
-                salt: 0,
-            };
+            let decision = decision_in(round);
             if round == 1 {
                 instance.sync(binding, &decision, None)?;
             }
 
+            let random = random_in(round);
             match binding.role {
                 Role::Select => {
                     instance.select(binding, &decision, wanted, random, &mut Picks::new())
@@ -79,13 +83,23 @@ impl Validator {
 
         let Err(fault) = outcome else {
             self.warning = self.warning.take().or(summarise_warnings(instance.messages()));
-            return Ok(());
+
+            binding.add_memory_excess(spare_before as i64 - instance.spare_memory() as i64);
+            if !binding.module.may_run_out_of_memory() || !self.complete.insert(module_id) {
+                return Ok(());
+            }
+            let outcome = add_other_services(instance, binding, &decision_in(1));
+            if outcome.is_err() {
+                self.instances.remove(&module_id);
+            }
+            return outcome;
         };
 
         let last_error = instance.messages().pop().filter(|(level, _)| *level == Level::Error);
         self.instances.remove(&module_id);
         Err(match (fault, last_error) {
             (Fault::Refused(reason), _) => Rejection::Refused(reason),
+            (fault, _) if fault.kind() == FaultKind::Memory && !is_new => no_memory_left(),
             (fault, Some((_, message))) => Rejection::Failed(format!("{fault}: {message}")),
             (fault, None) => Rejection::Failed(fault.to_string()),
         })
@@ -98,4 +112,41 @@ fn summarise_warnings(messages: &mut Vec<(Level, String)>) -> Option<String> {
     let (_, first) = warnings.next()?;
     let others: HashSet<_> = warnings.map(|(_, text)| text).filter(|text| *text != first).collect();
     Some(if others.is_empty() { first } else { format!("{first} (and {} more)", others.len()) })
+}
+
+fn random_in(round: u64) -> u64 {
+    round.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// Checks that the module's other services fit in one instance beside `binding`, as they must on a
+/// worker. They are given the pool of `decision`.
+fn add_other_services(
+    instance: &mut Instance,
+    binding: &Binding,
+    decision: &Decision,
+) -> Result<(), Rejection> {
+    let module = &binding.module;
+    for other in module.memory_demand.over_grant() {
+        if instance.is_configured(&other) {
+            continue;
+        }
+        match instance.sync(&other, decision, None) {
+            Ok(()) => {}
+            Err(fault) if fault.kind() == FaultKind::Memory => return Err(no_memory_left()),
+            // The other service is not made for this pool, which says nothing about memory.
+            Err(_) => {
+                *instance = *module.instantiate()?;
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn no_memory_left() -> Rejection {
+    Rejection::Failed(
+        "together with the other services that use this module, it grew its memory or tables past \
+         the limit"
+            .into(),
+    )
 }

@@ -30,7 +30,7 @@ pub use eligibility::{
     has_aliases,
 };
 pub use load::{EndpointLoad, ServiceLoad};
-pub use policies::{Policies, policy_settings};
+pub use policies::{Policies, StandIn, Substitute, policy_settings};
 pub use rule::BoundRule;
 pub use service::{PublishedState, Service, salt, validate_policy};
 pub use steerer::Steerer;

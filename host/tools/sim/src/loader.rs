@@ -44,7 +44,7 @@ impl<'a> PolicyLoader<'a> {
         workers: usize,
     ) -> Result<Policies, String> {
         let [select, ttl] = Role::ALL.map(|role| self.bind(service, role, workers));
-        Ok(Policies { live: [select?, ttl?], trials: [None, None] })
+        Ok(Policies::new([select?, ttl?]))
     }
 
     pub(crate) fn bind(

@@ -47,7 +47,7 @@ pub fn run_scenario(
             |cause| problems.error(location, cause, "correct the policy or its parameters");
         loader.bind(&service, role, 1).map_err(report).ok()
     });
-    let policies = Policies { live: [select?, ttl?], trials: [None, None] };
+    let policies = Policies::new([select?, ttl?]);
 
     let states = vec![EndpointState::UNCHECKED; service.pool.endpoints.len()];
     let config = Arc::new(service);

@@ -6,7 +6,9 @@ use windrose_api::{CallReport, DecisionReport, EndpointReport};
 use windrose_clients::ClientDb;
 use windrose_policy::{Event, Family, Role};
 use windrose_publisher::Deployment;
-use windrose_steer::{BoundRule, RuleCall, Trace, explain_eligibility};
+use windrose_steer::{
+    BoundRule, CallKind, RuleCall, StandIn, Substitute, Trace, explain_eligibility,
+};
 
 use super::facts;
 
@@ -40,14 +42,32 @@ pub(super) fn report(
     let trial =
         |role: Role| Some(format!("{}: {}", role.key(), policies.trial(role)?.options.mode));
     let client_db = &deployment.snapshot.client_db;
+    let mut calls: Vec<_> =
+        trace.calls.iter().map(|call| call_report(call, trace, client_db, now_ms)).collect();
+    for stand_in in policies.stand_ins.iter() {
+        note_stand_in(&mut calls, stand_in);
+    }
     Some(DecisionReport {
         service: service.name.clone(),
         family: if trace.family == Family::Ipv4 { "ipv4" } else { "ipv6" }.into(),
         endpoints,
         trials: Role::ALL.into_iter().filter_map(trial).collect(),
         hold: trace.selection_override,
-        calls: trace.calls.iter().map(|call| call_report(call, trace, client_db, now_ms)).collect(),
+        calls,
     })
+}
+
+/// Says in the report of a role's live call that another policy should be running.
+fn note_stand_in(calls: &mut [CallReport], stand_in: &StandIn) {
+    let is_live =
+        |call: &&mut CallReport| call.role == stand_in.role && call.part == CallKind::Live;
+    let Some(call) = calls.iter_mut().find(is_live) else { return };
+    if stand_in.substitute == Substitute::Fallback {
+        call.policy = Some(stand_in.policy.clone());
+        call.fault = Some(stand_in.cause.clone());
+    } else {
+        call.log.push(stand_in.to_string());
+    }
 }
 
 fn call_report(

@@ -108,6 +108,14 @@ fn record_changes(handles: &AdminHandles) {
     let faults = handles.modules.runtime().faults();
     counter("windrose_policy_faults_total", "Calls into policies that failed.", &[], faults);
 
+    let help = "The share of the room for policy instances that is in use. Loads are refused at 1.";
+    gauge(
+        "windrose_policy_capacity_used_ratio",
+        help,
+        &[],
+        handles.modules.runtime().capacity_used(),
+    );
+
     let help = "Trials that ended because the candidate kept failing.";
     counter(
         "windrose_automatic_rollbacks_total",

@@ -1,0 +1,33 @@
+//! Machine code that is known to come from the compiler.
+
+use std::sync::Arc;
+
+use windrose_policy::{Footprint, Module, Priority, Rejection, Runtime};
+
+/// The most machine code and data that a module may compile to. Loading it takes twice that.
+pub(crate) const MAX_CODE_BYTES: usize = 48 << 20;
+
+/// A compiled policy. Only the compiler and the cache, which has verified its hash, make one.
+pub struct Compiled {
+    pub(crate) code: Vec<u8>,
+    pub(crate) footprint: Footprint,
+}
+
+impl Compiled {
+    pub fn footprint(&self) -> Footprint {
+        self.footprint
+    }
+
+    /// Loads the code, and creates its instances. `wasm` is what it was compiled from.
+    pub fn load(
+        self,
+        runtime: &Runtime,
+        wasm: Arc<[u8]>,
+        priority: Priority,
+    ) -> Result<Arc<Module>, Rejection> {
+        // SAFETY: the bytes are what `Runtime::precompile` returned in our child.
+        let code = unsafe { runtime.deserialize(&self.code) }?;
+        drop(self.code);
+        runtime.load(wasm, code, self.footprint, priority)
+    }
+}
