@@ -16,6 +16,7 @@ mod report;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/rig/mod.rs"]
 mod rig;
+mod sandbox;
 mod scale;
 mod servers;
 mod simulation;
@@ -24,7 +25,7 @@ mod throughput;
 mod workload;
 
 /// Each benchmark, with the name that selects it on the command line.
-const PARTS: [(&str, fn()); 29] = [
+const PARTS: [(&str, fn()); 31] = [
     ("path", query_path::run),
     ("steered", throughput::steered),
     ("builds", throughput::other_builds),
@@ -47,6 +48,8 @@ const PARTS: [(&str, fn()); 29] = [
     ("checks", checks::run),
     ("swaps", policies::swaps),
     ("neighbours", policies::isolation),
+    ("greedy", sandbox::greedy_policy),
+    ("costly", sandbox::costly_module),
     ("reflection", reflection::run),
     ("failover", fleet::failover),
     ("faults", fleet::faults),
