@@ -8,10 +8,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use windrose_cache::Key;
 use windrose_dns::{
-    CLASS_IN, Message, Rcode, RecordType, append_additional, edns, encode_question, name,
+    CLASS_IN, HEADER_LEN, Message, Rcode, RecordType, append_additional, edns, encode_question,
+    name,
 };
 
 use crate::counters::Counters;
+use crate::edns_fallback::Features;
 use crate::path_option::PathOption;
 
 /// The EDNS UDP payload size to advertise, which is small enough to avoid fragmentation.
@@ -21,34 +23,20 @@ const RD_FLAG: u16 = 0x0100;
 const CD_FLAG: u16 = 0x0010;
 const DO_FLAG: u32 = 0x8000;
 
-/// Queries a server. It retries over TCP after a truncated reply, and without EDNS if the server
-/// does not support it.
+/// Queries a server over UDP, and over TCP if the reply is truncated.
 pub(crate) async fn query_server(
     server: SocketAddr,
     key: &Key,
     path: &PathOption,
-    counters: &Counters,
-) -> io::Result<Message> {
-    let reply = exchange(server, key, Some(path), counters).await?;
-
-    let lacks_edns = reply.rcode() == Rcode::FormErr as u16 && reply.opt().is_none();
-    if lacks_edns && !key.variant.dnssec_ok {
-        return exchange(server, key, None, counters).await;
-    }
-    Ok(reply)
-}
-
-/// Queries over UDP, and then over TCP if needed. Without a `path`, the query has no OPT record.
-async fn exchange(
-    server: SocketAddr,
-    key: &Key,
-    path: Option<&PathOption>,
+    features: Features,
     counters: &Counters,
 ) -> io::Result<Message> {
     let id = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))? as u16;
-    let query = encode_query(id, key, path);
-    let decode =
-        |bytes: &[u8]| Message::decode(bytes).filter(|reply| matches_query(reply, id, key));
+    let ecs = encode_ecs(key).filter(|_| features.ecs);
+    let query = encode_query(id, key, path, features);
+    let decode = |bytes: &[u8]| {
+        decode_reply(bytes).filter(|reply| matches_query(reply, id, key, ecs.as_deref()))
+    };
 
     let accept = |bytes: &[u8]| {
         let reply = decode(bytes);
@@ -104,16 +92,20 @@ async fn exchange_tcp(server: SocketAddr, query: &[u8]) -> io::Result<Vec<u8>> {
     Ok(reply)
 }
 
-fn encode_query(id: u16, key: &Key, path: Option<&PathOption>) -> Vec<u8> {
+fn encode_query(id: u16, key: &Key, path: &PathOption, features: Features) -> Vec<u8> {
     let flags = if key.variant.checking_disabled { RD_FLAG | CD_FLAG } else { RD_FLAG };
     let mut query = encode_question(id, flags, &key.name, key.variant.record_type);
-    let Some(path) = path else { return query };
+    if !features.edns {
+        return query;
+    }
 
     let mut options = Vec::new();
-    if let Some(ecs) = encode_ecs(key) {
+    if let Some(ecs) = encode_ecs(key).filter(|_| features.ecs) {
         push_option(&mut options, edns::ECS, &ecs);
     }
-    push_option(&mut options, edns::FORWARDING_PATH, &path.to_bytes());
+    if features.path_option {
+        push_option(&mut options, edns::FORWARDING_PATH, &path.to_bytes());
+    }
 
     let edns_flags = if key.variant.dnssec_ok { DO_FLAG } else { 0 };
     let header = (RecordType::OPT, UDP_PAYLOAD_SIZE, edns_flags);
@@ -140,17 +132,33 @@ fn encode_ecs(key: &Key) -> Option<Vec<u8>> {
     Some(value)
 }
 
-fn matches_query(reply: &Message, id: u16, key: &Key) -> bool {
+/// Returns whether a reply is an answer, NODATA or NXDOMAIN. No other is ever cached.
+pub(crate) fn is_answer(reply: &Message) -> bool {
+    reply.rcode() == Rcode::NoError as u16 || reply.rcode() == Rcode::NxDomain as u16
+}
+
+/// Decodes a reply. Of an error that is malformed, such as a header that keeps the query's counts,
+/// only the ID and the flags are read.
+fn decode_reply(bytes: &[u8]) -> Option<Message> {
+    Message::decode(bytes).or_else(|| {
+        let mut header = *bytes.first_chunk::<HEADER_LEN>()?;
+        header[4..].fill(0);
+        Message::decode(&header).filter(|reply| !is_answer(reply))
+    })
+}
+
+fn matches_query(reply: &Message, id: u16, key: &Key, ecs: Option<&[u8]>) -> bool {
     let question_matches = match &reply.question {
         Some((name, record_type, class)) => {
             *name == key.name && *record_type == key.variant.record_type && *class == CLASS_IN
         }
-        // A server that could not parse the query cannot echo it. Such a reply is never cached.
-        None => reply.rcode() == Rcode::FormErr as u16,
+        // A server that refuses a query need not echo it.
+        None => !is_answer(reply),
     };
 
     // An ECS option must be echoed, apart from the scope in its fourth byte (RFC 7871 §7.3).
-    let ecs_matches = reply.option(edns::ECS).zip(encode_ecs(key)).is_none_or(|(echo, sent)| {
+    let echo = reply.option(edns::ECS).filter(|_| is_answer(reply));
+    let ecs_matches = echo.zip(ecs).is_none_or(|(echo, sent)| {
         echo.len() == sent.len() && echo[..3] == sent[..3] && echo[4..] == sent[4..]
     });
 

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod counters;
+mod edns_fallback;
 mod exchange;
 mod listeners;
 mod path_option;

@@ -56,6 +56,12 @@ impl Variant {
         }
     }
 
+    /// Returns the variant under which to cache a reply that is known to suit only this prefix.
+    #[must_use]
+    pub fn with_source_as_scope(self) -> Self {
+        self.with_scope(self.ecs.map_or(0, |ecs| ecs.network().prefix_len()))
+    }
+
     /// Returns the variant under which to cache a reply that has this ECS scope (RFC 7871 §7.3.1).
     pub(crate) fn with_scope(self, scope: u8) -> Self {
         let subnet = self.ecs.map(EcsKey::network).map(|network| {

@@ -1,6 +1,7 @@
 //! Upstream health, the choice of upstream, and hedged retries.
 
 use std::collections::VecDeque;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -12,7 +13,8 @@ use windrose_cache::{Entry, Key};
 use windrose_dns::{Message, Rcode};
 
 use crate::counters::Counters;
-use crate::exchange::query_server;
+use crate::edns_fallback::{EdnsSupport, Features};
+use crate::exchange::{is_answer, query_server};
 use crate::path_option::PathOption;
 
 /// The time limit of a whole lookup. Stub resolvers give up after five seconds.
@@ -49,6 +51,7 @@ pub struct UpstreamState {
     consecutive_failures: u32,
     last_queried: Option<Instant>,
     last_answered: Option<Instant>,
+    edns_support: EdnsSupport,
 }
 
 impl UpstreamState {
@@ -114,8 +117,19 @@ pub(crate) struct Lookup {
     pub(crate) sockets: Arc<Semaphore>,
 }
 
-/// The upstream of an attempt, and its reply if there was one.
-type AttemptResult = (SocketAddr, Option<Message>);
+/// What an attempt tells its lookup.
+enum Progress {
+    /// The upstream has refused a query, and is being asked with fewer EDNS features.
+    Retrying(SocketAddr),
+    /// The attempt has ended, with its last reply if there was one.
+    Ended(SocketAddr, Option<UpstreamReply>),
+}
+
+/// A reply, and the features of the query that it is for.
+struct UpstreamReply {
+    message: Message,
+    features: Features,
+}
 
 impl Lookup {
     /// Queries the upstreams, best first, and returns the first reply that `accept` converts.
@@ -129,38 +143,64 @@ impl Lookup {
             let failures = state.consecutive_failures.min(FAILURES_TO_DOWN);
             (failures, state.rtt.unwrap_or(MIN_HEDGE_DELAY))
         });
-        let mut remaining: VecDeque<_> =
-            upstreams.iter().cycle().take(upstreams.len().max(MIN_ATTEMPTS)).collect();
+        // Each attempt has the number of earlier ones at its upstream.
+        let attempts =
+            (0..).flat_map(|round| upstreams.iter().map(move |upstream| (upstream, round)));
+        let attempt_count =
+            if upstreams.is_empty() { 0 } else { upstreams.len().max(MIN_ATTEMPTS) };
+        let mut remaining: VecDeque<_> = attempts.take(attempt_count).collect();
 
         let deadline = Instant::now() + LOOKUP_TIMEOUT;
-        let (sender, mut results) = mpsc::unbounded_channel();
+        let (sender, mut progress) = mpsc::unbounded_channel();
         let mut running = 0;
         if let Some(upstream) = self.upstream_to_probe(&upstreams) {
-            running += usize::from(self.start_attempt(upstream, &sender));
+            running += usize::from(self.start_attempt(upstream, 0, &sender));
         }
 
+        let mut next_start = Instant::now();
         loop {
-            let mut wait_until = deadline;
-            if let Some(upstream) = remaining.pop_front() {
-                running += usize::from(self.start_attempt(upstream, &sender));
-                wait_until = deadline.min(Instant::now() + upstream.state().hedge_delay());
+            if next_start <= Instant::now() {
+                next_start = deadline;
+                if let Some((upstream, round)) = remaining.pop_front() {
+                    running += usize::from(self.start_attempt(upstream, round, &sender));
+                    next_start = deadline.min(Instant::now() + upstream.state().hedge_delay());
+                }
             }
             if running == 0 {
                 return None;
             }
 
-            match timeout_at(wait_until, results.recv()).await {
-                Ok(Some((address, reply))) => {
-                    running -= 1;
-                    remaining.retain(|upstream| upstream.address != address);
-                    if let Some(entry) = reply.as_ref().and_then(&accept) {
-                        return Some(entry);
+            match timeout_at(next_start, progress.recv()).await {
+                Ok(Some(Progress::Retrying(address))) => {
+                    if remaining.front().is_some_and(|(next, _)| next.address != address) {
+                        next_start = Instant::now();
                     }
                 }
-                _ if wait_until == deadline => return None,
+                Ok(Some(Progress::Ended(address, reply))) => {
+                    running -= 1;
+                    remaining.retain(|(upstream, _)| upstream.address != address);
+                    if let Some(entry) = reply.and_then(|reply| self.to_entry(&reply, &accept)) {
+                        return Some(entry);
+                    }
+                    next_start = Instant::now();
+                }
+                _ if next_start == deadline => return None,
                 _ => {}
             }
         }
+    }
+
+    fn to_entry(
+        &self,
+        reply: &UpstreamReply,
+        accept: impl Fn(&Message) -> Option<Entry>,
+    ) -> Option<Entry> {
+        let mut entry = accept(&reply.message)?;
+        if !reply.features.ecs {
+            // The upstream may have another answer for a prefix that it does not refuse.
+            entry.key.variant = self.key.variant.with_source_as_scope();
+        }
+        Some(entry)
     }
 
     /// Returns an upstream other than the best that should get a copy of the query.
@@ -182,7 +222,8 @@ impl Lookup {
     fn start_attempt(
         self: &Arc<Self>,
         upstream: &Arc<Upstream>,
-        results: &mpsc::UnboundedSender<AttemptResult>,
+        round: usize,
+        progress: &mpsc::UnboundedSender<Progress>,
     ) -> bool {
         let Ok(permit) = Arc::clone(&self.sockets).try_acquire_owned() else { return false };
         let started = Instant::now();
@@ -190,18 +231,24 @@ impl Lookup {
 
         let lookup = Arc::clone(self);
         let upstream = Arc::clone(upstream);
-        let results = results.clone();
+        let progress = progress.clone();
         tokio::spawn(async move {
-            let reply = lookup.attempt(&upstream, started).await;
-            drop(results.send((upstream.address, reply)));
+            let reply = lookup.attempt(&upstream, round, started, &progress).await;
+            drop(progress.send(Progress::Ended(upstream.address, reply)));
             drop(permit);
         });
         true
     }
 
     /// Queries one upstream, and updates its state.
-    async fn attempt(&self, upstream: &Upstream, started: Instant) -> Option<Message> {
-        let query = query_server(upstream.address, &self.key, &self.path, &self.counters);
+    async fn attempt(
+        &self,
+        upstream: &Upstream,
+        round: usize,
+        started: Instant,
+        progress: &mpsc::UnboundedSender<Progress>,
+    ) -> Option<UpstreamReply> {
+        let query = self.query_with_fallback(upstream, round, progress);
         let mut query = std::pin::pin!(timeout(LOOKUP_TIMEOUT, query));
 
         // Silence is recorded before the full timeout, so that other lookups learn of it early.
@@ -215,7 +262,7 @@ impl Lookup {
 
         match result.ok()? {
             Ok(reply) => {
-                if reply.rcode() == Rcode::Refused as u16 {
+                if reply.message.rcode() == Rcode::Refused as u16 {
                     upstream.record_failure(started, "it replied with REFUSED".into());
                 } else {
                     upstream.record_success(started);
@@ -230,4 +277,39 @@ impl Lookup {
             }
         }
     }
+
+    /// Queries an upstream, and again with fewer EDNS features for as long as it refuses. `round` is
+    /// the number of this lookup's queries that it has not answered.
+    async fn query_with_fallback(
+        &self,
+        upstream: &Upstream,
+        round: usize,
+        progress: &mpsc::UnboundedSender<Progress>,
+    ) -> io::Result<UpstreamReply> {
+        let Self { key, path, counters, .. } = self;
+        let support = upstream.state().edns_support;
+        let first = support.first(key, round);
+
+        let mut features = first;
+        loop {
+            let message = query_server(upstream.address, key, path, features, counters).await?;
+            if is_answer(&message) {
+                let learnt = &mut upstream.state().edns_support;
+                learnt.record_silence(support.first(key, 0), first);
+                learnt.record_refusal(first, features);
+                learnt.record_answer(features);
+            }
+
+            let Some(next) = support.next(key, [first, features], &message) else {
+                return Ok(UpstreamReply { message, features });
+            };
+            if features == first {
+                drop(progress.send(Progress::Retrying(upstream.address)));
+            }
+            features = next;
+        }
+    }
 }
+
+#[cfg(test)]
+mod tests;
