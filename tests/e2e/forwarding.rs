@@ -3,6 +3,7 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use windrose_harness::{TEST_TIMEOUT, TestQuery, free_port, wait_until};
 
 use crate::assert_contains;
 use crate::rig::{
-    NO_DISCARD_TIMEOUT, Resolver, ScriptedUpstream, TestServer, address_reply, addresses,
+    NO_DISCARD_TIMEOUT, Resolver, ScriptedUpstream, TestServer, WINDROSE, address_reply, addresses,
     ecs_scope, named_service, recursive_query,
 };
 
@@ -306,4 +307,48 @@ fn a_host_name_at_the_apex_is_flattened_and_follows_changes() {
         server.log().contains("cannot resolve cdn.example.com")
     });
     assert_eq!(resolve(RecordType::A), ["192.0.2.1", "192.0.2.3"]);
+}
+
+#[test]
+fn a_host_name_is_never_tried_under_a_search_domain() {
+    // The system's resolver is a name server with `*.corp.example` and `live.cdn.example`.
+    let origin = TestServer::new("*.corp A 192.0.2.66\nlive.cdn A 192.0.2.1", "");
+    origin.edit("name = \"example.com\"", "name = \"example\"");
+    origin.edit(&origin.dns.to_string(), "127.0.0.1:53");
+    let services = ["gone", "live", "listed"].map(|host| {
+        named_service(
+            &format!("{host}.example.com"),
+            "flatten = true",
+            &[&format!("{host}.cdn.example")],
+        )
+    });
+    let server = TestServer::new("", &services.concat());
+    server.dir.write("resolv.conf", "nameserver 127.0.0.1\nsearch corp.example\n");
+    server.dir.write("hosts", "192.0.2.2 listed.cdn.example\n");
+
+    let script = r#"
+        ip link set lo up
+        mount --bind resolv.conf /etc/resolv.conf && mount --bind hosts /etc/hosts || exit
+        trap 'kill $(jobs -p); wait' EXIT
+        ask() { dig +short +tries=1 +time=1 @127.0.0.1 -p "$@" | grep '^192'; }
+        wait_for() { for _ in $(seq 300); do ask "$@" >/dev/null && return; sleep 0.1; done; }
+        (cd "$1" && exec "$0" serve) >origin.log 2>&1 &
+        wait_for 53 live.cdn.example
+        "$0" serve >server.log 2>&1 &
+        wait_for "$2" live.example.com
+        wait_for "$2" listed.example.com
+        for host in gone live listed; do echo "$host=$(ask "$2" $host.example.com)"; done"#;
+    let unshare = |arguments: &[&str]| {
+        let mut command = Command::new("unshare");
+        command.arg("-rnm").args(arguments).current_dir(server.dir.path()).output().unwrap()
+    };
+    if !unshare(&["true"]).status.success() && std::env::var_os("CI").is_none() {
+        return eprintln!("skipped: this machine allows no network namespaces");
+    }
+
+    let origin_dir = origin.dir.path().display().to_string();
+    let port = server.dns.port().to_string();
+    let output = unshare(&["bash", "-c", script, &WINDROSE, &origin_dir, &port]);
+    let answers = String::from_utf8_lossy(&output.stdout);
+    assert_eq!(answers, "gone=\nlive=192.0.2.1\nlisted=192.0.2.2\n", "{output:?}");
 }

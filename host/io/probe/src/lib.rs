@@ -21,6 +21,7 @@ mod schedule;
 mod snmp;
 mod socket;
 mod system_load;
+mod system_resolver;
 mod tls;
 
 pub use admission::Lateness;

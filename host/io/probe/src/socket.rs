@@ -1,10 +1,12 @@
 //! Resolves host names and opens UDP sockets.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use tokio::net::UdpSocket;
 use tokio::sync::Semaphore;
+
+use crate::system_resolver;
 
 /// The system resolver blocks a thread and cannot be interrupted. While it hangs, lookups must not
 /// use up the threads that drains and reloads need.
@@ -19,15 +21,15 @@ pub(crate) async fn connect_udp(peer: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
-/// Looks up a host's addresses with the system resolver.
+/// Looks up a host's addresses with the system resolver. The name is absolute.
 pub async fn resolve_host(host: String, port: u16) -> Result<Vec<SocketAddr>, String> {
     static LOOKUPS: Semaphore = Semaphore::const_new(MAX_CONCURRENT_LOOKUPS);
 
     let permit = LOOKUPS.acquire().await;
     let lookup = tokio::task::spawn_blocking(move || {
         let _permit = permit;
-        let addresses = (&*host, port).to_socket_addrs();
-        addresses.map(Vec::from_iter).map_err(|error| format!("cannot resolve {host}: {error}"))
+        system_resolver::look_up(&host, port)
+            .map_err(|error| format!("cannot resolve {host}: {error}"))
     });
     lookup.await.map_err(|error| error.to_string())?
 }
