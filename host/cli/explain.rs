@@ -17,6 +17,11 @@ pub async fn run(server: &Client, arguments: ExplainArguments, output: Output) -
 fn format_explanation(explanation: &Explanation) -> String {
     let Explanation { name, record_type, resolver, rcode, outcome, decisions, .. } = explanation;
     let source = match &explanation.client {
+        Some(subnet) if explanation.client_ignored => {
+            format!(
+                "from {resolver}, because ECS {subnet} is unroutable and in no rule or database"
+            )
+        }
         Some(subnet) => format!("for ECS {subnet}"),
         None => format!("from {resolver}, without ECS"),
     };

@@ -132,3 +132,66 @@ fn the_longest_rule_wins_and_no_scope_extends_into_another_rule() {
     server.drain(IAD);
     assert_steers(&mut server, "11.1.2.0/24", FRA, 16);
 }
+
+/// The tests' resolver is near iad. One private network has a rule.
+const RESOLVER_RULES: &str = "
+    [[client]]
+    network = '127.0.0.0/8'
+    location = [39.0, -77.0]
+    [[client]]
+    network = '172.16.0.0/16'
+    location = [1.0, 104.0]";
+
+#[test]
+fn the_resolver_stands_in_for_an_unroutable_prefix() {
+    let blocks = [
+        ("10.1.2.0/24", 8),
+        ("192.168.1.0/24", 16),
+        ("100.64.1.0/24", 10),
+        ("169.254.1.0/24", 16),
+        ("0.1.2.0/24", 8),
+        ("198.18.0.0/24", 15),
+        ("240.0.0.0/24", 4),
+        ("fd00:1::/56", 7),
+        ("fe80::/56", 10),
+        ("::1/128", 3),
+        ("2001:db8::/56", 32),
+        // The scope leaves out the network that has a rule.
+        ("172.24.0.0/24", 13),
+    ];
+    for select in ["'nearest'", "'fastest'", "'score'"] {
+        let mut server = serve(select, RESOLVER_RULES);
+        for (subnet, block) in blocks {
+            let (reply, scope) = server.ask_from(subnet, WWW, A);
+            assert_eq!(
+                (answer_data(&reply), scope),
+                (vec![IAD.into()], block),
+                "{select} {subnet}"
+            );
+        }
+
+        let (reply, scope) = server.ask_from("172.16.1.0/24", WWW, A);
+        assert_eq!((answer_data(&reply), scope), (vec![SIN.into()], 16), "{select}");
+    }
+}
+
+#[test]
+fn an_unroutable_prefix_is_in_the_group_of_its_resolver() {
+    let mut server = serve("'hash'", RESOLVER_RULES);
+    let of_resolver = answer_data(&server.ask(WWW, A));
+    for third in 0..30 {
+        let (reply, scope) = server.ask_from(&format!("192.168.{third}.0/24"), WWW, A);
+        assert_eq!((answer_data(&reply), scope), (of_resolver.clone(), 16));
+    }
+
+    // Nothing is known of this resolver, so the prefixes are all that tells its clients apart.
+    assert_eq!(serve("'hash'", "").answered().len(), 3);
+    assert_eq!(serve("'weighted'", RESOLVER_RULES).ask_from("10.1.2.0/24", WWW, A).1, 0);
+}
+
+#[test]
+fn the_scope_of_an_unknown_client_leaves_out_unroutable_prefixes() {
+    // The database has nothing in 192.0.0.0/2, which includes 192.168.0.0/16.
+    let (_, scope) = serve("'nearest'", RESOLVER_RULES).ask_from("192.169.0.0/24", WWW, A);
+    assert_eq!(scope, 16);
+}

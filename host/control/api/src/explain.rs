@@ -27,6 +27,9 @@ pub struct Explanation {
     pub record_type: String,
     /// The ECS network that was sent.
     pub client: Option<String>,
+    /// Whether the resolver stood in for that network, which is unroutable and in no rule or database.
+    #[serde(default)]
+    pub client_ignored: bool,
     pub resolver: IpAddr,
     /// One decision for each steered name that the reply needed.
     pub decisions: Vec<DecisionReport>,

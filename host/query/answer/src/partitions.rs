@@ -64,6 +64,11 @@ impl Partitions {
         &self.names[self.index_of(client)]
     }
 
+    /// Returns whether any partition has this address.
+    pub(crate) fn covers(&self, address: IpAddr) -> bool {
+        self.by_address.get(address).0.is_some()
+    }
+
     /// Returns the node that answers for the client, or `None` if this node does.
     pub fn owner_of(&self, client: IpAddr) -> Option<PartitionOwner> {
         *self.owners.load().get(self.index_of(client))?

@@ -28,10 +28,14 @@ pub struct Client {
     pub address: IpAddr,
     pub source: AddressSource,
     group: u64,
+    /// The length of a prefix around the query's ECS address in which ECS is used for every address,
+    /// or for none. It is 0 if that does not depend on the address.
+    boundary: u8,
 }
 
 impl Client {
-    /// Identifies the client of a query from `resolver`.
+    /// Returns the client of a query from `resolver`, whatever its ECS prefix is. See also
+    /// [`ClientDb::identify`](crate::ClientDb::identify).
     ///
     /// An ECS prefix that is shorter than a group stands for its first address. The reply's scope
     /// may still be longer, which tells the resolver not to use the answer for the rest of the
@@ -43,7 +47,7 @@ impl Client {
             None => {
                 let address = resolver.to_canonical();
                 let origin = if is_connected { AddressSource::Tcp } else { AddressSource::Udp };
-                Self { address, source: origin, group: resolver_group(address) }
+                Self { address, source: origin, group: resolver_group(address), boundary: 0 }
             }
         }
     }
@@ -55,7 +59,13 @@ impl Client {
             address,
             source: AddressSource::Ecs,
             group: group_of(address, IPV6_ECS_GROUP_PREFIX),
+            boundary: 0,
         }
+    }
+
+    #[inline]
+    pub(crate) fn with_boundary(self, boundary: u8) -> Self {
+        Self { boundary, ..self }
     }
 
     /// Returns the group, with its prefix in the high bits and the prefix length in the low byte.
@@ -85,9 +95,22 @@ impl Client {
     }
 
     /// Returns the ECS scope of an answer that is valid for `prefix_len` bits of the address.
+    ///
+    /// If the resolver stands in for an ECS prefix, the answer is valid wherever it does so.
     #[inline]
     pub fn scope(self, prefix_len: u8) -> u8 {
-        if self.source == AddressSource::Ecs { prefix_len } else { 0 }
+        match self.source {
+            AddressSource::Ecs => prefix_len,
+            _ if prefix_len == 0 => 0,
+            _ => self.boundary,
+        }
+    }
+
+    /// Returns the ECS scope of an answer that depends on a fact being unknown for `prefix_len` bits
+    /// of the address. It leaves out the prefixes for which the resolver's facts are used.
+    #[inline]
+    pub(crate) fn scope_of_unknown(self, prefix_len: u8) -> u8 {
+        if prefix_len == 0 { 0 } else { self.scope(prefix_len.max(self.boundary)) }
     }
 }
 

@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use crossbeam_queue::ArrayQueue;
+use windrose_dns::edns::ClientSubnet;
 use windrose_model::{ClientRule, Latency, Site};
 
+use crate::range_map::IpRangeMap;
 use crate::rules::Rules;
 use crate::{
-    AffinityTable, Client, ConfidenceTable, DemandTable, GeoDb, LastEndpointTable, LatencyTable,
-    RttMeasurement,
+    AddressSource, AffinityTable, Client, ConfidenceTable, DemandTable, GeoDb, LastEndpointTable,
+    LatencyTable, RttMeasurement, is_public, special_purpose,
 };
 
 /// Further events are dropped. A later query raises them again.
@@ -54,6 +56,7 @@ impl Default for ClientDb {
 impl ClientDb {
     /// Creates a database that holds only the rules.
     pub fn new(rules: &[ClientRule], epoch_ms: u64) -> Self {
+        special_purpose::prepare();
         Self {
             geo: ArcSwap::default(),
             affinity: None,
@@ -98,6 +101,60 @@ impl ClientDb {
         ((self.epoch_ms + now_ms) / 1000) as u32
     }
 
+    /// Identifies the client of a query from `resolver`.
+    ///
+    /// An unroutable ECS prefix that no rule or database covers says nothing about where its
+    /// clients are, so the resolver stands in for it (RFC 7871 §10 and §11.3). If nothing can be
+    /// known of the resolver either, the prefix is kept, because it still tells clients apart.
+    #[inline]
+    pub fn identify(
+        &self,
+        resolver: IpAddr,
+        is_connected: bool,
+        ecs: Option<&ClientSubnet>,
+    ) -> Client {
+        let client = Client::new(resolver, is_connected, ecs);
+        if client.source != AddressSource::Ecs || !self.may_know(resolver.to_canonical()) {
+            return client;
+        }
+
+        let (is_routable, block_len) = special_purpose::classify(client.address);
+        if is_routable {
+            return client.with_boundary(block_len);
+        }
+        match self.coverage(client.address) {
+            (true, prefix_len) => client.with_boundary(prefix_len),
+            (false, prefix_len) => {
+                Client::new(resolver, is_connected, None).with_boundary(prefix_len.max(block_len))
+            }
+        }
+    }
+
+    #[inline]
+    fn may_know(&self, resolver: IpAddr) -> bool {
+        self.latencies.is_some() || is_public(resolver) || self.coverage(resolver).0
+    }
+
+    /// Returns whether a rule or a database covers an address, and the length of a prefix around it
+    /// for which that is the same.
+    fn coverage(&self, address: IpAddr) -> (bool, u8) {
+        fn covers<V: Copy + PartialEq>(map: &IpRangeMap<V>, address: IpAddr) -> (bool, u8) {
+            let (value, prefix_len) = map.get(address);
+            (value.is_some(), prefix_len)
+        }
+
+        let geo = self.geo.load();
+        let sources = [
+            covers(&self.rules.networks, address),
+            covers(&geo.location, address),
+            covers(&geo.country, address),
+            covers(&geo.continent, address),
+            covers(&geo.asn, address),
+        ];
+        let widest_cover = sources.into_iter().filter(|&(is_covered, _)| is_covered).min();
+        widest_cover.or(sources.into_iter().max()).unwrap_or_default()
+    }
+
     /// Returns whether any rule pins clients to a site.
     #[inline]
     pub fn has_pins(&self) -> bool {
@@ -108,7 +165,12 @@ impl ClientDb {
     #[inline]
     pub fn pinned_site(&self, client: Client) -> (Option<u32>, u8) {
         let (site, prefix_len) = self.rules.site.get(client.address);
-        (site, client.scope(prefix_len))
+        let scope = if site.is_some() {
+            client.scope(prefix_len)
+        } else {
+            client.scope_of_unknown(prefix_len)
+        };
+        (site, scope)
     }
 
     #[inline]

@@ -18,6 +18,7 @@ mod lookup;
 mod probing;
 mod range_map;
 mod rules;
+mod special_purpose;
 mod table;
 
 pub use affinity::{AffinityEntry, AffinityTable};
@@ -29,6 +30,7 @@ pub use geo::GeoDb;
 pub use last_endpoint::LastEndpointTable;
 pub use latency::{LatencyTable, Reach, RttMeasurement};
 pub use lookup::{ClientLookup, ClientRtt, LookupContext};
-pub use probing::{ProbeTarget, is_public};
+pub use probing::ProbeTarget;
 pub use range_map::IpRangeMap;
+pub use special_purpose::is_public;
 pub use table::{AtomicTable, Row, join_word, split_word};

@@ -43,7 +43,10 @@ pub struct ClientLookup {
     db: Option<Arc<ClientDb>>,
     client: Option<Client>,
     context: LookupContext,
+    /// The length of the prefix around the client's address for which what was read is the same.
     scope: u8,
+    /// Whether something that was read is unknown.
+    has_unknown: bool,
 }
 
 impl ClientLookup {
@@ -58,13 +61,19 @@ impl ClientLookup {
         self.context = context;
         self.context.may_probe &= client.source != AddressSource::Ecs;
         self.scope = 0;
+        self.has_unknown = false;
     }
 
     /// Returns the ECS scope: the shortest prefix around the client for which every value that was
     /// read is the same.
     #[inline]
     pub fn scope(&self) -> u8 {
-        self.client.map_or(0, |client| client.scope(self.scope))
+        let Some(client) = self.client else { return 0 };
+        if self.has_unknown {
+            client.scope_of_unknown(self.scope)
+        } else {
+            client.scope(self.scope)
+        }
     }
 
     /// Returns the key of the client's group.
@@ -131,6 +140,7 @@ impl ClientLookup {
             });
         }
 
+        self.has_unknown = true;
         let latencies = db.latencies.as_ref()?;
         let column = db.latency_column(site)?;
         let group = resolver_group(client.address);
@@ -165,7 +175,7 @@ impl ClientLookup {
     #[inline]
     fn narrow_to_group(&mut self) -> Option<Client> {
         let client = self.client?;
-        self.scope = self.scope.max(client.group_scope());
+        self.scope = self.scope.max(client.group() as u8);
         Some(client)
     }
 
@@ -179,7 +189,10 @@ impl ClientLookup {
         let address = self.client?.address;
 
         let from_rule = narrow(&mut self.scope, field(&db.rules.geo).get(address));
-        from_rule.or_else(|| narrow(&mut self.scope, field(&db.geo.load()).get(address)))
+        let value =
+            from_rule.or_else(|| narrow(&mut self.scope, field(&db.geo.load()).get(address)));
+        self.has_unknown |= value.is_none();
+        value
     }
 }
 

@@ -5,10 +5,9 @@
 //! reflection.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_model::{Network, ProbeMode};
+use windrose_model::ProbeMode;
 
 use crate::client::is_resolver_group;
 use crate::db::ProbeEvent;
@@ -16,7 +15,7 @@ use crate::latency::{PROOF_WORD, REQUESTED_WORD, read_measurement};
 use crate::table::{Row, join_word, split_word};
 use crate::{
     AddressSource, Client, ClientDb, LatencyTable, Reach, RttMeasurement, group_network, hash_ipv6,
-    resolver_group,
+    is_public, resolver_group,
 };
 
 /// How long an address stays proved. Addresses change hands, but seldom within a week.
@@ -333,17 +332,4 @@ fn address_hash(address: IpAddr) -> u32 {
         IpAddr::V4(address) => address.to_bits(),
         IpAddr::V6(address) => hash_ipv6(address),
     }
-}
-
-/// Returns whether an address is globally routable, according to IANA's special-purpose registries.
-pub fn is_public(address: IpAddr) -> bool {
-    static SPECIAL_PURPOSE: LazyLock<Vec<Network>> = LazyLock::new(|| {
-        let list = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 \
-                    192.0.0.0/24 192.0.2.0/24 192.88.99.0/24 192.168.0.0/16 198.18.0.0/15 \
-                    198.51.100.0/24 203.0.113.0/24 224.0.0.0/3 \
-                    ::/3 4000::/2 8000::/1 2001::/23 2001:db8::/32 2002::/16 3fff::/20";
-        list.split(' ').flat_map(str::parse).collect()
-    });
-
-    !SPECIAL_PURPOSE.iter().any(|network| network.contains(address))
 }

@@ -16,6 +16,8 @@ pub(crate) struct Rules {
     /// The id of the site that a client is pinned to.
     pub(crate) site: IpRangeMap<u32>,
     pub(crate) probe: IpRangeMap<ProbeMode>,
+    /// The networks of all the rules.
+    pub(crate) networks: IpRangeMap<()>,
 }
 
 impl Rules {
@@ -46,6 +48,7 @@ impl Rules {
             latency,
             site: index_key(rules, |rule| rule.site),
             probe: index_key(rules, |rule| rule.probe),
+            networks: index_key(rules, |_| Some(())),
         }
     }
 }

@@ -12,7 +12,8 @@ use hickory_proto::rr::{Name, RecordType};
 use tokio::sync::Mutex;
 use windrose_answer::{Ingress, Outcome, Request, Responder, Transport};
 use windrose_api::{ControlError, Explain, Explanation, Identity};
-use windrose_dns::{MAX_MESSAGE, name};
+use windrose_clients::AddressSource;
+use windrose_dns::{MAX_MESSAGE, NameBuf, name};
 use windrose_model::{Network, parse_name};
 use windrose_publisher::{Deployment, Publisher};
 use windrose_steer::Steerer;
@@ -125,6 +126,14 @@ impl Question {
         Ok(query.to_vec()?)
     }
 
+    /// Returns whether the resolver stands in for the ECS prefix of the encoded query.
+    fn ignores_ecs(&self, query: &[u8], deployment: &Deployment) -> bool {
+        let mut name = NameBuf::new();
+        let ecs = windrose_dns::Query::decode(query, &mut name).and_then(|query| query.edns?.ecs);
+        let client = deployment.snapshot.client_db.identify(self.resolver, true, ecs.as_ref());
+        ecs.is_some_and(|ecs| ecs.source_prefix_len() > 0) && client.source != AddressSource::Ecs
+    }
+
     /// Answers the query with a responder of its own, which traces its decisions.
     fn dry_run(
         &self,
@@ -158,6 +167,7 @@ impl Question {
             name: self.name.to_ascii().trim_end_matches('.').into(),
             record_type: record_type.to_string(),
             client: self.ecs.map(|network| network.to_string()),
+            client_ignored: self.ignores_ecs(&query, deployment),
             resolver: self.resolver,
             decisions: decisions.collect(),
             outcome: outcome.label().into(),

@@ -10,6 +10,7 @@ mod subzone;
 use arrayvec::ArrayVec;
 use windrose_cache::CacheFrontend;
 use windrose_clients::Client;
+use windrose_dns::edns::ClientSubnet;
 use windrose_dns::{BufferFull, NameBuf, Query, RecordType, Reply, Section, name};
 use windrose_model::Address;
 use windrose_policy::Family;
@@ -404,8 +405,13 @@ impl<'a> Lookup<'a, '_> {
 
     #[inline]
     fn client(&self) -> Client {
-        let ecs = self.query.edns.as_ref().and_then(|edns| edns.ecs.as_ref());
-        Client::new(self.request.source, self.request.transport == Transport::Tcp, ecs)
+        let is_tcp = self.request.transport == Transport::Tcp;
+        self.snapshot.client_db.identify(self.request.source, is_tcp, self.ecs())
+    }
+
+    #[inline]
+    fn ecs(&self) -> Option<&'a ClientSubnet> {
+        self.query.edns.as_ref()?.ecs.as_ref()
     }
 
     /// Returns the node that the query must be proxied to, if any.
@@ -414,7 +420,10 @@ impl<'a> Lookup<'a, '_> {
         if self.request.ingress != Ingress::Listener {
             return None;
         }
-        self.snapshot.partitions.as_ref()?.owner_of(self.client().address)
+        // A partition may list a private network that no rule covers.
+        let partitions = self.snapshot.partitions.as_ref()?;
+        let sent = Client::new(self.request.source, false, self.ecs()).address;
+        partitions.owner_of(if partitions.covers(sent) { sent } else { self.client().address })
     }
 
     /// Returns the CNAME target, if the current choice is a host name that is not flattened.
