@@ -8,10 +8,11 @@ use windrose_source::{Files, Problems, SourceLocation};
 use crate::error::{Result, parse_error};
 use crate::names::{APEX, NameTable};
 use crate::parser::Parser;
-use crate::{SoaTimers, Zone, builder, limits, lint};
+use crate::route53::{self, RoutedRecord};
+use crate::{SoaTimers, Zone, builder, limits, lint, wildcards};
 
 /// A compact [`SourceLocation`].
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Source {
     /// An index into the draft's files.
     pub(crate) file: u16,
@@ -55,6 +56,8 @@ pub struct Draft {
     pub(crate) names: NameTable,
     pub(crate) records: Vec<Record>,
     rdata: Vec<u8>,
+    /// What only Route 53 can serve as it is meant.
+    pub(crate) routed: Vec<RoutedRecord>,
     /// The files that were parsed, followed by the configuration files of inserted records.
     files: Vec<PathBuf>,
     /// How many of `files` were parsed.
@@ -72,6 +75,7 @@ impl Draft {
             names: NameTable::new(origin),
             records: Vec::new(),
             rdata: Vec::new(),
+            routed: Vec::new(),
             files: Vec::new(),
             parsed_files: 0,
             is_complete: true,
@@ -210,6 +214,8 @@ impl Draft {
         for overlay in overlays {
             self.names.insert(overlay.name);
         }
+        route53::resolve(&mut self, overlays, problems);
+
         // `rdata_start` only grows, so each RRset keeps the order of the file.
         self.records
             .sort_unstable_by_key(|record| (record.node, record.record_type, record.rdata_start));
@@ -217,6 +223,7 @@ impl Draft {
         let names = std::mem::replace(&mut self.names, NameTable::new(name::ROOT));
         let zone = builder::build(&self, names, overlays, problems);
         lint::check_zone(&self, &zone, problems);
+        wildcards::check(&zone, overlays, problems);
         zone
     }
 
@@ -225,6 +232,7 @@ impl Draft {
         self.names = NameTable::new(self.origin());
         self.records = Vec::new();
         self.rdata = Vec::new();
+        self.routed = Vec::new();
     }
 
     pub(crate) fn origin(&self) -> &[u8] {
@@ -254,6 +262,20 @@ impl Draft {
         Ok(self.files.len() as u16 - 1)
     }
 
+    /// Adds a name, which must be inside the zone, and returns its node.
+    pub(crate) fn add_name(&mut self, owner: &[u8]) -> Result<u32> {
+        let data_bytes = self.names.byte_len() + self.rdata.len();
+        if self.names.len() > limits::MAX_NAMES || data_bytes > limits::MAX_DATA_BYTES {
+            let message = format!(
+                "the zone has more than {} names or {} MiB of data",
+                limits::MAX_NAMES,
+                limits::MAX_DATA_BYTES >> 20
+            );
+            return Err(parse_error(message, "split the zone"));
+        }
+        Ok(self.names.insert(owner))
+    }
+
     /// Adds a record. `owner` must be inside the zone, and `rdata` must be at most
     /// [`limits::MAX_RRSET_BYTES`] long.
     pub(crate) fn add_record(
@@ -264,18 +286,9 @@ impl Draft {
         rdata: &[u8],
         source: Source,
     ) -> Result {
-        let data_bytes = self.names.byte_len() + self.rdata.len();
-        if self.names.len() > limits::MAX_NAMES || data_bytes > limits::MAX_DATA_BYTES {
-            let message = format!(
-                "the zone has more than {} names or {} MiB of data",
-                limits::MAX_NAMES,
-                limits::MAX_DATA_BYTES >> 20
-            );
-            return Err(parse_error(message, "split the zone"));
-        }
-
+        let node = self.add_name(owner)?;
         self.records.push(Record {
-            node: self.names.insert(owner),
+            node,
             record_type,
             ttl,
             source,

@@ -6,6 +6,7 @@ use windrose_source::closest_match;
 use crate::error::{Result, parse_error, quote};
 use crate::lexer::Token;
 use crate::numbers::{decimal, parse_seconds};
+use crate::windows;
 
 #[derive(Clone, Copy)]
 pub(crate) struct RecordHeader {
@@ -24,6 +25,10 @@ pub(crate) fn parse_header(tokens: &mut &[Token], indented: bool) -> Result<Reco
                 "add a type and data, such as A 192.0.2.1",
             ));
         };
+
+        if windows::is_timestamp(text) {
+            continue;
+        }
 
         let starts_with_digit = text.first().is_some_and(u8::is_ascii_digit);
         if ttl.is_none() && starts_with_digit && !looks_like_address(text) {

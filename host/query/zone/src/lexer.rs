@@ -21,6 +21,8 @@ pub struct Entry<'a> {
     /// Whether the entry starts with white space, and so inherits the previous record's owner.
     pub indented: bool,
     pub tokens: Vec<Token<'a>>,
+    /// The entry's last comment, with its `;`. It is empty if there is none.
+    pub comment: &'a [u8],
 }
 
 /// A tokeniser for the text of one zone file.
@@ -47,8 +49,9 @@ impl<'a> Lexer<'a> {
             entry.line = self.line;
             entry.indented = matches!(self.rest, [b' ' | b'\t', ..]);
             entry.tokens.clear();
+            entry.comment = &[];
 
-            let result = self.read_tokens(&mut entry.tokens);
+            let result = self.read_tokens(entry);
             if result.is_err() || !entry.tokens.is_empty() {
                 return Some(result);
             }
@@ -56,7 +59,8 @@ impl<'a> Lexer<'a> {
         None
     }
 
-    fn read_tokens(&mut self, tokens: &mut Vec<Token<'a>>) -> Result {
+    fn read_tokens(&mut self, entry: &mut Entry<'a>) -> Result {
+        let Entry { tokens, comment, .. } = entry;
         let mut depth = 0_usize;
         let mut joined = false;
         let mut result = Ok(());
@@ -65,7 +69,7 @@ impl<'a> Lexer<'a> {
             let token = match byte {
                 b'"' => self.take_quoted(joined),
                 b';' => {
-                    self.take_until(|byte| byte == b'\n', false);
+                    *comment = self.take_until(|byte| byte == b'\n', false);
                     continue;
                 }
                 b' ' | b'\t' | b'\n' | b'(' | b')' => {

@@ -18,7 +18,10 @@ mod names;
 mod numbers;
 mod parser;
 mod rdata;
+mod route53;
 mod soa;
+mod wildcards;
+mod windows;
 mod zone;
 
 pub use catalog::Catalog;

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::Ipv4Addr;
 
+use data_encoding::BASE32HEX_NOPAD;
 use windrose_dns::{RecordType, name};
 use windrose_source::Problems;
 
@@ -19,8 +20,13 @@ pub(crate) struct Warning {
 }
 
 impl Warning {
-    fn new(message: impl Into<String>, fix: impl Into<Cow<'static, str>>) -> Self {
+    pub(crate) fn new(message: impl Into<String>, fix: impl Into<Cow<'static, str>>) -> Self {
         Self { message: message.into(), fix: fix.into() }
+    }
+
+    /// Returns the warning for a record that would make resolvers discard a reply.
+    pub(crate) fn not_served(problem: &str) -> Self {
+        Self::new(format!("{problem}, so it is not served"), "correct it, or remove it")
     }
 }
 
@@ -52,10 +58,26 @@ pub(crate) fn check_owner(
         ));
     }
 
+    // Route 53 writes `*` in octal.
+    if text == b"\\052" || text.starts_with(b"\\052.") {
+        let message = format!("this record is named {}", name::to_text(fqdn));
+        return Some(Warning::new(message, "if it is a wildcard, write `*` in place of `\\052`"));
+    }
+
     looks_like_comment(text).then(|| {
         let message = format!("this record is served, as {}", name::to_text(fqdn));
         Warning::new(message, "start a comment with `;`")
     })
+}
+
+/// Checks that an NSEC3 record's owner starts with a hash, without which BIND discards a reply.
+pub(crate) fn check_hashed_owner(record_type: RecordType, owner: &[u8]) -> Option<Warning> {
+    if record_type != RecordType::NSEC3 {
+        return None;
+    }
+    let is_hash = |label: &[u8]| BASE32HEX_NOPAD.decode(&label.to_ascii_uppercase()).is_ok();
+    let is_hashed = name::labels(owner).next().is_some_and(is_hash);
+    (!is_hashed).then(|| Warning::not_served("the NSEC3 record's name does not start with a hash"))
 }
 
 /// Returns whether `text` starts with another language's comment marker.

@@ -12,7 +12,9 @@ use crate::draft::{Draft, Source};
 use crate::error::{Result, parse_error, quote};
 use crate::header::{RecordHeader, parse_header, parse_ttl};
 use crate::lexer::{Entry, Lexer, Token};
-use crate::{generate, limits, lint, rdata};
+use crate::lint::Warning;
+use crate::route53::{RoutedData, RoutedRecord, Routing};
+use crate::{generate, limits, lint, rdata, windows};
 
 /// The state that an included file can change without affecting its includer (RFC 1035 §5.1).
 #[derive(Clone)]
@@ -31,6 +33,8 @@ pub(crate) struct Parser<'a> {
     default_ttl: Option<u32>,
     /// The last TTL that a record stated.
     last_ttl: Option<u32>,
+    /// Whether the zone was written by Windows, where the SOA's MINIMUM is always the default TTL.
+    is_from_windows: bool,
     /// The canonical paths of the files being parsed, outermost first.
     include_stack: Vec<PathBuf>,
     bytes_left: usize,
@@ -62,6 +66,7 @@ impl<'a> Parser<'a> {
             problems,
             default_ttl: None,
             last_ttl: None,
+            is_from_windows: false,
             include_stack: Vec::new(),
             bytes_left: limits::MAX_FILE_BYTES,
             records_left: limits::MAX_RECORDS,
@@ -102,7 +107,19 @@ impl<'a> Parser<'a> {
             ));
         }
 
-        let text = read_text(&canonical, limits::MAX_FILE_BYTES).map_err(read_error)?;
+        let mut text = read_text(&canonical, limits::MAX_FILE_BYTES).map_err(read_error)?;
+        if windows::has_banner(&text) {
+            self.is_from_windows = true;
+            if let Some(converted) = windows::convert_escapes(&text) {
+                text = converted;
+                self.problems.warn(
+                    SourceLocation { file: path, line: 0 },
+                    "the file is from Windows, so escapes such as \\040 are read as octal",
+                    "if they are decimal, remove the comment `Database file` at its top",
+                );
+            }
+        }
+
         self.include_stack.push(canonical);
         let result = self.parse_text(path, &text, scope);
         self.include_stack.pop();
@@ -184,28 +201,79 @@ impl<'a> Parser<'a> {
             parse_error("the first record has no name", "start the line with a name, or with @")
         })?;
 
-        let header = parse_header(&mut tokens, entry.indented)?;
+        let routing = Routing::parse(entry.comment);
+        let after_owner = tokens;
+        let header = match parse_header(&mut tokens, entry.indented) {
+            Ok(header) => header,
+            Err(error) => {
+                if let Some(warning) = windows::check_wins(after_owner) {
+                    self.problems.warn(location, warning.message, warning.fix);
+                    return Ok(());
+                }
+                let data = RoutedData::parse_alias(after_owner, &scope.origin)?.ok_or(error)?;
+                let Ok(owner) = owner else { return Ok(()) };
+                if self.admit(owner, false, location)? {
+                    self.add_routed(owner, data, routing, source)?;
+                }
+                return Ok(());
+            }
+        };
         self.rdata.clear();
-        rdata::encode(header.record_type, tokens, &scope.origin, &mut self.rdata)?;
+        let flaw = rdata::encode(header.record_type, tokens, &scope.origin, &mut self.rdata)?;
 
         if let Some(warning) = warning.or_else(|| lint::check_rdata(header.record_type, tokens)) {
             self.problems.warn(location, warning.message, warning.fix);
         }
-        match owner {
-            Ok(owner) => self.add_record(owner, header, location, source),
-            Err(()) => Ok(()),
+        let Ok(owner) = owner else { return Ok(()) };
+        if self.add_record(owner, header, flaw, location, source)? && routing.is_some() {
+            let data = RoutedData::of_record(header.record_type, &self.rdata);
+            self.add_routed(owner, data, routing, source)?;
         }
+        Ok(())
     }
 
-    /// Adds the record whose RDATA is in `self.rdata`.
+    /// Adds the record whose RDATA is in `self.rdata`, and returns whether it is to be served. If
+    /// it has a `flaw`, only its name is added.
     fn add_record(
         &mut self,
         owner: &[u8],
         header: RecordHeader,
+        flaw: Option<Warning>,
         location: SourceLocation,
         source: Source,
-    ) -> Result {
+    ) -> Result<bool> {
         let ttl = self.resolve_ttl(header)?;
+        if !self.admit(owner, header.record_type == RecordType::SOA, location)? {
+            return Ok(false);
+        }
+
+        let added = match flaw.or_else(|| lint::check_hashed_owner(header.record_type, owner)) {
+            Some(Warning { message, fix }) => {
+                self.problems.warn(location, format!("{}: {message}", name::to_text(owner)), fix);
+                self.draft.add_name(owner).map(|_| false)
+            }
+            None => self
+                .draft
+                .add_record(owner, header.record_type, ttl, &self.rdata, source)
+                .map(|()| true),
+        };
+        added.inspect_err(|_| self.is_aborted = true)
+    }
+
+    fn add_routed(
+        &mut self,
+        owner: &[u8],
+        data: RoutedData,
+        routing: Option<Routing>,
+        source: Source,
+    ) -> Result {
+        let node = self.draft.add_name(owner).inspect_err(|_| self.is_aborted = true)?;
+        self.draft.routed.push(RoutedRecord { node, source, data, routing });
+        Ok(())
+    }
+
+    /// Counts a record against the limit, and returns whether it is inside the zone.
+    fn admit(&mut self, owner: &[u8], is_soa: bool, location: SourceLocation) -> Result<bool> {
         // Out-of-zone records count too, because they take as long to parse.
         self.records_left = self.records_left.checked_sub(1).ok_or_else(|| {
             self.is_aborted = true;
@@ -218,26 +286,25 @@ impl<'a> Parser<'a> {
         if !name::is_within(owner, self.draft.origin()) {
             let owner = name::to_text(owner);
             let zone = name::to_text(self.draft.origin());
-            if header.record_type == RecordType::SOA {
+            if is_soa {
                 let message = format!("this is the SOA of {owner}, but the zone is {zone}");
                 return Err(parse_error(message, "make the zone's name and its file agree"));
             }
 
             let message = format!("{owner} is outside the zone {zone}, so it is ignored");
             self.problems.warn(location, message, "remove the record, or the name's trailing dot");
-            return Ok(());
+            return Ok(false);
         }
-
-        self.draft
-            .add_record(owner, header.record_type, ttl, &self.rdata, source)
-            .inspect_err(|_| self.is_aborted = true)
+        Ok(true)
     }
 
     /// Returns a record's TTL. The default is `$TTL` (RFC 2308 §4), or else the last TTL stated
     /// (RFC 1035 §5.1). An old file with neither starts with an SOA whose MINIMUM is the default.
     fn resolve_ttl(&mut self, header: RecordHeader) -> Result<u32> {
         self.last_ttl = header.ttl.or(self.last_ttl);
-        if self.default_ttl.or(self.last_ttl).is_none() && header.record_type == RecordType::SOA {
+        let has_default =
+            self.default_ttl.is_some() || self.last_ttl.is_some() && !self.is_from_windows;
+        if !has_default && header.record_type == RecordType::SOA {
             let minimum = self.rdata.last_chunk().copied().map(u32::from_be_bytes);
             self.default_ttl = minimum.map(|minimum| minimum.min(MAX_TTL));
         }
@@ -340,10 +407,10 @@ impl<'a> Parser<'a> {
             let mut entry = Entry::default();
             Lexer::new(&rdata_text).next(&mut entry).transpose()?;
             self.rdata.clear();
-            rdata::encode(header.record_type, &entry.tokens, origin, &mut self.rdata)?;
+            let flaw = rdata::encode(header.record_type, &entry.tokens, origin, &mut self.rdata)?;
 
             let owner = rdata::parse_name(&owner_text, origin)?;
-            self.add_record(&owner, header, location, source)?;
+            self.add_record(&owner, header, flaw, location, source)?;
         }
         Ok(())
     }

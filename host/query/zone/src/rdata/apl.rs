@@ -43,3 +43,23 @@ pub(super) fn is_valid(mut rdata: &[u8]) -> bool {
     }
     rdata.is_empty()
 }
+
+/// Returns whether each prefix fits its family, and has no trailing zero byte (§4).
+pub(super) fn has_valid_prefixes(mut rdata: &[u8]) -> bool {
+    while let [high, low, prefix, length, rest @ ..] = rdata {
+        let Some((address, rest)) = rest.split_at_checked(usize::from(length & !NEGATION_FLAG))
+        else {
+            return false;
+        };
+        let fits = match [high, low] {
+            [0, 1] => *prefix <= 32 && address.len() <= 4,
+            [0, 2] => *prefix <= 128 && address.len() <= 16,
+            _ => true,
+        };
+        if !fits || address.ends_with(&[0]) {
+            return false;
+        }
+        rdata = rest;
+    }
+    true
+}

@@ -7,12 +7,17 @@ use std::str::FromStr;
 use data_encoding::{BASE32HEX_NOPAD, BASE64, HEXLOWER_PERMISSIVE};
 use windrose_dns::{RecordType, name};
 
+use super::irregular::Format;
+use super::mnemonics::{
+    ALGORITHMS, CERTIFICATE_TYPES, DIGEST_TYPES, DSYNC_SCHEMES, IP_PROTOCOLS, KEY_PROTOCOLS,
+    parse_code, parse_key_flags,
+};
 use super::{apl, loc, parse_name, svcb};
 use crate::error::{ParseError, parse_error, quote};
 use crate::lexer::Token;
 use crate::numbers::{decimal, parse_seconds, parse_timestamp};
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 pub(super) enum Field {
     U8,
     U16,
@@ -26,6 +31,12 @@ pub(super) enum Field {
     Algorithm,
     DigestType,
     CertificateType,
+    KeyFlags,
+    KeyProtocol,
+    IpProtocol,
+    DsyncScheme,
+    /// An ILNP node identifier or locator.
+    Locator64,
     /// An EUI-48 or EUI-64 address of this many bytes.
     Eui(usize),
     /// A character-string, which starts with a length byte.
@@ -46,6 +57,10 @@ pub(super) enum Field {
     Location,
     Prefixes,
     SvcParams,
+    OptionalText,
+    OptionalHex,
+    OptionalBase64,
+    Irregular(&'static Format),
 }
 
 /// Why a field could not be encoded.
@@ -67,46 +82,6 @@ impl From<Box<ParseError>> for FieldError {
     }
 }
 
-const ALGORITHMS: &[(&str, u8)] = &[
-    ("RSAMD5", 1),
-    ("DH", 2),
-    ("DSA", 3),
-    ("RSASHA1", 5),
-    ("NSEC3DSA", 6),
-    ("NSEC3RSASHA1", 7),
-    ("RSASHA256", 8),
-    ("RSASHA512", 10),
-    ("ECCGOST", 12),
-    ("ECDSAP256SHA256", 13),
-    ("ECDSAP384SHA384", 14),
-    ("ED25519", 15),
-    ("ED448", 16),
-    ("INDIRECT", 252),
-    ("PRIVATEDNS", 253),
-    ("PRIVATEOID", 254),
-];
-const DIGEST_TYPES: &[(&str, u8)] = &[
-    ("SHA-1", 1),
-    ("SHA1", 1),
-    ("SHA-256", 2),
-    ("SHA256", 2),
-    ("GOST", 3),
-    ("SHA-384", 4),
-    ("SHA384", 4),
-];
-const CERTIFICATE_TYPES: &[(&str, u16)] = &[
-    ("PKIX", 1),
-    ("SPKI", 2),
-    ("PGP", 3),
-    ("IPKIX", 4),
-    ("ISPKI", 5),
-    ("IPGP", 6),
-    ("ACPKIX", 7),
-    ("IACPKIX", 8),
-    ("URI", 253),
-    ("OID", 254),
-];
-
 impl Field {
     /// Consumes the field's tokens, and appends its wire format to `out`.
     pub(super) fn encode(
@@ -117,8 +92,7 @@ impl Field {
     ) -> Result<(), FieldError> {
         let remaining = *tokens;
         let Some(Token { text, .. }) = tokens.split_off_first() else {
-            let may_be_empty = matches!(self, Self::TypeBitmap | Self::Prefixes | Self::SvcParams);
-            return if may_be_empty { Ok(()) } else { Err(FieldError::Missing) };
+            return if self.may_be_omitted() { Ok(()) } else { Err(FieldError::Missing) };
         };
         let mut take_all = || {
             *tokens = &[];
@@ -145,7 +119,7 @@ impl Field {
             }
             Self::Name => (append(out, Some(parse_name(text, origin)?)), "a name"),
             Self::Type => {
-                let code = RecordType::parse(text).map(|record_type| record_type.0);
+                let code = parse_type(text).map(|record_type| record_type.0);
                 (append(out, code.map(u16::to_be_bytes)), "a type")
             }
             Self::Algorithm => {
@@ -158,8 +132,24 @@ impl Field {
                 let code = parse_code(text, CERTIFICATE_TYPES);
                 (append(out, code.map(u16::to_be_bytes)), "a certificate type")
             }
+            Self::KeyFlags => {
+                (append(out, parse_key_flags(text).map(u16::to_be_bytes)), "a number up to 65535")
+            }
+            Self::KeyProtocol => (
+                append(out, parse_code(text, KEY_PROTOCOLS).map(u8::to_be_bytes)),
+                "a number up to 255",
+            ),
+            Self::IpProtocol => {
+                (append(out, parse_code(text, IP_PROTOCOLS).map(u8::to_be_bytes)), "a protocol")
+            }
+            Self::DsyncScheme => {
+                (append(out, parse_code(text, DSYNC_SCHEMES).map(u8::to_be_bytes)), "a scheme")
+            }
+            Self::Locator64 => (append(out, parse_locator64(text)), "four groups of hex digits"),
             Self::Eui(length) => (append(out, parse_eui(text, length)), "a hardware address"),
-            Self::Text | Self::Tag => return Ok(encode_character_string(text, out)?),
+            Self::Text | Self::Tag | Self::OptionalText => {
+                return Ok(encode_character_string(text, out)?);
+            }
             Self::Salt if *text == b"-" => (append(out, Some([0])), "a salt"),
             Self::Salt => {
                 let salt = HEXLOWER_PERMISSIVE.decode(text).ok();
@@ -180,14 +170,30 @@ impl Field {
                 return Ok(());
             }
             Self::LongText => (append(out, Some(unescape(text)?)), "text"),
-            Self::Hex => (append(out, decode_hex(take_all())), "an even number of hex digits"),
-            Self::Base64 => (append(out, BASE64.decode(&concat(take_all())).ok()), "base64"),
+            Self::Hex | Self::OptionalHex => {
+                (append(out, decode_hex(take_all())), "an even number of hex digits")
+            }
+            Self::Base64 | Self::OptionalBase64 => {
+                (append(out, decode_base64(take_all())), "base64")
+            }
             Self::TypeBitmap => return encode_type_bitmap(take_all(), out),
             Self::Location => (append(out, loc::encode(take_all())), "the start of a position"),
             Self::Prefixes => return apl::encode(take_all(), out),
             Self::SvcParams => return Ok(svcb::encode(take_all(), out)?),
+            Self::Irregular(format) => {
+                (append(out, (format.encode)(take_all(), origin)), format.expected)
+            }
         };
         if is_valid { Ok(()) } else { Err(FieldError::invalid(text, expected)) }
+    }
+
+    fn may_be_omitted(self) -> bool {
+        match self {
+            Self::TypeBitmap | Self::Prefixes | Self::SvcParams => true,
+            Self::OptionalText | Self::OptionalHex | Self::OptionalBase64 => true,
+            Self::Irregular(format) => format.may_be_omitted,
+            _ => false,
+        }
     }
 
     /// Returns the field type of an IPSECKEY record's gateway, given the start of its RDATA.
@@ -212,10 +218,20 @@ pub(super) fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-/// Parses a number or its mnemonic.
-fn parse_code<T: Copy + TryFrom<u64>>(text: &[u8], mnemonics: &[(&str, T)]) -> Option<T> {
-    let named = mnemonics.iter().find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(text));
-    named.map(|&(_, code)| code).or_else(|| decimal(text))
+/// Parses a record type's mnemonic or number.
+pub(super) fn parse_type(text: &[u8]) -> Option<RecordType> {
+    RecordType::parse(text).or_else(|| decimal(text).map(RecordType))
+}
+
+/// Parses four groups of up to four hex digits (RFC 6742 §2.1.2).
+fn parse_locator64(text: &[u8]) -> Option<Vec<u8>> {
+    let parse_group = |group: &str| {
+        let is_hex = group.len() <= 4 && group.bytes().all(|byte| byte.is_ascii_hexdigit());
+        u16::from_str_radix(group, 16).ok().filter(|_| is_hex).map(u16::to_be_bytes)
+    };
+    let groups: Vec<_> =
+        str::from_utf8(text).ok()?.split(':').map(parse_group).collect::<Option<_>>()?;
+    (groups.len() == 4).then(|| groups.concat())
 }
 
 /// Prepends a length byte, or returns `None` for more than 255 bytes.
@@ -230,6 +246,10 @@ fn concat(tokens: &[Token]) -> Vec<u8> {
 
 pub(super) fn decode_hex(tokens: &[Token]) -> Option<Vec<u8>> {
     HEXLOWER_PERMISSIVE.decode(&concat(tokens)).ok()
+}
+
+pub(super) fn decode_base64(tokens: &[Token]) -> Option<Vec<u8>> {
+    BASE64.decode(&concat(tokens)).ok()
 }
 
 fn parse_eui(text: &[u8], length: usize) -> Option<Vec<u8>> {
@@ -270,8 +290,7 @@ fn encode_character_string(text: &[u8], out: &mut Vec<u8>) -> Result<(), Box<Par
 fn encode_type_bitmap(tokens: &[Token], out: &mut Vec<u8>) -> Result<(), FieldError> {
     let mut windows = BTreeMap::<u8, Vec<u8>>::new();
     for Token { text, .. } in tokens {
-        let record_type =
-            RecordType::parse(text).ok_or_else(|| FieldError::invalid(text, "a type"))?;
+        let record_type = parse_type(text).ok_or_else(|| FieldError::invalid(text, "a type"))?;
         let [window, bit] = record_type.0.to_be_bytes();
         let index = usize::from(bit / 8);
 

@@ -97,3 +97,8 @@ pub(super) fn is_valid(rdata: &[u8]) -> bool {
         && is_within(latitude, 90)
         && is_within(longitude, 180)
 }
+
+/// Returns whether each size of zero is written without an exponent.
+pub(super) fn has_valid_sizes(rdata: &[u8]) -> bool {
+    rdata.iter().skip(1).take(DEFAULT_SIZES.len()).all(|&size| size == 0 || size >> 4 != 0)
+}

@@ -2,9 +2,13 @@
 
 mod apl;
 mod field;
+mod irregular;
 mod layout;
 mod loc;
+mod mnemonics;
+mod naptr;
 mod svcb;
+mod values;
 mod wire;
 
 use windrose_dns::{NameBuf, RecordType, name};
@@ -13,17 +17,20 @@ use self::field::FieldError;
 use self::layout::Layout;
 use crate::error::{Result, parse_error, quote};
 use crate::lexer::Token;
+use crate::lint::Warning;
 use crate::numbers::decimal;
 use crate::{limits, lint};
 
 /// Writes a record's RDATA to `out`, which must be empty. Names are written fully qualified and
 /// in lower case.
+///
+/// A warning means that the record must not be served, though the rest of the zone may be.
 pub(crate) fn encode(
     record_type: RecordType,
     tokens: &[Token],
     origin: &[u8],
     out: &mut Vec<u8>,
-) -> Result {
+) -> Result<Option<Warning>> {
     if record_type.is_meta() {
         return Err(parse_error(
             format!("a zone cannot contain {record_type} records"),
@@ -32,8 +39,9 @@ pub(crate) fn encode(
     }
 
     let layout = layout::for_type(record_type);
-    if let [Token { text: b"\\#", quoted: false, .. }, rest @ ..] = tokens {
-        encode_generic(rest, out)?;
+    let is_generic = matches!(tokens, [Token { text: b"\\#", quoted: false, .. }, ..]);
+    if is_generic {
+        encode_generic(&tokens[1..], out)?;
     } else if let Some(layout) = layout {
         encode_fields(record_type, layout, tokens, origin, out)?;
     } else {
@@ -45,7 +53,17 @@ pub(crate) fn encode(
         let message = format!("the record's data is longer than {} bytes", limits::MAX_RRSET_BYTES);
         return Err(parse_error(message, "shorten it"));
     }
-    layout.map_or(Ok(()), |layout| wire::validate(record_type, layout, out))
+
+    let Some(layout) = layout else { return Ok(None) };
+    let message = match wire::validate(record_type, layout, out) {
+        Ok(()) => match values::check(record_type, out) {
+            Some(problem) => format!("the {record_type} record {problem}"),
+            None => return Ok(None),
+        },
+        Err(error) if is_generic && layout::for_rare_type(record_type).is_some() => error.message,
+        Err(error) => return Err(error),
+    };
+    Ok(Some(Warning::not_served(&message)))
 }
 
 /// Encodes RDATA that is written in its type's own format.

@@ -30,6 +30,7 @@ const PORT: u16 = 3;
 const IPV4_HINT: u16 = 4;
 const ECH: u16 = 5;
 const IPV6_HINT: u16 = 6;
+const DOH_PATH: u16 = 7;
 const OHTTP: u16 = 8;
 
 pub(super) fn encode(tokens: &[Token], out: &mut Vec<u8>) -> Result {
@@ -174,4 +175,61 @@ pub(super) fn validate(mut rdata: &[u8]) -> Result {
         return Err(parse_error("`no-default-alpn` leaves no protocol", "add `alpn`"));
     }
     Ok(())
+}
+
+/// Returns what is wrong with the values of parameters that have passed [`validate`].
+pub(super) fn check_values(mut rdata: &[u8]) -> Option<&'static str> {
+    let mut parameters = std::iter::from_fn(|| take_parameter(&mut rdata));
+    let (_, path) = parameters.find(|&(key, _)| key == DOH_PATH)?;
+    let is_valid = str::from_utf8(path).is_ok_and(is_doh_path);
+    (!is_valid).then_some("has a `dohpath` that is not a template such as /dns-query{?dns}")
+}
+
+/// Returns whether this is a relative URI template (RFC 6570) with the variable `dns`, as RFC 9461
+/// §5 requires.
+fn is_doh_path(path: &str) -> bool {
+    let is_literal = |text| is_percent_encoded(text, |_| true);
+    let mut pieces = path.split('{');
+    if !pieces.next().is_some_and(|start| start.starts_with('/') && is_literal(start)) {
+        return false;
+    }
+
+    let mut has_dns = false;
+    for piece in pieces {
+        let Some((expression, literal)) = piece.split_once('}') else { return false };
+        let variables = expression.strip_prefix(['+', '#', '.', '/', ';', '?', '&']);
+        for variable in variables.unwrap_or(expression).split(',') {
+            let Some(name) = variable_name(variable) else { return false };
+            has_dns |= name == "dns";
+        }
+        if !is_literal(literal) {
+            return false;
+        }
+    }
+    has_dns
+}
+
+/// Returns a template's variable without its modifier, if both are valid (RFC 6570 §2.3 and §2.4).
+fn variable_name(variable: &str) -> Option<&str> {
+    let name = match variable.split_once(':') {
+        Some((name, length)) => {
+            decimal::<u16>(length.as_bytes())
+                .filter(|&max| max < 10_000 && !length.starts_with('0'))?;
+            name
+        }
+        None => variable.strip_suffix('*').unwrap_or(variable),
+    };
+    let is_valid = is_percent_encoded(name, |byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    (is_valid && !name.is_empty()).then_some(name)
+}
+
+/// Returns whether the text has only allowed bytes, and `%` with two hex digits.
+fn is_percent_encoded(text: &str, is_allowed: fn(u8) -> bool) -> bool {
+    let bytes = text.as_bytes();
+    bytes.iter().enumerate().all(|(index, &byte)| match byte {
+        b'%' => {
+            bytes.get(index + 1..index + 3).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
+        }
+        _ => is_allowed(byte),
+    })
 }

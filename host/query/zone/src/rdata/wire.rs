@@ -17,21 +17,22 @@ pub(super) fn validate(record_type: RecordType, layout: Layout, rdata: &mut [u8]
 
     let mut offset = 0;
     for &(label, mut field) in layout.fields {
-        if field == Field::Gateway {
+        if matches!(field, Field::Gateway) {
             match Field::gateway(rdata) {
                 Some(gateway) => field = gateway,
                 None if rdata.get(1) == Some(&0) => continue,
                 None => return Err(invalid("has an unknown gateway type")),
             }
         }
-        if field == Field::SvcParams {
-            svcb::validate(&rdata[offset..])?;
+        let rest = &mut rdata[offset..];
+        if matches!(field, Field::SvcParams) {
+            svcb::validate(rest)?;
         }
 
-        let length = field_length(field, &rdata[offset..])
+        let length = field_length(field, rest)
             .ok_or_else(|| invalid(&format!("has a malformed {label}")))?;
-        if field == Field::Name {
-            rdata[offset..offset + length].make_ascii_lowercase();
+        if matches!(field, Field::Name) {
+            rest[..length].make_ascii_lowercase();
         }
         offset += length;
     }
@@ -48,11 +49,14 @@ pub(super) fn validate(record_type: RecordType, layout: Layout, rdata: &mut [u8]
 }
 
 /// Returns the length of the field at the start of `rdata`, if it is complete and well formed.
-fn field_length(field: Field, rdata: &[u8]) -> Option<usize> {
-    let remainder_if = |is_valid: bool| is_valid.then_some(rdata.len());
+fn field_length(field: Field, rdata: &mut [u8]) -> Option<usize> {
+    let remainder = rdata.len();
+    let remainder_if = |is_valid: bool| is_valid.then_some(remainder);
     let length = match field {
         Field::U8 | Field::Algorithm | Field::DigestType => 1,
-        Field::U16 | Field::Type | Field::CertificateType => 2,
+        Field::KeyProtocol | Field::IpProtocol | Field::DsyncScheme => 1,
+        Field::U16 | Field::Type | Field::CertificateType | Field::KeyFlags => 2,
+        Field::Locator64 => 8,
         Field::U32 | Field::Duration | Field::Timestamp | Field::Ipv4 => 4,
         Field::Ipv6 => 16,
         Field::Eui(length) => length,
@@ -68,7 +72,10 @@ fn field_length(field: Field, rdata: &[u8]) -> Option<usize> {
         Field::TypeBitmap => remainder_if(is_type_bitmap(rdata))?,
         Field::Location => remainder_if(loc::is_valid(rdata))?,
         Field::Prefixes => remainder_if(apl::is_valid(rdata))?,
-        Field::LongText | Field::SvcParams | Field::Gateway => rdata.len(),
+        Field::OptionalText => rdata.first().map_or(0, |&length| 1 + usize::from(length)),
+        Field::Irregular(format) => remainder_if((format.validate)(rdata))?,
+        Field::OptionalHex | Field::OptionalBase64 => remainder,
+        Field::LongText | Field::SvcParams | Field::Gateway => remainder,
     };
     (length <= rdata.len()).then_some(length)
 }
@@ -101,7 +108,8 @@ fn is_type_bitmap(mut rdata: &[u8]) -> bool {
 
 /// Returns the actual and the expected length of a digest, if its digest type is known.
 fn digest_lengths(record_type: RecordType, rdata: &[u8]) -> Option<(usize, usize)> {
-    let is_ds = matches!(record_type, RecordType::DS | RecordType::CDS | RecordType::DLV);
+    let is_ds =
+        matches!(record_type, RecordType::DS | RecordType::CDS | RecordType::DLV | RecordType::TA);
     let (digest_type, digest) = match rdata {
         [_, _, _, digest_type, digest @ ..] if is_ds => (digest_type, digest),
         [_, digest_type, digest @ ..] if record_type == RecordType::SSHFP => (digest_type, digest),

@@ -31,8 +31,10 @@ impl ComparedRecord {
 }
 
 /// The record types whose RDATA contains domain names.
-const TYPES_WITH_NAMES: &[u16] =
-    &[2, 5, 6, 12, 14, 15, 17, 18, 21, 26, 33, 36, 39, 45, 46, 47, 64, 65];
+const TYPES_WITH_NAMES: &[u16] = &[
+    2, 5, 6, 12, 14, 15, 17, 18, 21, 23, 24, 26, 30, 33, 36, 38, 39, 45, 46, 47, 55, 58, 64, 65,
+    66, 107, 260,
+];
 
 /// Record types with their RDATA. `%` and the character after it stand for a [`random_field`].
 const TEMPLATES: &[&str] = &[
@@ -91,6 +93,54 @@ const TEMPLATES: &[&str] = &[
     "NSEC %n A MX TYPE1234",
     "NSEC3PARAM 1 0 %b abcd",
     "RRSIG A 13 2 300 20300101000000 1500000000 %s example.com. AQID",
+    "SIG A 13 2 300 20300101000000 20200101000000 %s example.com. AQID",
+    "WKS %4 tcp %b 25",
+    "WKS %4 17",
+    "ISDN %t",
+    "ISDN %t %t",
+    "NSAP 0x47.%x",
+    "NSAP-PTR %n",
+    "KEY NOKEY DNSSEC 13",
+    "DNSKEY ZONE|KSK 3 13 AQID",
+    "GPOS -32.6 116.8 10.0",
+    "NXT %n A MX 30",
+    "EID %x 89",
+    "NIMLOC %x",
+    "ATMA +61.2.0000.0000",
+    "ATMA 47.%x",
+    "A6 0 %6",
+    "A6 6%o %6 %n",
+    "A6 128 %n",
+    "SINK %b %b %b",
+    "SINK %b %b %b AQID",
+    "HIP %b %x AQID",
+    "HIP 2 %x AQID %n %n",
+    "NINFO %t %t",
+    "AVC %t",
+    "RESINFO qnamemin exterr=15,16",
+    "WALLET %t %t",
+    "RKEY 0 1 7 AQID",
+    "TALINK %n %n",
+    "DSYNC CDS NOTIFY %s %n",
+    "DSYNC %s %b 53 %n",
+    "HHIT AQID",
+    "BRID AQ ID",
+    "NID %s 14:4fff:FF20:e",
+    "L64 %s 2001:0db8:1140:1000",
+    "L32 %s %4",
+    "LP %s %n",
+    "DOA %s %s %b %t -",
+    "DOA 0 1 2 \"\" AQID",
+    "AMTRELAY %b 1 0 .",
+    "AMTRELAY %b 0 1 %4",
+    "AMTRELAY %b 0 2 %6",
+    "AMTRELAY %b 1 3 %n",
+    "TA %s 13 2 %x %x",
+    "SSHFP 4 9",
+    "UID \\# 1 01",
+    "NSEC3PARAM 1 0 0 -",
+    "NAPTR 1 1 u x \"!^(a|[b-d]{1,3})+([[:digit:]]*)$!\\\\2!i\" .",
+    "SVCB 1 . dohpath=/a{/c*}{?b,dns:3}",
 ];
 
 /// Arguments for `$GENERATE`.
@@ -130,6 +180,7 @@ fn random_field(placeholder: char, rng: &mut Rng) -> String {
         '6' => Ipv6Addr::from_bits(rng.u128(..) >> rng.u32(..128)).to_string(),
         'x' => format!("{:016x}{:016X}", rng.u64(..), rng.u64(..)),
         'b' => rng.u8(..).to_string(),
+        'o' => rng.u8(..8).to_string(),
         'd' => rng.u8(..60).to_string(),
         's' => rng.u16(..).to_string(),
         _ => panic!("unknown placeholder %{placeholder}"),
@@ -268,4 +319,69 @@ fn generated_zones_load_as_they_do_in_bind() {
         assert!(ours == bind, "seed {seed}: extra {extra:?}, missing {missing:?}");
         assert!(ours.len() > 150, "seed {seed}: only {} records", ours.len());
     }
+}
+
+/// Changes one byte of the RDATA, or its length.
+fn damage(rdata: &mut Vec<u8>, rng: &mut Rng) {
+    const LIKELY: &[u8] = b"\0\0\x01\x02\x03\x80\xc0\xfd\xfe\xff{}()[]|*^\\!-,:%/1";
+    let byte = if rng.bool() { rng.u8(..) } else { LIKELY[rng.usize(..LIKELY.len())] };
+    let index = rng.usize(..=rdata.len());
+    match rng.u8(..6) {
+        0 => rdata.truncate(index),
+        1 => rdata.push(byte),
+        _ if index < rdata.len() => rdata[index] = byte,
+        _ => drop(rdata.pop()),
+    }
+}
+
+/// Returns the numbers of the lines that the messages are about.
+fn lines_named_in<'a>(messages: impl Iterator<Item = &'a str>) -> BTreeSet<usize> {
+    let number = |message: &str| message.split_once("zone:")?.1.split(':').next()?.parse().ok();
+    messages.filter_map(number).collect()
+}
+
+#[test]
+fn generic_data_that_bind_refuses_is_not_served() {
+    const HEAD: &str = "@ 1 SOA a. b. 1 2 3 4 5\n@ NS a.\n";
+    let seeds = std::env::var("WINDROSE_TEST_SEEDS").map_or(20, |count| count.parse().unwrap());
+    let mut differences = Vec::new();
+
+    for seed in 0..seeds {
+        let mut rng = Rng::with_seed(seed);
+        let dir = TestDir::default();
+        let valid: Vec<_> = (0..800).map(|number| random_record(number, &mut rng)).collect();
+        dir.write("zone", format!("{HEAD}{}\n", valid.join("\n")));
+
+        let mut text = HEAD.to_owned();
+        let records =
+            records_of(&load(&dir).0).into_iter().filter(|record| record.record_type != 6);
+        for (number, ComparedRecord { record_type, mut rdata, .. }) in records.take(900).enumerate()
+        {
+            damage(&mut rdata, &mut rng);
+            let hex = data_encoding::HEXLOWER.encode(&rdata);
+            text += &format!("n{number} TYPE{record_type} \\# {} {hex}\n", rdata.len());
+        }
+        dir.write("zone", &text);
+
+        let messages = load_with_bind(&dir).unwrap_err();
+        let by_bind = lines_named_in(messages.lines().filter(|line| line.starts_with("dns_rdata")));
+        let (_, problems) = load(&dir);
+        let is_refusal = |line: &&str| line.contains(": error: ") || line.contains("not served");
+        let by_us = lines_named_in(problems.lines().filter(is_refusal));
+        assert!(by_bind.len() > 100, "seed {seed}: BIND refuses only {} lines", by_bind.len());
+
+        let lines: Vec<_> = text.lines().collect();
+        // BIND checks the covered type only in messages, and private algorithms only in newer releases.
+        let is_exempt = |line: &str| line.contains("covers a type") || line.contains("private alg");
+        let left_out =
+            problems.lines().filter(|line| line.contains("not served") && !is_exempt(line));
+        let left_out = lines_named_in(left_out);
+
+        for (verdict, numbers) in [("served", &by_bind - &by_us), ("dropped", &left_out - &by_bind)]
+        {
+            differences
+                .extend(numbers.iter().map(|number| format!("{verdict}: {}", lines[number - 1])));
+        }
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
 }

@@ -13,7 +13,7 @@ fn load_text(text: impl AsRef<[u8]>) -> (Zone, String) {
 }
 
 /// Returns the TTL and the RDATA of the first record of an RRset. `name` is relative to the apex.
-fn record<'a>(zone: &'a Zone, name: &str, record_type: RecordType) -> (u32, &'a [u8]) {
+pub(crate) fn record<'a>(zone: &'a Zone, name: &str, record_type: RecordType) -> (u32, &'a [u8]) {
     let owner = Name::parse(format!("{name}.example.com").trim_start_matches('.')).unwrap();
     let rrset = zone.get(&owner).and_then(|node| node.rrset(record_type));
     let rrset = rrset.unwrap_or_else(|| panic!("{name} is missing"));
@@ -141,4 +141,31 @@ fn the_number_of_errors_and_of_fields_is_limited() {
 
     let (_, problems) = load_text(format!("x TXT {}", "a ".repeat(200_000)));
     assert_contains!(problems, "too many fields");
+}
+
+#[test]
+fn a_record_that_resolvers_would_refuse_is_left_out_with_a_warning() {
+    let records = [
+        "SVCB 1 . dohpath",
+        "HTTPS 1 . key7=/query",
+        "NAPTR 1 1 u x \"!(a!b!\" .",
+        "X25 12a4",
+        "ZONEMD 1 1 1 00",
+        "NSEC a",
+        "NSEC3 1 0 0 - 00000000000000000000000000000000 A",
+        "RRSIG TYPE0 13 3 1 1 1 1 example.com. AAAA",
+        "TYPE66 \\# 1 00",
+        "WKS \\# 0",
+    ];
+    for record in records {
+        let (zone, problems) = load_text(format!("{ZONE_HEAD}x-y {record}\n"));
+        assert!(
+            problems.starts_with("zone:5: warning: x-y.example.com: the "),
+            "{record}: {problems}"
+        );
+        assert_contains!(problems, "so it is not served");
+
+        let node = zone.get(&Name::parse("x-y.example.com").unwrap()).unwrap();
+        assert_eq!(node.rrsets().count(), 0, "{record}");
+    }
 }
