@@ -195,3 +195,18 @@ fn the_scope_of_an_unknown_client_leaves_out_unroutable_prefixes() {
     let (_, scope) = serve("'nearest'", RESOLVER_RULES).ask_from("192.169.0.0/24", WWW, A);
     assert_eq!(scope, 16);
 }
+
+#[test]
+fn a_client_without_a_location_gets_a_site_without_one_only_as_a_last_resort() {
+    for select in ["nearest", "fastest", "score"] {
+        let endpoints = [ENDPOINTS[0], ENDPOINTS[1], "192.0.2.8 site = 'lab'", "192.0.2.9"];
+        let service = service(&format!("select = '{select}'"), &endpoints);
+        let mut server = TestServer::new("", &format!("{SITES}\n[site.lab]\n{service}"));
+        server.assert_shares(A, 400, &[(FRA, 0.5), (IAD, 0.5)]);
+
+        server.mark_down(FRA);
+        assert_eq!(server.answered(), [IAD], "{select}");
+        server.mark_down(IAD);
+        assert_eq!(server.answered(), ["192.0.2.8", "192.0.2.9"], "{select}");
+    }
+}

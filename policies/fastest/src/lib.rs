@@ -60,7 +60,10 @@ impl Select for Fastest {
                 is_measured |= estimate.is_some_and(|rtt| rtt.is_measured);
                 costs.push(estimate.map(|rtt| rtt.milliseconds + *loss * 100.0 * place.loss));
             }
-            let best = sites.cheapest(query.random(), |index, _| costs[index])?;
+            let Some(best) = sites.cheapest(query.random(), |index, _| costs[index]) else {
+                // A site without a location would not get this client if its location were known.
+                return sites.cheapest(query.random(), |_, place| place.point.and(Some(0.0)));
+            };
 
             // Only measured RTTs fluctuate, and reading the previous pick narrows the ECS scope.
             let previous =

@@ -112,10 +112,17 @@ impl Select for GeoMap {
                 .iter()
                 .filter_map(|metric| metric.name.strip_prefix("site."))
                 .collect();
-            if let Some(name) =
-                self.lists.iter().flatten().find(|name| !sites.contains(name.as_str()))
-            {
-                log::warn(&format!("the map names {name:?}, where the service has no endpoint"));
+            let mut unknown =
+                self.lists.iter().flatten().filter(|name| !sites.contains(name.as_str()));
+            if let Some(name) = unknown.next() {
+                let others: BTreeSet<_> = unknown.filter(|&other| other != name).collect();
+                let more = match others.len() {
+                    0 => String::new(),
+                    count => format!(" and {count} more"),
+                };
+                log::warn(&format!(
+                    "the map names {name:?}{more}, where the service has no endpoint"
+                ));
             }
         }
     }

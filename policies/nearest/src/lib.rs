@@ -31,8 +31,12 @@ impl Select for Nearest {
 
     fn select(&mut self, query: &mut Query) -> usize {
         self.sites.pick(query, |sites, query| {
-            let client = Point::from(query.client().location()?);
-            sites.cheapest(query.random(), |_, place| Some(place.point?.remoteness(client)))
+            // To a client without a location, all the sites that have one are equally near.
+            let client = query.client().location().map(Point::from);
+            sites.cheapest(query.random(), |_, place| {
+                let site = place.point?;
+                Some(client.map_or(0.0, |client| site.remoteness(client)))
+            })
         })
     }
 }

@@ -4,6 +4,10 @@
 use serde::Deserialize;
 use windrose_sdk::{Endpoint, Pool, Query, Select, Settings, Sites, not_negative, policy};
 
+/// For a client with no RTT at all, a site without a location counts as this much slower than those
+/// that have one. It is the estimate for half the way round the Earth.
+const UNLOCATED_MILLISECONDS: f64 = 300.0;
+
 #[derive(Deserialize)]
 #[serde(default)]
 struct Score {
@@ -111,6 +115,15 @@ impl Select for Score {
                 self.confidence =
                     self.confidence.min(estimate.and_then(|rtt| rtt.confidence).unwrap_or(1.0));
                 self.rtts.push(estimate.map(|rtt| rtt.milliseconds));
+            }
+
+            let places = self.sites.places();
+            if self.rtts.iter().all(Option::is_none)
+                && places.iter().any(|place| place.point.is_some())
+            {
+                for (rtt, place) in self.rtts.iter_mut().zip(places) {
+                    *rtt = Some(if place.point.is_some() { 0.0 } else { UNLOCATED_MILLISECONDS });
+                }
             }
         }
 
