@@ -47,6 +47,31 @@ impl Config {
         Some((config, document.text))
     }
 
+    /// Reads only a node's own sections, which is what a node has that waits for its first push.
+    pub fn load_node_sections(path: &Path, problems: &mut Problems) -> Option<Self> {
+        let whole = read_document(path, problems)?;
+        let shared = without_node_sections(&whole, &whole.parse(problems)?);
+
+        // A line that is blank in the shared part is the node's own.
+        let lines = whole.text.lines().zip(shared.lines());
+        let own = lines.map(|(line, shared)| if shared.is_empty() { line } else { "" });
+        let document = Document::new(path, Vec::from_iter(own).join("\n"), Files::Disk);
+        document.record_input(path);
+        Self::read(&document, None, problems)
+    }
+
+    /// Returns whether a file can be read, and has no `[server]` section. Such a file can be pushed,
+    /// but not served.
+    pub fn lacks_server_section(path: &Path) -> bool {
+        Document::read_quietly(path).is_some_and(|document| !document.has_section("server"))
+    }
+
+    /// Returns whether a file has any section that a push leaves out.
+    pub fn has_node_section(path: &Path) -> bool {
+        Document::read_quietly(path)
+            .is_some_and(|document| NODE_SECTIONS.iter().any(|name| document.has_section(name)))
+    }
+
     /// Returns whether a file has a `[fleet]` section, however many errors it has.
     pub fn has_fleet_section(path: &Path) -> bool {
         Document::read_quietly(path).is_some_and(|document| document.has_section("fleet"))

@@ -22,4 +22,4 @@ mod services;
 mod snapshot;
 
 pub use engine::{ChangeEngine, Participants, Step};
-pub use offline::check;
+pub use offline::{check, check_for_push};
