@@ -141,7 +141,10 @@ pub fn format_rule(rule: &RuleStatus) -> String {
 }
 
 fn endpoint_row(endpoint: &EndpointStatus) -> Vec<String> {
-    let oldest_result = endpoint.checks.iter().map(|check| check.age_seconds).reduce(f64::max);
+    // A stale result has no vote, so its age matters only where there is no other.
+    let has_fresh = endpoint.checks.iter().any(|check| !check.stale);
+    let counted = endpoint.checks.iter().filter(|check| !check.stale || !has_fresh);
+    let oldest_result = counted.map(|check| check.age_seconds).reduce(f64::max);
     vec![
         endpoint.address.clone(),
         or_dash(endpoint.site.as_ref()),
