@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::Key;
 
+/// The `ready` time of keys that have yet to reach every name server: the end of the year 9999. It
+/// is a time and not a flag, so that an older release waits too.
+const AWAITING_DISTRIBUTION: u64 = 253_402_300_799;
+
 /// Keys that are introduced and retired together: one combined signing key (CSK), or imported KSKs
 /// and ZSKs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -57,11 +61,17 @@ impl KeyGeneration {
         }
     }
 
+    /// Returns whether some name server may lack the keys, so that it is not known when resolvers
+    /// will have them.
+    pub fn awaits_distribution(&self) -> bool {
+        self.ready == AWAITING_DISTRIBUTION
+    }
+
     fn is_active(&self, now: u64) -> bool {
         self.retires.is_none_or(|retires| now < retires)
     }
 
-    fn has_ksk(&self, tag: u16) -> bool {
+    pub fn has_ksk(&self, tag: u16) -> bool {
         self.ksk().is_some_and(|key| key.tag() == tag)
     }
 
@@ -127,8 +137,7 @@ impl KeyHistory {
 
         let tag = ksk.tag();
         let is_first = self.active(now).next().is_none();
-        // The extra second makes up for `now` being rounded down.
-        let ready = if is_first { now } else { now + u64::from(max_ttl) + 1 };
+        let ready = ready_time(is_first, max_ttl, now);
         self.merge(&Self(vec![KeyGeneration {
             keys,
             ready,
@@ -137,6 +146,37 @@ impl KeyHistory {
             is_first,
         }]));
         Ok(tag)
+    }
+
+    /// Returns whether it has these keys, at whatever stage.
+    pub fn contains(&self, generation: &KeyGeneration) -> bool {
+        self.0.iter().any(|ours| ours.keys == generation.keys)
+    }
+
+    /// Returns the generations that wait to reach every name server, and have not been cancelled.
+    pub fn awaiting_distribution(&self) -> impl Iterator<Item = &KeyGeneration> {
+        self.0.iter().filter(|keys| keys.awaits_distribution() && keys.retires.is_none())
+    }
+
+    /// Keeps the generation that has just been added from becoming ready until
+    /// [`Self::mark_distributed`]. No other copy may have it yet.
+    pub fn await_distribution(&mut self, tag: u16) {
+        self.set_ready(tag, |_| AWAITING_DISTRIBUTION);
+    }
+
+    /// Records that every name server has a generation, from when the zone's longest TTL counts
+    /// (RFC 7583 §3.3).
+    pub fn mark_distributed(&mut self, tag: u16, max_ttl: u32, now: u64) {
+        self.set_ready(tag, |generation| ready_time(generation.is_first, max_ttl, now));
+    }
+
+    fn set_ready(&mut self, tag: u16, ready: impl FnOnce(&KeyGeneration) -> u64) {
+        let is_meant = |keys: &&mut KeyGeneration| keys.has_ksk(tag) && keys.retires.is_none();
+        if let Some(generation) = self.0.iter_mut().find(is_meant) {
+            generation.ready = ready(generation);
+            generation.revision = generation.revision.saturating_add(1);
+        }
+        self.sort();
     }
 
     /// Records that the parent's DS RRset now refers only to the key `tag`. All other generations
@@ -172,8 +212,18 @@ impl KeyHistory {
                 None => self.0.push(theirs.clone()),
             }
         }
+        self.sort();
+    }
+
+    fn sort(&mut self) {
         self.0.sort_by_key(|generation| (generation.ready, generation.ksk().map(Key::dnskey)));
     }
+}
+
+/// Returns when keys that all name servers have from `now` on are ready.
+fn ready_time(is_first: bool, max_ttl: u32, now: u64) -> u64 {
+    // The extra second makes up for `now` being rounded down.
+    if is_first { now } else { now + u64::from(max_ttl) + 1 }
 }
 
 #[cfg(test)]
@@ -205,6 +255,35 @@ mod tests {
         let mut undone = history.clone();
         assert_eq!(undone.confirm(old, 500, 2400), Ok(2901));
         history.merge(&undone);
+        assert!(history.active(3000).map(|generation| generation.keys[0].tag()).eq([old]));
+    }
+
+    #[test]
+    fn a_new_key_is_ready_one_ttl_after_every_server_has_it() {
+        let mut history = KeyHistory::default();
+        let old = add(&mut history, 0);
+        let new = add(&mut history, 1000);
+        history.await_distribution(new);
+        assert_eq!(history.ds_generation(9000).unwrap().keys[0].tag(), old);
+        assert!(history.confirm(new, 10, 9000).is_err());
+
+        let mut offline_copy = history.clone();
+        history.mark_distributed(new, 100, 9000);
+        offline_copy.merge(&history);
+        assert!(offline_copy == history);
+        let wanted = |now| history.ds_generation(now).unwrap().keys[0].tag();
+        assert_eq!([wanted(9100), wanted(9101)], [old, new]);
+    }
+
+    #[test]
+    fn a_rollover_that_waits_for_a_server_can_be_cancelled() {
+        let mut history = KeyHistory::default();
+        let old = add(&mut history, 0);
+        let new = add(&mut history, 1000);
+        history.await_distribution(new);
+
+        history.confirm(old, 10, 2000).unwrap();
+        assert_eq!(history.awaiting_distribution().count(), 0);
         assert!(history.active(3000).map(|generation| generation.keys[0].tag()).eq([old]));
     }
 
