@@ -34,6 +34,12 @@ fn every_operation_is_served_as_it_is_described() {
 
     let server = &fleet.nodes[0];
     wait_until("the zone has a key", || !server.api_get("dnssec")[0]["keys"][0].is_null());
+
+    // This is the heartbeat of a node that is never heard again.
+    let heartbeat = b"\x83\xa7version\x01\xa4from\xa4gone\xa7content\x80";
+    fleet.nats.publish("windrose.state.node.gone", heartbeat);
+    wait_until("that node is known", || server.run("status").contains("UNREACHABLE"));
+
     let key = run_command(
         Command::new("dnssec-keygen")
             .args("-q -a 15 -f KSK example.com".split(' '))
@@ -76,6 +82,7 @@ fn every_operation_is_served_as_it_is_described() {
         ("push/files", json!("text")),
         ("push/missing", json!({ "config": "a", "files": {} })),
         ("push", json!({ "rollback": true })),
+        ("fleet/forget", json!({ "node": "gone" })),
         ("reload", json!({})),
         ("cache/flush", json!({ "name": "example.org" })),
         ("hints", json!("text")),

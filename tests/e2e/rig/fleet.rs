@@ -3,7 +3,7 @@
 use serde_json::Value;
 use windrose_harness::wait_until;
 
-use super::{Nats, TestServer};
+use super::{Nats, Relay, TestServer};
 
 /// A fleet of `N` nodes, and its NATS server.
 pub struct Fleet<const N: usize> {
@@ -15,7 +15,11 @@ impl<const N: usize> Fleet<N> {
     /// Starts the broker, and writes the nodes' files. `rest` ends each node's configuration, with
     /// the node's name in place of `NODE`.
     pub fn new(rest: &str) -> Self {
-        let nats = Nats::standalone();
+        Self::with_broker(Nats::standalone(), rest)
+    }
+
+    /// Does the same with a broker that has been started.
+    pub fn with_broker(nats: Nats, rest: &str) -> Self {
         let node = |number: usize| {
             let name = char::from(b'a' + number as u8).to_string();
             let rest = rest.replace("NODE", &name);
@@ -31,6 +35,13 @@ impl<const N: usize> Fleet<N> {
         let mut fleet = Self::new(rest);
         fleet.start();
         fleet
+    }
+
+    /// Has a node that has not been started reach the broker through a relay.
+    pub fn relay_for(&self, node: usize) -> Relay {
+        let relay = Relay::to(self.nats.address);
+        self.nodes[node].edit(&self.nats.address.to_string(), &relay.address.to_string());
+        relay
     }
 
     /// Starts the nodes, and waits until they agree.

@@ -1,11 +1,12 @@
-//! Debian's `nats-server`, with JetStream.
+//! The `nats-server` on the path, with JetStream.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
 use nix::sys::signal::Signal;
-use windrose_harness::{Process, TestDir, free_port, wait_until};
+use serde_json::Value;
+use windrose_harness::{Process, TEST_TIMEOUT, TestDir, free_port, wait_until};
 
 /// A NATS server, with its temporary directory.
 pub struct Nats {
@@ -24,9 +25,18 @@ impl Nats {
 
     /// Starts a single server on loopback.
     pub fn standalone() -> Self {
+        Self::with_jetstream("store_dir: store")
+    }
+
+    /// Starts a single server that may store this much, such as `16MB`.
+    pub fn with_room(size: &str) -> Self {
+        Self::with_jetstream(&format!("store_dir: store, max_file_store: {size}"))
+    }
+
+    fn with_jetstream(keys: &str) -> Self {
         let address = ([127, 0, 0, 1], free_port()).into();
         let mut nats =
-            Self::new(address, &format!("listen: \"{address}\"\njetstream {{ store_dir: store }}"));
+            Self::new(address, &format!("listen: \"{address}\"\njetstream {{ {keys} }}"));
         nats.start();
         nats
     }
@@ -75,6 +85,27 @@ impl Nats {
         let head = format!("CONNECT {{\"verbose\":false}}\r\nPUB {subject} {}\r\n", payload.len());
         stream.write_all(&[head.as_bytes(), payload, b"\r\nPING\r\n"].concat()).unwrap();
         assert!(BufReader::new(stream).lines().any(|line| line.unwrap() == "PONG"));
+    }
+
+    /// Sends a request to JetStream, and returns its reply.
+    pub fn request(&self, subject: &str, payload: &[u8]) -> Value {
+        let mut stream = TcpStream::connect(self.address).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
+        let head = format!(
+            "CONNECT {{\"verbose\":false}}\r\nSUB reply 1\r\nPUB {subject} reply {}\r\n",
+            payload.len()
+        );
+        stream.write_all(&[head.as_bytes(), payload, b"\r\n"].concat()).unwrap();
+
+        let lines = BufReader::new(stream).lines().map(Result::unwrap);
+        let reply = lines.skip_while(|line| !line.starts_with("MSG ")).nth(1).unwrap();
+        serde_json::from_str(&reply).unwrap()
+    }
+
+    /// Returns how many messages a stream has, which is 0 if it does not exist.
+    pub fn messages_in(&self, stream: &str) -> u64 {
+        let info = self.request(&format!("$JS.API.STREAM.INFO.{stream}"), b"");
+        info["state"]["messages"].as_u64().unwrap_or(0)
     }
 
     /// Whether any file in the JetStream store contains this text.

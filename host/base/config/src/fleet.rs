@@ -21,6 +21,7 @@ pub(crate) fn read(section: Value) -> Option<Fleet> {
     Some(Fleet {
         broker: read_broker(&mut table),
         replicas: table.integer("replicas", constraints::REPLICAS),
+        storage: table.get("storage").and_then(|value| value.size(constraints::FLEET_STORAGE)),
         partition: table.get("partition").and_then(read_name),
         proxy_timeout: table
             .duration("proxy_timeout", constraints::PROXY_TIMEOUT)

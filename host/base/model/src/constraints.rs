@@ -117,6 +117,11 @@ pub const NATS_URL: Predicate<str> = Predicate::new(
     |url| parse_nats_url(url).is_some_and(|parsed| parsed == url),
 );
 pub const REPLICAS: Integers = 1..=5;
+/// With less, the smallest stream could not hold one message of the largest size.
+pub const FLEET_STORAGE: Predicate<u64> =
+    Predicate::new("a size from 16MB to 1000GB, such as \"200MB\"", |bytes| {
+        (16_000_000..=1_000_000_000_000).contains(bytes)
+    });
 pub const PROXY_TIMEOUT: Durations = Duration::from_millis(5)..=Duration::from_secs(2);
 /// It must be long, because anyone who can read the NATS data can try guesses without limit.
 pub const FLEET_SECRET: Predicate<[u8]> =

@@ -48,6 +48,9 @@ pub struct Fleet {
     /// The number of replicas of the streams that it creates. The default is three in a NATS
     /// cluster, and otherwise one.
     pub replicas: Option<usize>,
+    /// The bytes that the streams reserve together in JetStream, in place of the default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage: Option<u64>,
     /// The partition that this node belongs to.
     pub partition: Option<String>,
     /// How long the owner of another partition has to reply.

@@ -78,6 +78,10 @@ async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str
         return (StatusCode::SERVICE_UNAVAILABLE, "starting\n");
     }
 
+    if admin.handles.replication.lacks_pushed_files() {
+        return (StatusCode::SERVICE_UNAVAILABLE, "waiting for the fleet's files\n");
+    }
+
     let snapshot = admin.handles.publisher.shared().snapshot.load();
     if snapshot.forwarder.is_none() {
         if snapshot.catalog.zones().next().is_none() {

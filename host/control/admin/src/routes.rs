@@ -7,8 +7,8 @@ use std::sync::LazyLock;
 
 use windrose_api::AccessRole::{Admin, Operator, Viewer};
 use windrose_api::{
-    ClusterQuery, ControlError, Done, Drain, LoadPolicy, Push, Reload, ServiceQuery, Step, Upgrade,
-    ZoneOrder, ZoneQuery, usage_csv,
+    ClusterQuery, ControlError, Done, Drain, ForgetNode, LoadPolicy, Push, Reload, ServiceQuery,
+    Step, Upgrade, ZoneOrder, ZoneQuery, usage_csv,
 };
 
 use crate::route::{Call, NoParameters, PUSH_PATH, Route, UPGRADE_PATH};
@@ -252,6 +252,10 @@ fn administration() -> Vec<Route> {
                 let digest = call.handles.replication.store_file(bytes).await?;
                 Ok(Done::new(digest.to_string()))
             },
+        ),
+        Route::change(
+            ("fleet/forget", Admin, "Has every node forget one that is gone"),
+            async |call, ForgetNode { node, .. }| call.handles.replication.forget_node(&node).await,
         ),
         Route::get(("tokens", Admin, "The named tokens"), async |call, NoParameters {}| {
             Ok(call.admin.tokens.list())

@@ -39,6 +39,14 @@ pub struct Reload {
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ForgetNode {
+    /// The name of a node that is no longer running.
+    pub node: String,
+    pub by: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct FleetStatus {
     pub node: String,
     /// Why this node cannot reach the fleet, or null if it can.

@@ -32,6 +32,14 @@ pub enum TroubleKind {
     Log,
     /// An upstream of the forwarder is down.
     Upstream,
+    /// JetStream refuses one of the fleet's streams, or its messages.
+    Broker,
+    /// This node cannot take up the fleet's files or policies.
+    Fleet,
+    /// Changes were made on nodes that did not know of each other's.
+    Conflict,
+    /// A new DNSSEC key waits for a node that is away.
+    KeyRollover,
 }
 
 impl TroubleKind {

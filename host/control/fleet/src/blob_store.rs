@@ -48,13 +48,12 @@ impl BlobStore {
         Self { directory: state_dir.join(StoredManifest::FILE) }
     }
 
-    /// Creates the store if there is none.
-    pub fn open(state_dir: &Path) -> Result<Self> {
+    /// Creates the store if there is none. If the disk does not allow that, writes fail later.
+    pub fn open(state_dir: &Path) -> Self {
         let store = Self::at(state_dir);
-        fs::create_dir_all(&store.directory)
-            .with_context(|| format!("cannot make {}", store.directory.display()))?;
+        let _ = fs::create_dir_all(&store.directory);
         files::remove_temporaries(&store.directory);
-        Ok(store)
+        store
     }
 
     /// Runs `work` on the blocking pool.
@@ -83,6 +82,7 @@ impl BlobStore {
     pub fn put(&self, bytes: &[u8]) -> Result<Digest> {
         let digest = Digest::of(bytes);
         if !self.contains(digest) {
+            let _ = fs::create_dir_all(&self.directory);
             files::write(&self.path(digest), bytes)?;
         }
         Ok(digest)
@@ -93,10 +93,17 @@ impl BlobStore {
     }
 
     pub fn manifest(&self, digest: Digest) -> Result<Manifest> {
-        match StoredManifest::decode(&self.read(digest)?) {
-            Ok(StoredManifest(Some(manifest))) => Ok(manifest),
-            _ => bail!("the list of pushed files is not understood; upgrade this node"),
-        }
+        decode_manifest(&self.read(digest)?)
+    }
+
+    /// Returns whether a configuration was loaded from the version that has this manifest.
+    pub fn is_source_of(&self, manifest: Digest, config: &Config) -> bool {
+        let Files::Bundle(copies) = &config.files else { return false };
+        // The state directory may have been reached by another path.
+        let is_copy = |(name, digest): (&String, &Digest)| {
+            copies.get(Path::new(name)).is_some_and(|copy| copy.ends_with(digest.to_string()))
+        };
+        self.manifest(manifest).is_ok_and(|manifest| manifest.files.iter().all(is_copy))
     }
 
     /// Returns the paths in a manifest whose content is not here.
@@ -110,16 +117,12 @@ impl BlobStore {
         Arc::new(StoredFiles { store: self.clone(), manifest })
     }
 
-    /// Returns a short hash of a version. It is the same for nodes whose own sections differ in
-    /// length, or whose configuration files differ in name.
+    /// Returns the [`fingerprint`] of a stored version.
     pub fn fingerprint(&self, manifest: Digest) -> Result<String> {
-        let Manifest { config, mut files } = self.manifest(manifest)?;
-        let text = self.read(files.remove(&config).context("the configuration is missing")?)?;
-        let lines = text.split(|&byte| byte == b'\n');
-        let lines: Vec<_> = lines.filter(|line| !line.trim_ascii().is_empty()).collect();
-
-        let content = [lines.join(&b'\n'), rmp_serde::to_vec(&files)?].concat();
-        Ok(format!("{:.8}", Digest::of(&content)))
+        let manifest = self.manifest(manifest)?;
+        let config =
+            manifest.files.get(&manifest.config).context("the configuration is missing")?;
+        fingerprint(&manifest, &self.read(*config)?)
     }
 
     /// Returns these manifests, and the files that are named by those of them that are here.
@@ -166,6 +169,25 @@ impl PushedFiles for StoredFiles {
     }
 }
 
+pub(crate) fn decode_manifest(bytes: &[u8]) -> Result<Manifest> {
+    match StoredManifest::decode(bytes) {
+        Ok(StoredManifest(Some(manifest))) => Ok(manifest),
+        _ => bail!("the list of pushed files is not understood; upgrade this node"),
+    }
+}
+
+/// Returns a short hash of a version. It is the same for nodes whose own sections differ in length,
+/// or whose configuration files differ in name.
+pub(crate) fn fingerprint(manifest: &Manifest, config_text: &[u8]) -> Result<String> {
+    let mut files = manifest.files.clone();
+    files.remove(&manifest.config);
+    let lines = config_text.split(|&byte| byte == b'\n');
+    let lines: Vec<_> = lines.filter(|line| !line.trim_ascii().is_empty()).collect();
+
+    let content = [lines.join(&b'\n'), rmp_serde::to_vec(&files)?].concat();
+    Ok(format!("{:.8}", Digest::of(&content)))
+}
+
 fn age(entry: &DirEntry) -> Option<Duration> {
     entry.metadata().ok()?.modified().ok()?.elapsed().ok()
 }
@@ -184,7 +206,7 @@ mod tests {
     #[test]
     fn a_damaged_copy_is_refused_and_replaced() {
         let directory = tempfile::tempdir().unwrap();
-        let store = BlobStore::open(directory.path()).unwrap();
+        let store = BlobStore::open(directory.path());
         let digest = store.put(b"zone").unwrap();
 
         fs::write(store.path(digest), "junk").unwrap();
@@ -196,7 +218,7 @@ mod tests {
     #[test]
     fn the_fingerprint_ignores_blank_lines_and_the_name_of_the_configuration() {
         let directory = tempfile::tempdir().unwrap();
-        let store = BlobStore::open(directory.path()).unwrap();
+        let store = BlobStore::open(directory.path());
         let fingerprint = |name, text| store.fingerprint(put_version(&store, name, text)).unwrap();
 
         assert_eq!(fingerprint("a.toml", "\n\nx = 1\n"), fingerprint("b.toml", "x = 1"));
@@ -206,7 +228,7 @@ mod tests {
     #[test]
     fn only_old_unused_files_are_removed() {
         let directory = tempfile::tempdir().unwrap();
-        let store = BlobStore::open(directory.path()).unwrap();
+        let store = BlobStore::open(directory.path());
         let manifest = put_version(&store, "a.toml", "used");
         let used = Digest::of(b"used");
         let old = store.put(b"old").unwrap();

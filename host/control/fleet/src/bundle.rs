@@ -11,6 +11,8 @@ use windrose_policy::Digest;
 use windrose_source::{Problems, read_bytes};
 use windrose_zones::ZoneLoader;
 
+use crate::blob_store::fingerprint;
+
 /// A configuration and every file that it names, ready to be pushed.
 pub struct ConfigBundle {
     config_name: String,
@@ -55,6 +57,11 @@ impl ConfigBundle {
             .with_context(|| format!("the configuration does not name {name}"))?;
         read_bytes(path, MAX_PUSHED_FILE_BYTES)
             .with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// Returns the short hash by which nodes compare their files.
+    pub(crate) fn fingerprint(&self) -> Result<String> {
+        fingerprint(&self.manifest()?, self.config_text.as_bytes())
     }
 
     /// Makes the manifest from what `digest` returns for each file's content.

@@ -164,12 +164,17 @@ impl CheckSync {
     fn expire(&self) {
         let now = Instant::now();
         let contact = self.fleet.peers.roster().contact();
+        let forgotten = self.fleet.peers.roster().forgotten.clone();
         let Index { by_id, by_key } = &mut *self.index();
 
         let count = by_id.len();
         by_id.retain(|_, check| {
             let Some(state) = check.state.upgrade() else { return false };
             let needs_backup = state.expire_relayed(now, &contact);
+            if !forgotten.is_empty() {
+                state.forget_nodes(&forgotten);
+            }
+
             if !needs_backup {
                 check.backup_probe = None;
             } else if check.backup_probe.is_none() && now >= check.started + GRACE_PERIOD {

@@ -36,12 +36,25 @@ impl Fleet {
         self.peers.send_heartbeat_soon();
         self.queues.recent_changes.lock().add(Change::Drain(entry.target.clone()));
 
-        let failure = self.store_drain(&entry).await.err()?;
-        let cause = self.peers.cut_off().unwrap_or(failure.to_string());
+        let Err(failure) = self.store_drain(&entry).await else { return self.absence_warning() };
+
+        // Without a leader, the brokers still pass a drain on to the nodes that they can reach.
+        let cut_off = self.peers.cut_off();
+        let is_uncertain = cut_off.is_none() && matches!(failure, PublishError::Unconfirmed(_));
         Some(format!(
-            "this is in force on this node, but has not reached the whole fleet, and will be sent \
-             when it can be: {cause}"
+            "this is in force on this node, but {} reached the whole fleet, and will be sent when it \
+             can be: {}",
+            if is_uncertain { "may not have" } else { "has not" },
+            cut_off.unwrap_or(failure.to_string())
         ))
+    }
+
+    /// Names the nodes that a stored drain will reach only later. They may still be serving.
+    fn absence_warning(&self) -> Option<String> {
+        let absent = self.peers.absent_nodes();
+        let is_known = self.peers.roster().knows_live_nodes();
+        (is_known && !absent.is_empty())
+            .then(|| format!("away, and to catch up when back: {}", absent.join(", ")))
     }
 
     async fn store_drain(&self, entry: &DrainEntry) -> Result<u64, PublishError> {

@@ -37,6 +37,9 @@ impl Follower {
             if let Some(sequence) = last_read {
                 checkpoint = heartbeat.wait(self.step(checkpoint)).await;
                 ledger.mark_applied(sequence);
+            } else {
+                // An operator may have repaired the files while the broker is away.
+                heartbeat.wait(self.pushes.leave_fallback()).await;
             }
             let _ = timeout(STEP_INTERVAL, caught_up.changed()).await;
         }

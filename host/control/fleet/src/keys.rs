@@ -2,6 +2,7 @@
 //!
 //! Each node keeps them all on disk, and offers the stream whatever it lacks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,18 +13,22 @@ use windrose_model::Secret;
 use windrose_nats::Delivery;
 use windrose_policy::Digest;
 use windrose_replication::SharedKeys;
-use windrose_sign::KeyHistory;
+use windrose_sign::{Key, KeyGeneration, KeyHistory};
 use windrose_state::Stored;
 use windrose_supervisor::Heartbeat;
 use windrose_zones::{KeyStore, Keys, add_key};
 
 use crate::fleet::{Fleet, control_error};
 use crate::ledger::Sequenced;
+use crate::roster::Peer;
 use crate::wire::SealedKeys;
 
 const STEP_INTERVAL: Duration = Duration::from_millis(500);
 /// One step makes keys for this many zones, and offers those of this many.
 const MAX_ZONES_PER_STEP: usize = 256;
+
+/// A heartbeat lists at most this many keys. The rest get their turn as these reach every node.
+const MAX_NEW_KEYS: usize = 1024;
 
 /// Encrypts and decrypts keys with the fleet's secret.
 pub(crate) struct KeyCipher(LessSafeKey);
@@ -90,6 +95,18 @@ impl Fleet {
         }
     }
 
+    /// Returns the other nodes that are not known to have stored a generation of a zone's keys.
+    pub(crate) fn nodes_lacking(&self, zone: &str, keys: &KeyGeneration) -> Vec<String> {
+        let stored = self.stored_keys(zone).ok();
+        let stored_at = stored.filter(|stored| stored.lineage.contains(keys));
+        let stored_at = stored_at.map(|stored| stored.revision);
+
+        let hash = key_hash(keys);
+        let roster = self.peers.roster();
+        let lacking = roster.peers.iter().filter(|(_, peer)| !has_keys(peer, hash, stored_at));
+        lacking.map(|(name, _)| name.to_string()).collect()
+    }
+
     /// Replaces a zone's keys in the stream, unless they have changed since `keys.revision`.
     pub(crate) async fn store_keys(
         &self,
@@ -108,6 +125,19 @@ impl Fleet {
         }
         Ok(())
     }
+}
+
+/// Returns whether a node has the keys with this hash, which the stream has at this sequence number.
+fn has_keys(peer: &Peer, hash: u64, stored_at: Option<u64>) -> bool {
+    match &peer.heartbeat.new_keys {
+        Some(hashes) => hashes.contains(&hash),
+        // A node of the first release takes keys as soon as it has read them.
+        None => peer.is_live() && stored_at.is_some_and(|at| peer.heartbeat.last_read >= at),
+    }
+}
+
+fn key_hash(keys: &KeyGeneration) -> u64 {
+    Digest::of(&keys.ksk().map(Key::dnskey).unwrap_or_default()).prefix()
 }
 
 /// Keeps this node's keys and the stream's the same.
@@ -150,7 +180,20 @@ impl KeySync {
         if !received.0.is_empty() {
             self.keys.merge(received).await?;
         }
+        self.report_new_keys();
         Ok(())
+    }
+
+    /// Has the heartbeats list the keys that wait for every node, once they are on disk here.
+    fn report_new_keys(&self) {
+        let Some(keys) = self.keys.saved_keys() else { return };
+        let waiting = keys.0.values().flat_map(KeyHistory::awaiting_distribution);
+        let hashes: BTreeSet<_> = waiting.take(MAX_NEW_KEYS).map(key_hash).collect();
+
+        let previous = std::mem::replace(&mut *self.fleet.new_keys.lock(), hashes.clone());
+        if previous != hashes {
+            self.fleet.peers.send_heartbeat_soon();
+        }
     }
 
     /// Makes keys for the signed zones that have none anywhere. They count only once the stream has
@@ -162,7 +205,12 @@ impl KeySync {
             let name = zone.name.to_string();
             let is_in_stream = self.fleet.ledger.entries().keys.contains_key(&name);
             if !is_in_stream && first.0.len() < MAX_ZONES_PER_STEP {
-                add_key(first.0.entry(name).or_default(), zone.algorithm, 0)?;
+                let lineage = first.0.entry(name).or_default();
+                let tag = add_key(lineage, zone.algorithm, 0)?;
+                // A node that is away would go on answering unsigned.
+                if !self.fleet.peers.absent_nodes().is_empty() {
+                    lineage.await_distribution(tag);
+                }
             }
         }
         Ok(first)
@@ -201,7 +249,8 @@ impl KeySync {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::Request;
+    use crate::roster::{HeartbeatSource, Roster};
+    use crate::wire::{NodeHeartbeat, Request};
 
     const SECRET: &str = "the secret of the fixture";
     const ZONE: &str = "example.com";
@@ -220,6 +269,24 @@ mod tests {
         let bytes = include_bytes!("../../../../tests/fixtures/fleet-keys-1.msgpack");
         let (sealed, _): (SealedKeys, Request) = rmp_serde::from_slice(bytes).unwrap();
         assert!(cipher(SECRET).open(sealed) == Some(lineage()));
+    }
+
+    #[test]
+    fn a_node_has_keys_once_it_says_so_or_if_it_cannot_once_it_has_read_them() {
+        let has = |new_keys: Option<&[u64]>, source, stored_at| {
+            let new_keys = new_keys.map(|hashes| hashes.iter().copied().collect());
+            let heartbeat = NodeHeartbeat { new_keys, last_read: 10, ..NodeHeartbeat::default() };
+            let mut roster = Roster::new("a", 1);
+            roster.receive("b", heartbeat, Duration::ZERO, source);
+            has_keys(&roster.peers["b"], 7, stored_at)
+        };
+        assert!(has(Some(&[7]), HeartbeatSource::Stored, Some(10)));
+        assert!(!has(Some(&[8]), HeartbeatSource::Direct, Some(10)));
+
+        assert!(has(None, HeartbeatSource::Direct, Some(10)));
+        assert!(!has(None, HeartbeatSource::Direct, Some(11)));
+        assert!(!has(None, HeartbeatSource::Direct, None));
+        assert!(!has(None, HeartbeatSource::Stored, Some(10)));
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! This node's copy of the state stream, and how far the node has followed it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -32,6 +32,8 @@ pub(crate) struct Entries {
     pub pushes: Sequenced<Pushes>,
     /// By zone. Keys that this node cannot decrypt are none.
     pub keys: HashMap<String, Sequenced<Option<KeyHistory>>>,
+    /// The nodes whose heartbeats it has. Each had read the whole stream when it stored one.
+    pub nodes: HashSet<String>,
     /// The sequence number of the last message that was read.
     pub last_read: u64,
     /// Grows whenever `policies` or `pushes` changes.
@@ -168,7 +170,7 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::Stamp;
+    use crate::ancestry::Stamp;
 
     #[test]
     fn a_late_reminder_does_not_undo_a_push() {

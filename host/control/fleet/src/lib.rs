@@ -6,24 +6,30 @@
 
 #![forbid(unsafe_code)]
 
+mod ancestry;
 mod blob_store;
+mod blob_upkeep;
 mod bundle;
 mod checks;
 mod clients;
 mod colours;
 mod demand;
 mod drains;
+mod file_transfers;
 mod fleet;
 mod follower;
 mod heartbeats;
 mod history;
 mod keys;
+mod known_nodes;
 mod ledger;
 mod membership;
 mod owners;
 mod peers;
 mod policies;
+mod policy_conflicts;
 mod policy_sync;
+mod push_conflicts;
 mod push_sync;
 mod pushes;
 mod queues;
@@ -33,11 +39,13 @@ mod replication;
 mod requests;
 mod roster;
 mod soak;
+mod startup;
 mod status;
 mod sync;
+mod troubles;
 mod wire;
 
 pub use bundle::ConfigBundle;
 pub use fleet::{Fleet, FleetParts};
-pub use membership::load_config;
+pub use startup::load_config;
 pub use sync::{FleetHandles, FleetSync};

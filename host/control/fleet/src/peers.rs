@@ -64,6 +64,11 @@ impl Peers {
         nodes
     }
 
+    /// Returns the nodes that are known, and not live.
+    pub fn absent_nodes(&self) -> Vec<String> {
+        self.nodes_other_than(&self.live_nodes())
+    }
+
     /// Returns the live node whose name comes first. A node that is cut off knows no leader, so
     /// there are never two for long.
     pub fn leader(&self) -> Option<String> {
@@ -129,7 +134,10 @@ impl Peers {
             while self.cut_off().is_none() && self.live_nodes().iter().any(|name| name == node) {
                 sleep(POLL_INTERVAL).await;
             }
-            Err("it is no longer heard".into())
+            Err(match self.cut_off() {
+                Some(cause) => format!("it is no longer heard, as this node is cut off: {cause}"),
+                None => "it is no longer heard".into(),
+            })
         };
         or(reply, loss).await
     }
@@ -183,7 +191,7 @@ impl Peers {
     }
 
     /// Waits for the live nodes to adopt a change that the stream has, and adds to `done` which
-    /// nodes have not.
+    /// nodes have not said so.
     pub async fn await_adoption(&self, subject: &str, generation: u64, mut done: Done) -> Done {
         let nodes = self.live_nodes();
         let request = Request::AwaitGeneration { generation, subject: subject.into() };
@@ -194,7 +202,7 @@ impl Peers {
         done.message += &format!(" (on {adopted} of {} nodes)", nodes.len() + absent.len());
         for (node, reply) in replies {
             if let Err(error) = reply {
-                done.warnings.push(format!("node {node} has not taken it up yet: {error}"));
+                done.warnings.push(format!("node {node} has not confirmed it yet: {error}"));
             }
         }
         if !absent.is_empty() {
@@ -205,7 +213,7 @@ impl Peers {
     }
 
     /// Has the other nodes add or remove an ACME challenge, and returns a warning for each that has
-    /// not.
+    /// not said so.
     pub async fn share_challenge(&self, order: ChallengeOrder, is_served: bool) -> Vec<String> {
         let live = self.live_nodes();
         let absent = self.nodes_other_than(&live);
@@ -213,7 +221,7 @@ impl Peers {
         replies.extend(absent.into_iter().map(|node| (node, Err("it is not heard".into()))));
 
         let warning = |(node, reply): (String, Reply)| {
-            Some(format!("node {node} has not done so: {}", reply.err()?))
+            Some(format!("node {node} has not confirmed it: {}", reply.err()?))
         };
         replies.into_iter().filter_map(warning).collect()
     }

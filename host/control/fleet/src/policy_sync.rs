@@ -8,13 +8,16 @@ use windrose_publisher::Deployment;
 use windrose_rollouts::RolloutManager;
 use windrose_state::{ChangeGuard, ChangeLock, Rollout, Rollouts, ServiceRollouts};
 use windrose_steer::Policies;
-use windrose_supervisor::blocking;
+use windrose_supervisor::{Heartbeat, blocking};
 
 use crate::fleet::Fleet;
 use crate::membership::AdoptedEntry;
 use crate::policies::Proposal;
+use crate::policy_conflicts::merge_policies;
 use crate::soak::SoakRunner;
-use crate::wire::{PolicyEntry, Stamp};
+use crate::wire::PolicyEntry;
+
+const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Adopts the fleet's policy entries, and offers the fleet this node's own changes.
 pub(crate) struct PolicySync {
@@ -41,8 +44,9 @@ struct BoundEntry {
 impl PolicySync {
     /// Adopts and offers entries, and returns whether there is nothing left to do.
     pub async fn follow(self: &Arc<Self>) -> bool {
+        let is_merged = self.merge_conflicts().await;
         let newer = self.newer_entries();
-        let is_current = newer.is_empty();
+        let is_current = is_merged && newer.is_empty();
 
         let mut fetched = Vec::new();
         for entry in newer {
@@ -64,20 +68,60 @@ impl PolicySync {
         membership.policies.retain(|service, _| rollouts.0.get(service).is_some_and(is_intact));
     }
 
-    /// Writes the membership, after any rollouts that could not be written before. If this fails, a
-    /// restart adopts the same changes again.
+    /// Writes the membership, after any rollouts that could not be written before. If this fails it
+    /// is tried again later, and a restart meanwhile adopts the same changes again.
     pub async fn save(&self, _guard: &ChangeGuard) {
         let has_unsaved_rollouts = self.fleet.membership.lock().has_unsaved_rollouts;
         if has_unsaved_rollouts {
             let manager = Arc::clone(&self.rollouts);
             let rollouts = manager.rollouts();
             if let Err(error) = blocking(move || manager.store(&rollouts, &rollouts)).await {
-                tracing::error!(error = format!("{error:#}"), "cannot save the fleet's policies");
+                if !std::mem::replace(&mut self.fleet.membership.lock().is_unsaved, true) {
+                    let error = format!("{error:#}");
+                    tracing::error!(%error, "cannot save the fleet's policies");
+                }
                 return;
             }
             self.fleet.membership.lock().has_unsaved_rollouts = false;
         }
         self.fleet.save_membership().await;
+    }
+
+    /// Writes what could not be written before, once the disk allows it.
+    pub async fn retry_saving(self: Arc<Self>, heartbeat: Heartbeat) {
+        loop {
+            heartbeat.sleep(SAVE_RETRY_INTERVAL).await;
+            let is_unsaved = self.fleet.membership.lock().is_unsaved;
+            if is_unsaved {
+                let guard = heartbeat.wait(self.change_lock.acquire()).await;
+                heartbeat.wait(self.save(&guard)).await;
+            }
+        }
+    }
+
+    /// Replaces each of the stream's entries that conflicts with this node's by their merge, and
+    /// returns whether none is left.
+    async fn merge_conflicts(&self) -> bool {
+        let fleet = &self.fleet;
+        let stored = Vec::from_iter(fleet.ledger.entries().policies.values().cloned());
+        let mut is_merged = true;
+        for stored in stored {
+            let Some(entry) = self.merged_with(&stored.value) else { continue };
+            let proposal = Proposal { entry, replaces: Some(stored), has_diverged: true };
+            // A module that cannot be stored now is stored when a node fails to fetch it.
+            let _ = fleet.upload_modules(&proposal, &mut Vec::new()).await;
+            is_merged &= fleet.commit_policies(&proposal).await.is_ok();
+        }
+        is_merged
+    }
+
+    /// Returns the merge of a stored entry with this node's, if the two conflict.
+    fn merged_with(&self, stored: &PolicyEntry) -> Option<PolicyEntry> {
+        let rollouts = self.rollouts.rollouts();
+        let membership = self.fleet.membership.lock();
+        let adopted = membership.policies.get(&stored.service)?;
+        let ours = rollouts.0.get(&stored.service).filter(|_| !membership.has_other_files())?;
+        merge_policies(adopted.ancestry(), ours, stored)
     }
 
     fn newer_entries(&self) -> Vec<Arc<PolicyEntry>> {
@@ -87,6 +131,8 @@ impl PolicySync {
         }
         let membership = self.fleet.membership.lock();
         entries.retain(|entry| entry.stamp.replaces(membership.stamp(&entry.service)));
+        drop(membership);
+        entries.retain(|entry| self.merged_with(entry).is_none());
         entries
     }
 
@@ -129,8 +175,11 @@ impl PolicySync {
                 tracing::info!(service = %name, generation, "the fleet's policies are in force");
                 self.rollouts.run_policies(service, policies);
             }
+            if let Some(conflict) = &entry.conflict {
+                tracing::error!(service = %name, ?conflict, "policy changes are in conflict");
+            }
             self.soaks.end_lease(name);
-            adopted.push((name.clone(), adopted_entry(entry.stamp, rollouts.0.get(name))));
+            adopted.push((name.clone(), adopted_entry(&entry, rollouts.0.get(name))));
         }
 
         // Other nodes take the membership to mean that the rollouts are in force, so it comes last.
@@ -179,7 +228,7 @@ impl PolicySync {
     /// whether there was nothing to tell.
     async fn offer_own_changes(&self) -> bool {
         let fleet = &self.fleet;
-        if fleet.membership.lock().is_local {
+        if fleet.membership.lock().has_other_files() {
             return true;
         }
 
@@ -190,10 +239,10 @@ impl PolicySync {
             let Some(proposal) = self.proposal_for(service, roles) else { continue };
             is_done = false;
             if fleet.peers.cut_off().is_none()
-                && fleet.upload_modules(&proposal).await.is_ok()
+                && fleet.upload_modules(&proposal, &mut Vec::new()).await.is_ok()
                 && fleet.commit_policies(&proposal).await.is_ok()
             {
-                let adopted = adopted_entry(proposal.entry.stamp, Some(roles));
+                let adopted = adopted_entry(&proposal.entry, Some(roles));
                 fleet.membership.lock().policies.insert(service.clone(), adopted);
                 has_offered = true;
             }
@@ -208,8 +257,11 @@ impl PolicySync {
 
     /// Returns the entry to offer, unless the stream has these rollouts or later ones.
     fn proposal_for(&self, service: &str, roles: &ServiceRollouts) -> Option<Proposal> {
-        let adopted = self.fleet.membership.lock().policies.get(service).copied();
+        let adopted = self.fleet.membership.lock().policies.get(service).cloned();
         let mut proposal = self.fleet.propose(service, roles.clone()).ok()?;
+        if proposal.replaces.as_ref().is_some_and(|old| self.merged_with(&old.value).is_some()) {
+            return None;
+        }
 
         if let Some(unchanged) = adopted.filter(|adopted| adopted.digest == digest(Some(roles))) {
             let stored = proposal.replaces.as_ref();
@@ -218,13 +270,18 @@ impl PolicySync {
             }
             // The brokers have lost the entry, so it goes back under the stamp that it had.
             proposal.entry.stamp = unchanged.stamp;
+            proposal.entry.ancestors = unchanged.ancestors;
         }
         Some(proposal)
     }
 }
 
-fn adopted_entry(stamp: Stamp, rollouts: Option<&ServiceRollouts>) -> AdoptedEntry {
-    AdoptedEntry { stamp, digest: digest(rollouts) }
+fn adopted_entry(entry: &PolicyEntry, rollouts: Option<&ServiceRollouts>) -> AdoptedEntry {
+    AdoptedEntry {
+        stamp: entry.stamp,
+        digest: digest(rollouts),
+        ancestors: entry.ancestors.clone(),
+    }
 }
 
 fn digest(rollouts: Option<&ServiceRollouts>) -> Digest {

@@ -7,15 +7,18 @@ use windrose_api::ControlError;
 use windrose_changes::ChangeEngine;
 use windrose_events::{AuditEntry, EventLog, event};
 use windrose_history::EventKind;
-use windrose_nats::StreamKind;
 use windrose_policy::Digest;
 use windrose_replication::DryRun;
 use windrose_state::{ChangeGuard, ChangeLock};
 
 use crate::fleet::Fleet;
 use crate::policy_sync::PolicySync;
+use crate::push_conflicts::merge_pushes;
 use crate::pushes::PUSHES_TOPIC;
 use crate::wire::{PUSHES_SUBJECT, PushedVersion, Pushes};
+
+/// A failed download is mostly waiting, so no more than this counts as its cost.
+const MAX_DOWNLOAD_COST: Duration = Duration::from_millis(500);
 
 /// Tries and serves the files that have been pushed to the fleet.
 pub(crate) struct PushSync {
@@ -39,27 +42,41 @@ impl PushSync {
         let theirs = self.fleet.ledger.entries().pushes.clone();
         let ours = self.fleet.membership.lock().pushes.clone();
         if theirs.value.stamp == ours.stamp {
-            true
+            self.leave_fallback().await
+        } else if let Some(merged) = merge_pushes(&ours, &theirs.value) {
+            self.store(&merged, theirs.sequence).await && self.adopt(&merged).await
         } else if theirs.value.stamp.replaces(ours.stamp) {
             self.adopt(&theirs.value).await
         } else {
-            self.restore_lost(&ours, theirs.sequence).await
+            // The brokers have lost their data. If the files cannot be stored now, that is tried
+            // again when a node fails to fetch them.
+            if let Some(version) = ours.list.last() {
+                let _ = self.fleet.upload_files(version.manifest, &mut Vec::new()).await;
+            }
+            self.store(&ours, theirs.sequence).await && self.leave_fallback().await
         }
     }
 
-    /// Stores the pushes again after the brokers have lost their data.
-    async fn restore_lost(&self, ours: &Pushes, expected: u64) -> bool {
-        // This node may have only some of the earlier versions, so only the last must succeed.
-        let mut is_uploaded = false;
-        for version in &ours.list {
-            is_uploaded = self.fleet.upload_files(version.manifest).await.is_ok();
+    /// Tries again to serve the adopted push, if the node has had to start without it. It returns
+    /// whether there is nothing left to do.
+    pub async fn leave_fallback(&self) -> bool {
+        let pushes = {
+            let membership = self.fleet.membership.lock();
+            membership.fallback.as_ref().map(|_| membership.pushes.clone())
+        };
+        match pushes {
+            Some(pushes) => self.adopt(&pushes).await,
+            None => true,
         }
-        let broker = &self.fleet.broker;
-        is_uploaded
-            && broker
-                .publish_confirmed(StreamKind::State, PUSHES_TOPIC, ours, Some(expected))
-                .await
-                .is_ok()
+    }
+
+    /// Stores pushes that the brokers have lost, or that merge such with the stream's.
+    async fn store(&self, pushes: &Pushes, expected: u64) -> bool {
+        let stored = self.fleet.compare_and_swap(PUSHES_TOPIC, expected, pushes).await;
+        let Ok(sequence) = stored else { return false };
+        self.fleet.ledger.entries().set_pushes_if_newer(sequence, pushes.clone());
+        self.fleet.earlier_versions_lost.notify_one();
+        true
     }
 
     async fn adopt(&self, pushes: &Pushes) -> bool {
@@ -70,9 +87,10 @@ impl PushSync {
             return false;
         }
 
-        let mut cost = Duration::ZERO;
+        let started = Instant::now();
         let mut result =
             self.fleet.download_files(version.manifest).await.map_err(ControlError::from);
+        let mut cost = started.elapsed().min(MAX_DOWNLOAD_COST);
         if result.is_ok() {
             let guard = self.change_lock.acquire().await;
             let started = Instant::now();
@@ -100,14 +118,19 @@ impl PushSync {
         let done = self.changes.switch_to_pushed(guard, files).await?;
         {
             let mut membership = self.fleet.membership.lock();
-            if std::mem::take(&mut membership.is_local) {
+            if membership.has_other_files() {
                 membership.policies.clear();
             }
+            membership.is_local = false;
+            membership.fallback = None;
             membership.pushes = pushes.clone();
         }
 
         let message = format!("push {} is in force", version.number);
         tracing::info!("{message} on this node");
+        if let Some(conflict) = &pushes.conflict {
+            tracing::error!(?conflict, "pushes are in conflict");
+        }
         let (action, by) = attribution(pushes, version);
         self.events.audit(AuditEntry {
             by,

@@ -127,7 +127,11 @@ impl Receiver {
         let Fleet { ledger, peers, .. } = &*self.fleet;
         match delivery.topic_token(0) {
             "keys" => self.fleet.receive_keys(delivery),
-            "node" => peers.receive_heartbeat(delivery, HeartbeatSource::Stored),
+            "node" => {
+                peers.receive_heartbeat(delivery, HeartbeatSource::Stored);
+                ledger.entries().nodes.insert(delivery.topic_token(1).into());
+            }
+            "forget" => self.fleet.receive_forgotten(delivery),
             "drain" => {
                 if let Some(entry) = self.drains.receive(delivery) {
                     ledger.entries().drains.entry(entry.target).or_default().merge(&entry.versions);

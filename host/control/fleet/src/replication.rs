@@ -7,17 +7,19 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use windrose_agents::SiteTraffic;
 use windrose_answer::Partitions;
-use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest};
+use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest, Trouble};
 use windrose_clients::{AnswerEvent, RttMeasurement};
 use windrose_model::{Model, Secret};
+use windrose_nats::PublishError;
 use windrose_page::{FetchResult, PageFetchRequest};
 use windrose_policy::Digest;
 use windrose_probe::LatencyProbeRequest;
 use windrose_replication::{DryRun, PolicyChange, PushedFiles, Replication, SharedKeys};
+use windrose_sign::KeyGeneration;
 use windrose_state::{ChangeGuard, DrainTarget, DrainVersions};
 
 use crate::demand::log_report;
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, control_error};
 use crate::queues::take_all;
 use crate::wire::DrainEntry;
 
@@ -44,6 +46,22 @@ impl Replication for Fleet {
         Some(self.describe_fleet(&deployment))
     }
 
+    fn troubles(&self) -> Vec<Trouble> {
+        self.collect_troubles()
+    }
+
+    fn lacks_pushed_files(&self) -> bool {
+        self.membership.lock().fallback.is_some()
+    }
+
+    fn absent_nodes(&self) -> Vec<String> {
+        self.peers.absent_nodes()
+    }
+
+    async fn forget_node(&self, node: &str) -> Result<Done, ControlError> {
+        self.forget(node).await
+    }
+
     fn broker_bytes(&self) -> Option<[u64; 2]> {
         Some(self.broker.bytes_transferred())
     }
@@ -62,6 +80,10 @@ impl Replication for Fleet {
         let PolicyChange { service, rollouts, soak, done, guard, commit_locally: _modules } =
             change;
         let proposal = self.propose(&service, rollouts)?;
+        if proposal.has_diverged {
+            // It would replace a change that has yet to be merged.
+            return Err(control_error(PublishError::Conflict));
+        }
         drop(guard);
         self.roll_out(proposal, soak, done).await
     }
@@ -91,12 +113,16 @@ impl Replication for Fleet {
         self.store_keys(zone, keys).await
     }
 
+    fn nodes_without_keys(&self, zone: &str, keys: &KeyGeneration) -> Vec<String> {
+        self.nodes_lacking(zone, keys)
+    }
+
     async fn share_challenge(&self, order: ChallengeOrder, is_served: bool) -> Vec<String> {
         self.peers.share_challenge(order, is_served).await
     }
 
     fn pushed_files(&self) -> Option<Arc<dyn PushedFiles>> {
-        let manifest = self.membership.lock().push_in_force()?.manifest;
+        let manifest = self.membership.lock().wanted_push()?.manifest;
         Some(self.blobs.files(manifest))
     }
 

@@ -72,8 +72,7 @@ impl RequestServer {
                 self.soaks.try_policies(*entry, soak).await
             }
             Some(Request::RestorePolicies { service }) => {
-                self.soaks.restore(&service, None).await;
-                Ok(Vec::new())
+                self.soaks.restore(&service, None).await.map(|()| Vec::new())
             }
             Some(Request::DryRun { manifest }) => {
                 self.pushes.dry_run(manifest).await.map_err(|error| error.to_string())

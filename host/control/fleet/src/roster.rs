@@ -1,6 +1,6 @@
 //! Which nodes there are, and whether this one is in touch with them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,8 @@ pub(crate) enum HeartbeatSource {
 pub(crate) struct Peer {
     pub heartbeat: NodeHeartbeat,
     pub last_heard: Instant,
+    /// Whether a state stream has listed it, be it one that the brokers have since lost.
+    pub has_been_stored: bool,
     source: HeartbeatSource,
     /// When it was first heard after its last absence.
     returned_at: Instant,
@@ -45,6 +47,8 @@ pub(crate) struct Roster {
     /// What this node last said about itself.
     pub own_heartbeat: NodeHeartbeat,
     pub peers: BTreeMap<Arc<str>, Peer>,
+    /// The nodes that an operator has had forgotten, and that have not been heard since.
+    pub forgotten: HashSet<String>,
     /// When the first and the last of an unbroken run of confirmed heartbeats were sent.
     confirmed: Option<(Instant, Instant)>,
     /// Why heartbeats were last not confirmed.
@@ -70,6 +74,7 @@ impl Roster {
             boot_id,
             own_heartbeat: NodeHeartbeat::default(),
             peers: BTreeMap::new(),
+            forgotten: HashSet::new(),
             confirmed: None,
             last_error: "JetStream has confirmed nothing yet".into(),
             duplicate_heard: None,
@@ -127,6 +132,41 @@ impl Roster {
         self.live().any(|(_, heartbeat)| heartbeat.last_read > sequence)
     }
 
+    /// Returns the nodes that a change must wait for after the brokers have lost their data, given
+    /// those that the state stream lists now. Any of them may have changes that this node has missed,
+    /// so it returns them all unless a majority of the fleet has returned.
+    pub fn awaited_after_data_loss(&self, in_stream: &HashSet<String>) -> Vec<String> {
+        let is_awaited = |(name, peer): &(&Arc<str>, &Peer)| {
+            peer.has_been_stored && !peer.is_live() && !in_stream.contains(&***name)
+        };
+        let awaited = self.peers.iter().filter(is_awaited).map(|(name, _)| name.to_string());
+        let awaited: Vec<_> = awaited.collect();
+        if 2 * awaited.len() > self.peers.len() { awaited } else { Vec::new() }
+    }
+
+    /// If a live node reports an error, returns how many nodes without one sort before this one.
+    pub fn rank_among_helpers(&self) -> Option<u32> {
+        let helpers = self.live().filter(|(_, heartbeat)| heartbeat.error.is_none());
+        let rank = helpers.filter(|(name, _)| ***name < *self.own_name).count();
+        self.live().any(|(_, heartbeat)| heartbeat.error.is_some()).then_some(rank as u32)
+    }
+
+    /// Removes a node that an operator had forgotten `age` ago, unless it has been heard since.
+    pub fn forget(&mut self, name: &str, age: Duration) {
+        let is_back = self.peers.get(name).is_some_and(|peer| {
+            peer.is_live()
+                || (peer.source == HeartbeatSource::Direct && peer.last_heard.elapsed() < age)
+        });
+        if !is_back && self.peers.remove(name).is_some() && self.forgotten.len() < MAX_NODES {
+            self.forgotten.insert(name.into());
+        }
+    }
+
+    /// Removes the nodes that have not been heard for a week.
+    pub fn expire(&mut self) {
+        self.peers.retain(|_, peer| peer.last_heard.elapsed() < FORGET_AFTER);
+    }
+
     pub fn is_own_name_duplicated(&self) -> bool {
         self.duplicate_heard.is_some_and(|heard| heard.elapsed() < NODE_TIMEOUT)
     }
@@ -170,7 +210,10 @@ impl Roster {
             return;
         }
 
-        self.peers.retain(|_, peer| peer.last_heard.elapsed() < FORGET_AFTER);
+        self.forgotten.remove(name);
+        if let Some(peer) = self.peers.get_mut(name) {
+            peer.has_been_stored |= !is_direct;
+        }
         let known = self.peers.get(name);
         let is_ignored = match known {
             Some(peer) => !is_direct && peer.source == HeartbeatSource::Direct,
@@ -196,7 +239,9 @@ impl Roster {
         }
 
         heartbeat.error = heartbeat.error.as_deref().map(printable);
-        self.peers.insert(name.into(), Peer { heartbeat, last_heard: heard, source, returned_at });
+        let has_been_stored = known.map_or(!is_direct, |peer| peer.has_been_stored);
+        let peer = Peer { heartbeat, last_heard: heard, has_been_stored, source, returned_at };
+        self.peers.insert(name.into(), peer);
     }
 
     fn report_duplicate(&mut self, heard: Instant) {
@@ -249,6 +294,37 @@ mod tests {
 
         receive(&mut roster, "a", 2, HeartbeatSource::Direct);
         assert_eq!(roster.duplicate_name().as_deref(), Some("a"));
+    }
+
+    #[test]
+    fn after_a_loss_of_data_changes_wait_for_a_majority() {
+        let mut roster = Roster::new("a", 1);
+        receive(&mut roster, "b", 2, HeartbeatSource::Stored);
+        receive(&mut roster, "c", 3, HeartbeatSource::Stored);
+        let listing = |names: &[&str]| names.iter().map(ToString::to_string).collect();
+        assert!(roster.awaited_after_data_loss(&listing(&["b", "c"])).is_empty());
+        assert!(roster.awaited_after_data_loss(&listing(&["b"])).is_empty());
+        assert_eq!(roster.awaited_after_data_loss(&listing(&[])), ["b", "c"]);
+
+        roster.forget("c", Duration::ZERO);
+        assert_eq!(roster.awaited_after_data_loss(&listing(&[])), ["b"]);
+        receive(&mut roster, "b", 2, HeartbeatSource::Direct);
+        assert!(roster.awaited_after_data_loss(&listing(&[])).is_empty());
+    }
+
+    #[test]
+    fn a_node_is_forgotten_unless_it_has_been_heard_since() {
+        let minutes = |count: u64| Duration::from_secs(60 * count);
+        let mut roster = Roster::new("a", 1);
+        roster.receive("b", NodeHeartbeat::default(), minutes(5), HeartbeatSource::Direct);
+
+        roster.forget("b", minutes(10));
+        assert!(roster.peers.contains_key("b"));
+        roster.forget("b", minutes(1));
+        assert!(roster.peers.is_empty() && roster.forgotten.contains("b"));
+
+        receive(&mut roster, "b", 2, HeartbeatSource::Direct);
+        assert!(roster.peers["b"].is_live() && roster.forgotten.is_empty());
     }
 
     #[test]

@@ -81,15 +81,16 @@ impl SoakRunner {
 
     /// Goes back to the committed policies, if the service is on a lease. With `id`, it does so
     /// only if the lease is for that entry.
-    pub async fn restore(&self, service: &str, id: Option<u64>) {
+    pub async fn restore(&self, service: &str, id: Option<u64>) -> Result<(), String> {
         let _guard = self.change_lock.acquire().await;
         let leased = self.leases.lock().get(service).copied();
         if leased.is_none() || (id.is_some() && id != leased) {
-            return;
+            return Ok(());
         }
         self.end_lease(service);
 
-        match self.run_committed(service).await {
+        let restored = self.run_committed(service).await;
+        match &restored {
             Ok(()) => {
                 tracing::warn!(%service, "rollout given up; the earlier policies are back");
             }
@@ -99,6 +100,7 @@ impl SoakRunner {
                 "the rollout was given up, but cannot be undone here; reload"
             ),
         }
+        restored
     }
 
     pub fn end_lease(&self, service: &str) {
@@ -113,7 +115,7 @@ impl SoakRunner {
         let service = service.to_owned();
         tokio::spawn(async move {
             sleep(duration).await;
-            runner.restore(&service, Some(id)).await;
+            let _ = runner.restore(&service, Some(id)).await;
         });
     }
 

@@ -10,7 +10,7 @@ use windrose_publisher::Deployment;
 use windrose_state::clock::format_ms;
 
 use crate::fleet::Fleet;
-use crate::wire::{DUPLICATE_NAME, NodeHeartbeat, PushedVersion};
+use crate::wire::{NodeHeartbeat, PushedVersion};
 
 impl Fleet {
     /// Returns this node's heartbeat, without its boot id.
@@ -25,6 +25,7 @@ impl Fleet {
             last_read: self.ledger.last_read(),
             versions: self.versions(),
             error: self.own_error(deployment),
+            new_keys: Some(self.new_keys.lock().clone()),
         }
     }
 
@@ -84,13 +85,10 @@ impl Fleet {
     }
 
     fn own_error(&self, deployment: &Deployment) -> Option<String> {
-        if self.peers.roster().is_own_name_duplicated() {
-            return Some(DUPLICATE_NAME.into());
-        }
         let serves_nothing =
             deployment.model.zones.is_empty() && deployment.settings().forward.is_none();
         let waiting = || serves_nothing.then(|| "it has no zones, and waits for a push".into());
-        self.ledger.first_error().or_else(waiting)
+        self.following_error().or_else(waiting)
     }
 }
 

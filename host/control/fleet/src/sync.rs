@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_lite::future::or;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 use windrose_accounting::Colouring;
 use windrose_agents::{AgentListener, PageFetcher};
 use windrose_changes::ChangeEngine;
@@ -14,10 +14,11 @@ use windrose_events::EventLog;
 use windrose_health::HealthMonitor;
 use windrose_recorder::Recorder;
 use windrose_rollouts::RolloutManager;
-use windrose_state::ChangeLock;
+use windrose_state::{ChangeGuard, ChangeLock};
 use windrose_supervisor::{Lifecycle, Supervisor};
 use windrose_zones::{AcmeChallenges, KeyStore};
 
+use crate::blob_upkeep::BlobUpkeep;
 use crate::checks::CheckSync;
 use crate::clients::ClientSync;
 use crate::colours::ColourSync;
@@ -40,8 +41,8 @@ use crate::soak::SoakRunner;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(300);
 /// It waits this long for the state stream, and again for the keys.
 const STATE_TIMEOUT: Duration = Duration::from_millis(1500);
-/// It has this long to adopt what it has missed.
-const ADOPTION_TIMEOUT: Duration = Duration::from_secs(20);
+/// It serves after this long even if it has yet to adopt what it has missed.
+const ADOPTION_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The subsystems that the fleet's tasks call.
 pub struct FleetHandles {
@@ -83,6 +84,7 @@ impl FleetSync {
     ) -> Result<Self> {
         let checks = Arc::new(CheckSync::new(fleet, handles.health));
         let soaks = Arc::new(SoakRunner::new(fleet, &handles.change_lock, &handles.rollouts));
+        fleet.soaks.get_or_init(|| Arc::downgrade(&soaks));
         let policies = Arc::new(PolicySync {
             fleet: Arc::clone(fleet),
             change_lock: handles.change_lock.clone(),
@@ -149,14 +151,13 @@ impl FleetSync {
     pub async fn catch_up(self, supervisor: &Supervisor) {
         let fleet = &self.fleet;
         let started = Instant::now();
-        let pushed = fleet.membership.lock().push_in_force().map(|version| version.manifest);
-        match pushed {
-            Some(manifest) => fleet.record_files_in_force(manifest).await,
-            None => fleet.record_own_files().await,
-        }
-        self.follower.policies.forget_lost_entries();
+        let policies = &self.follower.policies;
+        policies.forget_lost_entries();
+        let guard = policies.change_lock.acquire().await;
+        let recording = tokio::spawn(record_first_files(Arc::clone(fleet), guard));
 
         let owners = Arc::new(OwnerSelector { fleet: Arc::clone(fleet) });
+        let upkeep = Arc::new(BlobUpkeep { fleet: Arc::clone(fleet) });
         supervisor.spawn("fleet-drains", &self.drains, DrainSync::run);
         supervisor.spawn("fleet-follow", &self.follower, Follower::run);
         supervisor.spawn("fleet-clients-send", &self.clients, ClientSync::send);
@@ -167,13 +168,20 @@ impl FleetSync {
         supervisor.spawn("fleet-owners", &owners, OwnerSelector::run);
         supervisor.spawn("fleet-history-ship", &self.history, HistorySync::ship);
         supervisor.spawn("fleet-history-collect", &self.history, HistorySync::collect);
+        supervisor.spawn("fleet-save", policies, PolicySync::retry_saving);
+        supervisor.spawn("fleet-nodes", fleet, Fleet::save_known_nodes);
+        supervisor.spawn("fleet-blobs-sweep", &upkeep, BlobUpkeep::sweep);
+        supervisor.spawn("fleet-blobs-room", &upkeep, BlobUpkeep::free_room);
+        supervisor.spawn("fleet-blobs-repair", &upkeep, BlobUpkeep::repair);
 
         if let Some(sequence) = self.read_state(started).await {
-            let _ = timeout(ADOPTION_TIMEOUT, fleet.ledger.until_applied(sequence)).await;
+            let _ =
+                timeout_at(started + ADOPTION_TIMEOUT, fleet.ledger.until_applied(sequence)).await;
         } else {
             let cause = fleet.peers.cut_off().unwrap_or("the fleet's state is slow to come".into());
             tracing::warn!(%cause, "this node starts from what it has on disk");
         }
+        let _ = timeout_at(started + CONNECT_TIMEOUT, recording).await;
         self.drains.apply_received().await;
 
         let _ = timeout(STATE_TIMEOUT, self.keys.step()).await;
@@ -192,5 +200,25 @@ impl FleetSync {
             None
         };
         or(complete, give_up).await
+    }
+}
+
+/// Records which files the node has started with. That reads its own files again, so it is done
+/// beside the start. No other files can be put in force meanwhile.
+async fn record_first_files(fleet: Arc<Fleet>, _guard: ChangeGuard) {
+    let (is_pushed, served) = {
+        let membership = fleet.membership.lock();
+        let is_pushed = membership.fallback.is_some() || membership.wanted_push().is_some();
+        (is_pushed, membership.push_in_force().map(|version| version.manifest))
+    };
+    if !is_pushed {
+        return fleet.record_own_files().await;
+    }
+
+    // Either of its two files may have been missing or damaged.
+    fleet.save_membership().await;
+    match served {
+        Some(manifest) => fleet.record_files_in_force(manifest).await,
+        None => fleet.membership.lock().fingerprint = "none".into(),
     }
 }

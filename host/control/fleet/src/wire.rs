@@ -4,7 +4,7 @@
 //! and cannot grow: a new column needs a new list. No time in a message is compared with another
 //! node's clock.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
 use ring::aead::NONCE_LEN;
@@ -17,10 +17,24 @@ use windrose_policy::Digest;
 use windrose_probe::LatencyProbeRequest;
 use windrose_state::{DrainTarget, DrainVersions, Rollout, ServiceRollouts};
 
+use crate::ancestry::{Ancestors, Ancestry, Stamp};
+
 /// The error that a node reports while it shares its name. Other nodes match on the text.
 pub(crate) const DUPLICATE_NAME: &str = "another node has this name";
 /// Stands for the pushes where a subject is otherwise a service's name.
 pub(crate) const PUSHES_SUBJECT: &str = "";
+/// How many versions there are to go back through, the one in force included.
+pub(crate) const MAX_PUSHED_VERSIONS: usize = 10;
+
+/// Returns the name of a pushed file or a manifest in the object store.
+pub(crate) fn file_blob(file: Digest) -> String {
+    format!("file-{file}")
+}
+
+/// Returns the name of a policy module in the object store.
+pub(crate) fn module_blob(module: Digest) -> String {
+    format!("module-{module}")
+}
 
 /// A node's description of itself, on `recent.beat.NODE` every second, and now and then on
 /// `state.node.NODE`.
@@ -44,6 +58,10 @@ pub(crate) struct NodeHeartbeat {
     pub versions: Versions,
     #[serde(rename = "trouble")]
     pub error: Option<String>,
+    /// The hashes of the DNSSEC keys that it has stored, among those that wait to reach every node.
+    /// The first release does not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub new_keys: Option<BTreeSet<u64>>,
 }
 
 /// The version vector of one drain target, on `state.drain.NODE.HASH`.
@@ -54,23 +72,10 @@ pub(crate) struct DrainEntry {
     pub versions: DrainVersions,
 }
 
-/// Says which of two entries is the later.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
-    pub generation: u64,
-    /// Tells apart two entries that were made before and after a loss of the brokers' data.
-    pub id: u64,
-}
-
-impl Stamp {
-    pub fn next(self) -> Self {
-        Self { generation: self.generation.saturating_add(1), id: fastrand::u64(..) }
-    }
-
-    /// Returns whether a node that has `ours` must adopt the fleet's entry with this stamp.
-    pub fn replaces(self, ours: Self) -> bool {
-        self != ours && self.generation >= ours.generation
-    }
+/// Takes a node off the roster, on `state.forget.HASH`. A later heartbeat puts it back.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ForgottenNode {
+    pub node: String,
 }
 
 /// One service's rollouts, on `state.policy.HASH`. It is repeated on `recent.reminder.NODE`, after
@@ -84,9 +89,18 @@ pub(crate) struct PolicyEntry {
     pub push_generation: u64,
     #[serde(rename = "roles")]
     pub rollouts: ServiceRollouts,
+    #[serde(default, skip_serializing_if = "Ancestors::is_empty")]
+    pub ancestors: Ancestors,
+    /// What operators are to know, if it merges changes that contradict each other.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conflict: Option<String>,
 }
 
 impl PolicyEntry {
+    pub fn ancestry(&self) -> Ancestry<'_> {
+        (self.stamp, &self.ancestors)
+    }
+
     /// Returns every module that it names.
     pub fn modules(&self) -> HashSet<Digest> {
         self.rollouts.values().flat_map(Rollout::modules).collect()
@@ -108,6 +122,27 @@ pub(crate) struct Pushes {
     /// Who went back to the version in force, if the latest change was a rollback.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rolled_back_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Ancestors::is_empty")]
+    pub ancestors: Ancestors,
+    /// What operators are to know, if it merges two lists that had diverged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conflict: Option<String>,
+}
+
+impl Pushes {
+    pub fn ancestry(&self) -> Ancestry<'_> {
+        (self.stamp, &self.ancestors)
+    }
+
+    /// Returns the next entry, which still has this one's list.
+    pub fn successor(&self) -> Self {
+        Self {
+            stamp: self.stamp.next(),
+            list: self.list.clone(),
+            ancestors: Ancestors::of_child(&[self.ancestry()]),
+            ..Self::default()
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -282,18 +317,10 @@ mod tests {
             stamp: Stamp,
         }
 
-        let stamp = Stamp::default().next();
-        let pushes = Pushes { stamp, list: Vec::new(), rolled_back_by: Some("ann on a".into()) };
+        let second = Pushes::default().successor().successor();
+        let stamp = second.stamp;
+        let pushes = Pushes { rolled_back_by: Some("ann on a".into()), ..second };
         let bytes = rmp_serde::to_vec_named(&pushes).unwrap();
         assert_eq!(rmp_serde::from_slice::<FirstVersion>(&bytes).unwrap().stamp, stamp);
-    }
-
-    #[test]
-    fn the_fleet_wins_unless_it_is_behind() {
-        let ours = Stamp { generation: 5, id: 1 };
-        assert!(ours.next().replaces(ours));
-        assert!(Stamp { id: 2, ..ours }.replaces(ours));
-        assert!(!ours.replaces(ours));
-        assert!(!Stamp { generation: 4, id: 2 }.replaces(ours));
     }
 }

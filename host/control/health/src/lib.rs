@@ -10,6 +10,7 @@ mod changes;
 mod check;
 mod expiry;
 mod feed;
+mod forgetting;
 mod handoff;
 mod hosts;
 mod monitor;

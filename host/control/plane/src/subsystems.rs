@@ -68,6 +68,7 @@ impl Subsystems {
         let settings = &config.model.settings;
         let server = &settings.server;
         let Inheritance { boot_id, observations, state_dir_lock, lifecycle } = inheritance;
+        let is_upgrade = state_dir_lock.is_some();
         let lifecycle = Arc::new(lifecycle);
         let state_dir = Arc::new(StateDir::open(&server.state_dir, state_dir_lock)?);
         let token = state_dir.token()?;
@@ -99,6 +100,7 @@ impl Subsystems {
                 config_path,
                 token: &token,
                 boot_id,
+                is_upgrade,
                 started_unix_ms,
                 state_dir: &state_dir,
                 publisher: &publisher,

@@ -16,14 +16,14 @@ use bytes::Bytes;
 use futures_lite::future::Boxed;
 use windrose_agents::SiteTraffic;
 use windrose_answer::Partitions;
-use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest};
+use windrose_api::{ChallengeOrder, ControlError, Done, FleetStatus, Manifest, Trouble};
 use windrose_clients::{AnswerEvent, RttMeasurement};
 use windrose_config::Config;
 use windrose_model::{Model, Secret};
 use windrose_page::{FetchResult, PageFetchRequest};
 use windrose_policy::Digest;
 use windrose_probe::LatencyProbeRequest;
-use windrose_sign::KeyHistory;
+use windrose_sign::{KeyGeneration, KeyHistory};
 use windrose_source::Problems;
 use windrose_state::{ChangeGuard, DrainTarget, DrainVersions, ServiceRollouts};
 
@@ -48,6 +48,26 @@ pub trait Replication: Send + Sync {
     fn partitions(&self, model: &Model, previous: Option<&Partitions>) -> Option<Arc<Partitions>>;
 
     fn status(&self) -> Option<FleetStatus>;
+
+    /// Returns the ways in which replication is degraded.
+    fn troubles(&self) -> Vec<Trouble> {
+        Vec::new()
+    }
+
+    /// Returns whether this server cannot use the files that were pushed to it, and so is not ready.
+    fn lacks_pushed_files(&self) -> bool {
+        false
+    }
+
+    /// Returns the other servers that are known, and not heard. They may still be serving.
+    fn absent_nodes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Has all servers forget one that is gone.
+    async fn forget_node(&self, _node: &str) -> Result<Done, ControlError> {
+        Err(ControlError::invalid("this server is in no fleet"))
+    }
 
     /// Returns the bytes received from the broker, and sent to it.
     fn broker_bytes(&self) -> Option<[u64; 2]>;
@@ -79,6 +99,12 @@ pub trait Replication: Send + Sync {
 
     /// Replaces a zone's shared keys, unless they have changed since `keys.revision`.
     async fn share_keys(&self, zone: &str, keys: &SharedKeys) -> Result<(), ControlError>;
+
+    /// Returns the other servers that are not known to have a generation of keys that awaits
+    /// distribution.
+    fn nodes_without_keys(&self, _zone: &str, _keys: &KeyGeneration) -> Vec<String> {
+        Vec::new()
+    }
 
     /// Has other servers add or remove an ACME challenge, and returns a warning for each that has
     /// not.

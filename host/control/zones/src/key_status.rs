@@ -10,7 +10,8 @@ use windrose_state::clock::format_seconds;
 /// The bytes before the digest in a DS, and before the public key in a DNSKEY.
 const RDATA_HEADER: usize = 4;
 
-pub(crate) fn describe(zone: &Zone, lineage: &KeyHistory) -> ZoneKeys {
+/// `awaited` are the nodes that are not known to have a new key.
+pub(crate) fn describe(zone: &Zone, lineage: &KeyHistory, awaited: &[String]) -> ZoneKeys {
     let now = unix_time();
     let status = |generation: &KeyGeneration| {
         let phase = generation.phase(now);
@@ -22,7 +23,7 @@ pub(crate) fn describe(zone: &Zone, lineage: &KeyHistory) -> ZoneKeys {
     ZoneKeys {
         zone: zone.name.to_string(),
         signed: zone.is_signed,
-        next: next_step(zone, &keys, preferred),
+        next: next_step(zone, &keys, preferred, awaited),
         keys: keys.into_iter().map(|(_, status)| status).collect(),
     }
 }
@@ -30,6 +31,7 @@ pub(crate) fn describe(zone: &Zone, lineage: &KeyHistory) -> ZoneKeys {
 fn key_status(zone: &Name, generation: &KeyGeneration, phase: RolloverPhase) -> Option<KeyStatus> {
     let key = generation.ksk()?;
     let (state, until) = match phase {
+        RolloverPhase::Propagating if generation.awaits_distribution() => ("spreading", None),
         RolloverPhase::Propagating => ("spreading", Some(generation.ready)),
         RolloverPhase::Ready => ("ready", None),
         RolloverPhase::Retiring => ("retiring", generation.retires),
@@ -50,7 +52,12 @@ fn key_status(zone: &Name, generation: &KeyGeneration, phase: RolloverPhase) -> 
 }
 
 /// Says what the operator is to do next. `preferred` is the key that the CDS names.
-fn next_step(zone: &Zone, keys: &[(RolloverPhase, KeyStatus)], preferred: Option<u16>) -> String {
+fn next_step(
+    zone: &Zone,
+    keys: &[(RolloverPhase, KeyStatus)],
+    preferred: Option<u16>,
+    awaited: &[String],
+) -> String {
     if !zone.is_signed {
         return "set dnssec = true, and reload".into();
     }
@@ -59,6 +66,17 @@ fn next_step(zone: &Zone, keys: &[(RolloverPhase, KeyStatus)], preferred: Option
     let Some((phase, KeyStatus { tag, until, .. })) = staying.last() else {
         return "wait until this node reaches the fleet".into();
     };
+
+    if *phase == RolloverPhase::Propagating && until.is_none() {
+        let nodes = if awaited.is_empty() {
+            String::new()
+        } else {
+            format!(" (not yet: {})", awaited.join(", "))
+        };
+        return format!(
+            "wait until every node has key {tag}{nodes}; leave the parent's DS as it is"
+        );
+    }
 
     let name = &zone.name;
     match until.as_ref().filter(|_| *phase == RolloverPhase::Propagating) {

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
@@ -13,11 +15,12 @@ use windrose_events::EventLog;
 use windrose_model::{DnssecAlgorithm, Model, Zone};
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
-use windrose_sign::{Key, KeyHistory, Keyring, Keyrings};
+use windrose_sign::{Key, KeyGeneration, KeyHistory, Keyring, Keyrings};
 use windrose_state::{ChangeLock, StateDir, Stored, Transaction};
 use windrose_supervisor::{Heartbeat, blocking};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// One new key in 65,536 has the tag of another, and is made again.
 const KEY_ATTEMPTS: usize = 8;
 
@@ -53,7 +56,7 @@ pub fn add_key(lineage: &mut KeyHistory, algorithm: DnssecAlgorithm, max_ttl: u3
     (0..KEY_ATTEMPTS).find_map(attempt).context("cannot make a key: there is no randomness")
 }
 
-/// Owns the DNSSEC keys. No key signs before it is on disk.
+/// Owns the DNSSEC keys. No key signs before it is on disk, or the fleet has it.
 pub struct KeyStore {
     pub(crate) publisher: Arc<Publisher>,
     pub(crate) events: Arc<EventLog>,
@@ -66,6 +69,8 @@ pub struct KeyStore {
     signing: Mutex<Signing>,
     /// Held while the keys are merged and written.
     writing: Mutex<()>,
+    /// Whether `keys` has changes from the fleet that are not on disk.
+    is_unsaved: AtomicBool,
 }
 
 #[derive(Default)]
@@ -101,11 +106,18 @@ impl KeyStore {
             keyrings: Arc::default(),
             signing: Mutex::default(),
             writing: Mutex::default(),
+            is_unsaved: AtomicBool::new(false),
         }))
     }
 
     pub fn keys(&self) -> Arc<Keys> {
         self.keys.load_full()
+    }
+
+    /// Returns the keys, unless a restart would lose some of them.
+    pub fn saved_keys(&self) -> Option<Arc<Keys>> {
+        let keys = self.keys();
+        (!self.is_unsaved.load(SeqCst)).then_some(keys)
     }
 
     /// Returns what the workers sign with.
@@ -164,7 +176,8 @@ impl KeyStore {
         }
     }
 
-    /// Merges keys with those that it has, stores the result, and signs with it.
+    /// Merges keys with those that it has, stores the result, and signs with it. In a fleet they are
+    /// stored elsewhere already, so this node signs with them even if it cannot write.
     pub async fn merge(self: &Arc<Self>, received: Keys) -> Result<()> {
         let store = Arc::clone(self);
         blocking(move || {
@@ -172,8 +185,21 @@ impl KeyStore {
             let before = store.keys();
             let mut after = Keys::clone(&before);
             after.merge(&received);
+            if after == *before && !store.is_unsaved.load(SeqCst) {
+                return Ok(());
+            }
+
+            match store.state_dir.write(&after) {
+                Ok(()) => store.is_unsaved.store(false, SeqCst),
+                Err(error) if store.replication.node_name().is_none() => return Err(error),
+                Err(error) => {
+                    if !store.is_unsaved.swap(true, SeqCst) {
+                        let error = format!("{error:#}");
+                        tracing::error!(%error, "cannot save the fleet's DNSSEC keys");
+                    }
+                }
+            }
             if after != *before {
-                store.state_dir.write(&after)?;
                 store.keys.store(Arc::new(after));
                 store.rebuild_keyrings(&mut store.signing.lock());
             }
@@ -184,11 +210,21 @@ impl KeyStore {
 
     /// Takes the steps of key rollovers when their time comes.
     pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
+        tokio::join!(self.follow_schedule(heartbeat), self.watch_distribution());
+    }
+
+    async fn follow_schedule(self: &Arc<Self>, heartbeat: Heartbeat) {
+        let mut last_retried = Instant::now();
         loop {
             heartbeat.sleep(POLL_INTERVAL).await;
+            if self.is_unsaved.load(SeqCst) && last_retried.elapsed() >= SAVE_RETRY_INTERVAL {
+                last_retried = Instant::now();
+                let _ = heartbeat.wait(self.merge(Keys::default())).await;
+            }
+
             let next_step = self.signing.try_lock().and_then(|signing| signing.next_step);
             if next_step.is_some_and(|due| due <= unix_time()) {
-                let store = Arc::clone(&self);
+                let store = Arc::clone(self);
                 blocking(move || store.rebuild_keyrings(&mut store.signing.lock())).await;
             }
         }
@@ -201,7 +237,13 @@ impl KeyStore {
 
         let keyrings = signing.zones.iter().filter_map(|(apex, owner)| {
             let lineage = keys.0.get(&owner.to_string())?;
-            Some((apex.clone(), Keyring::new(apex, lineage, apex != owner, now)?))
+            let mut keyring = Keyring::new(apex, lineage, apex != owner, now)?;
+            // A parent must not take up a zone's first key while a node may answer without it.
+            if lineage.ds_generation(now).is_some_and(KeyGeneration::awaits_distribution) {
+                keyring.cds.clear();
+                keyring.cdnskey.clear();
+            }
+            Some((apex.clone(), keyring))
         });
         self.publisher.retire(self.keyrings.swap(Arc::new(keyrings.collect())));
     }

@@ -14,6 +14,9 @@ use windrose_sign::{KeyHistory, read_bind_key};
 use windrose_state::clock::format_seconds;
 use windrose_supervisor::blocking;
 
+#[path = "key_distribution.rs"]
+mod key_distribution;
+
 use crate::key_status::describe;
 use crate::{KeyStore, Keys, add_key};
 
@@ -39,7 +42,14 @@ impl KeyStore {
         };
 
         let none = KeyHistory::default();
-        Ok(zones.into_iter().map(|zone| describe(zone, keys_of(zone).unwrap_or(&none))).collect())
+        Ok(zones
+            .into_iter()
+            .map(|zone| self.describe(zone, keys_of(zone).unwrap_or(&none)))
+            .collect())
+    }
+
+    fn describe(&self, zone: &Zone, lineage: &KeyHistory) -> ZoneKeys {
+        describe(zone, lineage, &self.awaited_nodes(&zone.name.to_string(), lineage))
     }
 
     /// Begins a rollover, by adding a key.
@@ -65,12 +75,31 @@ impl KeyStore {
         by: &str,
     ) -> Result<Done, ControlError> {
         let ConfirmKey { zone, tag, ds_ttl_seconds, .. } = request;
-        self.change(&zone, by, |zone, lineage, _| {
+        let confirmed = self.change(&zone, by, |zone, lineage, _| {
+            let is_waiting = lineage.awaiting_distribution().any(|keys| keys.has_ksk(tag));
+            let nodes = self.awaited_nodes(&zone.name.to_string(), lineage);
+            if is_waiting && !nodes.is_empty() {
+                return Err(format!(
+                    "not every node is known to have key {tag} (not yet: {}), so the parent must \
+                     keep the old DS record",
+                    nodes.join(", ")
+                ));
+            }
+
             let end =
                 lineage.confirm(tag, ds_ttl_seconds.unwrap_or(DEFAULT_DS_TTL), unix_time())?;
             Ok(format!("key {tag} alone signs {} from {}", zone.name, format_seconds(end)))
-        })
-        .await
+        });
+
+        let mut done = confirmed.await?;
+        let absent = self.replication.absent_nodes();
+        if !absent.is_empty() {
+            done.warnings.push(format!(
+                "away, and keeping to the earlier schedule of keys until back: {}",
+                absent.join(", ")
+            ));
+        }
+        Ok(done)
     }
 
     /// Adds a zone's keys in BIND's format.
@@ -98,7 +127,7 @@ impl KeyStore {
 
     /// Edits a zone's keys, shares them, and signs with them. `edit` is also given the zone's
     /// longest TTL, and says what it has done or why not.
-    async fn change(
+    pub(crate) async fn change(
         self: &Arc<Self>,
         zone: &str,
         by: &str,
@@ -118,15 +147,20 @@ impl KeyStore {
         }
         let refuse =
             |cause| ControlError::Invalid(format!("the keys of {name} stay as they are: {cause}"));
+        let before = shared.lineage.clone();
         let message = edit(&zone, &mut shared.lineage, max_ttl).map_err(refuse)?;
-        if shared.lineage.active(unix_time()).count() > MAX_GENERATIONS {
+        self.hold_new_keys(&name, &before, &mut shared.lineage);
+
+        // A merge may have brought more, which must not keep an operator from retiring them.
+        let count = |lineage: &KeyHistory| lineage.active(unix_time()).count();
+        if count(&shared.lineage) > count(&before).max(MAX_GENERATIONS) {
             return Err(refuse(format!(
                 "it has {MAX_GENERATIONS} already; wait for one to retire"
             )));
         }
 
         self.replication.share_keys(&name, &shared).await?;
-        let next_step = describe(&zone, &shared.lineage).next;
+        let next_step = self.describe(&zone, &shared.lineage).next;
         self.merge(Keys([(name, shared.lineage)].into())).await?;
 
         tracing::info!(zone = %zone.name, "{message}");

@@ -11,6 +11,9 @@ use async_nats::{Client, ConnectOptions, Event, jetstream};
 use tokio::time::timeout;
 use windrose_model::{self as model, BrokerLogin};
 
+use crate::refusals::{Operation, Refusals};
+use crate::streams::{StreamKind, StreamOptions};
+
 /// The timeout for one exchange with JetStream. While it has no leader, a retry is quicker than a
 /// longer wait.
 pub(crate) const JETSTREAM_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -30,13 +33,19 @@ pub struct Broker {
     pub(crate) fleet: String,
     /// The name of this node or agent.
     pub node: String,
-    pub(crate) replicas: Option<usize>,
+    pub(crate) streams: StreamOptions,
+    /// The streams that this process has given the configured size.
+    pub(crate) resized: Arc<Mutex<Vec<StreamKind>>>,
+    pub(crate) refusals: Arc<Refusals>,
+    /// Held for each round of a blob's transfer, so that several add no more delay than one.
+    pub(crate) transfer_turn: Arc<tokio::sync::Mutex<()>>,
     /// The distinct errors since the last successful connection, oldest first.
     recent_errors: Arc<Mutex<Vec<String>>>,
 }
 
 impl Broker {
-    /// Returns at once, and connects in the background.
+    /// Returns at once, and connects in the background. `replicas` is for the streams that it
+    /// creates.
     pub async fn connect(settings: &model::Broker, replicas: Option<usize>) -> Result<Self> {
         let model::Broker { urls, fleet, node, login, ca_file, certificate } = settings.clone();
         let requires_tls = ca_file.is_some()
@@ -87,7 +96,33 @@ impl Broker {
         let client = options.connect(urls).await.context("cannot use `nats`")?;
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(JETSTREAM_TIMEOUT);
-        Ok(Self { client, jetstream, fleet, node, replicas, recent_errors })
+        Ok(Self {
+            client,
+            jetstream,
+            fleet,
+            node,
+            streams: StreamOptions { replicas, storage: None },
+            resized: Arc::default(),
+            refusals: Arc::default(),
+            transfer_turn: Arc::default(),
+            recent_errors,
+        })
+    }
+
+    /// Sets how many bytes the streams reserve together, in place of the default.
+    pub fn with_storage(mut self, storage: Option<u64>) -> Self {
+        self.streams.storage = storage;
+        self
+    }
+
+    /// Returns a line for each stream that JetStream refuses to create, resize or add to.
+    pub fn stream_errors(&self) -> Vec<String> {
+        self.refusals.describe()
+    }
+
+    /// Returns whether JetStream has refused the latest heartbeat for lack of room.
+    pub fn is_full(&self) -> bool {
+        self.refusals.contains(StreamKind::Recent, Operation::Publish)
     }
 
     /// Fails while there is no connection. A message that was published then would be buffered,

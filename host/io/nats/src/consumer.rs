@@ -16,7 +16,9 @@ use crate::envelope::Delivery;
 use crate::streams::{StreamKind, StreamPosition};
 
 /// A message is at most a megabyte, so a batch fits in what a broker buffers for one client.
-const BATCH_SIZE: usize = 32;
+const MAX_BATCH_MESSAGES: usize = 32;
+/// A batch of messages like the last ones has about this size. Heartbeats and drains wait behind it.
+const BATCH_BYTES: usize = 128 << 10;
 /// The broker answers a pull request after this long at the latest, which shows that it is alive.
 const PULL_EXPIRY: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(300);
@@ -42,6 +44,8 @@ struct StreamReader<F> {
     /// The position of the last message that was delivered.
     position: StreamPosition,
     clock: BrokerClock,
+    /// The size of the largest message in the last batch that had any.
+    largest_message: usize,
 }
 
 /// Estimates the brokers' time, so that a message's age does not depend on our wall clock.
@@ -95,6 +99,7 @@ impl Broker {
             is_behind,
             position,
             clock: BrokerClock::new(0),
+            largest_message: BATCH_BYTES,
         };
 
         while !reader.events.is_closed() {
@@ -178,12 +183,12 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
         let mut delivered = 0;
         loop {
             self.broker.check_connection()?;
-            let pull =
-                BatchConfig { batch: BATCH_SIZE, expires: Some(PULL_EXPIRY), ..Default::default() };
+            let batch = (BATCH_BYTES / self.largest_message.max(1)).clamp(1, MAX_BATCH_MESSAGES);
+            let pull = BatchConfig { batch, expires: Some(PULL_EXPIRY), ..Default::default() };
             consumer.request_batch(pull, inbox.clone().into()).await?;
             let was_behind = self.is_behind();
 
-            for received in 0..BATCH_SIZE {
+            for received in 0..batch {
                 let message = timeout(PULL_EXPIRY + JETSTREAM_TIMEOUT / 2, messages.next())
                     .await?
                     .context("the connection is closed")?;
@@ -197,6 +202,9 @@ impl<F: Fn(u64) -> bool> StreamReader<F> {
                     }
                     Some(status) => bail!("the consumer ended with status {status}"),
                 }
+
+                let earlier = if received == 0 { 0 } else { self.largest_message };
+                self.largest_message = earlier.max(message.payload.len());
 
                 let message =
                     jetstream::Message { message, context: self.broker.jetstream.clone() };

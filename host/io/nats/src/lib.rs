@@ -5,14 +5,18 @@
 
 mod blobs;
 mod broker;
+mod bucket;
 mod consumer;
 mod envelope;
 mod publish;
+mod refusals;
 mod requests;
 mod streams;
 mod tunnel;
+mod window;
 
 pub use broker::Broker;
+pub use bucket::StoredBlob;
 pub use consumer::ConsumerEvent;
 pub use envelope::Delivery;
 pub use publish::PublishError;

@@ -1,16 +1,19 @@
 //! Publishes to the streams, and subscribes to what is published.
 
+use std::error::Error;
 use std::fmt;
 
 use anyhow::{Result, anyhow};
 use async_nats::jetstream::context::{self, PublishErrorKind};
 use async_nats::jetstream::message::PublishMessage;
+use async_nats::jetstream::{self, ErrorCode};
 use futures_lite::StreamExt;
 use serde::Serialize;
 use tokio::time::timeout;
 
 use crate::broker::{Broker, JETSTREAM_TIMEOUT};
 use crate::envelope::{self, Delivery};
+use crate::refusals::Operation;
 use crate::streams::StreamKind;
 
 /// The reason that a stream did not confirm a message.
@@ -20,8 +23,10 @@ pub enum PublishError {
     Conflict,
     /// The message was sent but not confirmed, so it may still be stored.
     Unconfirmed(anyhow::Error),
-    /// The message was not sent.
+    /// The message was not sent, or is too large to be stored.
     Unsent(anyhow::Error),
+    /// The message was not stored, because JetStream has no room for it.
+    Full(jetstream::Error),
 }
 
 impl fmt::Display for PublishError {
@@ -29,6 +34,9 @@ impl fmt::Display for PublishError {
         match self {
             Self::Conflict => f.write_str("another node made a change at the same time"),
             Self::Unconfirmed(cause) | Self::Unsent(cause) => write!(f, "{cause}"),
+            Self::Full(cause) => {
+                write!(f, "JetStream is full ({cause}); raise `max_file_store` on the NATS servers")
+            }
         }
     }
 }
@@ -65,11 +73,20 @@ impl Broker {
 
         let subject = self.subject(stream, topic);
         let publishing = async { self.jetstream.send_publish(subject, message).await?.await };
-        match timeout(JETSTREAM_TIMEOUT, publishing).await {
+        let stored = match timeout(JETSTREAM_TIMEOUT, publishing).await {
             Ok(Ok(ack)) => Ok(ack.sequence),
             Ok(Err(error)) => Err(classify(error)),
             Err(_) => Err(classify(PublishErrorKind::TimedOut.into())),
+        };
+
+        match &stored {
+            Ok(_) => self.refusals.clear(stream, Operation::Publish),
+            Err(full @ PublishError::Full(_)) => {
+                self.refusals.record(stream, Operation::Publish, full.to_string());
+            }
+            Err(_) => {}
         }
+        stored
     }
 
     /// Delivers messages as they are published, even while their stream has no leader. Some may be
@@ -84,15 +101,65 @@ impl Broker {
     }
 }
 
-fn classify(error: context::PublishError) -> PublishError {
+/// Returns whether an error code says that a limit on storage has been reached.
+pub(crate) fn is_lack_of_room(code: ErrorCode) -> bool {
+    [
+        ErrorCode::INSUFFICIENT_RESOURCES,
+        ErrorCode::ACCOUNT_RESOURCES_EXCEEDED,
+        ErrorCode::STORAGE_RESOURCES_EXCEEDED,
+    ]
+    .contains(&code)
+}
+
+pub(crate) fn classify(error: context::PublishError) -> PublishError {
+    if let Some(reply) = error.source().and_then(|source| source.downcast_ref()) {
+        return classify_reply(reply);
+    }
     match error.kind() {
-        PublishErrorKind::WrongLastSequence => PublishError::Conflict,
         PublishErrorKind::MaxPayloadExceeded => {
             PublishError::Unsent(anyhow!("the message is larger than NATS's `max_payload`"))
         }
         PublishErrorKind::TimedOut | PublishErrorKind::StreamNotFound => PublishError::Unconfirmed(
             anyhow!("JetStream is not confirming messages; most of its servers may be unreachable"),
         ),
-        _ => PublishError::Unconfirmed(anyhow!("JetStream rejected a message: {error}")),
+        _ => PublishError::Unconfirmed(anyhow!("JetStream has not confirmed a message: {error}")),
+    }
+}
+
+fn classify_reply(reply: &jetstream::Error) -> PublishError {
+    let rejected = || anyhow!("JetStream rejected a message: {reply}");
+    match reply.error_code() {
+        // NATS 2.11 and later give the second while the other message is still being replicated.
+        ErrorCode::STREAM_WRONG_LAST_SEQUENCE | ErrorCode::STREAM_WRONG_LAST_SEQUENCE_CONSTANT => {
+            PublishError::Conflict
+        }
+        ErrorCode::STREAM_MESSAGE_EXCEEDS_MAXIMUM => PublishError::Unsent(rejected()),
+        code if is_lack_of_room(code) => PublishError::Full(reply.clone()),
+        _ => PublishError::Unconfirmed(rejected()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Classifies a reply as the client library passes it on when it does not know the code.
+    fn classified(code: u64) -> PublishError {
+        let reply = serde_json::json!({ "code": 400, "err_code": code, "description": "text" });
+        let reply: jetstream::Error = serde_json::from_value(reply).unwrap();
+        classify(context::PublishError::with_source(PublishErrorKind::Other, reply))
+    }
+
+    #[test]
+    fn both_codes_for_a_wrong_sequence_are_conflicts() {
+        assert!(matches!(classified(10071), PublishError::Conflict));
+        assert!(matches!(classified(10164), PublishError::Conflict));
+    }
+
+    #[test]
+    fn only_a_known_refusal_is_taken_to_have_stored_nothing() {
+        assert!(matches!(classified(10023), PublishError::Full(_)));
+        assert!(matches!(classified(10002), PublishError::Full(_)));
+        assert!(matches!(classified(10008), PublishError::Unconfirmed(_)));
     }
 }

@@ -43,6 +43,9 @@ fn check_fleet(scope: &Scope, fleet: &Fleet, settings: &Settings) {
     if let Some(replicas) = fleet.replicas {
         scope.integer("replicas", replicas, constraints::REPLICAS);
     }
+    if let Some(storage) = &fleet.storage {
+        scope.value("storage", storage, constraints::FLEET_STORAGE);
+    }
     scope.duration("proxy_timeout", fleet.proxy_timeout, constraints::PROXY_TIMEOUT);
     if let Some(secret) = &fleet.secret {
         scope.secret("secret", &secret.0[..], constraints::FLEET_SECRET);

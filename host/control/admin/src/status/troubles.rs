@@ -27,6 +27,8 @@ pub(crate) fn collect(
     troubles.extend(of_kind(TroubleKind::History, handles.recorder.error()));
     troubles.extend(of_kind(TroubleKind::Log, handles.events.loggers().errors()));
     troubles.extend(of_kind(TroubleKind::Upstream, upstream_errors));
+    troubles.extend(handles.replication.troubles());
+    troubles.extend(of_kind(TroubleKind::KeyRollover, handles.keys.stalled_rollovers()));
     troubles
 }
 
