@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+mod clock_watch;
 mod collect;
 mod queries;
 mod recorder;

@@ -4,12 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use nix::time::ClockId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use windrose_events::{EventLog, MAX_PENDING_EVENTS};
 use windrose_history::{Batch, DATABASE_FILE, OpenError, Store};
 use windrose_publisher::{Deployment, Publisher};
@@ -17,6 +18,7 @@ use windrose_state::clock::unix_ms;
 use windrose_state::files::set_aside;
 use windrose_supervisor::{Heartbeat, blocking};
 
+use crate::clock_watch::ClockWatch;
 use crate::collect::Collector;
 
 /// The seconds between two writes are the first of these that keeps writing under one part in
@@ -42,6 +44,7 @@ pub struct Recorder {
     writer: Mutex<Writer>,
     error: Mutex<Option<String>>,
     interval_seconds: AtomicU64,
+    clock_watch: Mutex<ClockWatch>,
 }
 
 #[derive(Default)]
@@ -50,8 +53,8 @@ struct Writer {
     store: Option<Store>,
     collector: Collector,
     unwritten: Batch,
-    /// When pruning last finished.
-    pruned: Option<Instant>,
+    /// When pruning last ran, and whether it left more to do.
+    pruned: Option<(Instant, bool)>,
 }
 
 impl Recorder {
@@ -71,12 +74,18 @@ impl Recorder {
             writer: Mutex::default(),
             error: Mutex::default(),
             interval_seconds: AtomicU64::new(INTERVALS[0]),
+            clock_watch: Mutex::default(),
         })
     }
 
     /// Says why the last write has failed, if it has.
     pub fn error(&self) -> Option<String> {
         self.error.lock().clone()
+    }
+
+    /// Describes the wall clock's last jump, if it is recent.
+    pub fn clock_jump(&self) -> Option<String> {
+        self.clock_watch.lock().recent_jump(Instant::now())
     }
 
     /// Returns the time between two writes.
@@ -93,6 +102,7 @@ impl Recorder {
     pub async fn run(self: Arc<Self>, heartbeat: Heartbeat) {
         let mut mean_cost = Duration::ZERO;
         loop {
+            self.clock_watch.lock().observe(Instant::now(), unix_ms());
             let interval_ms = self.interval().as_millis() as u64;
             heartbeat.sleep(Duration::from_millis(interval_ms - unix_ms() % interval_ms)).await;
 
@@ -135,9 +145,12 @@ impl Recorder {
 
         // Pruning comes first, because it may make room.
         let store = open(&self.path, store)?;
-        if pruned.is_none_or(|at| at.elapsed() > PRUNE_INTERVAL) {
-            let has_more = store.prune(settings.retention, now_ms / 1000).unwrap_or(false);
-            *pruned = (!has_more).then(Instant::now);
+        if pruned.is_none_or(|(at, has_more)| has_more || at.elapsed() > PRUNE_INTERVAL) {
+            let elapsed = pruned.map_or(Duration::ZERO, |(at, _)| at.elapsed());
+            let has_more = store
+                .time_for_pruning(now_ms / 1000, elapsed)
+                .and_then(|now| store.prune(settings.retention, now));
+            *pruned = Some((Instant::now(), has_more.unwrap_or(false)));
         }
         if *unwritten != Batch::default() {
             store.record(unwritten, self.node.as_deref())?;

@@ -11,10 +11,11 @@ use tokio::sync::Mutex;
 use windrose_answer::{CHALLENGE_LABEL, ChallengeRecords};
 use windrose_api::{ChallengeOrder, ChallengeStatus, ControlError, Done, Identity};
 use windrose_dns::name::{self, MAX_NAME};
-use windrose_dns::{Name, RecordType, unix_time};
+use windrose_dns::{Name, RecordType};
 use windrose_model::parse_name;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
+use windrose_state::clock::{steady_seconds, unix_ms};
 use windrose_state::{StateDir, Stored};
 use windrose_supervisor::{Heartbeat, blocking};
 use windrose_zone::{Catalog, LookupResult};
@@ -25,7 +26,8 @@ const MAX_NAMES: usize = 10_000;
 const MAX_VALUES_PER_NAME: usize = 16;
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-/// When each challenge expires, in seconds since 1970, by name and value.
+/// When each challenge expires, in seconds since 1970, by name and value. In memory that is by
+/// the steady clock, and on disk by the wall clock.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct StoredChallenges(BTreeMap<String, BTreeMap<String, u64>>);
 
@@ -38,13 +40,21 @@ impl Stored for StoredChallenges {
 impl StoredChallenges {
     /// Removes the challenges that have expired, and returns whether there were any.
     fn remove_expired(&mut self) -> bool {
-        let now = unix_time();
+        let now = steady_seconds();
         let mut has_expired = false;
         self.0.retain(|_, values| {
             has_expired |= values.extract_if(.., |_, &mut expires| expires <= now).count() > 0;
             !values.is_empty()
         });
         has_expired
+    }
+
+    /// Converts the times from a clock that reads `from` now to one that reads `to`.
+    fn on_other_clock(mut self, from: u64, to: u64) -> Self {
+        for expires in self.0.values_mut().flat_map(BTreeMap::values_mut) {
+            *expires = expires.saturating_sub(from).saturating_add(to);
+        }
+        self
     }
 
     fn to_records(&self) -> Arc<ChallengeRecords> {
@@ -72,7 +82,8 @@ impl AcmeChallenges {
         publisher: &Arc<Publisher>,
         replication: &Arc<dyn Replication>,
     ) -> Result<Arc<Self>> {
-        let mut stored: StoredChallenges = state_dir.read()?;
+        let stored: StoredChallenges = state_dir.read()?;
+        let mut stored = stored.on_other_clock(unix_ms() / 1000, steady_seconds());
         stored.remove_expired();
         Ok(Arc::new(Self {
             state_dir: Arc::clone(state_dir),
@@ -89,7 +100,7 @@ impl AcmeChallenges {
     }
 
     pub async fn list(&self) -> Vec<ChallengeStatus> {
-        let now = unix_time();
+        let now = steady_seconds();
         let mut list = Vec::new();
         for (name, values) in &self.stored.lock().await.0 {
             list.extend(values.iter().map(|(value, expires)| ChallengeStatus {
@@ -131,7 +142,7 @@ impl AcmeChallenges {
         let message = if is_served {
             check_servable(&name, &deployment.snapshot.catalog)?;
             let (value, seconds) = parse_challenge(order)?;
-            values.insert(value.into(), unix_time() + u64::from(seconds) + 1);
+            values.insert(value.into(), steady_seconds() + u64::from(seconds) + 1);
             if values.len() > MAX_VALUES_PER_NAME || next.0.len() > MAX_NAMES {
                 return Err(ControlError::Invalid(format!(
                     "there may be {MAX_VALUES_PER_NAME} challenges for a name, and {MAX_NAMES} \
@@ -147,7 +158,9 @@ impl AcmeChallenges {
         next.remove_expired();
 
         let state_dir = Arc::clone(&self.state_dir);
-        *stored = blocking(move || state_dir.write(&next).map(|()| next)).await?;
+        let on_disk = next.clone().on_other_clock(steady_seconds(), unix_ms() / 1000);
+        blocking(move || state_dir.write(&on_disk)).await?;
+        *stored = next;
         self.publish(&stored);
         Ok(message)
     }

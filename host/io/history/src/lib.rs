@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod batch;
+mod clock;
 mod events;
 mod parts;
 mod reader;

@@ -8,6 +8,7 @@ use anyhow::Result;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OptionalExtension, params};
 
+use crate::clock::PruneClock;
 use crate::parts::{self, StoredPart};
 use crate::{Batch, MINUTE, OpenError, Row, STEPS, events, period_start, schema};
 
@@ -28,6 +29,8 @@ pub struct Store {
     pub(crate) run_id: i64,
     /// The number of this process's last shipment.
     pub(crate) last_shipment: u64,
+    /// None until it is first needed.
+    pub(crate) clock: Option<PruneClock>,
 }
 
 impl Store {
@@ -49,6 +52,7 @@ impl Store {
             name_ids: HashMap::new(),
             run_id: fastrand::i64(..),
             last_shipment: 0,
+            clock: None,
         })
     }
 
