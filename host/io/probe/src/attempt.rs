@@ -19,7 +19,24 @@ use windrose_tls::describe_io_error;
 
 use crate::counter::{Counter, Sample};
 use crate::socket::resolve_host;
-use crate::{dns, http, icmp, line_protocols, prometheus, snmp, system_load};
+use crate::{dns, http, icmp, line_protocols, prometheus, snmp, system_load, timeout};
+
+/// This machine has no descriptor, memory, port or source address for the attempt.
+const LOCAL_ERRORS: [i32; 8] = [
+    libc::EMFILE,
+    libc::ENFILE,
+    libc::ENOBUFS,
+    libc::ENOMEM,
+    libc::EAGAIN,
+    libc::EADDRINUSE,
+    libc::EADDRNOTAVAIL,
+    libc::EAFNOSUPPORT,
+];
+
+/// How glibc and musl say that a name has no address, as opposed to that they got no answer. The
+/// standard library gives only the text, which is English because no locale is ever set.
+const NO_SUCH_HOST: [&str; 4] =
+    ["not known", "No address associated", "does not resolve", "no usable address"];
 
 /// An address, and the method by which it is checked.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -32,8 +49,8 @@ pub struct Target {
 pub(crate) enum AttemptError {
     /// The endpoint failed the check.
     Endpoint(String),
-    /// This machine ran out of sockets or memory, which says nothing about the endpoint.
-    Local,
+    /// This machine could not run the check, which says nothing about the endpoint.
+    Local(String),
 }
 
 impl From<String> for AttemptError {
@@ -52,7 +69,7 @@ impl AttemptError {
     pub(crate) fn classify(error: &(dyn Error + 'static), reason: String) -> Self {
         let mut sources = std::iter::successors(Some(error), |&error| error.source());
         match sources.find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error()) {
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => Self::Local,
+            Some(code) if LOCAL_ERRORS.contains(&code) => Self::Local(reason),
             _ => Self::Endpoint(reason),
         }
     }
@@ -62,7 +79,8 @@ impl AttemptError {
 pub(crate) enum Reading {
     /// The response time.
     Time(Duration),
-    /// The value that was read. A rate has none until its second sample.
+    /// The value that was read. A rate has none until its second sample, and a response time has
+    /// none if this process was paused.
     Value(Option<f64>),
 }
 
@@ -72,6 +90,8 @@ pub(crate) struct ProbeState {
     counter: Counter,
     snmp_session: Option<snmp::Session>,
     loss: icmp::LossWindow,
+    /// What a host name last resolved to.
+    resolved: Vec<SocketAddr>,
 }
 
 impl Target {
@@ -81,79 +101,108 @@ impl Target {
         tls: Option<&Arc<ClientConfig>>,
         state: &mut ProbeState,
     ) -> Result<Reading, AttemptError> {
-        let started = Instant::now();
-        let timeout = self.method.timeout;
+        let limit = self.method.timeout;
+        let mut may_retry = true;
+        loop {
+            let addresses = self.addresses(&mut state.resolved).await?;
 
-        // The future is boxed so that an idle probe stays small. Libraries parse the replies, and
-        // a panic in one of them must not end the probe.
-        let exchange = AssertUnwindSafe(Box::pin(self.exchange(tls, state))).catch_unwind();
-        let value = tokio::time::timeout(timeout, exchange)
-            .await
-            .map_err(|_| format!("no answer within {timeout:?}"))?
-            .map_err(|_| "the reply is malformed".to_owned())??;
+            // The future is boxed so that an idle probe stays small. Libraries parse the replies,
+            // and a panic in one of them must not end the probe.
+            let exchange = Box::pin(self.exchange(&addresses, tls, state));
+            let timed = timeout::run(limit, AssertUnwindSafe(exchange).catch_unwind()).await;
+            let result = match timed.output {
+                None => Err(format!("no answer within {limit:?}").into()),
+                Some(Err(_panic)) => Err("the reply is malformed".to_owned().into()),
+                Some(Ok(result)) => result,
+            };
 
-        if self.method.protocol.measures_response_time() {
-            Ok(Reading::Time(started.elapsed()))
-        } else {
-            Ok(Reading::Value(value))
+            // The endpoint may have given up on us during a pause.
+            if result.is_err() && timed.was_paused && std::mem::take(&mut may_retry) {
+                continue;
+            }
+            let is_time = self.method.protocol.measures_response_time() && !timed.was_paused;
+            return result.map(|value| {
+                if is_time { Reading::Time(timed.elapsed) } else { Reading::Value(value) }
+            });
         }
     }
 
     /// Runs the check's protocol, and returns the value that it read, if any.
     async fn exchange(
         &self,
+        addresses: &[SocketAddr],
         tls: Option<&Arc<ClientConfig>>,
         state: &mut ProbeState,
     ) -> Result<Option<f64>, AttemptError> {
+        let first_address =
+            || addresses.first().copied().ok_or_else(|| format!("{} has no address", self.address));
         match &self.method.protocol {
-            Protocol::Tcp => drop(self.connect().await?),
+            Protocol::Tcp => drop(self.connect(addresses).await?),
             Protocol::Http(check) => {
                 let expected = check.expect.as_deref().unwrap_or_default();
-                self.http_get(check, tls, |body| http::expect_in_body(expected, body)).await?;
+                self.http_get(addresses, check, tls, |body| http::expect_in_body(expected, body))
+                    .await?;
             }
-            Protocol::Ftp(check) => line_protocols::check_ftp(self.connect().await?, check).await?,
+            Protocol::Ftp(check) => {
+                line_protocols::check_ftp(self.connect(addresses).await?, check).await?
+            }
             Protocol::Rtsp(path) => {
-                let stream = self.connect().await?;
+                let stream = self.connect(addresses).await?;
                 line_protocols::check_rtsp(stream, &self.default_host(), path.as_deref()).await?;
             }
-            Protocol::Dns(check) => dns::check(self.first_address().await?, check).await?,
-            Protocol::Icmp => icmp::check(self.first_address().await?.ip()).await?,
+            Protocol::Dns(check) => dns::check(first_address()?, check).await?,
+            Protocol::Icmp => icmp::check(first_address()?.ip()).await?,
             Protocol::Snmp(check) => {
-                let address = self.first_address().await?;
+                let address = first_address()?;
                 return snmp::read(address, check, &mut state.snmp_session, &mut state.counter)
                     .await;
             }
             Protocol::Prometheus(check, series) => {
-                let sum = self.http_get(check, tls, |body| prometheus::sum(series, body)).await?;
+                let sum = self
+                    .http_get(addresses, check, tls, |body| prometheus::sum(series, body))
+                    .await?;
                 if series.rate {
                     return Ok(state.counter.rate(Sample::Sum(sum), Instant::now()));
                 }
                 return Ok(Some(sum));
             }
-            Protocol::Agent => return Ok(Some(system_load::read())),
+            Protocol::Agent => return Ok(Some(system_load::read()?)),
             Protocol::Loss => {
-                let address = self.first_address().await?.ip();
+                let address = first_address()?.ip();
                 return state.loss.measure(address, self.method.timeout / 2).await.map(Some);
             }
         }
         Ok(None)
     }
 
-    async fn addresses(&self) -> Result<Vec<SocketAddr>, String> {
-        match &self.address {
-            Address::Ip(ip) => Ok(vec![(*ip, self.method.port).into()]),
-            Address::Host(host) => resolve_host(host.to_string(), self.method.port).await,
+    /// Returns the addresses to check. While the resolver fails, those are the `last` ones that it
+    /// gave: the trouble may be ours, and the endpoint can still be measured.
+    async fn addresses(&self, last: &mut Vec<SocketAddr>) -> Result<Vec<SocketAddr>, AttemptError> {
+        let host = match &self.address {
+            Address::Ip(ip) => return Ok(vec![(*ip, self.method.port).into()]),
+            // This check is about the machine that runs it.
+            Address::Host(_) if self.method.protocol == Protocol::Agent => return Ok(Vec::new()),
+            Address::Host(host) => host,
+        };
+
+        let limit = self.method.timeout;
+        let lookup =
+            Box::pin(timeout::run(limit, resolve_host(host.to_string(), self.method.port))).await;
+        let timed_out = || Err(format!("cannot resolve {host} within {limit:?}"));
+        match lookup.output.unwrap_or_else(timed_out) {
+            Ok(addresses) => *last = addresses,
+            Err(reason) if NO_SUCH_HOST.iter().any(|text| reason.contains(text)) => {
+                last.clear();
+                return Err(AttemptError::Endpoint(reason));
+            }
+            Err(cause) if last.is_empty() => return Err(AttemptError::Local(cause)),
+            Err(_) => {}
         }
+        Ok(last.clone())
     }
 
-    async fn first_address(&self) -> Result<SocketAddr, String> {
-        let addresses = self.addresses().await?;
-        addresses.first().copied().ok_or_else(|| format!("{} has no address", self.address))
-    }
-
-    async fn connect(&self) -> Result<TcpStream, AttemptError> {
-        let addresses = self.addresses().await?;
-        let stream = TcpStream::connect(&addresses[..]).await.map_err(|error| {
+    async fn connect(&self, addresses: &[SocketAddr]) -> Result<TcpStream, AttemptError> {
+        let stream = TcpStream::connect(addresses).await.map_err(|error| {
             AttemptError::from_io(format!("connect to port {}", self.method.port), error)
         })?;
 
@@ -164,11 +213,12 @@ impl Target {
 
     async fn http_get<T, F: Future<Output = Result<T, AttemptError>>>(
         &self,
+        addresses: &[SocketAddr],
         check: &HttpCheck,
         tls: Option<&Arc<ClientConfig>>,
         read_body: impl FnOnce(Incoming) -> F,
     ) -> Result<T, AttemptError> {
-        let stream = self.connect().await?;
+        let stream = self.connect(addresses).await?;
         let host = check.host.clone().unwrap_or_else(|| self.default_host());
         let Some(options) = &self.method.tls else {
             return http::get(stream, check, &host, read_body).await;
@@ -177,7 +227,8 @@ impl Target {
         let name = options.server_name.clone().unwrap_or_else(|| self.address.to_string());
         let name = ServerName::try_from(name.trim_matches(['[', ']']).to_owned())
             .map_err(|_| format!("{name} is not a valid TLS server name"))?;
-        let config = tls.ok_or_else(|| "no trusted certificates are loaded".to_owned())?;
+        let config =
+            tls.ok_or_else(|| AttemptError::Local("no trusted certificates are loaded".into()))?;
         let stream = TlsConnector::from(Arc::clone(config)).connect(name, stream).await.map_err(
             |error| AttemptError::classify(&error, format!("TLS: {}", describe_io_error(&error))),
         )?;

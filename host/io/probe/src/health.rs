@@ -8,6 +8,10 @@ use crate::attempt::Reading;
 /// but not all the way.
 const SMOOTHING: f64 = 0.5;
 
+/// Begins the error of an attempt that could not be run. Earlier releases show it as any other
+/// error, and also leave the state as it is.
+pub const NOT_RUN: &str = "not run: ";
+
 /// The state of one check of one endpoint.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Health {
@@ -49,11 +53,14 @@ impl Health {
         self.error = result.err();
     }
 
-    /// Marks the endpoint as down because its last result is too old.
-    pub fn expire(&mut self) {
-        self.up = false;
-        self.streak = 0;
-        self.error = Some("no result for three intervals".into());
+    /// Notes that the check could not be run, which leaves the state as it was.
+    pub fn record_not_run(&mut self, cause: &str) {
+        self.error = Some(format!("{NOT_RUN}{cause}"));
+    }
+
+    /// Says why the last attempt could not be run, if it could not.
+    pub fn not_run_cause(&self) -> Option<&str> {
+        self.error.as_deref()?.strip_prefix(NOT_RUN)
     }
 }
 

@@ -38,7 +38,8 @@ impl Pinger {
             |kind: Type| Socket::new(Domain::for_address(peer), kind.nonblocking(), Some(protocol));
         let socket = match open(Type::DGRAM).or_else(|_| open(Type::RAW)) {
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                return Err(io::Error::other(
+                return Err(io::Error::new(
+                    ErrorKind::Unsupported,
                     "this process may not ping; grant CAP_NET_RAW, or add its group to \
                      net.ipv4.ping_group_range",
                 ));
@@ -101,7 +102,15 @@ pub(crate) async fn ping(address: IpAddr) -> io::Result<()> {
 
 /// Passes if the address replies to a ping.
 pub(crate) async fn check(address: IpAddr) -> Result<(), AttemptError> {
-    ping(address).await.map_err(|error| AttemptError::from_io("ping", error))
+    ping(address).await.map_err(ping_error)
+}
+
+fn ping_error(error: io::Error) -> AttemptError {
+    if error.kind() == ErrorKind::Unsupported {
+        AttemptError::Local(format!("cannot ping: {error}"))
+    } else {
+        AttemptError::from_io("ping", error)
+    }
 }
 
 /// The number of pings lost in each recent attempt, newest first.
@@ -115,7 +124,7 @@ impl LossWindow {
         address: IpAddr,
         timeout: Duration,
     ) -> Result<f64, AttemptError> {
-        let pinger = Pinger::new(address).map_err(|error| AttemptError::from_io("ping", error))?;
+        let pinger = Pinger::new(address).map_err(ping_error)?;
 
         // There is one bit for each sequence number.
         let mut unanswered = (1u32 << PINGS_PER_ATTEMPT) - 1;
@@ -129,8 +138,12 @@ impl LossWindow {
             }
             io::Result::Ok(())
         };
-        // A ping that causes an error counts as lost.
-        drop(tokio::time::timeout(timeout, exchange).await);
+        // A ping that causes an error counts as lost, unless the error is this machine's.
+        if let Some(Err(error)) = crate::timeout::run(timeout, exchange).await.output
+            && let local @ AttemptError::Local(_) = ping_error(error)
+        {
+            return Err(local);
+        }
 
         self.0.truncate(LOSS_WINDOW_ATTEMPTS - 1);
         self.0.push_front(unanswered.count_ones());

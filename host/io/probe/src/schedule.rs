@@ -8,17 +8,18 @@ use std::time::Duration;
 use futures_lite::FutureExt;
 use rustls::ClientConfig;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
+use tokio::sync::SemaphorePermit;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use windrose_model::CheckTiming;
 
 use crate::admission::{Admission, Lateness, Queues};
 use crate::attempt::{AttemptError, ProbeState, Reading};
+use crate::socket_pools::SocketPools;
 use crate::{Health, Target, TrustStore, printable};
 
-/// The pause before trying again when this machine has no socket to spare.
-const LOCAL_BACKOFF: Duration = Duration::from_millis(100);
+/// The longest wait before trying again, after an attempt that this machine could not run.
+const LOCAL_BACKOFF: Duration = Duration::from_secs(1);
 
 /// The latest state, with its time.
 type Latest = Arc<Mutex<Option<(Health, Instant)>>>;
@@ -31,10 +32,24 @@ pub struct Prober {
 
 struct Limits {
     admission: Admission,
-    /// A dead endpoint holds a socket for its whole timeout, and must not starve the live ones.
-    /// So those that passed their last attempt have sockets of their own.
-    passing_sockets: Semaphore,
-    other_sockets: Semaphore,
+    sockets: SocketPools,
+}
+
+/// What is known of an endpoint when its probe starts.
+pub enum InitialState {
+    /// The first result decides alone.
+    Unknown,
+    /// The same, but the attempt queues with those of other live, or dead, endpoints.
+    LastKnown { up: bool },
+    /// The probe goes on from this state, with `rise` and `fall`.
+    Inherited(Health),
+}
+
+/// What a probe says after each attempt, and while it cannot make one.
+pub enum ProbeReport<'a> {
+    State(&'a Health),
+    /// There is no state, because the first attempt could not be run, for this reason.
+    NeverRun(&'a str),
 }
 
 /// A running probe. Dropping it stops it.
@@ -50,7 +65,7 @@ struct Task<F> {
     limits: Arc<Limits>,
     queues: Arc<Queues>,
     health: Latest,
-    on_result: F,
+    on_report: F,
 }
 
 impl Prober {
@@ -61,24 +76,24 @@ impl Prober {
 
     /// Creates a prober whose probes run on another runtime.
     pub fn on_runtime(runtime: Handle, sockets: usize) -> Self {
-        let limits = Limits {
-            admission: Admission::new(),
-            passing_sockets: Semaphore::new(sockets.div_ceil(2)),
-            other_sockets: Semaphore::new(sockets.div_ceil(2)),
-        };
+        let limits = Limits { admission: Admission::new(), sockets: SocketPools::new(sockets) };
         Self { runtime, limits: Arc::new(limits) }
     }
 
-    /// Starts a probe. Its first attempt is at once, and decides alone unless there is an
-    /// `inherited` state. `on_result` gets the new state after each attempt.
+    /// Starts a probe. Its first attempt is at once.
     pub fn start(
         &self,
         target: Target,
         timing: CheckTiming,
         trust: &TrustStore,
-        inherited: Option<Health>,
-        on_result: impl Fn(&Health) + Send + Sync + 'static,
+        initial: InitialState,
+        on_report: impl Fn(ProbeReport) + Send + Sync + 'static,
     ) -> Probe {
+        let (is_live, inherited) = match initial {
+            InitialState::Unknown => (None, None),
+            InitialState::LastKnown { up } => (Some(up), None),
+            InitialState::Inherited(health) => (Some(health.up), Some(health)),
+        };
         let health = Arc::new(Mutex::new(inherited.map(|health| (health, Instant::now()))));
         let task = Task {
             tls: target.method.tls.as_ref().and_then(|tls| trust.client_config(tls)),
@@ -87,9 +102,9 @@ impl Prober {
             limits: Arc::clone(&self.limits),
             queues: self.limits.admission.queues_for(timing.interval),
             health: Arc::clone(&health),
-            on_result,
+            on_report,
         };
-        Probe { health, task: self.runtime.spawn(task.run()).abort_handle() }
+        Probe { health, task: self.runtime.spawn(task.run(is_live)).abort_handle() }
     }
 
     pub fn lateness(&self) -> Lateness {
@@ -111,92 +126,110 @@ impl Drop for Probe {
     }
 }
 
-impl<F: Fn(&Health)> Task<F> {
-    async fn run(self) {
+impl<F: Fn(ProbeReport)> Task<F> {
+    async fn run(self, mut is_live: Option<bool>) {
         let CheckTiming { interval, jitter, rise, fall } = self.timing;
-        let max_age = self.timing.max_result_age(&self.target.method);
         let mut memory = ProbeState::default();
         let mut due = Instant::now();
-        let mut last_result_at = None::<Instant>;
-        let mut has_passed = false;
+        let mut last_attempt_ended = due;
+        let mut has_result = false;
         let mut is_changing = false;
 
         loop {
-            self.queues.wait_for_turn(is_changing).await;
-            // A delay for want of processor time is ours, so it does not age the last result.
-            let delay = due.elapsed();
-            if last_result_at.is_some() {
-                self.limits.admission.record_delay(delay);
+            let socket = self.wait_for_turn(is_live, is_changing, last_attempt_ended).await;
+            if has_result {
+                self.limits.admission.record_delay(due.elapsed());
             }
-            let expires = last_result_at.map(|at| at + max_age + delay);
+            let result = self.attempt(&mut memory).await;
+            drop(socket);
+            last_attempt_ended = Instant::now();
 
-            let result = self.attempt_or_expire(has_passed, &mut memory, expires).await;
-            has_passed = result.is_ok();
-            self.update(|health| match health {
-                Some(health) => {
-                    health.record(result, rise, fall);
-                    is_changing = health.streak > 0;
+            let result = match result {
+                Ok(reading) => Ok(reading),
+                Err(AttemptError::Endpoint(reason)) => Err(printable(&reason)),
+                Err(AttemptError::Local(cause)) => {
+                    if !self.report_not_run(&printable(&cause)) {
+                        self.report(ProbeReport::NeverRun(&printable(&cause)));
+                    }
+                    due = last_attempt_ended + interval.min(LOCAL_BACKOFF);
+                    sleep_until(due).await;
+                    continue;
                 }
-                None => *health = Some(Health::from_first_result(result)),
+            };
+            self.update(|state| {
+                let health = match state {
+                    Some(health) => {
+                        health.record(result, rise, fall);
+                        health
+                    }
+                    None => state.insert(Health::from_first_result(result)),
+                };
+                is_changing = health.streak > 0;
+                is_live = Some(health.up || is_changing);
             });
 
             // All probes start together. A random first gap spreads them over the interval.
-            let gap = if last_result_at.is_none() && !jitter.is_zero() {
+            let gap = if !has_result && !jitter.is_zero() {
                 interval.mul_f64(fastrand::f64())
             } else {
                 interval - jitter + jitter.mul_f64(2.0 * fastrand::f64())
             };
-            last_result_at = Some(Instant::now());
+            has_result = true;
             due = (due + gap).max(Instant::now());
             sleep_until(due).await;
         }
     }
 
-    /// Makes an attempt. If that has not ended when the last result `expires`, the endpoint is down
-    /// until it has.
-    async fn attempt_or_expire(
+    /// Waits for the processor and for a socket, however long that takes. Meanwhile it repeats the
+    /// last state, before anyone could take its age for the silence of a lost agent.
+    async fn wait_for_turn(
         &self,
-        has_passed: bool,
-        memory: &mut ProbeState,
-        expires: Option<Instant>,
-    ) -> Result<Reading, String> {
-        let mut attempt = pin!(self.attempt(has_passed, memory));
-        if let Some(expires) = expires {
-            if let Ok(result) = timeout_at(expires, &mut attempt).await {
-                return result;
-            }
-            self.update(|health| health.iter_mut().for_each(Health::expire));
-        }
-        attempt.await
-    }
+        is_live: Option<bool>,
+        is_changing: bool,
+        last_report: Instant,
+    ) -> Option<SemaphorePermit<'_>> {
+        let mut turn = pin!(async {
+            self.queues.wait_for_turn(is_changing).await;
+            self.limits.sockets.acquire(is_live).await.ok()
+        });
 
-    /// Waits for a socket for as long as it takes.
-    async fn attempt(&self, has_passed: bool, memory: &mut ProbeState) -> Result<Reading, String> {
-        let Limits { passing_sockets, other_sockets, .. } = &*self.limits;
-        let _permit = if has_passed { passing_sockets } else { other_sockets }.acquire().await;
+        let patience = self.timing.max_result_age(&self.target.method) * 2 / 3;
+        let mut deadline = last_report + patience;
         loop {
-            let attempt = AssertUnwindSafe(self.target.attempt(self.tls.as_ref(), memory));
-            match attempt.catch_unwind().await {
-                Ok(Ok(reading)) => return Ok(reading),
-                Ok(Err(AttemptError::Endpoint(reason))) => return Err(printable(&reason)),
-                Ok(Err(AttemptError::Local)) => sleep(LOCAL_BACKOFF).await,
-                // The probe must go on, or the endpoint would keep its state for good.
-                Err(_panic) => return Err("the check has panicked; please report this".into()),
+            if let Ok(socket) = timeout_at(deadline, &mut turn).await {
+                return socket;
             }
+            self.report_not_run("it is waiting behind other checks");
+            deadline = Instant::now() + patience;
         }
     }
 
-    fn update(&self, edit: impl FnOnce(&mut Option<Health>)) {
+    async fn attempt(&self, memory: &mut ProbeState) -> Result<Reading, AttemptError> {
+        // The probe must go on, or the endpoint would keep its state for good.
+        let attempt = AssertUnwindSafe(self.target.attempt(self.tls.as_ref(), memory));
+        let panicked = |_| AttemptError::Local("the check has panicked; please report this".into());
+        attempt.catch_unwind().await.map_err(panicked)?
+    }
+
+    /// Repeats the state with the reason why it is not new, and returns whether there is one.
+    fn report_not_run(&self, cause: &str) -> bool {
+        self.update(|state| state.iter_mut().for_each(|health| health.record_not_run(cause)))
+    }
+
+    /// Edits the state and reports it, and returns whether there is one.
+    fn update(&self, edit: impl FnOnce(&mut Option<Health>)) -> bool {
         let mut latest = self.health.lock().unwrap_or_else(PoisonError::into_inner);
         let mut health = latest.take().map(|(health, _)| health);
         edit(&mut health);
         *latest = health.clone().map(|health| (health, Instant::now()));
         drop(latest);
 
-        if let Some(health) = &health {
-            // The panic is logged, and the next result gets another try.
-            let _ = std::panic::catch_unwind(AssertUnwindSafe(|| (self.on_result)(health)));
-        }
+        health.inspect(|health| self.report(ProbeReport::State(health))).is_some()
+    }
+
+    fn report(&self, report: ProbeReport) {
+        // The panic is logged, and the next report gets another try.
+        let _ = std::panic::catch_unwind(AssertUnwindSafe(|| (self.on_report)(report)));
     }
 }
 
@@ -207,7 +240,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_result_that_is_not_renewed_counts_as_down() {
+    async fn a_check_that_gets_no_socket_keeps_its_state_and_says_so() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         let interval = Duration::from_millis(200);
@@ -218,24 +251,28 @@ mod tests {
             tls: None,
         };
         let target = Target { address: Address::Ip(address.ip()), method: Arc::new(method) };
-        let timing = CheckTiming { interval, jitter: Duration::ZERO, rise: 1, fall: 1000 };
+        let timing = CheckTiming { interval, jitter: Duration::ZERO, rise: 1, fall: 1 };
 
         let (sender, mut states) = tokio::sync::mpsc::unbounded_channel();
         let prober = Prober::new(1);
-        let _probe = prober.start(target, timing, &TrustStore::default(), None, move |health| {
-            drop(sender.send(health.clone()));
-        });
-        assert!(states.recv().await.unwrap().up);
+        let report = move |report: ProbeReport| {
+            if let ProbeReport::State(health) = report {
+                drop(sender.send(health.clone()));
+            }
+        };
+        let _probe =
+            prober.start(target, timing, &TrustStore::default(), InitialState::Unknown, report);
+        assert_eq!(states.recv().await.unwrap().error, None);
 
-        let _held_by_dead_endpoints = prober.limits.other_sockets.acquire().await.unwrap();
-        assert!(states.recv().await.unwrap().up);
-
-        let only_socket = prober.limits.passing_sockets.acquire().await.unwrap();
-        let expired = states.recv().await.unwrap();
-        assert!(!expired.up);
-        assert_eq!(expired.error.unwrap(), "no result for three intervals");
+        let only_socket = prober.limits.sockets.acquire(Some(true)).await;
+        for _ in 0..3 {
+            let state = states.recv().await.unwrap();
+            assert!(state.up && state.streak == 0);
+            assert_eq!(state.not_run_cause(), Some("it is waiting behind other checks"));
+        }
 
         drop(only_socket);
-        assert!(states.recv().await.unwrap().up);
+        while states.recv().await.unwrap().error.is_some() {}
+        assert!(prober.lateness().is_late());
     }
 }

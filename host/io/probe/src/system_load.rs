@@ -2,14 +2,22 @@
 
 use std::fs::read_to_string;
 
+use crate::attempt::AttemptError;
+
 /// The load of a machine that cannot measure it. It is high so that the machine is chosen last.
 const UNKNOWN_LOAD: f64 = 1000.0;
 
 /// Returns ten times the one-minute load average, plus the megabytes of swap in use.
-pub(crate) fn read() -> f64 {
-    let loadavg = read_to_string("/proc/loadavg").unwrap_or_default();
-    let meminfo = read_to_string("/proc/meminfo").unwrap_or_default();
-    parse_load(&loadavg, &meminfo).unwrap_or(UNKNOWN_LOAD)
+pub(crate) fn read() -> Result<f64, AttemptError> {
+    let read = |path| {
+        read_to_string(path).or_else(|error| {
+            match AttemptError::from_io(format!("read {path}"), error) {
+                AttemptError::Endpoint(_) => Ok(String::new()),
+                passing_trouble => Err(passing_trouble),
+            }
+        })
+    };
+    Ok(parse_load(&read("/proc/loadavg")?, &read("/proc/meminfo")?).unwrap_or(UNKNOWN_LOAD))
 }
 
 fn parse_load(loadavg: &str, meminfo: &str) -> Option<f64> {

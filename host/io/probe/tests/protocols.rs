@@ -9,7 +9,7 @@ use std::time::Duration;
 use windrose_config::Config;
 use windrose_harness::{TEST_TIMEOUT, TestDir, assert_contains};
 use windrose_model::Address;
-use windrose_probe::{Health, Prober, Target, TrustStore};
+use windrose_probe::{Health, InitialState, ProbeReport, Prober, Target, TrustStore};
 use windrose_source::Problems;
 
 /// Starts a TCP server on loopback that passes each connection to `handler`, and returns its port.
@@ -62,10 +62,13 @@ async fn first_result(check_type: &str, port: u16, keys: &str) -> Health {
     let target = Target { address, method: Arc::clone(&check.method) };
 
     let (sender, mut results) = tokio::sync::mpsc::unbounded_channel();
-    let _probe =
-        Prober::new(1).start(target, check.timing, &TrustStore::default(), None, move |health| {
+    let report = move |report: ProbeReport| {
+        if let ProbeReport::State(health) = report {
             let _ = sender.send(health.clone());
-        });
+        }
+    };
+    let trust = TrustStore::default();
+    let _probe = Prober::new(1).start(target, check.timing, &trust, InitialState::Unknown, report);
     tokio::time::timeout(TEST_TIMEOUT, results.recv()).await.unwrap().unwrap()
 }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use tokio::sync::broadcast;
 use windrose_link::CheckAssignment;
 use windrose_model::CheckTiming;
-use windrose_probe::{Probe, Prober, Target, TrustStore};
+use windrose_probe::{InitialState, Probe, ProbeReport, Prober, Target, TrustStore};
 
 /// A link that falls behind by more updates than this reports all its checks again.
 const UPDATE_QUEUE_CAPACITY: usize = 8192;
@@ -90,11 +90,14 @@ impl Checks {
         let has_result = AtomicBool::new(false);
         let was_up = AtomicBool::new(false);
 
-        let probe = self.prober.start(target, timing, trust, None, move |health| {
-            let is_first = !has_result.swap(true, Relaxed);
-            let has_changed = was_up.swap(health.up, Relaxed) != health.up;
-            drop(updates.send(CheckUpdate { local_id, is_urgent: is_first || has_changed }));
-        });
+        let probe =
+            self.prober.start(target, timing, trust, InitialState::Unknown, move |report| {
+                // Without a state there is nothing to report, and the name servers take that as silence.
+                let ProbeReport::State(health) = report else { return };
+                let is_first = !has_result.swap(true, Relaxed);
+                let has_changed = was_up.swap(health.up, Relaxed) != health.up;
+                drop(updates.send(CheckUpdate { local_id, is_urgent: is_first || has_changed }));
+            });
         Check { local_id, probe }
     }
 }
