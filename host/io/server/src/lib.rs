@@ -2,6 +2,7 @@
 
 mod connections;
 mod datagram;
+mod deferred;
 mod event_loop;
 mod proxy;
 mod proxy_queue;

@@ -76,6 +76,7 @@ pub(crate) async fn listen<R: Reactor>(
                     output: Vec::new(),
                     proxied: None,
                     forwarded: Vec::new(),
+                    deferred_by: None,
                 };
                 worker.spawn::<R>(session.run::<R>(stream));
                 R::yield_now().await;
@@ -118,6 +119,8 @@ struct Session {
     proxied: Option<(Vec<u8>, ReplyReceiver)>,
     /// The channels for the forwarder's replies, which may arrive in any order.
     forwarded: Vec<ReplyReceiver>,
+    /// The index of the service that the first query in `input` waits for.
+    deferred_by: Option<u32>,
 }
 
 impl Session {
@@ -152,6 +155,10 @@ impl Session {
                 self.wait_for_proxied_reply().await;
                 R::write_all(stream, &self.output).await?;
                 self.output.clear();
+                if let Some(service_index) = self.deferred_by.take() {
+                    worker.wait_for_service::<R>(service_index).await;
+                    self.connection.last_active_ms.set(worker.shared.now_ms());
+                }
                 if !may_have_more {
                     break;
                 }
@@ -210,7 +217,7 @@ impl Session {
     }
 
     /// Handles the complete queries in `input`. Returns `true` if it stopped early, because
-    /// `output` is full or a query was proxied.
+    /// `output` is full or a query was proxied or deferred.
     fn answer_buffered_queries<R: Reactor>(&mut self) -> bool {
         let snapshot = self.worker.shared.snapshot.load();
         let now = self.worker.shared.now_ms();
@@ -222,11 +229,14 @@ impl Session {
             && self.forwarded.len() < MAX_FORWARDED
             && let Some((message, rest)) = split_framed(unread)
         {
-            unread = rest;
-            self.worker.counters().tcp_queries.add(1);
-
             let request = self.request(message, now);
-            match self.worker.handle(&snapshot, request, addresses, &mut buffer) {
+            let action = self.worker.handle(&snapshot, request, addresses, &mut buffer);
+            if !matches!(action, Action::Defer { .. }) {
+                unread = rest;
+                self.worker.counters().tcp_queries.add(1);
+            }
+
+            match action {
                 Action::Reply { length, .. } => {
                     self.connection.last_active_ms.set(now);
                     append_framed(&mut self.output, &buffer[..length]);
@@ -246,12 +256,16 @@ impl Session {
                     self.proxied = Some((message.into(), receiver));
                     break;
                 }
+                Action::Defer { service_index } => {
+                    self.deferred_by = Some(service_index);
+                    break;
+                }
             }
         }
 
         let consumed = self.input.len() - unread.len();
         self.input.drain(..consumed);
-        self.output.len() >= WRITE_THRESHOLD || self.proxied.is_some()
+        self.output.len() >= WRITE_THRESHOLD || self.proxied.is_some() || self.deferred_by.is_some()
     }
 
     fn request<'a>(&self, message: &'a [u8], now: u64) -> Request<'a> {

@@ -58,7 +58,7 @@ fn serve_batch<R: Reactor>(
 
 /// Handles one datagram, and returns the length of the reply in `buffer`, or 0 if there is none.
 #[inline(always)]
-fn serve_datagram<R: Reactor>(
+pub(crate) fn serve_datagram<R: Reactor>(
     worker: &Rc<Worker>,
     snapshot: &Snapshot,
     address: &SocketAddr,
@@ -95,6 +95,13 @@ fn serve_datagram<R: Reactor>(
                 reply_path.send(reply);
             });
             0
+        }
+        Action::Defer { service_index } => {
+            if worker.defer::<R>(service_index, *address, datagram) {
+                0
+            } else {
+                worker.answer_now(snapshot, request, addresses, buffer)
+            }
         }
     }
 }

@@ -49,6 +49,8 @@ pub(crate) struct Worker {
     pub(crate) connections: Connections,
     pub(crate) proxy_state: ProxyState,
     pub(crate) tcp_permits: Semaphore,
+    /// The number of UDP queries that wait for their services' first check results.
+    pub(crate) deferred_queries: Cell<usize>,
     /// Set when the worker starts to stop.
     pub(crate) stop_mode: SetOnce<StopMode>,
     running_tasks: Cell<usize>,
@@ -72,6 +74,7 @@ impl Worker {
             connections,
             proxy_state: ProxyState::new(),
             tcp_permits: Semaphore::new(TCP_PERMITS),
+            deferred_queries: Cell::new(0),
             stop_mode: SetOnce::new(),
             running_tasks: Cell::new(0),
         })
@@ -122,6 +125,9 @@ impl Worker {
         let Some(action) = self.respond(snapshot, request, buffer) else {
             return Action::Drop(Outcome::Ignored);
         };
+        if matches!(action, Action::Defer { .. }) {
+            return action;
+        }
         self.counters().outcomes[action.outcome() as usize].add(1);
 
         // The forwarder logs its queries when it replies.
@@ -129,6 +135,21 @@ impl Worker {
             self.log(snapshot, request, addresses, &action, buffer);
         }
         action
+    }
+
+    /// Answers a query that cannot be deferred, and returns the length of the reply, or 0 if there
+    /// is none.
+    #[cold]
+    #[inline(never)]
+    pub(crate) fn answer_now(
+        &self,
+        snapshot: &Snapshot,
+        request: Request,
+        addresses: Addresses,
+        buffer: &mut [u8],
+    ) -> usize {
+        let request = Request { ingress: Ingress::Internal, ..request };
+        self.handle(snapshot, request, addresses, buffer).reply_len()
     }
 
     /// Answers a query that was already counted as proxied, and returns the length of the reply,

@@ -17,6 +17,10 @@ pub enum Action {
     /// Pass the query to the forwarder, which will reply. If `partial_length` is not 0, the buffer
     /// holds a reply from our zones that ends in a CNAME for the forwarder to follow.
     Forward { partial_length: usize },
+    /// Pass the request in again once this service is no longer
+    /// [deferred](windrose_steer::Service::is_deferred). It has not been handled, so do not count
+    /// it.
+    Defer { service_index: u32 },
 }
 
 /// The service that a query reached, and how its endpoints were picked.
@@ -35,6 +39,7 @@ impl Action {
             Self::Reply { outcome, .. } | Self::Drop(outcome) => outcome,
             Self::Proxy(_) => Outcome::Proxied,
             Self::Forward { .. } => Outcome::Forwarded,
+            Self::Defer { .. } => Outcome::Ignored,
         }
     }
 
@@ -43,7 +48,7 @@ impl Action {
     pub fn reply_len(&self) -> usize {
         match *self {
             Self::Reply { length, .. } => length,
-            Self::Drop(_) | Self::Proxy(_) | Self::Forward { .. } => 0,
+            Self::Drop(_) | Self::Proxy(_) | Self::Forward { .. } | Self::Defer { .. } => 0,
         }
     }
 }

@@ -13,7 +13,7 @@ pub enum Transport {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ingress {
     /// A client sent it to a DNS listener. Only these requests are rate limited, proxied to the
-    /// owner of their partition, or offered recursion.
+    /// owner of their partition, deferred, or offered recursion.
     Listener,
     /// A resolver sent it to a site's reflection collector address.
     Collector,

@@ -149,6 +149,9 @@ impl Responder {
         if let Some(owner) = findings.partition_owner {
             return Action::Proxy(owner);
         }
+        if let Some(service_index) = findings.deferred_by {
+            return Action::Defer { service_index };
+        }
 
         let outcome = match result {
             Ok(outcome) => outcome,

@@ -18,6 +18,8 @@ pub struct EndpointState {
     pub drained: bool,
     /// Whether it is down only because its checkers have stopped reporting.
     pub checkers_silent: bool,
+    /// Whether it is not up only because a check has never had a result.
+    pub unmeasured: bool,
     pub load: f64,
     pub loss: Option<f64>,
     pub utilisation: Option<f64>,
@@ -49,6 +51,7 @@ impl EndpointState {
         changing: false,
         drained: false,
         checkers_silent: false,
+        unmeasured: false,
         load: 1.0,
         loss: None,
         utilisation: None,
@@ -162,6 +165,10 @@ pub(crate) fn eligible(service: &Service, states: &[EndpointState], family: Fami
     };
 
     let mut indices = select(&is_regular_and_up);
+    // That we have not been able to check an endpoint is no reason to give up on it.
+    if indices.is_empty() {
+        indices = select(&|endpoint, state| !endpoint.fallback && state.unmeasured);
+    }
     let all_down = indices.is_empty();
     if all_down && service.pool.all_down == AllDown::Fallback {
         indices = select(&|endpoint, _| endpoint.fallback);
@@ -224,6 +231,8 @@ fn why_eligible(
 ) -> &'static str {
     if endpoint.fallback {
         "a fallback, and no other endpoint is available"
+    } else if state.unmeasured {
+        "not checked yet, and no other endpoint is known to be up"
     } else if state.checkers_silent {
         "no recent check results, and no other endpoint is known to be up"
     } else if all_down {
@@ -247,6 +256,8 @@ fn why_ineligible(
         "drained".into()
     } else if endpoint.fallback {
         "a fallback, which is not needed".into()
+    } else if state.unmeasured {
+        "not checked yet, behind those that are known to be up".into()
     } else if !state.up {
         "down".into()
     } else if let Some(tier) = active_tier.filter(|&tier| tier < endpoint.tier) {

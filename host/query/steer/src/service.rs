@@ -90,6 +90,8 @@ pub struct Service {
     /// Whether answers are reported for demand accounting. This is set from the start if the
     /// service has spare addresses, and otherwise once a policy reads demand.
     pub(crate) reports_answers: AtomicBool,
+    /// See [`Service::defer_until`].
+    deferred_until_ms: AtomicU64,
     pub(crate) client_db: Arc<ClientDb>,
     pub(crate) published: ArcSwap<PublishedState>,
     /// Whether a `[[client]]` rule may pin a client to a site, overriding the policy.
@@ -118,6 +120,7 @@ impl Service {
                 policies,
             )),
             reports_answers: AtomicBool::new(config.has_spares()),
+            deferred_until_ms: AtomicU64::new(0),
             colour_assignments: ArcSwap::default(),
             families: families(&config),
             has_aliases: has_aliases(&config),
@@ -136,6 +139,18 @@ impl Service {
     /// other owner, so that no worker has to free it.
     pub fn publish(&self, states: &[EndpointState], policies: Policies) -> Arc<PublishedState> {
         self.published.swap(PublishedState::new(&self.config, states, &self.load.load(), policies))
+    }
+
+    /// Has queries wait until this time on the workers' clock, or until it is set to 0. A server
+    /// that starts uses it while the service's checks have no results.
+    pub fn defer_until(&self, ms: u64) {
+        self.deferred_until_ms.store(ms, Ordering::Release);
+    }
+
+    /// Returns whether queries must wait.
+    #[inline]
+    pub fn is_deferred(&self, now_ms: u64) -> bool {
+        now_ms < self.deferred_until_ms.load(Ordering::Acquire)
     }
 
     /// Returns the policies that were published last.

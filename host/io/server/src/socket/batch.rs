@@ -160,6 +160,7 @@ impl Batch {
 }
 
 /// Sends one reply to a UDP client, outside a batch.
+#[derive(Clone)]
 pub(crate) struct UdpReplyPath {
     socket: Arc<Socket>,
     peer: Peer,

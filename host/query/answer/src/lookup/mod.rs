@@ -61,6 +61,8 @@ pub(crate) struct Findings {
     pub(crate) steered_by: Option<SteeredBy>,
     /// The node that must answer instead of this one.
     pub(crate) partition_owner: Option<PartitionOwner>,
+    /// The index of the service whose first check results the query must wait for.
+    pub(crate) deferred_by: Option<u32>,
     /// Whether the CNAME chain leaves our zones for a name that the forwarder must resolve.
     pub(crate) cname_needs_recursion: bool,
 }
@@ -308,6 +310,14 @@ impl<'a> Lookup<'a, '_> {
             if self.findings.partition_owner.is_some() {
                 return Ok(Step::Done(Outcome::Proxied));
             }
+        }
+
+        if service.is_deferred(self.request.now_ms)
+            && self.request.ingress == Ingress::Listener
+            && let Some(index) = node.and_then(|node| node.service())
+        {
+            self.findings.deferred_by = Some(index);
+            return Ok(Step::Done(Outcome::Ignored));
         }
 
         match self.decide(service, steered_family.unwrap_or(service.default_family())) {
