@@ -1,13 +1,18 @@
 //! The file that the clusters are saved in.
 
+use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::Result;
+use parking_lot::Mutex;
 use windrose_colour::{Clusters, ResolverRecord};
 use windrose_model::Network;
 use windrose_state::{StateDir, table_format};
 
-const FILE: &str = "clusters.msgpack";
+use crate::leases::Leases;
+
+pub(crate) const FILE: &str = "clusters.msgpack";
 const VERSION: u32 = 1;
 
 /// A network's first address and prefix length, its resolver, and when that was confirmed.
@@ -20,20 +25,19 @@ pub(crate) struct ClusterFile {
 }
 
 impl ClusterFile {
-    pub(crate) fn read(state_dir: &StateDir) -> Result<Clusters> {
-        let mut clusters = Clusters::new(fastrand::u64(..));
-        let restored = &mut clusters;
-        state_dir.read_with(FILE, "clusters of clients", |file| {
-            table_format::read(file, VERSION, move |resolvers: Vec<(u64, ResolverRecord)>| {
+    /// Adds the saved clusters to `leases`, in the background. It locks them for a row at a time.
+    pub(crate) fn read(state_dir: &Arc<StateDir>, leases: Arc<Mutex<Leases>>) -> io::Result<()> {
+        state_dir.read_in_background(FILE, "clusters of clients", move |file| {
+            table_format::read(file, VERSION, |resolvers: Vec<(u64, ResolverRecord)>| {
                 for (resolver, record) in resolvers {
-                    restored.restore_resolver(resolver, record);
+                    leases.lock().clusters.restore_resolver(resolver, record);
                 }
-                move |(address, prefix_len, resolver, confirmed): Row| {
-                    restored.restore_prefix(Network::new(address, prefix_len), resolver, confirmed);
+                |(address, prefix_len, resolver, confirmed): Row| {
+                    let network = Network::new(address, prefix_len);
+                    leases.lock().clusters.restore_prefix(network, resolver, confirmed);
                 }
             })
-        })?;
-        Ok(clusters)
+        })
     }
 
     pub(crate) fn copy(clusters: &Clusters) -> Self {

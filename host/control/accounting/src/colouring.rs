@@ -5,13 +5,13 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 use parking_lot::{Mutex, MutexGuard};
 use windrose_clients::ConfidenceTable;
-use windrose_colour::ClusterUpdate;
+use windrose_colour::{ClusterUpdate, Clusters};
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
 use windrose_state::{StateDir, save_periodically};
 use windrose_supervisor::Heartbeat;
 
-use crate::cluster_file::ClusterFile;
+use crate::cluster_file::{self, ClusterFile};
 use crate::leases::Leases;
 
 /// Owns the clusters of clients and the leases of spare addresses.
@@ -21,7 +21,7 @@ pub struct Colouring {
     replication: Arc<dyn Replication>,
     epoch_ms: u64,
     /// Set once an endpoint has spare addresses.
-    active: OnceLock<(Arc<ConfidenceTable>, Mutex<Leases>)>,
+    active: OnceLock<(Arc<ConfidenceTable>, Arc<Mutex<Leases>>)>,
     /// The clusters' count of changes when they were last saved.
     saved_changes: Mutex<u64>,
 }
@@ -31,7 +31,7 @@ pub struct StagedColouring {
     /// How well each resolver's RTTs stand for its clients'.
     pub confidences: Arc<ConfidenceTable>,
     /// None if colouring is active already.
-    leases: Option<Leases>,
+    leases: Option<Arc<Mutex<Leases>>>,
 }
 
 impl Colouring {
@@ -52,21 +52,23 @@ impl Colouring {
         })
     }
 
-    /// Reads the saved clusters, unless colouring is active already.
+    /// Begins to read the saved clusters, unless colouring is active already.
     pub fn stage(&self) -> Result<StagedColouring> {
         if let Some((confidences, _)) = self.active.get() {
             return Ok(StagedColouring { confidences: Arc::clone(confidences), leases: None });
         }
 
-        let mut clusters = ClusterFile::read(&self.state_dir)?;
+        let mut clusters = Clusters::new(fastrand::u64(..));
         clusters.pending_updates = self.replication.node_name().map(|_| Vec::new());
         let confidences = Arc::clone(&clusters.confidences);
-        Ok(StagedColouring { confidences, leases: Some(Leases::new(clusters, self.epoch_ms)) })
+        let leases = Arc::new(Mutex::new(Leases::new(clusters, self.epoch_ms)));
+        ClusterFile::read(&self.state_dir, Arc::clone(&leases))?;
+        Ok(StagedColouring { confidences, leases: Some(leases) })
     }
 
     pub fn commit(&self, StagedColouring { confidences, leases }: StagedColouring) {
         if let Some(leases) = leases {
-            self.active.get_or_init(|| (confidences, Mutex::new(leases)));
+            self.active.get_or_init(|| (confidences, leases));
         }
     }
 
@@ -94,7 +96,8 @@ impl Colouring {
     /// Writes the clusters if they have changed. It blocks.
     pub fn save(&self) -> Result<()> {
         let mut saved_changes = self.saved_changes.lock();
-        let Some(leases) = self.leases().filter(|_| !self.state_dir.is_frozen()) else {
+        let Some(leases) = self.leases().filter(|_| self.state_dir.can_save(cluster_file::FILE))
+        else {
             return Ok(());
         };
         let changes = leases.clusters.version();

@@ -58,7 +58,8 @@ impl ClientTables {
     }
 
     /// Returns the client database for `settings`. It is that of `previous` if nothing in it would
-    /// differ. A table that `previous` does not have is read from the state directory.
+    /// differ. A table that `previous` does not have is filled from the state directory, in
+    /// the background.
     pub fn client_db(
         &self,
         settings: &Settings,
@@ -100,22 +101,26 @@ impl ClientTables {
         // A table that nothing uses any more stays, in case a mistake in the file is corrected.
         db.affinity = old.and_then(|old| old.affinity.clone());
         if needs_affinity && db.affinity.is_none() {
-            db.affinity =
-                Some(Arc::new(self.read_affinity_table(db.unix_seconds(self.shared.now_ms()))?));
+            db.affinity = Some(self.read_affinity_table(db.unix_seconds(self.shared.now_ms()))?);
         }
         Ok(Arc::new(db))
+    }
+
+    /// Waits until the stored affinity entries are in their table.
+    pub async fn affinity_read(&self) {
+        self.state_dir.table_read(PERSISTENCE_FILE).await;
     }
 
     /// Writes the tables that have changed. It blocks.
     pub fn save(&self) -> Result<()> {
         let mut saved = self.saved.lock();
-        if self.state_dir.is_frozen() {
-            return Ok(());
-        }
         let db = Arc::clone(&self.shared.snapshot.load().client_db);
 
         let queries = self.shared.total(WorkerCounters::queries);
-        if let Some(table) = db.affinity.as_ref().filter(|_| queries != saved.queries) {
+        if let Some(table) = &db.affinity
+            && queries != saved.queries
+            && self.state_dir.can_save(PERSISTENCE_FILE)
+        {
             let entries = table.live_entries(db.unix_seconds(self.shared.now_ms()));
             self.state_dir.write_with(PERSISTENCE_FILE, |file| {
                 table_format::write(file, PERSISTENCE_VERSION, (), entries)
@@ -123,7 +128,9 @@ impl ClientTables {
             saved.queries = queries;
         }
 
-        if let Some(table) = db.latencies().filter(|table| table.version() != saved.latency_changes)
+        if let Some(table) = db.latencies()
+            && table.version() != saved.latency_changes
+            && self.state_dir.can_save(LATENCY_FILE)
         {
             let changes = table.version();
             self.state_dir.write_with(LATENCY_FILE, |file| {
@@ -153,23 +160,27 @@ impl ClientTables {
             return Ok(Arc::clone(same));
         }
 
-        let table = LatencyTable::new(sites, groups, fastrand::u64(..));
+        let table = Arc::new(LatencyTable::new(sites, groups, fastrand::u64(..)));
         if let Some(old) = old {
             old.export().for_each(table.importer(old.sites()));
         } else {
-            self.state_dir.read_with(LATENCY_FILE, "RTTs", |file| read_latencies(file, &table))?;
+            let table = Arc::clone(&table);
+            let read = move |file| read_latencies(file, &table);
+            self.state_dir.read_in_background(LATENCY_FILE, "RTTs", read)?;
         }
-        Ok(Arc::new(table))
+        Ok(table)
     }
 
-    fn read_affinity_table(&self, now: u32) -> Result<AffinityTable> {
+    fn read_affinity_table(&self, now: u32) -> Result<Arc<AffinityTable>> {
         let table = AffinityTable::new(self.affinity_capacity, fastrand::u64(..));
-        self.state_dir.read_with(PERSISTENCE_FILE, "affinity entries", |file| {
-            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| table.insert(entry, now))
-        })?;
-
         let is_replicated = self.replication.node_name().is_some();
-        Ok(if is_replicated { table.replicated() } else { table })
+        let table = Arc::new(if is_replicated { table.replicated() } else { table });
+
+        let restored = Arc::clone(&table);
+        self.state_dir.read_in_background(PERSISTENCE_FILE, "affinity entries", move |file| {
+            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| restored.insert(entry, now))
+        })?;
+        Ok(table)
     }
 }
 

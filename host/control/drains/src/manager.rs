@@ -36,7 +36,7 @@ pub struct DrainManager {
     unwritten: Mutex<Vec<DrainTarget>>,
     /// Held while the file is written.
     writing: Mutex<()>,
-    /// Whether `accepted` has drains from other nodes that are not on disk.
+    /// Whether `accepted` has drains from other nodes, or version vectors, that are not on disk.
     is_unsaved: AtomicBool,
     has_merged: Notify,
 }
@@ -50,9 +50,8 @@ impl DrainManager {
         replication: &Arc<dyn Replication>,
     ) -> Result<Arc<Self>> {
         let mut drains: Drains = state_dir.read()?;
-        if replication.node_name().is_some_and(|node| drains.record_missing_versions(node)) {
-            state_dir.write(&drains)?;
-        }
+        let is_unsaved =
+            replication.node_name().is_some_and(|node| drains.record_missing_versions(node));
 
         let drains = Arc::new(drains);
         publisher.set_drains(Arc::clone(&drains));
@@ -64,7 +63,7 @@ impl DrainManager {
             accepted: ArcSwap::new(drains),
             unwritten: Mutex::default(),
             writing: Mutex::default(),
-            is_unsaved: AtomicBool::new(false),
+            is_unsaved: AtomicBool::new(is_unsaved),
             has_merged: Notify::new(),
         }))
     }

@@ -74,7 +74,10 @@ impl Forwarding {
     }
 
     /// Does all that can fail in changing the settings. Returns none if they are in force already.
-    pub async fn stage(&self, settings: Option<&Forward>) -> Result<Option<StagedForwarder>> {
+    pub async fn stage(
+        self: &Arc<Self>,
+        settings: Option<&Forward>,
+    ) -> Result<Option<StagedForwarder>> {
         if self.in_force.lock().settings.as_ref() == settings {
             return Ok(None);
         }
@@ -91,7 +94,7 @@ impl Forwarding {
             // This fails if its thread has ended.
             Some(forwarder) => forwarder.with(|_| ()).await?,
             // It stays idle until the commit gives it routes.
-            None => self.start_forwarder(settings).await?,
+            None => self.start_forwarder(settings)?,
         }
         Ok(Some(StagedForwarder { settings: Some(settings.clone()), ports }))
     }
@@ -115,7 +118,7 @@ impl Forwarding {
     /// Writes what the prefetcher has learnt. A failure is logged.
     pub async fn save(&self) {
         let Ok((forwarder, settings)) = self.enabled() else { return };
-        if !settings.cache.predict || self.state_dir.is_frozen() {
+        if !settings.cache.predict || !self.state_dir.can_save(PREFETCH_FILE) {
             return;
         }
         let Ok(records) = forwarder.with(|state| state.prefetcher.export()).await else { return };
@@ -170,27 +173,25 @@ impl Forwarding {
         self.forwarder.get().zip(settings).ok_or_else(disabled)
     }
 
-    async fn start_forwarder(&self, settings: &Forward) -> Result<()> {
-        let state_dir = Arc::clone(&self.state_dir);
-        let records = blocking(move || {
-            let mut records = Vec::<PrefetchRecord>::new();
-            let read = |file| {
-                table_format::read(file, PREFETCH_VERSION, |()| |record| records.push(record))
-            };
-            let is_whole = state_dir.read_with(PREFETCH_FILE, "predictions", read)?.is_some();
-            anyhow::Ok(if is_whole { records } else { Vec::new() })
-        });
-        let records = records.await?;
-
-        let now = self.shared.now_ms();
-        let forwarder = Forwarder::start(
-            settings,
-            &self.shared,
-            self.events.loggers().tap(),
-            self.max_sockets,
-        )?;
-        forwarder.with(move |state| state.prefetcher.import(records, now)).await?;
+    /// Starts the forwarder's thread, and has the saved predictions read in the background.
+    fn start_forwarder(self: &Arc<Self>, settings: &Forward) -> Result<()> {
+        let tap = self.events.loggers().tap();
+        let forwarder = Forwarder::start(settings, &self.shared, tap, self.max_sockets)?;
         self.forwarder.get_or_init(|| forwarder);
+
+        let forwarding = Arc::clone(self);
+        self.state_dir.read_in_background(PREFETCH_FILE, "predictions", move |file| {
+            let mut records = Vec::<PrefetchRecord>::new();
+            table_format::read(file, PREFETCH_VERSION, |()| |record| records.push(record))?;
+
+            let now = forwarding.shared.now_ms();
+            if let Some(forwarder) = forwarding.forwarder() {
+                // If its thread has ended, `run` reports that.
+                let import = forwarder.with(move |state| state.prefetcher.import(records, now));
+                let _ = futures_lite::future::block_on(import);
+            }
+            Ok(())
+        })?;
         Ok(())
     }
 }

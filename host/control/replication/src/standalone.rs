@@ -74,7 +74,7 @@ impl Replication for Standalone {
     }
 
     fn missing_keys_cause(&self) -> &'static str {
-        "its keys are damaged"
+        "its keys are damaged, or its first key cannot be stored"
     }
 
     async fn prepare_key_change(&self) -> Result<(), ControlError> {

@@ -1,82 +1,86 @@
 //! The directory that the server writes to.
 
-use std::fs::{self, File, Permissions, TryLockError};
-use std::io::{self, ErrorKind, Write};
-use std::net::SocketAddr;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use data_encoding::HEXLOWER;
-use parking_lot::RwLock;
+use anyhow::{Context, Result, bail, ensure};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 use windrose_policy::Digest;
 use windrose_policy::limits::MAX_MODULE_BYTES;
-use windrose_source::{read_bytes, read_text};
+use windrose_source::read_bytes;
 
+use crate::faults::Faults;
+use crate::lock::{DirectoryLock, describe};
+use crate::upkeep::PendingFile;
 use crate::{ReadError, Stored, Transaction, files};
 
-pub const TOKEN_FILE: &str = "admin.token";
-/// Has two lines: the address of the running server's admin API, and the path of its configuration.
-pub const ADMIN_ADDRESS_FILE: &str = "admin.address";
 /// Holds the copies of secondary zones.
 pub const ZONES_DIR: &str = "zones";
 const MODULES_DIR: &str = "policies";
 
 const MAX_FILE_BYTES: usize = 1 << 30;
-const MIN_TOKEN_LEN: usize = 16;
 
 /// The state directory. Every file in it is replaced whole or not at all.
+///
+/// A server starts without what it cannot read or write here, and reports that in
+/// [`Self::faults`]. The exception is the new process of an upgrade, which fails rather than lose
+/// what the old one has in force.
 pub struct StateDir {
     path: PathBuf,
-    /// Locked for as long as the process lives.
-    lock_file: File,
+    pub(crate) lock: RwLock<DirectoryLock>,
+    is_inherited: bool,
     /// True while another process reads the directory in order to take over. Writers hold the
     /// lock shared.
     is_frozen: RwLock<bool>,
+    pub(crate) faults: Mutex<Faults>,
+    /// Held while they are written.
+    pub(crate) pending: Mutex<BTreeMap<&'static str, PendingFile>>,
+    /// The names of the tables that are being read in the background.
+    being_read: watch::Sender<BTreeSet<&'static str>>,
 }
 
 impl StateDir {
-    /// Creates and locks the directory. In an upgrade, the lock is inherited instead.
+    /// Creates and locks the directory, as far as the disk allows. In an upgrade, the lock is
+    /// inherited instead. It fails if another server has the directory.
     pub fn open(path: &Path, inherited_lock: Option<File>) -> Result<Self> {
-        let directories = [path.into(), path.join(MODULES_DIR), path.join(ZONES_DIR)];
-        let lock_file = directories
-            .iter()
-            .try_for_each(fs::create_dir_all)
-            .and_then(|()| File::create(path.join("lock")))
-            .map_err(|error| unusable(path, error))?;
-        let with_lock = |lock_file| Self { path: path.into(), lock_file, is_frozen: false.into() };
-        let path = path.display();
+        let is_inherited = inherited_lock.is_some();
+        let lock = match inherited_lock {
+            Some(inherited) => DirectoryLock::inherit(path, inherited)?,
+            None => DirectoryLock::take(path)?,
+        };
+        let is_ours_alone = !is_inherited && matches!(lock, DirectoryLock::Held(_));
+        let state_dir = Self {
+            path: path.into(),
+            lock: lock.into(),
+            is_inherited,
+            is_frozen: false.into(),
+            faults: Mutex::default(),
+            pending: Mutex::default(),
+            being_read: watch::Sender::default(),
+        };
 
-        if let Some(inherited) = inherited_lock {
-            let identity = |file: &File| file.metadata().map(|file| (file.dev(), file.ino()));
-            ensure!(
-                identity(&inherited)? == identity(&lock_file)?,
-                "the running server has another state directory than {path}; put `state_dir` back, \
-                 or restart it"
-            );
-            return Ok(with_lock(inherited));
+        if is_ours_alone {
+            files::remove_temporaries(path);
+            state_dir.subdirectories().iter().for_each(|path| files::remove_temporaries(path));
         }
-
-        match lock_file.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => bail!(
-                "another server is using the state directory {path}; give each its own `state_dir`"
-            ),
-            Err(TryLockError::Error(error)) => bail!("cannot lock {path}: {error}"),
-        }
-        for directory in &directories {
-            files::remove_temporaries(directory);
-        }
-        Ok(with_lock(lock_file))
+        state_dir.inspect();
+        Ok(state_dir)
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
 
-    /// Returns a handle that shares the lock on the directory, for the next process.
-    pub fn share_lock(&self) -> io::Result<File> {
-        self.lock_file.try_clone()
+    /// Returns a handle that shares the lock on the directory, if it is held, for the next process.
+    pub fn share_lock(&self) -> io::Result<Option<File>> {
+        match &*self.lock.read() {
+            DirectoryLock::Held(file) => file.try_clone().map(Some),
+            DirectoryLock::Unavailable(_) => Ok(None),
+        }
     }
 
     /// Waits for the writes under way and refuses further ones, or allows them again.
@@ -89,42 +93,22 @@ impl StateDir {
         self.is_frozen.try_read().is_none_or(|is_frozen| *is_frozen)
     }
 
-    /// Returns the admin token, which is made at the first start.
-    pub fn token(&self) -> Result<String> {
-        let path = self.path.join(TOKEN_FILE);
-        let text = match read_text(&path, 1 << 20) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                let token = new_secret()?;
-                files::write(&path, format!("{token}\n").as_bytes())?;
-                return Ok(token);
-            }
-            text => text.map_err(|error| unusable(&path, error))?,
-        };
-
-        let token = String::from_utf8_lossy(&text).trim().to_owned();
-        ensure!(
-            token.len() >= MIN_TOKEN_LEN && token.bytes().all(|byte| byte.is_ascii_graphic()),
-            "the token in {} is not {MIN_TOKEN_LEN} or more visible ASCII characters; delete it to \
-             get a new one",
-            path.display()
-        );
-        make_private(&path)?;
-        Ok(token)
-    }
-
-    /// Reads a file. One that is missing or damaged gives the default.
+    /// Reads a file. One that is missing, damaged or unreadable gives the default.
     pub fn read<T: Stored>(&self) -> Result<T> {
         let decode = |_| T::decode(&read_bytes(&self.path.join(T::FILE), MAX_FILE_BYTES)?);
         Ok(self.read_with(T::FILE, T::CONTENTS, decode)?.unwrap_or_default())
     }
 
     /// Reads a file of secrets that it is worse to replace than to be down without. Damage is an
-    /// error.
+    /// error. A caller that needs the secrets must also look at [`Self::read_error`].
     pub fn read_irreplaceable<T: Stored>(&self) -> Result<T> {
         let path = self.path.join(T::FILE);
         let bytes = read_bytes(&path, MAX_FILE_BYTES).map_err(ReadError::Io);
         match bytes.and_then(|bytes| T::decode(&bytes)) {
-            Ok(content) => make_private(&path).map(|()| content),
+            Ok(content) => {
+                files::make_private(&path);
+                Ok(content)
+            }
             Err(ReadError::Damaged(cause)) => bail!(
                 "{} is damaged ({cause}); restore it from a backup, or move it away to do without \
                  its {}",
@@ -136,7 +120,8 @@ impl StateDir {
     }
 
     /// Reads a file with `read`, and returns none if it is missing. Being down is worse than
-    /// forgetting its `contents`, so a damaged file is set aside.
+    /// going without its `contents`, so a damaged file is set aside, and one that cannot be read is
+    /// left alone.
     pub fn read_with<T>(
         &self,
         name: &str,
@@ -144,42 +129,123 @@ impl StateDir {
         read: impl FnOnce(File) -> Result<T, ReadError>,
     ) -> Result<Option<T>> {
         let path = self.path.join(name);
-        match File::open(&path).map_err(ReadError::Io).and_then(read) {
-            Ok(content) => Ok(Some(content)),
-            Err(ReadError::Io(error)) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(ReadError::Io(error)) => Err(unusable(&path, error)),
-            Err(ReadError::Newer(version)) => bail!(
-                "{} has format {version}, from a newer release; run that release, or move the file \
-                 away to forget its {contents}",
-                path.display()
-            ),
-            Err(ReadError::Damaged(cause)) => {
-                files::set_aside(&path, &cause, contents).map(|()| None)
+        self.faults.lock().unreadable.remove(name);
+
+        let cause = match files::open_regular(&path).map_err(ReadError::Io).and_then(read) {
+            Ok(content) => return Ok(Some(content)),
+            Err(ReadError::Io(error))
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                return Ok(None);
             }
+            Err(ReadError::Io(error)) => describe(&error),
+            Err(ReadError::Newer(version)) => format!(
+                "it has format {version}, from a newer release; run that release, or move the file \
+                 away"
+            ),
+            Err(ReadError::Damaged(cause)) => match files::set_aside(&path, &cause, contents) {
+                Ok(new_path) => {
+                    let line = format!(
+                        "{} was damaged, so its {contents} are lost; delete {} once you have dealt \
+                         with that",
+                        path.display(),
+                        new_path.display()
+                    );
+                    self.faults.lock().set_aside.insert(new_path, line);
+                    return Ok(None);
+                }
+                Err(error) => format!("it is damaged ({cause}); {error:#}"),
+            },
+        };
+        self.do_without(name, contents, &cause).map(|()| None)
+    }
+
+    /// Reads a table as [`Self::read_with`] does, but on a thread of its own, so that its size does
+    /// not delay the first answer. The file is not replaced until that has ended.
+    pub fn read_in_background(
+        self: &Arc<Self>,
+        name: &'static str,
+        contents: &'static str,
+        read: impl FnOnce(File) -> Result<(), ReadError> + Send + 'static,
+    ) -> io::Result<()> {
+        self.being_read.send_modify(|names| _ = names.insert(name));
+        let state_dir = Arc::clone(self);
+        let thread = std::thread::Builder::new().name("read-table".into()).spawn(move || {
+            // An error is among the faults, and a table is not worth failing an upgrade for.
+            let _ = state_dir.read_with(name, contents, read);
+            state_dir.being_read.send_modify(|names| _ = names.remove(name));
+        });
+        if thread.is_err() {
+            self.being_read.send_modify(|names| _ = names.remove(name));
         }
+        thread.map(drop)
     }
 
-    /// Replaces a file. It is on disk when this returns.
+    /// Waits until no table is being read in the background.
+    pub async fn tables_read(&self) {
+        let _ = self.being_read.subscribe().wait_for(BTreeSet::is_empty).await;
+    }
+
+    /// Waits until one table is not being read in the background.
+    pub async fn table_read(&self, name: &str) {
+        let _ = self.being_read.subscribe().wait_for(|names| !names.contains(name)).await;
+    }
+
+    /// Returns whether a table may be saved now: it has been read, and no upgrade is under way.
+    pub fn can_save(&self, name: &str) -> bool {
+        !self.is_frozen()
+            && !self.being_read.borrow().contains(name)
+            && self.read_error(name).is_none()
+    }
+
+    /// Says why the server goes without a file that may exist, if it does.
+    pub fn read_error(&self, name: &str) -> Option<String> {
+        self.faults.lock().unreadable.get(name).cloned()
+    }
+
+    /// Records that the server goes on without a file that it cannot use. That is an error in an
+    /// upgrade.
+    pub fn do_without(&self, name: &str, contents: &str, cause: &str) -> Result<()> {
+        let path = self.path.join(name);
+        let line = format!("cannot use the {contents} in {}: {cause}", path.display());
+        self.faults.lock().unreadable.insert(name.into(), line.clone());
+        ensure!(!self.is_inherited, line);
+
+        tracing::warn!("{line}");
+        Ok(())
+    }
+
+    /// Replaces a file. It is on disk when this returns, and as it was after an error.
     pub fn write<T: Stored>(&self, content: &T) -> Result<()> {
-        let bytes = content.encode()?;
-        self.write_with(T::FILE, |file| file.write_all(&bytes))
+        let mut transaction = Transaction::default();
+        self.stage(&mut transaction, content)?;
+        self.commit(transaction)
     }
 
-    /// Replaces a file with what `fill` writes.
+    /// Replaces a file with what `fill` writes. It is for files whose writers try again: a failure
+    /// is among the faults until a write succeeds.
     pub fn write_with(
         &self,
         name: &str,
         fill: impl FnOnce(&mut File) -> io::Result<()>,
     ) -> Result<()> {
+        self.require_replaceable(name)?;
         let path = self.path.join(name);
-        self.unless_frozen(|| {
-            Ok(files::rename_into_place(files::write_temporary(&path, fill)?, &path)?)
-        })
-        .with_context(|| format!("cannot write {}", path.display()))
+        let write = || Ok(files::rename_into_place(files::write_temporary(&path, fill)?, &path)?);
+        let result =
+            self.if_writable(write).with_context(|| format!("cannot write {}", path.display()));
+
+        let unsaved = &mut self.faults.lock().unsaved;
+        match &result {
+            Ok(()) => unsaved.remove(name),
+            Err(error) => unsaved.insert(name.into(), format!("{error:#}")),
+        };
+        result
     }
 
     /// Adds the next content of a file to a transaction.
     pub fn stage<T: Stored>(&self, transaction: &mut Transaction, content: &T) -> Result<()> {
+        self.require_replaceable(T::FILE)?;
         transaction.stage(self.path.join(T::FILE), &content.encode()?).map(drop)
     }
 
@@ -188,7 +254,7 @@ impl StateDir {
         if transaction.is_empty() {
             return Ok(());
         }
-        self.unless_frozen(|| transaction.commit())
+        self.if_writable(|| transaction.commit())
     }
 
     /// Returns where the policy module with this digest is kept.
@@ -210,54 +276,39 @@ impl StateDir {
         }
     }
 
-    /// Tells the commands where the admin API is.
-    pub fn write_admin_address(&self, address: SocketAddr, config: &Path) -> Result<()> {
-        let config = config.canonicalize().unwrap_or_default();
-        let path = self.path.join(ADMIN_ADDRESS_FILE);
-        files::write(&path, format!("{address}\n{}\n", config.display()).as_bytes())?;
-        Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
+    pub(crate) fn subdirectories(&self) -> [PathBuf; 2] {
+        [MODULES_DIR, ZONES_DIR].map(|name| self.path.join(name))
     }
 
-    pub fn remove_admin_address(&self) {
-        let _ = fs::remove_file(self.path.join(ADMIN_ADDRESS_FILE));
-    }
-
-    fn unless_frozen(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Runs `write` if this process holds the lock, and no other is taking over.
+    pub(crate) fn if_writable(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
         let is_frozen = self.is_frozen.read();
         ensure!(!*is_frozen, "the server is being upgraded");
+        if let DirectoryLock::Unavailable(cause) = &*self.lock.read() {
+            bail!("cannot lock {}: {cause}", self.path.display());
+        }
         write()
     }
-}
 
-/// Returns 256 random bits in hexadecimal.
-pub fn new_secret() -> Result<String> {
-    let mut secret = [0; 32];
-    getrandom::fill(&mut secret).map_err(|error| anyhow!("no randomness: {error}"))?;
-    Ok(HEXLOWER.encode(&secret))
-}
-
-fn unusable(path: &Path, error: io::Error) -> anyhow::Error {
-    let fix = if error.kind() == ErrorKind::PermissionDenied {
-        "make the server's user the owner of the state directory and all in it"
-    } else {
-        "repair the state directory, or change `state_dir`"
-    };
-    anyhow!("cannot use {}: {error}; {fix}", path.display())
-}
-
-fn make_private(path: &Path) -> Result<()> {
-    if fs::metadata(path)?.permissions().mode() & 0o077 != 0 {
-        fs::set_permissions(path, Permissions::from_mode(0o600))
-            .map_err(|error| unusable(path, error))?;
-        tracing::warn!(file = %path.display(), "others could read a secret; it is now private");
+    /// Refuses to replace a file that could not be read, unless the operator has moved it away.
+    fn require_replaceable(&self, name: &str) -> Result<()> {
+        let Some(error) = self.read_error(name) else { return Ok(()) };
+        let found = fs::symlink_metadata(self.path.join(name));
+        ensure!(
+            found.is_err_and(|error| error.kind() == ErrorKind::NotFound),
+            "{error}; restart the server once the file can be read"
+        );
+        self.faults.lock().unreadable.remove(name);
+        Ok(())
     }
-    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{DrainTarget, Drains};
+    use crate::{DrainTarget, Drains, TOKEN_FILE};
+
+    const NEWER_FORMAT: &[u8] = b"\x81\xa7version\x63";
 
     #[test]
     fn a_second_server_cannot_open_the_directory() {
@@ -266,7 +317,7 @@ mod tests {
 
         let error = StateDir::open(directory.path(), None).err().unwrap();
         assert!(error.to_string().starts_with("another server is using"), "{error}");
-        assert!(StateDir::open(directory.path(), Some(first.share_lock().unwrap())).is_ok());
+        assert!(StateDir::open(directory.path(), first.share_lock().unwrap()).is_ok());
     }
 
     #[test]
@@ -296,5 +347,93 @@ mod tests {
         assert!(path.exists());
         assert_eq!(state_dir.read::<Drains>().unwrap(), Drains::default());
         assert!(!path.exists());
+
+        assert!(state_dir.faults()[0].contains("its drains are lost"));
+        let (set_aside, _) = state_dir.faults.lock().set_aside.clone().pop_first().unwrap();
+        fs::remove_file(set_aside).unwrap();
+        state_dir.inspect();
+        assert!(state_dir.faults().is_empty());
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_read_is_done_without_and_never_replaced() {
+        let obstacles: [fn(&Path); 3] = [
+            |path| fs::write(path, NEWER_FORMAT).unwrap(),
+            |path| fs::create_dir(path).unwrap(),
+            |path| std::os::unix::fs::symlink(path, path).unwrap(),
+        ];
+        for make_obstacle in obstacles {
+            let directory = tempfile::tempdir().unwrap();
+            let path = directory.path().join(Drains::FILE);
+            make_obstacle(&path);
+
+            let state_dir = StateDir::open(directory.path(), None).unwrap();
+            assert_eq!(state_dir.read::<Drains>().unwrap(), Drains::default());
+            assert!(state_dir.faults()[0].starts_with("cannot use the drains in"));
+            assert!(state_dir.write(&Drains::default()).is_err());
+
+            fs::rename(&path, directory.path().join("elsewhere")).unwrap();
+            state_dir.write(&Drains::default()).unwrap();
+            assert!(state_dir.faults().is_empty());
+        }
+    }
+
+    #[test]
+    fn an_upgrade_fails_rather_than_go_without_a_file() {
+        let directory = tempfile::tempdir().unwrap();
+        let old = StateDir::open(directory.path(), None).unwrap();
+        fs::write(directory.path().join(Drains::FILE), NEWER_FORMAT).unwrap();
+
+        let new = StateDir::open(directory.path(), old.share_lock().unwrap()).unwrap();
+        let error = new.read::<Drains>().unwrap_err().to_string();
+        assert!(error.contains("format 99, from a newer release"), "{error}");
+    }
+
+    #[test]
+    fn a_directory_that_cannot_be_made_is_made_and_filled_later() {
+        let parent = tempfile::tempdir().unwrap();
+        let path = parent.path().join("obstacle/state");
+        std::os::unix::fs::symlink("nowhere", path.parent().unwrap()).unwrap();
+
+        let state_dir = StateDir::open(&path, None).unwrap();
+        let token = state_dir.token().unwrap();
+        assert!(state_dir.write(&Drains::default()).is_err());
+        assert!(state_dir.faults()[0].contains("cannot be written"));
+
+        fs::create_dir(parent.path().join("nowhere")).unwrap();
+        state_dir.inspect();
+        assert!(state_dir.faults().is_empty());
+        assert_eq!(fs::read_to_string(path.join(TOKEN_FILE)).unwrap().trim(), token);
+    }
+
+    #[test]
+    fn state_that_appears_after_the_start_is_not_replaced() {
+        let parent = tempfile::tempdir().unwrap();
+        let [path, volume] = ["state", "volume"].map(|name| parent.path().join(name));
+        std::os::unix::fs::symlink(&volume, &path).unwrap();
+        let state_dir = StateDir::open(&path, None).unwrap();
+        state_dir.token().unwrap();
+
+        let stored_token = StateDir::open(&volume, None).unwrap().token().unwrap();
+        state_dir.inspect();
+        assert!(state_dir.write(&Drains::default()).is_err());
+        assert!(state_dir.faults()[0].ends_with("restart the server"));
+        assert_eq!(fs::read_to_string(path.join(TOKEN_FILE)).unwrap().trim(), stored_token);
+    }
+
+    #[tokio::test]
+    async fn a_table_is_not_saved_until_it_has_been_read() {
+        let directory = tempfile::tempdir().unwrap();
+        let state_dir = Arc::new(StateDir::open(directory.path(), None).unwrap());
+        fs::write(directory.path().join("table"), "rows").unwrap();
+
+        let (finish, may_finish) = std::sync::mpsc::channel();
+        let read = move |_| may_finish.recv().map_err(|_| ReadError::Damaged(String::new()));
+        state_dir.read_in_background("table", "rows", read).unwrap();
+        assert!(!state_dir.can_save("table"));
+
+        finish.send(()).unwrap();
+        state_dir.tables_read().await;
+        assert!(state_dir.can_save("table"));
     }
 }

@@ -1,8 +1,9 @@
 //! Replaces files whole or not at all.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
@@ -10,6 +11,8 @@ use tempfile::NamedTempFile;
 use crate::clock::unix_ms;
 
 pub(crate) const TEMPORARY_PREFIX: &str = ".draft-";
+/// A trial write is large enough to need new blocks on any file system.
+const TRIAL_WRITE_BYTES: usize = 16 << 10;
 
 /// Replaces a file. It is readable by its owner alone, and on disk when this returns.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
@@ -27,8 +30,9 @@ pub fn remove_temporaries(directory: &Path) {
     }
 }
 
-/// Renames a damaged file, so that the server can go on without its `contents`.
-pub fn set_aside(path: &Path, cause: &str, contents: &str) -> Result<()> {
+/// Renames a damaged file, so that the server can go on without its `contents`. Returns the
+/// new path.
+pub fn set_aside(path: &Path, cause: &str, contents: &str) -> Result<PathBuf> {
     let new_path = path.with_extension(format!("damaged-{}", unix_ms()));
     fs::rename(path, &new_path).with_context(|| format!("cannot move {}", path.display()))?;
     tracing::warn!(
@@ -37,7 +41,32 @@ pub fn set_aside(path: &Path, cause: &str, contents: &str) -> Result<()> {
         "{} is damaged, so its {contents} are not in force",
         path.display()
     );
-    Ok(())
+    Ok(new_path)
+}
+
+/// Opens a file for reading. Opening anything else, such as a FIFO, might never return.
+pub(crate) fn open_regular(path: &Path) -> io::Result<File> {
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    File::open(path)
+}
+
+/// Takes other users' access to a secret away, if the disk allows.
+pub(crate) fn make_private(path: &Path) {
+    if !fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
+        return;
+    }
+    let file = path.display();
+    match fs::set_permissions(path, Permissions::from_mode(0o600)) {
+        Ok(()) => tracing::warn!(%file, "others could read a secret; it is now private"),
+        Err(error) => tracing::warn!(%file, %error, "others can read a secret; make it private"),
+    }
+}
+
+/// Writes a file that has no name, to learn whether a directory takes new files.
+pub(crate) fn try_writing(directory: &Path) -> io::Result<()> {
+    tempfile::tempfile_in(directory)?.write_all(&[1; TRIAL_WRITE_BYTES])
 }
 
 /// Writes and syncs a temporary file beside `path`.
@@ -52,8 +81,9 @@ pub(crate) fn write_temporary(
 }
 
 pub(crate) fn rename_into_place(temporary: NamedTempFile, path: &Path) -> io::Result<()> {
+    let directory = File::open(directory_of(path))?;
     temporary.persist(path)?;
-    File::open(directory_of(path))?.sync_all()
+    directory.sync_all()
 }
 
 pub(crate) fn directory_of(path: &Path) -> &Path {

@@ -2,12 +2,15 @@
 
 #![forbid(unsafe_code)]
 
+mod admin_files;
 pub mod author;
 mod change_lock;
 pub mod clock;
 mod directory;
 mod drains;
+mod faults;
 pub mod files;
+mod lock;
 mod rollout;
 mod rollouts;
 mod saving;
@@ -15,9 +18,11 @@ mod stamps;
 mod stored;
 pub mod table_format;
 mod transaction;
+mod upkeep;
 
+pub use admin_files::{ADMIN_ADDRESS_FILE, TOKEN_FILE, new_secret};
 pub use change_lock::{ChangeGuard, ChangeLock};
-pub use directory::{ADMIN_ADDRESS_FILE, StateDir, TOKEN_FILE, ZONES_DIR, new_secret};
+pub use directory::{StateDir, ZONES_DIR};
 pub use drains::{DrainTarget, DrainVersions, Drains};
 pub use rollout::{Action, Candidate, Rollout, RolloutEntry, Version};
 pub use rollouts::{Rollouts, ServiceRollouts};

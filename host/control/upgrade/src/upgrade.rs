@@ -97,7 +97,7 @@ impl HotUpgrade {
     fn inherited_state(&self) -> Result<InheritedState> {
         let mut files = self.lifecycle.copy_sockets()?;
         files.extend(self.forwarding.copy_sockets()?);
-        files.insert(LOCK_LABEL.into(), self.state_dir.share_lock()?.into());
+        files.extend(self.state_dir.share_lock()?.map(|lock| (LOCK_LABEL.into(), lock.into())));
 
         let state =
             HandoffState { boot_id: self.boot_id, observations: self.health.export_observations() };

@@ -62,7 +62,7 @@ pub struct KeyStore {
     pub(crate) events: Arc<EventLog>,
     pub(crate) replication: Arc<dyn Replication>,
     pub(crate) change_lock: ChangeLock,
-    state_dir: Arc<StateDir>,
+    pub(crate) state_dir: Arc<StateDir>,
     keys: ArcSwap<Keys>,
     keyrings: Arc<ArcSwap<Keyrings>>,
     /// Held while the keyrings are rebuilt.
@@ -155,6 +155,19 @@ impl KeyStore {
             self.state_dir.stage(transaction, &all)?;
         }
         Ok(StagedKeys { signed_zones: signed_zones(model), first_keys })
+    }
+
+    /// Stages signing with the keys that there are. It is for the start, which must not fail for
+    /// want of disk space: [`Self::make_first_keys`] follows it.
+    ///
+    /// It fails if a signed zone's keys may be in a file that cannot be read. Unsigned answers
+    /// would then be bogus, while a server that is down leaves the zone to its other servers.
+    pub fn stage_stored(&self, model: &Model) -> Result<StagedKeys> {
+        let signed_zones = signed_zones(model);
+        match self.state_dir.read_error(Keys::FILE) {
+            Some(error) if !signed_zones.is_empty() => Err(anyhow::Error::msg(error)),
+            _ => Ok(StagedKeys { signed_zones, first_keys: Keys::default() }),
+        }
     }
 
     /// Signs as a change says, once its transaction has been committed.

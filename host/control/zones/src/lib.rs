@@ -5,6 +5,7 @@
 
 mod acme;
 mod copy;
+mod first_keys;
 mod key_status;
 mod key_store;
 mod loader;

@@ -13,7 +13,8 @@ use windrose_model::PublicKey;
 
 use crate::spki;
 
-const KEY_FILE: &str = "link.key";
+/// The name of the private key in the state directory.
+pub const KEY_FILE: &str = "link.key";
 
 /// The Ed25519 key pair with which this machine authenticates its links.
 pub struct Identity {
@@ -25,12 +26,27 @@ impl Identity {
     /// Loads the key. If there is none, it first creates one that only its owner can read.
     pub fn open(state_dir: &Path) -> Result<Self> {
         let path = state_dir.join(KEY_FILE);
-        create_if_missing(state_dir, &path).and_then(|()| Self::load(&path)).map_err(|error| {
+        Self::open_file(&path).map_err(|error| {
             Error::new(error.kind(), format!("cannot use {}: {error}", path.display()))
         })
     }
 
+    /// Does the same with the key's own path, which an error does not name.
+    pub fn open_file(path: &Path) -> Result<Self> {
+        create_if_missing(path.parent().unwrap_or(path), path)?;
+        Self::load(path)
+    }
+
+    /// Makes a key that is not stored, and that no peer therefore knows.
+    pub fn temporary() -> Result<Self> {
+        Self::from_pem(generate_pem()?.as_bytes())
+            .ok_or_else(|| Error::other("a new key is not valid"))
+    }
+
     fn load(path: &Path) -> Result<Self> {
+        if !std::fs::metadata(path)?.is_file() {
+            return Err(Error::other("it is not a regular file"));
+        }
         Self::from_pem(&std::fs::read(path)?).ok_or_else(|| {
             Error::other(
                 "it is not an Ed25519 key in PEM format; delete it to generate a new key, and \
@@ -50,19 +66,22 @@ impl Identity {
     }
 }
 
+fn generate_pem() -> Result<String> {
+    let pkcs8 = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new())
+        .map_err(|_| Error::other("the system's random number generator failed"))?;
+    let base64 = BASE64.encode(pkcs8.as_ref());
+    let (first, second) = base64.split_at(64);
+    Ok(format!("-----BEGIN PRIVATE KEY-----\n{first}\n{second}\n-----END PRIVATE KEY-----\n"))
+}
+
 fn create_if_missing(directory: &Path, path: &Path) -> Result<()> {
     if path.exists() {
         return Ok(());
     }
 
-    let pkcs8 = Ed25519KeyPair::generate_pkcs8(&ring::rand::SystemRandom::new())
-        .map_err(|_| Error::other("the system's random number generator failed"))?;
-    let base64 = BASE64.encode(pkcs8.as_ref());
-    let (first, second) = base64.split_at(64);
-
     std::fs::create_dir_all(directory)?;
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
-    writeln!(file, "-----BEGIN PRIVATE KEY-----\n{first}\n{second}\n-----END PRIVATE KEY-----")?;
+    file.write_all(generate_pem()?.as_bytes())?;
     file.as_file().sync_all()?;
 
     // Another process may have created and printed a key meanwhile, which must not be replaced.

@@ -13,7 +13,7 @@ mod spki;
 mod tls;
 
 pub use frames::{HEARTBEAT_INTERVAL, Receiver, Sender, exchange_hello};
-pub use identity::Identity;
+pub use identity::{Identity, KEY_FILE};
 pub use messages::{
     AgentCommand, AgentReport, CheckAssignment, CheckReport, MAX_REPORT_ENTRIES,
     MAX_TRAFFIC_NETWORKS, NetworkTraffic, TrafficReport,

@@ -6,8 +6,10 @@ mod descriptors;
 mod detach;
 mod handover;
 mod privileges;
+mod signals;
 mod systemd;
 
 pub use handover::{InheritedState, OldProcess, TAKE_OVER_FLAG, hand_over};
 pub use privileges::{RetainedCapabilities, drop_privileges, user_exists};
+pub use signals::survive_file_size_limit;
 pub use systemd::notify_systemd;

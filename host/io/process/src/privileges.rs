@@ -40,9 +40,9 @@ pub fn drop_privileges(name: &str, home: &Path, retained: RetainedCapabilities) 
     );
 
     if !home.exists() {
-        std::fs::create_dir_all(home)
-            .and_then(|()| chown(home, Some(user.uid.as_raw()), Some(user.gid.as_raw())))
-            .with_context(|| format!("cannot create {} for {name}", home.display()))?;
+        // The server runs without the directory if it must, and reports that when it opens it.
+        let _ = std::fs::create_dir_all(home)
+            .and_then(|()| chown(home, Some(user.uid.as_raw()), Some(user.gid.as_raw())));
     }
     switch_user(&user, retained).with_context(|| format!("cannot become the user {name}"))
 }
