@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -48,18 +47,17 @@ struct TcpAcceptor {
 }
 
 impl AgentListener {
-    /// Reads the server's key from the state directory, or makes one.
-    pub fn open(
-        state_dir: &Path,
+    /// Creates a listener that authenticates itself to agents with `identity`.
+    pub fn new(
+        identity: &Identity,
         registry: &Arc<AgentRegistry>,
         shared: &Arc<SharedState>,
     ) -> Result<Arc<Self>> {
-        let identity = Identity::open(state_dir)?;
         let admitted = Arc::clone(registry);
         Ok(Arc::new(Self {
             registry: Arc::clone(registry),
             shared: Arc::clone(shared),
-            acceptor: Acceptor::new(&identity, move |key| admitted.site_of(key).is_some())?,
+            acceptor: Acceptor::new(identity, move |key| admitted.site_of(key).is_some())?,
             public_key: identity.public,
             tcp_handshakes: Mutex::default(),
             broker_handshakes: Mutex::default(),

@@ -171,8 +171,7 @@ impl AgentRegistry {
     }
 
     /// Marks as stale the results that connected agents have not renewed.
-    pub fn expire_reports(&self) {
-        let now = Instant::now();
+    pub fn expire_reports(&self, now: Instant) {
         for check in self.state.lock().checks.values() {
             check.expire_reports(now);
         }

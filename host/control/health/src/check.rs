@@ -14,10 +14,13 @@ use windrose_probe::Target;
 
 use crate::changes::Listeners;
 use crate::verdict::Verdict;
-use crate::{HealthChanges, Observation, ObservationFeed, ObservationSource, Urgency};
+use crate::{HealthChanges, Observation, ObservationFeed, ObservationSource, Urgency, clock};
 
-/// A value must move by this share to be published, which costs every worker a policy `update`.
-const MIN_VALUE_CHANGE: f64 = 0.05;
+/// Publishing a value costs every worker a policy `update`, and no two response times are equal.
+/// So one is published at once only if it has moved by this share.
+const MIN_TIME_CHANGE: f64 = 0.05;
+/// A smaller change is published once the last one is this old.
+const SMALL_CHANGE_DELAY: Duration = Duration::from_secs(10);
 /// Allows for the time that a result waits in an agent's batch, and travels.
 const TRANSIT_TIME: Duration = Duration::from_secs(1);
 
@@ -59,6 +62,9 @@ pub(crate) struct CheckOutputs {
     pub(crate) feed: OnceLock<Arc<ObservationFeed>>,
     /// Notified when an observer first reports on a check.
     pub(crate) first_report: Notify,
+    /// Counts the times that an observer has first voted, changed its vote, or lost it.
+    pub(crate) changed_votes: AtomicU64,
+    pub(crate) not_run_logged: Mutex<Option<Instant>>,
     pub(crate) passes: AtomicU64,
     pub(crate) failures: AtomicU64,
 }
@@ -71,18 +77,23 @@ pub struct CheckState {
     pub name: String,
     pub(crate) listeners: Arc<Listeners>,
     pub(crate) state: Mutex<State>,
-    outputs: Arc<CheckOutputs>,
+    pub(crate) outputs: Arc<CheckOutputs>,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) observations: Vec<Observation>,
     pub(crate) verdict: Verdict,
-    /// The value that was last queued for publishing.
+    /// The value that was last queued for publishing, and when.
     published_value: Option<f64>,
+    published_at: Option<Instant>,
     /// When an observer that does not depend on the broker last changed between up and down.
     pub(crate) last_direct_change: Option<Instant>,
     pub(crate) has_tried_backup: bool,
+    /// Why this server has not been able to make a first attempt.
+    pub(crate) never_run: Option<Box<str>>,
+    /// Whether agents and other nodes have had their time to send a first result.
+    pub(crate) has_stopped_waiting: bool,
 }
 
 impl CheckState {
@@ -96,11 +107,16 @@ impl CheckState {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
         observations.retain(|observation| spec.accepts(observation));
-        let verdict = Verdict::of(&spec, &observations);
-        let state =
-            State { published_value: verdict.value, observations, verdict, ..State::default() };
         let id = NEXT_ID.fetch_add(1, Relaxed);
-        Self { id, spec, name, listeners: Arc::default(), state: Mutex::new(state), outputs }
+        let check =
+            Self { id, spec, name, listeners: Arc::default(), state: Mutex::default(), outputs };
+
+        let mut state = check.state.lock();
+        state.observations = observations;
+        state.verdict = check.verdict_of(&state);
+        state.published_value = state.verdict.value;
+        drop(state);
+        check
     }
 
     pub fn observations(&self) -> Vec<Observation> {
@@ -113,31 +129,41 @@ impl CheckState {
             return;
         }
         if !matches!(observation.source, ObservationSource::Node(_)) {
-            observation.is_stale = observation.measured_at.elapsed() > self.max_age();
+            observation.is_stale = clock::now() > observation.measured_at + self.max_age();
             let CheckOutputs { passes, failures, .. } = &*self.outputs;
             let counter = if observation.health.error.is_none() { passes } else { failures };
-            counter.fetch_add(1, Relaxed);
+            match observation.health.not_run_cause() {
+                Some(cause) => self.log_not_run(cause),
+                None => _ = counter.fetch_add(1, Relaxed),
+            }
         }
         let error = observation.health.error.clone();
         observation.last_error = error.map(|error| Arc::new((observation.measured_at, error)));
 
         let state = &mut *self.state.lock();
+        if observation.observer_name().is_none() {
+            state.never_run = None;
+        }
         if observation.is_backup() && !state.accepts_backup(&observation.health) {
-            return;
+            return self.update_verdict(state);
         }
 
-        let is_first = state.observations.is_empty();
         let previous = state.observations.iter().position(|previous| {
             previous.agent == observation.agent && previous.source == observation.source
         });
-        match previous {
-            Some(index) if state.observations[index].reported_at > observation.reported_at => {
+        match previous.map(|index| (index, &state.observations[index])) {
+            Some((_, old)) if old.reported_at > observation.reported_at && !old.is_restored => {
                 return;
             }
-            Some(index) => self.replace_observation(state, index, observation),
+            Some((index, _)) => self.replace_observation(state, index, observation),
             None => self.add_observation(state, observation),
         }
-        self.update_verdict(state, is_first);
+
+        let was_awaited = state.verdict.is_awaited;
+        self.update_verdict(state);
+        if was_awaited {
+            self.outputs.first_report.notify_waiters();
+        }
     }
 
     pub(crate) fn verdict(&self) -> Verdict {
@@ -152,24 +178,6 @@ impl CheckState {
         remote.map(|observation| observation.measured_at).max()
     }
 
-    /// Returns whether this server runs the check, and has no result yet.
-    pub(crate) fn awaits_own_result(&self) -> bool {
-        let is_own = |observation: &Observation| {
-            observation.agent.is_none() && observation.source == ObservationSource::Direct
-        };
-        self.spec.observers.server && !self.state.lock().observations.iter().any(is_own)
-    }
-
-    /// Returns whether an agent or another node has yet to report, and no backup probe has.
-    pub(crate) fn awaits_remote_results(&self) -> bool {
-        let observations = &self.state.lock().observations;
-        let is_missing = |agent: Option<PublicKey>| {
-            !observations.iter().any(|found| found.agent == agent || found.is_backup())
-        };
-        let Observers { nodes, agents, .. } = &self.spec.observers;
-        agents.iter().any(|&agent| is_missing(Some(agent))) || *nodes && is_missing(None)
-    }
-
     /// Returns the age beyond which an observation is stale.
     pub(crate) fn max_age(&self) -> Duration {
         self.spec.timing.max_result_age(&self.spec.target.method) + TRANSIT_TIME
@@ -182,55 +190,107 @@ impl CheckState {
     }
 
     /// Recomputes the verdict, and queues the listeners if it has changed enough.
-    pub(crate) fn update_verdict(&self, state: &mut State, is_first: bool) {
-        let mut verdict = Verdict::of(&self.spec, &state.observations);
+    pub(crate) fn update_verdict(&self, state: &mut State) {
+        let mut verdict = self.verdict_of(state);
+        if verdict.is_unknown && state.verdict.is_up && self.expects_backup(state) {
+            verdict = Verdict { is_awaited: verdict.is_awaited, ..state.verdict.clone() };
+        }
         // An agent that has just started has no rate yet.
         verdict.value = verdict.value.or(state.verdict.value);
 
         let endpoint = &self.spec.target.address;
         let check = &self.name;
-        let was_up = is_first || state.verdict.is_up;
-        if was_up && !verdict.is_up {
-            let error = verdict.error.as_deref().unwrap_or_default();
-            tracing::warn!(%endpoint, %check, %error, "{endpoint} is down");
-        } else if !was_up && verdict.is_up {
-            tracing::info!(%endpoint, %check, "{endpoint} is up");
+        match (state.verdict.is_down(), verdict.is_down()) {
+            (false, true) => {
+                let error = verdict.error.as_deref().unwrap_or_default();
+                tracing::warn!(%endpoint, %check, %error, "{endpoint} is down");
+            }
+            (true, false) => tracing::info!(%endpoint, %check, "{endpoint} is up"),
+            _ => {}
         }
 
-        let flags = |verdict: &Verdict| (verdict.is_up, verdict.is_changing, verdict.is_unknown);
-        let has_changed = flags(&state.verdict) != flags(&verdict);
-        if let Some(urgency) = urgency_of(has_changed, state.published_value, verdict.value) {
+        let has_changed = state.verdict.flags() != verdict.flags();
+        self.outputs.changed_votes.fetch_add(has_changed.into(), Relaxed);
+        let now = clock::now();
+        let is_overdue = state.published_value != verdict.value
+            && state.published_at.is_none_or(|at| now >= at + SMALL_CHANGE_DELAY);
+        let urgency = self.urgency_of(has_changed, state.published_value, verdict.value);
+        if let Some(urgency) = urgency.or(is_overdue.then_some(Urgency::Routine)) {
             state.published_value = verdict.value;
+            state.published_at = Some(now);
             self.outputs.changes.push(&self.listeners, urgency);
         }
         state.verdict = verdict;
+    }
+
+    fn verdict_of(&self, state: &State) -> Verdict {
+        let is_awaited = self.awaits_own_result(state) || self.awaits_remote_results(state);
+        let could_not_run = state.never_run.is_some();
+        if state.observations.is_empty() && (is_awaited || could_not_run) {
+            return Verdict { is_awaited, ..Verdict::unmeasured(state.never_run.as_deref()) };
+        }
+        Verdict { is_awaited, ..Verdict::of(&self.spec, &state.observations) }
     }
 
     fn add_observation(&self, state: &mut State, observation: Observation) {
         if observation.is_first_hand() {
             self.offer_to_feed(Urgency::Urgent);
         }
+        self.outputs.changed_votes.fetch_add(1, Relaxed);
+
+        // An agent's result may have come by another way before the start.
+        let is_superseded =
+            |old: &Observation| old.agent.is_some() && old.agent == observation.agent;
+        state.observations.retain(|old| !(old.is_restored && is_superseded(old)));
         state.observations.reserve_exact(1);
         state.observations.push(observation);
-        self.outputs.first_report.notify_one();
     }
 
     fn replace_observation(&self, state: &mut State, index: usize, mut new: Observation) {
-        let old = &mut state.observations[index];
         let is_direct = matches!(new.source, ObservationSource::Direct | ObservationSource::Backup);
-        if is_direct && old.health.up != new.health.up {
-            state.last_direct_change = Some(new.reported_at);
+        if state.observations[index].health.up != new.health.up {
+            self.outputs.changed_votes.fetch_add(1, Relaxed);
+            state.discard_unmeasured(new.health.up);
+            if is_direct {
+                state.last_direct_change = Some(new.reported_at);
+            }
         }
 
-        let flags =
-            |found: &Observation| (found.health.up, found.health.streak > 0, found.is_stale);
-        let urgency = urgency_of(flags(old) != flags(&new), old.health.value, new.health.value);
+        // Repeating a vote does not bring back one that was discarded.
+        let old = &mut state.observations[index];
+        let is_repeated = new.is_unmeasured() && old.health.up == new.health.up;
+        new.is_stale |= is_repeated && old.is_stale;
+
+        let flags = |found: &Observation| {
+            (found.health.up, found.health.streak > 0, found.is_stale, found.is_unmeasured())
+        };
+        let urgency =
+            self.urgency_of(flags(old) != flags(&new), old.health.value, new.health.value);
         if let Some(urgency) = urgency.filter(|_| new.is_first_hand()) {
             self.offer_to_feed(urgency);
         }
 
         new.last_error = new.last_error.or(old.last_error.take());
         *old = new;
+    }
+
+    /// Returns how soon a difference must be passed on, or none if it can wait.
+    fn urgency_of(
+        &self,
+        has_state_changed: bool,
+        old: Option<f64>,
+        new: Option<f64>,
+    ) -> Option<Urgency> {
+        let is_time = self.spec.target.method.protocol.measures_response_time();
+        let has_moved = match (old, new) {
+            (Some(old), Some(new)) if is_time => (new - old).abs() > MIN_TIME_CHANGE * old.abs(),
+            _ => old != new,
+        };
+        if has_state_changed {
+            Some(Urgency::Urgent)
+        } else {
+            has_moved.then_some(Urgency::Routine)
+        }
     }
 }
 
@@ -261,17 +321,10 @@ impl AgentCheck for CheckState {
     }
 }
 
-/// Returns how soon a difference must be passed on, or none if it is too small.
-fn urgency_of(has_state_changed: bool, old: Option<f64>, new: Option<f64>) -> Option<Urgency> {
-    let has_moved = match (old, new) {
-        (Some(old), Some(new)) => (new - old).abs() > MIN_VALUE_CHANGE * old.abs(),
-        _ => old != new,
-    };
-    if has_state_changed { Some(Urgency::Urgent) } else { has_moved.then_some(Urgency::Routine) }
-}
-
 #[cfg(test)]
 mod tests {
+    use windrose_model::Protocol;
+
     use super::*;
     use crate::HealthListener;
     use crate::testing::{health, spec};
@@ -282,22 +335,41 @@ mod tests {
         fn health_changed(&self) {}
     }
 
-    #[test]
-    fn a_change_of_state_is_urgent_and_a_small_change_of_value_is_not_published() {
-        let outputs = Arc::new(CheckOutputs::default());
-        let spec = spec(Observers { server: true, ..Observers::default() });
-        let check = CheckState::new(spec, "web".into(), Vec::new(), Arc::clone(&outputs));
+    /// Returns a check, and a function that gives it a result and counts the urgent and the routine
+    /// changes that this has queued.
+    fn watched(protocol: Protocol) -> (Arc<CheckState>, impl Fn(bool, f64) -> [usize; 2]) {
+        let mut spec = spec(Observers { server: true, ..Observers::default() });
+        Arc::make_mut(&mut spec.target.method).protocol = protocol;
+        let check = Arc::new(CheckState::new(spec, "web".into(), Vec::new(), Arc::default()));
         let service: Arc<dyn HealthListener> = Arc::new(Service);
         check.listeners.add(&Arc::downgrade(&service));
-        let queued_after = |is_up, value| {
-            check.observe(Observation::new(ObservationSource::Direct, None, health(is_up, value)));
-            [Urgency::Urgent, Urgency::Routine].map(|urgency| outputs.changes.take(urgency).len())
-        };
 
+        (Arc::clone(&check), move |is_up, value| {
+            check.observe(Observation::new(ObservationSource::Direct, None, health(is_up, value)));
+            let changes = &check.outputs.changes;
+            [Urgency::Urgent, Urgency::Routine].map(|urgency| changes.take(urgency).len())
+        })
+    }
+
+    #[test]
+    fn a_change_of_state_is_urgent_and_a_small_change_of_response_time_comes_later() {
+        let (check, queued_after) = watched(Protocol::Tcp);
         assert_eq!(queued_after(true, 100.0), [1, 0]);
         assert_eq!(queued_after(true, 104.0), [0, 0]);
         assert_eq!(queued_after(true, 108.0), [0, 1]);
         assert_eq!(queued_after(false, 108.0), [1, 0]);
+
+        assert_eq!(queued_after(false, 109.0), [0, 0]);
+        check.state.lock().published_at = Instant::now().checked_sub(SMALL_CHANGE_DELAY);
+        assert_eq!(queued_after(false, 109.0), [0, 1]);
+    }
+
+    #[test]
+    fn every_change_of_a_value_that_is_read_is_published() {
+        let (_, queued_after) = watched(Protocol::Agent);
+        assert_eq!(queued_after(true, 960.0), [1, 0]);
+        assert_eq!(queued_after(true, 1005.0), [0, 1]);
+        assert_eq!(queued_after(true, 1005.0), [0, 0]);
     }
 
     #[test]
@@ -307,8 +379,8 @@ mod tests {
         let observation = Observation::new(ObservationSource::Direct, None, health(true, 1.0));
 
         check.observe(Observation { agent: Some(PublicKey([2; 32])), ..observation.clone() });
-        assert!(check.awaits_remote_results() && !check.verdict().is_up);
+        assert!(check.verdict().is_awaited && !check.verdict().is_up);
         check.observe(Observation { agent: Some(PublicKey([1; 32])), ..observation });
-        assert!(!check.awaits_remote_results() && check.verdict().is_up);
+        assert!(!check.verdict().is_awaited && check.verdict().is_up);
     }
 }

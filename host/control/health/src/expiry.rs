@@ -39,14 +39,16 @@ struct Validity {
 }
 
 impl CheckState {
-    /// Expires the results of directly connected agents. This server's own probe expires its own.
+    /// Expires the results of directly connected agents. This server's own results never expire.
     pub(crate) fn expire_direct(&self, now: Instant) {
         let state = &mut *self.state.lock();
+        let is_waiting = !state.has_stopped_waiting;
         let mut has_expired = false;
         for observation in &mut state.observations {
             let is_direct_agent =
                 observation.agent.is_some() && observation.source == ObservationSource::Direct;
-            let is_overdue = now > observation.measured_at + self.max_age();
+            let is_overdue = now > observation.measured_at + self.max_age()
+                && !(observation.is_restored && is_waiting);
             if is_direct_agent && is_overdue && !observation.is_stale {
                 observation.is_stale = true;
                 has_expired = true;
@@ -55,7 +57,7 @@ impl CheckState {
 
         if has_expired {
             self.offer_to_feed(Urgency::Urgent);
-            self.update_verdict(state, false);
+            self.update_verdict(state);
         }
     }
 
@@ -70,13 +72,14 @@ impl CheckState {
         }
 
         let has_live_observer = state.observations.iter().any(|observation| {
-            !observation.is_stale && !observation.is_held && !observation.is_backup()
+            !observation.is_stale
+                && !observation.is_held
+                && !observation.is_backup()
+                && !observation.is_unmeasured()
         });
-        // A value that is read from the wrong place would be worse than an old one.
-        let needs_backup = !has_live_observer
-            && !self.spec.observers.server
-            && self.spec.target.method.protocol.measures_response_time();
+        let needs_backup = !has_live_observer && self.can_have_backup();
         state.has_tried_backup &= needs_backup;
+        state.never_run.take_if(|_| self.can_have_backup() && !needs_backup);
 
         let has_expired = self.expire_held(state, contact, needs_backup);
         if has_expired {
@@ -93,9 +96,21 @@ impl CheckState {
             ObservationSource::Direct | ObservationSource::Broker => true,
         });
         if has_expired || state.observations.len() != count {
-            self.update_verdict(state, false);
+            self.update_verdict(state);
         }
         needs_backup
+    }
+
+    /// Returns whether a backup probe is about to give its first result. The verdict waits for that,
+    /// so that the loss of an observer leaves no gap.
+    pub(crate) fn expects_backup(&self, state: &State) -> bool {
+        let is_in_fleet = self.outputs.feed.get().is_some();
+        is_in_fleet && self.can_have_backup() && !state.has_tried_backup
+    }
+
+    /// A value that is read from the wrong place would be worse than an old one.
+    fn can_have_backup(&self) -> bool {
+        !self.spec.observers.server && self.spec.target.method.protocol.measures_response_time()
     }
 
     /// Marks a held observation as stale if its observer is gone, or if one that does not depend on
@@ -156,7 +171,7 @@ impl State {
 
 #[cfg(test)]
 mod tests {
-    use windrose_model::Observers;
+    use windrose_model::{Observers, PublicKey};
 
     use super::*;
     use crate::testing::{health, spec};
@@ -171,6 +186,42 @@ mod tests {
             health(true, 1.0),
         ));
         check
+    }
+
+    /// Returns a check in a fleet whose only agent has reported by this way, and then stopped.
+    fn check_whose_agent_has_stopped(source: ObservationSource) -> CheckState {
+        let agent = PublicKey([1; 32]);
+        let spec = spec(Observers { agents: [agent].into(), ..Observers::default() });
+        let check = CheckState::new(spec, "web".into(), Vec::new(), Arc::default());
+        check.outputs.feed.get_or_init(Arc::default);
+        let report = Observation::new(source.clone(), Some("fra".into()), health(true, 1.0));
+        let report = Observation { agent: Some(agent), ..report };
+        check.observe(report.clone());
+
+        match source {
+            ObservationSource::Direct => check.expire_direct(Instant::now() + 2 * check.max_age()),
+            _ => check.observe(Observation { is_stale: true, ..report }),
+        }
+        check
+    }
+
+    #[test]
+    fn the_loss_of_an_agent_leaves_no_gap_before_the_backup_probe_decides() {
+        let contact = FleetContact { heartbeats: HashMap::new(), confirmed_at: None };
+        for source in [ObservationSource::Direct, ObservationSource::Node("b".into())] {
+            for is_up in [true, false] {
+                let check = check_whose_agent_has_stopped(source.clone());
+                assert!(check.verdict().is_up);
+                assert!(check.expire_relayed(Instant::now(), &contact) && check.verdict().is_up);
+
+                check.observe(Observation::new(
+                    ObservationSource::Backup,
+                    None,
+                    health(is_up, 1.0),
+                ));
+                assert_eq!(check.verdict().is_up, is_up);
+            }
+        }
     }
 
     #[test]

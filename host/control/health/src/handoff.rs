@@ -12,10 +12,12 @@ use crate::{CheckState, Observation, ObservationSource};
 /// with defaults.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct InheritedObservations(HashMap<(String, String), Vec<SavedObservation>>);
+pub struct InheritedObservations(pub(crate) HashMap<(String, String), Vec<SavedObservation>>);
 
+/// The last known health is stored by position, so a field that is added here needs a new format
+/// there.
 #[derive(Serialize, Deserialize)]
-struct SavedObservation {
+pub(crate) struct SavedObservation {
     agent: Option<[u8; 32]>,
     site: Option<String>,
     /// The node that has passed it on, if any.

@@ -49,6 +49,11 @@ impl Host {
         Arc::clone(&self.state.lock().resolved)
     }
 
+    /// Returns whether the first lookup has yet to end.
+    pub(crate) fn is_pending(&self) -> bool {
+        self.state.lock().next_refresh.is_none()
+    }
+
     /// Says why it has no address, if it has none.
     pub(crate) fn error(&self) -> Option<String> {
         let state = self.state.lock();
@@ -85,6 +90,9 @@ impl Host {
             .unwrap_or_else(|_| Err(format!("cannot resolve {name} within {LOOKUP_TIMEOUT:?}")));
 
         let mut state = self.state.lock();
+        if state.next_refresh.is_none() {
+            changes.push(&self.listeners, Urgency::Urgent);
+        }
         let mut found = match result {
             Ok(found) => found,
             Err(error) => {

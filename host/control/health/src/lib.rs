@@ -8,11 +8,13 @@
 
 mod changes;
 mod check;
+mod clock;
 mod expiry;
 mod feed;
 mod forgetting;
 mod handoff;
 mod hosts;
+mod last_known;
 mod monitor;
 mod observation;
 mod service;
@@ -20,6 +22,7 @@ mod site;
 mod staging;
 #[cfg(test)]
 mod testing;
+mod unmeasured;
 mod verdict;
 
 pub use changes::{HealthChanges, HealthListener, Urgency};
@@ -27,6 +30,7 @@ pub use check::{CheckId, CheckSpec, CheckState};
 pub use expiry::{FleetContact, NODE_TIMEOUT, RESEND_INTERVAL};
 pub use feed::ObservationFeed;
 pub use handoff::InheritedObservations;
+pub use last_known::LastKnownHealth;
 pub use monitor::HealthMonitor;
 pub use observation::{Observation, ObservationSource};
 pub use service::ServiceHealth;

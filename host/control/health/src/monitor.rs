@@ -14,17 +14,20 @@ use windrose_answer::SharedState;
 use windrose_cache::CacheFrontend;
 use windrose_dns::Name;
 use windrose_model::Address;
-use windrose_probe::{Health, Lateness, Probe, Prober, TrustStore};
+use windrose_probe::{InitialState, Lateness, Probe, ProbeReport, Prober, TrustStore};
 use windrose_supervisor::{Heartbeat, Supervisor, reap};
 
 use crate::check::CheckOutputs;
 use crate::hosts::Host;
+use crate::staging::AGENT_CONNECT_TIME;
 use crate::{
     CheckSpec, CheckState, HealthChanges, InheritedObservations, Observation, ObservationFeed,
-    ObservationSource,
+    ObservationSource, clock,
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// A poll that is this late means that the process was paused.
+const MAX_POLL_DELAY: Duration = Duration::from_millis(500);
 
 /// Runs health checks and host name lookups for the services that hold them.
 pub struct HealthMonitor {
@@ -37,6 +40,8 @@ pub struct HealthMonitor {
     index: Arc<Mutex<Index>>,
     hosts: Mutex<HashMap<Name, Weak<Host>>>,
     inherited: Mutex<InheritedObservations>,
+    /// The last known health, from the state directory.
+    restored: Mutex<InheritedObservations>,
 }
 
 #[derive(Default)]
@@ -74,6 +79,7 @@ impl HealthMonitor {
             index: Arc::default(),
             hosts: Mutex::default(),
             inherited: Mutex::new(inherited),
+            restored: Mutex::default(),
         });
 
         // It runs among the checks, so it stalls if their thread does.
@@ -94,7 +100,7 @@ impl HealthMonitor {
 
     /// Runs a check from here in place of its silent observers, until the probe is dropped.
     pub fn start_backup_probe(&self, check: &Arc<CheckState>, trust: &TrustStore) -> Probe {
-        self.start_probe(check, ObservationSource::Backup, trust, None)
+        self.start_probe(check, ObservationSource::Backup, trust, InitialState::Unknown)
     }
 
     /// Returns how many attempts have passed, and how many have failed.
@@ -107,18 +113,35 @@ impl HealthMonitor {
         self.prober.lateness()
     }
 
-    /// Returns the observations for the process that takes over in an upgrade.
+    /// Says how many checks cannot be run now, and why, if there are any.
+    pub fn checks_not_run(&self) -> Option<String> {
+        let checks = self.checks();
+        let mut not_run = checks.iter().filter_map(|check| Some((check, check.not_run_cause()?)));
+        let (check, cause) = not_run.next()?;
+        let count = 1 + not_run.count();
+        Some(format!(
+            "{count} of {} checks cannot be run, so their last results stand; for {} of {}: {cause}",
+            checks.len(),
+            check.name,
+            check.spec.target.address
+        ))
+    }
+
+    /// Returns the observations that count, for the next process.
     pub fn export_observations(&self) -> InheritedObservations {
         let mut observations = InheritedObservations::default();
-        for check in self.index.lock().by_name.values().flatten() {
-            observations.add(check);
-        }
+        self.checks().iter().for_each(|check| observations.add(check));
         observations
     }
 
     /// Frees the previous process's observations, once the first configuration is in force.
     pub fn forget_inherited(&self) {
         *self.inherited.lock() = InheritedObservations::default();
+        *self.restored.lock() = InheritedObservations::default();
+    }
+
+    pub(crate) fn restore(&self, last_known: InheritedObservations) {
+        *self.restored.lock() = last_known;
     }
 
     /// Looks up every host name now, through a forwarder whose routes have changed.
@@ -161,17 +184,23 @@ impl HealthMonitor {
             self.index.lock().by_name.get(&key).and_then(|checks| checks.first().cloned());
         let observations = match previous {
             Some(previous) => previous.observations(),
-            None => self.inherited.lock().get(&spec.target.address, name),
+            None => self.observations_before_start(&spec.target.address, name),
         };
-        let own = observations.iter().find(|found| found.agent.is_none() && found.is_first_hand());
-        let own_health = own.map(|observation| observation.health.clone());
+        let is_own = |found: &&Observation| {
+            found.agent.is_none() && found.source == ObservationSource::Direct
+        };
+        let initial = match observations.iter().find(is_own) {
+            Some(own) if own.is_restored => InitialState::LastKnown { up: own.health.up },
+            Some(own) => InitialState::Inherited(own.health.clone()),
+            None => InitialState::Unknown,
+        };
 
         let outputs = Arc::clone(&self.outputs);
         let state = Arc::new(CheckState::new(spec.clone(), name.into(), observations, outputs));
         if let Some(feed) = self.outputs.feed.get() {
             feed.push_started(&state, trust);
         }
-        let start_probe = || self.start_probe(&state, ObservationSource::Direct, trust, own_health);
+        let start_probe = || self.start_probe(&state, ObservationSource::Direct, trust, initial);
         let assign = || self.agents.assign(state.id, Arc::clone(&state) as _);
         let running = Arc::new(RunningCheck {
             _probe: spec.observers.server.then(start_probe),
@@ -197,27 +226,53 @@ impl HealthMonitor {
         host
     }
 
+    fn checks(&self) -> Vec<Arc<CheckState>> {
+        self.index.lock().by_name.values().flatten().cloned().collect()
+    }
+
+    fn observations_before_start(&self, address: &Address, check: &str) -> Vec<Observation> {
+        let mut observations = self.restored.lock().get(address, check);
+        observations.iter_mut().for_each(|observation| observation.is_restored = true);
+        observations.extend(self.inherited.lock().get(address, check));
+        observations
+    }
+
     fn start_probe(
         &self,
         check: &Arc<CheckState>,
         source: ObservationSource,
         trust: &TrustStore,
-        initial: Option<Health>,
+        initial: InitialState,
     ) -> Probe {
         let site = self.own_site.clone();
         let receiver = Arc::downgrade(check);
-        let report = move |health: &Health| {
-            if let Some(check) = receiver.upgrade() {
-                check.observe(Observation::new(source.clone(), site.clone(), health.clone()));
+        let report = move |report: ProbeReport| {
+            let Some(check) = receiver.upgrade() else { return };
+            match report {
+                ProbeReport::State(health) => {
+                    check.observe(Observation::new(source.clone(), site.clone(), health.clone()));
+                }
+                ProbeReport::NeverRun(cause) => check.report_never_run(cause),
             }
         };
         self.prober.start(check.spec.target.clone(), check.spec.timing, trust, initial, report)
     }
 
     async fn expire_reports(self: Arc<Self>, heartbeat: Heartbeat) {
+        let mut last_poll = clock::now();
+        let mut resume_at = last_poll;
         loop {
             heartbeat.sleep(POLL_INTERVAL).await;
-            self.agents.expire_reports();
+            let now = clock::now();
+            // While this process was paused it could not hear the agents, which is not their fault.
+            if now > last_poll + POLL_INTERVAL + MAX_POLL_DELAY {
+                resume_at = now + (now - last_poll).min(AGENT_CONNECT_TIME);
+            }
+            last_poll = now;
+
+            if now >= resume_at {
+                self.agents.expire_reports(now);
+            }
         }
     }
 

@@ -6,6 +6,8 @@ use std::time::Instant;
 use windrose_model::PublicKey;
 use windrose_probe::Health;
 
+use crate::clock;
+
 /// How an observation has reached this server.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum ObservationSource {
@@ -33,6 +35,8 @@ pub struct Observation {
     pub is_stale: bool,
     /// Whether it is overdue but counts, because the broker may be at fault.
     pub is_held: bool,
+    /// Whether it is from before the start, and stands in until its observer reports.
+    pub is_restored: bool,
     /// The observer's latest failure, however long ago, with its time.
     pub last_error: Option<Arc<(Instant, String)>>,
 }
@@ -40,7 +44,7 @@ pub struct Observation {
 impl Observation {
     /// Creates an observation that a name server has made just now.
     pub fn new(source: ObservationSource, site: Option<Arc<str>>, health: Health) -> Self {
-        let now = Instant::now();
+        let now = clock::now();
         Self {
             agent: None,
             site,
@@ -50,13 +54,20 @@ impl Observation {
             reported_at: now,
             is_stale: false,
             is_held: false,
+            is_restored: false,
             last_error: None,
         }
     }
 
     /// Returns whether it is this node's to pass on to others.
     pub fn is_first_hand(&self) -> bool {
-        matches!(self.source, ObservationSource::Direct | ObservationSource::Broker)
+        !self.is_restored
+            && matches!(self.source, ObservationSource::Direct | ObservationSource::Broker)
+    }
+
+    /// Returns whether it repeats an earlier result, because its observer has no new one.
+    pub fn is_unmeasured(&self) -> bool {
+        self.is_restored || self.health.not_run_cause().is_some()
     }
 
     /// Returns the agent's site or the other node's name, or none for this server.

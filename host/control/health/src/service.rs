@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use windrose_model::{Address, Endpoint, Service};
+use windrose_model::{Address, Endpoint, Protocol, Service};
 use windrose_steer::EndpointState;
 
 use crate::hosts::Host;
@@ -99,6 +99,13 @@ impl ServiceHealth {
         unresolved.or_else(|| self.checks(endpoint).find_map(|check| check.verdict().error))
     }
 
+    /// Returns whether an endpoint that may be answered has yet to get its first result.
+    pub fn awaits_first_results(&self) -> bool {
+        let mut verdicts = self.checks.iter().map(|check| check.verdict());
+        verdicts.any(|verdict| verdict.is_awaited && !verdict.is_down())
+            || self.hosts.iter().flatten().any(|host| host.is_pending())
+    }
+
     /// Returns the state of each endpoint. None is marked as drained.
     pub fn states(&self) -> Vec<EndpointState> {
         let latest_result = LazyCell::new(|| {
@@ -125,12 +132,27 @@ impl ServiceHealth {
     fn checked_state(&self, index: usize) -> EndpointState {
         let mut state = EndpointState::UNCHECKED;
         let mut is_known_down = false;
+        let mut is_down = false;
         let mut highest_value = None::<f64>;
         let mut longest_time = None::<f64>;
 
+        let is_reachable = LazyCell::new(|| {
+            let mut checks = self.checks(index);
+            checks.any(|check| {
+                check.spec.target.method.protocol.measures_response_time() && check.verdict().is_up
+            })
+        });
         for (running, check) in self.checks(index).zip(&self.service.pool.checks) {
             let verdict = running.verdict();
-            state.up &= verdict.is_up;
+            // That nobody reads a value says nothing against an endpoint that is seen to answer.
+            let is_excused = verdict.is_unknown
+                && !verdict.is_awaited
+                && matches!(check.method.protocol, Protocol::Snmp(_) | Protocol::Prometheus(..))
+                && *is_reachable;
+            if !is_excused {
+                state.up &= verdict.is_up;
+                is_down |= verdict.is_down();
+            }
             state.changing |= verdict.is_changing;
             is_known_down |= !verdict.is_up && !verdict.is_unknown;
 
@@ -157,8 +179,11 @@ impl ServiceHealth {
         state.resolved = self.host(index).map(Host::addresses);
         if state.resolved.as_ref().is_some_and(|resolved| resolved.addresses.is_empty()) {
             state.up = false;
-            is_known_down = true;
+            let is_pending = self.host(index).is_some_and(Host::is_pending);
+            is_known_down |= !is_pending;
+            is_down |= !is_pending;
         }
+        state.unmeasured = !state.up && !is_down;
         state.checkers_silent = !state.up && !is_known_down;
         state
     }

@@ -3,18 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 use windrose_dns::Name;
 use windrose_model::{Address, Check, Observers};
 use windrose_probe::TrustStore;
 
+use crate::check::State;
 use crate::hosts::Host;
 use crate::monitor::RunningCheck;
 use crate::{CheckSpec, CheckState, HealthMonitor};
 
 /// A change waits this long for agents to connect, and then for one attempt. An endpoint that no
 /// observer has reported on by then is down.
-const AGENT_CONNECT_TIME: Duration = Duration::from_secs(3);
+pub(crate) const AGENT_CONNECT_TIME: Duration = Duration::from_secs(3);
+/// A start waits only this long for the endpoints that were down when they were last checked.
+const RECOVERY_TIME: Duration = Duration::from_millis(500);
 
 /// Finds or starts checks for one change. Those that it starts stop again when the
 /// [`ServiceHealth`](crate::ServiceHealth) values that hold them are dropped.
@@ -39,26 +43,56 @@ impl StagedHealth {
     /// Waits until each new check has its results. If `resolves_hosts` is set, it also looks up the
     /// new host names; otherwise the caller is to call [`HealthMonitor::resolve_hosts`].
     pub async fn first_results(self, resolves_hosts: bool) {
+        let monitor = Arc::clone(&self.monitor);
+        let checks = self.new_checks.clone();
+        self.remote_results(resolves_hosts).await;
+        for check in &checks {
+            wait_while(&monitor, check, CheckState::awaits_own_result).await;
+        }
+    }
+
+    /// Does the same without holding up the caller. The task that it returns ends once the results
+    /// are in, or after `limit`. The checks go on either way.
+    pub fn first_results_in_background(
+        self,
+        resolves_hosts: bool,
+        limit: Duration,
+    ) -> JoinHandle<()> {
         let started = Instant::now();
-        let outputs = &self.monitor.outputs;
-        if let Some(feed) = outputs.feed.get().filter(|_| !self.new_checks.is_empty()) {
+        let monitor = Arc::clone(&self.monitor);
+        let checks = self.new_checks.clone();
+        let hosts = self.new_hosts.clone();
+        tokio::spawn(self.remote_results(resolves_hosts));
+
+        tokio::spawn(async move {
+            for check in checks {
+                let limit = if check.verdict().is_down() { RECOVERY_TIME } else { limit };
+                let first_result =
+                    wait_while(&monitor, &check, |_, state| state.verdict.is_awaited);
+                let _ = timeout_at(started + limit, first_result).await;
+            }
+            while hosts.iter().any(|host| host.is_pending()) && started.elapsed() < limit {
+                tokio::time::sleep(RECOVERY_TIME / 20).await;
+            }
+        })
+    }
+
+    /// Waits for the lookups, and for as long as agents and other nodes are given to report.
+    async fn remote_results(self, resolves_hosts: bool) {
+        let Self { monitor, new_checks, new_hosts, .. } = self;
+        let started = Instant::now();
+        if let Some(feed) = monitor.outputs.feed.get().filter(|_| !new_checks.is_empty()) {
             feed.announce_started();
         }
 
         if resolves_hosts {
-            self.monitor.resolve(self.new_hosts, self.monitor.forwarder().as_ref()).await;
+            monitor.resolve(new_hosts, monitor.forwarder().as_ref()).await;
         }
-
-        for check in self.new_checks {
-            while check.awaits_own_result() {
-                outputs.first_report.notified().await;
-            }
+        for check in new_checks {
             let deadline = started + AGENT_CONNECT_TIME + check.spec.target.method.timeout;
-            while check.awaits_remote_results() {
-                if timeout_at(deadline, outputs.first_report.notified()).await.is_err() {
-                    break;
-                }
-            }
+            let reports = wait_while(&monitor, &check, CheckState::awaits_remote_results);
+            let _ = timeout_at(deadline, reports).await;
+            check.stop_waiting();
         }
     }
 
@@ -82,5 +116,20 @@ impl StagedHealth {
             self.new_hosts.push(Arc::clone(&host));
             host
         })
+    }
+}
+
+/// Waits for first reports for as long as `is_waiting` holds for a check.
+async fn wait_while(
+    monitor: &HealthMonitor,
+    check: &CheckState,
+    is_waiting: fn(&CheckState, &State) -> bool,
+) {
+    loop {
+        let report = monitor.outputs.first_report.notified();
+        if !is_waiting(check, &check.state.lock()) {
+            return;
+        }
+        report.await;
     }
 }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use windrose_model::Protocol;
-use windrose_probe::Health;
+use windrose_probe::{Health, NOT_RUN};
 
 use crate::{CheckSpec, Observation};
 
@@ -15,6 +15,10 @@ pub(crate) struct Verdict {
     pub(crate) is_changing: bool,
     /// Whether it is down only because reports are missing, and not by the last one that came.
     pub(crate) is_unknown: bool,
+    /// Whether nothing is known, because no attempt has ended with a result yet.
+    pub(crate) is_unmeasured: bool,
+    /// Whether an observer's first result may still come. The verdict is then a guess.
+    pub(crate) is_awaited: bool,
     /// The response time, or the value that the check reads.
     pub(crate) value: Option<f64>,
     pub(crate) error: Option<String>,
@@ -45,7 +49,22 @@ impl Verdict {
 
         fresh.retain(|observation| observation.health.up == is_up);
         let value = agreed_value(spec, fresh);
-        Self { is_up, is_changing: is_up != passed_last_attempt, is_unknown: false, value, error }
+        Self { is_up, is_changing: is_up != passed_last_attempt, value, error, ..Self::default() }
+    }
+
+    /// Returns the verdict of a check that has no result yet, with the `cause` if it cannot be run.
+    pub(crate) fn unmeasured(cause: Option<&str>) -> Self {
+        let error = cause.map_or("not checked yet".into(), |cause| format!("{NOT_RUN}{cause}"));
+        Self { is_unknown: true, is_unmeasured: true, error: Some(error), ..Self::default() }
+    }
+
+    pub(crate) fn is_down(&self) -> bool {
+        !self.is_up && !self.is_unmeasured
+    }
+
+    /// Returns all that must be published at once when it changes.
+    pub(crate) fn flags(&self) -> [bool; 5] {
+        [self.is_up, self.is_changing, self.is_unknown, self.is_unmeasured, self.is_awaited]
     }
 
     fn without_votes(spec: &CheckSpec, stale: &[Observation]) -> Self {
