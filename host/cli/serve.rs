@@ -16,6 +16,7 @@ use windrose_config::Config;
 use windrose_control::ControlPlane;
 use windrose_process::{
     InheritedState, OldProcess, RetainedCapabilities, drop_privileges, notify_systemd,
+    survive_file_size_limit,
 };
 use windrose_server::{Sockets, StopMode, WorkerOptions, Workers};
 use windrose_source::Problems;
@@ -55,6 +56,7 @@ pub async fn run(config: &Path, takes_over: bool) -> Result<()> {
     // Until a handler is in place, these signals would kill a server that is still starting.
     let mut stop = StopSignals::new()?;
     let hangups = Mutex::new(signal(SignalKind::hangup())?);
+    survive_file_size_limit()?;
 
     let mut predecessor = takes_over.then(OldProcess::connect).transpose()?;
     let start = async {
@@ -133,6 +135,7 @@ impl Server {
         let workers = Workers::start(sockets, control.shared(), options, |worker| {
             (control.responder(worker), control.log_tap())
         })?;
+        control.changes().first_results().await;
         control.lifecycle().set_ready(workers.io_backend());
 
         let listen: Vec<_> = server.listen.iter().map(SocketAddr::to_string).collect();

@@ -18,6 +18,12 @@ pub enum TroubleKind {
     Task,
     /// Checks start later than they are due.
     LateChecks,
+    /// Checks cannot be run, so their endpoints keep the health that they had.
+    ChecksNotRun,
+    /// The state directory cannot be written, or a file in it cannot be used.
+    Disk,
+    /// The wall clock has jumped.
+    Clock,
     /// A zone that should be signed has no keys.
     UnsignedZone,
     /// A secondary zone cannot be refreshed.

@@ -20,12 +20,25 @@ impl ChangeEngine {
             engine.checkpoint(Step::CommitFiles)?;
             let transaction = std::mem::take(&mut prepared.transaction);
             let state_dir = Arc::clone(&engine.with.state_dir);
-            blocking(move || state_dir.commit(transaction)).await?;
+            match blocking(move || state_dir.commit(transaction)).await {
+                // The files of a start only record what the next start would work out again.
+                Err(error) if engine.loaded.load().is_none() => {
+                    tracing::warn!(error = format!("{error:#}"), "cannot store the rollouts");
+                }
+                result => result?,
+            }
 
             // Nothing can fail from here on.
             if let Some(staged) = prepared.forwarder.take() {
                 prepared.snapshot.forwarder = engine.with.forwarding.commit(staged).await;
-                engine.with.health.resolve_hosts(prepared.snapshot.forwarder.as_ref()).await;
+                let health = Arc::clone(&engine.with.health);
+                let forwarder = prepared.snapshot.forwarder.clone();
+                let lookups = async move { health.resolve_hosts(forwarder.as_ref()).await };
+                if engine.is_cold_start() {
+                    tokio::spawn(lookups);
+                } else {
+                    lookups.await;
+                }
             }
             Ok(blocking(move || engine.put_in_force(prepared)).await)
         })

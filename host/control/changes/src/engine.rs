@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 use windrose_accounting::Colouring;
 use windrose_agents::AgentRegistry;
 use windrose_client_data::{ClientTables, LatencyMeasurer};
@@ -23,12 +24,14 @@ use windrose_replication::Replication;
 use windrose_rollouts::RolloutManager;
 use windrose_source::Problems;
 use windrose_state::{ChangeLock, FileStamps, StateDir};
+use windrose_supervisor::Lifecycle;
 use windrose_zones::{AcmeChallenges, KeyStore, ZoneSet};
 
 use crate::files::TlsFiles;
 
 /// The subsystems that have a part in a change.
 pub struct Participants {
+    pub lifecycle: Arc<Lifecycle>,
     pub change_lock: ChangeLock,
     pub state_dir: Arc<StateDir>,
     pub events: Arc<EventLog>,
@@ -71,6 +74,8 @@ pub struct ChangeEngine {
     pub(crate) reload_error: Mutex<Option<String>>,
     /// The reloads that have succeeded, and those that have failed.
     pub(crate) reloads: [AtomicU64; 2],
+    /// Ends when a cold start has stopped waiting for its checks.
+    pub(crate) first_results: Mutex<Option<JoinHandle<()>>>,
     injected_failure: Mutex<Option<Step>>,
 }
 
@@ -111,6 +116,7 @@ impl ChangeEngine {
             loaded: ArcSwapOption::empty(),
             reload_error: Mutex::default(),
             reloads: Default::default(),
+            first_results: Mutex::default(),
             injected_failure: Mutex::default(),
         })
     }

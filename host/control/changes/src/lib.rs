@@ -20,6 +20,7 @@ mod producers;
 mod restart;
 mod services;
 mod snapshot;
+mod start;
 
 pub use engine::{ChangeEngine, Participants, Step};
 pub use offline::{check, check_for_push};

@@ -49,6 +49,9 @@ impl ChangeEngine {
         self: &Arc<Self>,
         request: Request,
     ) -> Result<Prepared, ControlError> {
+        // A table that the start is still reading must be whole before it can be copied.
+        self.with.state_dir.tables_read().await;
+
         let engine = Arc::clone(self);
         let (mut checked, staged) = blocking(move || {
             let mut checked = engine.load(request)?;
@@ -71,7 +74,7 @@ impl ChangeEngine {
         })
         .await;
         // If the forwarder's routes change, host names are resolved once the new ones are in place.
-        health.first_results(forwarder.is_none()).await;
+        self.wait_for_inputs(health, forwarder.is_none()).await;
         self.checkpoint(Step::StartChecks)?;
 
         let engine = Arc::clone(self);
@@ -139,8 +142,11 @@ impl ChangeEngine {
             .as_ref()
             .is_none_or(|old| !Arc::ptr_eq(&old.model.zones, &model.zones));
         let changes_keys = has_new_zones || checked.has_new_settings();
-        let keys =
-            changes_keys.then(|| with.keys.stage(model, &mut checked.transaction)).transpose()?;
+        let keys = if checked.previous.is_none() {
+            Some(with.keys.stage_stored(model)?)
+        } else {
+            changes_keys.then(|| with.keys.stage(model, &mut checked.transaction)).transpose()?
+        };
         with.rollouts.stage_files(&checked.rollouts, &mut checked.transaction);
         self.checkpoint(Step::StageFiles)?;
 

@@ -25,20 +25,24 @@ use crate::{ChangeEngine, Step};
 const MAX_LISTED_CHANGES: usize = 100;
 
 impl ChangeEngine {
-    /// Puts the first configuration in force, once its checks have their first results. `problems`
-    /// has what was found in parsing it.
+    /// Puts the first configuration in force. `problems` has what was found in parsing it.
     pub async fn load_first(
         self: &Arc<Self>,
         config: Config,
         problems: Problems,
     ) -> Result<(), ControlError> {
-        let _guard = self.with.change_lock.acquire().await;
+        let guard = self.with.change_lock.acquire().await;
         let model = config.model.clone();
         let source = Arc::new(Source { config, pushed: None, stamps: None, problems });
         let request =
             Request { model, problems: source.problems.clone(), source, files: FileChange::Reload };
         for warning in self.apply(request).await? {
             tracing::warn!("{warning}");
+        }
+        self.release_persistent_services();
+
+        if let Err(error) = self.with.keys.make_first_keys(&guard).await {
+            tracing::error!(error = format!("{error:#}"), "a zone is not signed yet");
         }
         Ok(())
     }

@@ -60,8 +60,8 @@ impl ControlPlane {
         self.subsystems.start_admin(&self.config_path, &self.server, &self.supervisor).await
     }
 
-    /// Puts the first configuration in force, once its checks have their first results, and starts
-    /// the remaining tasks. `problems` has what was found in parsing it.
+    /// Puts the first configuration in force, and starts the remaining tasks. `problems` has what
+    /// was found in parsing it. Checks may still lack their [first results](ChangeEngine::first_results).
     pub async fn start(
         &mut self,
         config: Config,
@@ -129,14 +129,20 @@ impl ControlPlane {
 
     /// Writes what is left to write, once the workers have stopped.
     pub async fn finish(self) {
-        let Subsystems { drains, forwarding, events, upgrade, recorder, .. } = &self.subsystems;
+        let Subsystems { drains, forwarding, events, upgrade, recorder, last_known, .. } =
+            &self.subsystems;
         forwarding.finish().await;
 
         let events = Arc::clone(events);
         let close_logs = blocking(move || events.loggers().close());
         // Drains that cannot be saved come from the fleet again.
-        let _ =
-            tokio::join!(drains.save_merged(), upgrade.save_tables(), recorder.flush(), close_logs);
+        let _ = tokio::join!(
+            drains.save_merged(),
+            upgrade.save_tables(),
+            last_known.save_now(),
+            recorder.flush(),
+            close_logs
+        );
     }
 }
 

@@ -14,7 +14,7 @@ use windrose_drains::DrainManager;
 use windrose_events::EventLog;
 use windrose_fleet::{Fleet, FleetParts};
 use windrose_forwarding::Forwarding;
-use windrose_health::HealthMonitor;
+use windrose_health::{HealthMonitor, LastKnownHealth};
 use windrose_publisher::Publisher;
 use windrose_recorder::Recorder;
 use windrose_replication::{Replication, Standalone};
@@ -38,6 +38,7 @@ pub(crate) struct Subsystems {
     pub(crate) events: Arc<EventLog>,
     pub(crate) agents: Arc<AgentRegistry>,
     pub(crate) health: Arc<HealthMonitor>,
+    pub(crate) last_known: Arc<LastKnownHealth>,
     pub(crate) publisher: Arc<Publisher>,
     pub(crate) modules: Arc<ModuleCache>,
     pub(crate) fleet: Option<Arc<Fleet>>,
@@ -89,6 +90,10 @@ impl Subsystems {
             probe_sockets,
             observations,
         )?;
+        let last_known = LastKnownHealth::new(&health, &state_dir);
+        if !lifecycle.is_successor() {
+            last_known.restore()?;
+        }
         let publisher = Publisher::start(supervisor, &shared, health.changes(), &events)?;
         let modules = Arc::new(ModuleCache::new(server.threads)?);
 
@@ -142,6 +147,7 @@ impl Subsystems {
             Recorder::new(state_dir.path(), &publisher, &events, replication.node_name());
 
         let participants = Participants {
+            lifecycle: Arc::clone(&lifecycle),
             change_lock: change_lock.clone(),
             state_dir: Arc::clone(&state_dir),
             events: Arc::clone(&events),
@@ -179,6 +185,7 @@ impl Subsystems {
             events,
             agents,
             health,
+            last_known,
             publisher,
             modules,
             fleet,

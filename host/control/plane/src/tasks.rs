@@ -13,10 +13,13 @@ use windrose_client_data::{ClientTables, LatencyMeasurer};
 use windrose_drains::DrainManager;
 use windrose_fleet::{FleetHandles, FleetSync};
 use windrose_forwarding::Forwarding;
+use windrose_health::LastKnownHealth;
+use windrose_link::{Identity, KEY_FILE};
 use windrose_model::Server;
 use windrose_recorder::Recorder;
 use windrose_rollouts::{ModuleCache, RolloutManager};
 use windrose_secondaries::Secondaries;
+use windrose_state::StateDir;
 use windrose_supervisor::Supervisor;
 use windrose_zones::{AcmeChallenges, KeyStore};
 
@@ -33,7 +36,7 @@ impl Subsystems {
             return Ok(None);
         }
         let agent_listener =
-            AgentListener::open(self.state_dir.path(), &self.agents, self.publisher.shared())?;
+            AgentListener::new(&self.identity()?, &self.agents, self.publisher.shared())?;
         if let Some(address) = server.agents {
             agent_listener.listen(address, &self.lifecycle, supervisor).await?;
         }
@@ -55,6 +58,14 @@ impl Subsystems {
             changes: Arc::clone(&self.changes),
         };
         Ok(Some(FleetSync::start(fleet, handles, supervisor).await?))
+    }
+
+    /// Returns the key that agents know this server by. Without it, no agent connects.
+    fn identity(&self) -> Result<Identity> {
+        Identity::open_file(&self.state_dir.path().join(KEY_FILE)).or_else(|error| {
+            self.state_dir.do_without(KEY_FILE, "key for agents", &error.to_string())?;
+            Ok(Identity::temporary()?)
+        })
     }
 
     /// Starts the admin API, and returns the address at which this machine reaches it.
@@ -98,10 +109,13 @@ impl Subsystems {
             publisher: Arc::clone(&self.publisher),
             change_lock: self.change_lock.clone(),
         };
+        supervisor.spawn("state-directory", &self.state_dir, StateDir::run);
+        supervisor.spawn("last-known-health", &self.last_known, LastKnownHealth::run);
         supervisor.spawn("drains", &self.drains, DrainManager::run);
         supervisor.spawn("policy-instances", &self.modules, ModuleCache::run);
         supervisor.spawn("trials", &self.rollouts, RolloutManager::run);
         supervisor.spawn("dnssec-keys", &self.keys, KeyStore::run);
+        supervisor.spawn("dnssec-first-keys", &self.keys, KeyStore::retry_first_keys);
         supervisor.spawn("acme", &self.challenges, AcmeChallenges::run);
         supervisor.spawn("secondaries", &self.secondaries, Secondaries::run);
         supervisor.spawn("geolocation", &Arc::new(geo_watcher), GeoWatcher::run);

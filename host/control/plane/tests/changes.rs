@@ -63,10 +63,10 @@ impl Fixture {
         self.plane.shared().snapshot.load_full()
     }
 
-    /// Returns every file but the audit log, which is written in the background.
+    /// Returns every file but the audit log and the health, which are written in the background.
     fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
         let mut files = read_tree(self.directory.path());
-        files.retain(|path, _| !is_audit_log(path));
+        files.retain(|path, _| !is_audit_log(path) && !path.ends_with("health.msgpack"));
         files
     }
 

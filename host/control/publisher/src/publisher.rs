@@ -3,12 +3,14 @@
 use std::any::Any;
 use std::collections::HashSet;
 use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use windrose_answer::SharedState;
 use windrose_api::ControlError;
 use windrose_clients::ClientDb;
@@ -54,6 +56,8 @@ impl Publisher {
             retired: Retired::default(),
             events: Arc::clone(events),
             workers: shared.counters.len(),
+            defer_until_ms: AtomicU64::new(0),
+            has_affinity_entries: AtomicBool::new(false),
         };
         let publisher = Arc::new(Self {
             shared: Arc::clone(shared),
@@ -91,6 +95,25 @@ impl Publisher {
         let previous = self.context.drains.swap(Arc::clone(&drains));
         if let Some(deployment) = self.deployment.load_full() {
             publish_drained(&deployment, &previous, &drains);
+        }
+    }
+
+    /// For this long from now, has the queries for a service wait while its checks have no first
+    /// results, or its affinity entries are being read. Call it before the first services are staged.
+    pub fn defer_queries_for(&self, duration: Duration) {
+        let until_ms = self.shared.now_ms() + duration.as_millis() as u64;
+        self.context.defer_until_ms.store(until_ms, SeqCst);
+    }
+
+    /// Stops deferring queries for want of the stored affinity entries.
+    pub fn affinity_entries_read(&self) {
+        self.context.has_affinity_entries.store(true, SeqCst);
+        if let Ok(deployment) = self.deployment() {
+            let persistent = deployment
+                .services
+                .iter()
+                .filter(|found| found.config().steering.persist.is_some());
+            persistent.for_each(|service| service.publish());
         }
     }
 

@@ -1,5 +1,7 @@
 //! One service while it is served.
 
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwap;
@@ -22,6 +24,10 @@ pub(crate) struct Context {
     pub(crate) retired: Retired,
     pub(crate) events: Arc<EventLog>,
     pub(crate) workers: usize,
+    /// Until this time on the workers' clock, queries wait for their service's first check results.
+    pub(crate) defer_until_ms: AtomicU64,
+    /// Until this is set, those for a service with persistence also wait for the stored entries.
+    pub(crate) has_affinity_entries: AtomicBool,
 }
 
 /// What a [`ServiceRuntime`] is built from.
@@ -73,7 +79,7 @@ impl Availability {
     const IN_SERVICE: Self = Self { is_up: true, is_drained: false };
 
     fn of(state: &EndpointState) -> Self {
-        Self { is_up: state.up, is_drained: state.drained }
+        Self { is_up: state.up || state.unmeasured, is_drained: state.drained }
     }
 }
 
@@ -112,9 +118,14 @@ impl ServiceRuntime {
 
         // A result may have come between reading the states and subscribing.
         runtime.health.subscribe(&(Arc::downgrade(&runtime) as Weak<dyn HealthListener>));
+        let mut published = runtime.published.lock();
+        let deferral = runtime.deferral();
         if has_load || runtime.states() != states {
-            runtime.publish();
+            runtime.publish_locked(&mut published, runtime.served.policies());
+        } else {
+            runtime.served.defer_until(deferral);
         }
+        drop(published);
         runtime
     }
 
@@ -191,9 +202,25 @@ impl ServiceRuntime {
     }
 
     fn publish_locked(&self, published: &mut Published, policies: Policies) {
+        // In this order, no query is let go before the result that it waited for is published.
+        let deferral = self.deferral();
         let states = self.states();
         self.context.retired.add(self.served.publish(&states, policies));
+        self.served.defer_until(deferral);
         self.record_changes(published, &states);
+    }
+
+    /// Returns the time until which queries are to wait, or 0.
+    fn deferral(&self) -> u64 {
+        let Context { defer_until_ms, has_affinity_entries, .. } = &*self.context;
+        let until_ms = defer_until_ms.load(SeqCst);
+        let lacks_entries =
+            self.config().steering.persist.is_some() && !has_affinity_entries.load(SeqCst);
+        if until_ms > 0 && (lacks_entries || self.health.awaits_first_results()) {
+            until_ms
+        } else {
+            0
+        }
     }
 
     fn record_changes(&self, published: &mut Published, states: &[EndpointState]) {
@@ -201,8 +228,8 @@ impl ServiceRuntime {
         for (index, (state, known)) in states.iter().zip(&mut published.endpoints).enumerate() {
             let before = std::mem::replace(known, Availability::of(state));
             has_changed |= before != *known;
-            if published.is_active && before.is_up != state.up {
-                self.context.events.record(self.health_event(index, state.up));
+            if published.is_active && before.is_up != known.is_up {
+                self.context.events.record(self.health_event(index, known.is_up));
             }
         }
 
