@@ -113,8 +113,9 @@ fn each_site_is_checked_by_its_agent_and_is_down_when_the_agent_is_silent() {
         0.0
     );
 
+    // The last known health stands until the agents' time to connect has passed.
     server.restart();
-    assert_eq!(server.answered_addresses(), ENDPOINTS);
+    server.wait_for_answers(&ENDPOINTS);
 
     agents[1].start(&server, agent_listener);
     server.wait_for_answers(&["127.0.0.3"]);

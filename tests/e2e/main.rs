@@ -39,6 +39,7 @@ mod metrics;
 mod network;
 mod openapi;
 mod operating;
+mod own_trouble;
 mod package;
 mod page_check;
 mod partitions;

@@ -149,7 +149,9 @@ fn the_admin_token_is_private_and_survives_a_restart() {
 
     server.kill();
     server.dir.write("state/admin.token", "\n");
-    assert_contains!(server.run_failing("serve"), "delete it to get a new one");
+    server.start();
+    assert_contains!(server.log(), "delete it to get a new one");
+    assert_eq!(server.api_call("", "reload", Some(serde_json::json!({}))).0, 401);
 }
 
 #[test]
@@ -194,10 +196,12 @@ fn saved_state_is_read_in_format_1_and_set_aside_when_damaged() {
     server.kill();
     for file in ["state/policies.msgpack", "state/drains.msgpack"] {
         server.dir.write(file, b"\x81\xa7version\x63");
+        server.start();
         assert_contains!(
-            server.run_failing("serve"),
-            &format!("{file} has format 99, from a newer release")
+            server.run("status"),
+            &format!("{file}: it has format 99, from a newer release")
         );
+        server.kill();
         server.dir.write(file, "damaged");
     }
 
