@@ -6,6 +6,7 @@
 mod acme;
 mod copy;
 mod first_keys;
+mod key_distribution;
 mod key_status;
 mod key_store;
 mod loader;

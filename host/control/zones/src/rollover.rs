@@ -14,9 +14,6 @@ use windrose_sign::{KeyHistory, read_bind_key};
 use windrose_state::clock::format_seconds;
 use windrose_supervisor::blocking;
 
-#[path = "key_distribution.rs"]
-mod key_distribution;
-
 use crate::key_status::describe;
 use crate::{KeyStore, Keys, add_key};
 
