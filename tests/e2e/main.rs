@@ -51,6 +51,7 @@ mod reflection;
 mod released_interface;
 mod resolver;
 mod rig;
+mod sandbox;
 mod secondary;
 mod simulator;
 mod steering;

@@ -24,6 +24,8 @@ pub enum TroubleKind {
     Disk,
     /// The wall clock has jumped.
     Clock,
+    /// A policy is not running, because its module is being compiled or cannot be loaded.
+    Policy,
     /// A zone that should be signed has no keys.
     UnsignedZone,
     /// A secondary zone cannot be refreshed.

@@ -57,7 +57,7 @@ fn check_named_files(
     reflection::check(model, source, &zones.catalog, &mut problems);
     TlsFiles::load(&model.settings, source, None, &mut problems);
 
-    let modules = ModuleCache::new(1)?;
+    let modules = ModuleCache::new(model.settings.server.threads)?;
     let mut reconciler = Reconciler::offline(&modules, source);
     // Each is held, so that its module stays compiled for the next service.
     let _bound: Vec<_> = model

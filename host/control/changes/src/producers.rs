@@ -13,6 +13,7 @@ use windrose_history::EventKind;
 use windrose_model::{ChangeSet, Model};
 use windrose_probe::printable;
 use windrose_replication::{DryRun, PushedFiles};
+use windrose_rollouts::Compilations;
 use windrose_source::{Problems, SourceLocation};
 use windrose_state::{ChangeGuard, FileStamps};
 use windrose_supervisor::{blocking, uncancellable};
@@ -23,6 +24,12 @@ use crate::{ChangeEngine, Step};
 
 /// The audit log lists this many steps of a change set, and counts the rest.
 const MAX_LISTED_CHANGES: usize = 100;
+/// A reload waits for the compiler this many times, if the modules' files keep changing.
+const MAX_COMPILER_WAITS: usize = 3;
+
+/// The request that would put the files in force with the steps of its change set, or why there is
+/// none.
+type ReadFiles = Result<(Request, Vec<String>), ControlError>;
 
 impl ChangeEngine {
     /// Puts the first configuration in force. `problems` has what was found in parsing it.
@@ -79,10 +86,10 @@ impl ChangeEngine {
     /// A node that serves pushed files reads only its own sections, unless it is to go back to its
     /// `local` files.
     pub async fn reload(self: &Arc<Self>, local: bool, by: &str) -> Result<Done, ControlError> {
-        let guard = self.with.change_lock.acquire().await;
-        let pushed = self.with.replication.pushed_files().filter(|_| !local);
-        let is_pushed = pushed.is_some();
-        let mut done = self.switch_to(pushed).await?;
+        let pushed = || self.with.replication.pushed_files().filter(|_| !local);
+        let (guard, read, _modules) = self.read_and_compile(pushed).await?;
+        let is_pushed = read.as_ref().is_ok_and(|(request, _)| request.source.pushed.is_some());
+        let mut done = self.switch_to(read).await?;
         self.with.events.record(event(EventKind::Reload, &done.message, by));
 
         if is_pushed {
@@ -119,7 +126,8 @@ impl ChangeEngine {
         _guard: &ChangeGuard,
         files: Arc<dyn PushedFiles>,
     ) -> Result<Done, ControlError> {
-        self.switch_to(Some(files)).await
+        let read = self.read(Some(files)).await?;
+        self.switch_to(read).await
     }
 
     /// Serves a new copy of a secondary zone, if it is valid. The caller then saves it. Without
@@ -146,15 +154,50 @@ impl ChangeEngine {
         .await
     }
 
-    /// Serves pushed files, or else the server's own. The caller holds the change lock.
-    async fn switch_to(
+    /// Reads pushed files, or else the server's own. The caller holds the change lock. It fails
+    /// only while the server is starting.
+    async fn read(
         self: &Arc<Self>,
         pushed: Option<Arc<dyn PushedFiles>>,
-    ) -> Result<Done, ControlError> {
+    ) -> Result<ReadFiles, ControlError> {
         self.with.publisher.deployment()?;
         let engine = Arc::clone(self);
+        Ok(blocking(move || engine.read_files(pushed.as_deref())).await)
+    }
+
+    /// Takes the change lock and reads the files. If they name modules that are not compiled, it
+    /// waits for those without the lock and begins again. The modules stay compiled while the result
+    /// is held.
+    async fn read_and_compile(
+        self: &Arc<Self>,
+        pushed: impl Fn() -> Option<Arc<dyn PushedFiles>>,
+    ) -> Result<(ChangeGuard, ReadFiles, Compilations), ControlError> {
+        let mut compiled = Compilations::default();
+        let mut waits = 0;
+        loop {
+            let guard = self.with.change_lock.acquire().await;
+            let read = self.read(pushed()).await?;
+            let Ok((request, _)) = &read else { return Ok((guard, read, compiled)) };
+
+            let rollouts = Arc::clone(&self.with.rollouts);
+            let model = request.model.clone();
+            let source = Arc::clone(&request.source);
+            let needed =
+                blocking(move || rollouts.compile_configured(&model, &source.config)).await;
+            if needed.are_finished() || waits == MAX_COMPILER_WAITS {
+                return Ok((guard, read, needed));
+            }
+
+            drop((guard, read));
+            compiled.wait_for(needed).await;
+            waits += 1;
+        }
+    }
+
+    /// Serves the files that have been read. The caller has held the change lock since then.
+    async fn switch_to(self: &Arc<Self>, read: ReadFiles) -> Result<Done, ControlError> {
         let result = async {
-            let (request, changes) = blocking(move || engine.read_files(pushed.as_deref())).await?;
+            let (request, changes) = read?;
             Ok::<_, ControlError>((self.apply(request).await?, changes))
         };
         let result = result.await;
@@ -175,10 +218,7 @@ impl ChangeEngine {
 
     /// Reads the configuration, and returns the request that would put it in force, with the steps
     /// of its change set. It blocks.
-    fn read_files(
-        &self,
-        pushed: Option<&dyn PushedFiles>,
-    ) -> Result<(Request, Vec<String>), ControlError> {
+    fn read_files(&self, pushed: Option<&dyn PushedFiles>) -> ReadFiles {
         let running = self.with.publisher.deployment()?;
         let loaded = self.loaded.load_full().ok_or(ControlError::Starting)?;
         let is_unchanged = loaded.source.pushed == pushed.map(PushedFiles::digest)
@@ -246,12 +286,9 @@ impl DryRun for ChangeEngine {
         self: Arc<Self>,
         files: Arc<dyn PushedFiles>,
     ) -> Result<Vec<String>, ControlError> {
-        let _guard = self.with.change_lock.acquire().await;
-        blocking(move || {
-            let (request, _) = self.read_files(Some(&*files))?;
-            Ok(self.load(request)?.warnings)
-        })
-        .await
+        let (_guard, read, _modules) = self.read_and_compile(|| Some(Arc::clone(&files))).await?;
+        let (request, _) = read?;
+        blocking(move || Ok(self.load(request)?.warnings)).await
     }
 }
 

@@ -5,13 +5,14 @@
 
 use std::collections::HashSet;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use windrose_api::{ControlError, Done};
 use windrose_nats::PublishError;
+use windrose_policy::Digest;
 use windrose_policy::limits::MAX_MODULE_BYTES;
-use windrose_policy::{Digest, Module};
+use windrose_rollouts::Compilation;
 use windrose_state::{ServiceRollouts, files};
 use windrose_supervisor::blocking;
 
@@ -168,17 +169,31 @@ impl Fleet {
     }
 
     /// Downloads and compiles the modules that an entry runs and this node lacks. They stay
-    /// compiled for as long as the result is held.
+    /// compiled for as long as the result is held. With a `deadline`, some may still be compiling.
     pub(crate) async fn fetch_running_modules(
         &self,
         entry: &PolicyEntry,
-    ) -> Result<Vec<Arc<Module>>> {
-        let mut modules = Vec::new();
+        deadline: Option<Instant>,
+    ) -> Result<Vec<Arc<Compilation>>> {
+        let mut compilations = Vec::new();
         for digest in entry.running_modules() {
-            let module = self.fetch_module(digest).await?;
-            modules.extend(module);
+            let wasm = self.fetch_module(digest).await?;
+            let modules = Arc::clone(&self.modules);
+            let compilation = blocking(move || {
+                let compilation = modules.begin_compiling(&wasm);
+                match deadline {
+                    Some(deadline) => compilation.wait_until(deadline),
+                    None => drop(compilation.wait()),
+                }
+                compilation
+            });
+            let compilation = compilation.await;
+            if let Some(Err(error)) = compilation.outcome() {
+                bail!("module {digest:.12} is refused: {error}");
+            }
+            compilations.push(compilation);
         }
-        Ok(modules)
+        Ok(compilations)
     }
 
     /// Stores the modules of an entry's earlier versions, so that a rollback can begin on this
@@ -256,18 +271,17 @@ impl Fleet {
     }
 
     pub(crate) async fn read_module(&self, digest: Digest) -> Result<Vec<u8>> {
-        if let Some(module) = self.modules.find(digest) {
-            return Ok(module.wasm().into());
+        if let Some(wasm) = self.modules.wasm(digest) {
+            return Ok(wasm.to_vec());
         }
         let state_dir = Arc::clone(&self.state_dir);
         blocking(move || state_dir.read_module(digest)).await.map_err(anyhow::Error::msg)
     }
 
-    /// Returns none for a module that is on disk, and not compiled.
-    async fn fetch_module(&self, digest: Digest) -> Result<Option<Arc<Module>>> {
-        let compiled = self.modules.find(digest);
-        if compiled.is_some() || self.read_module(digest).await.is_ok() {
-            return Ok(compiled);
+    /// Returns a module's file, from this node or else from the brokers.
+    async fn fetch_module(&self, digest: Digest) -> Result<Vec<u8>> {
+        if let Ok(wasm) = self.read_module(digest).await {
+            return Ok(wasm);
         }
 
         let wasm = self.download_module(digest).await?;
@@ -275,9 +289,7 @@ impl Fleet {
             // That copy is damaged, and storing the rollouts would leave it in place.
             self.write_module(digest, wasm.clone()).await;
         }
-        let modules = Arc::clone(&self.modules);
-        let compiled = blocking(move || modules.compile(&wasm)).await;
-        compiled.map(Some).map_err(|error| anyhow!("module {digest:.12} is refused: {error}"))
+        Ok(wasm)
     }
 
     /// Stores a module if the disk allows it. It can be fetched again if not.

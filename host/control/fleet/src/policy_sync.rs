@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use windrose_policy::{Digest, Module};
+use windrose_policy::Digest;
 use windrose_publisher::Deployment;
-use windrose_rollouts::RolloutManager;
+use windrose_rollouts::{Compilation, RolloutManager};
 use windrose_state::{ChangeGuard, ChangeLock, Rollout, Rollouts, ServiceRollouts};
 use windrose_steer::Policies;
 use windrose_supervisor::{Heartbeat, blocking};
@@ -18,6 +18,9 @@ use crate::soak::SoakRunner;
 use crate::wire::PolicyEntry;
 
 const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// An entry whose modules take longer to compile is adopted with stand-ins, so that it holds up
+/// neither other entries nor a start.
+const COMPILER_WAIT: Duration = Duration::from_secs(1);
 
 /// Adopts the fleet's policy entries, and offers the fleet this node's own changes.
 pub(crate) struct PolicySync {
@@ -31,7 +34,7 @@ pub(crate) struct PolicySync {
 struct FetchedEntry {
     entry: Arc<PolicyEntry>,
     /// Keeps those that were downloaded compiled until they are bound and stored.
-    _modules: Vec<Arc<Module>>,
+    _modules: Vec<Arc<Compilation>>,
 }
 
 /// An entry that this node can run.
@@ -153,7 +156,8 @@ impl PolicySync {
             return None;
         }
 
-        let modules = fleet.fetch_running_modules(&entry).await;
+        let modules =
+            fleet.fetch_running_modules(&entry, Some(Instant::now() + COMPILER_WAIT)).await;
         let modules = modules.map_err(|error| fail(&error.to_string())).ok()?;
         fleet.fetch_earlier_modules(&entry).await;
         Some(FetchedEntry { entry, _modules: modules })

@@ -54,7 +54,7 @@ impl SoakRunner {
         soak: Option<(u64, u64)>,
     ) -> Reply {
         let id = entry.stamp.id;
-        let modules = self.fleet.fetch_running_modules(&entry).await;
+        let modules = self.fleet.fetch_running_modules(&entry, None).await;
         let modules = modules.map_err(|error| error.to_string())?;
 
         let guard = self.change_lock.acquire().await;

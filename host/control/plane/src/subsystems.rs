@@ -69,8 +69,8 @@ impl Subsystems {
         let settings = &config.model.settings;
         let server = &settings.server;
         let Inheritance { boot_id, observations, state_dir_lock, lifecycle } = inheritance;
-        let is_upgrade = state_dir_lock.is_some();
         let lifecycle = Arc::new(lifecycle);
+        let is_upgrade = state_dir_lock.is_some();
         let state_dir = Arc::new(StateDir::open(&server.state_dir, state_dir_lock)?);
         let token = state_dir.token()?;
         let change_lock = ChangeLock::default();
@@ -95,7 +95,7 @@ impl Subsystems {
             last_known.restore()?;
         }
         let publisher = Publisher::start(supervisor, &shared, health.changes(), &events)?;
-        let modules = Arc::new(ModuleCache::new(server.threads)?);
+        let modules = Arc::new(ModuleCache::open(server.threads, state_dir.path(), is_upgrade)?);
 
         let mut fleet = None;
         if let Some(fleet_settings) = settings.fleet.clone() {

@@ -77,7 +77,7 @@ impl RolloutManager {
     /// Begins to bind the policies of a change of the model.
     pub fn reconciler<'a>(&'a self, source: &'a Config, rereads_files: bool) -> Reconciler<'a> {
         let is_first = self.publisher.deployment().is_err();
-        let occasion = if is_first { self.modules.first_occasion } else { Occasion::Check };
+        let occasion = if is_first { self.modules.first_occasion } else { Occasion::Change };
         let binder = Binder::new(&self.modules, Some(&self.state_dir), occasion);
         Reconciler::new(binder, self.rollouts(), source, rereads_files)
     }

@@ -286,7 +286,7 @@ impl Instance {
         let update = exports.update.typed::<_, ()>(&*store).map_err(trap_in("update"))?;
         let limits = CallLimits::for_setup(
             limits::update_fuel(endpoints, parameter_bytes),
-            limits::update_allowance(endpoints),
+            limits::update_allowance(binding.module.is_bundled, endpoints),
         );
         call(store, &update, (service, family, decision.pool), limits)
             .map_err(trap_in("update"))?;

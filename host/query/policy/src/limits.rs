@@ -37,17 +37,28 @@ pub(crate) fn decision_fuel(endpoints: usize, wanted: u32) -> u64 {
 const UNOPTIMISED_US: u64 = if cfg!(debug_assertions) { 40 } else { 0 };
 
 /// Returns the CPU time that a decision may take without drawing on its policy's share.
-pub(crate) fn decision_allowance(role: Role, endpoints: usize, wanted: u32) -> Duration {
+///
+/// What a bundled policy takes follows from its service's configuration alone, so its allowance
+/// grows with that and has no ceiling.
+pub(crate) fn decision_allowance(
+    role: Role,
+    is_bundled: bool,
+    endpoints: usize,
+    wanted: u32,
+) -> Duration {
+    let work = endpoints as u64 * u64::from(wanted);
     let nanoseconds = match role {
-        Role::Select => (10_000 + 10 * endpoints as u64 * u64::from(wanted)).min(15_000),
+        _ if is_bundled => 20_000 + 200 * work,
+        Role::Select => (10_000 + 25 * work).min(15_000),
         Role::Ttl => 3_000,
     };
     Duration::from_nanos(nanoseconds + 1_000 * UNOPTIMISED_US)
 }
 
 /// Returns the same for `update`.
-pub(crate) fn update_allowance(endpoints: usize) -> Duration {
-    Duration::from_micros((2 + UNOPTIMISED_US) * (25 + endpoints as u64))
+pub(crate) fn update_allowance(is_bundled: bool, endpoints: usize) -> Duration {
+    let per_endpoint_us = if is_bundled { 10 } else { 2 };
+    Duration::from_micros((per_endpoint_us + UNOPTIMISED_US) * (25 + endpoints as u64))
 }
 
 /// Returns the same for `configure`, with the handover of state.

@@ -35,6 +35,8 @@ pub struct Module {
     wasm: Arc<[u8]>,
     digest: Digest,
     code: Code,
+    /// Whether the module is part of the server.
+    pub(crate) is_bundled: bool,
     /// Whether the module implements each role.
     roles: [bool; 2],
     /// Whether the module can save and restore its state, for each role.
@@ -70,6 +72,7 @@ impl Module {
             digest: Digest::of(&wasm),
             wasm,
             code,
+            is_bundled: priority == Priority::Bundled,
             roles: Role::ALL.map(|role| instance.has_role(role)),
             is_stateful: Role::ALL.map(|role| instance.is_stateful(role)),
         };

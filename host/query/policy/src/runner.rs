@@ -155,7 +155,12 @@ impl Runner {
         self.instance(pool)?.account(binding)?.record_fuel(fuel, decision.now);
         if let Some((measurement, started)) = measured {
             let endpoints = decision.pool.endpoints.len();
-            let allowance = limits::decision_allowance(binding.role, endpoints, wanted);
+            let allowance = limits::decision_allowance(
+                binding.role,
+                binding.module.is_bundled,
+                endpoints,
+                wanted,
+            );
             let used =
                 self.cpu_time().saturating_sub(started).min(limits::max_decision_charge(fuel));
             self.charge(binding, pool, Charge { used, allowance, measurement }, decision.now)?;
@@ -232,7 +237,8 @@ impl Runner {
         decision: &Decision,
         is_first_call: bool,
     ) -> Option<()> {
-        let mut allowance = limits::update_allowance(decision.pool.endpoints.len());
+        let mut allowance =
+            limits::update_allowance(binding.module.is_bundled, decision.pool.endpoints.len());
         if is_first_call {
             allowance += limits::configure_allowance(binding.settings.parameters.len());
         }

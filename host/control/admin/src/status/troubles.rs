@@ -20,6 +20,7 @@ pub(crate) fn collect(
     troubles.extend(of_kind(TroubleKind::ChecksNotRun, handles.health.checks_not_run()));
     troubles.extend(of_kind(TroubleKind::Disk, handles.state_dir.faults()));
     troubles.extend(of_kind(TroubleKind::Clock, handles.recorder.clock_jump()));
+    troubles.extend(of_kind(TroubleKind::Policy, handles.rollouts.errors()));
     troubles.extend(of_kind(TroubleKind::UnsignedZone, handles.keys.unsigned_zones(model)));
     troubles.extend(of_kind(TroubleKind::Transfer, handles.secondaries.errors(model)));
     troubles.extend(of_kind(TroubleKind::UnsavedZone, handles.secondaries.unsaved_copies(model)));
