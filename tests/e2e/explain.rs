@@ -146,3 +146,19 @@ fn explain_follows_the_zone_and_rejects_invalid_input() {
     }
     assert_eq!(server.curl("/api/v1/explain?nam=x", &[]).0, 400);
 }
+
+#[test]
+fn the_resolver_is_shown_to_stand_in_for_an_unroutable_prefix() {
+    let server =
+        TestServer::new("", &service("select = \"hash\"", &["192.0.2.1", "192.0.2.2"])).started();
+    let explain = |client| {
+        server.run(&format!("explain www.example.com --client {client} --resolver 11.0.0.1"))
+    };
+
+    assert_contains!(
+        explain("10.1.2.3"),
+        "from 11.0.0.1, because ECS 10.1.2.0/24 is unroutable",
+        "scope /8"
+    );
+    assert_contains!(explain("12.1.2.3"), "for ECS 12.1.2.0/24", "scope /24");
+}

@@ -19,11 +19,14 @@ impl Select for Nearest {
 
     fn update(&mut self, pool: &Pool) {
         self.sites = Sites::new(pool, self.max_load);
-        let unlocated = self.sites.places().iter().find(|place| place.point.is_none());
-        if let Some(place) = unlocated.filter(|_| !self.has_warned) {
+        let mut unlocated = self.sites.places().iter().filter(|place| place.point.is_none());
+        if let Some(place) = unlocated.next().filter(|_| !self.has_warned) {
             let address = &pool.endpoints[place.positions[0]].address;
+            let others = place.positions.len() - 1
+                + unlocated.map(|place| place.positions.len()).sum::<usize>();
+            let more = if others > 0 { format!(", nor have {others} more") } else { String::new() };
             log::warn(&format!(
-                "{address} has no location; give it a `site` that has a `location`"
+                "{address} has no location{more}; give it a `site` that has a `location`"
             ));
             self.has_warned = true;
         }

@@ -158,6 +158,14 @@ impl Builder<'_> {
                 return;
             }
 
+            // RFC 9606 §3. BIND discards a reply that has more.
+            if record_type == RecordType::RESINFO && size > 0 {
+                let message =
+                    format!("{} has a second RESINFO record, so it is not served", owner());
+                self.problems.warn(location, message, "join them into one");
+                continue;
+            }
+
             size += RECORD_OVERHEAD + rdata.len();
             if size > limits::MAX_RRSET_BYTES {
                 let message =

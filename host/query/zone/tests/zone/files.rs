@@ -169,3 +169,12 @@ fn a_record_that_resolvers_would_refuse_is_left_out_with_a_warning() {
         assert_eq!(node.rrsets().count(), 0, "{record}");
     }
 }
+
+#[test]
+fn only_the_first_resinfo_record_is_served() {
+    let (zone, problems) = load_text(format!("{ZONE_HEAD}r RESINFO a\nr RESINFO b\n"));
+    assert_contains!(problems, "zone:6: warning: r.example.com has a second RESINFO record");
+
+    let node = zone.get(&Name::parse("r.example.com").unwrap()).unwrap();
+    assert_eq!(Vec::from_iter(node.rrset(RecordType::RESINFO).unwrap().records()), [b"\x01a"]);
+}
