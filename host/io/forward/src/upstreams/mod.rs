@@ -171,10 +171,10 @@ impl Lookup {
             }
 
             match timeout_at(next_start, progress.recv()).await {
-                Ok(Some(Progress::Retrying(address))) => {
-                    if remaining.front().is_some_and(|(next, _)| next.address != address) {
-                        next_start = Instant::now();
-                    }
+                Ok(Some(Progress::Retrying(address)))
+                    if remaining.front().is_some_and(|(next, _)| next.address != address) =>
+                {
+                    next_start = Instant::now();
                 }
                 Ok(Some(Progress::Ended(address, reply))) => {
                     running -= 1;
@@ -184,7 +184,7 @@ impl Lookup {
                     }
                     next_start = Instant::now();
                 }
-                _ if next_start == deadline => return None,
+                Err(_) if next_start == deadline => return None,
                 _ => {}
             }
         }
