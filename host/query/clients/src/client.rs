@@ -68,6 +68,12 @@ impl Client {
         Self { boundary, ..self }
     }
 
+    /// Returns whether the query has an ECS prefix, even one for which the resolver stands in.
+    #[inline]
+    pub fn has_ecs(self) -> bool {
+        self.source == AddressSource::Ecs || self.boundary > 0
+    }
+
     /// Returns the group, with its prefix in the high bits and the prefix length in the low byte.
     #[inline]
     pub fn group(self) -> u64 {

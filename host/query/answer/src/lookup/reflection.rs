@@ -3,9 +3,7 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::AddressSource;
 use windrose_clients::resolver_group;
-use windrose_dns::edns::ClientSubnet;
 use windrose_dns::{BufferFull, RecordType, Section, name};
 use windrose_model::Address;
 use windrose_policy::Family;
@@ -107,13 +105,10 @@ impl<'a> Lookup<'a, '_> {
         node: Node,
         service: &Service,
     ) -> bool {
-        // An ECS prefix does not locate the resolver. A whole address there comes from a tool such as
-        // the page check, which like a client that wants recursion does not follow CNAMEs.
-        let is_whole_address = |ecs: &ClientSubnet| {
-            ecs.source_prefix_len() == if ecs.address().is_ipv4() { 32 } else { 128 }
-        };
-        if self.client().source == AddressSource::Ecs
-            || self.ecs().is_some_and(is_whole_address)
+        // An ECS prefix does not locate the resolver, and a client that wants recursion does not
+        // follow CNAMEs.
+        let ecs = self.query.edns.as_ref().and_then(|edns| edns.ecs.as_ref());
+        if ecs.is_some_and(|ecs| ecs.source_prefix_len() > 0)
             || self.query.recursion_desired()
             || self.query.record_type == RecordType::ANY
         {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use windrose_clients::{AddressSource, AnswerEvent, Client};
+use windrose_clients::{AnswerEvent, Client};
 use windrose_policy::{Decision, Family, Picks};
 
 use crate::{Choice, EndpointState, Service};
@@ -53,7 +53,7 @@ pub(super) fn apply_colour(
     client: Client,
     choice: &mut Choice,
 ) {
-    if client.source == AddressSource::Ecs {
+    if client.has_ecs() {
         return;
     }
 
@@ -88,7 +88,7 @@ pub(super) fn report_answer(service: &Service, decision: &Decision, choice: &Cho
             endpoint,
             is_ipv6: decision.family == Family::Ipv6,
             position: (rank, picks.len() as u8),
-            is_ecs: decision.client.source == AddressSource::Ecs,
+            is_ecs: decision.client.has_ecs(),
             is_coloured: rank == 0 && choice.spare.is_some(),
             ttl: choice.ttl,
             now_ms: decision.now,
