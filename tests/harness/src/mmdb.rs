@@ -27,13 +27,16 @@ enum FieldType {
     Uint16 = 5,
     Uint32 = 6,
     Map = 7,
+    Int32 = 8,
     Uint64 = 9,
     Array = 11,
+    Boolean = 14,
+    Float = 15,
 }
 
 /// Builds a database that maps each network to the record at the given index of `records`.
 ///
-/// Where networks overlap, the later one wins.
+/// Where networks overlap, the later one wins. `{ "$f32": NUMBER }` stands for a 32-bit float.
 pub fn mmdb(records: &[Value], networks: impl IntoIterator<Item = (Network, usize)>) -> Vec<u8> {
     let mut data = Vec::new();
     let mut offsets = Vec::new();
@@ -116,9 +119,18 @@ fn encode(value: &Value, key: &str, out: &mut Vec<u8>) {
             put_header(FieldType::String, text.len(), out);
             out.extend(text.as_bytes());
         }
-        Value::Number(number) => match number.as_u64() {
-            Some(integer) => encode_integer(integer, key, out),
-            None => {
+        Value::Bool(boolean) => put_header(FieldType::Boolean, (*boolean).into(), out),
+        Value::Object(map) if map.contains_key("$f32") => {
+            put_header(FieldType::Float, 4, out);
+            out.extend((map["$f32"].as_f64().unwrap() as f32).to_be_bytes());
+        }
+        Value::Number(number) => match (number.as_u64(), number.as_i64()) {
+            (Some(integer), _) => encode_integer(integer, key, out),
+            (None, Some(negative)) => {
+                put_header(FieldType::Int32, 4, out);
+                out.extend((negative as i32).to_be_bytes());
+            }
+            (None, None) => {
                 put_header(FieldType::Double, 8, out);
                 out.extend(number.as_f64().unwrap().to_be_bytes());
             }

@@ -1,13 +1,13 @@
-//! GeoIP data from MaxMind databases, indexed for the query path.
+//! GeoIP data from MMDB databases, indexed for the query path.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::panic::catch_unwind;
 
 use maxminddb::{MaxMindDbError, Reader, WithinOptions};
-use serde::Deserialize;
-use windrose_model::{Network, parse_geo_code};
+use windrose_model::Network;
 
+use crate::geo_record::{Facts, Record};
 use crate::range_map::{Builder, IpRangeMap};
 
 /// This is several times the size of the largest commercial database. The tree of a corrupt one can
@@ -16,7 +16,7 @@ const MAX_NETWORKS: usize = 100_000_000;
 
 /// The location, country, continent and ASN of each address.
 ///
-/// It is filled from MaxMind databases or from `[[client]]` rules.
+/// It is filled from MMDB databases or from `[[client]]` rules.
 #[derive(Default)]
 pub struct GeoDb {
     /// Latitude and longitude. Single precision is finer than any database.
@@ -79,9 +79,9 @@ fn parse_database(bytes: &[u8]) -> Result<GeoDb, MaxMindDbError> {
 
         let fields = match fields_by_offset.entry(offset) {
             Entry::Occupied(entry) => *entry.get(),
-            Entry::Vacant(entry) => {
-                *entry.insert(result.decode::<Record>()?.unwrap_or_default().into_fields())
-            }
+            Entry::Vacant(entry) => *entry.insert(
+                result.decode::<Record>()?.map(|record| record.fields()).unwrap_or_default(),
+            ),
         };
 
         let network = result.network()?;
@@ -99,50 +99,4 @@ fn parse_database(bytes: &[u8]) -> Result<GeoDb, MaxMindDbError> {
         asn: asn.finish(),
         fingerprint: 0,
     })
-}
-
-/// A record of a City, Country, ASN, ISP or Enterprise database.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Record<'a> {
-    location: Section<'a>,
-    #[serde(borrow)]
-    country: Section<'a>,
-    continent: Section<'a>,
-    traits: Section<'a>,
-    autonomous_system_number: Option<u32>,
-}
-
-/// Any of the nested maps of a record.
-#[derive(Default, Deserialize)]
-struct Section<'a> {
-    latitude: Option<f64>,
-    longitude: Option<f64>,
-    iso_code: Option<&'a str>,
-    code: Option<&'a str>,
-    autonomous_system_number: Option<u32>,
-}
-
-/// The valid values of a record.
-#[derive(Clone, Copy)]
-struct Fields {
-    location: Option<[f32; 2]>,
-    country: Option<[u8; 2]>,
-    continent: Option<[u8; 2]>,
-    asn: Option<u32>,
-}
-
-impl Record<'_> {
-    fn into_fields(self) -> Fields {
-        let latitude = self.location.latitude.filter(|degrees| degrees.abs() <= 90.0);
-        let longitude = self.location.longitude.filter(|degrees| degrees.abs() <= 180.0);
-        let location = latitude.zip(longitude);
-
-        Fields {
-            location: location.map(|(latitude, longitude)| [latitude as f32, longitude as f32]),
-            country: self.country.iso_code.and_then(parse_geo_code),
-            continent: self.continent.code.and_then(parse_geo_code),
-            asn: self.autonomous_system_number.or(self.traits.autonomous_system_number),
-        }
-    }
 }

@@ -12,6 +12,7 @@ mod confidence;
 mod db;
 mod demand;
 mod geo;
+mod geo_record;
 mod last_endpoint;
 mod latency;
 mod lookup;
