@@ -30,7 +30,7 @@ struct OpenFile {
     file: File,
     inode: u64,
     created: SystemTime,
-    /// The file's length, or `None` for a pipe, a device or a symlink, which is never rotated.
+    /// The file's length, or `None` for a symlink, which is never rotated.
     length: Option<u64>,
     /// Whether this process has written the header.
     has_header: bool,
@@ -49,7 +49,7 @@ impl RotatingFile {
         let file = OpenOptions::new().append(true).create(true).mode(0o640).open(path)?;
 
         let metadata = file.metadata()?;
-        // A symlink such as /dev/stdout may point to a file that is not ours to rename.
+        // A symlink may point to a file that is not ours to rename.
         let length = fs::symlink_metadata(path)?.is_file().then_some(metadata.len());
         let created = match metadata.created() {
             Ok(created) if metadata.len() > 0 => created,

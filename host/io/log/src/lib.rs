@@ -10,6 +10,7 @@ mod exchange;
 mod file;
 mod query_log;
 mod socket;
+mod stream;
 mod tap;
 mod writer;
 
@@ -117,6 +118,7 @@ impl Loggers {
         if self.audit_queue.push(line).is_err() {
             self.audit.dropped.fetch_add(1, Relaxed);
         }
+        self.audit.wake();
     }
 
     /// Returns the counters of the query log, dnstap and the audit log.

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use windrose_model::LogOutput;
 
-use crate::file::{Framing, RotatingFile};
+use crate::file::Framing;
 use crate::socket::FrameSocket;
+use crate::stream::PathSink;
 
 const MAX_BATCH_BYTES: usize = 64 << 10;
 /// How often the thread polls its queues. Workers never wake it, which would cost a system call.
@@ -20,6 +21,8 @@ const BUSY_POLL_INTERVAL: Duration = Duration::from_millis(20);
 const BUSY_THRESHOLD: u64 = (1 << 32) / 100;
 /// How long entries are dropped after a failed write, before the next attempt.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// A write that has not returned for this long is reported.
+const BLOCKED_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
@@ -48,6 +51,8 @@ struct State {
     is_stopping: bool,
     /// Why the last write failed, until one succeeds.
     error: Option<String>,
+    /// When the write under way began.
+    writing_since: Option<Instant>,
 }
 
 /// A destination for entries. Dropping it closes the file or the stream.
@@ -68,7 +73,7 @@ struct Output {
 impl Output {
     fn new(settings: Settings, framing: Framing) -> Self {
         let sink: Box<dyn Sink> = match settings.output.clone() {
-            LogOutput::File(file) => Box::new(RotatingFile::new(file, framing)),
+            LogOutput::File(file) => Box::new(PathSink::new(file, framing)),
             LogOutput::Unix(path) => Box::new(FrameSocket::unix(path)),
             LogOutput::Tcp(address) => Box::new(FrameSocket::tcp(address)),
         };
@@ -110,7 +115,12 @@ impl Log {
     }
 
     pub(crate) fn error(&self) -> Option<String> {
-        self.state().error.clone()
+        let state = self.state();
+        if state.writing_since.is_some_and(|since| since.elapsed() >= BLOCKED_AFTER) {
+            let log = self.name;
+            return Some(format!("the {log} log is blocked: its disk or its reader has stalled"));
+        }
+        state.error.clone()
     }
 
     /// Tells the thread to exit once its queue is empty.
@@ -123,7 +133,7 @@ impl Log {
         self.thread.get().is_none_or(JoinHandle::is_finished)
     }
 
-    fn wake(&self) {
+    pub(crate) fn wake(&self) {
         if let Some(handle) = self.thread.get() {
             handle.thread().unpark();
         }
@@ -184,7 +194,9 @@ impl Log {
         let may_write =
             output.failed_at.is_none_or(|failed_at| failed_at.elapsed() > RETRY_INTERVAL);
         if entries > 0 && may_write {
+            self.state().writing_since = Some(Instant::now());
             let result = output.sink.write(batch);
+            self.state().writing_since = None;
             output.failed_at = result.is_err().then(Instant::now);
             self.record_result(&output.settings.output, result);
         }
@@ -209,5 +221,20 @@ impl Log {
             Ok(()) if was_failing => tracing::info!(%log, "log writes resumed"),
             _ => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_that_does_not_return_is_an_error() {
+        let log = Log::new("audit");
+        log.state().writing_since = Some(Instant::now());
+        assert_eq!(log.error(), None);
+
+        log.state().writing_since = Some(Instant::now() - BLOCKED_AFTER);
+        assert!(log.error().unwrap().starts_with("the audit log is blocked"));
     }
 }

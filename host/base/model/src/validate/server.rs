@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
+use std::path::Path;
 
 use super::scope::Scope;
 use crate::cookies::Cookies;
@@ -92,9 +93,10 @@ fn check_logs(scope: &Scope, logs: &Logs) {
     }
 
     // Logs can share a device, such as /dev/stdout.
+    let is_device = |path: &Path| path.starts_with("/dev") || path.starts_with("/proc");
     let mut seen = HashSet::new();
     let mut paths = files.iter().map(|(_, file)| &file.path);
-    if let Some(path) = paths.find(|&path| !path.starts_with("/dev") && !seen.insert(path)) {
+    if let Some(path) = paths.find(|&path| !is_device(path) && !seen.insert(path)) {
         scope.error(format!("two logs go to {}", path.display()), "give each its own `file`");
     }
 }

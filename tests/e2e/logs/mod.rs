@@ -1,5 +1,7 @@
 //! The query log and dnstap.
 
+mod streams;
+
 use std::net::Ipv4Addr;
 use std::process::Command;
 
