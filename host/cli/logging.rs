@@ -6,6 +6,7 @@ use std::panic::PanicHookInfo;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
+use serde_json::Value;
 use tracing::{Event, Level, Subscriber};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::Layer;
@@ -15,11 +16,14 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
+use windrose_source::cut_message;
 
 use crate::output::{AlreadyPrinted, into_failure};
 
 /// This many lines may wait for a slow reader. Further ones are dropped, so logging never blocks.
 const MAX_QUEUED_LINES: usize = 8192;
+/// A longer line is cut, because it can only be quoting someone's input.
+const MAX_LINE_BYTES: usize = 16 << 10;
 
 // An in-place upgrade starts the new process with the same arguments, so it keeps these.
 #[derive(Args, Clone, Copy)]
@@ -119,6 +123,10 @@ where
         let mut line = String::new();
         self.0.format_event(context, Writer::new(&mut line), event)?;
 
+        if line.len() > MAX_LINE_BYTES {
+            line = shorten(&line);
+        }
+
         // The escapes are those of JSON, so they are valid in both formats.
         for character in line.trim_end_matches('\n').chars() {
             match character {
@@ -129,6 +137,19 @@ where
         }
         writer.write_char('\n')
     }
+}
+
+/// Cuts a line of text, or each field of a JSON object, which must stay valid.
+fn shorten(line: &str) -> String {
+    let Ok(Value::Object(mut fields)) = serde_json::from_str(line) else {
+        return cut_message(line).into();
+    };
+    for value in fields.values_mut() {
+        if let Value::String(text) = value {
+            *text = cut_message(text).into();
+        }
+    }
+    Value::Object(fields).to_string()
 }
 
 /// Some log readers also break lines at Unicode's line and paragraph separators.

@@ -1,16 +1,22 @@
 //! The text of a TOML file, and what has been found in it so far.
 
-use std::cell::RefCell;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashSet;
 use std::fmt::Display;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
 use windrose_model::{FieldPath, limits};
 use windrose_source::{Files, Problems, SourceLocation, read_text};
 
+use crate::own_sections::keep_own_sections;
+use crate::parse_cost::find_excess;
 use crate::source_map::SourceMap;
+
+/// The parser goes on after errors only in this much text. It may find one in every byte, and keeps
+/// them all.
+const MAX_RECOVERED_BYTES: usize = 256 << 10;
 
 /// Resolves a path that is written in the configuration file at `config`.
 pub fn resolve_path(config: &Path, path: &str) -> PathBuf {
@@ -30,6 +36,10 @@ pub(crate) struct Document {
     /// The files that have been read so far, including this one.
     pub(crate) inputs: RefCell<Vec<PathBuf>>,
     pub(crate) gaps: RefCell<Gaps>,
+    /// The total size of the CA files and secrets that have been read so far.
+    included_bytes: Cell<usize>,
+    /// The text of a large file without the sections that a lenient reader does not need.
+    own_sections: OnceCell<String>,
     line_starts: Vec<u32>,
     problems: RefCell<Problems>,
 }
@@ -75,7 +85,7 @@ impl Document {
         if_missing: &str,
         problems: &mut Problems,
     ) -> Option<Self> {
-        let report = |error: std::io::Error| {
+        let report = |error: io::Error| {
             let is_missing = error.kind() == ErrorKind::NotFound;
             let fix = if is_missing { if_missing } else { "name a readable TOML file" };
             let location = SourceLocation { file: path, line: 0 };
@@ -103,6 +113,8 @@ impl Document {
             lines: RefCell::default(),
             inputs: RefCell::default(),
             gaps: RefCell::default(),
+            included_bytes: Cell::new(0),
+            own_sections: OnceCell::new(),
             line_starts,
             problems: RefCell::default(),
         }
@@ -110,6 +122,14 @@ impl Document {
 
     /// Parses the text. It reports only the first syntax error, as most others follow from it.
     pub(crate) fn parse(&self, problems: &mut Problems) -> Option<DeTable<'_>> {
+        if let Some(offset) = find_excess(&self.text) {
+            let location = SourceLocation { file: &self.path, line: self.line(offset) };
+            let message = "the file has too many values and tables for its size, and would take \
+                           too much memory to read";
+            problems.error(location, message, "remove what does not belong in a configuration");
+            return None;
+        }
+
         let parsed = DeTable::parse(&self.text).map_err(|error| {
             let line = error.span().map_or(0, |span| self.line(span.start));
             let text = self.text.lines().nth(line.saturating_sub(1) as usize).unwrap_or("");
@@ -119,12 +139,26 @@ impl Document {
         parsed.ok().map(toml::Spanned::into_inner)
     }
 
-    /// Parses as much of the text as it can, and reports nothing.
+    /// Parses as much as it can of the sections about the process itself, and reports nothing.
     pub(crate) fn parse_leniently(&self) -> DeTable<'_> {
-        DeTable::parse_recoverable(&self.text).0.into_inner()
+        if self.text.len() <= MAX_RECOVERED_BYTES {
+            return DeTable::parse_recoverable(&self.text).0.into_inner();
+        }
+
+        let text = self.own_sections.get_or_init(|| keep_own_sections(&self.text));
+        if find_excess(text).is_none()
+            && let Ok(table) = DeTable::parse(text)
+        {
+            return table.into_inner();
+        }
+
+        let mut visible = text.match_indices(|character| character != ' ');
+        let end = visible.nth(MAX_RECOVERED_BYTES).map_or(text.len(), |(offset, _)| offset);
+        DeTable::parse_recoverable(&text[..end]).0.into_inner()
     }
 
-    /// Returns whether the text has a top-level key, however many errors it has.
+    /// Returns whether the text has `[agent]` or one of a node's own sections,
+    /// however many errors it has.
     pub(crate) fn has_section(&self, name: &str) -> bool {
         self.parse_leniently().iter().any(|(key, _)| key.get_ref().eq_ignore_ascii_case(name))
     }
@@ -141,6 +175,23 @@ impl Document {
     /// Records that the result depends on the content of a file on disk.
     pub(crate) fn record_input(&self, path: &Path) {
         self.inputs.borrow_mut().push(path.into());
+    }
+
+    /// Reads a file whose content goes into the model, within the limit for all such files.
+    pub(crate) fn include(
+        &self,
+        read: impl FnOnce() -> io::Result<Vec<u8>>,
+    ) -> io::Result<Vec<u8>> {
+        if self.included_bytes.get() >= limits::INCLUDED_BYTES {
+            return Err(io::Error::other(format!(
+                "the CA files and secrets of all sections come to over {} MiB",
+                limits::INCLUDED_BYTES >> 20
+            )));
+        }
+
+        let bytes = read()?;
+        self.included_bytes.update(|total| total + bytes.len());
+        Ok(bytes)
     }
 
     /// Resolves a path that is written in the file.

@@ -21,6 +21,8 @@ mod history;
 mod latency;
 mod locator;
 mod log;
+mod own_sections;
+mod parse_cost;
 mod partition;
 mod policy;
 mod push;

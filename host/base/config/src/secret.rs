@@ -69,7 +69,8 @@ pub(crate) fn read_file(value: Value) -> Option<String> {
         let message = format!("cannot read {}: {error}", path.display());
         value.error(message, "put the secret there, for the server's user to read");
     };
-    let text = read_text(&path, MAX_FILE_BYTES)
+    let text = document
+        .include(|| read_text(&path, MAX_FILE_BYTES))
         .and_then(|bytes| String::from_utf8(bytes).map_err(std::io::Error::other));
     Some(text.map_err(report).ok()?.trim_end_matches('\n').into())
 }

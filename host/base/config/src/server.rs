@@ -48,6 +48,7 @@ pub(crate) fn read(root: &mut Table, sites: Option<&mut Sites>) -> Server {
         persist_entries: table
             .integer("persist_entries", constraints::GROUPS)
             .unwrap_or(default.persist_entries),
+        endpoint_metrics: table.boolean("endpoint_metrics").unwrap_or(default.endpoint_metrics),
     }
 }
 

@@ -14,6 +14,8 @@ pub const WEIGHT: u32 = 1_000_000;
 pub const PARAMETER_BYTES: usize = 256 << 10;
 /// The size of a bundle of certificates.
 pub const CA_FILE_BYTES: usize = 4 << 20;
+/// The total size of the CA files and secrets that a configuration names, each as often as it does.
+pub const INCLUDED_BYTES: usize = 256 << 20;
 /// The client groups in the latency table, or in the affinity table.
 pub const GROUPS: u32 = 50_000_000;
 /// The values in the latency table, which take 8 bytes each.

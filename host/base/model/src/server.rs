@@ -57,6 +57,8 @@ pub struct Server {
     pub tcp_idle_timeout: Duration,
     /// The size of the affinity table, which all services with persistence share.
     pub persist_entries: usize,
+    /// Whether `/metrics` has series for each endpoint.
+    pub endpoint_metrics: bool,
 }
 
 impl Server {
@@ -79,6 +81,7 @@ impl Server {
             tcp_connections: 4096,
             tcp_idle_timeout: Duration::from_secs(10),
             persist_entries: 1_000_000,
+            endpoint_metrics: true,
         }
     }
 }

@@ -24,10 +24,29 @@ pub fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>> {
 
     // The file may have grown since its size was read.
     if metadata.len() > limit as u64 || bytes.len() > limit {
-        let message = format!("it is larger than the limit of {} MiB", limit >> 20);
-        return Err(Error::new(ErrorKind::FileTooLarge, message));
+        return Err(too_large(limit));
     }
     Ok(bytes)
+}
+
+/// Reads at most `limit` bytes from a file, a pipe or `/dev/stdin`. It is for a command's argument
+/// that is read only once, and may wait for the writer.
+pub fn read_once(path: &Path, limit: usize) -> Result<Vec<u8>> {
+    // Standard input cannot be opened by its path if it is a socket, or another user's pipe.
+    let reader: Box<dyn Read> = if path == Path::new("/dev/stdin") {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(File::open(path)?)
+    };
+
+    let mut bytes = Vec::new();
+    reader.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > limit { Err(too_large(limit)) } else { Ok(bytes) }
+}
+
+fn too_large(limit: usize) -> Error {
+    let message = format!("it is larger than the limit of {} MiB", limit >> 20);
+    Error::new(ErrorKind::FileTooLarge, message)
 }
 
 /// Reads a text file, and returns it with LF line endings and no byte-order mark (BOM).
@@ -137,5 +156,7 @@ mod tests {
         assert!(error(b"www A 192.0.2.1\n\0\0\0").contains("NUL bytes"));
         let device = read_bytes(Path::new("/dev/zero"), 10).unwrap_err();
         assert_eq!(device.to_string(), "it is not a regular file");
+        let endless = read_once(Path::new("/dev/zero"), 10).unwrap_err();
+        assert_eq!(endless.kind(), ErrorKind::FileTooLarge);
     }
 }

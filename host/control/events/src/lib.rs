@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
@@ -12,6 +13,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use windrose_history::{Event, EventKind};
 use windrose_log::Loggers;
+use windrose_source::cut_message;
 use windrose_state::clock::{format_ms, unix_ms};
 
 /// Events beyond this many that wait to be written are dropped, and counted.
@@ -81,11 +83,20 @@ impl EventLog {
             entry: AuditEntry<'a>,
         }
 
+        let message = &cut_message(entry.message);
+        let entry = AuditEntry { message, ..entry };
         self.loggers.audit(&Line { time: format_ms(unix_ms()), entry });
     }
 
     /// Queues an event for the history.
-    pub fn record(&self, event: Event) {
+    pub fn record(&self, mut event: Event) {
+        let Event { service, endpoint, site, message, by, .. } = &mut event;
+        for text in [service, endpoint, site, message, by] {
+            if let Cow::Owned(cut) = cut_message(text) {
+                *text = cut;
+            }
+        }
+
         let events = &mut self.pending.lock().events;
         if events.len() < MAX_PENDING_EVENTS {
             events.push(event);
@@ -120,6 +131,13 @@ impl EventLog {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_message_is_cut() {
+        let log = EventLog::start(1).unwrap();
+        log.record(event(EventKind::Other, "x".repeat(1 << 20), ""));
+        assert!(log.take_pending().events[0].message.len() < 200);
+    }
 
     #[test]
     fn the_queue_is_bounded() {

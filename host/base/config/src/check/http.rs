@@ -73,7 +73,11 @@ fn read_ca_file(value: Value) -> Option<(PathBuf, Vec<u8>)> {
 
     let report =
         |error| value.error(format!("cannot read {}: {error}", path.display()), "name a PEM file");
-    let pem = read_bytes(&found, limits::CA_FILE_BYTES).map_err(report).ok()?;
+    let pem = value
+        .document
+        .include(|| read_bytes(&found, limits::CA_FILE_BYTES))
+        .map_err(report)
+        .ok()?;
     Some((path, pem))
 }
 

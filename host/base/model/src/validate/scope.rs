@@ -1,6 +1,6 @@
 //! Tracks which field is being checked, and collects what is wrong with it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
@@ -18,6 +18,8 @@ use crate::violation::Violation;
 
 /// The most segments in the path of a field.
 const MAX_DEPTH: usize = 8;
+/// No more errors than this are kept, and no more warnings, because each takes hundreds of bytes.
+const MAX_FINDINGS: usize = 100_000;
 
 /// What validation found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,7 +34,12 @@ impl Findings {
     /// Runs rules from the root of a model, and returns their result with what they found.
     pub(super) fn collect<T>(rules: impl FnOnce(&Scope) -> T) -> (T, Self) {
         let findings = RefCell::default();
-        let result = rules(&Scope { findings: &findings, steps: ArrayVec::new() });
+        let error_count = Cell::new(0);
+        let result = rules(&Scope {
+            findings: &findings,
+            error_count: &error_count,
+            steps: ArrayVec::new(),
+        });
         (result, findings.into_inner())
     }
 }
@@ -50,6 +57,8 @@ pub(super) enum Step<'a> {
 /// A field that is being checked. It allocates nothing until a rule is broken.
 pub(super) struct Scope<'a> {
     findings: &'a RefCell<Findings>,
+    /// The errors so far, including those that were not kept.
+    error_count: &'a Cell<usize>,
     steps: ArrayVec<Step<'a>, MAX_DEPTH>,
 }
 
@@ -60,7 +69,7 @@ impl<'a> Scope<'a> {
     {
         let mut steps: ArrayVec<Step<'b>, MAX_DEPTH> = self.steps.clone();
         steps.push(step);
-        Scope { findings: self.findings, steps }
+        Scope { findings: self.findings, error_count: self.error_count, steps }
     }
 
     pub(super) fn field(&self, key: &'static str) -> Self {
@@ -81,11 +90,14 @@ impl<'a> Scope<'a> {
 
     /// Returns the number of errors so far in the whole model.
     pub(super) fn error_count(&self) -> usize {
-        self.findings.borrow().errors.len()
+        self.error_count.get()
     }
 
     pub(super) fn report(&self, violation: Violation) {
-        self.findings.borrow_mut().errors.push(violation);
+        self.error_count.update(|count| count + 1);
+        if self.error_count() <= MAX_FINDINGS {
+            self.findings.borrow_mut().errors.push(violation);
+        }
     }
 
     pub(super) fn error(&self, message: impl Display, fix: impl Display) {
@@ -99,7 +111,10 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn warn(&self, message: impl Display, fix: impl Display) {
-        self.findings.borrow_mut().warnings.push(Violation::new(self.path(), message, fix));
+        let warnings = &mut self.findings.borrow_mut().warnings;
+        if warnings.len() < MAX_FINDINGS {
+            warnings.push(Violation::new(self.path(), message, fix));
+        }
     }
 
     /// Reports that the field `key` is missing, with `example` as its value in the fix.
