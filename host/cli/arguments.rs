@@ -61,7 +61,7 @@ pub struct ConnectionArguments {
     /// The running server's admin address, or https://HOST:PORT [default: from the configuration]
     #[arg(long, global = true, value_name = "ADDRESS")]
     pub admin: Option<String>,
-    /// The file that contains the API token [default: from the configuration]
+    /// The file or pipe that contains the API token [default: that of the configuration's server]
     #[arg(long, global = true, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
     /// The PEM CA certificate to trust for https [default: the system's roots]

@@ -13,7 +13,7 @@ use data_encoding::BASE64;
 use windrose_api::{Done, LoadPolicy, Step};
 use windrose_model::PolicyRef;
 use windrose_policy::{Role, bundled, limits};
-use windrose_source::read_bytes;
+use windrose_source::read_once;
 
 use self::arguments::SwitchArguments;
 use crate::arguments::ConnectionArguments;
@@ -94,6 +94,6 @@ fn file_name(path: &Path) -> String {
 }
 
 fn read_module(path: &Path) -> Result<Vec<u8>> {
-    read_bytes(path, limits::MAX_MODULE_BYTES)
+    read_once(path, limits::MAX_MODULE_BYTES)
         .with_context(|| format!("cannot read {}", path.display()))
 }

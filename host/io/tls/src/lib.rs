@@ -4,6 +4,7 @@
 
 mod error;
 mod private;
+mod renewable;
 mod verifier;
 
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use rustls::crypto::CryptoProvider;
 
 pub use error::{describe_error, describe_io_error};
+pub use renewable::{renewable_client_config, system_roots_are_readable};
 pub use verifier::Verifier;
 
 /// Returns the cryptography provider for TLS clients and servers.

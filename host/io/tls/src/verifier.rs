@@ -13,6 +13,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use windrose_source::decode_text;
 
 use crate::private::{PrivateCertificate, is_signed_by};
 use crate::provider;
@@ -36,11 +37,13 @@ impl Verifier {
         let invalid =
             |cause: &dyn Display| format!("{path} contains an invalid certificate: {cause}");
 
+        let pem = decode_text(pem.into()).unwrap_or_else(|_| pem.into());
+
         // A certificate that was pasted from YAML or a mail is often indented.
         let lines: Vec<_> = pem.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).collect();
         let pem = lines.join(&b'\n');
 
-        let mut verifier = Self::new(RootCertStore::empty());
+        let mut verifier = Self::without_roots();
         for certificate in CertificateDer::pem_slice_iter(&pem) {
             let certificate =
                 certificate.map_err(|_| invalid(&"it is cut short, or is not base64"))?;
@@ -63,6 +66,10 @@ impl Verifier {
             return Err("this system has no root certificates".into());
         }
         Ok(Self::new(roots))
+    }
+
+    pub(crate) fn without_roots() -> Self {
+        Self::new(RootCertStore::empty())
     }
 
     fn new(roots: RootCertStore) -> Self {
