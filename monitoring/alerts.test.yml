@@ -30,6 +30,7 @@ tests:
     input_series:
       - { series: 'windrose_endpoint_up{instance="a", service="www", endpoint="x"}', values: 0x30 }
       - { series: 'windrose_endpoint_drained{instance="a", service="www", endpoint="x"}', values: 1x10 0x20 }
+      - { series: 'windrose_endpoints{instance="a", state="down"}', values: 0x10 1x20 }
     alert_rule_test:
       - { eval_time: 10m, alertname: WindroseEndpointDown }
       - eval_time: 25m
@@ -37,6 +38,25 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, endpoint: x }
             exp_annotations: { summary: "x fails its checks, and is not drained" }
+
+  # A server with `endpoint_metrics = false`.
+  - interval: 1m
+    input_series:
+      - { series: 'windrose_service_down{instance="a", service="www"}', values: _x11 1x19 }
+      - { series: 'windrose_endpoints{instance="a", state="down"}', values: 0x10 2x20 }
+    alert_rule_test:
+      - { eval_time: 10m, alertname: WindroseServiceDown }
+      - { eval_time: 10m, alertname: WindroseEndpointDown }
+      - eval_time: 25m
+        alertname: WindroseServiceDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, service: www }
+            exp_annotations: { summary: "www has no endpoint that is up and undrained, as seen by a" }
+      - eval_time: 25m
+        alertname: WindroseEndpointDown
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "An endpoint of a fails its checks, and is not drained" }
 
   - interval: 1m
     input_series:

@@ -10,18 +10,23 @@ groups:
           summary: "{{ $labels.instance }} cannot be scraped"
 
       - alert: WindroseServiceDown
-        expr: sum by (instance, service) (windrose_endpoint_up * (1 - windrose_endpoint_drained)) == 0
+        expr: >
+          sum by (instance, service) (windrose_endpoint_up * (1 - windrose_endpoint_drained)) == 0
+            or max by (instance, service) (windrose_service_down)
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.service }} has no endpoint that is up and undrained, as seen by {{ $labels.instance }}"
 
+      # The second part is for servers with `endpoint_metrics = false`.
       - alert: WindroseEndpointDown
-        expr: count by (endpoint) (windrose_endpoint_up == 0 and windrose_endpoint_drained == 0)
+        expr: >
+          count by (endpoint) (windrose_endpoint_up == 0 and windrose_endpoint_drained == 0)
+            or sum by (instance) (windrose_endpoints{state="down"} > 0 unless on (instance) windrose_endpoint_up)
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.endpoint }} fails its checks, and is not drained"
+          summary: "{{ or $labels.endpoint (print \"An endpoint of \" $labels.instance) }} fails its checks, and is not drained"
 
       - alert: WindroseFailingQueries
         expr: >

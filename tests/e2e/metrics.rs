@@ -6,6 +6,7 @@ use hickory_proto::rr::RecordType::A;
 use serde_json::Value;
 use windrose_harness::{free_port, wait_until};
 
+use crate::assert_contains;
 use crate::rig::{
     Agent, Backend, Fleet, Prometheus, ROOT, TestServer, WWW, named_service, run_command, service,
     web_check,
@@ -59,6 +60,30 @@ fn prometheus_scrapes_the_counts_of_all_workers() {
 }
 
 #[test]
+fn a_reload_leaves_out_the_endpoints_but_not_what_is_down() {
+    let port = free_port();
+    let _up = Backend::start("127.0.0.2", port);
+    let services = service("check = \"web\"", &["127.0.0.2", "127.0.0.3", "127.0.0.4"])
+        + &named_service("dead.example.com", "check = \"web\"", &["127.0.0.3"]);
+    let server = TestServer::serve("", &(web_check(port, "") + &services));
+    server.run("drain www.example.com 127.0.0.4");
+    assert_contains!(server.curl("/metrics", &[]).1, "endpoint=");
+
+    server.edit_and_reload("threads = 2", "threads = 2\nendpoint_metrics = false");
+    let response = server.curl("/metrics", &["--compressed", "--include"]).1;
+    assert!(!response.contains("endpoint=") && !response.contains("down{service=\"www"));
+    assert_contains!(
+        response,
+        "content-encoding: gzip",
+        "windrose_service_down{service=\"dead.example.com\"} 1\n",
+        "windrose_services{state=\"down\"} 1\n",
+        "windrose_endpoints{state=\"up\"} 1\n",
+        "windrose_endpoints{state=\"down\"} 2\n",
+        "windrose_endpoints{state=\"drained\"} 1\n"
+    );
+}
+
+#[test]
 fn the_alert_rules_pass_their_tests() {
     for arguments in ["check rules alerts.yml", "test rules alerts.test.yml"] {
         run_command(
@@ -82,7 +107,8 @@ fn every_grafana_query_and_every_alert_metric_has_data() {
         &(site
             + "[[zone]]\nname = \"example.net\"\nprimaries = \"127.0.0.1:1\"\n"
             + &web_check(port, "")
-            + &service("check = \"web\"", &["127.0.0.2"])),
+            + &service("check = \"web\"", &["127.0.0.2"])
+            + &named_service("dead.example.com", "check = \"web\"", &["127.0.0.3"])),
     );
     let server = &fleet.nodes[0];
     agent.start(server, agent_listener);

@@ -2,16 +2,16 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use axum::http::header::{AUTHORIZATION, FORWARDED, HOST, ORIGIN};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
-use tokio::sync::Semaphore;
 use windrose_api::{AccessRole, ControlError, Identity};
 use windrose_state::TOKEN_FILE;
 
+use crate::connections::Activity;
 use crate::tokens::TokenStore;
 
 /// The client of one connection.
@@ -19,10 +19,7 @@ use crate::tokens::TokenStore;
 pub(crate) struct Peer {
     pub(crate) address: IpAddr,
     pub(crate) has_tls: bool,
-    /// Whether it is on loopback, or has sent a valid token.
-    pub(crate) is_trusted: Arc<AtomicBool>,
-    /// Limits the metrics pages in memory. Loopback peers share one, and all others another.
-    pub(crate) metrics_pages: Arc<Semaphore>,
+    pub(crate) activity: Arc<Activity>,
 }
 
 impl Peer {
@@ -65,7 +62,7 @@ impl Authenticator {
         let (scheme, secret) = authorization.split_once(' ').unwrap_or_default();
         match self.tokens.identify(secret.trim()) {
             Some(identity) if scheme.eq_ignore_ascii_case("bearer") => {
-                peer.is_trusted.store(true, Relaxed);
+                peer.activity.set_has_token();
                 Ok(identity)
             }
             _ => Err(self.refuse("the token is wrong, or has been revoked")),
@@ -131,12 +128,7 @@ mod tests {
     const BEARER: (&str, &str) = ("authorization", "Bearer 0123456789abcdef");
 
     fn peer(address: &str, has_tls: bool) -> Peer {
-        Peer {
-            address: address.parse().unwrap(),
-            has_tls,
-            is_trusted: Arc::default(),
-            metrics_pages: Arc::new(Semaphore::new(1)),
-        }
+        Peer { address: address.parse().unwrap(), has_tls, activity: Arc::default() }
     }
 
     /// Returns the role that a request gets, or the kind of its error.
@@ -177,7 +169,7 @@ mod tests {
 
         let remote = peer("192.0.2.1", true);
         assert_eq!(outcome(&remote, "POST", &[BEARER]), "admin");
-        assert!(remote.is_trusted.load(Relaxed));
+        assert!(remote.activity.has_token());
     }
 
     #[test]

@@ -7,6 +7,7 @@
 
 mod access;
 mod admin;
+mod connections;
 mod explain;
 mod handles;
 mod listener;

@@ -3,38 +3,40 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use axum::Router;
+use hyper::body::Body;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustls::ServerConfig;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use windrose_clients::resolver_group;
 use windrose_link::ByteStream;
 use windrose_model::DEFAULT_ADMIN;
 use windrose_supervisor::Heartbeat;
 
 use crate::access::Peer;
 use crate::admin::Admin;
+use crate::connections::{Activity, Connections, Phase, WatchedStream};
 use crate::router::router;
 
-const MAX_CONNECTIONS: usize = 64;
-/// How many metrics pages may be in memory at once, for clients that are slow to read them.
-const MAX_METRICS_PAGES: usize = 4;
+/// This bounds a request's header, and what is buffered for one connection.
+const MAX_BUFFER_BYTES: usize = 128 << 10;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection from the network is closed after this long, unless it has sent a valid token.
 const UNTRUSTED_TIMEOUT: Duration = Duration::from_secs(30);
-/// A connection carries one request, and this bounds a client that stalls in it. A change, such as
-/// a reload, goes on after its connection has closed.
+/// A connection carries one request, and this bounds a client that is slow with it. A change, such
+/// as a reload, goes on after its connection has closed.
 const TRUSTED_TIMEOUT: Duration = Duration::from_secs(600);
+/// A connection is closed when its client has neither sent nor read anything for this long.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+const TIMEOUT_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 /// The content type of a TLS handshake record, which is the first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 22;
@@ -109,22 +111,8 @@ struct Acceptor {
     router: Router,
     /// Loopback and the network have separate limits, so that strangers can neither use up our
     /// file descriptors nor lock the operator out.
-    loopback_limits: Limits,
-    network_limits: Limits,
-}
-
-struct Limits {
-    connections: Arc<Semaphore>,
-    metrics_pages: Arc<Semaphore>,
-}
-
-impl Limits {
-    fn new() -> Self {
-        Self {
-            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            metrics_pages: Arc::new(Semaphore::new(MAX_METRICS_PAGES)),
-        }
-    }
+    from_loopback: Arc<Connections>,
+    from_network: Arc<Connections>,
 }
 
 impl Acceptor {
@@ -133,8 +121,8 @@ impl Acceptor {
             admin: Arc::clone(admin),
             socket,
             router: router(admin),
-            loopback_limits: Limits::new(),
-            network_limits: Limits::new(),
+            from_loopback: Arc::default(),
+            from_network: Arc::default(),
         });
         admin.handles.supervisor.spawn(task_name, &acceptor, Self::run);
     }
@@ -150,65 +138,88 @@ impl Acceptor {
                 Ok((stream, address)) => self.admit(stream, address),
                 Err(_) => sleep(ACCEPT_BACKOFF).await,
             }
+            // A request that has arrived is read before later connections can displace it.
+            tokio::task::yield_now().await;
         }
     }
 
-    /// Serves a connection in a task of its own, or closes it if there are too many.
+    /// Serves a connection in a task of its own.
     fn admit(&self, stream: TcpStream, address: SocketAddr) {
         let address = address.ip().to_canonical();
-        let limits =
-            if address.is_loopback() { &self.loopback_limits } else { &self.network_limits };
-        let Ok(permit) = Arc::clone(&limits.connections).try_acquire_owned() else { return };
+        let connections =
+            if address.is_loopback() { &self.from_loopback } else { &self.from_network };
+        let activity = Arc::new(Activity::default());
 
-        let is_trusted = Arc::new(AtomicBool::new(address.is_loopback()));
-        let peer = Peer {
-            address,
-            has_tls: false,
-            is_trusted: Arc::clone(&is_trusted),
-            metrics_pages: Arc::clone(&limits.metrics_pages),
+        let connection = Connection {
+            peer: Peer { address, has_tls: false, activity: Arc::clone(&activity) },
+            router: self.router.clone(),
+            siblings: Arc::clone(connections),
         };
-        let tls = self.admin.handles.changes.admin_tls();
-        let mut connection = Box::pin(serve_connection(stream, peer, self.router.clone(), tls));
-
-        tokio::spawn(async move {
-            let is_unfinished = timeout(UNTRUSTED_TIMEOUT, &mut connection).await.is_err();
-            if is_unfinished && is_trusted.load(Relaxed) {
-                let _ = timeout(TRUSTED_TIMEOUT, connection).await;
-            }
-            drop(permit);
-        });
+        let expiry = expiry(connection.peer.clone());
+        let serve = connection.serve(stream, self.admin.handles.changes.admin_tls());
+        let task = tokio::spawn(futures_lite::future::or(serve, expiry));
+        connections.add(resolver_group(address), activity, task.abort_handle());
     }
 }
 
-/// One port serves both TLS and plain HTTP, which scrapers and the commands use. The first byte
-/// says which it is.
-async fn serve_connection(
-    stream: TcpStream,
+/// Fails when a connection has had its time.
+async fn expiry(peer: Peer) -> io::Result<()> {
+    let opened_at = Instant::now();
+    loop {
+        sleep(TIMEOUT_POLL_INTERVAL).await;
+        let is_trusted = peer.address.is_loopback() || peer.activity.has_token();
+        let lifetime = if is_trusted { TRUSTED_TIMEOUT } else { UNTRUSTED_TIMEOUT };
+        if opened_at.elapsed() >= lifetime || peer.activity.stalled_for() >= STALL_TIMEOUT {
+            return Err(ErrorKind::TimedOut.into());
+        }
+    }
+}
+
+/// One accepted connection.
+struct Connection {
     peer: Peer,
     router: Router,
-    tls: Option<Arc<ServerConfig>>,
-) -> io::Result<()> {
-    let mut first_byte = [0];
-    timeout(HEADER_TIMEOUT, stream.peek(&mut first_byte)).await??;
-    stream.set_nodelay(true)?;
-
-    match tls {
-        Some(tls) if first_byte == [TLS_HANDSHAKE] => {
-            let stream = timeout(HEADER_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await??;
-            serve_http(Box::new(stream), Peer { has_tls: true, ..peer }, router).await
-        }
-        _ => serve_http(Box::new(stream), peer, router).await,
-    }
+    /// The connections that it shares its limits with.
+    siblings: Arc<Connections>,
 }
 
-async fn serve_http(stream: Box<dyn ByteStream>, peer: Peer, router: Router) -> io::Result<()> {
-    let router = TowerToHyperService::new(router);
-    let service = service_fn(|mut request: hyper::Request<_>| {
-        request.extensions_mut().insert(peer.clone());
-        router.call(request)
-    });
+impl Connection {
+    /// One port serves both TLS and plain HTTP, which scrapers and the commands use. The first byte
+    /// says which it is.
+    async fn serve(mut self, stream: TcpStream, tls: Option<Arc<ServerConfig>>) -> io::Result<()> {
+        let mut first_byte = [0];
+        timeout(HEADER_TIMEOUT, stream.peek(&mut first_byte)).await??;
+        stream.set_nodelay(true)?;
+        let stream = WatchedStream { stream, activity: Arc::clone(&self.peer.activity) };
 
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false);
-    builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
+        match tls {
+            Some(tls) if first_byte == [TLS_HANDSHAKE] => {
+                let stream =
+                    timeout(HEADER_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await??;
+                self.peer.has_tls = true;
+                self.serve_http(Box::new(stream)).await
+            }
+            _ => self.serve_http(Box::new(stream)).await,
+        }
+    }
+
+    async fn serve_http(&self, stream: Box<dyn ByteStream>) -> io::Result<()> {
+        let router = TowerToHyperService::new(self.router.clone());
+        let service = service_fn(|mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(self.peer.clone());
+            let response = router.call(request);
+            async {
+                response.await.inspect(|response| {
+                    self.siblings.make_room_for_response();
+                    let held_bytes = response.body().size_hint().lower() as usize;
+                    self.peer.activity.enter(Phase::Sending(held_bytes));
+                })
+            }
+        });
+
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).keep_alive(false);
+        builder.max_buf_size(MAX_BUFFER_BYTES);
+        builder.serve_connection(TokioIo::new(stream), service).await.map_err(io::Error::other)
+    }
 }

@@ -5,6 +5,7 @@ use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 use windrose_api::{ControlError, Failure};
+use windrose_source::cut_message;
 
 /// A [`ControlError`] that a handler can return.
 pub(crate) struct ErrorResponse(ControlError);
@@ -40,7 +41,8 @@ impl IntoResponse for ErrorResponse {
     }
 }
 
-/// Returns a response whose body is a [`Failure`].
-pub(crate) fn failure(status: StatusCode, message: impl Into<String>) -> Response {
-    (status, Json(Failure { error: message.into(), problems: None })).into_response()
+/// Returns a response whose body is a [`Failure`]. The message is cut, as it may quote the request.
+pub(crate) fn failure(status: StatusCode, message: impl AsRef<str>) -> Response {
+    let error = cut_message(message.as_ref()).into();
+    (status, Json(Failure { error, problems: None })).into_response()
 }

@@ -14,13 +14,17 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tokio::sync::Semaphore;
 use windrose_api::{AccessRole, ControlError, Identity, MAX_PUSHED_FILE_BYTES, parse_author};
 use windrose_events::AuditEntry;
 use windrose_policy::limits::MAX_MODULE_BYTES;
 use windrose_probe::printable;
+use windrose_source::cut_message;
+use windrose_supervisor::blocking;
 
 use crate::access::Peer;
 use crate::admin::Admin;
+use crate::connections::Phase;
 use crate::handles::AdminHandles;
 use crate::response::{ErrorResponse, failure};
 use crate::tokens::ADMIN_TOKEN_NAME;
@@ -30,6 +34,12 @@ pub(crate) const UPGRADE_PATH: &str = "upgrade";
 pub(crate) const PUSH_PATH: &str = "push";
 /// Fits the largest policy module in base64, and its parameters.
 const MAX_BODY_BYTES: usize = MAX_MODULE_BYTES / 2 * 3;
+/// Fits a push of the most zones, and the largest parameters. Parsed values take far more memory than
+/// their text.
+const MAX_BODY_VALUES: usize = 300_000;
+/// This many requests to one GET route run at once. A report can be as large as the configuration,
+/// and a flood of them must leave memory and processor time for changes.
+const MAX_CONCURRENT_READS: usize = 2;
 
 /// An entry of the route table.
 pub(crate) struct Route {
@@ -42,6 +52,7 @@ pub(crate) struct Route {
     /// The schema of the response, or none for CSV.
     pub(crate) output: Option<SchemaFn>,
     is_audited: bool,
+    reads: Semaphore,
     handler: BoxedHandler,
 }
 
@@ -109,7 +120,10 @@ impl Reply {
     }
 
     fn json(body: impl Serialize) -> Result<Self, ControlError> {
-        let body = serde_json::to_value(body).map_err(anyhow::Error::from)?;
+        let mut body = serde_json::to_value(body).map_err(anyhow::Error::from)?;
+        if let Some(Value::String(message)) = body.get_mut("message") {
+            *message = cut_message(message).into();
+        }
         let audited = AuditedReply::deserialize(&body).unwrap_or_default();
         Ok(Self { response: Json(body).into_response(), audited })
     }
@@ -120,12 +134,15 @@ impl Route {
     pub(crate) fn get<Q, R, F>(heading: Heading, handler: impl Handler<Q, F>) -> Self
     where
         Q: DeserializeOwned + JsonSchema + 'static,
-        R: Serialize + JsonSchema,
+        R: Serialize + JsonSchema + Send + 'static,
         F: Future<Output = Result<R, ControlError>> + Send + 'static,
     {
         let handler = move |call, query: Bytes| -> Boxed<_> {
             let result = parse_query(&query).map(|query| handler(call, query));
-            Box::pin(async { Ok(Reply::unaudited(Json(result?.await?))) })
+            Box::pin(async {
+                let report = result?.await?;
+                Ok(blocking(move || Reply::unaudited(Json(report))).await)
+            })
         };
         let output: SchemaFn = SchemaGenerator::subschema_for::<R>;
         Self::new(heading, Input::Query(Q::json_schema), Some(output), Box::new(handler))
@@ -192,7 +209,16 @@ impl Route {
         output: Option<SchemaFn>,
         handler: BoxedHandler,
     ) -> Self {
-        Self { path, summary, role, input, output, is_audited: false, handler }
+        Self {
+            path,
+            summary,
+            role,
+            input,
+            output,
+            is_audited: false,
+            reads: Semaphore::new(MAX_CONCURRENT_READS),
+            handler,
+        }
     }
 
     pub(crate) fn method(&self) -> Method {
@@ -231,9 +257,21 @@ impl Route {
             bytes
         };
 
+        if matches!(self.input, Input::Json(_)) {
+            check_value_count(&input)?;
+        }
+
+        peer.activity.enter(Phase::Working);
+        let is_read = self.method() == Method::GET;
+        let permit = if is_read { self.reads.acquire().await.ok() } else { None };
+
         // It has a task of its own, so that a client that disconnects cannot leave a change half
         // made.
-        let joined = tokio::spawn(self.run_and_audit(admin, peer, identity, input)).await;
+        let joined = tokio::spawn(async move {
+            let _permit = permit;
+            self.run_and_audit(admin, peer, identity, input).await
+        })
+        .await;
         let result = joined.unwrap_or_else(|panic| Err(ControlError::Internal(panic.into())));
         Ok(result?)
     }
@@ -325,6 +363,16 @@ fn audit_action(path: &'static str, request: &AuditedRequest) -> &'static str {
 fn parse_query<Q: DeserializeOwned>(query: &[u8]) -> Result<Q, ControlError> {
     serde_urlencoded::from_bytes(query)
         .map_err(|error| ControlError::Malformed(format!("the query string is not valid: {error}")))
+}
+
+/// Refuses JSON that has too many values, before any is parsed.
+fn check_value_count(body: &[u8]) -> Result<(), ControlError> {
+    let separators = body.iter().filter(|byte| matches!(byte, b',' | b'[' | b'{'));
+    if separators.count() > MAX_BODY_VALUES {
+        let message = format!("the body has more than {MAX_BODY_VALUES} commas and brackets");
+        return Err(ControlError::Malformed(message));
+    }
+    Ok(())
 }
 
 /// An empty body stands for `{}`.

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+    ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_SECURITY_POLICY, CONTENT_TYPE,
+    REFERRER_POLICY, VARY, X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderValue, StatusCode, Uri};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router, middleware};
@@ -14,6 +15,7 @@ use windrose_api::ControlError;
 
 use crate::access::Peer;
 use crate::admin::Admin;
+use crate::connections::Phase;
 use crate::response::{ErrorResponse, failure};
 use crate::routes::ROUTES;
 
@@ -97,7 +99,41 @@ async fn readiness(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str
 async fn metrics(
     State(admin): State<Arc<Admin>>,
     Extension(peer): Extension<Peer>,
-) -> Result<impl IntoResponse, ErrorResponse> {
-    let page = admin.metrics.scrape(peer.metrics_pages).await.map_err(ControlError::Internal)?;
-    Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page))
+    headers: HeaderMap,
+) -> Result<Response, ErrorResponse> {
+    peer.activity.enter(Phase::Working);
+    let is_compressed = accepts_gzip(&headers);
+    let body = admin.metrics.scrape(is_compressed).await.map_err(ControlError::Internal)?;
+
+    let headers =
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8"), (VARY, "accept-encoding")];
+    let encoding = is_compressed.then_some([(CONTENT_ENCODING, "gzip")]);
+    Ok((headers, encoding, body).into_response())
+}
+
+/// Returns whether `Accept-Encoding` names gzip with a weight above zero (RFC 9110, 12.5.3).
+fn accepts_gzip(headers: &HeaderMap) -> bool {
+    let values = headers.get_all(ACCEPT_ENCODING).iter().filter_map(|value| value.to_str().ok());
+    values.flat_map(|value| value.split(',')).any(|item| {
+        let (coding, parameter) = item.split_once(';').unwrap_or((item, ""));
+        let weight = parameter.split_once('=').and_then(|(_, weight)| weight.trim().parse().ok());
+        coding.trim().eq_ignore_ascii_case("gzip") && weight != Some(0.0)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_compressed_only_for_a_client_that_asks() {
+        let accepts = |value| {
+            accepts_gzip(&HeaderMap::from_iter([(
+                ACCEPT_ENCODING,
+                HeaderValue::from_static(value),
+            )]))
+        };
+        assert!(["gzip", "zstd, GZIP", "br;q=1.0, gzip ; q=0.5"].into_iter().all(accepts));
+        assert!(!["", "identity", "gzip;q=0", "gzip; q=0.000, br"].into_iter().any(accepts));
+    }
 }

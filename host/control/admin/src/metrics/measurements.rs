@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use windrose_api::SiteStatus;
 use windrose_client_data::LatencyCounts;
 use windrose_model::LatencyMethod;
-use windrose_publisher::{Deployment, ServiceRuntime};
+use windrose_publisher::Deployment;
 
 use super::record::{counter, gauge};
 use crate::handles::AdminHandles;
@@ -16,9 +16,6 @@ pub(super) fn record(handles: &AdminHandles, deployment: &Deployment) {
         record_site(site);
     }
     record_latency(handles.latency.counts());
-    for service in &deployment.services {
-        record_endpoint_demand(service);
-    }
 
     let groups = handles.accounting.groups();
     gauge("windrose_demand_groups", "Client groups whose demand is tracked.", &[], groups as f64);
@@ -67,25 +64,4 @@ fn record_latency(counts: &LatencyCounts) {
 
     let help = "Times that sites were asked to probe a client group.";
     counter("windrose_latency_requests_total", help, &[], counts.probe_requests.load(Relaxed));
-}
-
-fn record_endpoint_demand(service: &ServiceRuntime) {
-    let service_load = service.served.load.load();
-    for (endpoint, load) in service.config().pool.endpoints.iter().zip(&service_load.endpoints) {
-        if endpoint.fallback {
-            continue;
-        }
-
-        let labels = [
-            ("service", &service.name.clone().into()),
-            ("endpoint", &endpoint.address.to_string().into()),
-        ];
-        let help = "Whether an endpoint's utilisation is above the threshold.";
-        gauge("windrose_endpoint_alarm", help, &labels, load.alarm.into());
-
-        if let Some(demand) = load.assigned_demand {
-            let help = "Requests a second that unexpired answers send to an endpoint.";
-            gauge("windrose_endpoint_assigned_demand", help, &labels, demand);
-        }
-    }
 }

@@ -5,18 +5,23 @@ mod fleet;
 mod forwarder;
 mod logs;
 mod measurements;
+mod page;
 mod record;
 mod server;
 mod services;
+mod text;
 mod zones;
 
+use std::io;
 use std::sync::Arc;
 
 use anyhow::Result;
-use bytes::Bytes;
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use axum::body::Body;
+use futures_lite::stream;
+use tokio::sync::Mutex;
 use windrose_api::CacheStatus;
 
+use self::page::Page;
 use self::record::render;
 use crate::access::Authenticator;
 use crate::handles::AdminHandles;
@@ -26,20 +31,9 @@ use crate::status::troubles;
 pub(crate) struct MetricsExporter {
     handles: Arc<AdminHandles>,
     authenticator: Arc<Authenticator>,
-    /// One page is rendered at a time, so that scrapes cannot take more than one CPU.
+    /// Scrapes take turns to render one part each, so that together they take at most one CPU. One
+    /// whose client is not reading does not ask for a turn.
     rendering: Arc<Mutex<()>>,
-}
-
-/// A page holds its permit from before it is rendered until it has been sent.
-struct Page {
-    text: String,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Page {
-    fn as_ref(&self) -> &[u8] {
-        self.text.as_bytes()
-    }
 }
 
 impl MetricsExporter {
@@ -51,25 +45,43 @@ impl MetricsExporter {
         }
     }
 
-    /// Returns the page, which holds one of `permits` for as long as it is in memory.
-    pub(crate) async fn scrape(&self, permits: Arc<Semaphore>) -> Result<Bytes> {
-        let permit = permits.acquire_owned().await?;
-        let rendering = Arc::clone(&self.rendering).lock_owned().await;
-
+    /// Returns a body that renders the page as the client reads it.
+    pub(crate) async fn scrape(&self, is_compressed: bool) -> Result<Body> {
         let cache = self.handles.forwarding.status().await.ok();
         let upstream_errors = self.handles.forwarding.errors().await;
         let unauthorised_requests = self.authenticator.unauthorised_requests();
         let handles = Arc::clone(&self.handles);
-        let page = tokio::task::spawn_blocking(move || {
-            let _rendering = rendering;
-            let text = render_page(&handles, cache, upstream_errors, unauthorised_requests);
-            Page { text, _permit: permit }
+        let page = render_in_turn(&self.rendering, move || {
+            let head = render_head(&handles, cache, upstream_errors, unauthorised_requests);
+            let mut page = Page::new(head, is_compressed);
+            if let Ok(deployment) = handles.publisher.deployment() {
+                services::add_to(&mut page, &deployment);
+            }
+            page
         });
-        Ok(Bytes::from_owner(page.await?))
+
+        let start = (page.await?, Arc::clone(&self.rendering));
+        Ok(Body::from_stream(stream::try_unfold(start, async |(mut page, rendering)| {
+            let (part, page) = render_in_turn(&rendering, move || (page.next_part(), page)).await?;
+            io::Result::Ok(part?.map(|part| (part, (page, rendering))))
+        })))
     }
 }
 
-fn render_page(
+async fn render_in_turn<T: Send + 'static>(
+    rendering: &Arc<Mutex<()>>,
+    render: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let turn = Arc::clone(rendering).lock_owned().await;
+    let task = tokio::task::spawn_blocking(move || {
+        let _turn = turn;
+        render()
+    });
+    Ok(task.await?)
+}
+
+/// Renders the metrics whose number does not grow with the services.
+fn render_head(
     handles: &AdminHandles,
     cache: Option<CacheStatus>,
     upstream_errors: Vec<String>,
@@ -86,6 +98,6 @@ fn render_page(
     page += &render(|| measurements::record(handles, &deployment));
     page += &render(|| fleet::record(&*handles.replication, handles.publisher.shared()));
     page += &render(|| zones::record(handles, &deployment));
-    services::append_to(&mut page, &deployment.services);
+    page += &render(|| services::record_totals(&deployment.services));
     page
 }

@@ -1,5 +1,8 @@
 //! The admin listener: authentication, TLS, and liveness and readiness.
 
+mod client;
+mod limits;
+
 use std::process::Command;
 use std::time::Duration;
 
