@@ -18,6 +18,9 @@ use windrose_source::closest_match;
 use crate::document::{Document, NodeId};
 use crate::table::Table;
 
+/// Only this many errors suggest a similar name, because each compares it with all that are defined.
+const MAX_SUGGESTIONS: usize = 100;
+
 /// A value in a document, with the key that it is under.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
@@ -92,7 +95,8 @@ impl<'a> Value<'a> {
         name: &str,
         defined: impl Iterator<Item = &'b str>,
     ) {
-        let fix = match closest_match(name, defined) {
+        let may_suggest = self.document.error_count() < MAX_SUGGESTIONS;
+        let fix = match closest_match(name, defined.take_while(|_| may_suggest)) {
             Some(similar) => format!("did you mean \"{similar}\"?"),
             None => format!("add a [{section}.{name}] section"),
         };
