@@ -1,12 +1,13 @@
-//! A fleet whose broker is full, too small, slow or hanging, or has lost files.
+//! A fleet whose broker is full, too small, slow or hanging, has lost files, or signs its own certificate.
 
 use std::net::TcpListener;
+use std::process::Command;
 
 use windrose_harness::wasm::SECOND;
-use windrose_harness::{ZONE_HEAD, wait_until};
+use windrose_harness::{ZONE_HEAD, free_port, wait_until};
 
 use crate::assert_contains;
-use crate::rig::{Fleet, Nats, TestServer, service};
+use crate::rig::{Fleet, Nats, TestServer, run_command, service};
 
 const ENDPOINTS: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
 const BROKER_TROUBLES: &str = "windrose_degraded{kind=\"broker\"}";
@@ -138,4 +139,33 @@ fn a_node_starts_and_says_so_while_its_broker_hangs() {
     assert_eq!(node.answered_addresses(), ENDPOINTS);
     assert_contains!(node.run("status"), "CUT OFF");
     assert_eq!(node.metric("windrose_fleet_in_touch"), 0.0);
+}
+
+#[test]
+fn self_signed_certificates_work_both_ways_and_are_renewed_in_place() {
+    let address = ([127, 0, 0, 1], free_port()).into();
+    let tls = "tls { cert_file: nats.pem, key_file: nats.key, ca_file: node.pem, verify: true }";
+    let config = format!("listen: \"{address}\"\njetstream {{ store_dir: store }}\n{tls}");
+    let mut nats = Nats::new(address, &config);
+    for (id, name) in [("nats", "127.0.0.1"), ("node", "node")] {
+        let key = format!("-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {id}.key");
+        let arguments = format!("req -x509 {key} -subj /CN={name} -out {id}.pem");
+        let mut openssl = Command::new("openssl");
+        run_command(openssl.args(arguments.split(' ')).current_dir(nats.dir.path()), true);
+    }
+    nats.start();
+
+    let files = "ca_file = \"ca.pem\"\ncertificate = \"node.pem\"\nkey = \"node.key\"";
+    let fleet = format!("[fleet]\nnats = \"tls://{address}\"\nnode = \"a\"\n{files}\n");
+    let mut server = TestServer::new("", &fleet);
+    for (name, source) in
+        [("ca.pem", "node.pem"), ("node.pem", "node.pem"), ("node.key", "node.key")]
+    {
+        server.dir.write(name, nats.dir.read(source));
+    }
+    server.start();
+    server.wait_for_log("the certificate is not signed by a trusted CA");
+
+    server.dir.write("ca.pem", nats.dir.read("nats.pem"));
+    server.wait_for_log("connected to NATS");
 }

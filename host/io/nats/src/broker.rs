@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use async_nats::connection::State;
-use async_nats::{Client, ConnectOptions, Event, jetstream};
+use async_nats::{Client, ClientError, ConnectOptions, Event, jetstream};
 use tokio::time::timeout;
 use windrose_model::{self as model, BrokerLogin};
 
@@ -53,10 +53,19 @@ impl Broker {
             || urls.iter().any(|url| url.starts_with("tls:"));
 
         let recent_errors = Arc::default();
+        let (on_tls_refusal, tls_refusals) = mpsc::channel();
         let on_event = {
+            let tls_refusals = Mutex::new(tls_refusals);
             let recent_errors = Arc::clone(&recent_errors);
             let urls = urls.join(", ");
-            move |event: Event| {
+            move |mut event: Event| {
+                // async-nats reports a certificate that was refused only as an I/O error.
+                if let Event::ClientError(error) = &mut event
+                    && let Ok(refusals) = tls_refusals.lock()
+                    && let Some(reason) = refusals.try_iter().last()
+                {
+                    *error = ClientError::Other(format!("TLS: {reason}"));
+                }
                 log_event(&recent_errors, &event, &urls);
                 std::future::ready(())
             }
@@ -86,11 +95,19 @@ impl Broker {
                 .credentials(&format!("{text}\n"))
                 .context("`credentials` does not name a NATS .creds file")?,
         };
-        if let Some(path) = ca_file {
-            options = options.add_root_certificates(path);
-        }
-        if let Some([certificate, key]) = certificate {
-            options = options.add_client_certificate(certificate, key);
+        // Even with our configuration, async-nats fails if it cannot read all the system's roots. Its
+        // own verifier does without them if it has a `ca_file`.
+        if requires_tls && windrose_tls::system_roots_are_readable() {
+            let config =
+                windrose_tls::renewable_client_config(ca_file, certificate, on_tls_refusal)?;
+            options = options.tls_client_config(config);
+        } else {
+            if let Some(path) = ca_file {
+                options = options.add_root_certificates(path);
+            }
+            if let Some([certificate, key]) = certificate {
+                options = options.add_client_certificate(certificate, key);
+            }
         }
 
         let client = options.connect(urls).await.context("cannot use `nats`")?;
