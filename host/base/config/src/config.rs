@@ -63,6 +63,13 @@ impl Config {
 
         let (model, findings) = read_model(&mut root, node_root.as_mut()).salvage();
         if let Some(node_root) = node_root {
+            // Asking for them also lets an unknown key be taken for a misspelling of one.
+            for section in NODE_SECTIONS.into_iter().filter_map(|name| root.get(name)) {
+                section.error(
+                    "each node has its own such section, so it cannot be pushed",
+                    "remove it",
+                );
+            }
             let (for_node, shared) = split_by_file(findings);
             Locator::new(&node_root).report(&for_node);
             Locator::new(&root).report(&shared);
