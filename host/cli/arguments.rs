@@ -10,6 +10,7 @@ use crate::acme::AcmeCommand;
 use crate::cache::CacheCommand;
 use crate::clusters::ClustersCommand;
 use crate::dnssec::DnssecCommand;
+use crate::fleet::FleetCommand;
 use crate::import::ImportCommand;
 use crate::logging::LogArguments;
 use crate::policy::PolicyCommand;
@@ -112,6 +113,9 @@ pub enum Command {
         #[arg(long)]
         rollback: bool,
     },
+    /// Manage the fleet's list of nodes
+    #[command(subcommand)]
+    Fleet(FleetCommand),
     /// Show services, endpoints and policies
     Status {
         /// Show this service only

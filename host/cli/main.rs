@@ -12,6 +12,7 @@ mod clusters;
 mod demo;
 mod dnssec;
 mod explain;
+mod fleet;
 mod import;
 mod init;
 mod logging;
@@ -96,6 +97,7 @@ async fn run(arguments: Arguments, output: Output) -> anyhow::Result<()> {
         Command::Push { rollback } => {
             output.print_done(&push::run(&client()?, config, rollback).await?)
         }
+        Command::Fleet(command) => fleet::run(&client()?, command, output).await,
         Command::Status { service } => status::run(&client()?, service.as_deref(), output).await,
         Command::Drain(target) => drain("drain", target).await,
         Command::Undrain(target) => drain("undrain", target).await,

@@ -36,13 +36,6 @@ fn wait_until_remembered(node: &TestServer, count: usize) {
     });
 }
 
-fn forget(node: &TestServer, other: &str) -> (u16, String) {
-    let token = node.dir.read("state/admin.token");
-    let body = serde_json::json!({ "node": other });
-    let (status, reply) = node.api_call(&token, "fleet/forget", Some(body));
-    (status, reply.to_string())
-}
-
 fn wait_until_away(node: &TestServer, other: &str) {
     let series = format!("windrose_fleet_node_up{{node=\"{other}\"}}");
     wait_until("the node is away", || node.metric(&series) == 0.0);
@@ -81,7 +74,7 @@ fn after_a_wipe_a_stale_nodes_changes_are_refused_or_else_kept_as_a_conflict() {
     }
     assert_eq!(version(b), "v1");
 
-    assert_eq!(forget(b, "a").0, 200);
+    b.run("fleet forget a");
     b.run("push");
     b.load_policy(SECOND, "");
     a.start();
@@ -198,8 +191,8 @@ fn a_node_that_is_gone_is_forgotten_everywhere_and_for_good() {
         endpoint["checks"].as_array().unwrap().iter().find(|check| check["from"] == "c").cloned()
     };
     let lists_c = |node: &TestServer| node.curl("/metrics", &[]).1.contains("node=\"c\"");
-    assert_contains!(forget(a, "c").1, "is running");
-    assert_contains!(forget(a, "nobody").1, "there is no node");
+    assert_contains!(a.run_failing("fleet forget c"), "is running");
+    assert_contains!(a.run_failing("fleet forget nobody"), "there is no node");
 
     wait_until("c has voted", || vote_of_c(a).is_some());
     wait_until_remembered(b, 2);
@@ -208,7 +201,7 @@ fn a_node_that_is_gone_is_forgotten_everywhere_and_for_good() {
     wait_until("c's vote is stale", || vote_of_c(a).is_some_and(|vote| vote["stale"] == true));
     assert_contains!(a.run("drain www.example.com 127.0.0.2"), "to catch up when back: b, c");
 
-    assert_eq!(forget(a, "c").0, 200);
+    a.run("fleet forget c");
     wait_until("c's vote is gone", || vote_of_c(a).is_none());
     assert!(!lists_c(a));
 
