@@ -192,7 +192,9 @@ impl CheckState {
     /// Recomputes the verdict, and queues the listeners if it has changed enough.
     pub(crate) fn update_verdict(&self, state: &mut State) {
         let mut verdict = self.verdict_of(state);
-        if verdict.is_unknown && state.verdict.is_up && self.expects_backup(state) {
+        // The others' silence takes the endpoint down only once this server has had its own try.
+        let is_untried = self.spec.observers.server || self.expects_backup(state);
+        if verdict.is_unknown && state.verdict.is_up && is_untried {
             verdict = Verdict { is_awaited: verdict.is_awaited, ..state.verdict.clone() };
         }
         // An agent that has just started has no rate yet.
@@ -212,7 +214,9 @@ impl CheckState {
         let has_changed = state.verdict.flags() != verdict.flags();
         self.outputs.changed_votes.fetch_add(has_changed.into(), Relaxed);
         let now = clock::now();
-        let is_overdue = state.published_value != verdict.value
+        // An endpoint that is down has no new values, but reports on it show that others' observers
+        // have been silent alone.
+        let is_overdue = (state.published_value != verdict.value || verdict.is_down())
             && state.published_at.is_none_or(|at| now >= at + SMALL_CHANGE_DELAY);
         let urgency = self.urgency_of(has_changed, state.published_value, verdict.value);
         if let Some(urgency) = urgency.or(is_overdue.then_some(Urgency::Routine)) {
@@ -225,8 +229,8 @@ impl CheckState {
 
     fn verdict_of(&self, state: &State) -> Verdict {
         let is_awaited = self.awaits_own_result(state) || self.awaits_remote_results(state);
-        let could_not_run = state.never_run.is_some();
-        if state.observations.is_empty() && (is_awaited || could_not_run) {
+        let is_untried = is_awaited || state.never_run.is_some() || self.expects_backup(state);
+        if state.observations.is_empty() && is_untried {
             return Verdict { is_awaited, ..Verdict::unmeasured(state.never_run.as_deref()) };
         }
         Verdict { is_awaited, ..Verdict::of(&self.spec, &state.observations) }
@@ -237,6 +241,8 @@ impl CheckState {
             self.offer_to_feed(Urgency::Urgent);
         }
         self.outputs.changed_votes.fetch_add(1, Relaxed);
+        // That anyone reports bears on the service's other endpoints, whose observers are silent.
+        self.outputs.changes.push(&self.listeners, Urgency::Urgent);
 
         // An agent's result may have come by another way before the start.
         let is_superseded =
