@@ -45,6 +45,8 @@ pub struct Recorder {
     error: Mutex<Option<String>>,
     interval_seconds: AtomicU64,
     clock_watch: Mutex<ClockWatch>,
+    /// When the server started, also in seconds since 1970.
+    started: (Instant, u64),
 }
 
 #[derive(Default)]
@@ -75,6 +77,7 @@ impl Recorder {
             error: Mutex::default(),
             interval_seconds: AtomicU64::new(INTERVALS[0]),
             clock_watch: Mutex::default(),
+            started: (Instant::now(), unix_ms() / 1000),
         })
     }
 
@@ -146,7 +149,12 @@ impl Recorder {
         // Pruning comes first, because it may make room.
         let store = open(&self.path, store)?;
         if pruned.is_none_or(|(at, has_more)| has_more || at.elapsed() > PRUNE_INTERVAL) {
-            let elapsed = pruned.map_or(Duration::ZERO, |(at, _)| at.elapsed());
+            // The clock may have jumped since the start, and a new file knows no earlier time.
+            let (started, started_seconds) = self.started;
+            if pruned.is_none() {
+                let _ = store.time_for_pruning(started_seconds, Duration::ZERO);
+            }
+            let elapsed = pruned.map_or(started, |(at, _)| at).elapsed();
             let has_more = store
                 .time_for_pruning(now_ms / 1000, elapsed)
                 .and_then(|now| store.prune(settings.retention, now));
