@@ -192,7 +192,8 @@ impl DrainManager {
         if let Some(node) = self.replication.node_name() {
             after.record_version(target, node, is_drain);
         }
-        let written = if after == *before { Ok(()) } else { self.state_dir.write(&after) };
+        let is_on_disk = after == *before && !self.is_unsaved.load(SeqCst);
+        let written = if is_on_disk { Ok(()) } else { self.state_dir.write(&after) };
 
         let mut unwritten = self.unwritten.lock();
         if is_drain && let Some(index) = unwritten.iter().position(|other| other == target) {
