@@ -56,7 +56,7 @@ impl Admin {
             Acceptor::start("admin-loopback-listener", self, socket);
         }
 
-        self.write_address(address)?;
+        self.write_address(address);
         Ok(address)
     }
 
@@ -86,7 +86,7 @@ impl Admin {
 
     /// Tells the commands where the API is. In an upgrade, they go to the old process until this
     /// one is in charge.
-    fn write_address(&self, address: SocketAddr) -> Result<()> {
+    fn write_address(&self, address: SocketAddr) {
         let handles = Arc::clone(&self.handles);
         let write = move || handles.state_dir.write_admin_address(address, &handles.config_path);
         let lifecycle = Arc::clone(&self.handles.lifecycle);
@@ -94,13 +94,7 @@ impl Admin {
             return write();
         }
 
-        tokio::spawn(async move {
-            if let Some(Err(error)) = lifecycle.while_in_charge(async move { write() }).await {
-                let error = format!("{error:#}");
-                tracing::error!(%error, "cannot record the admin address");
-            }
-        });
-        Ok(())
+        tokio::spawn(async move { lifecycle.while_in_charge(async move { write() }).await });
     }
 }
 

@@ -5,6 +5,8 @@
 #![forbid(unsafe_code)]
 
 mod plane;
+#[cfg(test)]
+mod simulation;
 mod subsystems;
 mod tasks;
 

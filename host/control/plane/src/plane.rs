@@ -22,7 +22,7 @@ use windrose_steer::Steerer;
 use windrose_supervisor::{Lifecycle, Supervisor, blocking};
 use windrose_upgrade::Inheritance;
 
-use crate::subsystems::Subsystems;
+use crate::subsystems::{Substitutes, Subsystems};
 
 /// Everything in a server but its workers. No query ever waits for it. Dropping it stops its tasks.
 pub struct ControlPlane {
@@ -30,7 +30,7 @@ pub struct ControlPlane {
     /// As it was at the start.
     server: Server,
     supervisor: Arc<Supervisor>,
-    subsystems: Subsystems,
+    pub(crate) subsystems: Subsystems,
     /// Held between joining a fleet and catching up with it.
     fleet_sync: Option<FleetSync>,
 }
@@ -45,10 +45,27 @@ impl ControlPlane {
         probe_sockets: usize,
         inherited: Option<InheritedState>,
     ) -> Result<Self> {
+        Self::open_with(config_path, config, probe_sockets, inherited, Substitutes::default()).await
+    }
+
+    pub(crate) async fn open_with(
+        config_path: &Path,
+        config: &Config,
+        probe_sockets: usize,
+        inherited: Option<InheritedState>,
+        substitutes: Substitutes,
+    ) -> Result<Self> {
         let inheritance = Inheritance::new(inherited)?;
         let supervisor = Arc::new(Supervisor::start()?);
-        let subsystems =
-            Subsystems::open(config_path, config, probe_sockets, inheritance, &supervisor).await?;
+        let subsystems = Subsystems::open(
+            config_path,
+            config,
+            probe_sockets,
+            inheritance,
+            &supervisor,
+            substitutes,
+        )
+        .await?;
 
         let server = config.model.settings.server.clone();
         let fleet_sync = subsystems.start_peers(&server, &supervisor).await?;
@@ -129,19 +146,20 @@ impl ControlPlane {
 
     /// Writes what is left to write, once the workers have stopped.
     pub async fn finish(self) {
-        let Subsystems { drains, forwarding, events, upgrade, recorder, last_known, .. } =
-            &self.subsystems;
-        forwarding.finish().await;
+        self.subsystems.forwarding.finish().await;
+        let events = Arc::clone(&self.subsystems.events);
+        tokio::join!(self.save_state(), blocking(move || events.loggers().close()));
+    }
 
-        let events = Arc::clone(events);
-        let close_logs = blocking(move || events.loggers().close());
-        // Drains that cannot be saved come from the fleet again.
+    /// Writes all that is otherwise saved only at intervals.
+    pub(crate) async fn save_state(&self) {
+        let Subsystems { drains, upgrade, recorder, last_known, .. } = &self.subsystems;
+        // Drains that cannot be saved come from the fleet again, and health from the checks.
         let _ = tokio::join!(
             drains.save_merged(),
             upgrade.save_tables(),
             last_known.save_now(),
-            recorder.flush(),
-            close_logs
+            recorder.flush()
         );
     }
 }

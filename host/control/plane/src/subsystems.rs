@@ -29,6 +29,14 @@ use windrose_zones::{AcmeChallenges, KeyStore};
 /// The forwarder gets half as many sockets as the checks, and at least this many.
 const MIN_FORWARDER_SOCKETS: usize = 16;
 
+/// Parts to use in place of those that a server makes for itself. Only the simulation has any.
+#[derive(Default)]
+pub(crate) struct Substitutes {
+    pub(crate) events: Option<Arc<EventLog>>,
+    pub(crate) modules: Option<Arc<ModuleCache>>,
+    pub(crate) replication: Option<Arc<dyn Replication>>,
+}
+
 /// The handle of every subsystem, from the bottom up.
 pub(crate) struct Subsystems {
     pub(crate) lifecycle: Arc<Lifecycle>,
@@ -65,6 +73,7 @@ impl Subsystems {
         probe_sockets: usize,
         inheritance: Inheritance,
         supervisor: &Supervisor,
+        substitutes: Substitutes,
     ) -> Result<Self> {
         let settings = &config.model.settings;
         let server = &settings.server;
@@ -77,7 +86,10 @@ impl Subsystems {
         let shared = Arc::new(SharedState::new(server.threads));
         let started_unix_ms = unix_ms();
         // The forwarder logs queries as a worker does.
-        let events = Arc::new(EventLog::start(server.threads + 1)?);
+        let events = match substitutes.events {
+            Some(events) => events,
+            None => Arc::new(EventLog::start(server.threads + 1)?),
+        };
 
         let agents = Arc::new(AgentRegistry::default());
         agents.stage(&settings.sites).commit();
@@ -95,10 +107,15 @@ impl Subsystems {
             last_known.restore()?;
         }
         let publisher = Publisher::start(supervisor, &shared, health.changes(), &events)?;
-        let modules = Arc::new(ModuleCache::open(server.threads, state_dir.path(), is_upgrade)?);
+        let modules = match substitutes.modules {
+            Some(modules) => modules,
+            None => Arc::new(ModuleCache::open(server.threads, state_dir.path(), is_upgrade)?),
+        };
 
         let mut fleet = None;
-        if let Some(fleet_settings) = settings.fleet.clone() {
+        if let Some(fleet_settings) = settings.fleet.clone()
+            && substitutes.replication.is_none()
+        {
             let parts = FleetParts {
                 settings: fleet_settings,
                 config,
@@ -116,7 +133,7 @@ impl Subsystems {
         }
         let replication: Arc<dyn Replication> = match &fleet {
             Some(fleet) => Arc::clone(fleet) as _,
-            None => Arc::new(Standalone),
+            None => substitutes.replication.unwrap_or_else(|| Arc::new(Standalone)),
         };
 
         let keys = KeyStore::open(&state_dir, &publisher, &events, &replication, &change_lock)?;

@@ -52,7 +52,7 @@ impl StateDir {
     }
 
     /// Tells the commands where the admin API is, as soon as the disk allows.
-    pub fn write_admin_address(&self, address: SocketAddr, config: &Path) -> Result<()> {
+    pub fn write_admin_address(&self, address: SocketAddr, config: &Path) {
         let config = config.canonicalize().unwrap_or_default();
         let text = format!("{address}\n{}\n", config.display());
         self.write_when_possible(ADMIN_ADDRESS_FILE, text.clone().into(), 0o644);
@@ -61,7 +61,6 @@ impl StateDir {
         if self.pending.lock().contains_key(ADMIN_ADDRESS_FILE) {
             let _ = self.if_writable(|| Ok(self.overwrite_admin_address(&text)?));
         }
-        Ok(())
     }
 
     /// Says that no server is running. The file is kept under another name, for its disk block.

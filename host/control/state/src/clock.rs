@@ -8,7 +8,8 @@ const LAST_SECOND: u64 = 253_402_300_799;
 
 /// Returns the milliseconds since 1970.
 pub fn unix_ms() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    windrose_simulated::unix_ms()
+        .unwrap_or_else(|| UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64)
 }
 
 /// Returns the seconds since 1970 by the wall clock at the first call, and by the monotonic clock

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
+use windrose_simulated::{DiskOperation, before_disk_operation};
 
 use crate::clock::unix_ms;
 
@@ -66,6 +67,7 @@ pub(crate) fn make_private(path: &Path) {
 
 /// Writes a file that has no name, to learn whether a directory takes new files.
 pub(crate) fn try_writing(directory: &Path) -> io::Result<()> {
+    before_disk_operation(DiskOperation::Write, directory)?;
     tempfile::tempfile_in(directory)?.write_all(&[1; TRIAL_WRITE_BYTES])
 }
 
@@ -74,6 +76,7 @@ pub(crate) fn write_temporary(
     path: &Path,
     fill: impl FnOnce(&mut File) -> io::Result<()>,
 ) -> io::Result<NamedTempFile> {
+    before_disk_operation(DiskOperation::Write, path)?;
     let mut temporary = NamedTempFile::with_prefix_in(TEMPORARY_PREFIX, directory_of(path))?;
     fill(temporary.as_file_mut())?;
     temporary.as_file().sync_all()?;
@@ -81,8 +84,19 @@ pub(crate) fn write_temporary(
 }
 
 pub(crate) fn rename_into_place(temporary: NamedTempFile, path: &Path) -> io::Result<()> {
+    change_durably(path, || Ok(temporary.persist(path).map(drop)?))
+}
+
+/// Runs `change`, which renames a file to `path` or removes it, and syncs the directory.
+pub(crate) fn change_durably(
+    path: &Path,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    // It is opened first, so that a lack of descriptors leaves the file as it was.
     let directory = File::open(directory_of(path))?;
-    temporary.persist(path)?;
+    before_disk_operation(DiskOperation::Rename, path)?;
+    change()?;
+    before_disk_operation(DiskOperation::SyncDirectory, directory_of(path))?;
     directory.sync_all()
 }
 

@@ -1,8 +1,9 @@
 //! Paces the saving of large tables.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use tokio::time::Instant;
 use windrose_supervisor::{Heartbeat, blocking};
 
 /// A crash loses what has changed since the last save.

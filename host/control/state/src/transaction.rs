@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tempfile::{Builder, NamedTempFile, TempPath};
 
-use crate::files::{TEMPORARY_PREFIX, directory_of, rename_into_place, write_temporary};
+use crate::files::{
+    TEMPORARY_PREFIX, change_durably, directory_of, rename_into_place, write_temporary,
+};
 
 /// Files that have been written under temporary names. Dropping it removes them.
 ///
@@ -81,10 +83,10 @@ fn back_up(path: &Path) -> io::Result<Option<TempPath>> {
 }
 
 fn restore(path: &Path, backup: Option<TempPath>) {
-    let restored = match backup {
-        Some(backup) => fs::rename(&backup, path),
+    let restored = change_durably(path, || match &backup {
+        Some(backup) => fs::rename(backup, path),
         None => fs::remove_file(path),
-    };
+    });
     if let Some(error) = restored.err().filter(|error| error.kind() != ErrorKind::NotFound) {
         tracing::error!(file = %path.display(), %error, "cannot undo the write of a refused change");
     }

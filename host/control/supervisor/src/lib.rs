@@ -21,6 +21,10 @@ pub use supervisor::{Supervisor, TaskStatus};
 ///
 /// A panic in `work` continues in the caller, where the supervisor sees it.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    if windrose_simulated::is_active() {
+        tokio::task::yield_now().await;
+        return work();
+    }
     joined(tokio::task::spawn_blocking(work).await).await
 }
 

@@ -44,7 +44,11 @@ impl Supervisor {
     fn with_watchdog(tick: Duration, stall_ticks: u32) -> io::Result<Self> {
         let tasks = Arc::default();
         let watched = Arc::downgrade(&tasks);
-        std::thread::Builder::new().name("watchdog".into()).spawn(move || watch(&watched, tick))?;
+        if !windrose_simulated::is_active() {
+            std::thread::Builder::new()
+                .name("watchdog".into())
+                .spawn(move || watch(&watched, tick))?;
+        }
 
         let shutdown = CancellationToken::new();
         Ok(Self { tasks, tick, stall_ticks, shutdown, fatal: Arc::default() })
@@ -53,6 +57,10 @@ impl Supervisor {
     /// Starts a thread with a runtime of its own, for work that must neither hold up other tasks
     /// nor wait behind them.
     pub fn start_runtime(&self, name: &'static str) -> io::Result<Handle> {
+        if windrose_simulated::is_active() {
+            return Ok(Handle::current());
+        }
+
         let (sender, receiver) = std::sync::mpsc::channel();
         let shutdown = self.shutdown.clone();
         std::thread::Builder::new().name(name.into()).spawn(move || {

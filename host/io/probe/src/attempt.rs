@@ -137,7 +137,10 @@ impl Target {
         let first_address =
             || addresses.first().copied().ok_or_else(|| format!("{} has no address", self.address));
         match &self.method.protocol {
-            Protocol::Tcp => drop(self.connect(addresses).await?),
+            Protocol::Tcp => match windrose_simulated::connect(first_address()?) {
+                None => drop(self.connect(addresses).await?),
+                Some(simulated) => simulated.await.map_err(|error| self.connect_error(error))?,
+            },
             Protocol::Http(check) => {
                 let expected = check.expect.as_deref().unwrap_or_default();
                 self.http_get(addresses, check, tls, |body| http::expect_in_body(expected, body))
@@ -202,13 +205,16 @@ impl Target {
     }
 
     async fn connect(&self, addresses: &[SocketAddr]) -> Result<TcpStream, AttemptError> {
-        let stream = TcpStream::connect(addresses).await.map_err(|error| {
-            AttemptError::from_io(format!("connect to port {}", self.method.port), error)
-        })?;
+        let stream =
+            TcpStream::connect(addresses).await.map_err(|error| self.connect_error(error))?;
 
         // The request follows the TLS handshake at once, and must not wait for an ACK.
         drop(stream.set_nodelay(true));
         Ok(stream)
+    }
+
+    fn connect_error(&self, error: io::Error) -> AttemptError {
+        AttemptError::from_io(format!("connect to port {}", self.method.port), error)
     }
 
     async fn http_get<T, F: Future<Output = Result<T, AttemptError>>>(
