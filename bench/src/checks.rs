@@ -35,7 +35,7 @@ pub fn run() {
     for check_type in ["tcp", "http"] {
         let server = Program::Windrose.start(ServerConfig {
             records: "www A 192.0.2.1\n",
-            sections: &checked_services(check_type, port),
+            sections: &checked_services(check_type, port, CHECKS),
             ..ServerConfig::default()
         });
         let attempts =
@@ -65,7 +65,8 @@ pub fn run() {
     }
 }
 
-fn start_nginx(directory: &TestDir, port: u16) -> Process {
+/// Starts an nginx that answers on every loopback address.
+pub fn start_nginx(directory: &TestDir, port: u16) -> Process {
     let config = format!(
         "daemon off; master_process off; pid nginx.pid; worker_rlimit_nofile 9000; events {{ worker_connections 8000; }}\n\
          http {{ access_log off; server {{ listen {port} backlog=4096; return 200 ok; }} }}"
@@ -82,8 +83,8 @@ fn start_nginx(directory: &TestDir, port: u16) -> Process {
     nginx
 }
 
-/// Returns the configuration of one check, and of services that apply it to [`CHECKS`] endpoints.
-fn checked_services(check_type: &str, port: u16) -> String {
+/// Returns the configuration of one check, and of services that apply it to `count` endpoints.
+pub fn checked_services(check_type: &str, port: u16, count: usize) -> String {
     let address = |number: usize| format!("127.1.{}.{}", number / 250, number % 250 + 1);
     let service = |number: usize| {
         let first = number * ENDPOINTS_PER_SERVICE;
@@ -93,6 +94,6 @@ fn checked_services(check_type: &str, port: u16) -> String {
         )
     };
 
-    let services: String = (0..CHECKS / ENDPOINTS_PER_SERVICE).map(service).collect();
+    let services: String = (0..count / ENDPOINTS_PER_SERVICE).map(service).collect();
     format!("[check.web]\ntype = \"{check_type}\"\nport = {port}\ninterval = 5\n{services}")
 }

@@ -1,12 +1,13 @@
 //! Measures the tables that are keyed by client group: the latency table and the persistence table.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::time::{Duration, UNIX_EPOCH};
+use std::thread::sleep;
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hickory_proto::rr::RecordType;
 use windrose_client_data::{LATENCY_FILE, write_latencies};
 use windrose_clients::{Reach, RttMeasurement, resolver_group};
-use windrose_harness::{TestQuery, free_port};
+use windrose_harness::{TestQuery, free_port, wait_until};
 use windrose_model::PublicKey;
 
 use crate::generator::Generator;
@@ -66,27 +67,38 @@ pub fn latency_table() {
     let server =
         Program::Windrose.start(ServerConfig { sections, files, ..ServerConfig::default() });
 
+    // The table is read behind the first answers.
+    let first_answered = Instant::now();
+    let mut stored = 0.0;
+    wait_until("the table has been read", || {
+        sleep(Duration::from_millis(200));
+        let before = std::mem::replace(&mut stored, server.metric("windrose_latency_groups"));
+        stored > 0.0 && stored == before
+    });
+    let read_after = server.ready_after + first_answered.elapsed();
+
     let at_fastest_site = (0..LATENCY_GROUPS)
         .step_by(SAMPLE_STEP as usize)
         .filter(|&group| answered_host(&server, group) == group % SITES + 1)
         .count();
-    let stored = server.metric("windrose_latency_groups");
     let peak = server.process.peak_memory();
 
     let columns = [
         "Groups held",
         "Sampled groups at their fastest site",
         "File",
-        "Ready after",
+        "First answer after",
+        "Read within",
         "Memory",
         "Peak",
     ];
     heading("A million client groups with latency to 17 sites", &columns);
     println!(
-        "| {stored} | {at_fastest_site} of {} | {:.0} MB | {:.1} s | {:.0} MB | {peak:.0} MB |\n",
+        "| {stored} | {at_fastest_site} of {} | {:.0} MB | {:.2} s | {:.1} s | {:.0} MB | {peak:.0} MB |\n",
         LATENCY_GROUPS.div_ceil(SAMPLE_STEP),
         file.len() as f64 / 1e6,
         server.ready_after.as_secs_f64(),
+        read_after.as_secs_f64(),
         server.process.memory()
     );
     target("peak MB", peak, ..250.0);

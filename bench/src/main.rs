@@ -9,6 +9,7 @@ mod fleet;
 mod generator;
 mod geography;
 mod history;
+mod overload;
 mod policies;
 mod query_path;
 mod reflection;
@@ -25,7 +26,7 @@ mod throughput;
 mod workload;
 
 /// Each benchmark, with the name that selects it on the command line.
-const PARTS: [(&str, fn()); 31] = [
+const PARTS: [(&str, fn()); 33] = [
     ("path", query_path::run),
     ("steered", throughput::steered),
     ("builds", throughput::other_builds),
@@ -46,6 +47,8 @@ const PARTS: [(&str, fn()); 31] = [
     ("groups", client_groups::latency_table),
     ("flood", client_groups::persistence_flood),
     ("checks", checks::run),
+    ("overload", overload::failover),
+    ("start", overload::start),
     ("swaps", policies::swaps),
     ("neighbours", policies::isolation),
     ("greedy", sandbox::greedy_policy),
