@@ -25,9 +25,24 @@ impl Compiled {
         wasm: Arc<[u8]>,
         priority: Priority,
     ) -> Result<Arc<Module>, Rejection> {
+        runtime.admit(self.footprint)?;
         // SAFETY: the bytes are what `Runtime::precompile` returned in our child.
         let code = unsafe { runtime.deserialize(&self.code) }?;
         drop(self.code);
         runtime.load(wasm, code, self.footprint, priority)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn code_that_is_too_large_in_memory_is_refused_before_it_is_loaded() {
+        // Loading this code would fail with another error.
+        let compiled =
+            Compiled { code: Vec::new(), footprint: Footprint { shared: 1 << 30, instance: 0 } };
+        let outcome = compiled.load(&Runtime::new(1).unwrap(), Arc::default(), Priority::New);
+        assert!(matches!(outcome, Err(Rejection::Limit(_))));
     }
 }

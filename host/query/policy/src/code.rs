@@ -53,6 +53,11 @@ impl Footprint {
 }
 
 impl Runtime {
+    /// Checks that a module fits its limit on memory, which loading its code alone may exceed.
+    pub fn admit(&self, footprint: Footprint) -> Result<(), Rejection> {
+        footprint.isolated_pools(self.workers()).map(drop)
+    }
+
     /// Loads machine code.
     ///
     /// # Safety
