@@ -143,7 +143,11 @@ fn a_single_call_is_ended_at_its_deadline() {
     let is_done = AtomicBool::new(false);
     let ticker = runtime.ticker();
     std::thread::scope(|scope| {
-        scope.spawn(|| while !is_done.load(Relaxed) && ticker.tick() {});
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) && ticker.tick() {
+                std::thread::yield_now()
+            }
+        });
         worker.select(&binding, 1, 100);
         is_done.store(true, Relaxed);
     });
