@@ -43,7 +43,7 @@ fn an_https_check_connects_by_address_with_the_configured_name_and_ca() {
     server.edit("other.example.com", "app.example.com");
     server.dir.write("ca.pem", Nginx::https("127.0.0.3", port, "app.example.com").1);
     server.run("reload");
-    server.wait_for_check_error("invalid peer certificate");
+    server.wait_for_check_error("TLS: the certificate does not verify");
 }
 
 #[test]
