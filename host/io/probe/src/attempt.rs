@@ -60,6 +60,14 @@ impl From<String> for AttemptError {
 }
 
 impl AttemptError {
+    /// Returns the more telling of two failures: the endpoint's, if there is one.
+    fn or_earlier(self, earlier: Option<Self>) -> Self {
+        match (self, earlier) {
+            (Self::Local(_), Some(earlier)) => earlier,
+            (latest, _) => latest,
+        }
+    }
+
     /// Classifies an I/O error. `action` completes the phrase "cannot ...".
     pub(crate) fn from_io(action: impl Display, error: io::Error) -> Self {
         Self::classify(&error, format!("cannot {action}: {error}"))
@@ -204,13 +212,21 @@ impl Target {
         Ok(last.clone())
     }
 
+    /// Connects to the first address that accepts. An address that this machine cannot try, such
+    /// as one of a family that it lacks, does not hide the failure of another.
     async fn connect(&self, addresses: &[SocketAddr]) -> Result<TcpStream, AttemptError> {
-        let stream =
-            TcpStream::connect(addresses).await.map_err(|error| self.connect_error(error))?;
-
-        // The request follows the TLS handshake at once, and must not wait for an ACK.
-        drop(stream.set_nodelay(true));
-        Ok(stream)
+        let mut failure = None;
+        for address in addresses {
+            match TcpStream::connect(address).await {
+                Ok(stream) => {
+                    // The request follows the TLS handshake at once, and must not wait for an ACK.
+                    drop(stream.set_nodelay(true));
+                    return Ok(stream);
+                }
+                Err(error) => failure = Some(self.connect_error(error).or_earlier(failure)),
+            }
+        }
+        Err(failure.unwrap_or_else(|| format!("{} has no address", self.address).into()))
     }
 
     fn connect_error(&self, error: io::Error) -> AttemptError {
@@ -255,5 +271,24 @@ impl Target {
             (80, None) | (443, Some(_)) => host,
             (port, _) => format!("{host}:{port}"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_that_cannot_be_tried_hides_no_refusal() {
+        let is_local = |codes: &[i32]| {
+            let errors = codes
+                .iter()
+                .map(|&code| AttemptError::from_io("connect", io::Error::from_raw_os_error(code)));
+            let failure = errors.fold(None, |earlier, error| Some(error.or_earlier(earlier)));
+            matches!(failure, Some(AttemptError::Local(_)))
+        };
+        assert!(is_local(&[libc::EMFILE, libc::EADDRNOTAVAIL]));
+        assert!(!is_local(&[libc::ECONNREFUSED, libc::EADDRNOTAVAIL]));
+        assert!(!is_local(&[libc::EAFNOSUPPORT, libc::ECONNREFUSED]));
     }
 }
