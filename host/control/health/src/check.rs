@@ -90,8 +90,10 @@ pub(crate) struct State {
     /// When an observer that does not depend on the broker last changed between up and down.
     pub(crate) last_direct_change: Option<Instant>,
     pub(crate) has_tried_backup: bool,
-    /// Why this server has not been able to make a first attempt.
-    pub(crate) never_run: Option<Box<str>>,
+    /// Why this server has not been able to make a first attempt, and since when.
+    pub(crate) never_run: Option<(Box<str>, Instant)>,
+    /// When an observer last changed its vote, and whether that was to up.
+    pub(crate) last_change: Option<(Instant, bool)>,
     /// Whether agents and other nodes have had their time to send a first result.
     pub(crate) has_stopped_waiting: bool,
 }
@@ -231,7 +233,7 @@ impl CheckState {
         let is_awaited = self.awaits_own_result(state) || self.awaits_remote_results(state);
         let is_untried = is_awaited || state.never_run.is_some() || self.expects_backup(state);
         if state.observations.is_empty() && is_untried {
-            return Verdict { is_awaited, ..Verdict::unmeasured(state.never_run.as_deref()) };
+            return Verdict { is_awaited, ..Verdict::unmeasured(state.never_run_cause()) };
         }
         Verdict { is_awaited, ..Verdict::of(&self.spec, &state.observations) }
     }
@@ -257,15 +259,14 @@ impl CheckState {
         if state.observations[index].health.up != new.health.up {
             self.outputs.changed_votes.fetch_add(1, Relaxed);
             state.discard_unmeasured(new.health.up);
+            state.last_change = Some((new.reported_at, new.health.up));
             if is_direct {
                 state.last_direct_change = Some(new.reported_at);
             }
         }
 
-        // Repeating a vote does not bring back one that was discarded.
+        new.is_stale |= new.is_unmeasured() && state.is_overtaken(&state.observations[index], &new);
         let old = &mut state.observations[index];
-        let is_repeated = new.is_unmeasured() && old.health.up == new.health.up;
-        new.is_stale |= is_repeated && old.is_stale;
 
         let flags = |found: &Observation| {
             (found.health.up, found.health.streak > 0, found.is_stale, found.is_unmeasured())

@@ -81,6 +81,13 @@ impl CheckState {
         state.has_tried_backup &= needs_backup;
         state.never_run.take_if(|_| self.can_have_backup() && !needs_backup);
 
+        // A backup probe that cannot run must not hide the loss of a site for good.
+        let is_hopeless = |&(_, since): &(_, Instant)| now > since + self.max_age();
+        let gives_up = needs_backup
+            && !state.has_tried_backup
+            && state.never_run.as_ref().is_some_and(is_hopeless);
+        state.has_tried_backup |= gives_up;
+
         let has_expired = self.expire_held(state, contact, needs_backup);
         if has_expired {
             self.offer_to_feed(Urgency::Routine);
@@ -95,7 +102,7 @@ impl CheckState {
             }
             ObservationSource::Direct | ObservationSource::Broker => true,
         });
-        if has_expired || state.observations.len() != count {
+        if has_expired || gives_up || state.observations.len() != count {
             self.update_verdict(state);
         }
         needs_backup
@@ -222,6 +229,18 @@ mod tests {
                 assert_eq!(check.verdict().is_up, is_up);
             }
         }
+    }
+
+    #[test]
+    fn a_backup_probe_that_cannot_run_is_given_up_on() {
+        let contact = FleetContact { heartbeats: HashMap::new(), confirmed_at: None };
+        let check = check_whose_agent_has_stopped(ObservationSource::Direct);
+        check.report_never_run("this process may not ping");
+
+        check.expire_relayed(Instant::now(), &contact);
+        assert!(check.verdict().is_up);
+        check.expire_relayed(Instant::now() + 2 * check.max_age(), &contact);
+        assert!(!check.verdict().is_up && check.verdict().is_unknown);
     }
 
     #[test]

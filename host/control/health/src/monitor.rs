@@ -234,6 +234,10 @@ impl HealthMonitor {
         let mut observations = self.restored.lock().get(address, check);
         observations.iter_mut().for_each(|observation| observation.is_restored = true);
         observations.extend(self.inherited.lock().get(address, check));
+
+        // On a server that has left its fleet, nothing would ever renew or expire the others.
+        let is_in_fleet = self.outputs.feed.get().is_some();
+        observations.retain(|found| is_in_fleet || found.source == ObservationSource::Direct);
         observations
     }
 

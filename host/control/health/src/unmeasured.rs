@@ -16,8 +16,9 @@ impl CheckState {
     /// Records that this server cannot run the check, and has no earlier result of its own.
     pub(crate) fn report_never_run(&self, cause: &str) {
         let state = &mut *self.state.lock();
-        if state.never_run.as_deref() != Some(cause) {
-            state.never_run = Some(cause.into());
+        if state.never_run_cause() != Some(cause) {
+            let since = state.never_run.as_ref().map_or_else(clock::now, |&(_, since)| since);
+            state.never_run = Some((cause.into(), since));
             self.log_not_run(cause);
             self.update_verdict(state);
             self.outputs.first_report.notify_waiters();
@@ -50,8 +51,7 @@ impl CheckState {
             })
         };
         state
-            .never_run
-            .as_deref()
+            .never_run_cause()
             .map(Into::into)
             .or_else(|| state.observations.iter().find_map(of_observer))
     }
@@ -87,6 +87,18 @@ impl CheckState {
 }
 
 impl State {
+    pub(crate) fn never_run_cause(&self) -> Option<&str> {
+        self.never_run.as_ref().map(|(cause, _)| &**cause)
+    }
+
+    /// Returns whether a vote that its observer can no longer renew must not count: it has been
+    /// discarded already, or another observer has seen a change that this one had not caught up with.
+    pub(crate) fn is_overtaken(&self, old: &Observation, new: &Observation) -> bool {
+        let has_missed =
+            |(at, is_up)| is_up != new.health.up && (new.health.streak > 0 || old.measured_at < at);
+        old.health.up == new.health.up && (old.is_stale || self.last_change.is_some_and(has_missed))
+    }
+
     /// Takes the vote from those who are not measuring and say otherwise, now that an observer has
     /// seen the endpoint change to `is_up`.
     pub(crate) fn discard_unmeasured(&mut self, is_up: bool) {
@@ -135,6 +147,22 @@ mod tests {
 
         check.observe(observation(&here, true));
         assert!(check.verdict().is_up && check.not_run_cause().is_none());
+    }
+
+    #[test]
+    fn a_vote_that_was_about_to_follow_a_change_does_not_hold_up_the_failover() {
+        let [here, other] = [ObservationSource::Direct, ObservationSource::Node("b".into())];
+        let check = server_check(vec![observation(&here, true), observation(&other, true)]);
+        let failing = |mut observation: Observation| {
+            observation.health.streak = 1;
+            observation
+        };
+
+        check.observe(observation(&other, false));
+        check.observe(failing(observation(&here, true)));
+        assert!(check.verdict().is_up);
+        check.observe(failing(not_run(&here, true)));
+        assert!(!check.verdict().is_up);
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! One simulated name server: its files, and its process while that runs.
 
+use std::collections::HashSet;
 use std::fs;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
@@ -68,6 +69,8 @@ pub struct Node {
     pub machine: Rc<FakeMachine>,
     pub acknowledged: Acknowledged,
     pub is_partitioned: bool,
+    /// Whether it has had no sockets at some time since all faults were last mended.
+    pub has_lacked_sockets: bool,
     pub process: Option<Process>,
     directory: TempDir,
     shared: SharedParts,
@@ -77,6 +80,8 @@ pub struct Process {
     pub plane: ControlPlane,
     pub link: Link,
     pub started: Instant,
+    /// The endpoints whose health it has known.
+    pub measured: HashSet<IpAddr>,
     /// A reload that is under way, with the settings that it would put in force.
     pub reload: Option<(JoinHandle<Result<Done, ControlError>>, Settings)>,
     /// For how long it has been paused, if it is.
@@ -101,6 +106,7 @@ impl Node {
             machine,
             acknowledged: Acknowledged::new(settings),
             is_partitioned: false,
+            has_lacked_sockets: false,
             process: None,
             directory,
             shared: shared.clone(),
@@ -167,8 +173,15 @@ impl Node {
             assert!(started.elapsed() < Duration::from_millis(500), "rule 2: the start has waited");
             (plane, link, started)
         });
-        self.process =
-            Some(Process { plane, link, started, reload: None, paused_for: None, runtime });
+        self.process = Some(Process {
+            plane,
+            link,
+            started,
+            measured: HashSet::new(),
+            reload: None,
+            paused_for: None,
+            runtime,
+        });
     }
 
     /// Ends the process without any warning.

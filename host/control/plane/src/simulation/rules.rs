@@ -14,7 +14,7 @@ use windrose_steer::{Eligibility, endpoint_eligibility};
 use windrose_zones::Keys;
 
 use super::machine::Behaviour;
-use super::node::{FAR, Node, Settings, WWW, WWW_ENDPOINTS};
+use super::node::{FAR, Node, SITE, Settings, WWW, WWW_ENDPOINTS};
 use super::steps::Outcome;
 use super::world::World;
 
@@ -77,6 +77,7 @@ impl World {
         self.unsettled.retain(|address| {
             WWW_ENDPOINTS[shared..].iter().any(|&other| IpAddr::from(other) == *address)
         });
+        self.nodes.iter_mut().for_each(|node| node.has_lacked_sockets = false);
         self.check_rules();
         for node in &mut self.nodes {
             let deployment = node.deployment().unwrap();
@@ -135,18 +136,29 @@ impl World {
     }
 
     /// Rule 1: whatever befalls a node, it is never wrong about an endpoint that has not changed.
-    fn check_health(&self, index: usize) {
-        let node = &self.nodes[index];
+    fn check_health(&mut self, index: usize) {
+        let node = &mut self.nodes[index];
+        node.has_lacked_sockets |= !node.machine.has_sockets.get();
+        let known = std::mem::take(&mut node.running().unwrap().measured);
+
         for service in &node.deployment().unwrap().services {
             let states = service.states();
             for (endpoint, state) in service.config().pool.endpoints.iter().zip(&states) {
                 let address: IpAddr = endpoint.address.to_string().parse().unwrap();
                 let is_alive = self.endpoints.borrow()[&address] == Behaviour::Accepts;
-                assert!(
-                    state.up == is_alive || state.unmeasured || self.unsettled.contains(&address),
-                    "rule 1: node {} has {address} as {state:?}",
-                    node.name
-                );
+                // The silence of a site is a result, if the node cannot try its endpoints itself.
+                let may_give_up =
+                    service.name == FAR && node.name != SITE && node.has_lacked_sockets;
+
+                let is_right = if state.unmeasured {
+                    !known.contains(&address) || may_give_up
+                } else {
+                    node.running().unwrap().measured.insert(address);
+                    state.up == is_alive
+                        || self.unsettled.contains(&address)
+                        || may_give_up && !state.up
+                };
+                assert!(is_right, "rule 1: node {} has {address} as {state:?}", node.name);
             }
 
             let eligibility = endpoint_eligibility(service.config(), &states).into_iter();
