@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::{Mutex, RwLock};
@@ -40,7 +39,7 @@ pub struct StateDir {
     /// Held while they are written.
     pub(crate) pending: Mutex<BTreeMap<&'static str, PendingFile>>,
     /// The names of the tables that are being read in the background.
-    being_read: watch::Sender<BTreeSet<&'static str>>,
+    pub(crate) being_read: watch::Sender<BTreeSet<&'static str>>,
 }
 
 impl StateDir {
@@ -95,7 +94,13 @@ impl StateDir {
 
     /// Reads a file. One that is missing, damaged or unreadable gives the default.
     pub fn read<T: Stored>(&self) -> Result<T> {
-        let decode = |_| T::decode(&read_bytes(&self.path.join(T::FILE), MAX_FILE_BYTES)?);
+        let decode = |_| match T::decode(&read_bytes(&self.path.join(T::FILE), MAX_FILE_BYTES)?) {
+            // The old process still has the contents, so an upgrade fails and sets nothing aside.
+            Err(ReadError::Damaged(cause)) if self.is_inherited => {
+                Err(io::Error::other(format!("it is damaged ({cause})")).into())
+            }
+            decoded => decoded,
+        };
         Ok(self.read_with(T::FILE, T::CONTENTS, decode)?.unwrap_or_default())
     }
 
@@ -158,44 +163,6 @@ impl StateDir {
             },
         };
         self.do_without(name, contents, &cause).map(|()| None)
-    }
-
-    /// Reads a table as [`Self::read_with`] does, but on a thread of its own, so that its size does
-    /// not delay the first answer. The file is not replaced until that has ended.
-    pub fn read_in_background(
-        self: &Arc<Self>,
-        name: &'static str,
-        contents: &'static str,
-        read: impl FnOnce(File) -> Result<(), ReadError> + Send + 'static,
-    ) -> io::Result<()> {
-        self.being_read.send_modify(|names| _ = names.insert(name));
-        let state_dir = Arc::clone(self);
-        let thread = std::thread::Builder::new().name("read-table".into()).spawn(move || {
-            // An error is among the faults, and a table is not worth failing an upgrade for.
-            let _ = state_dir.read_with(name, contents, read);
-            state_dir.being_read.send_modify(|names| _ = names.remove(name));
-        });
-        if thread.is_err() {
-            self.being_read.send_modify(|names| _ = names.remove(name));
-        }
-        thread.map(drop)
-    }
-
-    /// Waits until no table is being read in the background.
-    pub async fn tables_read(&self) {
-        let _ = self.being_read.subscribe().wait_for(BTreeSet::is_empty).await;
-    }
-
-    /// Waits until one table is not being read in the background.
-    pub async fn table_read(&self, name: &str) {
-        let _ = self.being_read.subscribe().wait_for(|names| !names.contains(name)).await;
-    }
-
-    /// Returns whether a table may be saved now: it has been read, and no upgrade is under way.
-    pub fn can_save(&self, name: &str) -> bool {
-        !self.is_frozen()
-            && !self.being_read.borrow().contains(name)
-            && self.read_error(name).is_none()
     }
 
     /// Says why the server goes without a file that may exist, if it does.
@@ -382,11 +349,15 @@ mod tests {
     fn an_upgrade_fails_rather_than_go_without_a_file() {
         let directory = tempfile::tempdir().unwrap();
         let old = StateDir::open(directory.path(), None).unwrap();
-        fs::write(directory.path().join(Drains::FILE), NEWER_FORMAT).unwrap();
+        let path = directory.path().join(Drains::FILE);
 
-        let new = StateDir::open(directory.path(), old.share_lock().unwrap()).unwrap();
-        let error = new.read::<Drains>().unwrap_err().to_string();
-        assert!(error.contains("format 99, from a newer release"), "{error}");
+        for (content, cause) in [(NEWER_FORMAT, "from a newer release"), (b"junk", "it is damaged")]
+        {
+            fs::write(&path, content).unwrap();
+            let new = StateDir::open(directory.path(), old.share_lock().unwrap()).unwrap();
+            let error = new.read::<Drains>().unwrap_err().to_string();
+            assert!(error.contains(cause) && path.exists(), "{error}");
+        }
     }
 
     #[test]
@@ -419,21 +390,5 @@ mod tests {
         assert!(state_dir.write(&Drains::default()).is_err());
         assert!(state_dir.faults()[0].ends_with("restart the server"));
         assert_eq!(fs::read_to_string(path.join(TOKEN_FILE)).unwrap().trim(), stored_token);
-    }
-
-    #[tokio::test]
-    async fn a_table_is_not_saved_until_it_has_been_read() {
-        let directory = tempfile::tempdir().unwrap();
-        let state_dir = Arc::new(StateDir::open(directory.path(), None).unwrap());
-        fs::write(directory.path().join("table"), "rows").unwrap();
-
-        let (finish, may_finish) = std::sync::mpsc::channel();
-        let read = move |_| may_finish.recv().map_err(|_| ReadError::Damaged(String::new()));
-        state_dir.read_in_background("table", "rows", read).unwrap();
-        assert!(!state_dir.can_save("table"));
-
-        finish.send(()).unwrap();
-        state_dir.tables_read().await;
-        assert!(state_dir.can_save("table"));
     }
 }

@@ -4,6 +4,7 @@
 
 mod admin_files;
 pub mod author;
+mod background;
 mod change_lock;
 pub mod clock;
 mod directory;
