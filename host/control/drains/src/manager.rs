@@ -16,7 +16,7 @@ use windrose_history::{Event, EventKind};
 use windrose_probe::printable;
 use windrose_publisher::Publisher;
 use windrose_replication::Replication;
-use windrose_state::{DrainTarget, DrainVersions, Drains, StateDir, author};
+use windrose_state::{DrainTarget, DrainVersions, Drains, StateDir, Stored, author};
 use windrose_supervisor::{Heartbeat, blocking};
 
 use crate::request::{drain_warnings, find_target, undrain_warning};
@@ -192,7 +192,9 @@ impl DrainManager {
         if let Some(node) = self.replication.node_name() {
             after.record_version(target, node, is_drain);
         }
-        let is_on_disk = after == *before && !self.is_unsaved.load(SeqCst);
+        let is_on_disk = after == *before
+            && !self.is_unsaved.load(SeqCst)
+            && self.state_dir.read_error(Drains::FILE).is_none();
         let written = if is_on_disk { Ok(()) } else { self.state_dir.write(&after) };
 
         let mut unwritten = self.unwritten.lock();
@@ -263,7 +265,6 @@ mod tests {
     use tempfile::TempDir;
     use windrose_answer::SharedState;
     use windrose_replication::Standalone;
-    use windrose_state::Stored;
     use windrose_supervisor::Supervisor;
 
     use super::*;
@@ -314,6 +315,14 @@ mod tests {
         manager.state_dir.set_frozen(false);
         manager.save_merged().await.unwrap();
         assert!(manager.state_dir.read::<Drains>().unwrap().contains(&site));
+    }
+
+    #[tokio::test]
+    async fn an_undrain_is_refused_while_the_stored_drains_cannot_be_read() {
+        let directory = tempfile::tempdir().unwrap();
+        std::fs::create_dir(directory.path().join(Drains::FILE)).unwrap();
+        let supervisor = Supervisor::start().unwrap();
+        assert!(open(&directory, &supervisor).apply(&DrainTarget::site("fra"), false).is_err());
     }
 
     #[tokio::test]
