@@ -178,7 +178,7 @@ impl ClientTables {
 
         let restored = Arc::clone(&table);
         self.state_dir.read_in_background(PERSISTENCE_FILE, "affinity entries", move |file| {
-            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| restored.insert(entry, now))
+            table_format::read(file, PERSISTENCE_VERSION, |()| |entry| restored.merge(entry, now))
         })?;
         Ok(table)
     }
