@@ -204,6 +204,7 @@ fn a_start_answers_static_names_while_checked_ones_wait_for_their_first_results(
 
     server.wait_until_ready();
     assert_contains!(server.run("explain www.example.com"), "not checked yet");
+    assert_eq!(server.service_status()["endpoints"][1]["unmeasured"], true);
     assert!(!server.log().contains("is down"));
 }
 

@@ -160,6 +160,7 @@ fn endpoint_row(endpoint: &EndpointStatus) -> Vec<String> {
 
 fn format_endpoint_state(endpoint: &EndpointStatus) -> String {
     let health = match (endpoint.up, endpoint.changing) {
+        _ if endpoint.unmeasured => "not checked",
         (true, false) => "up",
         (true, true) => "up, failing",
         (false, false) => "down",

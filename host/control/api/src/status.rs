@@ -94,6 +94,9 @@ pub struct EndpointStatus {
     pub tier: u32,
     pub fallback: bool,
     pub up: bool,
+    /// Whether it is not up only because a check has had no result yet.
+    #[serde(default)]
+    pub unmeasured: bool,
     /// Whether the latest check attempt disagrees with `up`.
     pub changing: bool,
     pub drained: bool,

@@ -23,6 +23,7 @@ pub(super) fn status(service: &ServiceRuntime, rollouts: &RolloutManager) -> Ser
             tier: endpoint.tier,
             fallback: endpoint.fallback,
             up: state.up,
+            unmeasured: state.unmeasured,
             changing: state.changing,
             drained: state.drained,
             eligible: eligibility[index] == Eligibility::Eligible,
