@@ -26,6 +26,9 @@ const MEASURED_MS: u16 = 10_000;
 /// Charges double each time that the worker's debt grows by this much past its burst.
 const DOUBLING_NS: u64 = 25_000_000;
 const MAX_DOUBLINGS: u64 = 7;
+/// Doubling raises the charge for one call to this at most, so that no single slow call of a modest
+/// policy is a fault.
+const MAX_RAISED_CHARGE_NS: i64 = BURST_NS as i64 / 4;
 /// Bounds how long charges stay raised after the cause has gone.
 const MAX_WORKER_DEBT_NS: u64 = 500_000_000;
 
@@ -108,6 +111,7 @@ impl WorkerAccount {
     ///
     /// While all policies together are over the worker's share, charges are multiplied. That shrinks
     /// each policy's share until they fit, and costs nothing to those that keep to their allowance.
+    /// Thousands of small shares may still not fit, so beyond the last doubling there is no share.
     pub(crate) fn charge(&mut self, policy: &mut PolicyAccount, charge: Charge, now: u64) -> bool {
         let (weight, ceiling_ns) = match charge.measurement {
             Measurement::Exact => (1, BURST_NS + 1),
@@ -123,8 +127,15 @@ impl WorkerAccount {
         // Unused allowances do not count here, or cheap policies would pay for expensive ones.
         self.debt_ns = (self.debt_ns + excess_ns.max(0) as u64).min(MAX_WORKER_DEBT_NS);
 
+        let debt_before_ns = policy.debt_ns;
         policy.advance(now);
-        let debt_ns = i64::from(policy.debt_ns) + (excess_ns << doublings.min(MAX_DOUBLINGS));
+        if doublings > MAX_DOUBLINGS {
+            policy.debt_ns = debt_before_ns;
+        }
+
+        let raised_ns = excess_ns << doublings.min(MAX_DOUBLINGS);
+        let debt_ns =
+            i64::from(policy.debt_ns) + raised_ns.min(excess_ns.max(MAX_RAISED_CHARGE_NS));
         policy.debt_ns = debt_ns.clamp(0, ceiling_ns.into()) as u32;
         policy.debt_ns <= BURST_NS
     }
@@ -137,9 +148,9 @@ fn nanoseconds(duration: Duration) -> i64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::limits::INITIAL_BACKOFF_MS;
 
     const ALLOWANCE: Duration = Duration::from_micros(10);
-    const BACKOFF_MS: u64 = 1_000;
 
     #[derive(Clone, Default)]
     struct Policy {
@@ -152,8 +163,16 @@ mod tests {
     /// Calls `count` policies in turn for 20 s, `rate` times a millisecond in all. `cost` gives a
     /// call's time in microseconds, from the number of the policy and of the call.
     fn simulate(count: usize, rate: u64, cost: impl Fn(usize, u64) -> u64) -> Vec<Policy> {
+        simulate_from(vec![Policy::default(); count], rate, cost)
+    }
+
+    fn simulate_from(
+        mut policies: Vec<Policy>,
+        rate: u64,
+        cost: impl Fn(usize, u64) -> u64,
+    ) -> Vec<Policy> {
         let mut worker = WorkerAccount::new(1);
-        let mut policies = vec![Policy::default(); count];
+        let count = policies.len();
         for call in 0..20_000 * rate {
             let now = call / rate;
             let number = call as usize % count;
@@ -168,7 +187,7 @@ mod tests {
             let charge = Charge { used, allowance: ALLOWANCE, measurement };
             if !worker.charge(&mut policy.account, charge, now) {
                 policy.faults += 1;
-                policy.backoff_until = now + BACKOFF_MS;
+                policy.backoff_until = now + (INITIAL_BACKOFF_MS << (policy.faults - 1).min(5));
             }
         }
         policies
@@ -204,6 +223,24 @@ mod tests {
         // Each would take 1% of the worker, which is well within its own share.
         let policies = simulate(100, 5, |number, _| if number == 0 { 12 } else { 200 });
         assert!(share(&policies) < 0.2, "{}", share(&policies));
+        assert_eq!(policies[0].faults, 0);
+    }
+
+    #[test]
+    fn thousands_of_greedy_policies_fault_and_one_slow_call_beside_them_does_not() {
+        let slow_call = 50_000;
+        let cost = |number, call| match (number, call) {
+            (0, _) if call == slow_call => 900,
+            (0, _) => 8,
+            _ => 200,
+        };
+        let mut policies = vec![Policy::default(); 2_500];
+        // They use much fuel, so each of their calls is measured.
+        policies.iter_mut().for_each(|policy| policy.account.measured_ms = u16::MAX);
+
+        let policies = simulate_from(policies, 5, cost);
+        assert!(policies[1..].iter().all(|policy| policy.faults > 0));
+        assert!(share(&policies) < 0.35, "{}", share(&policies));
         assert_eq!(policies[0].faults, 0);
     }
 
