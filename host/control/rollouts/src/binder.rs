@@ -405,7 +405,11 @@ impl<'a> Binder<'a> {
             Occasion::Resume => true,
         };
         if !is_tolerated {
-            return BindError::rejected(service, role, policy, cause).into();
+            let mut error = BindError::rejected(service, role, policy, cause);
+            // The old process is running the module, and can go on doing so.
+            error.is_temporary |=
+                self.occasion == Occasion::Upgrade && matches!(cause, Rejection::Limit(_));
+            return error.into();
         }
         Unbound::NotReady { cause: cause.to_string(), is_temporary: cause.is_temporary() }
     }

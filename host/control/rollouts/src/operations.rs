@@ -165,8 +165,14 @@ impl RolloutManager {
             let manager = Arc::clone(self);
             let edit = edit.clone();
             let (prepared, done) = blocking(move || manager.prepare(service, edit)).await?;
+            // A module that the service is doing without already does not concern this change.
+            let running = prepared.service.served.policies();
             let is_compiling = prepared.policies.stand_ins.iter().any(|stand_in| {
                 stand_in.is_temporary
+                    && !running
+                        .stand_ins
+                        .iter()
+                        .any(|known| (known.role, known.module) == (stand_in.role, stand_in.module))
                     && stand_in.module.is_some_and(|digest| !compiled.contains(digest))
             });
             if !is_compiling || if_compiling == IfCompiling::Proceed {

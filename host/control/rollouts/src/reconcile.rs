@@ -152,6 +152,8 @@ impl<'a> Reconciler<'a> {
         {
             match self.binder.bind(service, &configured, Some(rollouts), running) {
                 Ok(policies) => return Ok(ServicePolicies { configured, policies }),
+                // What was acknowledged is not withdrawn for the machine's trouble.
+                Err(error) if error.is_temporary => return Err(error),
                 Err(error) => {
                     let message = format!("{}, so {}", error.message, self.withdraw(&name, &error));
                     problems.warn(self.locate(service, error.role), message, "load it again");
