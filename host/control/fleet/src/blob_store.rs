@@ -132,9 +132,18 @@ impl BlobStore {
         files.chain(manifests.iter().copied()).collect()
     }
 
-    /// Removes the files that none of these versions has, unless they are new.
+    /// Removes the files that none of these versions has, unless they are new. It removes
+    /// nothing while a manifest cannot be read, since that may name any of them.
     pub fn keep_only(&self, manifests: &[Digest]) {
-        let kept = self.contents(manifests);
+        let mut kept: HashSet<_> = manifests.iter().copied().collect();
+        for &digest in manifests {
+            match self.manifest(digest) {
+                Ok(manifest) => kept.extend(manifest.files.into_values()),
+                Err(_) if matches!(self.path(digest).try_exists(), Ok(false)) => {}
+                Err(_) => return,
+            }
+        }
+
         for entry in fs::read_dir(&self.directory).into_iter().flatten().flatten() {
             let digest = Digest::try_from(entry.file_name().to_string_lossy().into_owned());
             let is_unused = digest.is_ok_and(|digest| !kept.contains(&digest));
@@ -238,6 +247,12 @@ mod tests {
             file.set_modified(SystemTime::now() - 2 * GRACE_PERIOD).unwrap();
         }
 
+        let whole = fs::read(store.path(manifest)).unwrap();
+        fs::write(store.path(manifest), "damaged").unwrap();
+        store.keep_only(&[manifest]);
+        assert!(store.contains(used));
+
+        fs::write(store.path(manifest), whole).unwrap();
         store.keep_only(&[manifest]);
         let remaining = [manifest, used, old, new].map(|digest| store.contains(digest));
         assert_eq!(remaining, [true, true, false, true]);
