@@ -175,8 +175,9 @@ impl CheckState {
     /// Returns when an agent or another node last measured.
     pub(crate) fn last_remote_result(&self) -> Option<Instant> {
         let observations = &self.state.lock().observations;
-        let remote =
-            observations.iter().filter(|observation| observation.observer_name().is_some());
+        let remote = observations
+            .iter()
+            .filter(|found| found.observer_name().is_some() && !found.is_restored);
         remote.map(|observation| observation.measured_at).max()
     }
 

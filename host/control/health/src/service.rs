@@ -99,10 +99,12 @@ impl ServiceHealth {
         unresolved.or_else(|| self.checks(endpoint).find_map(|check| check.verdict().error))
     }
 
-    /// Returns whether an endpoint that may be answered has yet to get its first result.
+    /// Returns whether an endpoint that may be answered has yet to get its first result. One that
+    /// was down is waited for only if nothing else is up.
     pub fn awaits_first_results(&self) -> bool {
-        let mut verdicts = self.checks.iter().map(|check| check.verdict());
-        verdicts.any(|verdict| verdict.is_awaited && !verdict.is_down())
+        let verdicts = || self.checks.iter().map(|check| check.verdict());
+        let is_any_up = LazyCell::new(|| verdicts().any(|verdict| verdict.is_up));
+        verdicts().any(|verdict| verdict.is_awaited && !(verdict.is_down() && *is_any_up))
             || self.hosts.iter().flatten().any(|host| host.is_pending())
     }
 
