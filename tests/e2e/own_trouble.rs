@@ -109,6 +109,7 @@ fn a_first_start_on_a_full_disk_serves_and_catches_up() {
     assert_eq!(server.answered_addresses(), ENDPOINTS);
     let kinds = ["disk", "unsigned_zone"];
     kinds.iter().for_each(|kind| wait_for_degraded(&server, kind, true));
+    assert_contains!(server.run("dnssec"), "example.com is not signed");
 
     disk.free();
     kinds.iter().for_each(|kind| wait_for_degraded(&server, kind, false));
@@ -118,6 +119,15 @@ fn a_first_start_on_a_full_disk_serves_and_catches_up() {
     server.restart();
     assert_contains!(key, "257 3 ");
     assert_eq!(server.dig("+short example.com DNSKEY"), key);
+}
+
+#[test]
+fn a_damaged_history_is_a_degraded_state() {
+    let mut server = TestServer::new("", &service("", &ENDPOINTS));
+    server.dir.write("state/history.sqlite", "damaged ".repeat(100));
+    server.start();
+    wait_for_degraded(&server, "disk", true);
+    assert_contains!(server.run("status"), "history.sqlite was damaged");
 }
 
 #[test]

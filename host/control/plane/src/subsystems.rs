@@ -160,8 +160,7 @@ impl Subsystems {
         let forwarder_sockets = (probe_sockets / 2).max(MIN_FORWARDER_SOCKETS);
         let forwarding =
             Forwarding::new(&shared, &state_dir, &events, &lifecycle, forwarder_sockets);
-        let recorder =
-            Recorder::new(state_dir.path(), &publisher, &events, replication.node_name());
+        let recorder = Recorder::new(&state_dir, &publisher, &events, replication.node_name());
 
         let participants = Participants {
             lifecycle: Arc::clone(&lifecycle),

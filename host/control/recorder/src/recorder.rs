@@ -1,6 +1,6 @@
 //! The handle of the history, and the task that writes it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,8 +14,8 @@ use tokio::time::Instant;
 use windrose_events::{EventLog, MAX_PENDING_EVENTS};
 use windrose_history::{Batch, DATABASE_FILE, OpenError, Store};
 use windrose_publisher::{Deployment, Publisher};
+use windrose_state::StateDir;
 use windrose_state::clock::unix_ms;
-use windrose_state::files::set_aside;
 use windrose_supervisor::{Heartbeat, blocking};
 
 use crate::clock_watch::ClockWatch;
@@ -39,6 +39,7 @@ pub struct Recorder {
     /// When the counters were last read for a write, in seconds since 1970.
     pub(crate) written_until: AtomicU64,
     pub(crate) readers: Arc<Semaphore>,
+    state_dir: Arc<StateDir>,
     events: Arc<EventLog>,
     /// Held for as long as the disk takes.
     writer: Mutex<Writer>,
@@ -61,13 +62,14 @@ struct Writer {
 
 impl Recorder {
     pub fn new(
-        state_dir: &Path,
+        state_dir: &Arc<StateDir>,
         publisher: &Arc<Publisher>,
         events: &Arc<EventLog>,
         node: Option<&str>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            path: state_dir.join(DATABASE_FILE),
+            path: state_dir.path().join(DATABASE_FILE),
+            state_dir: Arc::clone(state_dir),
             publisher: Arc::clone(publisher),
             node: node.map(Into::into),
             written_until: AtomicU64::new(0),
@@ -98,7 +100,7 @@ impl Recorder {
 
     /// Runs `work` on the database. It blocks.
     pub fn with_store<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
-        work(open(&self.path, &mut self.writer.lock().store)?)
+        work(open(&self.state_dir, &mut self.writer.lock().store)?)
     }
 
     /// Writes at intervals.
@@ -147,7 +149,7 @@ impl Recorder {
         unwritten.events.truncate(MAX_PENDING_EVENTS);
 
         // Pruning comes first, because it may make room.
-        let store = open(&self.path, store)?;
+        let store = open(&self.state_dir, store)?;
         if pruned.is_none_or(|(at, has_more)| has_more || at.elapsed() > PRUNE_INTERVAL) {
             // The clock may have jumped since the start, and a new file knows no earlier time.
             let (started, started_seconds) = self.started;
@@ -180,14 +182,15 @@ impl Recorder {
     }
 }
 
-fn open<'a>(path: &Path, slot: &'a mut Option<Store>) -> Result<&'a mut Store> {
+fn open<'a>(state_dir: &StateDir, slot: &'a mut Option<Store>) -> Result<&'a mut Store> {
     if let Some(store) = slot {
         return Ok(store);
     }
 
+    let path = &state_dir.path().join(DATABASE_FILE);
     let mut opened = Store::open(path);
     if let Err(OpenError::Corrupt(cause)) = &opened {
-        set_aside(path, &cause.to_string(), "counts and events")?;
+        state_dir.set_aside(DATABASE_FILE, "counts and events", &cause.to_string())?;
         opened = Store::open(path);
     }
     let path = path.display();

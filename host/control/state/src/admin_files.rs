@@ -42,7 +42,7 @@ impl StateDir {
                 }
                 format!(
                     "it is not {MIN_TOKEN_LEN} or more visible ASCII characters; delete it to get a \
-                     new one"
+                     new one at the next start"
                 )
             }
         };

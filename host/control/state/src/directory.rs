@@ -148,21 +148,25 @@ impl StateDir {
                 "it has format {version}, from a newer release; run that release, or move the file \
                  away"
             ),
-            Err(ReadError::Damaged(cause)) => match files::set_aside(&path, &cause, contents) {
-                Ok(new_path) => {
-                    let line = format!(
-                        "{} was damaged, so its {contents} are lost; delete {} once you have dealt \
-                         with that",
-                        path.display(),
-                        new_path.display()
-                    );
-                    self.faults.lock().set_aside.insert(new_path, line);
-                    return Ok(None);
-                }
+            Err(ReadError::Damaged(cause)) => match self.set_aside(name, contents, &cause) {
+                Ok(()) => return Ok(None),
                 Err(error) => format!("it is damaged ({cause}); {error:#}"),
             },
         };
         self.do_without(name, contents, &cause).map(|()| None)
+    }
+
+    /// Renames a damaged file. That is among the faults until the operator deletes it.
+    pub fn set_aside(&self, name: &str, contents: &str, cause: &str) -> Result<()> {
+        let path = self.path.join(name);
+        let new_path = files::set_aside(&path, cause, contents)?;
+        let line = format!(
+            "{} was damaged, so its {contents} are lost; delete {} once you have dealt with that",
+            path.display(),
+            new_path.display()
+        );
+        self.faults.lock().set_aside.insert(new_path, line);
+        Ok(())
     }
 
     /// Says why the server goes without a file that may exist, if it does.
