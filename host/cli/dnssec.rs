@@ -100,7 +100,7 @@ fn read_key(stem: &Path) -> Result<BindKey> {
 }
 
 fn format_zone(zone: &ZoneKeys) -> String {
-    let state = if zone.signed { "signed" } else { "not signed" };
+    let state = if zone.signed && !zone.keys.is_empty() { "signed" } else { "not signed" };
     let mut lines = vec![format!("{} is {state}", zone.zone)];
     for key in &zone.keys {
         let until = key.until.as_ref().map(|time| format!(" until {time}")).unwrap_or_default();

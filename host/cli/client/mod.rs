@@ -201,9 +201,10 @@ impl Client {
         }
         let (path, hint) = match (&self.token_file, self.destination.local_server()) {
             (Some(path), _) => (path.clone(), "correct --token-file"),
-            (None, Some(server)) => {
-                (server.token_file(), "run this as the server's user, or pass --token-file")
-            }
+            (None, Some(server)) => (
+                server.token_file(),
+                "run this as the server's user, or pass --token-file; if the file is missing, the server's log says why",
+            ),
             (None, None) => {
                 bail!("this needs a token of the server at {address}; pass --token-file")
             }

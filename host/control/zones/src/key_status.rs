@@ -64,7 +64,8 @@ fn next_step(
     let staying: Vec<_> =
         keys.iter().filter(|(phase, _)| *phase != RolloverPhase::Retiring).collect();
     let Some((phase, KeyStatus { tag, until, .. })) = staying.last() else {
-        return "wait until this node reaches the fleet".into();
+        return "wait until the zone has its first key; `windrose status` says why it has none"
+            .into();
     };
 
     if *phase == RolloverPhase::Propagating && until.is_none() {

@@ -52,7 +52,7 @@ fn late_checks(lateness: Lateness) -> Option<String> {
     let seconds = lateness.recent_max.as_secs_f64().ceil();
     lateness.is_late().then(|| {
         format!(
-            "checks run up to {seconds} s late, because there are more than this machine can run"
+            "checks run up to {seconds} s late, because there are more than this machine can run, or the process was paused"
         )
     })
 }
