@@ -159,7 +159,7 @@ fn without_descriptors_no_endpoint_changes_its_state() {
     assert_eq!(server.answered_addresses(), ["127.0.0.2"]);
 
     rlimit::prlimit(pid, Resource::NOFILE, Some((soft, hard)), None).unwrap();
-    assert_contains!(server.run("status"), "not run: cannot connect");
+    assert_contains!(server.run("status --json"), "not run: cannot connect");
     assert!(!server.log().contains("127.0.0.2 is down"));
 
     drop(backend);

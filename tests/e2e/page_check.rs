@@ -88,7 +88,7 @@ fn a_page_and_its_resources_are_timed_and_only_services_are_contacted() {
     assert_contains!(
         server.run_failing(&format!("page-check {start}")),
         "FIRST BYTE",
-        "FAILED: TLS: the certificate is not signed by a trusted CA"
+        "FAILED: TLS: the certificate is for www.example.com, not for img.example.com"
     );
 
     assert_contains!(server.run(&format!("page-check {page}loop")), "too many redirects");
