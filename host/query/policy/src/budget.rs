@@ -111,7 +111,8 @@ impl WorkerAccount {
     ///
     /// While all policies together are over the worker's share, charges are multiplied. That shrinks
     /// each policy's share until they fit, and costs nothing to those that keep to their allowance.
-    /// Thousands of small shares may still not fit, so beyond the last doubling there is no share.
+    /// Thousands of small shares may still not fit, so beyond the last doubling a call that takes
+    /// twice its allowance gets no share.
     pub(crate) fn charge(&mut self, policy: &mut PolicyAccount, charge: Charge, now: u64) -> bool {
         let (weight, ceiling_ns) = match charge.measurement {
             Measurement::Exact => (1, BURST_NS + 1),
@@ -129,7 +130,7 @@ impl WorkerAccount {
 
         let debt_before_ns = policy.debt_ns;
         policy.advance(now);
-        if doublings > MAX_DOUBLINGS {
+        if doublings > MAX_DOUBLINGS && charge.used > 2 * charge.allowance {
             policy.debt_ns = debt_before_ns;
         }
 
