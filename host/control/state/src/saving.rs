@@ -11,6 +11,8 @@ const INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 /// The interval grows until saving takes at most one part in this many of the time.
 const TIME_SHARE: u32 = 100;
+/// A save during which the process was paused must not put off the next one for hours.
+const MAX_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Calls `save` on the blocking pool at intervals, for ever.
 pub async fn save_periodically<T: Send + Sync + 'static>(
@@ -31,6 +33,6 @@ pub async fn save_periodically<T: Send + Sync + 'static>(
 
         has_failed = result.is_err();
         interval = if has_failed { RETRY_INTERVAL } else { INTERVAL };
-        interval = interval.max(TIME_SHARE * started.elapsed());
+        interval = interval.max(TIME_SHARE * started.elapsed()).min(MAX_INTERVAL);
     }
 }
