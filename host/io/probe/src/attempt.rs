@@ -38,6 +38,9 @@ const LOCAL_ERRORS: [i32; 8] = [
 const NO_SUCH_HOST: [&str; 4] =
     ["not known", "No address associated", "does not resolve", "no usable address"];
 
+/// A process that is paused in every attempt must still find a dead endpoint in the end.
+const MAX_RETRIES_AFTER_PAUSE: u32 = 3;
+
 /// An address, and the method by which it is checked.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Target {
@@ -110,7 +113,7 @@ impl Target {
         state: &mut ProbeState,
     ) -> Result<Reading, AttemptError> {
         let limit = self.method.timeout;
-        let mut may_retry = true;
+        let mut retries = 0;
         loop {
             let addresses = self.addresses(&mut state.resolved).await?;
 
@@ -125,7 +128,8 @@ impl Target {
             };
 
             // The endpoint may have given up on us during a pause.
-            if result.is_err() && timed.was_paused && std::mem::take(&mut may_retry) {
+            if result.is_err() && timed.was_paused && retries < MAX_RETRIES_AFTER_PAUSE {
+                retries += 1;
                 continue;
             }
             let is_time = self.method.protocol.measures_response_time() && !timed.was_paused;
