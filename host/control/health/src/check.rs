@@ -43,7 +43,7 @@ impl CheckSpec {
     }
 
     /// Returns whether the observation is from one of the check's observers.
-    fn accepts(&self, observation: &Observation) -> bool {
+    pub(crate) fn accepts(&self, observation: &Observation) -> bool {
         let Observers { server, nodes, agents } = &self.observers;
         match (observation.agent, &observation.source) {
             (Some(agent), _) => agents.contains(&agent),

@@ -180,8 +180,7 @@ impl HealthMonitor {
     ) -> Arc<RunningCheck> {
         // An edited check goes on from the state that it had, so that `rise` and `fall` still hold.
         let key = (spec.target.address.clone(), name.to_owned());
-        let previous =
-            self.index.lock().by_name.get(&key).and_then(|checks| checks.first().cloned());
+        let previous = self.oldest_check(&key);
         let observations = match previous {
             Some(previous) => previous.observations(),
             None => self.observations_before_start(&spec.target.address, name),
@@ -224,6 +223,11 @@ impl HealthMonitor {
         let host = Arc::new(Host::new(name.clone()));
         self.hosts.lock().insert(name.clone(), Arc::downgrade(&host));
         host
+    }
+
+    /// Returns the check that has been running longest for an address under a name.
+    pub(crate) fn oldest_check(&self, key: &(Address, String)) -> Option<Arc<CheckState>> {
+        self.index.lock().by_name.get(key)?.first().cloned()
     }
 
     fn checks(&self) -> Vec<Arc<CheckState>> {

@@ -49,6 +49,13 @@ impl StagedHealth {
         for check in &checks {
             wait_while(&monitor, check, CheckState::awaits_own_result).await;
         }
+
+        for check in checks.iter().filter(|check| check.verdict().is_unknown) {
+            let key = (check.spec.target.address.clone(), check.name.clone());
+            if let Some(previous) = monitor.oldest_check(&key).filter(|old| old.id != check.id) {
+                check.catch_up_with(&previous);
+            }
+        }
     }
 
     /// Does the same without holding up the caller. The task that it returns ends once the results

@@ -75,6 +75,32 @@ impl CheckState {
             && (agents.iter().any(|&agent| is_missing(Some(agent))) || *nodes && is_missing(None))
     }
 
+    /// Goes on from what the check that this one replaces knows by now, as far as this one has not
+    /// been able to find out for itself.
+    pub(crate) fn catch_up_with(&self, previous: &Self) {
+        let observations = previous.observations();
+        let verdict = previous.verdict();
+
+        let state = &mut *self.state.lock();
+        if !state.verdict.is_unknown {
+            return;
+        }
+        for old in observations.into_iter().filter(|old| self.spec.accepts(old)) {
+            let is_known = state
+                .observations
+                .iter()
+                .any(|new| new.agent == old.agent && new.source == old.source);
+            if !is_known {
+                state.observations.push(Observation { is_restored: true, ..old });
+            }
+        }
+        // It may be up without any vote, because this server has not had its try.
+        if verdict.is_up {
+            state.verdict = verdict;
+        }
+        self.update_verdict(state);
+    }
+
     /// Takes the observers that have not reported yet to be silent.
     pub(crate) fn stop_waiting(&self) {
         let state = &mut *self.state.lock();

@@ -9,7 +9,7 @@
 //! the disks' faults and the broker are fakes. The fake broker passes drains and check results
 //! between the same functions as the fleet crate does, which itself is tested against real NATS.
 //!
-//! `SEEDS=0..10000` in the environment runs other seeds than the usual ones. Keep each seed that
+//! `SEEDS=0..250` in the environment runs other seeds than the usual ones. Keep each seed that
 //! has failed as a test. It repeats its run only for as long as `steps.rs` picks the same steps.
 
 mod broker;
@@ -93,4 +93,19 @@ fn a_jump_of_the_clock_before_the_historys_first_write_is_not_believed() {
 #[test]
 fn the_first_report_on_one_endpoint_is_published_for_the_silent_others() {
     assert_seeds_pass([177]);
+}
+
+#[test]
+fn an_edited_check_that_cannot_run_has_the_results_that_came_during_the_reload() {
+    assert_seeds_pass([972, 1001, 1189, 1321, 1580, 5247, 5533, 5637, 7111, 7327]);
+}
+
+#[test]
+fn an_edited_check_keeps_an_endpoint_up_that_was_up_without_votes() {
+    assert_seeds_pass([593, 764, 8343]);
+}
+
+#[test]
+fn two_pauses_in_a_row_fail_no_check() {
+    assert_seeds_pass([8256]);
 }
