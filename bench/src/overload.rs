@@ -22,6 +22,8 @@ const ROUNDS: usize = 5;
 /// The server runs for a share of each of these periods, as under a container's CPU quota.
 const QUOTA_PERIOD: Duration = Duration::from_millis(100);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// It is longer than a stop under the quota.
+const QUERY_TIMEOUT: Duration = Duration::from_millis(200);
 const GIVE_UP: Duration = Duration::from_secs(60);
 
 const PRIMARY: &str = "127.0.0.11";
@@ -119,6 +121,8 @@ pub fn start() {
             let times = [("static.example.com", "192.0.2.9"), (WWW, PRIMARY)]
                 .map(|(name, address)| seconds_until_answer(&server, name, address, started));
             server.kill();
+            // Its sockets outlive it for a moment, and would take the next round's first query.
+            sleep(Duration::from_secs(1));
             times
         });
         let [static_name, service] = [0, 1].map(|index| median(&rounds, |round| round[index]));
@@ -182,7 +186,7 @@ fn time_drain(server: &TestServer) -> f64 {
 fn seconds_until_answer(server: &TestServer, name: &str, address: &str, started: Instant) -> f64 {
     let query = TestQuery::new(name, A).bytes();
     while started.elapsed() < GIVE_UP {
-        let reply = exchange(server.dns, &query, Duration::from_secs(4));
+        let reply = exchange(server.dns, &query, QUERY_TIMEOUT);
         if reply.is_some_and(|bytes| addresses(&Message::from_vec(&bytes).unwrap()) == [address]) {
             break;
         }
