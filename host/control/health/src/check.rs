@@ -197,7 +197,9 @@ impl CheckState {
         let mut verdict = self.verdict_of(state);
         // The others' silence takes the endpoint down only once this server has had its own try.
         let is_untried = self.spec.observers.server || self.expects_backup(state);
-        if verdict.is_unknown && state.verdict.is_up && is_untried {
+        let is_held_up = verdict.is_unknown && state.verdict.is_up && is_untried;
+        // What has been known is not forgotten for want of a new result.
+        if is_held_up || verdict.is_unmeasured && !state.verdict.is_unmeasured {
             verdict = Verdict { is_awaited: verdict.is_awaited, ..state.verdict.clone() };
         }
         // An agent that has just started has no rate yet.

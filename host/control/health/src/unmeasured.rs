@@ -94,8 +94,8 @@ impl CheckState {
                 state.observations.push(Observation { is_restored: true, ..old });
             }
         }
-        // It may be up without any vote, because this server has not had its try.
-        if verdict.is_up {
+        // It may have a state without any vote, from before the observers fell silent.
+        if !verdict.is_unmeasured {
             state.verdict = verdict;
         }
         self.update_verdict(state);

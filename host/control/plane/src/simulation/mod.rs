@@ -109,3 +109,8 @@ fn an_edited_check_keeps_an_endpoint_up_that_was_up_without_votes() {
 fn two_pauses_in_a_row_fail_no_check() {
     assert_seeds_pass([8256]);
 }
+
+#[test]
+fn an_edited_check_does_not_forget_that_an_endpoint_is_down() {
+    assert_seeds_pass([1978, 2032]);
+}
