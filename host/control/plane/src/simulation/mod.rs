@@ -112,5 +112,5 @@ fn two_pauses_in_a_row_fail_no_check() {
 
 #[test]
 fn an_edited_check_does_not_forget_that_an_endpoint_is_down() {
-    assert_seeds_pass([1978, 2032]);
+    assert_seeds_pass([1978, 2032, 3656]);
 }
